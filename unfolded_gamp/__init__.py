@@ -1,0 +1,36 @@
+"""Activity detection and channel estimation for cooperative grant-free massive access."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that `unfolded-gamp --help` does not wait for torch.
+_HOMES = {
+    "AnalyticDetector": "detectors.stack",
+    "DetectionWarning": "errors",
+    "Fronthaul": "detectors.fronthaul",
+    "InputError": "errors",
+    "Network": "gamp.network",
+    "Recording": "system.recording",
+    "RobustDetector": "detectors.stack",
+    "Scenario": "system.scenario",
+    "Simulator": "system.simulator",
+    "StreamingDetector": "detectors.streaming",
+    "UnfoldedDetector": "detectors.stack",
+    "Window": "detectors.windows",
+    "detect": "api",
+    "load_recording": "io.recordings",
+    "load_scenario": "io.scenarios",
+    "make_detector": "io.catalogue",
+    "predict": "api",
+    "save_recording": "io.recordings",
+    "simulate": "api",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

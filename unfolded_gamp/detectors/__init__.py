@@ -1,0 +1,1 @@
+"""Detectors, and the windows, streams and fronthaul that they run in."""

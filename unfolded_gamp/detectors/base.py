@@ -1,0 +1,153 @@
+"""What every detector takes and returns."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_gamp.errors import require_at_least
+from unfolded_gamp.gamp.controls import Control
+from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.gamp.observation import Observation
+
+
+@dataclass(frozen=True)
+class Detection:
+    """The result for B windows of T frames.
+
+    Attributes:
+        llr: [B, T, N], posterior log-odds of activity.
+        threshold: [B, T, 1], the LLR above which a user counts as active.
+        evidence: [B, T, N], the part of ``llr`` that comes from that frame's signals alone.
+        estimates: [B, T, E, M] complex, in the input's units, in the order of the deployment's links.
+        iterations: [B], how many each window ran.
+        converged: [B] bool, whether its decisions had settled by then.
+        diverged: [B] bool, whether its numbers overflowed. It then holds the prior and zero estimates.
+    """
+
+    llr: Tensor
+    threshold: Tensor
+    evidence: Tensor
+    estimates: Tensor
+    iterations: Tensor
+    converged: Tensor
+    diverged: Tensor
+
+    @classmethod
+    def checked(
+        cls,
+        network: Network,
+        llr: Tensor,
+        evidence: Tensor,
+        estimates: Tensor,
+        *,
+        threshold: Control,
+        iterations: int | Tensor,
+        converged: Tensor,
+    ) -> Self:
+        """Assemble a result in which no NaN hides."""
+        # A sum is finite only if all its terms are.
+        total = network.sum_over_ranks(estimates.detach().sum((1, 2, 3)).abs()) + llr.detach().sum((1, 2))
+        finite = total.isfinite()
+        keep = finite[:, None, None]
+        return cls(
+            llr=torch.where(keep, llr, network.chain.p_active.logit()),
+            threshold=(llr.new_zeros(*llr.shape[:2], 1, 1, 1) + threshold)[..., 0, 0],
+            evidence=torch.where(keep, evidence, 0),
+            estimates=torch.where(keep[..., None], estimates, 0),
+            iterations=torch.zeros_like(finite, dtype=torch.int64) + iterations,
+            converged=converged & finite,
+            diverged=~finite,
+        )
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """Concatenate along the windows."""
+        if len(parts) == 1:
+            return parts[0]
+        return cls(*(torch.cat([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
+    @classmethod
+    def in_sequence(cls, parts: Sequence[Self]) -> Self:
+        """Concatenate along the frames. A window has converged if all its parts have."""
+        by_frame = ("llr", "threshold", "evidence", "estimates")
+        return cls(
+            **{name: torch.cat([getattr(part, name) for part in parts], 1) for name in by_frame},
+            iterations=torch.stack([part.iterations for part in parts]).amax(0),
+            converged=torch.stack([part.converged for part in parts]).all(0),
+            diverged=torch.stack([part.diverged for part in parts]).any(0),
+        )
+
+    @property
+    def active(self) -> Tensor:
+        """[B, T, N] bool: the LLR test."""
+        return self.llr > self.threshold
+
+    def of_windows(self, windows: Tensor | slice) -> Self:
+        return type(self)(*(getattr(self, field.name)[windows] for field in fields(self)))
+
+    def of_frames(self, frames: slice) -> Self:
+        by_frame = ("llr", "threshold", "evidence", "estimates")
+        return replace(self, **{name: getattr(self, name)[:, frames] for name in by_frame})
+
+
+@dataclass(frozen=True)
+class Progress:
+    """One iteration's output for the ``windows`` [B'] that are still running. Shapes as in `Detection`."""
+
+    iteration: int
+    windows: Tensor
+    llr: Tensor
+    threshold: Control
+    evidence: Tensor
+    means: Sequence[Tensor]
+
+
+Observer = Callable[[Progress], Any]
+
+
+class Detector(nn.Module, ABC):
+    """Decides independent windows. A window's result never depends on its batch.
+
+    Attributes:
+        name: as in ``detector=NAME``.
+        framewise: a frame's result does not depend on later frames, so windows need not overlap.
+        sequential: each window starts from a prior that `hand_over` takes from the one before.
+    """
+
+    name: str
+    framewise = False
+    sequential = False
+
+    def __init__(self, iterations: int, tolerance: float) -> None:
+        super().__init__()
+        require_at_least("detector.iterations", iterations, 1)
+        require_at_least("detector.tolerance", tolerance, 0)
+        self.iterations, self.tolerance = iterations, tolerance
+
+    @abstractmethod
+    def forward(
+        self,
+        network: Network,
+        received: Tensor | Observation,
+        *,
+        prior: Tensor | None = None,
+        observer: Observer | None = None,
+    ) -> Detection:
+        """Detect in ``received``, [B, T, U, L, M] complex in the input's units.
+
+        Args:
+            prior: [B, N] log-odds for the first frame, in place of p_a.
+            observer: called after every iteration, by the detectors that iterate over whole windows.
+        """
+
+    def hand_over(self, network: Network, detection: Detection) -> Tensor | None:
+        """The prior, [B, N], for the frame that follows ``detection``."""
+        return None
+
+    def describe(self) -> dict[str, Any]:
+        """Everything that determines this detector's results, as plain data."""
+        return {"name": self.name, "iterations": self.iterations, "tolerance": self.tolerance}

@@ -1,0 +1,39 @@
+"""The error and the warning that users see."""
+
+import warnings
+from collections.abc import Collection
+
+
+class InputError(ValueError):
+    """A setting or a file cannot be used. The message is one line that names the cause."""
+
+
+class DetectionWarning(UserWarning):
+    """A result was produced, but something about it deserves a look."""
+
+
+def require(condition: object, message: str) -> None:
+    if not condition:
+        raise InputError(message)
+
+
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
+    require(value in choices, f"{name}={value} is not one of: {', '.join(choices)}")
+
+
+def require_at_least(name: str, value: float, lowest: float) -> None:
+    require(lowest <= value < float("inf"), f"{name} must be at least {lowest} and finite, got {value}")
+
+
+def require_positive(name: str, value: float) -> None:
+    require(0 < value < float("inf"), f"{name} must be positive and finite, got {value}")
+
+
+def first_line(error: BaseException) -> str:
+    """A library's complaint, cut to fit inside one of our messages."""
+    lines = str(error).strip().splitlines()
+    return lines[0] if lines else type(error).__name__
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, DetectionWarning, stacklevel=3)

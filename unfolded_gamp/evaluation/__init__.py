@@ -1,0 +1,1 @@
+"""Metrics, Monte Carlo, state evolution, studies, plots and the benchmark."""

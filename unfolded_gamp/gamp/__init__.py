@@ -1,0 +1,1 @@
+"""One iteration of DCS-MMV-GAMP and its parts."""

@@ -1,0 +1,98 @@
+"""A group of APs that is processed as one batch, and its products with the pilots.
+
+Tensors in `gamp` are real, with the axes [G, B, T, 2, M, X]: APs of the block, windows, frames, real and
+imaginary part, antennas, and either links (X = E) or pilot symbols (X = L). An axis that a quantity does
+not vary along has size 1. Pilots have unit norm, and powers are in units of each AP's noise variance.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+PART, ANTENNA = 3, 4
+
+
+def power(values: Tensor) -> Tensor:
+    """|·|² of a complex quantity: [G, B, T, 2, M, X] to [G, B, T, 1, M, X]."""
+    real, imaginary = values.chunk(2, PART)
+    return torch.addcmul(real * real, imaginary, imaginary)
+
+
+def sum_antennas(values: Tensor) -> Tensor:
+    return values if values.shape[ANTENNA] == 1 else values.sum(ANTENNA, keepdim=True)
+
+
+def _multiply(rows: Tensor, matrices: Tensor) -> Tensor:
+    """[G, ..., X] times [G, X, Y]."""
+    flat = rows.flatten(1, -2)
+    # On the CPU, mm is about a third faster than a bmm of one matrix.
+    product = flat[0] @ matrices[0] if len(matrices) == 1 else torch.bmm(flat, matrices)
+    return product.view(*rows.shape[:-1], -1)
+
+
+@dataclass(frozen=True)
+class Block:
+    """APs padded to a common number of links. Padding has gain 0, so it adds no signal and no evidence.
+
+    Attributes:
+        rows: where these APs lie along the first axis of an `Observation`.
+        counts: each AP's true number of links.
+        users: [G, E] int64.
+        pilots: [G, 2L, E], real parts above imaginary parts. Empty for state evolution.
+        gains: [G, 1, 1, 1, 1, E].
+        p_active: [G, 1, 1, 1, 1, E].
+        pilot_energies: [G, 1, 1, 1, 1, E], the squared norms that were moved into the gains.
+        weights: [G, 1, 1, 1, 1, E], turns |x|² into the input's units, up to one common factor.
+        interference: [G, 1, 1, 1, 1, 1], mean power per sample from outside coverage.
+    """
+
+    rows: slice
+    counts: tuple[int, ...]
+    users: Tensor
+    pilots: Tensor
+    gains: Tensor
+    p_active: Tensor
+    pilot_energies: Tensor
+    weights: Tensor
+    interference: Tensor
+
+    @cached_property
+    def pilot_powers(self) -> Tensor:
+        """|a|², [G, L, E]. Formed only for per-entry variances."""
+        real, imaginary = self.pilots.chunk(2, 1)
+        return torch.addcmul(real * real, imaginary, imaginary)
+
+    def project(self, channels: Tensor) -> Tensor:
+        """A·x: [G, B, T, 2, M, E] to [G, B, T, 2, M, L]."""
+        by_real, by_imaginary = _multiply(channels, self.pilots.mT).chunk(2, -1)
+        return by_real + _times_j(by_imaginary)
+
+    def correlate(self, samples: Tensor) -> Tensor:
+        """Aᴴ·s: [G, B, T, 2, M, L] to [G, B, T, 2, M, E]."""
+        return _multiply(torch.cat([samples, -_times_j(samples)], -1), self.pilots)
+
+    def project_variances(self, variances: Tensor) -> Tensor:
+        """|A|²·ν: [G, B, T, 1, M, E] to [G, B, T, 1, M, L]."""
+        return _multiply(variances, self.pilot_powers.mT)
+
+    def correlate_variances(self, variances: Tensor) -> Tensor:
+        """(|A|²)ᵀ·ν: [G, B, T, 1, M, L] to [G, B, T, 1, M, E]."""
+        return _multiply(variances, self.pilot_powers)
+
+    def gather(self, by_user: Tensor) -> Tensor:
+        """[B, T, N] to [G, B, T, 1, 1, E]."""
+        windows, frames, _ = by_user.shape
+        picked = by_user.gather(2, self.users.flatten().expand(windows, frames, -1))
+        return picked.view(windows, frames, len(self.counts), 1, 1, -1).permute(2, 0, 1, 3, 4, 5)
+
+    def add_to_users(self, by_user: Tensor, by_link: Tensor) -> None:
+        """Add [G, B, T, 1, M or 1, E] into [B, T, N], in place."""
+        flat = sum_antennas(by_link).permute(1, 2, 0, 3, 4, 5).flatten(2)
+        by_user.scatter_add_(2, self.users.flatten().expand_as(flat), flat)
+
+
+def _times_j(values: Tensor) -> Tensor:
+    real, imaginary = values.chunk(2, PART)
+    return torch.cat([-imaginary, real], PART)

@@ -1,0 +1,60 @@
+"""The Bernoulli-Gaussian denoiser: Lines 16-18 of Algorithm 1. Shapes follow `gamp.block`."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfolded_gamp.gamp.block import power, sum_antennas
+
+# Smaller probabilities change nothing, and would fill x̂ with slow denormals.
+_LOWEST_LOG_ODDS = -36.0
+
+
+@dataclass(frozen=True)
+class Slab:
+    """What r̂ = x + CN(0, ν^r) says about a link, supposing that its user is active.
+
+    Attributes:
+        shrinkage: g/(g + ν^r), so that γ = shrinkage·r̂ and ν^γ = shrinkage·ν^r.
+        explained: shrinkage·|r̂|², which is Ξ·ν^r.
+        evidence: Line 18, ln p(r̂ | active)/p(r̂ | inactive).
+    """
+
+    shrinkage: Tensor
+    explained: Tensor
+    evidence: Tensor
+
+
+def weigh_slab(pseudo: Tensor, variance: Tensor, gains: Tensor, antennas: Tensor | None = None) -> Slab:
+    """Line 18 for r̂ ``pseudo`` with noise ν^r ``variance``.
+
+    Each antenna is weighed alone, unless ``antennas`` gives the number that share the variance. Then they are
+    weighed as one vector, and the antenna axis of the result has size 1.
+    """
+    total = gains + variance
+    shrinkage = gains / total
+    penalty = (variance / total).log()
+    if antennas is None:
+        explained = shrinkage * power(pseudo)
+    else:
+        explained, penalty = shrinkage * sum_antennas(power(pseudo)), penalty * antennas
+    return Slab(shrinkage, explained, torch.addcdiv(penalty, explained, variance))
+
+
+def posterior_weights(slab: Slab, log_odds: Tensor) -> tuple[Tensor, Tensor]:
+    """The two factors of Lines 16 and 17, given the link's posterior ``log_odds``, logit ϖ.
+
+    Returns:
+        ``weight`` = ϖ·shrinkage and ``doubt`` = (1 - ϖ)·weight, from which x̂ = weight·r̂ and
+        ν^x = weight·ν^r + doubt·explained.
+    """
+    log_odds = log_odds.clamp(_LOWEST_LOG_ODDS, -_LOWEST_LOG_ODDS)
+    weight = log_odds.sigmoid() * slab.shrinkage
+    # 1 - ϖ by subtraction would be rounding error times a strong user's |γ|².
+    return weight, weight * (-log_odds).sigmoid()
+
+
+def posterior_variance(slab: Slab, variance: Tensor, weight: Tensor, doubt: Tensor) -> Tensor:
+    """Line 16, for antennas weighed alone."""
+    return torch.addcmul(weight * variance, doubt, slab.explained)

@@ -1,0 +1,151 @@
+"""The two ways in which a layer keeps variances. Shapes follow `gamp.block`."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from unfolded_gamp.gamp.block import ANTENNA, Block
+from unfolded_gamp.gamp.controls import Controls
+from unfolded_gamp.gamp.denoiser import Slab, posterior_variance, weigh_slab
+
+
+class Form(ABC):
+    """The steps of an iteration that involve variances. ``alive`` is `Observation.alive`."""
+
+    name: str
+
+    @abstractmethod
+    def start(self, block: Block, alive: Tensor, length: int) -> tuple[Tensor, Tensor]:
+        """The first ν^p and the first noise variance."""
+
+    @abstractmethod
+    def sharing(self, alive: Tensor) -> Tensor:
+        """How many live antennas share each variance."""
+
+    @abstractmethod
+    def average(self, by_sample: Tensor, alive: Tensor) -> Tensor:
+        """The mean over the samples that share a noise variance in a frame."""
+
+    @abstractmethod
+    def precision(self, by_sample: Tensor, alive: Tensor) -> Tensor:
+        """ν^s as this form keeps it."""
+
+    @abstractmethod
+    def r_variance(self, block: Block, precision: Tensor) -> Tensor:
+        """Line 14."""
+
+    @abstractmethod
+    def weigh(self, block: Block, pseudo: Tensor, r_variance: Tensor, alive: Tensor) -> Slab:
+        """Line 18."""
+
+    @abstractmethod
+    def p_variance(
+        self, block: Block, slab: Slab, r_variance: Tensor, weight: Tensor, doubt: Tensor, alive: Tensor
+    ) -> Tensor:
+        """Line 16, then Line 8 of the next iteration."""
+
+    def cross_antenna_term(
+        self, pseudo: Tensor, slab: Slab, doubt: Tensor, score: Tensor, alive: Tensor, controls: Controls
+    ) -> Tensor | None:
+        """What an M×M Onsager term adds to ν^p·ŝ."""
+        return None
+
+
+class PaperForm(Form):
+    """As published: a variance for every entry, and every antenna a virtual AP."""
+
+    name = "paper"
+
+    def start(self, block: Block, alive: Tensor, length: int) -> tuple[Tensor, Tensor]:
+        p_variance = block.project_variances(block.p_active * block.gains)
+        return p_variance.expand(*alive.shape[:-1], length), torch.ones_like(alive)
+
+    def sharing(self, alive: Tensor) -> Tensor:
+        return alive
+
+    def average(self, by_sample: Tensor, alive: Tensor) -> Tensor:
+        return by_sample.mean(-1, keepdim=True)
+
+    def precision(self, by_sample: Tensor, alive: Tensor) -> Tensor:
+        return by_sample
+
+    def r_variance(self, block: Block, precision: Tensor) -> Tensor:
+        return block.correlate_variances(precision).reciprocal()
+
+    def weigh(self, block: Block, pseudo: Tensor, r_variance: Tensor, alive: Tensor) -> Slab:
+        return weigh_slab(pseudo, r_variance, block.gains * alive)
+
+    def p_variance(
+        self, block: Block, slab: Slab, r_variance: Tensor, weight: Tensor, doubt: Tensor, alive: Tensor
+    ) -> Tensor:
+        return block.project_variances(posterior_variance(slab, r_variance, weight, doubt))
+
+
+class PooledForm(Form):
+    """One variance per AP and frame, an AP's antennas denoised together, and known interference.
+
+    This drops both |A|² products, and lets the denoiser use every antenna's newest evidence.
+    """
+
+    name = "pooled"
+
+    def start(self, block: Block, alive: Tensor, length: int) -> tuple[Tensor, Tensor]:
+        shape = self.sharing(alive).shape
+        p_variance = (block.p_active * block.gains).sum(-1, keepdim=True) / length
+        return p_variance.expand(shape), (1 + block.interference).expand(shape)
+
+    def sharing(self, alive: Tensor) -> Tensor:
+        return alive.sum(ANTENNA, keepdim=True)
+
+    def average(self, by_sample: Tensor, alive: Tensor) -> Tensor:
+        by_antenna = by_sample.mean(-1, keepdim=True)
+        if by_antenna.shape[ANTENNA] == 1:
+            return by_antenna
+        # Where every antenna is dead, any finite value serves.
+        weights = alive + (self.sharing(alive) == 0)
+        return (by_antenna * weights).sum(ANTENNA, keepdim=True) / weights.sum(ANTENNA, keepdim=True)
+
+    def precision(self, by_sample: Tensor, alive: Tensor) -> Tensor:
+        return self.average(by_sample, alive)
+
+    def r_variance(self, block: Block, precision: Tensor) -> Tensor:
+        return precision.reciprocal()
+
+    def weigh(self, block: Block, pseudo: Tensor, r_variance: Tensor, alive: Tensor) -> Slab:
+        return weigh_slab(pseudo, r_variance, block.gains, self.sharing(alive))
+
+    def p_variance(
+        self, block: Block, slab: Slab, r_variance: Tensor, weight: Tensor, doubt: Tensor, alive: Tensor
+    ) -> Tensor:
+        uncertain = (doubt * slab.explained).sum(-1, keepdim=True) / self.sharing(alive).clamp(min=1)
+        return torch.addcmul(uncertain, weight.sum(-1, keepdim=True), r_variance) / (block.pilots.shape[1] // 2)
+
+    def cross_antenna_term(
+        self, pseudo: Tensor, slab: Slab, doubt: Tensor, score: Tensor, alive: Tensor, controls: Controls
+    ) -> Tensor | None:
+        if pseudo.shape[ANTENNA] == 1 or not controls.uses("cross_antenna"):
+            return None
+        matrix = outer_products(pseudo, doubt * slab.shrinkage) / score.shape[-1]
+        # ν^p already holds the mean of the diagonal.
+        trace = matrix.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None, None] / 2
+        mean_diagonal = trace / self.sharing(alive).clamp(min=1)
+        return controls.cross_antenna * (mix_antennas(matrix, score) - mean_diagonal * score)
+
+
+def outer_products(vectors: Tensor, weights: Tensor) -> Tensor:
+    """Σ_links weight·v·vᴴ over an AP's antennas, as the real [G, B, T, 2M, 2M] that acts the same way."""
+    antennas = vectors.shape[ANTENNA]
+    moments = (vectors * weights).flatten(3, 4) @ vectors.flatten(3, 4).mT
+    first, second = slice(antennas), slice(antennas, None)
+    real = moments[..., first, first] + moments[..., second, second]
+    imaginary = moments[..., second, first] - moments[..., first, second]
+    return torch.cat([torch.cat([real, -imaginary], -1), torch.cat([imaginary, real], -1)], -2)
+
+
+def mix_antennas(matrix: Tensor, samples: Tensor) -> Tensor:
+    """Apply a matrix from `outer_products` to [G, B, T, 2, M, L]."""
+    return (matrix @ samples.flatten(3, 4)).view(samples.shape)
+
+
+FORMS: dict[str, Form] = {form.name: form for form in (PaperForm(), PooledForm())}

@@ -1,0 +1,235 @@
+"""A deployment, laid out for detection."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from unfolded_gamp.errors import require
+from unfolded_gamp.gamp.block import Block
+from unfolded_gamp.gamp.observation import Observation
+from unfolded_gamp.hardware import free_memory, require_memory, resolve_dtype
+from unfolded_gamp.system.activity import MarkovChain
+from unfolded_gamp.system.deployment import Deployment
+
+# Pilot entries in a CPU block: small enough for the cache, large enough to hide Python's overhead.
+_CPU_BLOCK_ENTRIES = 200_000
+# Frames times antennas in a CPU batch. The pilot products gain nothing from more.
+_CPU_COLUMNS = 64
+# Real numbers alive per link, frame and antenna during an iteration, with a margin.
+_WORKING_NUMBERS = 24
+
+
+def _alone(values: Tensor) -> Tensor:
+    return values
+
+
+@dataclass(frozen=True)
+class Network:
+    """The factor graph: blocks of APs, and the users that tie them together. Its size is E·L.
+
+    Attributes:
+        aps: [APs held] the deployment's index of each AP, in block order. APs without links are left out.
+        noise_scale: [APs held] float64, the noise standard deviation in the input's units.
+        link_numbers: [links held] the deployment's index of each link held, ascending.
+        link_scale: [links held], turns an estimate into the input's units.
+        sum_over_ranks: adds a tensor over the processes that share the network.
+        cache: room for what a fronthaul derives from the network once.
+    """
+
+    blocks: tuple[Block, ...]
+    chain: MarkovChain
+    n_users: int
+    n_aps: int
+    pilot_length: int
+    aps: Tensor
+    noise_scale: Tensor
+    link_numbers: Tensor
+    link_scale: Tensor
+    link_users: Tensor
+    link_order: tuple[tuple[int, int], ...]
+    sum_over_ranks: Callable[[Tensor], Tensor] = _alone
+    cache: dict[str, Tensor] = field(default_factory=dict)
+
+    @classmethod
+    def build(
+        cls,
+        deployment: Deployment,
+        dtype: str | torch.dtype = torch.float32,
+        *,
+        aps: Sequence[int] | None = None,
+        block_entries: float | None = None,
+        with_pilots: bool = True,
+    ) -> Self:
+        """Lay out ``aps`` (default: all) on the deployment's device.
+
+        ``block_entries`` caps the pilot entries of a block. By default that fits the CPU's cache; on CUDA
+        one block takes every AP if memory allows, so that kernel launches do not grow with their number.
+        """
+        dtype, device = resolve_dtype(dtype), deployment.device
+        links, length = deployment.links, deployment.pilot_length
+        counts = links.counts
+        held = [ap for ap in (range(deployment.n_aps) if aps is None else aps) if counts[ap]]
+        if block_entries is None:
+            cuda = device.type == "cuda"
+            block_entries = free_memory(device) / (12 * dtype.itemsize) if cuda else _CPU_BLOCK_ENTRIES
+        groups = _group_aps(held, counts, block_entries / length)
+        if with_pilots:
+            padded = sum(len(group) * counts[group[0]] for group in groups)
+            needed = (3 * padded + 4 * deployment.n_users) * length * dtype.itemsize
+            require_memory(needed, f"a network of {padded:,} links with {length:,} pilot symbols", device)
+        planar, energies = _unit_pilots(deployment, dtype, with_pilots)
+
+        snr_per_gain = energies[links.users] / deployment.noise_variance[links.aps]
+        link_scale = torch.where(snr_per_gain > 0, snr_per_gain.rsqrt(), 0)
+        by_link = {
+            "gains": links.gains * snr_per_gain,
+            "p_active": deployment.chain.p_active.expand(deployment.n_users)[links.users],
+            "pilot_energies": energies[links.users] / energies.mean(),
+            "weights": (link_scale / link_scale.max()).square(),
+        }
+        require(
+            by_link["gains"].max() < torch.finfo(dtype).max ** 0.5,
+            f"the largest gain is {10 * by_link['gains'].max().log10():.0f} dB above noise_variance: "
+            "check that they share one unit, or use dtype=float64",
+        )
+        interference = deployment.interference / deployment.noise_variance
+        blocks: list[Block] = []
+        for group in groups:
+            spans = [links.of_aps(slice(ap, ap + 1)) for ap in group]
+            users = _pad(links.users, spans)
+            first_row = blocks[-1].rows.stop if blocks else 0
+            pilots = planar.expand(len(group), -1, -1).gather(2, users[:, None].expand(-1, len(planar), -1))
+            blocks.append(
+                Block(
+                    rows=slice(first_row, first_row + len(group)),
+                    counts=tuple(counts[ap] for ap in group),
+                    users=users,
+                    pilots=pilots,
+                    interference=interference[group].to(dtype).view(-1, 1, 1, 1, 1, 1),
+                    **{
+                        name: _pad(values, spans).to(dtype).view(len(group), 1, 1, 1, 1, -1)
+                        for name, values in by_link.items()
+                    },
+                )
+            )
+        places = {ap: (block, row) for block, group in enumerate(groups) for row, ap in enumerate(group)}
+        order = torch.tensor(list(places), dtype=torch.int64, device=device)
+        link_numbers = torch.isin(links.aps, order).nonzero()[:, 0]
+        scale_dtype = torch.promote_types(dtype, deployment.sample_dtype.to_real())
+        return cls(
+            blocks=tuple(blocks),
+            chain=deployment.chain.to(device, dtype),
+            n_users=deployment.n_users,
+            n_aps=deployment.n_aps,
+            pilot_length=length,
+            aps=order,
+            noise_scale=deployment.noise_variance[order].sqrt(),
+            link_numbers=link_numbers,
+            link_scale=link_scale[link_numbers].to(scale_dtype),
+            link_users=links.users[link_numbers],
+            link_order=tuple(places[ap] for ap in sorted(places)),
+        )
+
+    @property
+    def device(self) -> torch.device:
+        return self.aps.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.chain.p_active.dtype
+
+    @property
+    def n_links(self) -> int:
+        return len(self.link_numbers)
+
+    def observe(self, received: Tensor | Observation) -> Observation:
+        """Scale [B, T, U, L, M] complex samples, in the input's units, to noise units."""
+        if isinstance(received, Observation):
+            return received
+        require(
+            received.ndim == 5 and received.shape[2:4] == (self.n_aps, self.pilot_length),
+            f"received has shape {list(received.shape)}; "
+            f"expected [windows, frames, {self.n_aps}, {self.pilot_length}, antennas]",
+        )
+        held = received.index_select(2, self.aps.to(received.device)).to(self.device, torch.complex128)
+        scaled = torch.view_as_real(held / self.noise_scale[:, None, None])
+        samples = scaled.permute(2, 0, 1, 5, 4, 3).to(self.dtype).contiguous()
+        alive = (samples != 0).any(3, keepdim=True).any(5, keepdim=True)
+        return Observation(samples, alive.to(self.dtype))
+
+    def fuse(self, evidence: Iterable[Tensor], windows: int, frames: int) -> Tensor:
+        """Line 1: add each block's link evidence (log-likelihood ratios) into [B, T, N]."""
+        total = self.chain.p_active.new_zeros(windows, frames, self.n_users)
+        for block, by_link in zip(self.blocks, evidence, strict=True):
+            block.add_to_users(total, by_link)
+        return self.sum_over_ranks(total)
+
+    def estimates(self, means: Sequence[Tensor]) -> Tensor:
+        """Each block's x̂ as one [B, T, E, M] complex tensor in the input's units."""
+        parts = [means[block][row, ..., : self.blocks[block].counts[row]] for block, row in self.link_order]
+        real, imaginary = (torch.cat(parts, -1) * self.link_scale).unbind(2)
+        return torch.complex(real, imaginary).mT
+
+    def without_cooperation(self) -> Self:
+        """Every link as a user of its own, so that each AP detects from its own signals alone."""
+        numbers: list[list[Tensor]] = [[block.users] * len(block.counts) for block in self.blocks]
+        first = 0
+        for block, row in self.link_order:
+            count = self.blocks[block].counts[row]
+            numbers[block][row] = torch.arange(first, first + count, device=self.device)
+            first += count
+        blocks = tuple(
+            replace(block, users=pad_sequence(rows, batch_first=True))
+            for block, rows in zip(self.blocks, numbers, strict=True)
+        )
+        chain = self.chain.for_users(self.link_users)
+        return replace(self, blocks=blocks, n_users=self.n_links, chain=chain, sum_over_ranks=_alone)
+
+    def batch_size(self, frames: int, antennas: int) -> int:
+        """How many windows to process at once. Refuses a window that cannot fit."""
+        padded = sum(block.users.numel() for block in self.blocks)
+        per_window = (padded * antennas + self.n_users) * frames * _WORKING_NUMBERS * self.dtype.itemsize
+        require_memory(per_window, f"a window of {frames:,} frames on {self.n_links:,} links", self.device)
+        fitting = free_memory(self.device) // (2 * per_window)
+        if self.device.type == "cpu":
+            widest = max(block.users.numel() for block in self.blocks)
+            fitting = min(fitting, max(_CPU_COLUMNS, 200_000 // widest) // (frames * antennas))
+        return max(1, min(fitting, 256))
+
+
+def _group_aps(aps: list[int], counts: list[int], most_links: float) -> list[list[int]]:
+    """Groups of APs of similar size, largest first, so that little is padded."""
+    groups: list[list[int]] = []
+    for ap in sorted(aps, key=lambda ap: -counts[ap]):
+        if groups and (len(groups[-1]) + 1) * counts[groups[-1][0]] <= most_links:
+            groups[-1].append(ap)
+        else:
+            groups.append([ap])
+    return groups
+
+
+def _pad(by_link: Tensor, spans: list[slice]) -> Tensor:
+    return pad_sequence([by_link[span] for span in spans], batch_first=True)
+
+
+def _unit_pilots(deployment: Deployment, dtype: torch.dtype, with_pilots: bool) -> tuple[Tensor, Tensor]:
+    """Unit-norm pilots as [2L, N] reals, and the [N] float64 squared norms that were taken out."""
+    n_users, length, device = deployment.n_users, deployment.pilot_length, deployment.device
+    if not with_pilots:
+        given = deployment.pilot_energies
+        energies = torch.ones(n_users, dtype=torch.float64, device=device) if given is None else given
+        return torch.empty(0, n_users, dtype=dtype, device=device), energies
+    planar = torch.empty(2, length, n_users, dtype=dtype, device=device)
+    norms = torch.empty(n_users, dtype=torch.float64, device=device)
+    for first in range(0, n_users, 512):
+        users = slice(first, first + 512)
+        parts = torch.view_as_real(deployment.pilots.T[users]).double()
+        norm = norms[users] = torch.linalg.vector_norm(parts, dim=(1, 2))
+        # A user with an all-zero pilot cannot be heard. It gets gain 0, and any unit vector serves.
+        unit = torch.where(norm[:, None, None] > 0, parts / norm[:, None, None], (2 * length) ** -0.5)
+        planar[:, :, users] = unit.permute(2, 1, 0)
+    return planar.flatten(0, 1), norms.square()

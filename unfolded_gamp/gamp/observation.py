@@ -1,0 +1,54 @@
+"""What the detector sees of the received signals."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+from torch import Tensor
+
+
+class TensorRecord:
+    """A dataclass of tensors (or None) that share their leading axes [APs, B, T]."""
+
+    def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
+        """Apply ``function`` field by field, to this record and to the same fields of ``others``."""
+        changed = {
+            name: None if value is None else function(value, *(getattr(other, name) for other in others))
+            for name, value in self.tensors().items()
+        }
+        return type(self)(**changed)
+
+    def tensors(self) -> dict[str, Any]:
+        record: Any = self
+        return {field.name: getattr(self, field.name) for field in fields(record)}
+
+
+@dataclass(frozen=True)
+class Observation(TensorRecord):
+    """Samples in noise units, with APs in the order of the network's blocks.
+
+    Attributes:
+        samples: [U, B, T, 2, M, L]. After quantisation, the middle of each cell.
+        alive: [U, B, T, 1, M, 1], 0 where an antenna gave only zeros in a frame. That is missing data.
+        lower, upper: like ``samples``; the quantiser cell that each real sample fell in.
+        distortion: [U, B, T, 1, 1, 1], the variance of white noise that a compressor added.
+    """
+
+    samples: Tensor
+    alive: Tensor
+    lower: Tensor | None = None
+    upper: Tensor | None = None
+    distortion: Tensor | None = None
+
+    @property
+    def compressed(self) -> bool:
+        return self.lower is not None or self.distortion is not None
+
+    def of_aps(self, rows: slice) -> Self:
+        return self.map(lambda values: values[rows])
+
+    def of_windows(self, windows: Tensor) -> Self:
+        return self.map(lambda values: values[:, windows])
+
+    def of_frames(self, frames: slice) -> Self:
+        return self.map(lambda values: values[:, :, frames])

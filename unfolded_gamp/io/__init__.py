@@ -1,0 +1,1 @@
+"""Files: recordings, detections, site lists, checkpoints and results."""

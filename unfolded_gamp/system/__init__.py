@@ -1,0 +1,1 @@
+"""The system model: deployments, activity, pilots, the simulator and recordings."""

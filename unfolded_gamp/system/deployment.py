@@ -1,0 +1,74 @@
+"""One network: everything that stays fixed from frame to frame."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from unfolded_gamp.system.activity import MarkovChain
+from unfolded_gamp.system.links import ApTable, Links, ap_ranges
+
+
+@dataclass
+class Deployment:
+    """Pilots, gains, noise and activity statistics, in one consistent unit of power.
+
+    Attributes:
+        make_pilots: returns the [L, N] complex pilots. Called on first use; state evolution never does.
+        gains: [N, APs] float64 for a range of APs, in or out of coverage, as the detector is told them.
+        true_gains: [users, APs] for chosen users and a range of APs, as the channels are drawn.
+        noise_variance: [U] float64, per received sample.
+        pilot_energies: [N] squared pilot norms where they are not about 1.
+        ap_positions, user_positions: [U, 2] and [N, 2] in metres, where known.
+    """
+
+    n_users: int
+    pilot_length: int
+    antennas: int
+    make_pilots: Callable[[], Tensor]
+    gains: ApTable
+    true_gains: Callable[[Tensor, slice], Tensor]
+    links: Links
+    noise_variance: Tensor
+    chain: MarkovChain
+    pilot_energies: Tensor | None = None
+    ap_positions: Tensor | None = None
+    user_positions: Tensor | None = None
+
+    @property
+    def n_aps(self) -> int:
+        return len(self.noise_variance)
+
+    @property
+    def device(self) -> torch.device:
+        return self.noise_variance.device
+
+    @cached_property
+    def pilots(self) -> Tensor:
+        return self.make_pilots()
+
+    @cached_property
+    def sample_dtype(self) -> torch.dtype:
+        """complex64, unless the unit is so extreme that amplitudes would leave its range."""
+        powers = torch.cat([self.noise_variance, self.links.gains.amax(0, keepdim=True)])
+        return torch.complex64 if powers.log10().abs().max() < 30 else torch.complex128
+
+    @cached_property
+    def interference(self) -> Tensor:
+        """[U]: mean power per sample from users outside each AP's coverage, Σ p_a·gain·‖a‖²/L."""
+        weight = self.chain.p_active * (1 if self.pilot_energies is None else self.pilot_energies)
+        parts = []
+        for aps in ap_ranges(self.n_aps):
+            outside = self.gains(aps) * weight[:, None]
+            inside = self.links.of_aps(aps)
+            outside[self.links.users[inside], self.links.aps[inside] - aps.start] = 0
+            parts.append(outside.sum(0))
+        return torch.cat(parts) / self.pilot_length
+
+    @property
+    def uncovered_users(self) -> Tensor:
+        """Indices of the users that no AP hears."""
+        heard = self.links.users[self.links.gains > 0]
+        return (torch.bincount(heard, minlength=self.n_users) == 0).nonzero()[:, 0]

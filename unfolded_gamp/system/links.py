@@ -1,0 +1,81 @@
+"""The user-AP pairs in coverage."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+# Maps a range of APs to an [N, APs] table, so that N×U is never formed at once.
+ApTable = Callable[[slice], Tensor]
+_APS_AT_ONCE = 8
+
+
+def ap_ranges(n_aps: int, width: int = _APS_AT_ONCE) -> Iterator[slice]:
+    return (slice(first, min(first + width, n_aps)) for first in range(0, n_aps, width))
+
+
+@dataclass(frozen=True)
+class Links:
+    """E links, sorted by AP and then by user.
+
+    Attributes:
+        users, aps: [E] int64.
+        gains: [E] float64, the variance of an active user's entry of X, as the detector is told it.
+        starts: U+1 offsets; AP u has the links ``starts[u]:starts[u + 1]``.
+    """
+
+    users: Tensor
+    aps: Tensor
+    gains: Tensor
+    starts: tuple[int, ...]
+
+    @classmethod
+    def collect(cls, n_aps: int, gains: ApTable, covered: ApTable) -> Self:
+        parts = []
+        for aps in ap_ranges(n_aps):
+            ap, user = covered(aps).T.nonzero().unbind(1)
+            parts.append((user, ap + aps.start, gains(aps)[user, ap]))
+        users, link_aps, link_gains = (torch.cat(column) for column in zip(*parts, strict=True))
+        ends = torch.bincount(link_aps, minlength=n_aps).cumsum(0).tolist()
+        return cls(users, link_aps, link_gains, (0, *ends))
+
+    def __len__(self) -> int:
+        return len(self.users)
+
+    def of_aps(self, aps: slice) -> slice:
+        return slice(self.starts[aps.start], self.starts[aps.stop])
+
+    @property
+    def counts(self) -> list[int]:
+        """|N_u| for each AP."""
+        return [stop - start for start, stop in zip(self.starts, self.starts[1:], strict=False)]
+
+    @property
+    def pairs(self) -> Tensor:
+        """[E, 2]: user and AP, from 0."""
+        return torch.stack([self.users, self.aps], dim=1)
+
+
+def best_aps(n_aps: int, merit: ApTable, count: int) -> Tensor:
+    """[N, count]: each user's APs of highest merit. The lower index wins a tie."""
+    values: list[Tensor] = []
+    indices: list[Tensor] = []
+    for aps in ap_ranges(n_aps):
+        table = merit(aps)
+        numbers = torch.arange(aps.start, aps.stop, device=table.device).expand_as(table)
+        ranked, order = torch.cat([*values, table], 1).sort(dim=1, descending=True, stable=True)
+        values, indices = [ranked[:, :count]], [torch.cat([*indices, numbers], 1).gather(1, order[:, :count])]
+    return indices[0]
+
+
+def strongest_coverage(n_aps: int, gains: ApTable, count: int) -> ApTable:
+    """Each user is covered by its ``count`` strongest APs."""
+    best = best_aps(n_aps, gains, count)
+
+    def covered(aps: slice) -> Tensor:
+        numbers = torch.arange(aps.start, aps.stop, device=best.device)
+        return (best[:, :, None] == numbers).any(1) & (gains(aps) > 0)
+
+    return covered

@@ -1,0 +1,41 @@
+"""Pilot sequences."""
+
+import math
+from itertools import count
+
+import torch
+from torch import Tensor
+
+from unfolded_gamp.system.seeding import normal, uniform
+
+
+def gaussian_pilots(length: int, n_users: int, generator: torch.Generator) -> Tensor:
+    """[L, N] complex64 with CN(0, 1/L) entries. Each user's sequence is contiguous in memory."""
+    return normal(generator, n_users, length, dtype=torch.complex64).mul_(length**-0.5).T
+
+
+def qpsk_pilots(length: int, n_users: int, generator: torch.Generator) -> Tensor:
+    """[L, N] complex64, unit norm, with independent QPSK symbols."""
+    signs = torch.where(normal(generator, n_users, length, 2) > 0, 1.0, -1.0)
+    return torch.view_as_complex(signs.mul_((2 * length) ** -0.5)).T
+
+
+def zadoff_chu_pilots(length: int, n_users: int, generator: torch.Generator) -> Tensor:
+    """[L, N] complex64, unit norm: distinct (root, cyclic shift) pairs, dealt out at random.
+
+    The period is the smallest odd prime, L or more, that has a pair for every user. Sequences are cut to L.
+    """
+    period = next(
+        candidate
+        for candidate in count(max(length, 3))
+        if candidate * (candidate - 1) >= n_users
+        and all(candidate % factor for factor in range(2, math.isqrt(candidate) + 1))
+    )
+    pairs = uniform(generator, period * (period - 1)).argsort()[:n_users, None]
+    root, shift = pairs // period + 1, pairs % period
+    position = (torch.arange(length, device=generator.device) + shift) % period
+    phase = (root * (position * (position + 1) // 2) % period).float() * (-2 * math.pi / period)
+    return torch.polar(torch.full_like(phase, length**-0.5), phase).T
+
+
+PILOT_FAMILIES = {"gaussian": gaussian_pilots, "qpsk": qpsk_pilots, "zadoff_chu": zadoff_chu_pilots}

@@ -1,0 +1,110 @@
+"""Received pilots together with what a detector must know about them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_gamp.errors import InputError, require
+from unfolded_gamp.hardware import CPU
+from unfolded_gamp.system.activity import MarkovChain
+from unfolded_gamp.system.deployment import Deployment
+from unfolded_gamp.system.links import Links, strongest_coverage
+
+
+class Frames(Protocol):
+    """An array whose first axis is time. A long one stays in its file and is read frame by frame."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __iter__(self) -> Iterator[np.ndarray]: ...
+
+
+@dataclass
+class Recording:
+    """NumPy arrays in any consistent unit. `unfolded_gamp.detect` checks their shapes and values.
+
+    Attributes:
+        pilots: [L, N] complex, any column norm.
+        received: [T, U, L, M] complex, ``received[t, u] = pilots @ X + noise``.
+        gains: [N, U], the variance of an active user's entry of X.
+        noise_variance: scalar or [U]; None to learn it.
+        p_active, p_stay: scalar or [N]; None to learn them.
+        coverage: [N, U] bool; None for every link with a positive gain.
+        activity: [T, N] bool, the truth, for scoring only.
+        channels: [T, N, U, M] complex, the true X, for scoring only.
+        link_channels: [T, E, M], the true X on the links alone, ordered by AP and then by user.
+        ap_positions, user_positions: [U, 2] and [N, 2] in metres, for the map.
+    """
+
+    pilots: np.ndarray
+    received: Frames
+    gains: np.ndarray
+    noise_variance: Any = None
+    p_active: Any = None
+    p_stay: Any = None
+    coverage: np.ndarray | None = None
+    activity: Frames | None = None
+    channels: Frames | None = None
+    link_channels: Frames | None = None
+    ap_positions: np.ndarray | None = None
+    user_positions: np.ndarray | None = None
+
+    @property
+    def n_frames(self) -> int:
+        return self.received.shape[0]
+
+    @property
+    def unknowns(self) -> list[str]:
+        """The statistics that must be learned or given before detection."""
+        return [name for name in ("p_active", "p_stay", "noise_variance") if getattr(self, name) is None]
+
+    def deployment(self, device: torch.device = CPU, strongest_aps: int | None = None) -> Deployment:
+        """The network behind the recording. ``strongest_aps`` replaces its coverage."""
+        if self.unknowns:
+            raise InputError(f"the recording has no {' or '.join(self.unknowns)}")
+        n_users, n_aps = self.gains.shape
+
+        def tensor(values: Any, dtype: Any = np.float64) -> Tensor:
+            return torch.from_numpy(np.array(values, dtype=dtype, order="C")).to(device)
+
+        table = tensor(self.gains)
+        pilots = tensor(self.pilots.T, np.result_type(self.pilots.dtype, np.complex64)).T
+        energies = tensor(np.concatenate([_energies(self.pilots[:, at]) for at in _spans(n_users)]))
+        mask = table > 0 if self.coverage is None else tensor(self.coverage, bool)
+
+        def gains(aps: slice) -> Tensor:
+            return table[:, aps]
+
+        def given(aps: slice) -> Tensor:
+            return mask[:, aps]
+
+        covered = given if strongest_aps is None else strongest_coverage(n_aps, gains, strongest_aps)
+        links = Links.collect(n_aps, gains, covered)
+        require((links.gains > 0).any(), "gains: no link in coverage has a positive gain")
+        return Deployment(
+            n_users=n_users,
+            pilot_length=self.pilots.shape[0],
+            antennas=self.received.shape[3],
+            make_pilots=lambda: pilots,
+            gains=gains,
+            true_gains=lambda users, aps: table[users, aps],
+            links=links,
+            noise_variance=tensor(np.broadcast_to(np.ravel(self.noise_variance), n_aps)),
+            chain=MarkovChain.steady(self.p_active, self.p_stay, n_users).to(device),
+            pilot_energies=energies,
+            ap_positions=None if self.ap_positions is None else tensor(self.ap_positions),
+            user_positions=None if self.user_positions is None else tensor(self.user_positions),
+        )
+
+
+def _spans(count: int) -> Iterator[slice]:
+    return (slice(first, first + 4096) for first in range(0, count, 4096))
+
+
+def _energies(pilots: np.ndarray) -> np.ndarray:
+    return np.square(np.abs(pilots), dtype=np.float64).sum(0)

@@ -1,0 +1,87 @@
+"""The settings of a simulated network."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from unfolded_gamp.errors import require, require_at_least, require_choice, require_positive
+from unfolded_gamp.system.activity import ACTIVITY_MODELS, MarkovChain
+from unfolded_gamp.system.pilots import PILOT_FAMILIES
+
+
+@dataclass
+class Scenario:
+    """The defaults are the paper's Section VI. docs/configuration.md explains each field."""
+
+    name: str = "custom"
+    tiers: int = 3
+    users_per_cell: int = 1000
+    pilot_length: int = 300
+    antennas: int = 1
+    p_active: Any = 0.1
+    p_stay: Any = 0.9
+
+    r0_m: float = 500 * math.sqrt(3)
+    min_distance_m: float = 10.0
+    coverage: str = "radius"
+    coverage_radius: float = 2.5
+    strongest_aps: int = 4
+
+    transmit_power_dbm: float = 13.0
+    noise_density_dbm_hz: float = -174.0
+    bandwidth_hz: float = 1e7
+    path_loss_1km_db: float = 128.1
+    path_loss_slope_db: float = 37.6
+    pilot_energy: str = "per_symbol"
+
+    pilots: str = "gaussian"
+    bursts: str = "markov"
+    shadowing_db: float = 0.0
+    gain_error_db: float = 0.0
+    antenna_correlation: float = 0.0
+    rician_k: float = 0.0
+
+    sites: str | None = None
+    users: str | None = None
+    recording: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("tiers", "users_per_cell", "pilot_length", "antennas", "strongest_aps"):
+            require_at_least(f"scenario.{name}", getattr(self, name), 1)
+        for name in ("r0_m", "min_distance_m", "coverage_radius", "bandwidth_hz"):
+            require_positive(f"scenario.{name}", getattr(self, name))
+        for name in ("shadowing_db", "gain_error_db", "rician_k", "path_loss_slope_db"):
+            require_at_least(f"scenario.{name}", getattr(self, name), 0)
+        for name in ("transmit_power_dbm", "noise_density_dbm_hz", "path_loss_1km_db"):
+            value = getattr(self, name)
+            require(abs(value) <= 300, f"scenario.{name} must lie within ±300 dB, got {value}")
+        require(
+            self.min_distance_m < self.r0_m,
+            f"scenario.min_distance_m={self.min_distance_m:g} must be below scenario.r0_m={self.r0_m:g}",
+        )
+        require(
+            0 <= self.antenna_correlation < 1,
+            f"scenario.antenna_correlation must lie in [0, 1), got {self.antenna_correlation}",
+        )
+        require_choice("scenario.coverage", self.coverage, ("radius", "adjacent", "strongest"))
+        require_choice("scenario.pilot_energy", self.pilot_energy, ("per_symbol", "unit"))
+        require_choice("scenario.pilots", self.pilots, PILOT_FAMILIES)
+        require_choice("scenario.bursts", self.bursts, ACTIVITY_MODELS)
+        # A recording may supply the probabilities.
+        if self.recording is None:
+            require(self.p_active is not None, "scenario.p_active is not set")
+            require(self.p_stay is not None, "scenario.p_stay is not set")
+            MarkovChain.steady(self.p_active, self.p_stay)
+
+    @property
+    def noise_variance(self) -> float:
+        """Watts per received sample."""
+        return 10 ** (self.noise_density_dbm_hz / 10 - 3) * self.bandwidth_hz
+
+    @property
+    def gain_at_1km(self) -> float:
+        """Variance of an active user's entry of X at 1 km, in watts, for unit-norm pilots."""
+        symbols = self.pilot_length if self.pilot_energy == "per_symbol" else 1
+        return symbols * 10 ** ((self.transmit_power_dbm - self.path_loss_1km_db) / 10 - 3)

@@ -1,0 +1,204 @@
+"""Seeded draws of deployments and of the signals in them (Section II of the paper)."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from unfolded_gamp.errors import require
+from unfolded_gamp.hardware import CPU, require_memory
+from unfolded_gamp.system import geometry
+from unfolded_gamp.system.activity import ACTIVITY_MODELS, MarkovChain
+from unfolded_gamp.system.deployment import Deployment
+from unfolded_gamp.system.geometry import Sites
+from unfolded_gamp.system.links import ApTable, Links, ap_ranges, best_aps, strongest_coverage
+from unfolded_gamp.system.pilots import PILOT_FAMILIES
+from unfolded_gamp.system.recording import Recording
+from unfolded_gamp.system.scenario import Scenario
+from unfolded_gamp.system.seeding import make_generator, normal, uniform
+
+_EVERYONE = slice(None)
+# Adjacent cells are 2·r0 apart and the next ring starts at 2√3·r0.
+_ADJACENT_WITHIN = 2.5
+
+
+@dataclass(frozen=True)
+class Draw:
+    """Signals and their truth. `Simulator.trials` puts [B, T] in front of each shape.
+
+    Attributes:
+        received: [U, L, M] complex.
+        activity: [N] bool.
+        link_channels: [E, M] complex, the entries of X on the links.
+        channels: [N, U, M] complex, all of X, only where asked for.
+    """
+
+    received: Tensor
+    activity: Tensor
+    link_channels: Tensor
+    channels: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """Draws that depend only on (seed, split, index), so on neither batching nor order.
+
+    Attributes:
+        sites: AP positions that replace the hexagonal grid.
+        users: user positions that replace scattering.
+        recording: gains, pilots, coverage and noise that replace the geometry altogether.
+    """
+
+    scenario: Scenario
+    seed: int = 0
+    device: torch.device = CPU
+    sites: Sites | None = None
+    users: Sites | None = None
+    recording: Recording | None = None
+
+    def deployment(self, split: str = "test", index: int = 0) -> Deployment:
+        if self.recording is None:
+            return self._geometric_deployment(split, index)
+        strongest = self.scenario.strongest_aps if self.scenario.coverage == "strongest" else None
+        deployment = self.recording.deployment(self.device, strongest)
+
+        def true_gains(users: Tensor, aps: slice) -> Tensor:
+            gains = deployment.true_gains(users, aps)
+            for purpose in ("shadowing", "gain_error"):
+                gains = gains * self._lognormal(purpose, split, index, deployment.n_users, users, aps)
+            return gains
+
+        return replace(deployment, true_gains=true_gains)
+
+    def frames(self, deployment: Deployment, split: str, trial: int, dense: bool = False) -> Iterator[Draw]:
+        """Endless consecutive frames. Only active users are drawn, in and out of coverage."""
+        generator = make_generator(self.device, self.seed, split, "trial", trial)
+        links, dtype = deployment.links, deployment.sample_dtype
+        n_users, n_aps, antennas = deployment.n_users, deployment.n_aps, deployment.antennas
+        noise_scale = deployment.noise_variance.sqrt().to(dtype.to_real())[:, None, None]
+        for activity in ACTIVITY_MODELS[self.scenario.bursts](deployment.chain, n_users, generator):
+            users = activity.nonzero()[:, 0]
+            row_of_user = activity.cumsum(0) - 1
+            pilots = deployment.pilots.T[users].T.to(dtype)
+            received = noise_scale * normal(generator, n_aps, len(pilots), antennas, dtype=dtype)
+            link_channels = received.new_zeros(len(links), antennas)
+            channels = received.new_zeros(n_users, n_aps, antennas) if dense else None
+            for aps in ap_ranges(n_aps, width=24):
+                amplitude = deployment.true_gains(users, aps).sqrt().to(dtype.to_real())
+                drawn = amplitude[..., None] * self._fading(deployment, users, aps, generator)
+                received[aps] += (pilots @ drawn.flatten(1)).unflatten(1, (-1, antennas)).transpose(0, 1)
+                span = links.of_aps(aps)
+                live = activity[links.users[span]].nonzero()[:, 0] + span.start
+                link_channels[live] = drawn[row_of_user[links.users[live]], links.aps[live] - aps.start]
+                if channels is not None:
+                    channels[users, aps] = drawn
+            yield Draw(received, activity, link_channels, channels)
+
+    def trials(self, deployment: Deployment, split: str, trials: Iterable[int], frames: int) -> Draw:
+        """Independent recordings of ``frames`` frames each, stacked as [B, T, ...]."""
+        draws = [draw for trial in trials for draw in islice(self.frames(deployment, split, trial), frames)]
+        return Draw(
+            *(
+                torch.stack([getattr(draw, name) for draw in draws]).unflatten(0, (-1, frames))
+                for name in ("received", "activity", "link_channels")
+            )
+        )
+
+    def _geometric_deployment(self, split: str, index: int) -> Deployment:
+        scenario = self.scenario
+        aps, users = self._positions(split, index)
+        n_users = len(users)
+
+        def true_gains(chosen: Tensor | slice, span: slice) -> Tensor:
+            distance = geometry.distances(users[chosen], aps[span]).clamp(min=scenario.min_distance_m)
+            gain = scenario.gain_at_1km * ((distance / 1000).log() * (-scenario.path_loss_slope_db / 10)).exp()
+            return gain * self._lognormal("shadowing", split, index, n_users, chosen, span)
+
+        def gains(span: slice) -> Tensor:
+            error = self._lognormal("gain_error", split, index, n_users, _EVERYONE, span)
+            return true_gains(_EVERYONE, span) * error
+
+        def make_pilots() -> Tensor:
+            what = f"the pilot matrix of {n_users:,} users and {scenario.pilot_length:,} symbols"
+            require_memory(16 * n_users * scenario.pilot_length, what, self.device)
+            generator = make_generator(self.device, self.seed, split, "pilots", index)
+            return PILOT_FAMILIES[scenario.pilots](scenario.pilot_length, n_users, generator)
+
+        links = Links.collect(len(aps), gains, self._coverage(aps, users, gains))
+        require(len(links), "no user is within any AP's coverage; raise scenario.coverage_radius")
+        return Deployment(
+            n_users=n_users,
+            pilot_length=scenario.pilot_length,
+            antennas=scenario.antennas,
+            make_pilots=make_pilots,
+            gains=gains,
+            true_gains=true_gains,
+            links=links,
+            noise_variance=aps.new_full((len(aps),), scenario.noise_variance),
+            chain=MarkovChain.steady(scenario.p_active, scenario.p_stay, n_users).to(self.device),
+            ap_positions=aps,
+            user_positions=users,
+        )
+
+    def _positions(self, split: str, index: int) -> tuple[Tensor, Tensor]:
+        scenario, sites = self.scenario, self.sites
+        n_aps = geometry.hexagonal_cell_count(scenario.tiers) if sites is None else len(sites.positions)
+        n_users = n_aps * scenario.users_per_cell if self.users is None else len(self.users.positions)
+        require_memory(600 * n_users, f"a network of {n_users:,} users", self.device)
+        aps = geometry.hexagonal_sites(scenario.tiers, scenario.r0_m) if sites is None else sites.positions
+        aps = aps.to(self.device)
+        if self.users is not None:
+            return aps, self.users.positions.to(self.device)
+        generator = make_generator(self.device, self.seed, split, "users", index)
+        return aps, geometry.scatter_users(
+            aps, scenario.users_per_cell, scenario.r0_m, scenario.min_distance_m, sites is None, generator
+        )
+
+    def _coverage(self, aps: Tensor, users: Tensor, gains: ApTable) -> ApTable:
+        scenario = self.scenario
+        if scenario.coverage == "strongest":
+            return strongest_coverage(len(aps), gains, scenario.strongest_aps)
+        origins, reach = users, scenario.coverage_radius * scenario.r0_m
+        if scenario.coverage == "adjacent":
+            home = best_aps(len(aps), lambda span: -geometry.distances(users, aps[span]), 1)[:, 0]
+            origins, reach = aps[home], _ADJACENT_WITHIN * scenario.r0_m
+        return lambda span: geometry.distances(origins, aps[span]) <= reach
+
+    def _lognormal(
+        self, purpose: str, split: str, index: int, n_users: int, users: Tensor | slice, aps: slice
+    ) -> Tensor | float:
+        """[users, APs] factors that are fixed in a deployment. They are redrawn, not stored."""
+        spread_db = getattr(self.scenario, f"{purpose}_db")
+        if spread_db == 0:
+            return 1.0
+        columns = [
+            normal(make_generator(self.device, self.seed, split, purpose, index, ap), n_users)[users]
+            for ap in range(aps.start, aps.stop)
+        ]
+        return 10 ** (torch.stack(columns, dim=1).double() * (spread_db / 10))
+
+    def _fading(self, deployment: Deployment, users: Tensor, aps: slice, generator: torch.Generator) -> Tensor:
+        """[users, APs, M] with unit power per entry."""
+        shape = (len(users), aps.stop - aps.start)
+        fading = normal(generator, *shape, deployment.antennas, dtype=torch.complex64)
+        element = torch.arange(deployment.antennas, device=self.device)
+        if self.scenario.antenna_correlation:
+            correlation = self.scenario.antenna_correlation ** (element[:, None] - element).abs().double()
+            fading = fading @ torch.linalg.cholesky(correlation).T.to(fading.dtype)
+        if k_factor := self.scenario.rician_k:
+            # The direct path reaches a half-wavelength linear array, with a new phase in each frame.
+            sine = self._sine_of_arrival(deployment, users, aps)[..., None]
+            phase = (math.pi * (2 * uniform(generator, *shape, 1) + sine * element)).float()
+            direct = torch.polar(torch.full_like(phase, math.sqrt(k_factor)), phase)
+            fading = (fading + direct) / math.sqrt(1 + k_factor)
+        return fading
+
+    def _sine_of_arrival(self, deployment: Deployment, users: Tensor, aps: slice) -> Tensor:
+        if deployment.user_positions is None or deployment.ap_positions is None:
+            generator = make_generator(self.device, self.seed, "recording", "angle", aps.start)
+            return (2 * math.pi * uniform(generator, deployment.n_users, aps.stop - aps.start)[users]).sin()
+        offset = deployment.user_positions[users, None] - deployment.ap_positions[aps]
+        return torch.atan2(offset[..., 1], offset[..., 0]).sin()
