@@ -144,6 +144,10 @@ class Detector(nn.Module, ABC):
             observer: called after every iteration, by the detectors that iterate over whole windows.
         """
 
+    def adapt(self, network: Network) -> Network:
+        """The network as this detector models it."""
+        return network
+
     def hand_over(self, network: Network, detection: Detection) -> Tensor | None:
         """The prior, [B, N], for the frame that follows ``detection``."""
         return None

@@ -55,10 +55,6 @@ class LayerStack(Detector):
         """The controls for a frame that has had ``depth`` iterations. In a stream that may exceed the stack."""
         return Controls()
 
-    def adapt(self, network: Network) -> Network:
-        """The network as this detector models it."""
-        return network
-
     def change(self, network: Network, old: State, new: State, iteration: int) -> Tensor | None:
         """[B], what the stopping rule compares with the tolerance; None where it does not apply yet."""
         return estimate_change(network, old.means, new.means)

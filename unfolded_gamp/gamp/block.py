@@ -17,7 +17,7 @@ PART, ANTENNA = 3, 4
 def power(values: Tensor) -> Tensor:
     """|·|² of a complex quantity: [G, B, T, 2, M, X] to [G, B, T, 1, M, X]."""
     real, imaginary = values.chunk(2, PART)
-    return torch.addcmul(real * real, imaginary, imaginary)
+    return (real * real).addcmul_(imaginary, imaginary)
 
 
 def sum_antennas(values: Tensor) -> Tensor:
@@ -43,7 +43,7 @@ class Block:
         pilots: [G, 2L, E], real parts above imaginary parts. Empty for state evolution.
         gains: [G, 1, 1, 1, 1, E].
         p_active: [G, 1, 1, 1, 1, E].
-        pilot_energies: [G, 1, 1, 1, 1, E], the squared norms that were moved into the gains.
+        nominal_energies: [G, 1, 1, 1, 1, E], the squared pilot norms that the AMP baselines take for 1.
         weights: [G, 1, 1, 1, 1, E], turns |x|² into the input's units, up to one common factor.
         interference: [G, 1, 1, 1, 1, 1], mean power per sample from outside coverage.
     """
@@ -54,7 +54,7 @@ class Block:
     pilots: Tensor
     gains: Tensor
     p_active: Tensor
-    pilot_energies: Tensor
+    nominal_energies: Tensor
     weights: Tensor
     interference: Tensor
 

@@ -34,7 +34,7 @@ def weigh_slab(pseudo: Tensor, variance: Tensor, gains: Tensor, antennas: Tensor
     """
     total = gains + variance
     shrinkage = gains / total
-    penalty = (variance / total).log()
+    penalty = (variance / total).log_()
     if antennas is None:
         explained = shrinkage * power(pseudo)
     else:
@@ -49,10 +49,9 @@ def posterior_weights(slab: Slab, log_odds: Tensor) -> tuple[Tensor, Tensor]:
         ``weight`` = ϖ·shrinkage and ``doubt`` = (1 - ϖ)·weight, from which x̂ = weight·r̂ and
         ν^x = weight·ν^r + doubt·explained.
     """
-    log_odds = log_odds.clamp(_LOWEST_LOG_ODDS, -_LOWEST_LOG_ODDS)
-    weight = log_odds.sigmoid() * slab.shrinkage
-    # 1 - ϖ by subtraction would be rounding error times a strong user's |γ|².
-    return weight, weight * (-log_odds).sigmoid()
+    probability = log_odds.clamp(min=_LOWEST_LOG_ODDS).sigmoid_()
+    weight = probability * slab.shrinkage
+    return weight, torch.addcmul(weight, weight, probability, value=-1)
 
 
 def posterior_variance(slab: Slab, variance: Tensor, weight: Tensor, doubt: Tensor) -> Tensor:

@@ -104,7 +104,7 @@ class GampLayer(nn.Module):
         slab = form.weigh(block, pseudo, r_variance, alive)  # Line 18
         evidence = slab.evidence * controls.llr_scale if controls.uses("llr_scale") else slab.evidence
         # Line 7 is the previous posterior without this link's own previous evidence.
-        weight, doubt = posterior_weights(slab, (block.gather(llr) - old.evidence) + evidence)
+        weight, doubt = posterior_weights(slab, (block.gather(llr) - old.evidence).add_(evidence))
         if controls.uses("llr_scale"):
             doubt = doubt * controls.llr_scale  # keeps ν^x/ν^r the denoiser's true derivative
         p_variance = form.p_variance(block, slab, r_variance, weight, doubt, alive)  # Lines 16 and 8

@@ -1,6 +1,6 @@
 """A deployment, laid out for detection."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -32,10 +32,13 @@ class Network:
     """The factor graph: blocks of APs, and the users that tie them together. Its size is E·L.
 
     Attributes:
+        most_links: the largest |N_u| of the deployment.
         aps: [APs held] the deployment's index of each AP, in block order. APs without links are left out.
         noise_scale: [APs held] float64, the noise standard deviation in the input's units.
         link_numbers: [links held] the deployment's index of each link held, ascending.
         link_scale: [links held], turns an estimate into the input's units.
+        link_users: [links held] each link's user.
+        link_order: the block and the row in it of each AP held, by ascending AP.
         sum_over_ranks: adds a tensor over the processes that share the network.
         cache: room for what a fronthaul derives from the network once.
     """
@@ -45,6 +48,7 @@ class Network:
     n_users: int
     n_aps: int
     pilot_length: int
+    most_links: int
     aps: Tensor
     noise_scale: Tensor
     link_numbers: Tensor
@@ -73,10 +77,14 @@ class Network:
         links, length = deployment.links, deployment.pilot_length
         counts = links.counts
         held = [ap for ap in (range(deployment.n_aps) if aps is None else aps) if counts[ap]]
-        if block_entries is None:
-            cuda = device.type == "cuda"
-            block_entries = free_memory(device) / (12 * dtype.itemsize) if cuda else _CPU_BLOCK_ENTRIES
-        groups = _group_aps(held, counts, block_entries / length)
+        side_by_side = 1
+        if block_entries is None and device.type == "cuda":
+            block_entries = free_memory(device) / (12 * dtype.itemsize)
+        elif block_entries is None:
+            block_entries, threads = _CPU_BLOCK_ENTRIES, torch.get_num_threads()
+            # A few threads are quicker with an AP each than sharing one product.
+            side_by_side = threads if threads <= 4 else 1
+        groups = _group_aps(held, counts, block_entries / length, side_by_side)
         if with_pilots:
             padded = sum(len(group) * counts[group[0]] for group in groups)
             needed = (3 * padded + 4 * deployment.n_users) * length * dtype.itemsize
@@ -88,7 +96,7 @@ class Network:
         by_link = {
             "gains": links.gains * snr_per_gain,
             "p_active": deployment.chain.p_active.expand(deployment.n_users)[links.users],
-            "pilot_energies": energies[links.users] / energies.mean(),
+            "nominal_energies": _nominal_energies(energies, length)[links.users],
             "weights": (link_scale / link_scale.max()).square(),
         }
         require(
@@ -111,7 +119,7 @@ class Network:
                     pilots=pilots,
                     interference=interference[group].to(dtype).view(-1, 1, 1, 1, 1, 1),
                     **{
-                        name: _pad(values, spans).to(dtype).view(len(group), 1, 1, 1, 1, -1)
+                        name: _pad(values, spans, name == "nominal_energies").to(dtype)[:, None, None, None, None]
                         for name, values in by_link.items()
                     },
                 )
@@ -126,6 +134,7 @@ class Network:
             n_users=deployment.n_users,
             n_aps=deployment.n_aps,
             pilot_length=length,
+            most_links=max(counts),
             aps=order,
             noise_scale=deployment.noise_variance[order].sqrt(),
             link_numbers=link_numbers,
@@ -145,6 +154,17 @@ class Network:
     @property
     def n_links(self) -> int:
         return len(self.link_numbers)
+
+    @property
+    def is_shared(self) -> bool:
+        return self.sum_over_ranks is not _alone
+
+    def complex_pilots(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """For each AP in block order: its users [E_u], pilots [L, E_u] complex128 and gains [E_u] float64."""
+        for block in self.blocks:
+            for row, count in enumerate(block.counts):
+                pilots = torch.complex(*block.pilots[row, :, :count].double().chunk(2))
+                yield block.users[row, :count], pilots, block.gains[row].flatten()[:count].double()
 
     def observe(self, received: Tensor | Observation) -> Observation:
         """Scale [B, T, U, L, M] complex samples, in the input's units, to noise units."""
@@ -201,19 +221,31 @@ class Network:
         return max(1, min(fitting, 256))
 
 
-def _group_aps(aps: list[int], counts: list[int], most_links: float) -> list[list[int]]:
+def _group_aps(aps: list[int], counts: list[int], most_links: float, side_by_side: int) -> list[list[int]]:
     """Groups of APs of similar size, largest first, so that little is padded."""
     groups: list[list[int]] = []
     for ap in sorted(aps, key=lambda ap: -counts[ap]):
-        if groups and (len(groups[-1]) + 1) * counts[groups[-1][0]] <= most_links:
-            groups[-1].append(ap)
+        group = groups[-1] if groups else []
+        width = counts[group[0]] if group else 0
+        fits = (len(group) + 1) * width <= most_links
+        if group and (fits or (len(group) < side_by_side and counts[ap] > 0.85 * width)):
+            group.append(ap)
         else:
             groups.append([ap])
     return groups
 
 
-def _pad(by_link: Tensor, spans: list[slice]) -> Tensor:
-    return pad_sequence([by_link[span] for span in spans], batch_first=True)
+def _pad(by_link: Tensor, spans: list[slice], filler: float = 0) -> Tensor:
+    return pad_sequence([by_link[span] for span in spans], batch_first=True, padding_value=float(filler))
+
+
+def _nominal_energies(energies: Tensor, length: int) -> Tensor:
+    """Squared norms over their nominal value, if they vary only as Gaussian pilots do; otherwise ones."""
+    mean = energies.mean()
+    if (energies / mean).var(correction=0) > 1.5 / length or energies.min() == 0:
+        return torch.ones_like(energies)
+    drawn_for_unit_norm = (mean - 1).abs() < 4 / (length * len(energies)) ** 0.5
+    return energies if drawn_for_unit_norm else energies / mean
 
 
 def _unit_pilots(deployment: Deployment, dtype: torch.dtype, with_pilots: bool) -> tuple[Tensor, Tensor]:

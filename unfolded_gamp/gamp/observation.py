@@ -18,6 +18,9 @@ class TensorRecord:
         }
         return type(self)(**changed)
 
+    def of_windows(self, windows: Tensor) -> Self:
+        return self.map(lambda values: values[:, windows])
+
     def tensors(self) -> dict[str, Any]:
         record: Any = self
         return {field.name: getattr(self, field.name) for field in fields(record)}
@@ -46,9 +49,6 @@ class Observation(TensorRecord):
 
     def of_aps(self, rows: slice) -> Self:
         return self.map(lambda values: values[rows])
-
-    def of_windows(self, windows: Tensor) -> Self:
-        return self.map(lambda values: values[:, windows])
 
     def of_frames(self, frames: slice) -> Self:
         return self.map(lambda values: values[:, :, frames])

@@ -53,5 +53,5 @@ class State:
         return [block.mean for block in self.blocks]
 
     def of_windows(self, windows: Tensor) -> Self:
-        blocks = tuple(block.map(lambda values: values[:, windows]) for block in self.blocks)
+        blocks = tuple(block.of_windows(windows) for block in self.blocks)
         return type(self)(blocks, self.prior[windows], self.evidence[windows], self.llr[windows])

@@ -1,0 +1,159 @@
+"""Baselines built on vector AMP. Shapes follow `gamp.block`."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfolded_gamp.detectors.base import Detection, Detector, Observer
+from unfolded_gamp.detectors.stopping import SETTLED, decision_change, estimate_change
+from unfolded_gamp.errors import require
+from unfolded_gamp.gamp.block import Block, power
+from unfolded_gamp.gamp.denoiser import Slab, posterior_weights, weigh_slab
+from unfolded_gamp.gamp.forms import PooledForm, mix_antennas, outer_products
+from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.gamp.observation import Observation, TensorRecord
+from unfolded_gamp.gamp.refinement import steady_prior, step_forward
+
+_POOLED = PooledForm()
+# In units of the noise variance. An all-zero frame has no residual at all.
+_LEAST_RESIDUAL = 1e-6
+
+
+@dataclass(frozen=True)
+class _AmpState(TensorRecord):
+    """X̂ for unit-norm pilots, [G, B, 1, 2, M, E], and the residual Z, [G, B, 1, 2, M, L]."""
+
+    mean: Tensor
+    residual: Tensor
+
+
+class VampDetector(Detector):
+    """Vector AMP (Liu and Yu), frame by frame. Over several APs, a user's evidence is summed.
+
+    Args:
+        iterations: the most that a frame gets.
+        tolerance: ε of the paper's stopping rule, applied to each frame; 0 turns it off.
+        damping: weight of the new X̂ and Z against their previous values. The published algorithm has 1.
+    """
+
+    name = "vamp"
+    framewise = True
+
+    def __init__(self, iterations: int = 50, tolerance: float = 1e-9, damping: float = 1.0) -> None:
+        super().__init__(iterations, tolerance)
+        require(0 < damping <= 1, f"detector.damping must lie in (0, 1], got {damping}")
+        self.damping = damping
+
+    def describe(self) -> dict[str, object]:
+        return {**super().describe(), "damping": self.damping}
+
+    def forward(
+        self,
+        network: Network,
+        received: Tensor | Observation,
+        *,
+        prior: Tensor | None = None,
+        observer: Observer | None = None,
+    ) -> Detection:
+        seen = network.observe(received)
+        windows, frames = seen.samples.shape[1:3]
+        priors = steady_prior(network.chain, windows, network.n_users)[:, None].repeat(1, frames, 1)
+        if prior is not None:
+            priors[:, 0] = prior
+        alone = seen.map(lambda values: values.flatten(1, 2)[:, :, None])
+        result = self._detect_frames(network, alone, priors.flatten(0, 1))
+        return Detection.in_sequence([result.of_windows(slice(t, None, frames)) for t in range(frames)])
+
+    def _detect_frames(self, network: Network, seen: Observation, prior: Tensor) -> Detection:
+        """Windows of one frame each, with log-odds ``prior`` [B, N]."""
+        states = []
+        for block in network.blocks:
+            samples = seen.samples[block.rows]
+            states.append(_AmpState(samples.new_zeros(*samples.shape[:-1], block.users.shape[1]), samples))
+        llr, running = prior[:, None], torch.arange(len(prior), device=network.device)
+        finished, results = [], []
+        for iteration in range(1, self.iterations + 1):
+            old, old_llr = states, llr
+            states, evidence = self._iterate(network, seen, old, prior)
+            llr, means = evidence + prior[:, None], [state.mean for state in states]
+            if iteration == self.iterations:
+                done = torch.ones_like(running, dtype=torch.bool)
+            elif self.tolerance:
+                done = ~(estimate_change(network, [state.mean for state in old], means) >= self.tolerance)
+            else:
+                continue
+            if not done.any():
+                continue
+            finished.append(running[done])
+            results.append(
+                Detection.checked(
+                    network,
+                    llr[done],
+                    evidence[done],
+                    network.estimates([mean[:, done] for mean in means]),
+                    threshold=0.0,
+                    iterations=iteration,
+                    converged=decision_change(old_llr[done], llr[done]) < SETTLED,
+                )
+            )
+            if done.all():
+                break
+            states = [state.of_windows(~done) for state in states]
+            seen, prior, llr, running = seen.of_windows(~done), prior[~done], llr[~done], running[~done]
+        return Detection.join(results).of_windows(torch.cat(finished).argsort())
+
+    def _iterate(
+        self, network: Network, seen: Observation, old: list[_AmpState], prior: Tensor
+    ) -> tuple[list[_AmpState], Tensor]:
+        weighed = [
+            _weigh(block, state, seen.alive[block.rows])
+            for block, state in zip(network.blocks, old, strict=True)
+        ]
+        evidence = network.fuse((slab.evidence for _, _, slab in weighed), len(prior), 1)
+        llr, states = evidence + prior[:, None], []
+        for block, state, (pseudo, level, slab) in zip(network.blocks, old, weighed, strict=True):
+            weight, doubt = posterior_weights(slab, block.gather(llr))
+            mean = weight * pseudo
+            onsager = weight.sum(-1, keepdim=True) * state.residual + mix_antennas(
+                outer_products(pseudo, doubt * slab.shrinkage / level), state.residual
+            )
+            new = _AmpState(mean, seen.samples[block.rows] - block.project(mean) + onsager / network.pilot_length)
+            states.append(new if self.damping == 1 else state.map(lambda a, b: a.lerp(b, self.damping), new))
+        return states, evidence
+
+
+def _weigh(block: Block, state: _AmpState, alive: Tensor) -> tuple[Tensor, Tensor, Slab]:
+    """R = X̂ + AᴴZ, its noise power τ², and the evidence in it.
+
+    The published algorithm treats Gaussian pilots as if each had unit norm. ``nominal_energies`` puts back
+    the small differences that our exact scaling took out, so that the results are the published ones.
+    """
+    pseudo = torch.addcmul(state.mean, block.nominal_energies, block.correlate(state.residual))
+    level = _POOLED.average(power(state.residual), alive).clamp(min=_LEAST_RESIDUAL) * block.nominal_energies
+    return pseudo, level, weigh_slab(pseudo, level, block.gains, _POOLED.sharing(alive))
+
+
+class SiAmpDetector(VampDetector):
+    """Side-information-aided AMP (Wang, Liu, Zhang and Lau): each frame's prior follows from the one before."""
+
+    name = "si_amp"
+    sequential = True
+
+    def forward(
+        self,
+        network: Network,
+        received: Tensor | Observation,
+        *,
+        prior: Tensor | None = None,
+        observer: Observer | None = None,
+    ) -> Detection:
+        seen = network.observe(received)
+        results: list[Detection] = []
+        for frame in range(seen.samples.shape[2]):
+            results.append(super().forward(network, seen.of_frames(slice(frame, frame + 1)), prior=prior))
+            prior = self.hand_over(network, results[-1])
+        return Detection.in_sequence(results)
+
+    def hand_over(self, network: Network, detection: Detection) -> Tensor:
+        return step_forward(detection.evidence[:, -1] + network.chain.p_active.logit(), network.chain)

@@ -1,0 +1,107 @@
+"""The distributed implementation (Section IV-E of the paper) on `torch.distributed`."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from unfolded_gamp.detectors.base import Detection
+from unfolded_gamp.errors import require
+from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.system.deployment import Deployment
+
+
+def launched_ranks() -> int:
+    """How many processes torchrun started."""
+    return int(os.environ.get("WORLD_SIZE", 1)) if "RANK" in os.environ else 1
+
+
+@contextmanager
+def process_group(device: torch.device) -> Iterator[None]:
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield
+    finally:
+        dist.destroy_process_group()
+
+
+def assign_aps(link_counts: list[int], ranks: int) -> list[list[int]]:
+    """Deal the APs out so that every rank has about the same number of links."""
+    aps = sorted((ap for ap, count in enumerate(link_counts) if count), key=lambda ap: -link_counts[ap])
+    require(len(aps) >= ranks, f"{ranks} processes need at least {ranks} APs with links, but there are {len(aps)}")
+    groups: list[list[int]] = [[] for _ in range(ranks)]
+    for ap in aps:
+        min(groups, key=lambda group: sum(link_counts[member] for member in group)).append(ap)
+    return [sorted(group) for group in groups]
+
+
+@dataclass
+class Exchange:
+    """The only communication while detecting, and a count of the bytes that this rank puts into it.
+
+    Attributes:
+        message_bytes: activity evidence, [B, T, N] at a time.
+        scalar_bytes: the stopping rule's sums, a few numbers a window.
+        window_iterations: iterations, counted once for each window of a batch.
+    """
+
+    message_bytes: int = 0
+    scalar_bytes: int = 0
+    window_iterations: int = 0
+
+    def __call__(self, values: Tensor) -> Tensor:
+        values = values.contiguous()
+        if values.ndim == 3:
+            self.message_bytes += values.nbytes
+            self.window_iterations += len(values)
+        else:
+            self.scalar_bytes += values.nbytes
+        dist.all_reduce(values)
+        return values
+
+    def report(self) -> str:
+        count = max(self.window_iterations, 1)
+        return (
+            f"Traffic per rank, window and iteration: {self.message_bytes / count:,.0f} bytes of activity "
+            f"messages and {self.scalar_bytes / count:,.1f} bytes of stopping scalars, in each direction"
+        )
+
+
+class Share:
+    """This rank's APs. Every rank learns every decision; estimates stay local until `collect`."""
+
+    def __init__(self, deployment: Deployment, dtype: str | torch.dtype) -> None:
+        self.groups = assign_aps(deployment.links.counts, dist.get_world_size())
+        self.exchange, self._link_aps = Exchange(), deployment.links.aps
+        network = Network.build(deployment, dtype, aps=self.groups[dist.get_rank()])
+        self.network = replace(network, sum_over_ranks=self.exchange)
+
+    def batch_size(self, frames: int, antennas: int) -> int:
+        """Ranks must batch alike, so the one with the least room decides."""
+        size = torch.tensor(self.network.batch_size(frames, antennas), device=self.network.device)
+        dist.all_reduce(size, dist.ReduceOp.MIN)
+        return int(size)
+
+    def collect(self, detection: Detection) -> Detection:
+        """Bring every link's estimates to rank 0, which writes the output."""
+        flags = torch.stack([detection.iterations, ~detection.converged, detection.diverged])
+        dist.all_reduce(flags, dist.ReduceOp.MAX)
+        detection = replace(detection, iterations=flags[0], converged=flags[1] == 0, diverged=flags[2] > 0)
+        own = detection.estimates
+        if dist.get_rank():
+            dist.send(torch.view_as_real(own.contiguous()), 0)
+            return detection
+        everything = own.new_zeros(*own.shape[:2], len(self._link_aps), own.shape[3])
+        for rank, aps in enumerate(self.groups):
+            links = torch.isin(self._link_aps, self._link_aps.new_tensor(aps))
+            part = everything[:, :, links].contiguous() if rank else own
+            if rank:
+                dist.recv(torch.view_as_real(part), rank)
+            everything[:, :, links] = part
+        return replace(detection, estimates=everything)

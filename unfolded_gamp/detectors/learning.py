@@ -1,0 +1,107 @@
+"""Learning p_active, p_stay and the noise level from a recording, by expectation-maximisation."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_gamp.detectors.stack import robust_controls
+from unfolded_gamp.errors import require
+from unfolded_gamp.gamp.forms import PooledForm
+from unfolded_gamp.gamp.layer import GampLayer, initial_state
+from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.gamp.refinement import chain_messages, steady_prior
+from unfolded_gamp.hardware import CPU
+from unfolded_gamp.system.activity import MarkovChain
+from unfolded_gamp.system.recording import Recording
+
+_FRAMES = 16
+_ROUNDS, _ITERATIONS, _CHAIN_STEPS = 4, 16, 25
+_FIRST_GUESS = {"p_active": 0.1, "p_stay": 0.5}
+_NEVER = 1e-4
+# Where interference hides the noise, the noise is put at this share of the two together.
+_LEAST_NOISE_SHARE = 0.02
+
+
+def fit_chain(evidence: Tensor, chain: MarkovChain, unknown: Collection[str]) -> MarkovChain:
+    """Baum-Welch for the ``unknown`` probabilities, shared by all users, from evidence [B, T, N]."""
+    evidence, chain = evidence.double(), chain.to(evidence.device)
+    for _ in range(_CHAIN_STEPS):
+        beliefs, backward = chain_messages(evidence, chain, steady_prior(chain, len(evidence), evidence.shape[2]))
+        active = (beliefs + backward).sigmoid()
+        p_active, p_stay = chain.p_active, chain.p_stay
+        if "p_active" in unknown:
+            p_active = active.mean().clamp(_NEVER, 1 - _NEVER)
+        if "p_stay" in unknown and evidence.shape[1] > 1:
+            # Pr(active now | active before, the whole recording).
+            stays = (p_stay.logit() + evidence + backward)[:, 1:].sigmoid()
+            before = active[:, :-1]
+            p_stay = ((before * stays).sum() / before.sum().clamp(min=_NEVER)).clamp(_NEVER, 1 - _NEVER)
+        elif "p_stay" in unknown:
+            p_stay = p_active
+        if "p_stay" in unknown:
+            p_stay = torch.maximum(p_stay, 2 - 1 / p_active.max())
+        else:
+            p_active = torch.minimum(p_active, 1 / (2 - p_stay.min()))
+        chain = MarkovChain.steady(p_active.cpu(), p_stay.cpu()).to(evidence.device)
+    return chain
+
+
+@torch.no_grad()
+def learn_statistics(
+    recording: Recording,
+    device: torch.device = CPU,
+    dtype: str | torch.dtype = torch.float32,
+    strongest_aps: int | None = None,
+) -> Recording:
+    """A copy with the missing statistics learned from the first 16 frames that hold a signal.
+
+    Each round detects with the current guesses, refits the chain to the evidence, and takes as noise the
+    residual power that the channel uncertainty ν^p does not explain.
+    """
+    unknown = recording.unknowns
+    if not unknown:
+        return recording
+    frames = list(islice((frame for frame in recording.received if frame.any()), _FRAMES))
+    require(frames, f"received is all zero, so {' and '.join(unknown)} cannot be learned")
+    received = torch.as_tensor(np.stack(frames))[None]
+    current = replace(recording, **{name: _first_guess(recording, name, frames) for name in unknown})
+    form = PooledForm()
+    layer = GampLayer(form, robust_controls(0), learn_noise=False, first=False)
+    for round_number in range(_ROUNDS):
+        deployment = current.deployment(device, strongest_aps)
+        network = Network.build(deployment, dtype)
+        network.batch_size(len(frames), deployment.antennas)
+        seen = network.observe(received)
+        state = initial_state(network, seen, form)
+        for depth in range(_ITERATIONS):
+            # Measured variances need no noise level, and the model's give the better evidence once it is known.
+            measured = "noise_variance" in unknown and round_number < _ROUNDS - 1
+            old, state = state, layer(network, seen, state, robust_controls(0 if measured else depth))
+        heard = state.evidence.abs().sum((0, 1)) > 0
+        chain = fit_chain(state.evidence[..., heard], deployment.chain.for_users(heard), unknown)
+        learned = {name: getattr(chain, name).mean().item() for name in unknown if name != "noise_variance"}
+        current = replace(current, **learned)
+        if measured:
+            noise = deployment.noise_variance.clone()
+            for block, before, after in zip(network.blocks, old.blocks, state.blocks, strict=True):
+                weight = after.precision.square() * form.sharing(seen.alive[block.rows])
+                level = after.precision.reciprocal()
+                sums = [(weight * part).sum((1, 2, 3, 4, 5)) for part in (level - before.p_variance, level, 1)]
+                total = torch.maximum(sums[0], _LEAST_NOISE_SHARE * sums[1]) / sums[2]
+                thermal = torch.maximum(total - block.interference.flatten(), _LEAST_NOISE_SHARE * total)
+                noise[network.aps[block.rows]] *= torch.where(sums[2] > 0, thermal, 1)
+            current = replace(current, noise_variance=noise.cpu().numpy())
+    return current
+
+
+def _first_guess(recording: Recording, name: str, frames: list[np.ndarray]) -> float:
+    if name == "noise_variance":
+        powers = np.square(np.abs(np.stack(frames)), dtype=np.float64).mean((2, 3))
+        return 1e-6 * float(powers[powers > 0].min())
+    if name == "p_stay" and recording.p_active is not None:
+        return max(_FIRST_GUESS[name], float(np.max(recording.p_active)))
+    return _FIRST_GUESS[name]

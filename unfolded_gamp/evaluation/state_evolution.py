@@ -1,0 +1,125 @@
+"""State evolution (Section IV-D of the paper): what message passing reaches in a large system."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfolded_gamp.detectors.fronthaul import Fronthaul, quantise
+from unfolded_gamp.detectors.windows import Window
+from unfolded_gamp.errors import require
+from unfolded_gamp.gamp.block import Block, power
+from unfolded_gamp.gamp.denoiser import posterior_variance, posterior_weights, weigh_slab
+from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.gamp.observation import Observation
+from unfolded_gamp.gamp.output import output_step
+from unfolded_gamp.gamp.refinement import refine_activity, steady_prior
+from unfolded_gamp.hardware import require_memory
+from unfolded_gamp.system.activity import markov_activity
+from unfolded_gamp.system.deployment import Deployment
+from unfolded_gamp.system.seeding import normal
+
+# Users times windows behind each expectation, by default. That leaves about 2% of sampling error in EDR.
+_USER_WINDOWS = 60_000
+_QUANTISER_SAMPLES = 256
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """One value per iteration, over the window's decided frames.
+
+    Attributes:
+        edr: the share of users decided wrongly, at threshold 0.
+        mse: the paper's MSE, the mean over APs of their links' mean |x̂ - x|², in units of the noise variance.
+        nmse_db: Σ|x̂ - x|² over the expected Σ|x|².
+    """
+
+    edr: list[float]
+    mse: list[float]
+    nmse_db: list[float]
+
+
+def can_predict(fronthaul: Fronthaul) -> bool:
+    return fronthaul.scheme == "ideal" or (fronthaul.scheme == "qf" and fronthaul.quantiser == "uniform")
+
+
+@torch.no_grad()
+def evolve(
+    deployment: Deployment,
+    generator: torch.Generator,
+    window: Window,
+    fronthaul: Fronthaul,
+    iterations: int = 50,
+    windows: int | None = None,
+) -> Prediction:
+    """Run the detector's denoiser and activity refinement on r̂ = x + CN(0, ν^r), with ν^r tracked per AP.
+
+    The effective noise is the known σ² plus interference. No pilot matrix is formed. The expectations are
+    means over ``windows`` drawn windows.
+    """
+    require(can_predict(fronthaul), "state evolution covers fronthaul=ideal and uniform fronthaul=qf")
+    network = Network.build(deployment, with_pilots=False)
+    windows = windows or -(-_USER_WINDOWS // network.n_users)
+    antennas, length, targets = deployment.antennas, deployment.pilot_length, window.targets
+    require_memory(48 * windows * window.size * network.n_links * antennas, "state evolution", network.device)
+    chains = [markov_activity(deployment.chain, network.n_users, generator) for _ in range(windows)]
+    activity = torch.stack([torch.stack([next(chain) for _ in range(window.size)]) for chain in chains])
+    sites = [_Site(block, activity.float(), antennas, length, generator) for block in network.blocks]
+    bits = fronthaul.bits_in(network, antennas) if fronthaul.scheme == "qf" else None
+
+    prior = steady_prior(network.chain, windows, network.n_users)
+    llr = refine_activity(prior.new_zeros(activity.shape), network.chain, prior)
+    energy = sum((block.p_active * block.gains * block.weights).sum() for block in network.blocks)
+    prediction = Prediction([], [], [])
+    for _ in range(iterations):
+        errors = [site.iterate(llr, bits, fronthaul.range_rms)[:, :, targets] for site in sites]
+        evidence = network.fuse((site.evidence for site in sites), windows, window.size)
+        llr = refine_activity(evidence, network.chain, prior)
+        by_link = [(site.block, error.mean((1, 2, 4), keepdim=True)) for site, error in zip(sites, errors, strict=True)]
+        by_ap = [error.sum(-1).flatten() / error.new_tensor(block.counts) for block, error in by_link]
+        total = torch.stack([(error * block.weights).sum() for block, error in by_link]).sum()
+        # The LLR is the true posterior here, so a decision is wrong with probability sigmoid(-|LLR|).
+        prediction.edr.append((-llr[:, targets].abs()).sigmoid().mean().item())
+        prediction.mse.append(torch.cat(by_ap).mean().item())
+        prediction.nmse_db.append(10 * (total / energy).log10().item())
+    return prediction
+
+
+class _Site:
+    """The drawn channels and noise of one block of APs, and its ν^p. Shapes follow `gamp.block`."""
+
+    def __init__(self, block: Block, activity: Tensor, antennas: int, length: int, generator: torch.Generator):
+        powers = block.gather(activity) * block.gains
+        shape = (*powers.shape[:3], 2, antennas)
+        self.block, self.length = block, length
+        self.channels = (powers / 2).sqrt() * normal(generator, *shape, powers.shape[-1])
+        self.unit_noise = 0.5**0.5 * normal(generator, *shape, powers.shape[-1])
+        self.unit_samples = 0.5**0.5 * normal(generator, 2, *shape, _QUANTISER_SAMPLES // antennas + 1)
+        self.signal_power = power(self.channels).sum(-1, keepdim=True) / length
+        self.p_variance = (block.p_active * block.gains).sum(-1, keepdim=True) / length
+        self.evidence = powers.new_zeros(())
+
+    def iterate(self, llr: Tensor, bits: int | None, range_rms: float) -> Tensor:
+        """Lines 7-18 in the large-system limit. Returns ν^x."""
+        noise = 1 + self.block.interference
+        if bits is None:
+            r_variance = self.p_variance.mean(1, keepdim=True) + noise
+        else:
+            r_variance = self._quantised_variance(noise, bits, range_rms)
+        slab = weigh_slab(torch.addcmul(self.channels, r_variance.sqrt(), self.unit_noise), r_variance, self.block.gains)
+        weight, doubt = posterior_weights(slab, self.block.gather(llr) - self.evidence + slab.evidence)
+        x_variance = posterior_variance(slab, r_variance, weight, doubt)
+        self.evidence, self.p_variance = slab.evidence, x_variance.sum(-1, keepdim=True) / self.length
+        if bits is None:
+            self.p_variance = self.p_variance.mean(4, keepdim=True)
+        return x_variance
+
+    def _quantised_variance(self, noise: Tensor, bits: int, range_rms: float) -> Tensor:
+        """1/E[ν^s] for each drawn frame and antenna, since the quantiser's range follows their own power."""
+        unknown = torch.minimum(self.p_variance, self.signal_power)
+        prediction = (self.signal_power - unknown).sqrt() * self.unit_samples[0]
+        samples = prediction + (unknown + noise).sqrt() * self.unit_samples[1]
+        limit = range_rms * ((self.signal_power + noise) / 2).sqrt()
+        levels, lower, upper = quantise(samples.double(), limit.double(), bits)
+        seen = Observation(levels, torch.ones_like(limit), lower, upper)
+        return output_step(seen, prediction, unknown + noise)[1].mean(-1, keepdim=True).reciprocal()
