@@ -35,7 +35,7 @@ class Window:
     step: int = 2
     offset: int = 1
     streaming: bool = False
-    segment: int = 32
+    segment: int = 16
 
     def __post_init__(self) -> None:
         require_at_least("window.size", self.size, 1)

@@ -1,0 +1,11 @@
+defaults:
+  - common
+  - _self_
+
+output_dir: outputs/benchmark
+scenarios: [paper, antennas_large]
+parts: [iteration, decision, latency, training, launches, stream, scale]
+repeats: 3
+windows: 16 # a batch; 64 frames
+stream_frames: 130
+scale_tiers: 9 # 217 cells

@@ -1,0 +1,25 @@
+seed: 0
+device: auto # auto, cpu, cuda or cuda:N
+dtype: float32 # or float64
+
+# A recording's own variable names, such as names.pilots=A names.received=Y.
+names:
+  pilots: null
+  received: null
+  gains: null
+  gains_db: null
+  noise_variance: null
+  noise_variance_db: null
+  p_active: null
+  p_stay: null
+  coverage: null
+  activity: null
+  channels: null
+  link_channels: null
+  ap_positions: null
+  user_positions: null
+
+# Under --multirun, Hydra's own records go here. Results go to output or output_dir.
+hydra:
+  sweep:
+    dir: multirun/${now:%Y-%m-%d_%H-%M-%S}

@@ -1,0 +1,22 @@
+defaults:
+  - common
+  - detector: robust
+  - window: default
+  - fronthaul: ideal
+  - _self_
+
+input: ??? # .npz, .mat or HDF5
+output: ??? # .npz, .mat or .csv, or a list such as [out.mat,active.csv]
+checkpoint: null # for detector=unfolded; null is general
+
+# These win over the file. "learn" ignores the file's value; what is given nowhere is learned.
+p_active: null
+p_stay: null
+noise_variance: null
+strongest_aps: null # cover each user by its K strongest APs
+
+threshold: null # added to the detector's LLR threshold
+false_alarm: null # or a target false-alarm rate, met by simulating this network
+batch_size: null
+map: null # a .png or .pdf of one frame; the recording must hold positions
+map_frame: 0

@@ -1,0 +1,6 @@
+# Stable with many antennas, and needs no training.
+# null is the value in the comment.
+name: robust
+iterations: null # 100
+tolerance: null # 2e-3, on the change in decisions
+learn_noise: null # false

@@ -1,0 +1,7 @@
+# Vector AMP, frame by frame.
+# null is the value in the comment.
+name: vamp
+iterations: null # 50
+tolerance: null # 1e-9
+learn_noise: null # has no effect: the residual power is measured
+damping: null # 1 in detect; evaluate picks it on validation draws

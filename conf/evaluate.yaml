@@ -1,0 +1,28 @@
+defaults:
+  - common
+  - scenario: antennas
+  - detector: unfolded
+  - window: default
+  - fronthaul: ideal
+  - _self_
+  - study: null
+
+output_dir: null # null is outputs/NAME-HASH, so the same command resumes
+checkpoint: null # null is the shipped one of the scenario's name, or general
+compare: null # other detectors, such as [robust,robust@10,damped@10,covariance]
+false_alarm: null # a target false-alarm rate, met by a threshold from validation draws
+learn: [] # any of p_active, p_stay, noise_variance: hidden from the detectors and learned
+
+trials: null # the cap: 32 windows, or the study's; 0 gives state evolution alone
+interval_width: null # stop once every EDR interval is narrower than this share of its EDR
+trials_per_deployment: null # 8, or fewer so that there are at least four deployments
+validation_trials: 4
+frames: null # per trial: one window, or 24 where streaming or evidence DF needs a past
+batch_size: null # windows at once; null follows the cache and free memory
+state_evolution: true
+
+size: quick # of a study: quick or full
+point: null # of a study: run only this one, counted from 0
+shard: 0 # run only every shards-th deployment, starting with this one
+shards: 1
+merge: [] # other output folders whose finished trials count too

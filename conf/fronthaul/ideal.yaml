@@ -1,0 +1,3 @@
+scheme: ideal
+bits: null
+capacity: null

@@ -1,0 +1,34 @@
+# Section VI of the paper. Every other scenario starts from this one.
+name: paper
+tiers: 3 # 1, 2, 3, ... tiers are 1, 7, 19, ... cells
+users_per_cell: 1000
+pilot_length: 300
+antennas: 1
+p_active: 0.1 # one number, or a list with one per user
+p_stay: 0.9
+
+r0_m: 866.0254037844386 # half the distance between adjacent APs
+min_distance_m: 10.0
+coverage: radius # radius, adjacent or strongest
+coverage_radius: 2.5 # D_max / r0
+strongest_aps: 4
+
+transmit_power_dbm: 13.0
+noise_density_dbm_hz: -174.0
+bandwidth_hz: 1.0e+7
+path_loss_1km_db: 128.1
+path_loss_slope_db: 37.6 # per decade of distance
+pilot_energy: per_symbol # or unit: the whole pilot has the energy of one symbol
+
+pilots: gaussian # gaussian, qpsk or zadoff_chu
+bursts: markov # markov or fixed
+shadowing_db: 0.0
+gain_error_db: 0.0
+antenna_correlation: 0.0
+rician_k: 0.0
+
+sites: null # CSV of AP positions
+users: null # CSV of user positions
+recording: null # take pilots, gains, coverage and noise from a recording
+encoding: null # of the CSVs, where they have no byte-order mark and are not UTF-8
+decimal: null # point or comma, where a CSV leaves that open

@@ -1,0 +1,31 @@
+defaults:
+  - common
+  - scenario: antennas
+  - detector: unfolded
+  - window: default
+  - fronthaul: ideal
+  - ranges: null # general draws M, L and the load anew for each deployment
+  - _self_
+
+output_dir: outputs/train # each run gets its own version_N folder in here
+checkpoint: null # start from this detector's parameters
+resume: false # true continues the newest run in output_dir; or the path of a last.ckpt
+
+training:
+  batch_size: 2 # windows a step and rank
+  steps_per_deployment: 2
+  learning_rate: 0.02
+  early_layer_weight: 0.2 # of the earlier layers' mean loss, against the last layer's
+  validation_deployments: 4
+  validation_windows: 4 # in each
+  validate_every: 50 # steps
+  recompute: false # activation checkpointing
+
+# Passed to lightning.Trainer. Add other arguments as +trainer.NAME=VALUE.
+trainer:
+  max_steps: 500
+  devices: 1
+  strategy: auto
+  gradient_clip_val: 1.0
+  log_every_n_steps: 5
+  enable_progress_bar: true

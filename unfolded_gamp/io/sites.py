@@ -1,0 +1,117 @@
+"""Lists of AP and user positions."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from unfolded_gamp.errors import InputError, require
+from unfolded_gamp.io import tables
+from unfolded_gamp.system.geometry import Sites
+
+_DEGREES = r"(?:deg|degrees?|dd|wgs84)?"
+_LENGTH = r"(?:m|metres?|meters?|km)?"
+# East, then north. Matched against a heading without its case, spaces and punctuation.
+_HEADINGS = {
+    "degrees": (f"(?:longitude|long|lon|lng){_DEGREES}", f"(?:latitude|lat){_DEGREES}"),
+    "metres": (f"(?:x|east|easting){_LENGTH}", f"(?:y|north|northing){_LENGTH}"),
+}
+_NAME = r"(?:site|ap|gateway|user|device)?(?:name|id)|site|label"
+_HEADER_WITHIN = 30
+# No flat map with one path-loss law is meaningful beyond this.
+_WIDEST_M = 1e6
+
+
+@dataclass(frozen=True)
+class _SiteTable:
+    unit: str
+    coordinates: np.ndarray
+    names: tuple[str, ...]
+
+
+def load_sites(
+    aps: str | Path, users: str | Path | None = None, encoding: str | None = None, decimal: str | None = None
+) -> tuple[Sites, Sites | None]:
+    """Read APs, and users if given, into metres. Degrees are projected around the middle of the APs."""
+    paths = [Path(path).expanduser() for path in (aps, users) if path is not None]
+    read = [_read(path, tables.read_text(path, encoding), decimal) for path in paths]
+    require(read[0].unit == read[-1].unit, f"{aps} is in {read[0].unit} but {users} is in {read[-1].unit}")
+    positions = [table.coordinates for table in read]
+    if read[0].unit == "degrees":
+        from pyproj import Proj
+
+        longitude = np.angle(np.exp(1j * np.radians(positions[0][:, 0])).mean(), deg=True)
+        project = Proj(proj="aeqd", lon_0=longitude, lat_0=positions[0][:, 1].mean(), ellps="WGS84")
+        positions = [np.column_stack(project(*points.T.tolist())) for points in positions]
+    for path, table, points in zip(paths, read, positions, strict=True):
+        distance = np.linalg.norm(points - np.median(positions[0], axis=0), axis=1)
+        require(
+            distance.max() < _WIDEST_M,
+            f"{path}: {table.names[distance.argmax()]} is {distance.max() / 1e3:,.0f} km from the other sites; "
+            "check its coordinates and their order",
+        )
+    sites = [Sites(torch.from_numpy(points), table.names) for table, points in zip(read, positions, strict=True)]
+    return sites[0], sites[1] if users is not None else None
+
+
+def _key(heading: str) -> str:
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading)).casefold()
+
+
+def _find_header(text: str) -> tuple[str, int, list[str], str, list[int]]:
+    """The delimiter, the header's line and keys, the unit, and the east and north columns."""
+    for delimiter in tables.DELIMITERS:
+        for line, cells in islice(tables.rows(text, delimiter), _HEADER_WITHIN):
+            keys = [_key(cell) for cell in cells]
+            for unit, patterns in _HEADINGS.items():
+                columns = [[at for at, key in enumerate(keys) if re.fullmatch(pattern, key)] for pattern in patterns]
+                if all(columns):
+                    for found in columns:
+                        require(len(found) == 1, f"line {line}: several columns are named like {cells[found[0]]}")
+                    return delimiter, line, keys, unit, [found[0] for found in columns]
+    raise InputError("found no header row with latitude and longitude, or with x and y in metres")
+
+
+def _read(path: Path, text: str, decimal: str | None) -> _SiteTable:
+    try:
+        return _parse(text, decimal)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _parse(text: str, decimal: str | None) -> _SiteTable:
+    delimiter, header_line, keys, unit, columns = _find_header(text)
+    name_column = next((at for at, key in enumerate(keys) if re.fullmatch(_NAME, key)), None)
+    cells: list[tuple[int, str]] = []
+    names: list[str] = []
+    for line, row in tables.rows(text, delimiter):
+        comment = row[0].startswith("#") and not any(row[1:])
+        if line <= header_line or comment or [_key(cell) for cell in row] == keys:
+            continue
+        require(
+            not any(row[len(keys) :]),
+            f"line {line} has {len(row)} cells but the header has {len(keys)}; decimal commas need quotes or semicolons",
+        )
+        row += [""] * (len(keys) - len(row))
+        for column, hemispheres in zip(columns, ("EW", "NS"), strict=True):
+            require(row[column], f"line {line} has no {keys[column]}")
+            cells.append((line, _signed(row[column], hemispheres) if unit == "degrees" else row[column]))
+        names.append(f"line {line}" if name_column is None or not row[name_column] else row[name_column])
+    require(names, "there are no rows below the header")
+    coordinates = np.reshape(tables.parse_numbers(cells, delimiter, decimal, grouped=unit == "metres"), (-1, 2))
+    if unit == "degrees":
+        for (line, cell), outside in zip(cells, (np.abs(coordinates) > (360, 90)).ravel(), strict=True):
+            require(not outside, f"line {line}: {cell} is not a possible latitude or longitude")
+    return _SiteTable(unit, coordinates * [1000 if keys[at].endswith("km") else 1 for at in columns], tuple(names))
+
+
+def _signed(cell: str, hemispheres: str) -> str:
+    """7.1° W becomes -7.1."""
+    match = re.fullmatch(rf"([\d.,]+)\s*°?\s*([{hemispheres}])", cell.upper())
+    if match is None:
+        return cell.removesuffix("°").strip()
+    return ("-" if match[2] == hemispheres[1] else "") + match[1]

@@ -1,0 +1,78 @@
+"""Writing named arrays to .npz and .mat, long ones included."""
+
+import math
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from unfolded_gamp.errors import require
+from unfolded_gamp.io.atomic import prepare_file, replacing
+
+ARRAY_SUFFIXES = (".npz", ".mat")
+_MAT_LIMIT = 2**31
+
+
+class Spool:
+    """An array that grows along its first axis in a nameless file, not in memory."""
+
+    def __init__(self, folder: Path) -> None:
+        self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115 - lives as long as the spool
+        self.shape: tuple[int, ...] = (0,)
+        self.dtype: np.dtype = np.dtype(float)
+
+    def extend(self, frames: np.ndarray) -> None:
+        self.shape, self.dtype = (self.shape[0] + len(frames), *frames.shape[1:]), frames.dtype
+        self._file.write(np.ascontiguousarray(frames).data)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        self._file.seek(0)
+        size = math.prod(self.shape[1:]) * self.dtype.itemsize
+        for _ in range(self.shape[0]):
+            yield np.frombuffer(self._file.read(size), self.dtype).reshape(self.shape[1:])
+
+    def mapped(self) -> np.ndarray:
+        self._file.flush()
+        return np.memmap(self._file, self.dtype, "r", shape=self.shape)
+
+    def write_npy(self, target: IO[bytes]) -> None:
+        header = {"descr": np.lib.format.dtype_to_descr(self.dtype), "fortran_order": False, "shape": self.shape}
+        np.lib.format.write_array_header_1_0(target, header)
+        self._file.seek(0)
+        shutil.copyfileobj(self._file, target, 2**22)
+
+
+def require_room(path: Path, name: str, size: float) -> None:
+    """Refuse, before the work, an array of ``size`` bytes that the format or the disk cannot hold."""
+    require(
+        path.suffix.lower() != ".mat" or size < _MAT_LIMIT,
+        f"{name} would take {size / 1e9:,.1f} GB, but the limit of a .mat variable is 2.1 GB; write .npz",
+    )
+    free = shutil.disk_usage(path.parent).free
+    require(
+        2 * size < free,
+        f"writing {name} needs {2 * size / 1e9:,.1f} GB of disk, but the limit is the {free / 1e9:,.1f} GB free",
+    )
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    """Values are arrays, numbers, text or spools. The suffix chooses the format."""
+    prepare_file(path, ARRAY_SUFFIXES)
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        if path.suffix.lower() == ".mat":
+            from scipy.io import savemat
+
+            loaded = {name: value.mapped() if isinstance(value, Spool) else value for name, value in arrays.items()}
+            savemat(file, loaded, oned_as="column")
+            return
+        with zipfile.ZipFile(file, "w") as archive:
+            for name, value in arrays.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    if isinstance(value, Spool):
+                        value.write_npy(member)
+                    else:
+                        np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)

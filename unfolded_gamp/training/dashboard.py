@@ -1,0 +1,91 @@
+"""What a training run shows in TensorBoard."""
+
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.figure import Figure
+
+from unfolded_gamp.evaluation.figures import line_style, new_figure
+
+_METRICS = {"edr": "EDR", "miss_rate": "Misses", "false_alarm_rate": "False alarms", "nmse_db": "NMSE (dB)"}
+_PANELS = {
+    "Damping": ("damping", "evidence_damping"),
+    "LLR thresholds": ("llr_offset", "threshold"),
+    "Residual and scales": (
+        "residual_weight",
+        "residual_floor",
+        "variance_scale",
+        "llr_scale",
+        "onsager_scale",
+        "cross_antenna",
+    ),
+}
+_HISTOGRAM_RANGE = 30.0
+
+
+def _chart(prefix: str) -> list[Any]:
+    return ["Multiline", [f"^{prefix}/"]]
+
+
+_LAYOUT = {
+    "1 Training": {"Loss": _chart("loss"), "Skipped steps": _chart("health")},
+    "2 Unfolded beside analytic": {title: _chart(metric) for metric, title in _METRICS.items()},
+    "3 By layer": {
+        "EDR": _chart("layer_edr"),
+        "Damping": _chart("layer_damping"),
+        "Evidence damping": _chart("layer_evidence_damping"),
+        "Denoiser's LLR offset": _chart("layer_llr_offset"),
+        "Decision threshold": _chart("layer_threshold"),
+    },
+}
+
+
+class Dashboard(lightning.Callback):
+    """Lays out the Custom Scalars tab, and adds by-layer curves and LLR histograms at each validation.
+
+    ``hyperparameters`` is None on resuming, since TensorBoard keeps only a run's first set.
+    """
+
+    def __init__(self, logger: TensorBoardLogger, hyperparameters: dict[str, Any] | None) -> None:
+        self.logger, self.hyperparameters = logger, hyperparameters
+
+    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        if trainer.is_global_zero and self.hyperparameters is not None:
+            self.logger.experiment.add_custom_scalars(_LAYOUT)
+
+    def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        if not trainer.is_global_zero:
+            return
+        writer, step = self.logger.experiment, trainer.global_step - 1
+        result, schedule = module.validations["unfolded"], module.detector.schedule()
+        if self.hyperparameters is not None:
+            metrics = {f"{name}/unfolded": value for name, value in result.metrics().items()}
+            self.logger.log_hyperparams(self.hyperparameters, metrics, step=step)
+            self.hyperparameters = None
+        for name, values in {"edr": result.edr_by_layer(), **schedule}.items():
+            for layer, value in enumerate(values, start=1):
+                writer.add_scalar(f"layer_{name}/{layer:02d}", value, step)
+        curves = {name: module.validations[name].edr_by_layer() for name in ("unfolded", "analytic_same_depth")}
+        writer.add_figure("by_layer/edr", _by_layer({"EDR": curves}, logarithmic=True), step)
+        for title, names in _PANELS.items():
+            figure = _by_layer({title: {name: schedule[name] for name in names}})
+            writer.add_figure(f"by_layer/{title.lower().replace(' ', '_')}", figure, step)
+        margins = torch.cat(result.margins).clamp(-_HISTOGRAM_RANGE, _HISTOGRAM_RANGE)
+        activity = torch.cat(result.activity)
+        for name, chosen in (("active_users", activity), ("inactive_users", ~activity)):
+            if chosen.any():
+                writer.add_histogram(f"llr/{name}", margins[chosen], step, bins=60)
+
+
+def _by_layer(panels: dict[str, dict[str, list[float]]], logarithmic: bool = False) -> Figure:
+    figure, axes = new_figure(len(panels))
+    for panel, (title, curves) in zip(axes, panels.items(), strict=True):
+        for number, (name, values) in enumerate(curves.items()):
+            panel.plot(range(1, len(values) + 1), values, label=name.replace("_", " "), **line_style(number))
+        positive = any(value > 0 for values in curves.values() for value in values)
+        panel.set(xlabel="Layer", ylabel=title, yscale="log" if logarithmic and positive else "linear")
+        panel.locator_params(axis="x", integer=True)
+        panel.legend(fontsize=8)
+    return figure

@@ -1,0 +1,59 @@
+"""The synthetic data that training and validation see."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from unfolded_gamp.errors import require
+from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.system.deployment import Deployment
+from unfolded_gamp.system.seeding import derive_seed
+from unfolded_gamp.system.simulator import Draw, Simulator
+
+
+@dataclass
+class Ranges:
+    """Bounds between which each deployment's settings are drawn, log-uniformly."""
+
+    antennas: list[float]
+    users_per_cell: list[float]
+    pilots_per_user: list[float]
+    p_active: list[float]
+
+    def __post_init__(self) -> None:
+        for name, bounds in vars(self).items():
+            valid = len(bounds) == 2 and 0 < bounds[0] <= bounds[1] < math.inf
+            require(valid, f"ranges.{name} must be [lowest, highest], both positive; got {bounds}")
+
+    def apply(self, simulator: Simulator, split: str, index: int) -> Simulator:
+        require(simulator.recording is None, "ranges cannot vary a network that comes from a recording")
+        random = np.random.default_rng(derive_seed(simulator.seed, split, "scenario", index))
+        drawn = {name: math.exp(random.uniform(*np.log(bounds))) for name, bounds in vars(self).items()}
+        scenario = replace(
+            simulator.scenario,
+            antennas=round(drawn["antennas"]),
+            users_per_cell=round(drawn["users_per_cell"]),
+            pilot_length=max(round(drawn["users_per_cell"] * drawn["pilots_per_user"]), 1),
+            p_active=drawn["p_active"],
+        )
+        return replace(simulator, scenario=scenario)
+
+
+class DrawSource:
+    """Windows by number. Nothing here has a position to save, so a resumed run sees what an unbroken one does."""
+
+    def __init__(self, simulator: Simulator, frames: int, dtype: torch.dtype, ranges: Ranges | None) -> None:
+        self.simulator, self.frames, self.dtype, self.ranges = simulator, frames, dtype, ranges
+        self._latest: dict[tuple[str, int], tuple[Simulator, Deployment, Network]] = {}
+
+    def draw(self, split: str, deployment_index: int, trials: range) -> tuple[Deployment, Network, Draw]:
+        key = (split, deployment_index)
+        if key not in self._latest:
+            self._latest.clear()
+            simulator = self.simulator if self.ranges is None else self.ranges.apply(self.simulator, *key)
+            deployment = simulator.deployment(*key)
+            self._latest[key] = simulator, deployment, Network.build(deployment, self.dtype)
+        simulator, deployment, network = self._latest[key]
+        return deployment, network, simulator.trials(deployment, split, trials, self.frames)

@@ -1,0 +1,209 @@
+"""The Lightning module that trains an `UnfoldedDetector`."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+from unfolded_gamp.detectors.base import Detector, Progress
+from unfolded_gamp.detectors.fronthaul import CentralUnit, Fronthaul
+from unfolded_gamp.detectors.stack import AnalyticDetector, UnfoldedDetector
+from unfolded_gamp.detectors.windows import Window
+from unfolded_gamp.errors import require_at_least, require_positive
+from unfolded_gamp.evaluation.metrics import count_decisions, decibels, measure_estimates
+from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.hardware import require_memory
+from unfolded_gamp.io import checkpoints
+from unfolded_gamp.system.simulator import Draw
+from unfolded_gamp.training.draws import DrawSource
+
+# Margins are squashed to this, so that a few wild LLRs cannot own the loss.
+_MARGIN_LIMIT = 12.0
+# The loss is a logarithm, so that easy and hard deployments weigh alike. Below this it stops caring.
+_NEGLIGIBLE_ENTROPY = 3e-3
+# Real numbers that autograd keeps per link, frame, antenna and layer.
+_SAVED_NUMBERS, _SAVED_WHEN_RECOMPUTING = 30, 6
+
+
+@dataclass
+class TrainingSettings:
+    """See conf/train.yaml."""
+
+    batch_size: int = 2
+    steps_per_deployment: int = 2
+    learning_rate: float = 0.02
+    early_layer_weight: float = 0.2
+    validation_deployments: int = 4
+    validation_windows: int = 4
+    validate_every: int = 50
+    recompute: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("batch_size", "steps_per_deployment", "validation_deployments", "validation_windows", "validate_every"):
+            require_at_least(f"training.{name}", getattr(self, name), 1)
+        require_positive("training.learning_rate", self.learning_rate)
+        require_at_least("training.early_layer_weight", self.early_layer_weight, 0)
+
+
+@dataclass
+class Validation:
+    """One detector's results on the validation draws, one list item per deployment."""
+
+    scores: list[dict[str, Tensor]] = field(default_factory=list)
+    errors_by_layer: list[Tensor] = field(default_factory=list)
+    losses: list[float] = field(default_factory=list)
+    margins: list[Tensor] = field(default_factory=list)
+    activity: list[Tensor] = field(default_factory=list)
+
+    def metrics(self) -> dict[str, float]:
+        total = {name: sum(part[name].sum().item() for part in self.scores) for name in self.scores[0]}
+        error, energy = (torch.cat([part[name].flatten() for part in self.scores]) for name in ("error", "energy"))
+        by_frame = [decibels(*pair) for pair in zip(error.tolist(), energy.tolist(), strict=True)]
+        defined = [value for value in by_frame if value is not None]
+        return {
+            "edr": (total["misses"] + total["false_alarms"]) / (total["actives"] + total["inactives"]),
+            "miss_rate": total["misses"] / max(total["actives"], 1),
+            "false_alarm_rate": total["false_alarms"] / max(total["inactives"], 1),
+            **({"nmse_db": sum(defined) / len(defined)} if defined else {}),
+        }
+
+    def edr_by_layer(self) -> list[float]:
+        return (torch.stack(self.errors_by_layer).sum(0) / sum(map(len, self.activity))).tolist()
+
+
+class UnfoldedModule(lightning.LightningModule):
+    """Minimises the cross-entropy of every layer's decisions, the last layer's above all.
+
+    A batch is only a step number: windows are drawn here, on the module's device.
+    """
+
+    def __init__(
+        self,
+        detector: UnfoldedDetector,
+        source: DrawSource,
+        settings: TrainingSettings,
+        window: Window,
+        fronthaul: Fronthaul,
+    ) -> None:
+        super().__init__()
+        self.detector, self.source, self.settings = detector, source, settings
+        self.window, self.fronthaul = window, fronthaul
+        detector.recompute = settings.recompute
+        self.skipped_steps = 0
+        self.validations: dict[str, Validation] = {}
+        self._references: dict[str, Detector] = {
+            "analytic_same_depth": AnalyticDetector(detector.iterations, tolerance=0),
+            "analytic_converged": AnalyticDetector(),
+        }
+
+    def setup(self, stage: str) -> None:
+        self.source.simulator = replace(self.source.simulator, device=self.trainer.strategy.root_device)
+
+    def training_draws(self, step: int) -> tuple[int, range]:
+        """The deployment and the trials of this rank at a step. No two ranks or steps share a trial."""
+        ranks, rank, size = self.trainer.world_size, self.global_rank, self.settings.batch_size
+        first = (step * ranks + rank) * size
+        return step // self.settings.steps_per_deployment * ranks + rank, range(first, first + size)
+
+    def _run(self, detector: Detector, network: Network, draw: Draw) -> tuple[list[Tensor], Tensor]:
+        """Each layer's LLR minus its threshold, [B, T, N], and the final estimates."""
+        margins = []
+
+        def keep(progress: Progress) -> None:
+            llr = progress.llr
+            if self.fronthaul.scheme == "df":
+                central = CentralUnit(self.fronthaul, network, draw.received.shape[-1])
+                llr = central.combine(llr, progress.evidence)[0]
+            margins.append(llr - progress.threshold)
+
+        local = self.fronthaul.detection_network(network)
+        seen = self.fronthaul.observe(local, draw.received)
+        if not detector.tolerance:
+            return margins, detector(local, seen, observer=keep).estimates
+        result = CentralUnit(self.fronthaul, network, draw.received.shape[-1]).decide(detector(local, seen))
+        return [result.llr - result.threshold], result.estimates
+
+    def _loss(self, margins: list[Tensor], activity: Tensor) -> Tensor:
+        squashed = _MARGIN_LIMIT * (torch.stack(margins) / _MARGIN_LIMIT).tanh()
+        entropy = binary_cross_entropy_with_logits(squashed, activity.expand_as(squashed).to(squashed), reduction="none")
+        by_layer = (1 + entropy.mean((1, 2, 3)) / _NEGLIGIBLE_ENTROPY).log()
+        return by_layer[-1] + self.settings.early_layer_weight * by_layer[:-1].sum() / max(len(margins) - 1, 1)
+
+    def training_step(self, batch: int, batch_index: int) -> Tensor:
+        deployment, network, draw = self.source.draw("train", *self.training_draws(self.global_step))
+        per_layer = _SAVED_WHEN_RECOMPUTING if self.settings.recompute else _SAVED_NUMBERS
+        needed = draw.link_channels.numel() * network.dtype.itemsize * per_layer * self.detector.iterations
+        require_memory(needed, "a training step (see training.batch_size and training.recompute)", network.device)
+        ranges = self.detector.provenance.setdefault("ranges", {})
+        for name, value in checkpoints.operating_point(deployment).items():
+            ranges[name] = [pick([value, *ranges.get(name, [])]) for pick in (min, max)]
+        loss = self._loss(self._run(self.detector, network, draw)[0], draw.activity)
+        if loss.isfinite():
+            self.log("loss/train", loss.detach(), prog_bar=True, batch_size=len(draw.activity))
+        return loss
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        # Gradients are already averaged over the ranks, so all of them skip together.
+        gradients = [parameter.grad for parameter in self.parameters() if parameter.grad is not None]
+        if not torch.cat(gradients).norm().isfinite():
+            optimizer.zero_grad(set_to_none=True)
+            self.skipped_steps += 1
+        self.log("health/skipped_steps", float(self.skipped_steps))
+
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        super().optimizer_step(*args, **kwargs)
+        for layer in self.detector.gamp_layers:
+            layer.keep_in_range()
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        # Asking to stop makes Lightning validate, so that the last step can become the best checkpoint.
+        if self.global_step == self.trainer.max_steps:
+            self.trainer.should_stop = True
+
+    def on_validation_epoch_start(self) -> None:
+        # The references cannot change, so they run only the first time.
+        self._due = {"unfolded": self.detector, **({} if self.validations else self._references)}
+        self.validations |= {name: Validation() for name in self._due}
+
+    def validation_step(self, index: int, batch_index: int) -> None:
+        size, targets = self.settings.validation_windows, self.window.targets
+        deployment, network, draw = self.source.draw("validation", index, range(index * size, (index + 1) * size))
+        activity, channels = draw.activity[:, targets], draw.link_channels[:, targets]
+        for name, detector in self._due.items():
+            margins, estimates = self._run(detector, network, draw)
+            result = self.validations[name]
+            result.losses.append(self._loss(margins, draw.activity).item())
+            decided = torch.stack(margins)[:, :, targets].nan_to_num(-_MARGIN_LIMIT)
+            scores = count_decisions(decided[-1] > 0, activity)
+            result.scores.append(scores | measure_estimates(deployment, estimates[:, targets], channels))
+            result.errors_by_layer.append(((decided > 0) != activity).sum((1, 2, 3)))
+            result.margins.append(decided[-1].flatten())
+            result.activity.append(activity.flatten())
+
+    def on_validation_epoch_end(self) -> None:
+        # Every rank validates on the same draws, so there is nothing to average.
+        losses = self.validations["unfolded"].losses
+        loss = sum(losses) / len(losses)
+        self.log("loss/validation", loss if math.isfinite(loss) else math.inf)
+        for name, result in self.validations.items():
+            for metric, value in result.metrics().items():
+                self.log(f"{metric}/{name}", value, prog_bar=metric == "edr" and name != "analytic_converged")
+
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.Adam(self.parameters(), self.settings.learning_rate, betas=(0.9, 0.98))
+        steps = self.trainer.max_steps
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: 0.02 + 0.49 * (1 + math.cos(math.pi * min(step / steps, 1)))
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.detector.provenance |= {"steps": self.global_step, "skipped_steps": self.skipped_steps}
+        checkpoint[checkpoints.ENTRY] = checkpoints.pack(self.detector)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.skipped_steps = checkpoint[checkpoints.ENTRY]["provenance"]["skipped_steps"]
