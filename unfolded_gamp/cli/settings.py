@@ -1,6 +1,7 @@
 """From a command's plain settings to the objects that do the work."""
 
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
@@ -10,7 +11,7 @@ from omegaconf.errors import OmegaConfBaseException
 from unfolded_gamp.detectors.fronthaul import Fronthaul
 from unfolded_gamp.detectors.receiver import Receiver
 from unfolded_gamp.detectors.windows import Window
-from unfolded_gamp.errors import InputError, first_line, require_at_least
+from unfolded_gamp.errors import InputError, first_line, require, require_at_least
 from unfolded_gamp.hardware import resolve_device, resolve_dtype
 from unfolded_gamp.io.catalogue import make_detector
 from unfolded_gamp.io.scenarios import make_simulator
@@ -66,6 +67,12 @@ def hardware(settings: Settings) -> tuple[torch.device, torch.dtype]:
 def simulator(settings: Settings) -> Simulator:
     scenario = build(Scenario, settings["scenario"], "scenario.")
     return make_simulator(scenario, build(_Common, settings).seed, hardware(settings)[0], settings["names"])
+
+
+def output_paths(settings: Settings) -> list[Path]:
+    output = settings["output"]
+    require(output, "output=FILE is needed")
+    return [Path(str(path)).expanduser() for path in (output if isinstance(output, list) else [output])]
 
 
 def window(settings: Settings) -> Window:

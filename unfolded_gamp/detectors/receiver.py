@@ -8,7 +8,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from unfolded_gamp.detectors.base import Detection, Detector
+from unfolded_gamp.detectors.base import Detection, Detector, Observer
 from unfolded_gamp.detectors.fronthaul import CentralUnit, Fronthaul
 from unfolded_gamp.detectors.stack import LayerStack
 from unfolded_gamp.detectors.streaming import StreamingDetector
@@ -49,20 +49,21 @@ class Receiver:
         return 0.0 if self.detector.framewise else self.window.mean_latency
 
     @torch.no_grad()
-    def decide(self, network: Network, frames: Iterable[Tensor], n_frames: int) -> Iterator[Detection]:
+    def decide(self, network: Network, frames: Iterable[Tensor], n_frames: int, observer: Observer | None = None) -> Iterator[Detection]:
         """Decide every frame once, in order. Each item is what one window decided, [B, frames, ...].
 
         Args:
             frames: ``n_frames`` tensors [B, U, L, M], for B recordings side by side. Read once, in order.
+            observer: passed to the detector, unless it streams.
         """
         if not self.streams:
-            yield from self._slide(network, iter(frames), n_frames)
+            yield from self._slide(network, iter(frames), n_frames, observer)
         elif 0 < 2 * self.window.segment <= n_frames:
             yield from self._stream_segments(network, iter(frames), n_frames)
         else:
             yield from self._stream(network, frames)
 
-    def _slide(self, whole: Network, frames: Iterator[Tensor], n_frames: int) -> Iterator[Detection]:
+    def _slide(self, whole: Network, frames: Iterator[Tensor], n_frames: int, observer: Observer | None) -> Iterator[Detection]:
         detector, window = self.detector, self.window
         network = self.fronthaul.detection_network(whole)
         if detector.framewise:
@@ -79,7 +80,8 @@ class Receiver:
                 recent.extend(islice(frames, placement.stop - read))
                 read = placement.stop
                 windows.append(torch.stack(list(recent), 1))
-            results = detector(network, self.fronthaul.observe(network, torch.cat(windows)), prior=prior)
+            seen = self.fronthaul.observe(network, torch.cat(windows))
+            results = detector(network, seen, prior=prior, observer=observer)
             prior = detector.hand_over(network, results)
             for number, placement in enumerate(batch):
                 local = results.of_windows(slice(number * recordings, (number + 1) * recordings))

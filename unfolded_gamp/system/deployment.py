@@ -1,8 +1,9 @@
 """One network: everything that stays fixed from frame to frame."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -66,6 +67,11 @@ class Deployment:
             outside[self.links.users[inside], self.links.aps[inside] - aps.start] = 0
             parts.append(outside.sum(0))
         return torch.cat(parts) / self.pilot_length
+
+    def without_pilots(self) -> Self:
+        """A copy that lets go of the pilot matrix."""
+        empty = torch.empty(self.pilot_length, 0, dtype=self.sample_dtype, device=self.device)
+        return replace(self, make_pilots=lambda: empty)
 
     @property
     def uncovered_users(self) -> Tensor:

@@ -2,17 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded_gamp.errors import InputError, require
-from unfolded_gamp.hardware import CPU
+from unfolded_gamp.hardware import CPU, require_memory
 from unfolded_gamp.system.activity import MarkovChain
 from unfolded_gamp.system.deployment import Deployment
-from unfolded_gamp.system.links import Links, strongest_coverage
+from unfolded_gamp.system.links import Links, ap_ranges, strongest_coverage
 
 
 class Frames(Protocol):
@@ -54,6 +54,35 @@ class Recording:
     ap_positions: np.ndarray | None = None
     user_positions: np.ndarray | None = None
 
+    @classmethod
+    def of_deployment(cls, deployment: Deployment, received: Frames, **truth: Any) -> Self:
+        """What a detector is told of a deployment. The format asks for full [N, U] tables."""
+        shape, links = (deployment.n_users, deployment.n_aps), deployment.links
+        require_memory(9 * shape[0] * shape[1], f"the gains of a recording, of shape {list(shape)},")
+        gains, coverage = np.empty(shape), np.zeros(shape, bool)
+        for aps in ap_ranges(deployment.n_aps):
+            gains[:, aps] = deployment.gains(aps).cpu().numpy()
+        coverage[tuple(links.pairs.T.cpu().numpy())] = True
+
+        def array(values: Tensor | None) -> Any:
+            return None if values is None else values.cpu().numpy()
+
+        def compact(values: Tensor) -> Any:
+            return values[0].item() if (values == values[0]).all() else array(values)
+
+        return cls(
+            pilots=array(deployment.pilots),
+            received=received,
+            gains=gains,
+            noise_variance=compact(deployment.noise_variance),
+            p_active=compact(deployment.chain.p_active),
+            p_stay=compact(deployment.chain.p_stay),
+            coverage=coverage,
+            ap_positions=array(deployment.ap_positions),
+            user_positions=array(deployment.user_positions),
+            **truth,
+        )
+
     @property
     def n_frames(self) -> int:
         return self.received.shape[0]
@@ -68,6 +97,8 @@ class Recording:
         if self.unknowns:
             raise InputError(f"the recording has no {' or '.join(self.unknowns)}")
         n_users, n_aps = self.gains.shape
+        n_links = np.count_nonzero(self.gains if self.coverage is None else self.coverage)
+        require_memory(9 * self.gains.size + 64 * n_links + self.pilots.nbytes, "the recording's network", device)
 
         def tensor(values: Any, dtype: Any = np.float64) -> Tensor:
             return torch.from_numpy(np.array(values, dtype=dtype, order="C")).to(device)

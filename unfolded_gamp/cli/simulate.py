@@ -1,0 +1,33 @@
+"""The simulate command."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from unfolded_gamp.api import record
+from unfolded_gamp.cli import settings as parse
+from unfolded_gamp.errors import require
+from unfolded_gamp.io.atomic import prepare_file
+from unfolded_gamp.io.recordings import save_recording
+from unfolded_gamp.io.writers import ARRAY_SUFFIXES
+
+
+@dataclass
+class _Options:
+    frames: int
+    channels: str
+
+
+def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
+    options, simulator, outputs = parse.build(_Options, settings), parse.simulator(settings), parse.output_paths(settings)
+    source = simulator.scenario.recording
+    for path in outputs:
+        overwrites = source is not None and path.exists() and path.samefile(Path(source).expanduser())
+        require(not overwrites, f"output={path} is scenario.recording; choose another name")
+        prepare_file(path, ARRAY_SUFFIXES)
+    # A .mat has the tighter size limit, so it is the one to check.
+    recording = record(simulator, options.frames, options.channels, min(outputs, key=lambda path: path.suffix.lower()))
+    n_users, n_aps = recording.gains.shape
+    for path in outputs:
+        save_recording(path, recording)
+        print(f"Wrote {path}: {options.frames} frames, {n_users:,} users, {n_aps} APs")

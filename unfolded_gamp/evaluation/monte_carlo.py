@@ -1,0 +1,144 @@
+"""Monte Carlo that survives a kill and splits into shards. A batch is one deployment's trials."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from unfolded_gamp.errors import require, require_at_least, require_positive, warn
+from unfolded_gamp.evaluation.experiment import Experiment
+from unfolded_gamp.evaluation.intervals import rate_interval
+from unfolded_gamp.io.atomic import write_json
+
+FORMAT_VERSION = 1
+# An interval from fewer trials is too uncertain to stop on.
+_FEWEST_TRIALS_TO_STOP = 8
+
+Batch = dict[str, Any]
+
+
+@dataclass
+class Budget:
+    """Attributes:
+    trials: the cap.
+    interval_width: stop once every arm's 95% EDR interval is narrower than this share of its EDR.
+    shard, shards: this process runs the batches whose number is ``shard`` modulo ``shards``.
+    merge: other output folders whose finished batches count too.
+    """
+
+    trials: int
+    interval_width: float | None = None
+    shard: int = 0
+    shards: int = 1
+    merge: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        require_at_least("trials", self.trials, 0)
+        require_at_least("shards", self.shards, 1)
+        require(0 <= self.shard < self.shards, f"shard={self.shard} must be from 0 to {self.shards - 1}")
+        if self.interval_width is not None:
+            require_positive("interval_width", self.interval_width)
+        for folder in self.merge:
+            require((Path(folder) / "batches").is_dir(), f"merge: {folder} is not the output folder of an evaluation")
+
+
+@dataclass
+class Outcome:
+    """Finished batches in order, and why there are no more: ``trials``, ``interval_width`` or ``waiting``."""
+
+    batches: list[Batch]
+    stopped_by: str
+    reused_trials: int
+
+
+class BatchStore:
+    """One JSON file per finished batch, in a folder named after the experiment's fingerprint."""
+
+    def __init__(self, experiment: Experiment, output_dir: Path, others: Sequence[str]) -> None:
+        self.folders = [Path(folder) / "batches" / experiment.fingerprint for folder in (output_dir, *others)]
+
+    def read(self, index: int, count: int) -> Batch | None:
+        for folder in self.folders:
+            path = folder / f"{index:06d}-{count}.json"
+            if not path.is_file():
+                continue
+            try:
+                batch = json.loads(path.read_text(encoding="utf-8"))
+                version = batch["format_version"]
+            except (ValueError, KeyError, TypeError):
+                warn(f"{path} is damaged, so its trials are run again")
+                continue
+            require(version == FORMAT_VERSION, f"{path} has format version {version}; this release reads {FORMAT_VERSION}")
+            if folder != self.folders[0]:
+                self.write(batch)
+            return batch
+        return None
+
+    def write(self, batch: Batch) -> None:
+        path = self.folders[0] / f"{batch['deployment']:06d}-{batch['trials']}.json"
+        write_json(path, {**batch, "format_version": FORMAT_VERSION}, indent=None)
+
+
+def run_trials(
+    experiment: Experiment, budget: Budget, output_dir: Path, title: str = "", compute: bool = True
+) -> Outcome:
+    """Run this shard's missing batches, or with ``compute`` off only gather what is there.
+
+    The width is judged on the batches in order, with none missing, so shards stop at the same counts as one run.
+    """
+    store, size = BatchStore(experiment, output_dir, budget.merge), experiment.trials_per_deployment
+    plan = [(index, min(size, budget.trials - first)) for index, first in enumerate(range(0, budget.trials, size))]
+    found = {index: store.read(index, count) for index, count in plan}
+    reused = {index for index, batch in found.items() if batch is not None}
+    own = {index: count for index, count in plan if compute and index % budget.shards == budget.shard}
+    done = sum(count for index, count in own.items() if index in reused)
+    batches: list[Batch] = []
+    stopped_by = "trials"
+    with tqdm(total=sum(own.values()), initial=done, desc=title, unit="trial", disable=done == sum(own.values())) as bar:
+        for index, count in plan:
+            batch = found[index] or store.read(index, count)
+            if batch is None and index in own:
+                batch = experiment.run_batch(index, count)
+                store.write(batch)
+                bar.update(count)
+            if batch is None:
+                stopped_by = "waiting"
+                continue
+            batches.append(batch)
+            if stopped_by == "trials" and _narrow_enough(batches, budget.interval_width):
+                stopped_by = "interval_width"
+                break
+    return Outcome(batches, stopped_by, sum(batch["trials"] for batch in batches if batch["deployment"] in reused))
+
+
+def gather(batches: Sequence[Batch], label: str, name: str) -> np.ndarray:
+    """One score of one arm, over all batches."""
+    return np.concatenate([batch["arms"][label][name] for batch in batches])
+
+
+def clusters(batches: Sequence[Batch]) -> np.ndarray:
+    """The deployment of each trial."""
+    return np.repeat([batch["deployment"] for batch in batches], [batch["trials"] for batch in batches])
+
+
+def errors_and_decisions(batches: Sequence[Batch], label: str) -> tuple[np.ndarray, np.ndarray]:
+    """Both by trial."""
+    misses, false_alarms, actives, inactives = (
+        gather(batches, label, name).sum(1) for name in ("misses", "false_alarms", "actives", "inactives")
+    )
+    return misses + false_alarms, actives + inactives
+
+
+def _narrow_enough(batches: Sequence[Batch], width: float | None) -> bool:
+    if width is None or sum(batch["trials"] for batch in batches) < _FEWEST_TRIALS_TO_STOP:
+        return False
+    for label in batches[0]["arms"]:
+        errors, decisions = errors_and_decisions(batches, label)
+        low, high = rate_interval(errors, decisions, clusters(batches))
+        if high - low >= width * errors.sum() / decisions.sum():
+            return False
+    return True

@@ -1,0 +1,168 @@
+"""The figures of the paper, and ours, as lists of operating points."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from unfolded_gamp.detectors.fronthaul import Fronthaul
+from unfolded_gamp.detectors.receiver import Receiver
+from unfolded_gamp.detectors.windows import Window
+from unfolded_gamp.errors import require, require_choice
+from unfolded_gamp.evaluation.arms import named_arm
+from unfolded_gamp.evaluation.experiment import Arm, Experiment
+from unfolded_gamp.system.scenario import Scenario
+from unfolded_gamp.system.simulator import Simulator
+
+# The quick size has at most this many users a cell, and scales the pilot length with them.
+_QUICK_USERS, _QUICK_TIERS = 200, 2
+_WINDOW_STUDY_FRAMES = 10
+
+
+@dataclass
+class Study:
+    """See conf/study.
+
+    Attributes:
+        kind: how ``values`` become operating points.
+        x_label: of the figure's horizontal axis.
+        parameter: for a sweep, the scenario's field, or ``p_start``.
+        detectors: names as in `arms.named_arm`.
+        quick_trials, full_trials: per point.
+    """
+
+    name: str
+    kind: str
+    x_label: str
+    values: Any
+    detectors: list[str]
+    parameter: str | None = None
+    quick_trials: int = 16
+    full_trials: int = 10_000
+    extra: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        require_choice("study.kind", self.kind, _KINDS)
+        require(self.values and isinstance(self.values, list | dict), "study.values must be a list that is not empty")
+        require(self.detectors, "study.detectors is empty")
+
+
+@dataclass
+class Point:
+    x: Any
+    experiment: Experiment
+
+
+@dataclass
+class _Bench:
+    """What the points of a study start from. ``shrink`` is the quick size's factor on users and pilots."""
+
+    study: Study
+    simulator: Simulator
+    receiver: Receiver
+    checkpoint: str | None
+    shrink: float
+
+    def arm(self, name: str, label: str | None = None, **changes: Any) -> Arm:
+        arm = named_arm(name, replace(self.receiver, **changes), self.simulator.device, self.checkpoint)
+        return replace(arm, label=label or name)
+
+    def point(self, x: Any, arms: list[Arm], changes: dict[str, Any] | None = None, **options: Any) -> Point:
+        scenario: Scenario = replace(self.simulator.scenario, **(changes or {}))
+        if self.shrink < 1:
+            scenario = replace(
+                scenario,
+                tiers=min(scenario.tiers, _QUICK_TIERS),
+                users_per_cell=round(scenario.users_per_cell * self.shrink),
+                pilot_length=max(round(scenario.pilot_length * self.shrink), 1),
+            )
+        return Point(x, Experiment(replace(self.simulator, scenario=scenario), arms, **options))
+
+
+def _sweep(bench: _Bench) -> Iterator[Point]:
+    study, parameter = bench.study, str(bench.study.parameter)
+    require_choice("study.parameter", parameter, [*vars(bench.simulator.scenario), "p_start"])
+    for value in study.values:
+        require(isinstance(value, int | float), f"study.values must be numbers, got {value}")
+        changes = {parameter: value}
+        if parameter == "p_start":
+            changes = {"p_active": value / (1 + value - bench.simulator.scenario.p_stay)}
+        point = bench.point(value, [bench.arm(name) for name in study.detectors], changes)
+        yield replace(point, x=getattr(point.experiment.simulator.scenario, parameter, value))
+
+
+def _window(bench: _Bench) -> Iterator[Point]:
+    """Each window decides its middle frame. Any further detectors are frame-by-frame references."""
+    first, *others = bench.study.detectors
+    arms = [bench.arm(first, f"{first}, window {size}", window=Window(size, 1, size // 2)) for size in bench.study.values]
+    arms += [bench.arm(name) for name in others]
+    yield bench.point(None, arms, frames=_WINDOW_STUDY_FRAMES, score_all_frames=True)
+
+
+def _convergence(bench: _Bench) -> Iterator[Point]:
+    arms = []
+    for bits in bench.study.values:
+        fronthaul, title = (Fronthaul(), "ideal") if bits is None else (Fronthaul("qf", bits), f"QF, {bits} bits")
+        for number, name in enumerate(bench.study.detectors):
+            arms.append(replace(bench.arm(name, f"{name}, {title}", fronthaul=fronthaul), predicted=number == 0))
+    yield bench.point(None, arms, trace_estimates=True)
+
+
+def _fronthaul(bench: _Bench) -> Iterator[Point]:
+    """``values`` maps each scheme to its numbers of bits. All points see the same draws."""
+    schemes: dict[str, Callable[[int], Fronthaul]] = {
+        "ideal": lambda bits: Fronthaul(),
+        "qf": lambda bits: Fronthaul("qf", bits),
+        "df": lambda bits: Fronthaul("df", bits),
+        "qf_transform": lambda bits: Fronthaul("qf", bits, quantiser="transform"),
+        "df_evidence": lambda bits: Fronthaul("df", bits, message="evidence"),
+    }
+    for scheme, resolutions in bench.study.values.items():
+        require_choice("study.values", scheme, schemes)
+        for bits in resolutions:
+            arms = [bench.arm(name, f"{name}, {scheme}", fronthaul=schemes[scheme](bits)) for name in bench.study.detectors]
+            yield bench.point(bits, arms)
+
+
+def _mismatch(bench: _Bench) -> Iterator[Point]:
+    """``values`` maps a name to changes of the scenario, and ``extra`` a name to a retrained checkpoint."""
+    for name, changes in bench.study.values.items():
+        for key in changes:
+            require_choice(f"study.values.{name}", key, vars(bench.simulator.scenario))
+        arms = [bench.arm(detector) for detector in bench.study.detectors]
+        if checkpoint := bench.study.extra.get(name):
+            arms.append(bench.arm(f"unfolded:{checkpoint}", "unfolded, retrained"))
+        yield bench.point(name, arms, changes)
+
+
+def _grid(bench: _Bench) -> Iterator[Point]:
+    """Every combination of antennas, pilot symbols per user of a cell, and p_active."""
+    values, users = bench.study.values, bench.simulator.scenario.users_per_cell
+    for antennas in values["antennas"]:
+        for share in values["pilots_per_user"]:
+            for p_active in values["p_active"]:
+                changes = {"antennas": antennas, "pilot_length": round(share * users), "p_active": p_active}
+                arms = [bench.arm(name) for name in bench.study.detectors]
+                point = bench.point(f"M={antennas} L/users={share} p={p_active}", arms, changes)
+                seed = bench.simulator.seed + antennas * 10**6 + round(share * 1000) * 1000 + round(p_active * 1000)
+                point.experiment.simulator = replace(point.experiment.simulator, seed=seed)
+                yield point
+
+
+_KINDS = {
+    "sweep": _sweep,
+    "window": _window,
+    "convergence": _convergence,
+    "fronthaul": _fronthaul,
+    "mismatch": _mismatch,
+    "grid": _grid,
+}
+
+
+def study_points(
+    study: Study, size: str, simulator: Simulator, receiver: Receiver, checkpoint: str | None
+) -> list[Point]:
+    """``receiver`` gives the window and fronthaul wherever the study does not vary them."""
+    require_choice("size", size, ("quick", "full"))
+    require(simulator.recording is None, "a study varies the scenario, which scenario.recording fixes")
+    shrink = min(_QUICK_USERS / simulator.scenario.users_per_cell, 1) if size == "quick" else 1
+    return list(_KINDS[study.kind](_Bench(study, simulator, receiver, checkpoint, shrink)))
