@@ -4,7 +4,7 @@ defaults:
 
 output_dir: outputs/benchmark
 scenarios: [paper, antennas_large]
-parts: [iteration, decision, latency, training, launches, stream, scale]
+parts: [iteration, decision, latency, training, launches, simulation, stream, scale]
 repeats: 3
 windows: 16 # a batch; 64 frames
 stream_frames: 130

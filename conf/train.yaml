@@ -14,7 +14,7 @@ resume: false # true continues the newest run in output_dir; or the path of a la
 training:
   batch_size: 2 # windows a step and rank
   steps_per_deployment: 2
-  learning_rate: 0.02
+  learning_rate: 0.01
   early_layer_weight: 0.2 # of the earlier layers' mean loss, against the last layer's
   validation_deployments: 4
   validation_windows: 4 # in each
@@ -23,7 +23,7 @@ training:
 
 # Passed to lightning.Trainer. Add other arguments as +trainer.NAME=VALUE.
 trainer:
-  max_steps: 500
+  max_steps: 300
   devices: 1
   strategy: auto
   gradient_clip_val: 1.0

@@ -125,10 +125,7 @@ def record(simulator: Simulator, frames: int, channels: str = "auto", destinatio
     require_choice("channels", channels, ("auto", "dense", "links", "none"))
     deployment = simulator.deployment("recording")
     per_pair = frames * deployment.antennas * deployment.sample_dtype.itemsize
-    sizes = {
-        "received": per_pair * deployment.n_aps * deployment.pilot_length,
-        "activity": frames * deployment.n_users,
-    }
+    sizes = {"received": per_pair * deployment.n_aps * deployment.pilot_length, "activity": frames * deployment.n_users}
     dense = per_pair * deployment.n_users * deployment.n_aps
     if channels == "dense" or (channels == "auto" and dense <= _DENSE_TRUTH_BYTES):
         sizes["channels"] = dense

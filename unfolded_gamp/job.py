@@ -113,7 +113,8 @@ class DetectionJob:
             part = replace(part, threshold=part.threshold + self.threshold_shift)
             if self.share:
                 part = self.share.collect(part)
-            count, scores = part.llr.shape[1], {}
+            count = part.llr.shape[1]
+            scores: dict[str, Tensor] = {}
             if activity is not None:
                 scores |= metrics.count_decisions(part.active, self._take(activity, count))
             if channels is not None and part.estimates.shape[2] == len(self.deployment.links):
@@ -164,13 +165,15 @@ class DetectionJob:
         energies = 1 if deployment.pilot_energies is None else deployment.pilot_energies[links.users]
         everyone = (links.gains * energies).sum().item() / (deployment.pilot_length * deployment.n_aps)
         if self._power and not noise / _IMPLAUSIBLE < self._power < (noise + everyone) * _IMPLAUSIBLE:
-            warn(f"received has power {self._power:.2g}, which gains and noise_variance cannot explain; check their units")
+            warn(f"received has power {self._power:.2g}, beyond what gains and noise_variance allow; check units")
         for flags, verb in (
             ([not flag for flag in windows.converged], "did not converge"),
             (windows.diverged, "diverged, and hold the prior"),
         ):
             if frames := [frame for frame, flag in zip(windows.first_frame, flags, strict=True) if flag]:
-                advice = "raise detector.iterations" if self.receiver.detector.name == "robust" else "try detector=robust"
+                advice = (
+                    "raise detector.iterations" if self.receiver.detector.name == "robust" else "try detector=robust"
+                )
                 warn(f"{len(frames)} of {len(flags)} windows {verb} (first frames {_listed(frames)}); {advice}")
 
 

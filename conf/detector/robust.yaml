@@ -4,3 +4,4 @@ name: robust
 iterations: null # 100
 tolerance: null # 2e-3, on the change in decisions
 learn_noise: null # false
+cavity: null # true: one exact leave-one-out step at the end, with several antennas and short pilots

@@ -67,7 +67,9 @@ def _detect(job: DetectionJob, outputs: Sequence[Path]) -> DetectionWriter:
     writer, frames, links = DetectionWriter(outputs), job.recording.n_frames, job.deployment.links
     for path in outputs:
         if path.suffix.lower() != ".csv":
-            require_room(path, "estimates", frames * len(links) * job.deployment.antennas * 2 * job.network.dtype.itemsize)
+            require_room(
+                path, "estimates", frames * len(links) * job.deployment.antennas * 2 * job.network.dtype.itemsize
+            )
     with tqdm(total=frames, unit="frame", disable=None, leave=False) as bar:
         for part in job.run():
             writer.add(part)

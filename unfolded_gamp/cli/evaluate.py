@@ -78,9 +78,13 @@ def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
     checkpoint = options.checkpoint or (name if name in shipped_checkpoints() else "general")
     unfolded = settings["detector"]["name"] == "unfolded"
     used = unfolded or settings.get("study") or any(item.startswith("unfolded") for item in options.compare or ())
-    receiver = parse.receiver(settings, checkpoint if unfolded else None if used else options.checkpoint, options.batch_size)
+    receiver = parse.receiver(
+        settings, checkpoint if unfolded else None if used else options.checkpoint, options.batch_size
+    )
     if settings.get("study"):
-        ignored = [item for item in overrides if item.startswith(("detector", "compare=", "false_alarm=", "learn=", "frames="))]
+        ignored = [
+            item for item in overrides if item.startswith(("detector", "compare=", "false_alarm=", "learn=", "frames="))
+        ]
         require(not ignored, f"{ignored and ignored[0]} has no effect on a study; choose with study.detectors=[...]")
         _run_study(settings, options, simulator, receiver, checkpoint)
     else:
@@ -89,14 +93,18 @@ def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
         _run_comparison(settings, options, simulator, receiver, checkpoint)
 
 
-def _arms(settings: parse.Settings, options: _Options, simulator: Simulator, receiver: Receiver, checkpoint: str) -> list[Arm]:
+def _arms(
+    settings: parse.Settings, options: _Options, simulator: Simulator, receiver: Receiver, checkpoint: str
+) -> list[Arm]:
     """The detector under test comes first."""
     detector, tune = receiver.detector, TUNED.get(receiver.detector.name)
     label = detector.name + (", streaming" if receiver.streams else "") + (", learned" if options.learn else "")
     first = Arm(label, receiver, None if tune and settings["detector"].get(tune) else tune, learn=tuple(options.learn))
     names = options.compare
     if names is None:
-        names = [f"analytic@{detector.iterations}", "analytic", "robust"] if detector.name == "unfolded" else ["analytic"]
+        names = (
+            [f"analytic@{detector.iterations}", "analytic", "robust"] if detector.name == "unfolded" else ["analytic"]
+        )
     others = [named_arm(name, receiver, simulator.device, checkpoint) for name in dict.fromkeys(names) if name != label]
     arms = [replace(first, predicted=options.state_evolution), *others]
     return [replace(arm, false_alarm=options.false_alarm) for arm in arms]
@@ -111,7 +119,9 @@ def _run_comparison(
     deployment = simulator.deployment()
     receiver.fronthaul.resolved(deployment.pilot_length, deployment.antennas, max(deployment.links.counts))
     predictable = options.state_evolution and can_predict(receiver.fronthaul)
-    require(budget.trials or predictable, "trials=0 leaves only state evolution, which needs fronthaul=ideal or uniform qf")
+    require(
+        budget.trials or predictable, "trials=0 leaves only state evolution, which needs fronthaul=ideal or uniform qf"
+    )
     folder = options.folder(simulator.scenario.name, [experiment])
     print(
         f"Scenario {simulator.scenario.name}: {deployment.n_users:,} users, {deployment.n_aps} APs, "
@@ -132,7 +142,9 @@ def _run_comparison(
         why = "the trial cap" if outcome.stopped_by == "trials" else "the interval width"
         reused = f", {outcome.reused_trials} of them from an earlier run" if outcome.reused_trials else ""
         print(f"{results['trials']} trials on {results['deployments']} unseen deployments{reused}; stopped by {why}.\n")
-    print(report.report_comparison(results, folder, _first_frame_map(experiment, deployment) if budget.trials else None))
+    print(
+        report.report_comparison(results, folder, _first_frame_map(experiment, deployment) if budget.trials else None)
+    )
     _warn_unconverged([results])
     print(f"\nWrote results.json, table.md, plots and TensorBoard events in {folder}")
 
@@ -180,7 +192,10 @@ def _run_study(
 
 
 def _warn_unconverged(points: Sequence[Mapping[str, Any]]) -> None:
-    for key, verb in (("unconverged_trials", "did not converge"), ("diverged_trials", "diverged, and was scored on the prior,")):
+    for key, verb in (
+        ("unconverged_trials", "did not converge"),
+        ("diverged_trials", "diverged, and was scored on the prior,"),
+    ):
         totals: dict[str, list[int]] = {}
         for point in points:
             for label, summary in point["detectors"].items():

@@ -16,10 +16,7 @@ _COMMANDS = {
         "input=mine.mat names.pilots=A names.received=Y output=[result.mat,active.csv]",
         "input=recording.npz output=result.npz detector=analytic window.size=6",
     ),
-    "simulate": (
-        "Write a simulated recording, with its truth.",
-        "scenario=small frames=20 output=recording.npz",
-    ),
+    "simulate": ("Write a simulated recording, with its truth.", "scenario=small frames=20 output=recording.npz"),
     "evaluate": (
         "Compare detectors on the same unseen draws, or regenerate a figure of the paper.",
         "scenario=antennas trials=100",

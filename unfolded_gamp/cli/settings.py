@@ -36,7 +36,9 @@ def build(kind: type[_Kind], values: Settings, prefix: str = "") -> _Kind:
             converted = typed[name]
         except (OmegaConfBaseException, ValueError) as error:
             raise InputError(f"{prefix}{name}={value} is not valid: {first_line(error)}") from None
-        checked[name] = value if literal else OmegaConf.to_object(converted) if OmegaConf.is_config(converted) else converted
+        checked[name] = (
+            value if literal else OmegaConf.to_object(converted) if OmegaConf.is_config(converted) else converted
+        )
     return kind(**checked)
 
 
@@ -55,6 +57,7 @@ class DetectorOptions:
     learn_noise: bool | None = None
     damping: float | None = None
     threshold: float | None = None
+    cavity: bool | None = None
     form: str | None = None
 
 

@@ -19,7 +19,11 @@ class _Options:
 
 
 def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
-    options, simulator, outputs = parse.build(_Options, settings), parse.simulator(settings), parse.output_paths(settings)
+    options, simulator, outputs = (
+        parse.build(_Options, settings),
+        parse.simulator(settings),
+        parse.output_paths(settings),
+    )
     source = simulator.scenario.recording
     for path in outputs:
         overwrites = source is not None and path.exists() and path.samefile(Path(source).expanduser())

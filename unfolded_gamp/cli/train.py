@@ -49,7 +49,7 @@ def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
             )
     else:
         if own.checkpoint is None:
-            detector = untrained_detector(options.iterations, options.form, options.learn_noise)
+            detector = untrained_detector(options.iterations, options.form, options.learn_noise, options.cavity)
         else:
             start = make_detector(checkpoint=own.checkpoint, **vars(options))
             assert isinstance(start, UnfoldedDetector)

@@ -107,8 +107,7 @@ class VampDetector(Detector):
         self, network: Network, seen: Observation, old: list[_AmpState], prior: Tensor
     ) -> tuple[list[_AmpState], Tensor]:
         weighed = [
-            _weigh(block, state, seen.alive[block.rows])
-            for block, state in zip(network.blocks, old, strict=True)
+            _weigh(block, state, seen.alive[block.rows]) for block, state in zip(network.blocks, old, strict=True)
         ]
         evidence = network.fuse((slab.evidence for _, _, slab in weighed), len(prior), 1)
         llr, states = evidence + prior[:, None], []

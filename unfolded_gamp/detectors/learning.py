@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import torch
@@ -68,7 +69,8 @@ def learn_statistics(
     frames = list(islice((frame for frame in recording.received if frame.any()), _FRAMES))
     require(frames, f"received is all zero, so {' and '.join(unknown)} cannot be learned")
     received = torch.as_tensor(np.stack(frames))[None]
-    current = replace(recording, **{name: _first_guess(recording, name, frames) for name in unknown})
+    guesses: dict[str, Any] = {name: _first_guess(recording, name, frames) for name in unknown}
+    current = replace(recording, **guesses)
     form = PooledForm()
     layer = GampLayer(form, robust_controls(0), learn_noise=False, first=False)
     for round_number in range(_ROUNDS):

@@ -49,7 +49,9 @@ class Receiver:
         return 0.0 if self.detector.framewise else self.window.mean_latency
 
     @torch.no_grad()
-    def decide(self, network: Network, frames: Iterable[Tensor], n_frames: int, observer: Observer | None = None) -> Iterator[Detection]:
+    def decide(
+        self, network: Network, frames: Iterable[Tensor], n_frames: int, observer: Observer | None = None
+    ) -> Iterator[Detection]:
         """Decide every frame once, in order. Each item is what one window decided, [B, frames, ...].
 
         Args:
@@ -63,7 +65,9 @@ class Receiver:
         else:
             yield from self._stream(network, frames)
 
-    def _slide(self, whole: Network, frames: Iterator[Tensor], n_frames: int, observer: Observer | None) -> Iterator[Detection]:
+    def _slide(
+        self, whole: Network, frames: Iterator[Tensor], n_frames: int, observer: Observer | None
+    ) -> Iterator[Detection]:
         detector, window = self.detector, self.window
         network = self.fronthaul.detection_network(whole)
         if detector.framewise:

@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from unfolded_gamp.detectors.base import Detection, Detector, Observer, Progress
 from unfolded_gamp.detectors.stopping import SETTLED, estimate_change, unsettled
 from unfolded_gamp.errors import require, require_choice
+from unfolded_gamp.gamp.cavity import CavityLayer, cavity_pays, cavity_step
 from unfolded_gamp.gamp.controls import Control, Controls
 from unfolded_gamp.gamp.forms import FORMS
 from unfolded_gamp.gamp.layer import GampLayer, initial_state
@@ -26,9 +27,11 @@ class LayerStack(Detector):
 
     Attributes:
         recompute: keep only each layer's state for the backward pass, and compute the rest again.
+        settled_below: a window has converged if `stopping.unsettled` is below this at its last iteration.
     """
 
     recompute = False
+    settled_below = SETTLED
 
     def __init__(
         self,
@@ -58,6 +61,10 @@ class LayerStack(Detector):
     def change(self, network: Network, old: State, new: State, iteration: int) -> Tensor | None:
         """[B], what the stopping rule compares with the tolerance; None where it does not apply yet."""
         return estimate_change(network, old.means, new.means)
+
+    def finish(self, network: Network, seen: Observation, state: State) -> State:
+        """The state that results are read from, once the iterations have stopped."""
+        return state
 
     def forward(
         self,
@@ -89,11 +96,13 @@ class LayerStack(Detector):
                 continue
             if not going.any():
                 break
-            settled = unsettled(network, old, state)[~going] < SETTLED
+            settled = unsettled(network, old, state)[~going] < self.settled_below
+            final = self.finish(network, seen.of_windows(~going), state.of_windows(~going))
             finished.append(running[~going])
-            results.append(self.conclude(network, state.of_windows(~going), threshold, iteration, settled))
+            results.append(self.conclude(network, final, threshold, iteration, settled))
             state, seen, running = state.of_windows(going), seen.of_windows(going), running[going]
-        last = self.conclude(network, state, threshold, iteration, unsettled(network, old, state) < SETTLED)
+        settled = unsettled(network, old, state) < self.settled_below
+        last = self.conclude(network, self.finish(network, seen, state), threshold, iteration, settled)
         if not results:
             return last
         return Detection.join([*results, last]).of_windows(torch.cat([*finished, running]).argsort())
@@ -166,11 +175,15 @@ class RobustDetector(LayerStack):
         iterations: the most that a window gets.
         tolerance: a window stops when `stopping.unsettled` falls below this; 0 turns that off.
         learn_noise: Line 19, starting from the known noise and interference.
+        cavity: end with `gamp.cavity.cavity_step` where that pays: several antennas and short pilots.
     """
 
     name = "robust"
 
-    def __init__(self, iterations: int = 100, tolerance: float = 2e-3, learn_noise: bool = False) -> None:
+    def __init__(
+        self, iterations: int = 100, tolerance: float = 2e-3, learn_noise: bool = False, cavity: bool = True
+    ) -> None:
+        self.cavity = cavity
         schedule = [robust_controls(depth) for depth in range(iterations)]
         super().__init__(iterations, tolerance, learn_noise, "pooled", schedule)
 
@@ -179,6 +192,12 @@ class RobustDetector(LayerStack):
 
     def change(self, network: Network, old: State, new: State, iteration: int) -> Tensor | None:
         return unsettled(network, old, new) if iteration > _WARM_UP + 1 else None
+
+    def finish(self, network: Network, seen: Observation, state: State) -> State:
+        return cavity_step(network, seen, state) if self.cavity and cavity_pays(seen) else state
+
+    def describe(self) -> dict[str, Any]:
+        return {**super().describe(), "cavity": self.cavity}
 
 
 class UnfoldedDetector(LayerStack):
@@ -192,12 +211,15 @@ class UnfoldedDetector(LayerStack):
         learn_noise: Line 19.
         form: ``paper`` or ``pooled``; see `gamp.forms`.
         schedule: each layer's starting controls.
+        cavity: the schedule's last layer is a `gamp.cavity.CavityLayer`. Pooled form only.
 
     Attributes:
         provenance: how a loaded checkpoint was trained, as plain data.
     """
 
     name = "unfolded"
+    # Trained layers take large steps to the end, so this flags oscillation, not the last of the drift.
+    settled_below = 0.2
 
     def __init__(
         self,
@@ -206,10 +228,15 @@ class UnfoldedDetector(LayerStack):
         learn_noise: bool = True,
         form: str = "paper",
         schedule: Sequence[Controls] | None = None,
+        cavity: bool = False,
     ) -> None:
         schedule = [Controls()] * iterations if schedule is None else schedule
         require(len(schedule) >= iterations, f"detector.iterations={iterations} exceeds the {len(schedule)} layers")
         super().__init__(iterations, tolerance, learn_noise, form, schedule[:iterations], trainable=True)
+        require(not cavity or form == "pooled", "detector.cavity=true needs detector.form=pooled")
+        self.cavity = cavity and iterations == len(schedule) > 1
+        if self.cavity:
+            self.layers[-1] = CavityLayer(self.form, schedule[-1], learn_noise=learn_noise, first=False, trainable=True)
         self.provenance: dict[str, Any] = {}
 
     def controls_at(self, depth: int, dtype: torch.dtype) -> Controls:
@@ -221,9 +248,7 @@ class UnfoldedDetector(LayerStack):
     def schedule(self) -> dict[str, list[float]]:
         """Each control's value by layer."""
         rows = [layer.controls(torch.float32) for layer in self.gamp_layers]
-        return {
-            name: [torch.as_tensor(getattr(row, name)).item() for row in rows] for name in Controls._fields
-        }
+        return {name: [torch.as_tensor(getattr(row, name)).item() for row in rows] for name in Controls._fields}
 
     def describe(self) -> dict[str, Any]:
-        return {**super().describe(), "controls": self.schedule()}
+        return {**super().describe(), "cavity": self.cavity, "controls": self.schedule()}

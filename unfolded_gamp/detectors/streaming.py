@@ -21,14 +21,15 @@ from unfolded_gamp.gamp.state import BlockState, State
 
 STATE_VERSION = 1
 _BY_LINK = ("mean", "anchor", "evidence")
-# Iterations that a frame gets over its stay in the window, by default, and the fewest that one step gets.
-_FRAME_ITERATIONS, _FEWEST_ITERATIONS = 17, 7
+# Iterations that a frame gets over its stay in the window, by default. Several antennas settle more slowly.
+_ONE_ANTENNA_BUDGET, _ANTENNAS_BUDGET = 12, 24
 # A stream spends a fixed budget, so a step is flagged only if it ends far from settled.
 _SETTLED = 0.05
 
 
-def default_iterations(lag: int, step: int) -> int:
-    return max(_FRAME_ITERATIONS * step // (lag + step), _FEWEST_ITERATIONS)
+def default_iterations(lag: int, step: int, antennas: int) -> int:
+    budget = _ONE_ANTENNA_BUDGET if antennas == 1 else _ANTENNAS_BUDGET
+    return max(budget * step // (lag + step), budget // 3)
 
 
 class StreamingDetector:
@@ -41,7 +42,7 @@ class StreamingDetector:
         detector: a stack of GAMP layers: analytic, cs_mmv_gamp, robust or unfolded.
         lag: frames that arrive after a frame before it is decided, at the least.
         step: frames decided at once. The mean latency is lag + (step - 1)/2.
-        iterations: per step. By default a frame gets about 17 over its stay.
+        iterations: per step. By default a frame gets about 12 over its stay, or 24 with several antennas.
     """
 
     def __init__(
@@ -57,9 +58,8 @@ class StreamingDetector:
             raise InputError(f"detector={detector.name} works frame by frame and has no state to stream")
         require_at_least("lag", lag, 0)
         require_at_least("step", step, 1)
-        self.iterations = default_iterations(lag, step) if iterations is None else iterations
-        require_at_least("iterations", self.iterations, 1)
-        self.detector, self.lag, self.step = detector, lag, step
+        require_at_least("iterations", 1 if iterations is None else iterations, 1)
+        self.detector, self.lag, self.step, self.iterations = detector, lag, step, iterations
         self.fronthaul = fronthaul or Fronthaul()
         self._whole = detector.adapt(network)
         self._network = self.fronthaul.detection_network(self._whole)
@@ -110,12 +110,14 @@ class StreamingDetector:
         network, detector = self._network, self.detector
         seen, state, central = self._slide(torch.stack(self._pending, 1))
         self._pending = []
-        for _ in range(self.iterations):
+        iterations = self.iterations or default_iterations(self.lag, self.step, seen.samples.shape[4])
+        for _ in range(iterations):
             controls = by_frame([detector.controls_at(depth, network.dtype) for depth in self._depths], state.llr)
             old, state = state, detector.gamp_layers[0](network, seen, state, controls)
             self._depths = [depth + 1 for depth in self._depths]
         settled = unsettled(network, old, state, slice(self.step)) < _SETTLED
-        local = detector.conclude(network, state, controls.threshold, self.iterations, settled)
+        final = detector.finish(network, seen, state)
+        local = detector.conclude(network, final, controls.threshold, iterations, settled)
         if local.diverged.any():
             state = _restart(state, initial_state(network, seen, detector.form), local.diverged)
         self._window = seen, state, central

@@ -1,1 +1,1 @@
-"""Metrics, Monte Carlo, state evolution, studies, plots and the benchmark."""
+"""Metrics, Monte Carlo, state evolution, studies and plots."""

@@ -29,6 +29,8 @@ def named_arm(name: str, like: Receiver, device: torch.device, checkpoint: str |
         source or (checkpoint if kind == "unfolded" else None),
         iterations=int(depth) if depth else None,
         tolerance=0 if depth else None,
+        # Cut to a depth, robust is its iterations and no more.
+        cavity=False if depth and kind == "robust" else None,
     )
     window = replace(like.window, streaming=False)
     return Arm(name, Receiver(detector.to(device), window, like.fronthaul, None, like.batch_size), TUNED.get(kind))

@@ -42,7 +42,9 @@ def scored_frames(receiver: Receiver, frames: int) -> slice:
     return slice(window.size, window.size + steps * window.step)
 
 
-def decide_trials(receiver: Receiver, network: Network, received: Tensor, scored: slice, observer: Observer | None = None) -> Detection:
+def decide_trials(
+    receiver: Receiver, network: Network, received: Tensor, scored: slice, observer: Observer | None = None
+) -> Detection:
     """The ``scored`` frames' results for [B, T, U, L, M]. Frames that cannot affect them are not processed."""
     detector, start, stop = receiver.detector, 0, received.shape[1]
     if detector.framewise:

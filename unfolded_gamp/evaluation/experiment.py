@@ -148,7 +148,9 @@ class Experiment:
         for arm in self.arms:
             if arm.predicted and can_predict(arm.receiver.fronthaul):
                 generator = make_generator(deployment.device, self.simulator.seed, "test", "evolution", index)
-                predictions[arm.label] = asdict(evolve(deployment, generator, arm.receiver.window, arm.receiver.fronthaul))
+                predictions[arm.label] = asdict(
+                    evolve(deployment, generator, arm.receiver.window, arm.receiver.fronthaul)
+                )
         return predictions
 
     @torch.no_grad()
@@ -160,11 +162,16 @@ class Experiment:
         _ = deployment.pilots
         simulation_seconds = clock(device) - started
         network = Network.build(deployment, self.dtype)
-        networks = {learn: self._learned(deployment, index, learn) if learn else network for learn in {arm.learn for arm in self.arms}}
+        networks = {
+            learn: self._learned(deployment, index, learn) if learn else network
+            for learn in {arm.learn for arm in self.arms}
+        }
         first_arm = self.arms[0].receiver
         size = first_arm.batch_size or network.batch_size(first_arm.window.size, deployment.antennas)
         size = min(size, count)
-        require_memory(64 * size * frames * network.n_links * deployment.antennas, f"a batch of {frames}-frame trials", device)
+        require_memory(
+            64 * size * frames * network.n_links * deployment.antennas, f"a batch of {frames}-frame trials", device
+        )
         trials = range(index * self.trials_per_deployment, index * self.trials_per_deployment + count)
         parts: dict[str, list[dict[str, Any]]] = {arm.label: [] for arm in self.arms}
         for first in range(0, count, size):
@@ -193,7 +200,9 @@ class Experiment:
         learned = learn_statistics(replace(recording, **hidden), deployment.device, self.dtype)
         return Network.build(learned.deployment(deployment.device), self.dtype)
 
-    def _measure(self, arm: Arm, deployment: Deployment, network: Network, draw: Draw, scored: slice) -> dict[str, Tensor]:
+    def _measure(
+        self, arm: Arm, deployment: Deployment, network: Network, draw: Draw, scored: slice
+    ) -> dict[str, Tensor]:
         """Tensors whose first axis is the trials, or has size 1 for sums over them."""
         receiver, shift = self.tuned(arm)
         if isinstance(receiver.detector, UnfoldedDetector):

@@ -59,7 +59,7 @@ class BatchStore:
     """One JSON file per finished batch, in a folder named after the experiment's fingerprint."""
 
     def __init__(self, experiment: Experiment, output_dir: Path, others: Sequence[str]) -> None:
-        self.folders = [Path(folder) / "batches" / experiment.fingerprint for folder in (output_dir, *others)]
+        self.folders = [Path(folder) / "batches" / experiment.fingerprint for folder in (str(output_dir), *others)]
 
     def read(self, index: int, count: int) -> Batch | None:
         for folder in self.folders:
@@ -72,7 +72,9 @@ class BatchStore:
             except (ValueError, KeyError, TypeError):
                 warn(f"{path} is damaged, so its trials are run again")
                 continue
-            require(version == FORMAT_VERSION, f"{path} has format version {version}; this release reads {FORMAT_VERSION}")
+            require(
+                version == FORMAT_VERSION, f"{path} has format version {version}; this release reads {FORMAT_VERSION}"
+            )
             if folder != self.folders[0]:
                 self.write(batch)
             return batch
@@ -98,7 +100,9 @@ def run_trials(
     done = sum(count for index, count in own.items() if index in reused)
     batches: list[Batch] = []
     stopped_by = "trials"
-    with tqdm(total=sum(own.values()), initial=done, desc=title, unit="trial", disable=done == sum(own.values())) as bar:
+    with tqdm(
+        total=sum(own.values()), initial=done, desc=title, unit="trial", disable=done == sum(own.values())
+    ) as bar:
         for index, count in plan:
             batch = found[index] or store.read(index, count)
             if batch is None and index in own:

@@ -47,7 +47,7 @@ def report_comparison(results: Mapping[str, Any], folder: Path, site_map: Figure
     with _events(folder) as writer:
         _save(figures, folder, writer)
         writer.add_text("table", text)
-        predictions = {"state_evolution": prediction for prediction in results["state_evolution"].values()}
+        predictions = dict(zip(["state_evolution"], results["state_evolution"].values(), strict=False))
         for label, summary in {**results["detectors"], **predictions}.items():
             for name in ("edr", "miss_rate", "false_alarm_rate", "nmse_db", "mse"):
                 if summary.get(name) is not None:

@@ -88,7 +88,7 @@ def evolve(
 class _Site:
     """The drawn channels and noise of one block of APs, and its ν^p. Shapes follow `gamp.block`."""
 
-    def __init__(self, block: Block, activity: Tensor, antennas: int, length: int, generator: torch.Generator):
+    def __init__(self, block: Block, activity: Tensor, antennas: int, length: int, generator: torch.Generator) -> None:
         powers = block.gather(activity) * block.gains
         shape = (*powers.shape[:3], 2, antennas)
         self.block, self.length = block, length
@@ -106,7 +106,9 @@ class _Site:
             r_variance = self.p_variance.mean(1, keepdim=True) + noise
         else:
             r_variance = self._quantised_variance(noise, bits, range_rms)
-        slab = weigh_slab(torch.addcmul(self.channels, r_variance.sqrt(), self.unit_noise), r_variance, self.block.gains)
+        slab = weigh_slab(
+            torch.addcmul(self.channels, r_variance.sqrt(), self.unit_noise), r_variance, self.block.gains
+        )
         weight, doubt = posterior_weights(slab, self.block.gather(llr) - self.evidence + slab.evidence)
         x_variance = posterior_variance(slab, r_variance, weight, doubt)
         self.evidence, self.p_variance = slab.evidence, x_variance.sum(-1, keepdim=True) / self.length

@@ -93,7 +93,9 @@ def _sweep(bench: _Bench) -> Iterator[Point]:
 def _window(bench: _Bench) -> Iterator[Point]:
     """Each window decides its middle frame. Any further detectors are frame-by-frame references."""
     first, *others = bench.study.detectors
-    arms = [bench.arm(first, f"{first}, window {size}", window=Window(size, 1, size // 2)) for size in bench.study.values]
+    arms = [
+        bench.arm(first, f"{first}, window {size}", window=Window(size, 1, size // 2)) for size in bench.study.values
+    ]
     arms += [bench.arm(name) for name in others]
     yield bench.point(None, arms, frames=_WINDOW_STUDY_FRAMES, score_all_frames=True)
 
@@ -119,7 +121,9 @@ def _fronthaul(bench: _Bench) -> Iterator[Point]:
     for scheme, resolutions in bench.study.values.items():
         require_choice("study.values", scheme, schemes)
         for bits in resolutions:
-            arms = [bench.arm(name, f"{name}, {scheme}", fronthaul=schemes[scheme](bits)) for name in bench.study.detectors]
+            arms = [
+                bench.arm(name, f"{name}, {scheme}", fronthaul=schemes[scheme](bits)) for name in bench.study.detectors
+            ]
             yield bench.point(bits, arms)
 
 

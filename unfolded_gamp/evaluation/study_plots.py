@@ -31,7 +31,9 @@ def study_rows(study: Study, points: Sequence[Mapping[str, Any]]) -> list[Row]:
         for label, summary in point["detectors"].items():
             common = {"curve": label, "x": point["x"], "trials": point["trials"]}
             if study.kind == "window":
-                rows += [{**common, "x": frame, **_cells(scores)} for frame, scores in enumerate(summary["by_frame"], 1)]
+                rows += [
+                    {**common, "x": frame, **_cells(scores)} for frame, scores in enumerate(summary["by_frame"], 1)
+                ]
             elif study.kind == "convergence":
                 sources = {label: summary, f"{label}, state evolution": point["state_evolution"].get(label)}
                 for curve, source in sources.items():
@@ -52,7 +54,10 @@ def _cells(summary: Mapping[str, Any]) -> Row:
         **dict(zip(("edr_low", "edr_high"), summary["edr_interval"], strict=True)),
         **dict(zip(("errors", "decisions"), summary["edr_counts"], strict=True)),
         "upper_bound_only": summary["edr"] == 0,
-        **{name: summary[name] for name in ("miss_rate", "false_alarm_rate", "nmse_db", "nmse_db_half_width", "link_nmse_db")},
+        **{
+            name: summary[name]
+            for name in ("miss_rate", "false_alarm_rate", "nmse_db", "nmse_db_half_width", "link_nmse_db")
+        },
     }
 
 
@@ -70,7 +75,10 @@ def _draw_edr(panel: Axes, x: Sequence[float], rows: Sequence[Row], **style: Any
 
 def plot_study(study: Study, points: Sequence[Mapping[str, Any]]) -> Figure:
     if study.kind == "convergence":
-        renamed = {key: {_title(label): value for label, value in points[0][key].items()} for key in ("detectors", "state_evolution")}
+        renamed = {
+            key: {_title(label): value for label, value in points[0][key].items()}
+            for key in ("detectors", "state_evolution")
+        }
         return plot_by_iteration(renamed, ("mse", "edr"))
     curves: dict[str, list[Row]] = {}
     for row in study_rows(study, points):
@@ -92,23 +100,43 @@ def plot_study(study: Study, points: Sequence[Mapping[str, Any]]) -> Figure:
             continue
         _draw_edr(axes[0], x, rows, **style)
         for row in rows if study.kind == "fronthaul" else ():
-            axes[0].annotate(row["bits"], (row["x"], row["edr"] or row["edr_high"]), (4, 4), textcoords="offset points", fontsize=7, color=style["color"])
+            axes[0].annotate(
+                row["bits"],
+                (row["x"], row["edr"] or row["edr_high"]),
+                (4, 4),
+                textcoords="offset points",
+                fontsize=7,
+                color=style["color"],
+            )
         if with_nmse:
-            nmse, spread = (np.array([row[name] for row in rows], dtype=float) for name in ("nmse_db", "nmse_db_half_width"))
+            nmse, spread = (
+                np.array([row[name] for row in rows], dtype=float) for name in ("nmse_db", "nmse_db_half_width")
+            )
             axes[1].errorbar(x, nmse, np.nan_to_num(spread), capsize=2, **style)
             axes[1].set(xlabel=study.x_label, ylabel="NMSE (dB)")
     axes[0].set(xlabel=study.x_label, ylabel="Error detection ratio", yscale="log")
     if categories:
-        axes[0].set_xticks(range(len(categories)), [str(name).replace("_", "\n") for name in categories], parse_math=False)
+        axes[0].set_xticks(
+            range(len(categories)), [str(name).replace("_", "\n") for name in categories], parse_math=False
+        )
     handles, labels = axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=4 if with_nmse or categories else 2, fontsize=8, frameon=False)
+    figure.legend(
+        handles,
+        labels,
+        loc="outside upper center",
+        ncols=4 if with_nmse or categories else 2,
+        fontsize=8,
+        frameon=False,
+    )
     return figure
 
 
 def _plot_grid(curves: Mapping[str, list[Row]]) -> Figure:
     """Each other detector against the first, one marker per operating point. No errors counts as the bound."""
     figure, (panel,) = new_figure(width=5, height=4.6)
-    (reference, base), *others = ((name, [row["edr"] or row["edr_high"] for row in rows]) for name, rows in curves.items())
+    (reference, base), *others = (
+        (name, [row["edr"] or row["edr_high"] for row in rows]) for name, rows in curves.items()
+    )
     for number, (name, values) in enumerate(others):
         panel.plot(base, values, label=_title(name), **{**line_style(number), "linestyle": "none"})
     panel.set(xlabel=f"EDR of {_title(reference)}", ylabel="EDR", xscale="log", yscale="log")

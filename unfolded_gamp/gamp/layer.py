@@ -69,9 +69,7 @@ class GampLayer(nn.Module):
         if self.values is not None:
             self.values.clamp_(self.values.new_tensor(LOWEST), self.values.new_tensor(HIGHEST))
 
-    def forward(
-        self, network: Network, seen: Observation, state: State, controls: Controls | None = None
-    ) -> State:
+    def forward(self, network: Network, seen: Observation, state: State, controls: Controls | None = None) -> State:
         if controls is None:
             controls = self.controls(network.dtype)
         llr = state.llr
@@ -120,9 +118,7 @@ class GampLayer(nn.Module):
         mean = weight * pseudo  # Line 17
         return BlockState(mean, anchor, evidence, score, precision, p_variance, onsager, noise)
 
-    def _residual_variance(
-        self, seen: Observation, prediction: Tensor, old: BlockState, controls: Controls
-    ) -> Tensor:
+    def _residual_variance(self, seen: Observation, prediction: Tensor, old: BlockState, controls: Controls) -> Tensor:
         """The variance of y - p̂: the model's ν^p + σ², moved towards what is measured."""
         noise = old.noise if seen.distortion is None else old.noise + seen.distortion
         variance = old.p_variance + noise

@@ -31,6 +31,7 @@ def pack(detector: UnfoldedDetector) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "form": detector.form.name,
         "learn_noise": detector.learn_noise,
+        "cavity": detector.cavity,
         "controls": detector.schedule(),
         "provenance": detector.provenance,
     }
@@ -64,25 +65,27 @@ def read_checkpoint(source: str | Path) -> dict[str, Any]:
 
 
 def load_checkpoint(
-    source: str | Path, iterations: int | None = None, tolerance: float = 0.0, learn_noise: bool | None = None
+    source: str | Path,
+    iterations: int | None = None,
+    tolerance: float = 0.0,
+    learn_noise: bool | None = None,
+    cavity: bool | None = None,
 ) -> UnfoldedDetector:
     """The detector as it was trained. ``iterations`` keeps only its first layers."""
     entry = read_checkpoint(source)[ENTRY]
     try:
         columns = [[float(value) for value in entry["controls"][name]] for name in Controls._fields]
         schedule = [Controls(*row) for row in zip(*columns, strict=True)]
-        form, learned_noise, provenance = str(entry["form"]), bool(entry["learn_noise"]), dict(entry["provenance"])
+        form, provenance = str(entry["form"]), dict(entry["provenance"])
+        learn_noise = bool(entry["learn_noise"]) if learn_noise is None else learn_noise
+        cavity = bool(entry["cavity"]) if cavity is None else cavity
     except (KeyError, TypeError, ValueError):
         raise InputError(f"checkpoint {source} is incomplete") from None
     for name, column, lowest, highest in zip(Controls._fields, columns, LOWEST, HIGHEST, strict=True):
         in_range = all(lowest - 1e-6 <= value <= highest + 1e-6 for value in column)
         require(in_range, f"checkpoint {source} has a {name} that is NaN or outside [{lowest}, {highest}]")
     detector = UnfoldedDetector(
-        len(schedule) if iterations is None else iterations,
-        tolerance,
-        learned_noise if learn_noise is None else learn_noise,
-        form,
-        schedule,
+        len(schedule) if iterations is None else iterations, tolerance, learn_noise, form, schedule, cavity
     )
     detector.provenance = provenance
     return detector

@@ -75,7 +75,9 @@ def _full_shape(
     shape += [1] * (len(axes) - len(shape))
     if len(axes) == len(shape) == 2 and 1 in shape and expected == shape[::-1]:
         shape.reverse()  # a row for a column, or the other way round
-    wanted = ", ".join(axis if axis == "2" or size is None else f"{axis}={size}" for axis, size in zip(axes, expected, strict=True))
+    wanted = ", ".join(
+        axis if axis == "2" or size is None else f"{axis}={size}" for axis, size in zip(axes, expected, strict=True)
+    )
     fits = len(shape) == len(axes) and all(size in (None, have) for size, have in zip(expected, shape, strict=True))
     pilots = "" if name == "pilots" else f", given pilots of shape [L, N] = {list(np.shape(recording.pilots))}"
     require(fits, f"{name} has shape {list(found)}; expected [{wanted}]{pilots}")

@@ -94,7 +94,7 @@ def _parse(text: str, decimal: str | None) -> _SiteTable:
             continue
         require(
             not any(row[len(keys) :]),
-            f"line {line} has {len(row)} cells but the header has {len(keys)}; decimal commas need quotes or semicolons",
+            f"line {line} has {len(row)} cells but the header has {len(keys)}; quote decimal commas",
         )
         row += [""] * (len(keys) - len(row))
         for column, hemispheres in zip(columns, ("EW", "NS"), strict=True):

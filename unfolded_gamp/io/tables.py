@@ -59,14 +59,14 @@ def _number(text: str, decimal: str, grouped: bool) -> float | None:
     text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-").lstrip("'")
     grouping = "[ '’" + ("," if decimal == "." else ".") + "]"
     whole = rf"(?:[1-9]\d{{0,2}}(?:{grouping}\d{{3}})+|\d*)" if grouped else r"\d*"
-    if not re.fullmatch(rf"[+-]?(?={re.escape(decimal)}?\d){whole}(?:{re.escape(decimal)}\d*)?(?:[eE][+-]?\d{{1,2}})?", text):
+    if not re.fullmatch(
+        rf"[+-]?(?={re.escape(decimal)}?\d){whole}(?:{re.escape(decimal)}\d*)?(?:[eE][+-]?\d{{1,2}})?", text
+    ):
         return None
     return float(re.sub(grouping, "", text).replace(decimal, "."))
 
 
-def parse_numbers(
-    cells: Sequence[tuple[int, str]], delimiter: str, decimal: str | None, grouped: bool
-) -> list[float]:
+def parse_numbers(cells: Sequence[tuple[int, str]], delimiter: str, decimal: str | None, grouped: bool) -> list[float]:
     """Read (line, text) cells with the one decimal mark that fits them all.
 
     ``grouped`` allows thousands separators, which can make 1,234 ambiguous.
@@ -80,7 +80,9 @@ def parse_numbers(
     complete = [[value for value in reading if value is not None] for reading in readings if None not in reading]
     if not complete:
         require(not grouped, f"line {cells[readings[0].index(None)][0]}: decimal commas and points are mixed")
-        return [by_point if by_point is not None else by_comma or 0.0 for by_point, by_comma in zip(*readings, strict=True)]
+        return [
+            by_point if by_point is not None else by_comma or 0.0 for by_point, by_comma in zip(*readings, strict=True)
+        ]
     for (line, text), first, last in zip(cells, complete[0], complete[-1], strict=True):
         # Where commas part the cells, a point is a decimal point.
         require(

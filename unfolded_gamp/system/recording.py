@@ -97,7 +97,7 @@ class Recording:
         if self.unknowns:
             raise InputError(f"the recording has no {' or '.join(self.unknowns)}")
         n_users, n_aps = self.gains.shape
-        n_links = np.count_nonzero(self.gains if self.coverage is None else self.coverage)
+        n_links = int(np.count_nonzero(self.gains if self.coverage is None else self.coverage))
         require_memory(9 * self.gains.size + 64 * n_links + self.pilots.nbytes, "the recording's network", device)
 
         def tensor(values: Any, dtype: Any = np.float64) -> Tensor:

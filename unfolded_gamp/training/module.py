@@ -35,7 +35,7 @@ class TrainingSettings:
 
     batch_size: int = 2
     steps_per_deployment: int = 2
-    learning_rate: float = 0.02
+    learning_rate: float = 0.01
     early_layer_weight: float = 0.2
     validation_deployments: int = 4
     validation_windows: int = 4
@@ -43,7 +43,13 @@ class TrainingSettings:
     recompute: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("batch_size", "steps_per_deployment", "validation_deployments", "validation_windows", "validate_every"):
+        for name in (
+            "batch_size",
+            "steps_per_deployment",
+            "validation_deployments",
+            "validation_windows",
+            "validate_every",
+        ):
             require_at_least(f"training.{name}", getattr(self, name), 1)
         require_positive("training.learning_rate", self.learning_rate)
         require_at_least("training.early_layer_weight", self.early_layer_weight, 0)
@@ -129,9 +135,14 @@ class UnfoldedModule(lightning.LightningModule):
 
     def _loss(self, margins: list[Tensor], activity: Tensor) -> Tensor:
         squashed = _MARGIN_LIMIT * (torch.stack(margins) / _MARGIN_LIMIT).tanh()
-        entropy = binary_cross_entropy_with_logits(squashed, activity.expand_as(squashed).to(squashed), reduction="none")
+        entropy = binary_cross_entropy_with_logits(
+            squashed, activity.expand_as(squashed).to(squashed), reduction="none"
+        )
         by_layer = (1 + entropy.mean((1, 2, 3)) / _NEGLIGIBLE_ENTROPY).log()
         return by_layer[-1] + self.settings.early_layer_weight * by_layer[:-1].sum() / max(len(margins) - 1, 1)
+
+    def loss_on(self, network: Network, draw: Draw) -> Tensor:
+        return self._loss(self._run(self.detector, network, draw)[0], draw.activity)
 
     def training_step(self, batch: int, batch_index: int) -> Tensor:
         deployment, network, draw = self.source.draw("train", *self.training_draws(self.global_step))
@@ -141,7 +152,7 @@ class UnfoldedModule(lightning.LightningModule):
         ranges = self.detector.provenance.setdefault("ranges", {})
         for name, value in checkpoints.operating_point(deployment).items():
             ranges[name] = [pick([value, *ranges.get(name, [])]) for pick in (min, max)]
-        loss = self._loss(self._run(self.detector, network, draw)[0], draw.activity)
+        loss = self.loss_on(network, draw)
         if loss.isfinite():
             self.log("loss/train", loss.detach(), prog_bar=True, batch_size=len(draw.activity))
         return loss

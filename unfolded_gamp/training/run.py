@@ -31,11 +31,18 @@ _IRRELEVANT = (
 )
 
 
-def untrained_detector(iterations: int | None, form: str | None, learn_noise: bool | None) -> UnfoldedDetector:
+def untrained_detector(
+    iterations: int | None = None, form: str | None = None, learn_noise: bool | None = None, cavity: bool | None = None
+) -> UnfoldedDetector:
     """The paper form starts from Algorithm 1, and the pooled form from the robust schedule."""
-    iterations, form = 10 if iterations is None else iterations, form or "pooled"
-    schedule = [robust_controls(depth) for depth in range(iterations)] if form == "pooled" else None
-    return UnfoldedDetector(iterations, 0.0, form == "paper" if learn_noise is None else learn_noise, form, schedule)
+    iterations, pooled = 10 if iterations is None else iterations, form in (None, "pooled")
+    return UnfoldedDetector(
+        iterations,
+        learn_noise=not pooled if learn_noise is None else learn_noise,
+        form=form or "pooled",
+        schedule=[robust_controls(depth) for depth in range(iterations)] if pooled else None,
+        cavity=pooled if cavity is None else cavity,
+    )
 
 
 def find_resumable(resume: bool | str, output_dir: Path) -> Path | None:

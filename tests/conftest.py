@@ -1,0 +1,69 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from unfolded_gamp import Network, Simulator, load_scenario, save_recording, simulate
+from unfolded_gamp.cli.main import main
+
+ROOT = Path(__file__).resolve().parent.parent
+TINY = {"users_per_cell": 30, "pilot_length": 16}
+TINY_OVERRIDES = ["scenario=small", *(f"scenario.{key}={value}" for key, value in TINY.items())]
+
+
+def shared_file(name):
+    path = ROOT.parent / "shared" / name
+    if not path.exists():
+        pytest.skip(f"the reference file ../shared/{name} is not part of the project")
+    return path
+
+
+def tiny_case(windows=2, frames=4, dtype=torch.float64, **changes):
+    simulator = Simulator(load_scenario("small", **{**TINY, **changes}))
+    deployment = simulator.deployment()
+    return (deployment, Network.build(deployment, dtype), simulator.trials(deployment, "test", range(windows), frames))
+
+
+def relative_error(found, expected):
+    found, expected = np.asarray(found), np.asarray(expected)
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Run a command in an empty folder, and return what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def command(*arguments):
+        capsys.readouterr()
+        main([str(argument) for argument in arguments])
+        return capsys.readouterr()
+
+    return command
+
+
+@pytest.fixture
+def refused(run, capsys):
+    """Run a command that must fail, and return its one line."""
+
+    def command(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            run(*arguments)
+        assert stop.value.code == 2
+        (line,) = capsys.readouterr().err.splitlines()
+        assert line.startswith("error: ")
+        return line
+
+    return command
+
+
+@pytest.fixture(scope="session")
+def recording():
+    return simulate("small", frames=7, antennas=2, device="cpu", **TINY)
+
+
+@pytest.fixture
+def recording_file(recording, tmp_path):
+    save_recording(tmp_path / "in.npz", recording)
+    return tmp_path / "in.npz"

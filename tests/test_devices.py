@@ -1,0 +1,105 @@
+"""What can be checked of CUDA without one, and the comparison where there is one."""
+
+import math
+from dataclasses import fields, is_dataclass, replace
+
+import pytest
+import torch
+from conftest import relative_error, tiny_case
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from unfolded_gamp import Fronthaul, InputError, Network, Simulator, detect, load_scenario, make_detector
+from unfolded_gamp.benchmark.parts import Bench, launches
+from unfolded_gamp.hardware import resolve_device
+from unfolded_gamp.io.catalogue import DETECTORS
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+
+
+class OneDevice(TorchDispatchMode):
+    """The meta device alone lets a product with a CPU tensor through."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        tensors = [leaf for leaf in tree_leaves((args, kwargs, result)) if isinstance(leaf, torch.Tensor)]
+        assert all(tensor.is_meta or tensor.ndim == 0 for tensor in tensors), function
+        return result
+
+
+def on_meta(value):
+    if is_dataclass(value):
+        return replace(value, **{field.name: on_meta(getattr(value, field.name)) for field in fields(value)})
+    if isinstance(value, tuple):
+        return tuple(map(on_meta, value))
+    return value.to("meta") if isinstance(value, torch.Tensor) else value
+
+
+def test_the_check_catches_a_stray_tensor():
+    with pytest.raises(AssertionError), OneDevice():
+        torch.ones(2, 2, device="meta") @ torch.ones(2, 2)
+
+
+@pytest.mark.parametrize("fronthaul", [Fronthaul(), Fronthaul("qf", 5)])
+@pytest.mark.parametrize("name", ["analytic", "robust", "unfolded", "cs_mmv_gamp"])
+def test_layers_never_wait_for_the_device_or_leave_it(name, fronthaul):
+    # Meta tensors hold no values, so reading one raises.
+    _, network, draw = tiny_case(antennas=2, dtype=torch.float32)
+    network, received = on_meta(network), draw.received.to("meta")
+    detector = make_detector(name, iterations=10, tolerance=0).to("meta")
+    with OneDevice():
+        result = detector(network, fronthaul.observe(network, received))
+    assert result.llr.is_meta and result.llr.shape == draw.activity.shape
+
+
+@pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")
+@pytest.mark.parametrize("name", DETECTORS)
+def test_no_tensor_is_made_on_the_default_device(name):
+    detector = make_detector(name, iterations=2)
+    scenario = load_scenario(
+        "small",
+        users_per_cell=10,
+        pilot_length=24,
+        antennas=2,
+        rician_k=1.0,
+        antenna_correlation=0.5,
+        pilots="zadoff_chu",
+    )
+    with torch.device("meta"):
+        simulator = Simulator(scenario)
+        deployment = simulator.deployment()
+        network = Network.build(deployment)
+        received = simulator.trials(deployment, "test", [0], 2).received
+        result = detector(network, Fronthaul("qf", 6, quantiser="transform").observe(network, received))
+    assert result.llr.device.type == "cpu" and result.llr.isfinite().all()
+
+
+def test_kernels_per_layer_do_not_grow_with_the_aps():
+    for row in launches(Bench(0, "cpu", "float32", 1, 1, 1, 1), "antennas"):
+        assert row["kernels a layer, 7 APs"] == row["kernels a layer, 37 APs"] < 200
+
+
+def test_auto_takes_cuda_where_there_is_one(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    for available, kind in ((True, "cuda"), (False, "cpu")):
+        monkeypatch.setattr(torch.cuda, "is_available", lambda available=available: available)
+        assert resolve_device("auto").type == kind
+    with pytest.raises(InputError, match="CUDA is not available"):
+        resolve_device("cuda")
+
+
+@needs_cuda
+@pytest.mark.parametrize("name", DETECTORS)
+def test_cuda_equals_the_cpu(name, recording):
+    cpu, cuda = (detect(recording, name, iterations=10, device=device, dtype="float64") for device in ("cpu", "cuda"))
+    assert relative_error(cuda.estimates, cpu.estimates) < 1e-6
+    assert (cuda.active == cpu.active).all()
+
+
+@needs_cuda
+def test_cuda_draws_on_the_device():
+    simulator = Simulator(load_scenario("small"), device=resolve_device("cuda"))
+    deployment = simulator.deployment()
+    first, second = (simulator.trials(deployment, "test", [0], 2).received for _ in range(2))
+    assert first.is_cuda and torch.equal(first, second)
+    assert len(Network.build(deployment).blocks) == len(Network.build(deployment, block_entries=math.inf).blocks)

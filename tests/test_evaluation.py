@@ -1,0 +1,271 @@
+"""Intervals, state evolution, Monte Carlo and studies."""
+
+import csv
+import json
+import math
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from conftest import ROOT, TINY_OVERRIDES
+from scipy import integrate, special, stats
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from unfolded_gamp import Fronthaul, Recording, Simulator, Window, load_scenario, predict
+from unfolded_gamp.evaluation.complexity import operation_counts
+from unfolded_gamp.evaluation.intervals import rate_interval
+from unfolded_gamp.evaluation.state_evolution import evolve
+from unfolded_gamp.system.pilots import PILOT_FAMILIES
+
+QUICK = [
+    *TINY_OVERRIDES,
+    "detector=robust",
+    "detector.iterations=5",
+    "compare=[]",
+    "state_evolution=false",
+    "trials_per_deployment=2",
+]
+STUDY = [
+    "study=beta",
+    "study.values=[0.5,0.9]",
+    "study.detectors=[analytic@20]",
+    "scenario.users_per_cell=40",
+    "scenario.pilot_length=16",
+    "trials_per_deployment=1",
+]
+
+
+def results(folder):
+    return json.loads((Path(folder) / "results.json").read_text())
+
+
+def counts(folder):
+    content = results(folder)
+    return [
+        {label: arm["errors_by_trial"] for label, arm in point["detectors"].items()}
+        for point in content.get("points", [content])
+    ]
+
+
+def test_intervals_cover_when_errors_cluster():
+    random = np.random.default_rng(0)
+    clusters, totals, covered = np.arange(8).repeat(4), np.full(32, 5000), 0
+    for _ in range(400):
+        rates = 0.01 * random.gamma(20, 1 / 20, 8)[clusters] * random.gamma(10, 1 / 10, 32)
+        low, high = rate_interval(random.binomial(totals, rates), totals, clusters)
+        covered += low <= 0.01 <= high
+    assert 0.93 <= covered / 400 <= 0.99
+
+
+@pytest.mark.parametrize("errors", [0, 7])
+def test_one_trial_gets_the_exact_binomial_interval(errors):
+    assert rate_interval(np.array([errors]), np.array([900])) == pytest.approx(
+        tuple(stats.binomtest(errors, 900).proportion_ci())
+    )
+
+
+def test_state_evolution_equals_quadrature_on_one_cell():
+    users, length, p, gain = 4000, 1000, 0.1, 30.0
+
+    def expectation(function, tau):
+        """Over |r|², which is exponential given the activity."""
+
+        def term(power, variance):
+            phi = special.expit(special.logit(p) + power * (1 / tau - 1 / (tau + gain)) - math.log1p(gain / tau))
+            return function(phi, power, tau) * math.exp(-power / variance) / variance
+
+        return sum(
+            w * integrate.quad(term, 0, 40 * v, (v,), points=[3 * tau, 10 * tau])[0]
+            for w, v in ((1 - p, tau), (p, tau + gain))
+        )
+
+    def variance(phi, power, tau):
+        psi = gain / (gain + tau)
+        return phi * (psi * tau + (1 - phi) * psi**2 * power)
+
+    tau = 1 + users / length * p * gain
+    for _ in range(40):
+        mse = expectation(variance, tau)
+        tau = 1 + users / length * mse
+    recording = Recording(
+        np.full((length, users), length**-0.5), np.zeros((1, 1, length, 1)), np.full((users, 1), gain), 1.0, p, p
+    )
+    found = evolve(
+        recording.deployment(), torch.Generator().manual_seed(0), Window(1, 1, 0), Fronthaul(), 40, windows=400
+    )
+    assert found.mse[-1] == pytest.approx(mse, rel=0.01)
+    assert found.edr[-1] == pytest.approx(expectation(lambda phi, *_: min(phi, 1 - phi), tau), rel=0.01)
+
+
+def test_state_evolution_forms_no_pilots_and_follows_the_bits(monkeypatch):
+    monkeypatch.setitem(PILOT_FAMILIES, "gaussian", None)
+    coarse, fine, ideal = (
+        predict("small", fronthaul=f, iterations=15).edr[-1]
+        for f in (Fronthaul("qf", 3), Fronthaul("qf", 16), Fronthaul())
+    )
+    assert coarse > 1.5 * ideal and fine == pytest.approx(ideal, rel=0.1)
+
+
+@pytest.mark.parametrize("fronthaul", [[], ["fronthaul=qf", "fronthaul.bits=4"]])
+def test_state_evolution_predicts_the_measured_edr(run, fronthaul):
+    run(
+        "evaluate",
+        "scenario=small",
+        "detector=robust",
+        "compare=[]",
+        "trials=32",
+        "trials_per_deployment=16",
+        "output_dir=out",
+        *fronthaul,
+    )
+    content = results("out")
+    assert content["detectors"]["robust"]["edr"] == pytest.approx(content["state_evolution"]["robust"]["edr"], rel=0.2)
+
+
+def test_operation_counts_by_hand():
+    deployment = Simulator(
+        load_scenario("small", users_per_cell=4, pilot_length=8, antennas=2, coverage_radius=9.0)
+    ).deployment()
+    found = operation_counts(deployment, Window())
+    assert found["vamp"] == 6272 + 1568 + 5488 + 686 + 112 + 175 == found["si_amp"] - 28
+    assert found["cs_mmv_gamp"] == 6272 + 476 + 2646 + 126
+    assert found["analytic"] == 2 * (6272 + 476 + 2646 + 665)
+
+
+def test_evaluate_reports_everything(run):
+    printed = run(
+        "evaluate", *TINY_OVERRIDES, "checkpoint=neutral", "trials=4", "trials_per_deployment=4", "output_dir=out"
+    ).out
+    arms = results("out")["detectors"]
+    assert list(arms) == ["unfolded", "analytic@10", "analytic", "robust"]
+    assert arms["unfolded"]["errors_by_trial"] == arms["analytic@10"]["errors_by_trial"]
+    assert arms["analytic"]["edr_by_iteration"][9] == arms["analytic@10"]["edr"]
+    for arm in arms.values():
+        assert arm["edr_counts"] == [arm["miss_rate_counts"][0] + arm["false_alarm_rate_counts"][0], 4 * 2 * 210]
+        at_zero = arm["tradeoff"]["threshold_shift"].index(0)
+        assert [arm["tradeoff"][name][at_zero] for name in ("miss_rate", "false_alarm_rate")] == [
+            arm["miss_rate"],
+            arm["false_alarm_rate"],
+        ]
+    assert "state evolution" in printed and Path("out/table.md").read_text().strip() in printed
+    assert {path.stem for path in Path("out").glob("*.png")} == {"edr_by_iteration", "miss_false_alarm", "map"}
+    events = EventAccumulator("out/tensorboard").Reload()
+    assert events.Scalars("edr/robust")[0].value == pytest.approx(arms["robust"]["edr"])
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        ["window.streaming=true", "compare=[si_amp@3,damped@3]"],
+        ["fronthaul=df", "fronthaul.message=evidence", "compare=[vamp@3]"],
+        ["learn=[p_active,noise_variance]", "false_alarm=0.05", "compare=[covariance@1]"],
+    ],
+)
+def test_evaluate_modes_score_every_detector_on_the_same_frames(run, overrides):
+    run("evaluate", *QUICK, "trials=2", "validation_trials=1", "output_dir=out", *overrides)
+    arms = results("out")["detectors"].values()
+    assert len(arms) > 1 and len({arm["miss_rate_counts"][1] for arm in arms}) == 1
+    assert all(arm["edr"] < 0.15 for arm in arms)
+
+
+def test_a_recording_gives_a_scenario(run, recording_file):
+    run(
+        "evaluate",
+        "scenario=recording",
+        "scenario.recording=in.npz",
+        "detector=robust",
+        "trials=2",
+        "state_evolution=false",
+        "output_dir=out",
+    )
+    content = results("out")
+    assert content["settings"]["scenario"]["antennas"] == 2 and content["detectors"]["robust"]["edr"] < 0.03
+
+
+def test_no_errors_is_an_upper_bound(run):
+    easy = [
+        "scenario.transmit_power_dbm=60",
+        "scenario.coverage_radius=9",
+        "scenario.pilot_length=40",
+        "detector.iterations=40",
+    ]
+    printed = run("evaluate", *QUICK, *easy, "trials=2", "output_dir=out").out
+    assert f"< {1 - 0.025 ** (1 / 840):.2g} (0/840)" in printed
+
+
+def test_shards_and_batch_sizes_give_the_same_counts(run):
+    width = ["trials=60", "interval_width=1.0", "dtype=float64"]
+    run("evaluate", *QUICK, *width, "output_dir=whole")
+    assert results("whole")["stopped_by"] == "interval_width" and results("whole")["trials"] < 60
+    run("evaluate", *QUICK, *width, "shards=2", "shard=1", "batch_size=1", "output_dir=odd")
+    assert not Path("odd/results.json").exists()
+    run("evaluate", *QUICK, *width, "shards=2", "shard=0", "output_dir=even")
+    assert "from an earlier run" in run("evaluate", *QUICK, *width, "merge=[even,odd]", "output_dir=merged").out
+    assert counts("merged") == counts("whole")
+
+
+def test_changed_settings_do_not_reuse_trials(run):
+    run("evaluate", *QUICK, "trials=2", "output_dir=out")
+    assert "earlier run" not in run("evaluate", *QUICK, "trials=2", "seed=1", "output_dir=out").out
+
+
+def test_a_killed_study_resumes_to_the_same_counts(run):
+    process = subprocess.Popen([sys.executable, ROOT / "evaluate.py", *STUDY, "trials=20", "output_dir=killed"])
+    while len(finished := list(Path("killed").glob("batches/*/*.json"))) < 3:
+        assert process.poll() is None
+        time.sleep(0.01)
+    process.kill()
+    process.wait()
+    assert not Path("killed/results.json").exists()
+    written = [path.stat().st_mtime_ns for path in finished]
+    for folder in ("killed", "whole"):
+        run("evaluate", *STUDY, "trials=20", f"output_dir={folder}")
+    assert counts("killed") == counts("whole")
+    assert [path.stat().st_mtime_ns for path in finished] == written
+
+
+@pytest.mark.parametrize(
+    ("plugin", "launcher"),
+    [
+        ("hydra_joblib_launcher", ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "shards=2", "shard=0,1"]),
+        ("hydra_submitit_launcher", ["hydra/launcher=submitit_local", "point=0,1"]),
+    ],
+)
+def test_launchers_give_the_same_counts(run, plugin, launcher):
+    pytest.importorskip(f"hydra_plugins.{plugin}")
+    subprocess.run(
+        [sys.executable, ROOT / "evaluate.py", "--multirun", *STUDY, "trials=4", "output_dir=spread", *launcher],
+        check=True,
+        timeout=200,
+    )
+    run("evaluate", *STUDY, "trials=4", "output_dir=whole")
+    assert counts("spread") == counts("whole")
+
+
+SMALLER = {
+    "stability": ["study.values.antennas=[2]", "study.values.pilots_per_user=[0.5]"],
+    "mismatch": ["study.detectors=[robust@3]", "study.extra.qpsk=general"],
+    "window_size": ["study.values=[1,3]"],
+    "convergence": ["study.values=[5]", "window.size=2", "window.offset=0", "scenario.users_per_cell=200"],
+}
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "conf" / "study").glob("*.yaml")))
+def test_every_study_writes_its_files(run, name):
+    detectors = "study.detectors=[analytic@3,robust@3]" if name == "stability" else "study.detectors=[analytic@3]"
+    small = [
+        "scenario.users_per_cell=12",
+        "scenario.pilot_length=8",
+        "scenario.tiers=1",
+        "trials=2",
+        "trials_per_deployment=2",
+    ]
+    run("evaluate", f"study={name}", detectors, *small, *SMALLER.get(name, []), "output_dir=out")
+    rows = list(csv.DictReader(Path(f"out/{name}.csv").read_text().splitlines()))
+    assert len({row["x"] for row in rows}) > 1 and all(0 <= float(row["edr"]) <= 1 for row in rows)
+    assert Path(f"out/{name}.pdf").read_bytes().startswith(b"%PDF") and Path(f"out/{name}.png").exists()
+    assert EventAccumulator("out/tensorboard").Reload().Tags()["scalars"]

@@ -1,0 +1,284 @@
+"""The measurements. Each part returns the rows of one table."""
+
+import math
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from unfolded_gamp.api import record
+from unfolded_gamp.benchmark.probes import KernelCounter, in_new_process, median_seconds, peak_gigabytes, timed
+from unfolded_gamp.benchmark.references import PlainAlgorithm, product_layouts
+from unfolded_gamp.detectors.base import Detection, Detector
+from unfolded_gamp.detectors.receiver import Receiver
+from unfolded_gamp.detectors.stack import LayerStack
+from unfolded_gamp.detectors.streaming import StreamingDetector
+from unfolded_gamp.detectors.windows import Window
+from unfolded_gamp.errors import require, require_at_least
+from unfolded_gamp.evaluation.calibration import decide_trials
+from unfolded_gamp.evaluation.experiment import Arm, Experiment
+from unfolded_gamp.evaluation.metrics import count_decisions, summarise
+from unfolded_gamp.evaluation.tables import rate_text
+from unfolded_gamp.gamp.layer import initial_state
+from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.io.catalogue import make_detector
+from unfolded_gamp.io.checkpoints import shipped_checkpoints
+from unfolded_gamp.io.recordings import save_recording
+from unfolded_gamp.io.scenarios import load_scenario
+from unfolded_gamp.system.simulator import Draw, Simulator
+
+Row = dict[str, Any]
+_WINDOW = Window()
+_ITERATIVE = ("analytic", "robust", "unfolded", "cs_mmv_gamp", "vamp", "si_amp")
+_TIMED_ITERATIONS, _PLAIN_ITERATIONS = 16, 50
+# Keeps the stopping rule's cost in the time, but never stops.
+_NEVER = 1e-300
+_FLOOR_FRAMES = 64
+
+
+@dataclass
+class Bench:
+    """See conf/benchmark.yaml."""
+
+    seed: int
+    device: str
+    dtype: str
+    repeats: int
+    windows: int
+    stream_frames: int
+    scale_tiers: int
+
+    def __post_init__(self) -> None:
+        for name in ("repeats", "windows", "stream_frames", "scale_tiers"):
+            require_at_least(name, getattr(self, name), 1)
+
+    @property
+    def place(self) -> torch.device:
+        return torch.device(self.device)
+
+    def simulator(self, scenario: str, **changes: Any) -> Simulator:
+        return Simulator(load_scenario(scenario, **changes), self.seed, self.place)
+
+    def case(self, scenario: str, windows: int, frames: int = _WINDOW.size, **changes: Any) -> tuple[Network, Draw]:
+        simulator = self.simulator(scenario, **changes)
+        deployment = simulator.deployment()
+        return Network.build(deployment, self.dtype), simulator.trials(deployment, "test", range(windows), frames)
+
+    def detector(self, name: str, scenario: str, **options: Any) -> Detector:
+        checkpoint = scenario if scenario in shipped_checkpoints() else "general"
+        return make_detector(name, checkpoint if name == "unfolded" else None, **options).to(self.place)
+
+    def floor(self, network: Network, frames: int, antennas: int) -> tuple[str, Callable[[], object]]:
+        """The fastest layout of the two products."""
+        layouts = product_layouts(network, frames * antennas)
+        seconds = median_seconds(layouts, max(self.repeats, 3), self.place)
+        best = min(seconds, key=seconds.__getitem__)
+        return best, layouts[best]
+
+
+def _repeated(action: Callable[[], object], times: int) -> None:
+    for _ in range(times):
+        action()
+
+
+@torch.no_grad()
+def iteration(bench: Bench, scenario: str) -> list[Row]:
+    """Time per frame-iteration: a whole call, its stopping rule and read-out included, over its iterations."""
+    network, draw = bench.case(scenario, bench.windows)
+    frames, received = bench.windows * _WINDOW.size, draw.received
+    layout, products = bench.floor(network, frames, received.shape[-1])
+    floor = f"floor ({layout})"
+    actions: dict[str, Callable[[], object]] = {
+        floor: partial(_repeated, products, _TIMED_ITERATIONS),
+        "plain": partial(PlainAlgorithm(network), received, _TIMED_ITERATIONS),
+    }
+    counts = dict.fromkeys(actions, frames * _TIMED_ITERATIONS)
+    for name in _ITERATIVE:
+        options = {} if name == "unfolded" else {"iterations": _TIMED_ITERATIONS, "tolerance": _NEVER}
+        detector = bench.detector(name, scenario, **options)
+        actions[name], counts[name] = partial(detector, network, received), frames * detector.iterations
+    seconds = median_seconds(actions, bench.repeats, bench.place)
+    sweep = partial(bench.detector("covariance", scenario, iterations=1), network, received[:1])
+    seconds["covariance (one window)"], counts["covariance (one window)"] = (timed(sweep, bench.place)[0], _WINDOW.size)
+    each = {name: 1000 * seconds[name] / counts[name] for name in seconds}
+    return [{"method": name, "ms per frame-iteration": ms, "over floor": ms / each[floor]} for name, ms in each.items()]
+
+
+@torch.no_grad()
+def decision(bench: Bench, scenario: str) -> list[Row]:
+    """Time per decided frame with its EDR. Every method is scored on the same frames."""
+    past, targets, step = 6, _WINDOW.targets, _WINDOW.step
+    network, draw = bench.case(scenario, bench.windows, past + _WINDOW.size)
+    received, truth = draw.received[:, past:], draw.activity[:, past:][:, targets]
+    plain = PlainAlgorithm(network)
+
+    def sliding(name: str) -> torch.Tensor:
+        return decide_trials(Receiver(bench.detector(name, scenario)), network, received, targets).active
+
+    def streaming() -> torch.Tensor:
+        stream = StreamingDetector(bench.detector("robust", scenario), network, _WINDOW.lag, step)
+        decided = [stream.push(frame) for frame in draw.received.unbind(1)]
+        return Detection.in_sequence([part for part in decided if part is not None]).active[:, -step:]
+
+    methods: list[tuple[str, Callable[[], torch.Tensor], int]] = [
+        (f"plain, {_PLAIN_ITERATIONS} iterations", lambda: plain(received, _PLAIN_ITERATIONS)[:, targets] > 0, step),
+        # Before its targets si_amp also decides the frames that they follow.
+        *((name, partial(sliding, name), targets.stop if name == "si_amp" else step) for name in _ITERATIVE),
+        ("robust, streaming", streaming, past + _WINDOW.size),
+    ]
+    rows: list[Row] = []
+    for name, method, decided in methods:
+        seconds, active = timed(method, bench.place)
+        scores = summarise({key: value.cpu().numpy() for key, value in count_decisions(active, truth).items()})
+        ms = 1000 * seconds / (bench.windows * decided)
+        faster = rows[0]["ms per decided frame"] / ms if rows else 1.0
+        rows.append({"method": name, "ms per decided frame": ms, "speed-up": faster, "EDR": rate_text(scores, "edr")})
+    return rows
+
+
+@torch.no_grad()
+def _batch_peak(bench: Bench, scenario: str, name: str) -> float:
+    network, draw = bench.case(scenario, bench.windows)
+    if name == "plain":
+        PlainAlgorithm(network)(draw.received, 3)
+    else:
+        bench.detector(name, scenario, iterations=None if name == "unfolded" else 10)(network, draw.received)
+    return peak_gigabytes(bench.place)
+
+
+@torch.no_grad()
+def latency(bench: Bench, scenario: str) -> list[Row]:
+    """One window alone at the default settings, and the peak memory of a process that runs a batch."""
+    network, draw = bench.case(scenario, 1)
+    actions: dict[str, Callable[[], object]] = {
+        "plain": partial(PlainAlgorithm(network), draw.received, _PLAIN_ITERATIONS),
+        **{name: partial(bench.detector(name, scenario), network, draw.received) for name in _ITERATIVE},
+    }
+    return [
+        {
+            "method": name,
+            "ms for one window": 1000 * seconds,
+            "peak GB, batched": in_new_process(_batch_peak, bench, scenario, name),
+        }
+        for name, seconds in median_seconds(actions, bench.repeats, bench.place).items()
+    ]
+
+
+def _training_step(bench: Bench, scenario: str, recompute: bool) -> Row:
+    from unfolded_gamp.detectors.fronthaul import Fronthaul
+    from unfolded_gamp.training.draws import DrawSource
+    from unfolded_gamp.training.module import TrainingSettings, UnfoldedModule
+    from unfolded_gamp.training.run import untrained_detector
+
+    settings = TrainingSettings(recompute=recompute)
+    network, draw = bench.case(scenario, settings.batch_size)
+    source = DrawSource(bench.simulator(scenario), _WINDOW.size, network.dtype, None)
+    module = UnfoldedModule(untrained_detector(), source, settings, _WINDOW, Fronthaul()).to(bench.place)
+    optimizer = torch.optim.Adam(module.parameters())
+
+    def step() -> None:
+        optimizer.zero_grad()
+        module.loss_on(network, draw).backward()
+        optimizer.step()
+
+    seconds = median_seconds({"step": step}, bench.repeats, bench.place)["step"]
+    name = f"10 layers, {settings.batch_size} windows" + (", recomputed" if recompute else "")
+    return {"training": name, "s per step": seconds, "peak GB": peak_gigabytes(bench.place)}
+
+
+def training(bench: Bench, scenario: str) -> list[Row]:
+    """One optimiser step, with and without activation checkpointing."""
+    return [in_new_process(_training_step, bench, scenario, recompute) for recompute in (False, True)]
+
+
+@torch.no_grad()
+def launches(bench: Bench, scenario: str) -> list[Row]:
+    """Operations in a detector's second layer when one block holds every AP, as on CUDA."""
+    rows: dict[str, Row] = {name: {"detector": name} for name in ("analytic", "robust", "unfolded")}
+    for tiers in (2, 4):
+        simulator = bench.simulator(scenario, tiers=tiers, users_per_cell=20, pilot_length=8)
+        deployment = simulator.deployment()
+        network = Network.build(deployment, bench.dtype, block_entries=math.inf)
+        seen = network.observe(simulator.trials(deployment, "test", [0], _WINDOW.size).received)
+        for name, row in rows.items():
+            detector = bench.detector(name, scenario)
+            assert isinstance(detector, LayerStack)
+            first, second, *_ = detector.gamp_layers
+            state = first(network, seen, initial_state(network, seen, detector.form))
+            with KernelCounter() as counter:
+                second(network, seen, state)
+            row[f"kernels a layer, {deployment.n_aps} APs"] = counter.count
+    return list(rows.values())
+
+
+def stream(bench: Bench, scenario: str) -> list[Row]:
+    """The detect command on a stored recording, start-up included, in floor frame-iterations a frame."""
+    simulator = bench.simulator(scenario)
+    network = Network.build(simulator.deployment(), bench.dtype)
+    products = bench.floor(network, _FLOOR_FRAMES, simulator.scenario.antennas)[1]
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(folder) / "in.npz", Path(folder) / "out.npz"
+        save_recording(source, record(simulator, bench.stream_frames, destination=source))
+        command = [sys.executable, "-m", "unfolded_gamp", "detect", f"input={source}", f"output={target}"]
+        command += ["detector=robust", "window.streaming=true", f"device={bench.device}", f"dtype={bench.dtype}"]
+
+        def detect() -> None:
+            finished = subprocess.run(command, capture_output=True, text=True, check=False)
+            require(finished.returncode == 0, f"detect failed: {finished.stderr.strip()}")
+
+        actions: dict[str, Callable[[], object]] = {
+            "floor": partial(_repeated, products, _TIMED_ITERATIONS),
+            "detect": detect,
+        }
+        seconds = median_seconds(actions, bench.repeats, bench.place)
+    floor = seconds["floor"] / (_TIMED_ITERATIONS * _FLOOR_FRAMES)
+    return [
+        {
+            "frames": bench.stream_frames,
+            "seconds": seconds["detect"],
+            "floor ms": 1000 * floor,
+            "floor frame-iterations a frame": seconds["detect"] / bench.stream_frames / floor,
+        }
+    ]
+
+
+def simulation(bench: Bench, scenario: str) -> list[Row]:
+    """The share of an evaluation that draws deployments and signals, with one detector and no state evolution."""
+    rows = []
+    for name in ("unfolded", "robust", "analytic"):
+        experiment = Experiment(bench.simulator(scenario), [Arm(name, Receiver(bench.detector(name, scenario)))])
+        experiment = replace(experiment, dtype=getattr(torch, bench.dtype))
+        seconds, batch = timed(partial(experiment.run_batch, 0, experiment.trials_per_deployment), bench.place)
+        rows.append({"evaluated": name, "simulation share": batch["simulation_seconds"] / seconds})
+    return rows
+
+
+@torch.no_grad()
+def _at_size(bench: Bench, scenario: str, changes: dict[str, int]) -> Row:
+    network, draw = bench.case(scenario, min(bench.windows, 4), **changes)
+    seconds, result = timed(partial(bench.detector("robust", scenario), network, draw.received), bench.place)
+    link_iterations = network.n_links * _WINDOW.size * result.iterations.sum().item()
+    return {
+        "cells": network.n_aps,
+        "users": network.n_users,
+        "links": network.n_links,
+        "ns per link and frame-iteration": 1e9 * seconds / link_iterations,
+        "peak GB": peak_gigabytes(bench.place),
+        "EDR": (result.active != draw.activity)[:, _WINDOW.targets].float().mean().item(),
+    }
+
+
+def scale(bench: Bench, scenario: str) -> list[Row]:
+    """Robust on four windows, at the scenario's size and with many more cells."""
+    return [in_new_process(_at_size, bench, scenario, changes) for changes in ({}, {"tiers": bench.scale_tiers})]
+
+
+PARTS = {part.__name__: part for part in (iteration, decision, latency, training, launches, simulation, stream, scale)}
+# These take long, and run for the first scenario only.
+ONCE = ("stream", "scale")
