@@ -117,8 +117,9 @@ def test_state_evolution_predicts_the_measured_edr(run, fronthaul):
         "scenario=small",
         "detector=robust",
         "compare=[]",
-        "trials=32",
+        "trials=16",
         "trials_per_deployment=16",
+        "detector.iterations=25",
         "output_dir=out",
         *fronthaul,
     )

@@ -79,6 +79,7 @@ def test_lengths(tmp_path, content, options, expected):
         ("lat,latitude,lon\n1,2,3\n", "several columns"),
         ("48.1,11.5\n", "no header row"),
         ("lat,lon\n", "no rows"),
+        ("id,x,y\na,1,2\nTotal,1,2\n", "summary row"),
         (b"PK\x03\x04", "workbook"),
     ],
 )

@@ -3,6 +3,6 @@ defaults:
   - _self_
 
 name: recording
-recording: ???
+recording: null # required: scenario.recording=FILE
 p_active: null # null takes the recording's, or learns it
 p_stay: null

@@ -1,5 +1,6 @@
 """The entry point: help, and one clear line for bad input."""
 
+import io
 import os
 import sys
 import warnings
@@ -84,6 +85,8 @@ def _fail(message: str, status: int = 2) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a narrow locale must not cost a finished run
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command in ("-h", "--help", "help"):
         print(_help(list(_COMMANDS)))

@@ -16,6 +16,8 @@ from unfolded_gamp.gamp.refinement import carry_forward, refine_activity, steady
 MOST_BITS = 16
 # Stands in for the infinite edge of the outermost cells, whose gradient would be NaN.
 _OPEN_END = 1e30
+# DF's quantiser range at 1, 2, ... bits: what did best on validation draws of the fronthaul scenario.
+_LLR_RANGES = {"posterior": (4.0, 6.0, 8.0, 12.0, 16.0), "evidence": (4.0, 4.0, 6.0, 8.0, 12.0, 16.0)}
 
 
 def quantise(values: Tensor, limit: Tensor | float, bits: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -105,11 +107,6 @@ class Fronthaul:
         return Observation((levels * seen.alive).to(network.dtype), seen.alive, lower, upper)
 
 
-def default_llr_range(message: str, bits: int) -> float:
-    """The range that did best on validation draws; see docs/fronthaul.md."""
-    return min(2.0**bits, 16.0) if message == "evidence" else min(2.0 ** (bits + 1), 64.0)
-
-
 class CentralUnit:
     """Turns the APs' local detections of consecutive windows into decisions, under DF.
 
@@ -137,9 +134,8 @@ class CentralUnit:
         """From [B, T, E] at the APs to the decision LLR and the fused evidence, [B, T, N]."""
         network, chain = self.network, self.network.chain
         if self.fronthaul.message == "posterior":
-            covered = self._add_by_user(torch.ones_like(local_llr[:1, :1])) > 0
             total = self._add_by_user(self._send(local_llr))
-            return torch.where(covered, total, chain.p_active.logit()), total
+            return torch.where(network.covered, total, chain.p_active.logit()), total
         # Exactly zero evidence is a frame without data, which a mid-rise quantiser would turn into a vote.
         evidence = self._add_by_user(self._send(local_evidence) * (local_evidence != 0))
         if self.held is None or self.prior is None:
@@ -153,7 +149,8 @@ class CentralUnit:
 
     def _send(self, values: Tensor) -> Tensor:
         bits = self.fronthaul.bits_in(self.network, self.antennas)
-        limit = self.fronthaul.llr_range or default_llr_range(self.fronthaul.message, bits)
+        ranges = _LLR_RANGES[self.fronthaul.message]
+        limit = self.fronthaul.llr_range or ranges[min(bits, len(ranges)) - 1]
         clipped = values.clamp(-limit, limit)
         # Training passes gradients straight through the rounding.
         return quantise(values.detach(), limit, bits)[0] + (clipped - clipped.detach())

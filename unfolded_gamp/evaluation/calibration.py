@@ -19,7 +19,7 @@ from unfolded_gamp.system.simulator import Simulator
 _DAMPINGS = {"analytic": (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4), "vamp": (1.0, 0.6), "si_amp": (1.0, 0.6)}
 # False alarms that a calibration aims to see. That fixes the rate to about 10%.
 _CALIBRATION_EVENTS = 150
-_MOST_CALIBRATION_DECISIONS = 20_000_000
+_FEWEST_CALIBRATION_DECISIONS, _MOST_CALIBRATION_DECISIONS = 60_000, 20_000_000
 
 
 def trial_frames(receiver: Receiver) -> tuple[int, slice]:
@@ -89,7 +89,7 @@ class ValidationSet:
     def false_alarm_threshold(self, receiver: Receiver, rate: float) -> float:
         """The shift of the detector's threshold at which inactive users are declared active at ``rate``."""
         require(0 < rate < 1, f"false_alarm must lie strictly between 0 and 1, got {rate}")
-        needed = _CALIBRATION_EVENTS / rate
+        needed = max(_CALIBRATION_EVENTS / rate, _FEWEST_CALIBRATION_DECISIONS)
         lowest = _CALIBRATION_EVENTS / _MOST_CALIBRATION_DECISIONS
         require(rate >= lowest, f"false_alarm={rate:g} is too rare to calibrate; the lowest is {lowest:g}")
         scored, idle = trial_frames(receiver)[1], 1 - self.deployment.chain.p_active.mean().item()

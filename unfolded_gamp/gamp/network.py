@@ -38,6 +38,7 @@ class Network:
         link_numbers: [links held] the deployment's index of each link held, ascending.
         link_scale: [links held], turns an estimate into the input's units.
         link_users: [links held] each link's user.
+        covered: [N] bool, whether any AP of the deployment covers each user.
         link_order: the block and the row in it of each AP held, by ascending AP.
         sum_over_ranks: adds a tensor over the processes that share the network.
         cache: room for what a fronthaul derives from the network once.
@@ -54,6 +55,7 @@ class Network:
     link_numbers: Tensor
     link_scale: Tensor
     link_users: Tensor
+    covered: Tensor
     link_order: tuple[tuple[int, int], ...]
     sum_over_ranks: Callable[[Tensor], Tensor] = _alone
     cache: dict[str, Tensor] = field(default_factory=dict)
@@ -140,6 +142,7 @@ class Network:
             link_numbers=link_numbers,
             link_scale=link_scale[link_numbers].to(scale_dtype),
             link_users=links.users[link_numbers],
+            covered=torch.bincount(links.users, minlength=deployment.n_users) > 0,
             link_order=tuple(places[ap] for ap in sorted(places)),
         )
 

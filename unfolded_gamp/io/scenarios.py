@@ -27,9 +27,8 @@ def load_scenario(name: str = "paper", **changes: Any) -> Scenario:
     require_choice("scenario", name, sorted(path.stem for path in folder.glob("*.yaml")))
     values: Any = OmegaConf.to_container(OmegaConf.load(folder / f"{name}.yaml"))
     values = {key: value for key, value in {**values, **changes}.items() if key != "defaults"}
-    for key, value in values.items():
+    for key in values:
         require(key in {field.name for field in fields(Scenario)}, f"a scenario has no setting {key}")
-        require(not isinstance(value, str) or value != "???", f"scenario {name} needs {key}=FILE")
     return Scenario(**values)
 
 

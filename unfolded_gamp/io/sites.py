@@ -21,6 +21,7 @@ _HEADINGS = {
     "metres": (f"(?:x|east|easting){_LENGTH}", f"(?:y|north|northing){_LENGTH}"),
 }
 _NAME = r"(?:site|ap|gateway|user|device)?(?:name|id)|site|label"
+_SUMMARY_ROW = r"(?:grand|sub)?totals?|sum|summe|average|mean"
 _HEADER_WITHIN = 30
 # No flat map with one path-loss law is meaningful beyond this.
 _WIDEST_M = 1e6
@@ -100,7 +101,12 @@ def _parse(text: str, decimal: str | None) -> _SiteTable:
         for column, hemispheres in zip(columns, ("EW", "NS"), strict=True):
             require(row[column], f"line {line} has no {keys[column]}")
             cells.append((line, _signed(row[column], hemispheres) if unit == "degrees" else row[column]))
-        names.append(f"line {line}" if name_column is None or not row[name_column] else row[name_column])
+        name = "" if name_column is None else " ".join(row[name_column].split())
+        summary = re.fullmatch(_SUMMARY_ROW, _key(name or row[0]))
+        require(
+            not summary, f"line {line}: '{name or row[0]}' looks like a summary row, not a site; delete or rename it"
+        )
+        names.append(name or f"line {line}")
     require(names, "there are no rows below the header")
     coordinates = np.reshape(tables.parse_numbers(cells, delimiter, decimal, grouped=unit == "metres"), (-1, 2))
     if unit == "degrees":

@@ -14,7 +14,7 @@ from unfolded_gamp.system.seeding import uniform
 
 def _probabilities(name: str, value: Any, n_users: int | None) -> Tensor:
     try:
-        values = torch.tensor(np.asarray(value, dtype=np.float64)).reshape(-1)
+        values = torch.tensor(np.asarray(value, dtype=np.float64), device="cpu").reshape(-1)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a number or one number per user, got {value!r}") from None
     require(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from unfolded_gamp.hardware import CPU
 from unfolded_gamp.system.seeding import uniform
 
 
@@ -21,11 +22,11 @@ def hexagonal_cell_count(tiers: int) -> int:
     return 3 * tiers * (tiers - 1) + 1
 
 
-def hexagonal_sites(tiers: int, r0: float) -> Tensor:
+def hexagonal_sites(tiers: int, r0: float, device: torch.device = CPU) -> Tensor:
     """Cell centres 2·r0 apart, from the middle outwards. Three tiers are the paper's 19 cells."""
     span = range(1 - tiers, tiers)
     cells = sorted((max(abs(q), abs(r), abs(q + r)), q, r) for q in span for r in span if abs(q + r) < tiers)
-    return r0 * torch.tensor([(2 * q + r, math.sqrt(3) * r) for _, q, r in cells], dtype=torch.float64)
+    return r0 * torch.tensor([(2 * q + r, math.sqrt(3) * r) for _, q, r in cells], dtype=torch.float64, device=device)
 
 
 def scatter_users(

@@ -69,6 +69,8 @@ class Scenario:
         require_choice("scenario.pilot_energy", self.pilot_energy, ("per_symbol", "unit"))
         require_choice("scenario.pilots", self.pilots, PILOT_FAMILIES)
         require_choice("scenario.bursts", self.bursts, ACTIVITY_MODELS)
+        if self.name in ("sites", "recording"):
+            require(getattr(self, self.name), f"scenario={self.name} needs scenario.{self.name}=FILE")
         # A recording may supply the probabilities.
         if self.recording is None:
             require(self.p_active is not None, "scenario.p_active is not set")

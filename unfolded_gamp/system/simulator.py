@@ -148,7 +148,7 @@ class Simulator:
         n_aps = geometry.hexagonal_cell_count(scenario.tiers) if sites is None else len(sites.positions)
         n_users = n_aps * scenario.users_per_cell if self.users is None else len(self.users.positions)
         require_memory(600 * n_users, f"a network of {n_users:,} users", self.device)
-        aps = geometry.hexagonal_sites(scenario.tiers, scenario.r0_m) if sites is None else sites.positions
+        aps = geometry.hexagonal_sites(scenario.tiers, scenario.r0_m, self.device) if sites is None else sites.positions
         aps = aps.to(self.device)
         if self.users is not None:
             return aps, self.users.positions.to(self.device)
