@@ -53,11 +53,14 @@ class Detection:
         total = network.sum_over_ranks(estimates.detach().sum((1, 2, 3)).abs()) + llr.detach().sum((1, 2))
         finite = total.isfinite()
         keep = finite[:, None, None]
+        # On the CPU, looking costs less than a pass over the estimates.
+        if not (finite.is_cpu and finite.all()):
+            estimates = torch.where(keep[..., None], estimates, 0)
         return cls(
             llr=torch.where(keep, llr, network.chain.p_active.logit()),
             threshold=(llr.new_zeros(*llr.shape[:2], 1, 1, 1) + threshold)[..., 0, 0],
             evidence=torch.where(keep, evidence, 0),
-            estimates=torch.where(keep[..., None], estimates, 0),
+            estimates=estimates,
             iterations=torch.zeros_like(finite, dtype=torch.int64) + iterations,
             converged=converged & finite,
             diverged=~finite,

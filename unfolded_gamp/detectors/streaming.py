@@ -24,7 +24,7 @@ _BY_LINK = ("mean", "anchor", "evidence")
 # Iterations that a frame gets over its stay in the window, by default. Several antennas settle more slowly.
 _ONE_ANTENNA_BUDGET, _ANTENNAS_BUDGET = 12, 24
 # A stream spends a fixed budget, so a step is flagged only if it ends far from settled.
-_SETTLED = 0.05
+_SETTLED = 0.1
 
 
 def default_iterations(lag: int, step: int, antennas: int) -> int:

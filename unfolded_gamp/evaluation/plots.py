@@ -37,6 +37,11 @@ def plot_by_iteration(results: Mapping[str, Any], quantities: Sequence[str] = ("
                     zorder=9 - number / 10,
                     **style,
                 )
+                if not np.isclose(curve[-1], summary[quantity]):
+                    # What follows the iterations (the leave-one-out step, a tuned threshold) is a star.
+                    panel.plot(
+                        summary["iterations"], summary[quantity], "*", color=style["color"], label=f"{label}, final"
+                    )
                 panel.set_xlim(0, max(panel.get_xlim()[1], min(len(curve), 1.5 * summary["iterations"]) + 1))
             else:
                 panel.axhline(summary[quantity], color=style["color"], linestyle=":", label=f"{label} (final)")

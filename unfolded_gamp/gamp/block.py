@@ -25,11 +25,12 @@ def sum_antennas(values: Tensor) -> Tensor:
 
 
 def _multiply(rows: Tensor, matrices: Tensor) -> Tensor:
-    """[G, ..., X] times [G, X, Y]."""
+    """[G, ..., X] times [G, X, Y]. The result is transposed in memory."""
     flat = rows.flatten(1, -2)
-    # On the CPU, mm is about a third faster than a bmm of one matrix.
-    product = flat[0] @ matrices[0] if len(matrices) == 1 else torch.bmm(flat, matrices)
-    return product.view(*rows.shape[:-1], -1)
+    # With the pilots on the left the CPU's GEMM is a fifth faster, which more than pays for the transposition.
+    # And mm is about a third faster there than a bmm of one matrix.
+    product = (matrices[0].T @ flat[0].T)[None] if len(matrices) == 1 else matrices.mT @ flat.mT
+    return product.mT.unflatten(1, rows.shape[1:-1])
 
 
 @dataclass(frozen=True)
@@ -66,20 +67,22 @@ class Block:
 
     def project(self, channels: Tensor) -> Tensor:
         """A·x: [G, B, T, 2, M, E] to [G, B, T, 2, M, L]."""
-        by_real, by_imaginary = _multiply(channels, self.pilots.mT).chunk(2, -1)
+        by_real, by_imaginary = _multiply(channels, self.pilots.mT).contiguous().chunk(2, -1)
         return by_real + _times_j(by_imaginary)
 
-    def correlate(self, samples: Tensor) -> Tensor:
-        """Aᴴ·s: [G, B, T, 2, M, L] to [G, B, T, 2, M, E]."""
-        return _multiply(torch.cat([samples, -_times_j(samples)], -1), self.pilots)
+    def correlate(self, samples: Tensor, plus: Tensor | None = None) -> Tensor:
+        """plus + Aᴴ·s: [G, B, T, 2, M, L] to [G, B, T, 2, M, E]."""
+        product = _multiply(torch.cat([samples, -_times_j(samples)], -1), self.pilots)
+        # A sum takes the memory order of its first term, so one pass both adds and transposes.
+        return product.contiguous() if plus is None else (plus + product).contiguous()
 
     def project_variances(self, variances: Tensor) -> Tensor:
         """|A|²·ν: [G, B, T, 1, M, E] to [G, B, T, 1, M, L]."""
-        return _multiply(variances, self.pilot_powers.mT)
+        return _multiply(variances, self.pilot_powers.mT).contiguous()
 
     def correlate_variances(self, variances: Tensor) -> Tensor:
         """(|A|²)ᵀ·ν: [G, B, T, 1, M, L] to [G, B, T, 1, M, E]."""
-        return _multiply(variances, self.pilot_powers)
+        return _multiply(variances, self.pilot_powers).contiguous()
 
     def gather(self, by_user: Tensor) -> Tensor:
         """[B, T, N] to [G, B, T, 1, 1, E]."""

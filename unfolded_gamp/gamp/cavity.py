@@ -41,8 +41,7 @@ def cavity_step(network: Network, seen: Observation, state: State, llr_scale: Co
     for block, old in zip(network.blocks, state.blocks, strict=True):
         own = seen.of_aps(block.rows)
         pseudo, r_variance = _leave_one_out(block, own, old, block.gather(state.llr))
-        slab = _POOLED.weigh(block, pseudo, r_variance, own.alive)
-        weighed.append((pseudo, replace(slab, evidence=slab.evidence * llr_scale)))
+        weighed.append((pseudo, _POOLED.weigh(block, pseudo, r_variance, own.alive, llr_scale)))
     evidence = network.fuse((slab.evidence for _, slab in weighed), *state.llr.shape[:2])
     llr = refine_activity(evidence, network.chain, state.prior)
     blocks = tuple(
@@ -63,7 +62,7 @@ class CavityLayer(GampLayer):
 
 def _leave_one_out(block: Block, seen: Observation, old: BlockState, llr: Tensor) -> tuple[Tensor, Tensor]:
     level = old.precision.reciprocal()
-    pseudo = torch.addcmul(old.anchor, level, block.correlate(old.score))
+    pseudo = _POOLED.pseudo_observation(block, old.anchor, level, old.score)
     slab = _POOLED.weigh(block, pseudo, level, seen.alive)
     weight, doubt = posterior_weights(slab, llr)
     slope = weight + doubt * slab.explained / (level * _POOLED.sharing(seen.alive).clamp(min=1))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.gamp.block import ANTENNA, Block
-from unfolded_gamp.gamp.controls import Controls
+from unfolded_gamp.gamp.controls import Control, Controls
 from unfolded_gamp.gamp.denoiser import Slab, posterior_variance, weigh_slab
 
 
@@ -36,14 +36,18 @@ class Form(ABC):
         """Line 14."""
 
     @abstractmethod
-    def weigh(self, block: Block, pseudo: Tensor, r_variance: Tensor, alive: Tensor) -> Slab:
-        """Line 18."""
+    def weigh(self, block: Block, pseudo: Tensor, r_variance: Tensor, alive: Tensor, scale: Control = 1.0) -> Slab:
+        """Line 18, times ``scale``."""
 
     @abstractmethod
     def p_variance(
         self, block: Block, slab: Slab, r_variance: Tensor, weight: Tensor, doubt: Tensor, alive: Tensor
     ) -> Tensor:
         """Line 16, then Line 8 of the next iteration."""
+
+    def pseudo_observation(self, block: Block, anchor: Tensor, r_variance: Tensor, score: Tensor) -> Tensor:
+        """Line 15: r̂."""
+        return torch.addcmul(anchor, r_variance, block.correlate(score))
 
     def cross_antenna_term(
         self, pseudo: Tensor, slab: Slab, doubt: Tensor, score: Tensor, alive: Tensor, controls: Controls
@@ -73,8 +77,8 @@ class PaperForm(Form):
     def r_variance(self, block: Block, precision: Tensor) -> Tensor:
         return block.correlate_variances(precision).reciprocal()
 
-    def weigh(self, block: Block, pseudo: Tensor, r_variance: Tensor, alive: Tensor) -> Slab:
-        return weigh_slab(pseudo, r_variance, block.gains * alive)
+    def weigh(self, block: Block, pseudo: Tensor, r_variance: Tensor, alive: Tensor, scale: Control = 1.0) -> Slab:
+        return weigh_slab(pseudo, r_variance, block.gains * alive, scale=scale)
 
     def p_variance(
         self, block: Block, slab: Slab, r_variance: Tensor, weight: Tensor, doubt: Tensor, alive: Tensor
@@ -112,8 +116,11 @@ class PooledForm(Form):
     def r_variance(self, block: Block, precision: Tensor) -> Tensor:
         return precision.reciprocal()
 
-    def weigh(self, block: Block, pseudo: Tensor, r_variance: Tensor, alive: Tensor) -> Slab:
-        return weigh_slab(pseudo, r_variance, block.gains, self.sharing(alive))
+    def pseudo_observation(self, block: Block, anchor: Tensor, r_variance: Tensor, score: Tensor) -> Tensor:
+        return block.correlate(r_variance * score, plus=anchor)
+
+    def weigh(self, block: Block, pseudo: Tensor, r_variance: Tensor, alive: Tensor, scale: Control = 1.0) -> Slab:
+        return weigh_slab(pseudo, r_variance, block.gains, self.sharing(alive), scale)
 
     def p_variance(
         self, block: Block, slab: Slab, r_variance: Tensor, weight: Tensor, doubt: Tensor, alive: Tensor

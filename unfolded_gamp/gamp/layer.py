@@ -13,7 +13,7 @@ from unfolded_gamp.gamp.output import noise_terms, output_step, residual_power
 from unfolded_gamp.gamp.refinement import refine_activity, steady_prior
 from unfolded_gamp.gamp.state import BlockState, State
 
-# Evidence is blended only up to here, or one wrong 10⁶ would take twenty iterations to fade.
+# Previous evidence is blended in only up to here, or one wrong 10⁶ would take twenty iterations to fade.
 _BLENDED_EVIDENCE = 30.0
 # The measured residual power is kept above this share of the noise variance.
 _LEAST_RESIDUAL = 0.25
@@ -35,7 +35,7 @@ def initial_state(network: Network, seen: Observation, form: Form, prior: Tensor
     if prior is None:
         prior = steady_prior(network.chain, windows, network.n_users)
     evidence = prior.new_zeros(windows, frames, network.n_users)
-    return State(tuple(blocks), prior, evidence, refine_activity(evidence, network.chain, prior))
+    return State(tuple(blocks), prior, evidence, refine_activity(evidence, network.chain, prior), initial=True)
 
 
 class GampLayer(nn.Module):
@@ -76,17 +76,17 @@ class GampLayer(nn.Module):
         if controls.uses("llr_offset"):
             llr = (llr[..., None, None] - controls.llr_offset)[..., 0, 0]
         blocks = tuple(
-            self._estimate_channels(block, seen.of_aps(block.rows), old, llr, controls)
+            self._estimate_channels(block, seen.of_aps(block.rows), old, llr, controls, state.initial)
             for block, old in zip(network.blocks, state.blocks, strict=True)
         )
         evidence = network.fuse((block.evidence for block in blocks), *state.llr.shape[:2])
         return State(blocks, state.prior, evidence, refine_activity(evidence, network.chain, state.prior))
 
     def _estimate_channels(
-        self, block: Block, seen: Observation, old: BlockState, llr: Tensor, controls: Controls
+        self, block: Block, seen: Observation, old: BlockState, llr: Tensor, controls: Controls, initial: bool
     ) -> BlockState:
         form, alive = self.form, seen.alive
-        prediction = block.project(old.mean) - old.onsager  # Line 9
+        prediction = old.onsager if initial else block.project(old.mean) - old.onsager  # Line 9; zero at first
         variance = self._residual_variance(seen, prediction, old, controls)
         score, precision = output_step(seen, prediction, variance)  # Lines 10-13
         precision, anchor, noise = form.precision(precision, alive), old.mean, old.noise
@@ -98,13 +98,13 @@ class GampLayer(nn.Module):
             anchor = old.anchor.lerp(anchor, controls.damping)
 
         r_variance = form.r_variance(block, precision)  # Line 14
-        pseudo = torch.addcmul(anchor, r_variance, block.correlate(score))  # Line 15
-        slab = form.weigh(block, pseudo, r_variance, alive)  # Line 18
-        evidence = slab.evidence * controls.llr_scale if controls.uses("llr_scale") else slab.evidence
+        pseudo = form.pseudo_observation(block, anchor, r_variance, score)  # Line 15
+        slab = form.weigh(block, pseudo, r_variance, alive, controls.llr_scale)  # Line 18
+        evidence = slab.evidence
         # Line 7 is the previous posterior without this link's own previous evidence.
-        weight, doubt = posterior_weights(slab, (block.gather(llr) - old.evidence).add_(evidence))
+        weight, doubt = posterior_weights(slab, (evidence - old.evidence).add_(block.gather(llr)))
         if controls.uses("llr_scale"):
-            doubt = doubt * controls.llr_scale  # keeps ν^x/ν^r the denoiser's true derivative
+            doubt = doubt.mul_(controls.llr_scale)  # keeps ν^x/ν^r the denoiser's true derivative
         p_variance = form.p_variance(block, slab, r_variance, weight, doubt, alive)  # Lines 16 and 8
 
         onsager = p_variance * score
@@ -113,9 +113,8 @@ class GampLayer(nn.Module):
         if controls.uses("onsager_scale"):
             onsager = onsager * controls.onsager_scale
         if controls.uses("evidence_damping"):
-            change = old.evidence.clamp(max=_BLENDED_EVIDENCE) - evidence.clamp(max=_BLENDED_EVIDENCE)
-            evidence = evidence + (1 - controls.evidence_damping) * change
-        mean = weight * pseudo  # Line 17
+            evidence = old.evidence.clamp(max=_BLENDED_EVIDENCE).lerp_(evidence, controls.evidence_damping)
+        mean = pseudo * weight if torch.is_grad_enabled() else pseudo.mul_(weight)  # Line 17
         return BlockState(mean, anchor, evidence, score, precision, p_variance, onsager, noise)
 
     def _residual_variance(self, seen: Observation, prediction: Tensor, old: BlockState, controls: Controls) -> Tensor:

@@ -194,8 +194,9 @@ class Network:
     def estimates(self, means: Sequence[Tensor]) -> Tensor:
         """Each block's x̂ as one [B, T, E, M] complex tensor in the input's units."""
         parts = [means[block][row, ..., : self.blocks[block].counts[row]] for block, row in self.link_order]
-        real, imaginary = (torch.cat(parts, -1) * self.link_scale).unbind(2)
-        return torch.complex(real, imaginary).mT
+        scales = self.link_scale.split([part.shape[-1] for part in parts])
+        scaled = [torch.complex(*(part * scale).unbind(2)) for part, scale in zip(parts, scales, strict=True)]
+        return torch.cat(scaled, -1).mT
 
     def without_cooperation(self) -> Self:
         """Every link as a user of its own, so that each AP detects from its own signals alone."""

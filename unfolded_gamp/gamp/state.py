@@ -41,12 +41,14 @@ class State:
         prior: [B, N], the forward message into the first frame, in log-odds.
         evidence: [B, T, N], the links' evidence, fused.
         llr: [B, T, N], posterior log-odds.
+        initial: no iteration has run, so x̂ is zero.
     """
 
     blocks: tuple[BlockState, ...]
     prior: Tensor
     evidence: Tensor
     llr: Tensor
+    initial: bool = False
 
     @property
     def means(self) -> list[Tensor]:
