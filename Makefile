@@ -20,7 +20,7 @@ demo: $(READY)
 	$(BIN)/python evaluate.py output_dir=outputs/demo
 
 test: $(READY)
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=2 --dist=worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -30,22 +30,18 @@ lint: $(READY)
 wheel: $(READY)
 	bash .ci/check-wheel
 
-# Fine-tunes the antennas checkpoint on a departure from the model, then runs the study with it.
-RETRAIN := $(BIN)/python train.py checkpoint=antennas trainer.max_steps=100 training.batch_size=1
-DEPARTURE_shadowing := shadowing_db=8.0
-DEPARTURE_gain_error := gain_error_db=3.0
-DEPARTURE_correlated := antenna_correlation=0.9
-DEPARTURE_rician := rician_k=10.0
-DEPARTURE_fixed_bursts := bursts=fixed
-DEPARTURE_qpsk := pilots=qpsk
-DEPARTURE_zadoff_chu := pilots=zadoff_chu
-DEPARTURES := shadowing gain_error correlated rician fixed_bursts qpsk zadoff_chu
+# Fine-tunes the antennas checkpoint on each of these departures from the model, then runs the study with them.
+DEPARTURES := gain_error correlated rician zadoff_chu
+gain_error := gain_error_db=3.0
+correlated := antenna_correlation=0.9
+rician := rician_k=10.0
+zadoff_chu := pilots=zadoff_chu
 retrained = outputs/retrained/$(1)/version_0/detector.ckpt
 
 $(call retrained,%): | $(READY)
-	$(RETRAIN) scenario.$(DEPARTURE_$*) output_dir=outputs/retrained/$*
+	$(BIN)/python train.py checkpoint=antennas scenario.$($*) output_dir=outputs/retrained/$* trainer.max_steps=60 \
+		training.batch_size=1 training.validation_windows=2 training.validate_every=60
 
 mismatch: $(foreach name,$(DEPARTURES),$(call retrained,$(name)))
-	$(BIN)/python evaluate.py study=mismatch size=full trials=16 output_dir=outputs/mismatch \
-		'study.detectors=[analytic,robust,unfolded,cs_mmv_gamp,si_amp,vamp]' \
+	$(BIN)/python evaluate.py study=mismatch size=full trials=6 trials_per_deployment=6 validation_trials=1 \
 		$(foreach name,$(DEPARTURES),study.extra.$(name)=$(call retrained,$(name)))

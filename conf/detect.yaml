@@ -7,7 +7,7 @@ defaults:
 
 input: ??? # .npz, .mat or HDF5
 output: ??? # .npz, .mat or .csv, or a list such as [out.mat,active.csv]
-checkpoint: null # for detector=unfolded; null is general
+checkpoint: null # implies detector=unfolded, whose default is general
 
 # These win over the file. "learn" ignores the file's value; what is given nowhere is learned.
 p_active: null

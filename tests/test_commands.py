@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+import shutil
 import socket
 import subprocess
 import sys
@@ -46,7 +47,7 @@ def test_help_does_not_import_torch():
         ([*DETECT, "p_active=0.9", "p_stay=0.1"], "p_active=0.9 is impossible with p_stay=0.1"),
         ([*DETECT, "detector=unfolded", "checkpoint=gone.ckpt"], "gone.ckpt is neither a file nor one of"),
         ([*DETECT, "detector=unfolded", "detector.iterations=11"], "exceeds the 10 layers"),
-        ([*DETECT, "checkpoint=paper"], "needs detector=unfolded"),
+        ([*DETECT, "checkpoint=paper", "detector=robust"], "needs detector=unfolded"),
         ([*DETECT, "dtype=float16"], "dtype=float16"),
         ([*DETECT, "device=cuda:99"], "CUDA"),
         ([*DETECT, "fronthaul=qf", "fronthaul.bits=17"], "1 to 16"),
@@ -134,6 +135,17 @@ def test_the_benchmark_runs_every_part(run, monkeypatch):
     floor, plain, *_ = found["small/iteration"]
     assert plain["over floor"] == pytest.approx(plain["ms per frame-iteration"] / floor["ms per frame-iteration"])
     assert [row["cells"] for row in found["small/scale"]] == [7, 19]
+
+
+@pytest.mark.skipif(not shutil.which("octave"), reason="Octave is not installed")
+@pytest.mark.parametrize("flag", ["-v7", "-hdf5"])
+def test_the_matlab_example_runs_in_octave(run, flag):
+    page = (ROOT / "docs" / "data.md").read_text(encoding="utf-8")
+    script, overrides = re.search(r"```matlab\n(.*?)```.*?unfolded-gamp detect (.*?)\n", page, re.DOTALL).groups()
+    script = "rand('seed', 1); randn('seed', 1);\n" + script.replace("-v7", flag)
+    subprocess.run(["octave", "--no-gui", "--quiet", "--norc", "--eval", script], check=True, timeout=100)
+    errors, decisions = re.search(r"EDR: .*\((\d+)/(\d+)\)", run("detect", *overrides.split()).out).groups()
+    assert int(decisions) == 1200 and int(errors) < 5
 
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

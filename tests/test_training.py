@@ -62,6 +62,16 @@ def test_training_lowers_the_loss_and_fills_the_dashboard(run):
     assert schedule("run/version_0/detector.ckpt") == schedule("run/version_0/best.ckpt")
 
 
+def test_a_checkpoint_brings_its_detector_and_settings(run, recording_file):
+    run("train", *QUICK, "trainer.max_steps=1", "window.size=5", "output_dir=run")
+    checkpoint = "checkpoint=run/version_0/last.ckpt"
+    run("evaluate", checkpoint, "scenario.antennas=2", "trials=1", "state_evolution=false", "output_dir=out")
+    settings = json.loads(Path("out/results.json").read_text())["settings"]
+    assert (settings["scenario"]["pilot_length"], settings["scenario"]["antennas"], settings["frames"]) == (16, 2, 5)
+    assert [arm["label"] for arm in settings["arms"]][:2] == ["unfolded", "analytic@3"]
+    assert "Detector unfolded" in run("detect", "input=in.npz", "output=out.npz", checkpoint).out
+
+
 def test_a_resumed_run_ends_where_an_unbroken_one_does(run, refused, monkeypatch):
     settings = [*QUICK, "trainer.max_steps=6", "training.validate_every=3"]
     run("train", *settings, "output_dir=whole")

@@ -29,10 +29,12 @@ _IMPLAUSIBLE = 1000.0
 
 @dataclass
 class JobOptions:
-    """Attributes:
-    threshold: added to the detector's LLR threshold.
-    false_alarm: instead, a target false-alarm rate, met by simulating the recording's own network.
-    strongest_aps: cover each user by its K strongest APs, in place of the recording's coverage.
+    """Choices that a recording leaves open.
+
+    Attributes:
+        threshold: added to the detector's LLR threshold.
+        false_alarm: instead, a target false-alarm rate, met by simulating the recording's own network.
+        strongest_aps: cover each user by its K strongest APs, in place of the recording's coverage.
     """
 
     threshold: float | None = None

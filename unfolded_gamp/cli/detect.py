@@ -34,6 +34,8 @@ def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
     options, (device, dtype) = parse.build(_Options, settings), parse.hardware(settings)
     if options.batch_size is not None:
         require_at_least("batch_size", options.batch_size, 1)
+    if options.checkpoint is not None and not any(item.startswith("detector=") for item in overrides):
+        settings["detector"]["name"] = "unfolded"
     receiver = parse.receiver(settings, options.checkpoint, options.batch_size)
     job_options = parse.build(JobOptions, settings)
     source, outputs = Path(options.input).expanduser(), parse.output_paths(settings)

@@ -23,7 +23,7 @@ from unfolded_gamp.evaluation.state_evolution import can_predict
 from unfolded_gamp.evaluation.studies import Study, study_points
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.io.atomic import prepare_folder
-from unfolded_gamp.io.checkpoints import shipped_checkpoints
+from unfolded_gamp.io.checkpoints import NEUTRAL, load_checkpoint, shipped_checkpoints
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.simulator import Simulator
 
@@ -73,7 +73,12 @@ class _Options:
 
 
 def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
-    options, simulator = parse.build(_Options, settings), parse.simulator(settings)
+    options = parse.build(_Options, settings)
+    if options.checkpoint not in (None, NEUTRAL) and not settings.get("study"):
+        settings = _as_trained(settings, overrides, str(options.checkpoint))
+        if options.compare is None and settings["detector"]["name"] != "unfolded":
+            options.compare = ["analytic", "unfolded"]
+    simulator = parse.simulator(settings)
     name = simulator.scenario.name
     checkpoint = options.checkpoint or (name if name in shipped_checkpoints() else "general")
     unfolded = settings["detector"]["name"] == "unfolded"
@@ -91,6 +96,18 @@ def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
         if unfolded:
             print(f"Checkpoint: {checkpoint}")
         _run_comparison(settings, options, simulator, receiver, checkpoint)
+
+
+def _as_trained(settings: parse.Settings, overrides: Sequence[str], checkpoint: str) -> parse.Settings:
+    """A named checkpoint brings its scenario, window and fronthaul, wherever the user has not said otherwise."""
+    trained = load_checkpoint(checkpoint).provenance.get("settings", {})
+    given = {item.partition("=")[0].lstrip("+") for item in overrides}
+    merged = dict(settings)
+    for group in {"scenario", "window", "fronthaul"} & trained.keys() - given:
+        merged[group] = settings[group] | {
+            key: value for key, value in trained[group].items() if f"{group}.{key}" not in given
+        }
+    return merged
 
 
 def _arms(

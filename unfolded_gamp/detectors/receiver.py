@@ -23,9 +23,11 @@ _MOST_SEGMENTS = 8
 
 @dataclass
 class Receiver:
-    """Attributes:
-    stream_iterations: iterations per step when streaming; None for the default budget.
-    batch_size: windows processed at once; None to choose from the cache and free memory.
+    """Everything between the received samples and the decisions.
+
+    Attributes:
+        stream_iterations: iterations per step when streaming; None for the default budget.
+        batch_size: windows processed at once; None to choose from the cache and free memory.
     """
 
     detector: Detector

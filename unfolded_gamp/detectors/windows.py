@@ -23,12 +23,14 @@ class Placement(NamedTuple):
 
 @dataclass
 class Window:
-    """Attributes:
-    size: T_w, frames processed together.
-    step: Δ_w, frames decided by each window, and how far it then moves.
-    offset: t_1 - t_0, frames in the window before the first decided one.
-    streaming: carry the state and the forward Markov message from window to window.
-    segment: a stored recording is streamed in parallel segments of this many frames; 0 for one stream.
+    """Which frames are processed together, and which of them are decided.
+
+    Attributes:
+        size: T_w, frames processed together.
+        step: Δ_w, frames decided by each window, and how far it then moves.
+        offset: t_1 - t_0, frames in the window before the first decided one.
+        streaming: carry the state and the forward Markov message from window to window.
+        segment: a stored recording is streamed in parallel segments of this many frames; 0 for one stream.
     """
 
     size: int = 4

@@ -23,11 +23,13 @@ Batch = dict[str, Any]
 
 @dataclass
 class Budget:
-    """Attributes:
-    trials: the cap.
-    interval_width: stop once every arm's 95% EDR interval is narrower than this share of its EDR.
-    shard, shards: this process runs the batches whose number is ``shard`` modulo ``shards``.
-    merge: other output folders whose finished batches count too.
+    """How many trials to run, and which of them this process takes.
+
+    Attributes:
+        trials: the cap.
+        interval_width: stop once every arm's 95% EDR interval is narrower than this share of its EDR.
+        shard, shards: this process runs the batches whose number is ``shard`` modulo ``shards``.
+        merge: other output folders whose finished batches count too.
     """
 
     trials: int

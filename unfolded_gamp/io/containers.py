@@ -33,6 +33,11 @@ class StoredFrames:
         return replace(self, shape=shape)
 
 
+def _has_frames(shape: tuple[int, ...]) -> bool:
+    """Not so for a vector, which may lie either way."""
+    return all(shape) and (len(shape) > 2 or (len(shape) == 2 and min(shape) > 1))
+
+
 class Container(ABC):
     """A file of named arrays, each indexed as the language that wrote it indexes it."""
 
@@ -108,7 +113,7 @@ class _Npz(Container):
 
     def _frames(self, name: str) -> StoredFrames | None:
         with self._member(name) as (_, shape, fortran_order, dtype):
-            if fortran_order or len(shape) < 3:
+            if fortran_order or not _has_frames(shape):
                 return None
         self._admit(name, shape[1:], dtype)
 
@@ -206,7 +211,7 @@ class _Hdf5(Container):
         with self._open() as file:
             node, reverse, dtype = self._dataset(file, name)
             shape = node.shape[::-1] if reverse else node.shape
-        if len(shape) < 3 or not math.prod(shape):
+        if not _has_frames(shape):
             return None
         self._admit(name, shape[1:], dtype)
         count = max(_HDF5_READ_BYTES // (math.prod(shape[1:]) * dtype.itemsize), 1)

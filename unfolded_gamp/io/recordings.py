@@ -17,7 +17,7 @@ FORMAT_VERSION = 1
 LEARN = "learn"
 _FIELDS = tuple(field.name for field in fields(Recording))
 _IN_DECIBELS = {"gains_db": "gains", "noise_variance_db": "noise_variance"}
-_LONG = ("received", "channels", "link_channels")
+_LONG = ("received", "activity", "channels", "link_channels")
 
 
 def load_recording(
