@@ -21,11 +21,11 @@ from unfolded_gamp import (
     simulate,
 )
 from unfolded_gamp.detectors.learning import fit_chain, learn_statistics
+from unfolded_gamp.detectors.stack import untrained_detector
 from unfolded_gamp.gamp.cavity import gaussian_scores
 from unfolded_gamp.gamp.forms import mix_antennas, outer_products
 from unfolded_gamp.io.catalogue import DETECTORS
 from unfolded_gamp.system.activity import MarkovChain
-from unfolded_gamp.training.run import untrained_detector
 
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")
 

@@ -16,11 +16,11 @@ from unfolded_gamp import AnalyticDetector, Fronthaul, InputError, Network, Robu
 from unfolded_gamp.detectors import transform_coding
 from unfolded_gamp.detectors.fronthaul import quantise
 from unfolded_gamp.detectors.receiver import Receiver
+from unfolded_gamp.detectors.stack import untrained_detector
 from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.output import output_step
 from unfolded_gamp.gamp.refinement import refine_activity, steady_prior
 from unfolded_gamp.gamp.truncated import truncated_moments
-from unfolded_gamp.training.run import untrained_detector
 
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")
 

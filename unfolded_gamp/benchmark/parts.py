@@ -17,7 +17,7 @@ from unfolded_gamp.benchmark.probes import KernelCounter, in_new_process, median
 from unfolded_gamp.benchmark.references import PlainAlgorithm, product_layouts
 from unfolded_gamp.detectors.base import Detection, Detector
 from unfolded_gamp.detectors.receiver import Receiver
-from unfolded_gamp.detectors.stack import LayerStack
+from unfolded_gamp.detectors.stack import LayerStack, untrained_detector
 from unfolded_gamp.detectors.streaming import StreamingDetector
 from unfolded_gamp.detectors.windows import Window
 from unfolded_gamp.errors import require, require_at_least
@@ -174,7 +174,6 @@ def _training_step(bench: Bench, scenario: str, recompute: bool) -> Row:
     from unfolded_gamp.detectors.fronthaul import Fronthaul
     from unfolded_gamp.training.draws import DrawSource
     from unfolded_gamp.training.module import TrainingSettings, UnfoldedModule
-    from unfolded_gamp.training.run import untrained_detector
 
     settings = TrainingSettings(recompute=recompute)
     network, draw = bench.case(scenario, settings.batch_size)

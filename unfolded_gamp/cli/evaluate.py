@@ -23,7 +23,7 @@ from unfolded_gamp.evaluation.state_evolution import can_predict
 from unfolded_gamp.evaluation.studies import Study, study_points
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.io.atomic import prepare_folder
-from unfolded_gamp.io.checkpoints import NEUTRAL, load_checkpoint, shipped_checkpoints
+from unfolded_gamp.io.checkpoints import NEUTRAL, UNTRAINED, load_checkpoint, shipped_checkpoints
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.simulator import Simulator
 
@@ -74,7 +74,7 @@ class _Options:
 
 def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
     options = parse.build(_Options, settings)
-    if options.checkpoint not in (None, NEUTRAL) and not settings.get("study"):
+    if options.checkpoint not in (None, NEUTRAL, UNTRAINED) and not settings.get("study"):
         settings = _as_trained(settings, overrides, str(options.checkpoint))
         if options.compare is None and settings["detector"]["name"] != "unfolded":
             options.compare = ["analytic", "unfolded"]

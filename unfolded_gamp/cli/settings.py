@@ -56,6 +56,7 @@ class DetectorOptions:
     tolerance: float | None = None
     learn_noise: bool | None = None
     damping: float | None = None
+    evidence_damping: float | None = None
     threshold: float | None = None
     cavity: bool | None = None
     form: str | None = None

@@ -7,13 +7,13 @@ from pathlib import Path
 
 from unfolded_gamp import __version__
 from unfolded_gamp.cli import settings as parse
-from unfolded_gamp.detectors.stack import UnfoldedDetector
+from unfolded_gamp.detectors.stack import UnfoldedDetector, untrained_detector
 from unfolded_gamp.errors import require, warn
 from unfolded_gamp.io.catalogue import make_detector
 from unfolded_gamp.io.checkpoints import load_checkpoint
 from unfolded_gamp.training.draws import DrawSource, Ranges
 from unfolded_gamp.training.module import TrainingSettings, UnfoldedModule
-from unfolded_gamp.training.run import find_resumable, fit, untrained_detector
+from unfolded_gamp.training.run import find_resumable, fit
 
 # What decides the draws and the loss. A resumed run must agree on all of it.
 _DEFINING = ("seed", "scenario", "window", "fronthaul", "ranges")

@@ -131,23 +131,29 @@ class AnalyticDetector(LayerStack):
         iterations: I_max.
         tolerance: ε of the stopping rule; 0 turns it off.
         learn_noise: Line 19.
-        damping: a constant `Controls.damping`. The paper has none, which is 1.
+        damping, evidence_damping: constant values of those `Controls`. The paper has none, which is 1.
     """
 
     name = "analytic"
 
     def __init__(
-        self, iterations: int = 50, tolerance: float = 1e-9, learn_noise: bool = True, damping: float = 1.0
+        self,
+        iterations: int = 50,
+        tolerance: float = 1e-9,
+        learn_noise: bool = True,
+        damping: float = 1.0,
+        evidence_damping: float = 1.0,
     ) -> None:
-        require(0 < damping <= 1, f"detector.damping must lie in (0, 1], got {damping}")
-        self.damping = float(damping)
-        super().__init__(iterations, tolerance, learn_noise, "paper", [Controls(self.damping)] * iterations)
+        self.dampings = {"damping": float(damping), "evidence_damping": float(evidence_damping)}
+        for name, value in self.dampings.items():
+            require(0 < value <= 1, f"detector.{name} must lie in (0, 1], got {value}")
+        super().__init__(iterations, tolerance, learn_noise, "paper", [Controls(**self.dampings)] * iterations)
 
     def controls_at(self, depth: int, dtype: torch.dtype) -> Controls:
-        return Controls(damping=self.damping if depth else 1.0)
+        return Controls(**self.dampings) if depth else Controls()
 
     def describe(self) -> dict[str, Any]:
-        return {**super().describe(), "damping": self.damping}
+        return {**super().describe(), **self.dampings}
 
 
 class CsMmvGampDetector(AnalyticDetector):
@@ -252,3 +258,22 @@ class UnfoldedDetector(LayerStack):
 
     def describe(self) -> dict[str, Any]:
         return {**super().describe(), "cavity": self.cavity, "controls": self.schedule()}
+
+
+def untrained_detector(
+    iterations: int | None = None,
+    form: str | None = None,
+    learn_noise: bool | None = None,
+    cavity: bool | None = None,
+    tolerance: float = 0.0,
+) -> UnfoldedDetector:
+    """Where training starts: from Algorithm 1 in the paper form, and from the robust schedule in the pooled."""
+    iterations, pooled = 10 if iterations is None else iterations, form in (None, "pooled")
+    return UnfoldedDetector(
+        iterations,
+        tolerance,
+        learn_noise=not pooled if learn_noise is None else learn_noise,
+        form=form or "pooled",
+        schedule=[robust_controls(depth) for depth in range(iterations)] if pooled else None,
+        cavity=pooled if cavity is None else cavity,
+    )

@@ -16,7 +16,10 @@ from unfolded_gamp.io.catalogue import make_detector
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.simulator import Simulator
 
-_DAMPINGS = {"analytic": (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4), "vamp": (1.0, 0.6), "si_amp": (1.0, 0.6)}
+_AMP_DAMPINGS = [{"damping": value} for value in (1.0, 0.6)]
+_GAMP_DAMPINGS = [
+    {"damping": value, "evidence_damping": evidence} for value in (1.0, 0.8) for evidence in (1.0, 0.5, 0.3, 0.2, 0.1)
+]
 # False alarms that a calibration aims to see. That fixes the rate to about 10%.
 _CALIBRATION_EVENTS = 150
 _FEWEST_CALIBRATION_DECISIONS, _MOST_CALIBRATION_DECISIONS = 60_000, 20_000_000
@@ -73,12 +76,12 @@ class ValidationSet:
             result = decide_trials(receiver, self.network, draw.received, scored)
             yield result.llr - result.threshold, draw.activity[:, scored]
 
-    def best_damping(self, receiver: Receiver, trials: int) -> float:
-        def errors(damping: float) -> int:
+    def best_damping(self, receiver: Receiver, trials: int) -> dict[str, float]:
+        def errors(damping: dict[str, float]) -> int:
             batches = self.margins(with_damping(receiver, damping), trials)
             return sum(int(((margin > 0) != activity).sum()) for margin, activity in batches)
 
-        return min(_DAMPINGS.get(receiver.detector.name, _DAMPINGS["analytic"]), key=errors)
+        return min(_AMP_DAMPINGS if receiver.detector.framewise else _GAMP_DAMPINGS, key=errors)
 
     def best_threshold(self, receiver: Receiver, trials: int) -> float:
         """The shift of the detector's threshold that makes the fewest errors."""
@@ -102,6 +105,6 @@ class ValidationSet:
         return threshold.item()
 
 
-def with_damping(receiver: Receiver, damping: float) -> Receiver:
+def with_damping(receiver: Receiver, damping: dict[str, float]) -> Receiver:
     options = {key: value for key, value in receiver.detector.describe().items() if key != "form"}
-    return replace(receiver, detector=make_detector(**{**options, "damping": damping}))
+    return replace(receiver, detector=make_detector(**(options | damping)))

@@ -127,8 +127,8 @@ class Experiment:
                 draws = calibration.ValidationSet(self.simulator, deployment, Network.build(deployment, self.dtype))
                 receiver = arm.receiver
                 if arm.tune == "damping":
-                    chosen["damping"] = draws.best_damping(receiver, self.validation_trials)
-                    receiver = calibration.with_damping(receiver, chosen["damping"])
+                    chosen |= draws.best_damping(receiver, self.validation_trials)
+                    receiver = calibration.with_damping(receiver, chosen)
                 if arm.false_alarm is not None:
                     chosen["threshold_shift"] = draws.false_alarm_threshold(receiver, arm.false_alarm)
                 elif arm.tune == "threshold":
@@ -138,9 +138,9 @@ class Experiment:
 
     def tuned(self, arm: Arm) -> tuple[Receiver, float]:
         """The arm's receiver with its chosen damping, and the shift of its threshold."""
-        chosen = self.choices(arm)
-        receiver = calibration.with_damping(arm.receiver, chosen["damping"]) if "damping" in chosen else arm.receiver
-        return receiver, chosen.get("threshold_shift", 0.0)
+        damping = dict(self.choices(arm))
+        shift = damping.pop("threshold_shift", 0.0)
+        return calibration.with_damping(arm.receiver, damping) if damping else arm.receiver, shift
 
     def predict(self, deployment: Deployment, index: int) -> dict[str, Any]:
         """State evolution for the arms that ask for it."""

@@ -8,9 +8,15 @@ from typing import Any
 from unfolded_gamp.detectors.amp import SiAmpDetector, VampDetector
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.covariance import CovarianceDetector
-from unfolded_gamp.detectors.stack import AnalyticDetector, CsMmvGampDetector, RobustDetector, UnfoldedDetector
+from unfolded_gamp.detectors.stack import (
+    AnalyticDetector,
+    CsMmvGampDetector,
+    RobustDetector,
+    UnfoldedDetector,
+    untrained_detector,
+)
 from unfolded_gamp.errors import require, require_choice
-from unfolded_gamp.io.checkpoints import NEUTRAL, load_checkpoint
+from unfolded_gamp.io.checkpoints import NEUTRAL, UNTRAINED, load_checkpoint
 
 DETECTORS: dict[str, Callable[..., Detector]] = {
     kind.name: kind
@@ -30,8 +36,8 @@ def make_detector(name: str = "robust", checkpoint: str | Path | None = None, **
     """Build a detector. An option that is None keeps the detector's default.
 
     Args:
-        checkpoint: for ``unfolded``: a file, a shipped name (default ``general``), or ``neutral`` for
-            untrained layers, which equal ``analytic``.
+        checkpoint: for ``unfolded``: a file, a shipped name (default ``general``), ``neutral`` for
+            layers that equal ``analytic``, or ``untrained`` for those that training starts from.
         options: the detector's own arguments, such as ``iterations``, ``tolerance`` and ``learn_noise``.
     """
     require_choice("detector", name, DETECTORS)
@@ -44,6 +50,8 @@ def make_detector(name: str = "robust", checkpoint: str | Path | None = None, **
         require(key in accepted, f"detector={name} has no option {key}")
     if name != "unfolded" or checkpoint == NEUTRAL:
         return DETECTORS[name](**options)
+    if checkpoint == UNTRAINED:
+        return untrained_detector(**options)
     form = options.pop("form", None)
     detector = load_checkpoint(checkpoint or "general", **options)
     require(form in (None, detector.form.name), f"detector.form={form}, but the checkpoint's is {detector.form.name}")

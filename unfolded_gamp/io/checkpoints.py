@@ -15,7 +15,8 @@ from unfolded_gamp.system.deployment import Deployment
 
 FORMAT_VERSION = 1
 ENTRY = "unfolded_gamp"
-NEUTRAL = "neutral"
+# Names that stand for layers without a file.
+NEUTRAL, UNTRAINED = "neutral", "untrained"
 _SHIPPED = Path(__file__).parent.parent / "checkpoints"
 # How far beyond its training range, as a factor, a checkpoint is used without a warning.
 _MARGIN = 2.0
@@ -46,7 +47,9 @@ def read_checkpoint(source: str | Path) -> dict[str, Any]:
     """The whole content of a file, or of the shipped checkpoint of that name."""
     shipped = shipped_checkpoints()
     path = _SHIPPED / f"{source}.ckpt" if source in shipped else Path(source).expanduser()
-    require(path.is_file(), f"checkpoint {source} is neither a file nor one of: {', '.join([*shipped, NEUTRAL])}")
+    require(
+        path.is_file(), f"checkpoint {source} is neither a file nor one of: {', '.join([*shipped, NEUTRAL, UNTRAINED])}"
+    )
     try:
         with warnings.catch_warnings(action="ignore"):
             content = torch.load(path, map_location="cpu", weights_only=True)

@@ -11,7 +11,6 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from unfolded_gamp.detectors.stack import UnfoldedDetector, robust_controls
 from unfolded_gamp.errors import InputError, first_line, require
 from unfolded_gamp.io.atomic import prepare_folder
 from unfolded_gamp.io.checkpoints import load_checkpoint, read_checkpoint, save_checkpoint
@@ -29,20 +28,6 @@ _IRRELEVANT = (
     ".*dirpath has changed",
     ".*GPU available but not used",
 )
-
-
-def untrained_detector(
-    iterations: int | None = None, form: str | None = None, learn_noise: bool | None = None, cavity: bool | None = None
-) -> UnfoldedDetector:
-    """The paper form starts from Algorithm 1, and the pooled form from the robust schedule."""
-    iterations, pooled = 10 if iterations is None else iterations, form in (None, "pooled")
-    return UnfoldedDetector(
-        iterations,
-        learn_noise=not pooled if learn_noise is None else learn_noise,
-        form=form or "pooled",
-        schedule=[robust_controls(depth) for depth in range(iterations)] if pooled else None,
-        cavity=pooled if cavity is None else cavity,
-    )
 
 
 def find_resumable(resume: bool | str, output_dir: Path) -> Path | None:
