@@ -177,6 +177,17 @@ def test_robust_and_the_shipped_layers_beat_algorithm_1_with_antennas():
     assert edr(make_detector("unfolded", "antennas")) < 0.5 * edr(make_detector("analytic", iterations=10))
 
 
+@pytest.mark.parametrize("factor", [0.01, 30])
+def test_robust_survives_a_misstated_noise_variance(factor):
+    truth = simulate("small", 4, antennas=2, device="cpu")
+    misstated = replace(truth, noise_variance=factor * truth.noise_variance)
+    right, corrected, trusting = (
+        detect(recording, learn_noise=learn).scores["edr"]
+        for recording, learn in ((truth, False), (misstated, True), (misstated, False))
+    )
+    assert corrected < 1.35 * right and trusting > 2 * right
+
+
 def test_gradients_of_the_controls_match_finite_differences():
     recording = moderate_recording(7)
     network, received = (Network.build(recording.deployment(), torch.float64), torch.tensor(recording.received)[None])

@@ -3,5 +3,5 @@
 name: robust
 iterations: null # 100
 tolerance: null # 2e-3, on the change in decisions
-learn_noise: null # false
+learn_noise: null # true: only where the residual contradicts the stated noise
 cavity: null # true: one exact leave-one-out step at the end, with several antennas and short pilots

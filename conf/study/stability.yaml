@@ -7,8 +7,8 @@ study:
   name: stability
   kind: grid
   x_label: EDR
-  detectors: [analytic, robust, unfolded]
-  quick_trials: 16
+  detectors: [analytic, robust]
+  quick_trials: 14
   full_trials: 400
   values:
     antennas: [1, 2, 4, 8, 12, 16]

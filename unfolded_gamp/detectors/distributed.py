@@ -48,7 +48,7 @@ class Exchange:
     Attributes:
         message_bytes: activity evidence, [B, T, N] at a time.
         scalar_bytes: the stopping rule's sums, a few numbers a window.
-        window_iterations: exchanges of messages (iterations; under DF, windows), counted once for each window of a batch.
+        window_iterations: exchanges of messages, counted once for each window of a batch. DF has one a window.
     """
 
     message_bytes: int = 0

@@ -180,14 +180,14 @@ class RobustDetector(LayerStack):
     Args:
         iterations: the most that a window gets.
         tolerance: a window stops when `stopping.unsettled` falls below this; 0 turns that off.
-        learn_noise: Line 19, starting from the known noise and interference.
+        learn_noise: correct the stated noise and interference where the residual contradicts them.
         cavity: end with `gamp.cavity.cavity_step` where that pays: several antennas and short pilots.
     """
 
     name = "robust"
 
     def __init__(
-        self, iterations: int = 100, tolerance: float = 2e-3, learn_noise: bool = False, cavity: bool = True
+        self, iterations: int = 100, tolerance: float = 2e-3, learn_noise: bool = True, cavity: bool = True
     ) -> None:
         self.cavity = cavity
         schedule = [robust_controls(depth) for depth in range(iterations)]

@@ -11,7 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-PART, ANTENNA = 3, 4
+FRAME, PART, ANTENNA = 2, 3, 4
 
 
 def power(values: Tensor) -> Tensor:

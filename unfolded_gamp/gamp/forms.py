@@ -5,9 +5,17 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from unfolded_gamp.gamp.block import ANTENNA, Block
+from unfolded_gamp.gamp.block import ANTENNA, FRAME, Block, power
 from unfolded_gamp.gamp.controls import Control, Controls
 from unfolded_gamp.gamp.denoiser import Slab, posterior_variance, weigh_slab
+from unfolded_gamp.gamp.observation import Observation
+from unfolded_gamp.gamp.output import noise_terms
+from unfolded_gamp.gamp.state import BlockState
+
+# How far the residual power must be from the model's before the stated noise is doubted.
+_STANDARD_ERRORS = 3.0
+# A corrected noise variance is kept above this share of the residual power.
+_LEAST_SHARE = 0.02
 
 
 class Form(ABC):
@@ -45,6 +53,14 @@ class Form(ABC):
     ) -> Tensor:
         """Line 16, then Line 8 of the next iteration."""
 
+    def noise_before(self, block: Block, seen: Observation, prediction: Tensor, old: BlockState) -> Tensor:
+        """Noise learning that this iteration already uses."""
+        return old.noise
+
+    def noise_after(self, noise: Tensor, score: Tensor, p_variance: Tensor, alive: Tensor) -> Tensor:
+        """Noise learning for the next iteration."""
+        return noise
+
     def pseudo_observation(self, block: Block, anchor: Tensor, r_variance: Tensor, score: Tensor) -> Tensor:
         """Line 15: r̂."""
         return torch.addcmul(anchor, r_variance, block.correlate(score))
@@ -76,6 +92,12 @@ class PaperForm(Form):
 
     def r_variance(self, block: Block, precision: Tensor) -> Tensor:
         return block.correlate_variances(precision).reciprocal()
+
+    def noise_after(self, noise: Tensor, score: Tensor, p_variance: Tensor, alive: Tensor) -> Tensor:
+        """Line 19."""
+        total = (self.average(noise_terms(noise, score, p_variance), alive) * alive).sum(FRAME, keepdim=True)
+        frames = alive.sum(FRAME, keepdim=True)
+        return torch.where(frames > 0, total / frames.clamp(min=1), noise)
 
     def weigh(self, block: Block, pseudo: Tensor, r_variance: Tensor, alive: Tensor, scale: Control = 1.0) -> Slab:
         return weigh_slab(pseudo, r_variance, block.gains * alive, scale=scale)
@@ -115,6 +137,23 @@ class PooledForm(Form):
 
     def r_variance(self, block: Block, precision: Tensor) -> Tensor:
         return precision.reciprocal()
+
+    def noise_before(self, block: Block, seen: Observation, prediction: Tensor, old: BlockState) -> Tensor:
+        """The stated noise and interference, unless the window's residual clearly contradicts them.
+
+        Line 19 would take tens of iterations to get there, and adds its sampling error where the statement
+        is right.
+        """
+        stated, sharing = 1 + block.interference, self.sharing(seen.alive)
+        measured = self.average(power(seen.samples - prediction), seen.alive).clamp(min=_LEAST_SHARE**3 * stated)
+        quietest = torch.where(sharing > 0, measured, measured.amax(FRAME, keepdim=True)).amin(FRAME, keepdim=True)
+        weights = sharing * (quietest / measured).clamp(max=1).square()
+        total = weights.sum(FRAME, keepdim=True).clamp(min=1)
+        excess = (weights * (measured - old.p_variance - stated)).sum(FRAME, keepdim=True) / total
+        doubt = _STANDARD_ERRORS * quietest * (total * seen.samples.shape[-1]).rsqrt()
+        # Zero within the doubt, and almost the whole excess far beyond it.
+        correction = excess * (1 - (doubt / torch.maximum(excess.abs(), doubt)).square())
+        return torch.maximum(stated + correction, _LEAST_SHARE * torch.minimum(quietest, stated)).expand_as(measured)
 
     def pseudo_observation(self, block: Block, anchor: Tensor, r_variance: Tensor, score: Tensor) -> Tensor:
         return block.correlate(r_variance * score, plus=anchor)

@@ -9,7 +9,7 @@ from unfolded_gamp.gamp.denoiser import posterior_weights
 from unfolded_gamp.gamp.forms import Form
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.gamp.observation import Observation
-from unfolded_gamp.gamp.output import noise_terms, output_step, residual_power
+from unfolded_gamp.gamp.output import output_step, residual_power
 from unfolded_gamp.gamp.refinement import refine_activity, steady_prior
 from unfolded_gamp.gamp.state import BlockState, State
 
@@ -47,7 +47,7 @@ class GampLayer(nn.Module):
     Args:
         form: how variances are kept.
         controls: this layer's damping, thresholds and scales, or their starting values.
-        learn_noise: Line 19 on or off. It is always off behind a quantiser.
+        learn_noise: Line 19, or the pooled form's counterpart, on or off. It is always off behind a quantiser.
         first: there are no previous values to blend with, so damping is off.
         trainable: hold the controls as one parameter vector, ``values``.
     """
@@ -87,11 +87,14 @@ class GampLayer(nn.Module):
     ) -> BlockState:
         form, alive = self.form, seen.alive
         prediction = old.onsager if initial else block.project(old.mean) - old.onsager  # Line 9; zero at first
-        variance = self._residual_variance(seen, prediction, old, controls)
+        noise, learning = old.noise, self.learn_noise and not seen.compressed
+        if learning:
+            noise = form.noise_before(block, seen, prediction, old)
+        variance = self._residual_variance(seen, prediction, old.p_variance, noise, controls)
         score, precision = output_step(seen, prediction, variance)  # Lines 10-13
-        precision, anchor, noise = form.precision(precision, alive), old.mean, old.noise
-        if self.learn_noise and not seen.compressed:
-            noise = self._learn_noise(old, score, alive)  # Line 19
+        precision, anchor = form.precision(precision, alive), old.mean
+        if learning:
+            noise = form.noise_after(noise, score, old.p_variance, alive)  # Line 19
         if controls.uses("damping"):
             score = old.score.lerp(score, controls.damping)
             precision = old.precision.lerp(precision, controls.damping)
@@ -117,19 +120,15 @@ class GampLayer(nn.Module):
         mean = pseudo * weight if torch.is_grad_enabled() else pseudo.mul_(weight)  # Line 17
         return BlockState(mean, anchor, evidence, score, precision, p_variance, onsager, noise)
 
-    def _residual_variance(self, seen: Observation, prediction: Tensor, old: BlockState, controls: Controls) -> Tensor:
+    def _residual_variance(
+        self, seen: Observation, prediction: Tensor, p_variance: Tensor, noise: Tensor, controls: Controls
+    ) -> Tensor:
         """The variance of y - p̂: the model's ν^p + σ², moved towards what is measured."""
-        noise = old.noise if seen.distortion is None else old.noise + seen.distortion
-        variance = old.p_variance + noise
+        if seen.distortion is not None:
+            noise = noise + seen.distortion
+        variance = p_variance + noise
         if controls.uses("residual_weight") or controls.uses("residual_floor"):
             measured = self.form.average(residual_power(seen, prediction, variance), seen.alive)
             ratio = torch.maximum(measured, _LEAST_RESIDUAL * noise) / self.form.average(variance, seen.alive)
             variance = variance * torch.maximum(ratio**controls.residual_weight, controls.residual_floor * ratio)
         return variance * controls.variance_scale if controls.uses("variance_scale") else variance
-
-    def _learn_noise(self, old: BlockState, score: Tensor, alive: Tensor) -> Tensor:
-        by_frame = self.form.average(noise_terms(old.noise, score, old.p_variance), alive)
-        sharing = self.form.sharing(alive)
-        count = sharing.sum(2, keepdim=True)
-        learned = (by_frame * sharing).sum(2, keepdim=True) / count.clamp(min=1)
-        return torch.where(count > 0, learned, old.noise)

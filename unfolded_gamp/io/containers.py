@@ -172,13 +172,15 @@ class _Hdf5(Container):
                     if hasattr(node, "items") and depth < 4 and "value" not in node:
                         yield from walk(node, depth + 1)
 
+        with self.path.open("rb") as raw:
+            self._from_matlab = raw.read(6) == b"MATLAB"
         with self._open() as file:
             return list(walk(file, 0))
 
     def _dataset(self, file: Any, name: str) -> tuple[Any, bool, np.dtype]:
         """The dataset, whether its axes are reversed, and the type that its values will have."""
         node = file[name]
-        reverse = "MATLAB_class" in node.attrs or file.userblock_size >= 512
+        reverse = "MATLAB_class" in node.attrs or self._from_matlab
         text = node.attrs.get("MATLAB_class") in (b"char", b"string")
         if hasattr(node, "items") and "value" in node and "type" in node:
             node, reverse, text = node["value"], True, b"string" in bytes(node["type"][()])
