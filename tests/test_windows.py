@@ -135,11 +135,17 @@ def test_a_stream_refuses_bad_frames_and_foreign_state():
 @pytest.mark.parametrize("batch_size", [2, None])
 @pytest.mark.parametrize("window", [Window(4, 2, 1), Window(6, 1, 0), Window(3, 3, 0)])
 def test_segments_line_up_with_one_stream(window, batch_size):
-    # Without memory in the chain, a shorter past changes nothing.
+    # Without memory in the chain or a noise level shared by frames, a shorter past changes nothing.
     _, network, draw = tiny_case(windows=1, frames=23, p_stay=0.1)
     one, several = (
         decide(
-            Receiver(RobustDetector(), replace(window, streaming=True, segment=segment), Fronthaul(), 2, batch_size),
+            Receiver(
+                RobustDetector(learn_noise=False),
+                replace(window, streaming=True, segment=segment),
+                Fronthaul(),
+                2,
+                batch_size,
+            ),
             network,
             draw.received,
         )
