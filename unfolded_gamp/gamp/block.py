@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 FRAME, PART, ANTENNA = 2, 3, 4
+# From here on, the CPU's GEMM is a fifth faster with the pilots on the left. Below, it is several times slower.
+_MANY_ROWS = 24
 
 
 def power(values: Tensor) -> Tensor:
@@ -25,12 +27,13 @@ def sum_antennas(values: Tensor) -> Tensor:
 
 
 def _multiply(rows: Tensor, matrices: Tensor) -> Tensor:
-    """[G, ..., X] times [G, X, Y]. The result is transposed in memory."""
-    flat = rows.flatten(1, -2)
-    # With the pilots on the left the CPU's GEMM is a fifth faster, which more than pays for the transposition.
-    # And mm is about a third faster there than a bmm of one matrix.
-    product = (matrices[0].T @ flat[0].T)[None] if len(matrices) == 1 else matrices.mT @ flat.mT
-    return product.mT.unflatten(1, rows.shape[1:-1])
+    """[G, ..., X] times [G, X, Y]. The result may be transposed in memory."""
+    left, right = rows.flatten(1, -2), matrices
+    if swapped := left.shape[1] >= _MANY_ROWS:
+        left, right = right.mT, left.mT
+    # On the CPU, mm is about a third faster than a bmm of one matrix.
+    product = (left[0] @ right[0])[None] if len(matrices) == 1 else left @ right
+    return (product.mT if swapped else product).unflatten(1, rows.shape[1:-1])
 
 
 @dataclass(frozen=True)
