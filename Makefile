@@ -31,9 +31,14 @@ wheel: $(READY)
 	bash .ci/check-wheel
 
 # Fine-tunes the antennas checkpoint on each of these departures from the model, then runs the study with them.
-DEPARTURES := gain_error correlated
+DEPARTURES := shadowing gain_error correlated rician fixed_bursts qpsk zadoff_chu
+shadowing := shadowing_db=8.0
 gain_error := gain_error_db=3.0
 correlated := antenna_correlation=0.9
+rician := rician_k=10.0
+fixed_bursts := bursts=fixed
+qpsk := pilots=qpsk
+zadoff_chu := pilots=zadoff_chu
 retrained = outputs/retrained/$(1)/version_0/detector.ckpt
 
 $(call retrained,%): | $(READY)
@@ -41,5 +46,5 @@ $(call retrained,%): | $(READY)
 		training.batch_size=1 training.validation_windows=2 training.validate_every=60
 
 mismatch: $(foreach name,$(DEPARTURES),$(call retrained,$(name)))
-	$(BIN)/python evaluate.py study=mismatch size=full trials=4 trials_per_deployment=4 validation_trials=1 \
+	$(BIN)/python evaluate.py study=mismatch size=full trials=16 validation_trials=2 \
 		$(foreach name,$(DEPARTURES),study.extra.$(name)=$(call retrained,$(name)))

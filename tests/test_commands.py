@@ -132,8 +132,8 @@ def test_the_benchmark_runs_every_part(run, monkeypatch):
     )
     found = json.loads(Path("out/benchmark.json").read_text())["parts"]
     assert list(found) == [f"small/{part}" for part in parts.PARTS]
-    floor, plain, *_ = found["small/iteration"]
-    assert plain["over floor"] == pytest.approx(plain["ms per frame-iteration"] / floor["ms per frame-iteration"])
+    methods = [row["method"] for row in found["small/iteration"]]
+    assert methods[:5] == ["floor", "matmul floor", "plain", "analytic", "robust"]
     assert [row["cells"] for row in found["small/scale"]] == [7, 19]
 
 
@@ -156,7 +156,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def test_the_documentation_holds(run, page):
     """Python and `sh` blocks are run. Commands in `console` blocks take minutes, so they are only composed."""
     text, names = page.read_text(encoding="utf-8"), {}
-    for target in re.findall(r"\]\(([^)#:]+)[^)]*\)", text):
+    for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", text):
         assert (page.parent / target).exists(), target
     for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "python":

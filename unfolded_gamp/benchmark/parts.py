@@ -1,6 +1,7 @@
 """The measurements. Each part returns the rows of one table."""
 
 import math
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -13,8 +14,15 @@ from typing import Any
 import torch
 
 from unfolded_gamp.api import record
-from unfolded_gamp.benchmark.probes import KernelCounter, in_new_process, median_seconds, peak_gigabytes, timed
-from unfolded_gamp.benchmark.references import PlainAlgorithm, product_layouts
+from unfolded_gamp.benchmark.probes import (
+    KernelCounter,
+    against_floors,
+    in_new_process,
+    median_seconds,
+    peak_gigabytes,
+    timed,
+)
+from unfolded_gamp.benchmark.references import PlainAlgorithm, own_products, product_layouts
 from unfolded_gamp.detectors.base import Detection, Detector
 from unfolded_gamp.detectors.receiver import Receiver
 from unfolded_gamp.detectors.stack import LayerStack, untrained_detector
@@ -74,17 +82,15 @@ class Bench:
         checkpoint = scenario if scenario in shipped_checkpoints() else "general"
         return make_detector(name, checkpoint if name == "unfolded" else None, **options).to(self.place)
 
-    def floor(self, network: Network, frames: int, antennas: int) -> tuple[str, Callable[[], object]]:
-        """The fastest layout of the two products."""
-        layouts = product_layouts(network, frames * antennas)
-        seconds = median_seconds(layouts, max(self.repeats, 3), self.place)
-        best = min(seconds, key=seconds.__getitem__)
-        return best, layouts[best]
-
-
-def _repeated(action: Callable[[], object], times: int) -> None:
-    for _ in range(times):
-        action()
+    def floors(self, network: Network, columns: int) -> dict[str, Callable[[], object]]:
+        """The two products in their fastest layout of all, and in the fastest that `torch.matmul` has."""
+        by_matmul = product_layouts(network, columns)
+        layouts = {**by_matmul, "own": own_products(network, columns)}
+        seconds = median_seconds(layouts, 5, self.place)
+        return {
+            name: layouts[min(among, key=seconds.__getitem__)]
+            for name, among in (("floor", layouts), ("matmul floor", by_matmul))
+        }
 
 
 @torch.no_grad()
@@ -92,22 +98,27 @@ def iteration(bench: Bench, scenario: str) -> list[Row]:
     """Time per frame-iteration: a whole call, its stopping rule and read-out included, over its iterations."""
     network, draw = bench.case(scenario, bench.windows)
     frames, received = bench.windows * _WINDOW.size, draw.received
-    layout, products = bench.floor(network, frames, received.shape[-1])
-    floor = f"floor ({layout})"
-    actions: dict[str, Callable[[], object]] = {
-        floor: partial(_repeated, products, _TIMED_ITERATIONS),
-        "plain": partial(PlainAlgorithm(network), received, _TIMED_ITERATIONS),
-    }
-    counts = dict.fromkeys(actions, frames * _TIMED_ITERATIONS)
+    floors = bench.floors(network, frames * received.shape[-1])
+    actions = dict(floors)
+    actions["plain"] = partial(PlainAlgorithm(network), received, _TIMED_ITERATIONS)
+    # In passes over the batch.
+    counts: dict[str, float] = {**dict.fromkeys(floors, 1), "plain": _TIMED_ITERATIONS}
     for name in _ITERATIVE:
         options = {} if name == "unfolded" else {"iterations": _TIMED_ITERATIONS, "tolerance": _NEVER}
         detector = bench.detector(name, scenario, **options)
-        actions[name], counts[name] = partial(detector, network, received), frames * detector.iterations
-    seconds = median_seconds(actions, bench.repeats, bench.place)
-    sweep = partial(bench.detector("covariance", scenario, iterations=1), network, received[:1])
-    seconds["covariance (one window)"], counts["covariance (one window)"] = (timed(sweep, bench.place)[0], _WINDOW.size)
-    each = {name: 1000 * seconds[name] / counts[name] for name in seconds}
-    return [{"method": name, "ms per frame-iteration": ms, "over floor": ms / each[floor]} for name, ms in each.items()]
+        actions[name], counts[name] = partial(detector, network, received), detector.iterations
+    times = against_floors(actions, floors, bench.repeats, bench.place)
+    sweep = partial(bench.detector("covariance", scenario, iterations=1), network, received[:1, :1])
+    times |= against_floors({"covariance (one frame)": sweep}, floors, 1, bench.place)
+    counts["covariance (one frame)"] = 1 / frames
+    return [
+        {
+            "method": name,
+            "ms per frame-iteration": 1000 * times[name]["seconds"] / (frames * count),
+            **{f"over {floor}": 1.0 if floor == name else times[name][floor] / count for floor in floors},
+        }
+        for name, count in counts.items()
+    ]
 
 
 @torch.no_grad()
@@ -132,9 +143,13 @@ def decision(bench: Bench, scenario: str) -> list[Row]:
         *((name, partial(sliding, name), targets.stop if name == "si_amp" else step) for name in _ITERATIVE),
         ("robust, streaming", streaming, past + _WINDOW.size),
     ]
+    runs = {name: [timed(method, bench.place)] for name, method, _ in methods}
+    # The two ends of the speed-up are timed again, in turns.
+    for name, method, _ in [methods[0], methods[-1]] * (bench.repeats - 1):
+        runs[name].append(timed(method, bench.place))
     rows: list[Row] = []
-    for name, method, decided in methods:
-        seconds, active = timed(method, bench.place)
+    for name, _, decided in methods:
+        seconds, active = statistics.median(seconds for seconds, _ in runs[name]), runs[name][0][1]
         scores = summarise({key: value.cpu().numpy() for key, value in count_decisions(active, truth).items()})
         ms = 1000 * seconds / (bench.windows * decided)
         faster = rows[0]["ms per decided frame"] / ms if rows else 1.0
@@ -220,7 +235,7 @@ def stream(bench: Bench, scenario: str) -> list[Row]:
     """The detect command on a stored recording, start-up included, in floor frame-iterations a frame."""
     simulator = bench.simulator(scenario)
     network = Network.build(simulator.deployment(), bench.dtype)
-    products = bench.floor(network, _FLOOR_FRAMES, simulator.scenario.antennas)[1]
+    floors = bench.floors(network, _FLOOR_FRAMES * simulator.scenario.antennas)
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder) / "in.npz", Path(folder) / "out.npz"
         save_recording(source, record(simulator, bench.stream_frames, destination=source))
@@ -231,20 +246,9 @@ def stream(bench: Bench, scenario: str) -> list[Row]:
             finished = subprocess.run(command, capture_output=True, text=True, check=False)
             require(finished.returncode == 0, f"detect failed: {finished.stderr.strip()}")
 
-        actions: dict[str, Callable[[], object]] = {
-            "floor": partial(_repeated, products, _TIMED_ITERATIONS),
-            "detect": detect,
-        }
-        seconds = median_seconds(actions, bench.repeats, bench.place)
-    floor = seconds["floor"] / (_TIMED_ITERATIONS * _FLOOR_FRAMES)
-    return [
-        {
-            "frames": bench.stream_frames,
-            "seconds": seconds["detect"],
-            "floor ms": 1000 * floor,
-            "floor frame-iterations a frame": seconds["detect"] / bench.stream_frames / floor,
-        }
-    ]
+        times = against_floors({"detect": detect}, floors, bench.repeats, bench.place)["detect"]
+    each = {f"{floor} frame-iterations a frame": times[floor] * _FLOOR_FRAMES / bench.stream_frames for floor in floors}
+    return [{"frames": bench.stream_frames, "seconds": times["seconds"], **each}]
 
 
 def simulation(bench: Bench, scenario: str) -> list[Row]:

@@ -27,6 +27,29 @@ def median_seconds(actions: Mapping[str, Callable[[], Any]], repeats: int, devic
     return {name: statistics.median(seconds[name] for seconds in rounds) for name in actions}
 
 
+def against_floors(
+    actions: Mapping[str, Callable[[], Any]],
+    floors: Mapping[str, Callable[[], Any]],
+    repeats: int,
+    device: torch.device,
+) -> dict[str, dict[str, float]]:
+    """Each action's median ``seconds``, and under each floor's name its median ratio to that floor.
+
+    The floors are timed just before and after every action, since a shared machine's speed drifts.
+    """
+    samples: dict[str, list[dict[str, float]]] = {name: [] for name in actions}
+    after = median_seconds(floors, 3, device)
+    for _ in range(repeats):
+        for name, action in actions.items():
+            before, seconds = after, timed(action, device)[0]
+            after = median_seconds(floors, 3, device)
+            ratios = {floor: 2 * seconds / (before[floor] + after[floor]) for floor in floors}
+            samples[name].append({"seconds": seconds, **ratios})
+    return {
+        name: {key: statistics.median(row[key] for row in rows) for key in rows[0]} for name, rows in samples.items()
+    }
+
+
 def peak_gigabytes(device: torch.device) -> float:
     """The most that this process has held so far: on the GPU, or resident."""
     if device.type == "cuda":

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.gamp.products import Matrices
 from unfolded_gamp.gamp.refinement import refine_activity, steady_prior
 
 
 def product_layouts(network: Network, columns: int) -> dict[str, Callable[[], object]]:
-    """Ways to form A·X and Aᴴ·S at every AP for ``columns`` frames times antennas. The fastest is the floor."""
+    """Ways for `torch.matmul` to form A·X and Aᴴ·S at every AP, for ``columns`` frames times antennas."""
     stacked = [block.pilots for block in network.blocks]
     single = [
         block.pilots[row, :, :count].contiguous() for block in network.blocks for row, count in enumerate(block.counts)
@@ -32,6 +33,13 @@ def product_layouts(network: Network, columns: int) -> dict[str, Callable[[], ob
         "real, by AP, columns": by_columns(single, 2 * columns),
         "complex, by AP, columns": by_columns(as_complex, columns),
     }
+
+
+def own_products(network: Network, columns: int) -> Callable[[], object]:
+    """The same two products as the detectors form them, which may be with oneDNN."""
+    matrices = [Matrices(block.pilots, block.pack) for block in network.blocks]
+    operands = [(a, a.values.new_ones(len(a.values), 2 * columns, a.values.shape[2])) for a in matrices]
+    return lambda: [a.times(a.times(x, transposed=True)).shape for a, x in operands]
 
 
 class PlainAlgorithm:

@@ -107,4 +107,5 @@ class ValidationSet:
 
 def with_damping(receiver: Receiver, damping: dict[str, float]) -> Receiver:
     options = {key: value for key, value in receiver.detector.describe().items() if key != "form"}
-    return replace(receiver, detector=make_detector(**(options | damping)))
+    options.update(damping)
+    return replace(receiver, detector=make_detector(**options))

@@ -11,9 +11,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from unfolded_gamp.gamp.products import Matrices
+
 FRAME, PART, ANTENNA = 2, 3, 4
-# From here on, the CPU's GEMM is a fifth faster with the pilots on the left. Below, it is several times slower.
-_MANY_ROWS = 24
 
 
 def power(values: Tensor) -> Tensor:
@@ -24,16 +24,6 @@ def power(values: Tensor) -> Tensor:
 
 def sum_antennas(values: Tensor) -> Tensor:
     return values if values.shape[ANTENNA] == 1 else values.sum(ANTENNA, keepdim=True)
-
-
-def _multiply(rows: Tensor, matrices: Tensor) -> Tensor:
-    """[G, ..., X] times [G, X, Y]. The result may be transposed in memory."""
-    left, right = rows.flatten(1, -2), matrices
-    if swapped := left.shape[1] >= _MANY_ROWS:
-        left, right = right.mT, left.mT
-    # On the CPU, mm is about a third faster than a bmm of one matrix.
-    product = (left[0] @ right[0])[None] if len(matrices) == 1 else left @ right
-    return (product.mT if swapped else product).unflatten(1, rows.shape[1:-1])
 
 
 @dataclass(frozen=True)
@@ -50,6 +40,7 @@ class Block:
         nominal_energies: [G, 1, 1, 1, 1, E], the squared pilot norms that the AMP baselines take for 1.
         weights: [G, 1, 1, 1, 1, E], turns |x|² into the input's units, up to one common factor.
         interference: [G, 1, 1, 1, 1, 1], mean power per sample from outside coverage.
+        pack: see `Matrices`.
     """
 
     rows: slice
@@ -61,31 +52,38 @@ class Block:
     nominal_energies: Tensor
     weights: Tensor
     interference: Tensor
+    pack: bool = False
 
     @cached_property
-    def pilot_powers(self) -> Tensor:
+    def _pilots(self) -> Matrices:
+        return Matrices(self.pilots, self.pack)
+
+    @cached_property
+    def _powers(self) -> Matrices:
         """|a|², [G, L, E]. Formed only for per-entry variances."""
         real, imaginary = self.pilots.chunk(2, 1)
-        return torch.addcmul(real * real, imaginary, imaginary)
+        return Matrices(torch.addcmul(real * real, imaginary, imaginary), self.pack)
 
     def project(self, channels: Tensor) -> Tensor:
         """A·x: [G, B, T, 2, M, E] to [G, B, T, 2, M, L]."""
-        by_real, by_imaginary = _multiply(channels, self.pilots.mT).contiguous().chunk(2, -1)
+        by_real, by_imaginary = self._pilots.times(channels, transposed=True).contiguous().chunk(2, -1)
         return by_real + _times_j(by_imaginary)
 
     def correlate(self, samples: Tensor, plus: Tensor | None = None) -> Tensor:
         """plus + Aᴴ·s: [G, B, T, 2, M, L] to [G, B, T, 2, M, E]."""
-        product = _multiply(torch.cat([samples, -_times_j(samples)], -1), self.pilots)
+        product = self._pilots.times(torch.cat([samples, -_times_j(samples)], -1))
+        if plus is None:
+            return product.contiguous()
         # A sum takes the memory order of its first term, so one pass both adds and transposes.
-        return product.contiguous() if plus is None else (plus + product).contiguous()
+        return product.add_(plus) if product.is_contiguous() else (plus + product).contiguous()
 
     def project_variances(self, variances: Tensor) -> Tensor:
         """|A|²·ν: [G, B, T, 1, M, E] to [G, B, T, 1, M, L]."""
-        return _multiply(variances, self.pilot_powers.mT).contiguous()
+        return self._powers.times(variances, transposed=True).contiguous()
 
     def correlate_variances(self, variances: Tensor) -> Tensor:
         """(|A|²)ᵀ·ν: [G, B, T, 1, M, L] to [G, B, T, 1, M, E]."""
-        return _multiply(variances, self.pilot_powers).contiguous()
+        return self._powers.times(variances).contiguous()
 
     def gather(self, by_user: Tensor) -> Tensor:
         """[B, T, N] to [G, B, T, 1, 1, E]."""

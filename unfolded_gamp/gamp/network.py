@@ -11,6 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 from unfolded_gamp.errors import require
 from unfolded_gamp.gamp.block import Block
 from unfolded_gamp.gamp.observation import Observation
+from unfolded_gamp.gamp.products import onednn_pays
 from unfolded_gamp.hardware import free_memory, require_memory, resolve_dtype
 from unfolded_gamp.system.activity import MarkovChain
 from unfolded_gamp.system.deployment import Deployment
@@ -21,6 +22,8 @@ _CPU_BLOCK_ENTRIES = 200_000
 _CPU_COLUMNS = 64
 # Real numbers alive per link, frame and antenna during an iteration, with a margin.
 _WORKING_NUMBERS = 24
+# Packed copies treble the memory that the pilots take, so they are kept only up to this many pilot entries.
+_PACKED_ENTRIES = 100_000_000
 
 
 def _alone(values: Tensor) -> Tensor:
@@ -79,17 +82,18 @@ class Network:
         links, length = deployment.links, deployment.pilot_length
         counts = links.counts
         held = [ap for ap in (range(deployment.n_aps) if aps is None else aps) if counts[ap]]
-        side_by_side = 1
+        side_by_side, onednn = 1, onednn_pays(2 * length * max(counts), dtype, device)
         if block_entries is None and device.type == "cuda":
             block_entries = free_memory(device) / (12 * dtype.itemsize)
         elif block_entries is None:
             block_entries, threads = _CPU_BLOCK_ENTRIES, torch.get_num_threads()
             # A few threads are quicker with an AP each than sharing one product.
-            side_by_side = threads if threads <= 4 else 1
+            side_by_side = threads if threads <= 4 and not onednn else 1
         groups = _group_aps(held, counts, block_entries / length, side_by_side)
+        padded = sum(len(group) * counts[group[0]] for group in groups)
+        pack = onednn and padded * length <= _PACKED_ENTRIES
         if with_pilots:
-            padded = sum(len(group) * counts[group[0]] for group in groups)
-            needed = (3 * padded + 4 * deployment.n_users) * length * dtype.itemsize
+            needed = ((9 if pack else 3) * padded + 4 * deployment.n_users) * length * dtype.itemsize
             require_memory(needed, f"a network of {padded:,} links with {length:,} pilot symbols", device)
         planar, energies = _unit_pilots(deployment, dtype, with_pilots)
 
@@ -119,6 +123,7 @@ class Network:
                     counts=tuple(counts[ap] for ap in group),
                     users=users,
                     pilots=pilots,
+                    pack=pack,
                     interference=interference[group].to(dtype).view(-1, 1, 1, 1, 1, 1),
                     **{
                         name: _pad(values, spans, name == "nominal_energies").to(dtype)[:, None, None, None, None]
