@@ -134,11 +134,16 @@ def plot_study(study: Study, points: Sequence[Mapping[str, Any]]) -> Figure:
 def _plot_grid(curves: Mapping[str, list[Row]]) -> Figure:
     """Each other detector against the first, one marker per operating point. No errors counts as the bound."""
     figure, (panel,) = new_figure(width=5, height=4.6)
-    (reference, base), *others = (
-        (name, [row["edr"] or row["edr_high"] for row in rows]) for name, rows in curves.items()
-    )
-    for number, (name, values) in enumerate(others):
-        panel.plot(base, values, label=_title(name), **{**line_style(number), "linestyle": "none"})
+    shown = {name: np.array([row["edr"] or row["edr_high"] for row in rows]) for name, rows in curves.items()}
+    reference, *others = curves
+    base = shown[reference]
+    for number, name in enumerate(others):
+        style = {**line_style(number), "linestyle": "none"}
+        bound = np.array([0 in (a["edr"], b["edr"]) for a, b in zip(curves[reference], curves[name], strict=True)])
+        panel.plot(base[~bound], shown[name][~bound], label=_title(name), **style)
+        if bound.any():
+            label = "no errors for one or both: upper bound"
+            panel.plot(base[bound], shown[name][bound], label=label, fillstyle="none", **style)
     panel.set(xlabel=f"EDR of {_title(reference)}", ylabel="EDR", xscale="log", yscale="log")
     panel.plot([min(base), 1], [min(base), 1], color="black", linewidth=0.8, label="equal")
     panel.legend(fontsize=8)
