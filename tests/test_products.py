@@ -8,7 +8,7 @@ import torch
 from conftest import relative_error
 
 from unfolded_gamp import Network, Simulator, load_scenario, make_detector
-from unfolded_gamp.benchmark import probes
+from unfolded_gamp.benchmark import parts, probes
 from unfolded_gamp.gamp import products
 from unfolded_gamp.hardware import CPU
 
@@ -45,7 +45,7 @@ def test_onednn_changes_results_only_by_rounding(onednn, name):
     detector = make_detector(name, iterations=6, tolerance=0)
     with torch.no_grad():
         found, expected = detector(fast, received), detector(exact, received)
-    assert fast.blocks[0]._pilots._weights[True].is_mkldnn
+    assert fast.blocks[0].matrices._weights[True].is_mkldnn
     assert relative_error(found.estimates, expected.estimates) < 1e-3
     assert (found.llr.sigmoid() - expected.llr.sigmoid()).abs().max() < 0.02
 
@@ -72,3 +72,12 @@ def test_ratios_to_the_floor_cancel_a_drifting_machine(monkeypatch):
 
     times = probes.against_floors({"job": lambda: work(3)}, {"floor": lambda: work(1)}, 5, CPU)["job"]
     assert times["floor"] == pytest.approx(3, rel=0.02) and times["seconds"] > 8
+
+
+def test_the_benchmark_divides_each_call_by_its_iterations(monkeypatch):
+    measured = {"seconds": 0.48, "floor": 24.0, "matmul floor": 18.0}
+    monkeypatch.setattr(parts, "against_floors", lambda actions, *_: dict.fromkeys(actions, measured))
+    rows = {row.pop("method"): row for row in parts.iteration(parts.Bench(0, "cpu", "float32", 1, 1, 1, 1), "small")}
+    assert rows["plain"] == pytest.approx({"ms per frame-iteration": 10, "over floor": 2, "over matmul floor": 1.5})
+    assert rows["unfolded"]["over floor"] == pytest.approx(2.4)
+    assert rows["covariance (one frame)"]["ms per frame-iteration"] == pytest.approx(480)

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.gamp.network import Network
-from unfolded_gamp.gamp.products import Matrices
 from unfolded_gamp.gamp.refinement import refine_activity, steady_prior
 
 
@@ -37,7 +36,7 @@ def product_layouts(network: Network, columns: int) -> dict[str, Callable[[], ob
 
 def own_products(network: Network, columns: int) -> Callable[[], object]:
     """The same two products as the detectors form them, which may be with oneDNN."""
-    matrices = [Matrices(block.pilots, block.pack) for block in network.blocks]
+    matrices = [block.matrices for block in network.blocks]
     operands = [(a, a.values.new_ones(len(a.values), 2 * columns, a.values.shape[2])) for a in matrices]
     return lambda: [a.times(a.times(x, transposed=True)).shape for a, x in operands]
 

@@ -26,6 +26,16 @@ def sum_antennas(values: Tensor) -> Tensor:
     return values if values.shape[ANTENNA] == 1 else values.sum(ANTENNA, keepdim=True)
 
 
+class PilotMatrices(Matrices):
+    """[G, 2L, E], real parts above imaginary parts."""
+
+    @cached_property
+    def powers(self) -> Matrices:
+        """|a|², [G, L, E]. Formed only for per-entry variances."""
+        real, imaginary = self.values.chunk(2, 1)
+        return Matrices(torch.addcmul(real * real, imaginary, imaginary), self.pack)
+
+
 @dataclass(frozen=True)
 class Block:
     """APs padded to a common number of links. Padding has gain 0, so it adds no signal and no evidence.
@@ -34,44 +44,37 @@ class Block:
         rows: where these APs lie along the first axis of an `Observation`.
         counts: each AP's true number of links.
         users: [G, E] int64.
-        pilots: [G, 2L, E], real parts above imaginary parts. Empty for state evolution.
+        matrices: the pilots, and what is derived from them once. Empty for state evolution.
         gains: [G, 1, 1, 1, 1, E].
         p_active: [G, 1, 1, 1, 1, E].
         nominal_energies: [G, 1, 1, 1, 1, E], the squared pilot norms that the AMP baselines take for 1.
         weights: [G, 1, 1, 1, 1, E], turns |x|² into the input's units, up to one common factor.
         interference: [G, 1, 1, 1, 1, 1], mean power per sample from outside coverage.
-        pack: see `Matrices`.
     """
 
     rows: slice
     counts: tuple[int, ...]
     users: Tensor
-    pilots: Tensor
+    matrices: PilotMatrices
     gains: Tensor
     p_active: Tensor
     nominal_energies: Tensor
     weights: Tensor
     interference: Tensor
-    pack: bool = False
 
-    @cached_property
-    def _pilots(self) -> Matrices:
-        return Matrices(self.pilots, self.pack)
-
-    @cached_property
-    def _powers(self) -> Matrices:
-        """|a|², [G, L, E]. Formed only for per-entry variances."""
-        real, imaginary = self.pilots.chunk(2, 1)
-        return Matrices(torch.addcmul(real * real, imaginary, imaginary), self.pack)
+    @property
+    def pilots(self) -> Tensor:
+        """[G, 2L, E], real parts above imaginary parts."""
+        return self.matrices.values
 
     def project(self, channels: Tensor) -> Tensor:
         """A·x: [G, B, T, 2, M, E] to [G, B, T, 2, M, L]."""
-        by_real, by_imaginary = self._pilots.times(channels, transposed=True).contiguous().chunk(2, -1)
+        by_real, by_imaginary = self.matrices.times(channels, transposed=True).contiguous().chunk(2, -1)
         return by_real + _times_j(by_imaginary)
 
     def correlate(self, samples: Tensor, plus: Tensor | None = None) -> Tensor:
         """plus + Aᴴ·s: [G, B, T, 2, M, L] to [G, B, T, 2, M, E]."""
-        product = self._pilots.times(torch.cat([samples, -_times_j(samples)], -1))
+        product = self.matrices.times(torch.cat([samples, -_times_j(samples)], -1))
         if plus is None:
             return product.contiguous()
         # A sum takes the memory order of its first term, so one pass both adds and transposes.
@@ -79,11 +82,11 @@ class Block:
 
     def project_variances(self, variances: Tensor) -> Tensor:
         """|A|²·ν: [G, B, T, 1, M, E] to [G, B, T, 1, M, L]."""
-        return self._powers.times(variances, transposed=True).contiguous()
+        return self.matrices.powers.times(variances, transposed=True).contiguous()
 
     def correlate_variances(self, variances: Tensor) -> Tensor:
         """(|A|²)ᵀ·ν: [G, B, T, 1, M, L] to [G, B, T, 1, M, E]."""
-        return self._powers.times(variances).contiguous()
+        return self.matrices.powers.times(variances).contiguous()
 
     def gather(self, by_user: Tensor) -> Tensor:
         """[B, T, N] to [G, B, T, 1, 1, E]."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from unfolded_gamp.errors import require
-from unfolded_gamp.gamp.block import Block
+from unfolded_gamp.gamp.block import Block, PilotMatrices
 from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.products import onednn_pays
 from unfolded_gamp.hardware import free_memory, require_memory, resolve_dtype
@@ -122,8 +122,7 @@ class Network:
                     rows=slice(first_row, first_row + len(group)),
                     counts=tuple(counts[ap] for ap in group),
                     users=users,
-                    pilots=pilots,
-                    pack=pack,
+                    matrices=PilotMatrices(pilots, pack),
                     interference=interference[group].to(dtype).view(-1, 1, 1, 1, 1, 1),
                     **{
                         name: _pad(values, spans, name == "nominal_energies").to(dtype)[:, None, None, None, None]

@@ -1,6 +1,7 @@
 """Products with a block's fixed matrices, in the layout that the device multiplies fastest."""
 
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import Any
 
 import torch
@@ -12,20 +13,24 @@ _MANY_ROWS = 24
 _ONEDNN_ENTRIES = 500_000
 
 
+@dataclass(frozen=True)
 class Matrices:
     """[G, Y, X] constants that many different rows are multiplied by.
 
-    Args:
+    Attributes:
         pack: where oneDNN is used, keep two more copies in its own layouts, so that no product rearranges them.
     """
 
-    def __init__(self, values: Tensor, pack: bool) -> None:
-        self.values, self.pack = values, pack
-        self._weights: dict[bool, Tensor] = {}
+    values: Tensor
+    pack: bool
+
+    @cached_property
+    def _weights(self) -> dict[bool, Tensor]:
+        return {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Packed copies cannot be copied or sent to another process; they are made again."""
-        return Matrices, (self.values, self.pack)
+        return type(self), (self.values, self.pack)
 
     def times(self, rows: Tensor, transposed: bool = False) -> Tensor:
         """[G, ..., Y] times the matrices, or [G, ..., X] times their transposes. The result may not be contiguous."""
