@@ -1,11 +1,13 @@
+import math
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
-from unfolded_gamp import Network, Simulator, load_scenario, save_recording, simulate
+from unfolded_gamp import Network, Recording, Simulator, load_scenario, save_recording, simulate
 from unfolded_gamp.cli.main import main
+from unfolded_gamp.detectors.base import Detection
 
 ROOT = Path(__file__).resolve().parent.parent
 TINY = {"users_per_cell": 30, "pilot_length": 16}
@@ -23,6 +25,27 @@ def tiny_case(windows=2, frames=4, dtype=torch.float64, **changes):
     simulator = Simulator(load_scenario("small", **{**TINY, **changes}))
     deployment = simulator.deployment()
     return (deployment, Network.build(deployment, dtype), simulator.trials(deployment, "test", range(windows), frames))
+
+
+def moderate_recording(seed, users=40, aps=3, length=24, antennas=2, frames=4):
+    """Low enough in SNR that probabilities do not round to 0 or 1."""
+    random = np.random.default_rng(seed)
+
+    def gaussian(*shape):
+        return (random.normal(size=shape) + 1j * random.normal(size=shape)) / math.sqrt(2)
+
+    pilots = gaussian(length, users) * random.uniform(0.7, 1.4, users) / math.sqrt(length)
+    gains, noise = random.uniform(0.2, 1, (users, aps)), random.uniform(0.3, 0.6, aps)
+    x = gaussian(frames, users, aps, antennas) * np.sqrt(gains)[..., None] * (random.random((users, 1, 1)) < 0.2)
+    received = (
+        np.einsum("ln,tnum->tulm", pilots, x) + gaussian(frames, aps, length, antennas) * np.sqrt(noise)[:, None, None]
+    )
+    statistics = random.uniform(0.1, 0.3, users), random.uniform(0.5, 0.95, users)
+    return Recording(pilots, received, gains, noise, *statistics, coverage=random.random((users, aps)) < 0.7)
+
+
+def decide(receiver, network, received):
+    return Detection.in_sequence(list(receiver.decide(network, received.unbind(1), received.shape[1])))
 
 
 def relative_error(found, expected):

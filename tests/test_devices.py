@@ -11,8 +11,8 @@ from torch.utils._pytree import tree_leaves
 
 from unfolded_gamp import Fronthaul, InputError, Network, Simulator, detect, load_scenario, make_detector
 from unfolded_gamp.benchmark.parts import Bench, launches
+from unfolded_gamp.detectors.catalogue import DETECTORS
 from unfolded_gamp.hardware import resolve_device
-from unfolded_gamp.io.catalogue import DETECTORS
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 

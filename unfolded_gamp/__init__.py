@@ -3,26 +3,29 @@
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+from unfolded_gamp import _moved
+
+__version__ = "0.2.0"
+_moved.install()
 
 # Imported on first use, so that `unfolded-gamp --help` does not wait for torch.
 _HOMES = {
     "AnalyticDetector": "detectors.stack",
     "DetectionWarning": "errors",
-    "Fronthaul": "detectors.fronthaul",
+    "Fronthaul": "receiver.fronthaul",
     "InputError": "errors",
     "Network": "gamp.network",
     "Recording": "system.recording",
     "RobustDetector": "detectors.stack",
     "Scenario": "system.scenario",
     "Simulator": "system.simulator",
-    "StreamingDetector": "detectors.streaming",
+    "StreamingDetector": "receiver.streaming",
     "UnfoldedDetector": "detectors.stack",
-    "Window": "detectors.windows",
+    "Window": "receiver.windows",
     "detect": "api",
     "load_recording": "io.recordings",
     "load_scenario": "io.scenarios",
-    "make_detector": "io.catalogue",
+    "make_detector": "detectors.catalogue",
     "predict": "api",
     "save_recording": "io.recordings",
     "simulate": "api",

@@ -9,18 +9,18 @@ import numpy as np
 import torch
 
 from unfolded_gamp.detectors.base import Detector
-from unfolded_gamp.detectors.fronthaul import Fronthaul
-from unfolded_gamp.detectors.receiver import Receiver
-from unfolded_gamp.detectors.windows import Window
+from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.errors import require, require_at_least, require_choice
 from unfolded_gamp.evaluation.state_evolution import Prediction, evolve
 from unfolded_gamp.hardware import require_memory, resolve_device, resolve_dtype
-from unfolded_gamp.io.catalogue import make_detector
 from unfolded_gamp.io.cleaning import clean_recording
 from unfolded_gamp.io.recordings import load_recording
 from unfolded_gamp.io.scenarios import load_scenario, make_simulator
 from unfolded_gamp.io.writers import Spool, require_room
-from unfolded_gamp.job import DetectionJob, JobOptions
+from unfolded_gamp.receiver.fronthaul import Fronthaul
+from unfolded_gamp.receiver.job import DetectionJob, JobOptions
+from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.seeding import make_generator

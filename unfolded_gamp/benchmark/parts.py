@@ -24,21 +24,21 @@ from unfolded_gamp.benchmark.probes import (
 )
 from unfolded_gamp.benchmark.references import PlainAlgorithm, own_products, product_layouts
 from unfolded_gamp.detectors.base import Detection, Detector
-from unfolded_gamp.detectors.receiver import Receiver
+from unfolded_gamp.detectors.catalogue import make_detector
+from unfolded_gamp.detectors.checkpoints import shipped_checkpoints
 from unfolded_gamp.detectors.stack import LayerStack, untrained_detector
-from unfolded_gamp.detectors.streaming import StreamingDetector
-from unfolded_gamp.detectors.windows import Window
 from unfolded_gamp.errors import require, require_at_least
-from unfolded_gamp.evaluation.calibration import decide_trials
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
-from unfolded_gamp.evaluation.metrics import count_decisions, summarise
-from unfolded_gamp.evaluation.tables import rate_text
 from unfolded_gamp.gamp.layer import initial_state
 from unfolded_gamp.gamp.network import Network
-from unfolded_gamp.io.catalogue import make_detector
-from unfolded_gamp.io.checkpoints import shipped_checkpoints
 from unfolded_gamp.io.recordings import save_recording
 from unfolded_gamp.io.scenarios import load_scenario
+from unfolded_gamp.receiver.calibration import decide_trials
+from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.receiver.streaming import StreamingDetector
+from unfolded_gamp.receiver.windows import Window
+from unfolded_gamp.reports.tables import rate_text
+from unfolded_gamp.scoring.metrics import count_decisions, summarise
 from unfolded_gamp.system.simulator import Draw, Simulator
 
 Row = dict[str, Any]
@@ -186,7 +186,7 @@ def latency(bench: Bench, scenario: str) -> list[Row]:
 
 
 def _training_step(bench: Bench, scenario: str, recompute: bool) -> Row:
-    from unfolded_gamp.detectors.fronthaul import Fronthaul
+    from unfolded_gamp.receiver.fronthaul import Fronthaul
     from unfolded_gamp.training.draws import DrawSource
     from unfolded_gamp.training.module import TrainingSettings, UnfoldedModule
 

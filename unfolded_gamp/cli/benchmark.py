@@ -8,12 +8,12 @@ from typing import Any
 
 import torch
 
+from unfolded_gamp.atomic import prepare_folder, write_json, write_text
 from unfolded_gamp.benchmark.parts import ONCE, PARTS, Bench
 from unfolded_gamp.cli import settings as parse
 from unfolded_gamp.errors import require_choice
-from unfolded_gamp.evaluation.tables import markdown_table
-from unfolded_gamp.io.atomic import prepare_folder, write_json, write_text
 from unfolded_gamp.io.scenarios import load_scenario
+from unfolded_gamp.reports.tables import markdown_table
 
 FORMAT_VERSION = 1
 

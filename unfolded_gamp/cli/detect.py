@@ -10,15 +10,15 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
+from unfolded_gamp.atomic import prepare_file
 from unfolded_gamp.cli import settings as parse
-from unfolded_gamp.detectors.distributed import launched_ranks, process_group
 from unfolded_gamp.errors import require, require_at_least
-from unfolded_gamp.evaluation.tables import score_lines
-from unfolded_gamp.io.atomic import prepare_file
 from unfolded_gamp.io.detections import SUFFIXES, DetectionWriter
 from unfolded_gamp.io.recordings import load_recording
 from unfolded_gamp.io.writers import require_room
-from unfolded_gamp.job import DetectionJob, JobOptions
+from unfolded_gamp.receiver.distributed import launched_ranks, process_group
+from unfolded_gamp.receiver.job import DetectionJob, JobOptions
+from unfolded_gamp.reports.tables import score_lines
 
 
 @dataclass
@@ -117,8 +117,8 @@ def _report(job: DetectionJob, options: _Options, outputs: Sequence[Path]) -> No
 
 
 def _draw_map(job: DetectionJob, writer: DetectionWriter, path: Path, frame: int) -> None:
-    from unfolded_gamp.evaluation.figures import save_figure
-    from unfolded_gamp.evaluation.plots import plot_map
+    from unfolded_gamp.reports.figures import save_figure
+    from unfolded_gamp.reports.plots import plot_map
 
     recording = job.recording
     assert recording.ap_positions is not None and recording.user_positions is not None

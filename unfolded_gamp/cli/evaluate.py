@@ -8,22 +8,22 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from unfolded_gamp.atomic import prepare_folder
 from unfolded_gamp.cli import settings as parse
-from unfolded_gamp.detectors.receiver import Receiver
+from unfolded_gamp.detectors.checkpoints import NEUTRAL, UNTRAINED, load_checkpoint, shipped_checkpoints
 from unfolded_gamp.errors import require, require_at_least, require_choice, warn
-from unfolded_gamp.evaluation import report
 from unfolded_gamp.evaluation.arms import TUNED, named_arm
-from unfolded_gamp.evaluation.calibration import decide_trials
 from unfolded_gamp.evaluation.complexity import operation_counts
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
 from unfolded_gamp.evaluation.monte_carlo import Budget, run_trials
-from unfolded_gamp.evaluation.plots import plot_map
 from unfolded_gamp.evaluation.results import average_predictions, summarise_outcome
 from unfolded_gamp.evaluation.state_evolution import can_predict
 from unfolded_gamp.evaluation.studies import Study, study_points
 from unfolded_gamp.gamp.network import Network
-from unfolded_gamp.io.atomic import prepare_folder
-from unfolded_gamp.io.checkpoints import NEUTRAL, UNTRAINED, load_checkpoint, shipped_checkpoints
+from unfolded_gamp.receiver.calibration import decide_trials
+from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.reports import report
+from unfolded_gamp.reports.plots import plot_map
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.simulator import Simulator
 

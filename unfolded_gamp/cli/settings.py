@@ -8,13 +8,13 @@ import torch
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from unfolded_gamp.detectors.fronthaul import Fronthaul
-from unfolded_gamp.detectors.receiver import Receiver
-from unfolded_gamp.detectors.windows import Window
+from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.errors import InputError, first_line, require, require_at_least
 from unfolded_gamp.hardware import resolve_device, resolve_dtype
-from unfolded_gamp.io.catalogue import make_detector
 from unfolded_gamp.io.scenarios import make_simulator
+from unfolded_gamp.receiver.fronthaul import Fronthaul
+from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.simulator import Simulator
 

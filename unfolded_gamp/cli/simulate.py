@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from unfolded_gamp.api import record
+from unfolded_gamp.atomic import prepare_file
 from unfolded_gamp.cli import settings as parse
 from unfolded_gamp.errors import require
-from unfolded_gamp.io.atomic import prepare_file
 from unfolded_gamp.io.recordings import save_recording
 from unfolded_gamp.io.writers import ARRAY_SUFFIXES
 

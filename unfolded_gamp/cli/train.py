@@ -7,10 +7,10 @@ from pathlib import Path
 
 from unfolded_gamp import __version__
 from unfolded_gamp.cli import settings as parse
+from unfolded_gamp.detectors.catalogue import make_detector
+from unfolded_gamp.detectors.checkpoints import load_checkpoint
 from unfolded_gamp.detectors.stack import UnfoldedDetector, untrained_detector
 from unfolded_gamp.errors import require, warn
-from unfolded_gamp.io.catalogue import make_detector
-from unfolded_gamp.io.checkpoints import load_checkpoint
 from unfolded_gamp.training.draws import DrawSource, Ranges
 from unfolded_gamp.training.module import TrainingSettings, UnfoldedModule
 from unfolded_gamp.training.run import find_resumable, fit

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import torch
 
-from unfolded_gamp.detectors.receiver import Receiver
+from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
 from unfolded_gamp.errors import InputError, require_choice
 from unfolded_gamp.evaluation.experiment import Arm
-from unfolded_gamp.io.catalogue import DETECTORS, make_detector
+from unfolded_gamp.receiver.receiver import Receiver
 
 # What is chosen on validation draws, unless the user sets it. `damped` is analytic at its best constant damping.
 TUNED = {"vamp": "damping", "si_amp": "damping", "damped": "damping", "covariance": "threshold"}

@@ -1,6 +1,6 @@
 """The paper's table of operation counts (Section IV-F)."""
 
-from unfolded_gamp.detectors.windows import Window
+from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.deployment import Deployment
 
 

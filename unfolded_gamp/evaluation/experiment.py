@@ -12,14 +12,15 @@ from torch import Tensor
 
 from unfolded_gamp import __version__
 from unfolded_gamp.detectors.base import Progress
-from unfolded_gamp.detectors.learning import learn_statistics
-from unfolded_gamp.detectors.receiver import Receiver
+from unfolded_gamp.detectors.checkpoints import warn_if_out_of_range
 from unfolded_gamp.detectors.stack import LayerStack, UnfoldedDetector
-from unfolded_gamp.evaluation import calibration, metrics
 from unfolded_gamp.evaluation.state_evolution import can_predict, evolve
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.hardware import clock, require_memory
-from unfolded_gamp.io.checkpoints import warn_if_out_of_range
+from unfolded_gamp.receiver import calibration
+from unfolded_gamp.receiver.learning import learn_statistics
+from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.scoring import metrics
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.seeding import make_generator

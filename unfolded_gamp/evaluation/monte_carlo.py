@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from unfolded_gamp.atomic import write_json
 from unfolded_gamp.errors import require, require_at_least, require_positive, warn
 from unfolded_gamp.evaluation.experiment import Experiment
-from unfolded_gamp.evaluation.intervals import rate_interval
-from unfolded_gamp.io.atomic import write_json
+from unfolded_gamp.scoring.intervals import rate_interval
 
 FORMAT_VERSION = 1
 # An interval from fewer trials is too uncertain to stop on.

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
-from unfolded_gamp.evaluation.intervals import ratio_half_width
-from unfolded_gamp.evaluation.metrics import THRESHOLDS, summarise
 from unfolded_gamp.evaluation.monte_carlo import Batch, Outcome, clusters, errors_and_decisions, gather
+from unfolded_gamp.scoring.intervals import ratio_half_width
+from unfolded_gamp.scoring.metrics import THRESHOLDS, summarise
 
 FORMAT_VERSION = 1
 _BY_FRAME = ("misses", "false_alarms", "actives", "inactives", "error", "energy", "mse", "link_error", "live_links")

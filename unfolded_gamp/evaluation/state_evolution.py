@@ -5,8 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded_gamp.detectors.fronthaul import Fronthaul, quantise
-from unfolded_gamp.detectors.windows import Window
 from unfolded_gamp.errors import require
 from unfolded_gamp.gamp.block import Block, power
 from unfolded_gamp.gamp.denoiser import posterior_variance, posterior_weights, weigh_slab
@@ -15,6 +13,8 @@ from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.output import output_step
 from unfolded_gamp.gamp.refinement import refine_activity, steady_prior
 from unfolded_gamp.hardware import require_memory
+from unfolded_gamp.receiver.fronthaul import Fronthaul, quantise
+from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.activity import markov_activity
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.seeding import normal

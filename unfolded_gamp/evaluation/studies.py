@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from unfolded_gamp.detectors.fronthaul import Fronthaul
-from unfolded_gamp.detectors.receiver import Receiver
-from unfolded_gamp.detectors.windows import Window
 from unfolded_gamp.errors import require, require_choice
 from unfolded_gamp.evaluation.arms import named_arm
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
+from unfolded_gamp.receiver.fronthaul import Fronthaul
+from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.simulator import Simulator
 

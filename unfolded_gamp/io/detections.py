@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from unfolded_gamp.atomic import write_csv
 from unfolded_gamp.detectors.base import Detection
-from unfolded_gamp.io.atomic import write_csv
 from unfolded_gamp.io.writers import ARRAY_SUFFIXES, Spool, write_arrays
 
 FORMAT_VERSION = 1

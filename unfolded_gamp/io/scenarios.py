@@ -6,11 +6,11 @@ from typing import Any
 
 import torch
 
-from unfolded_gamp.detectors.learning import learn_statistics
 from unfolded_gamp.errors import require, require_choice
 from unfolded_gamp.hardware import CPU
 from unfolded_gamp.io.recordings import load_recording
 from unfolded_gamp.io.sites import load_sites
+from unfolded_gamp.receiver.learning import learn_statistics
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.simulator import Simulator
 

@@ -10,8 +10,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from unfolded_gamp.atomic import prepare_file, replacing
 from unfolded_gamp.errors import require
-from unfolded_gamp.io.atomic import prepare_file, replacing
 
 ARRAY_SUFFIXES = (".npz", ".mat")
 _MAT_LIMIT = 2**31

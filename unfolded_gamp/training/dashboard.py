@@ -7,7 +7,7 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 
-from unfolded_gamp.evaluation.figures import line_style, new_figure
+from unfolded_gamp.reports.figures import line_style, new_figure
 
 _METRICS = {"edr": "EDR", "miss_rate": "Misses", "false_alarm_rate": "False alarms", "nmse_db": "NMSE (dB)"}
 _PANELS = {

@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
+from unfolded_gamp.detectors import checkpoints
 from unfolded_gamp.detectors.base import Detector, Progress
-from unfolded_gamp.detectors.fronthaul import CentralUnit, Fronthaul
 from unfolded_gamp.detectors.stack import AnalyticDetector, UnfoldedDetector
-from unfolded_gamp.detectors.windows import Window
 from unfolded_gamp.errors import require_at_least, require_positive
-from unfolded_gamp.evaluation.metrics import count_decisions, decibels, measure_estimates
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.hardware import require_memory
-from unfolded_gamp.io import checkpoints
+from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
+from unfolded_gamp.receiver.windows import Window
+from unfolded_gamp.scoring.metrics import count_decisions, decibels, measure_estimates
 from unfolded_gamp.system.simulator import Draw
 from unfolded_gamp.training.draws import DrawSource
 

@@ -11,9 +11,9 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 
+from unfolded_gamp.atomic import prepare_folder
+from unfolded_gamp.detectors.checkpoints import load_checkpoint, read_checkpoint, save_checkpoint
 from unfolded_gamp.errors import InputError, first_line, require
-from unfolded_gamp.io.atomic import prepare_folder
-from unfolded_gamp.io.checkpoints import load_checkpoint, read_checkpoint, save_checkpoint
 from unfolded_gamp.training.dashboard import Dashboard
 from unfolded_gamp.training.module import UnfoldedModule
 

@@ -1,0 +1,115 @@
+"""Site lists as spreadsheets save them."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from conftest import shared_file
+
+from unfolded_gamp import InputError, simulate
+from unfolded_gamp.io.sites import load_sites
+
+CLEAN = "name,latitude,longitude\nSüd,48.1,11.5\nB,48.11,11.5\nC,48.1,11.52\n"
+SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def read(tmp_path, content, **options):
+    (tmp_path / "sites.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+    return load_sites(tmp_path / "sites.csv", **options)[0]
+
+
+def test_degrees_become_metres(tmp_path):
+    first, north, east = read(tmp_path, CLEAN).positions.numpy()
+    # At this latitude a degree is 111.19 km northwards and 74.48 km eastwards.
+    np.testing.assert_allclose(north - first, [0, 1111.9], atol=0.5)
+    np.testing.assert_allclose(east - first, [1489.6, 0], atol=0.5)
+
+
+def test_the_antimeridian_is_no_gap(tmp_path):
+    west, east = read(tmp_path, "lat,lon\n0,179.995\n0,-179.995\n").positions.numpy()
+    np.testing.assert_allclose(east - west, [1113.2, 0], atol=0.5)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.replace(",", "\t").encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        SEMICOLONS.replace("\n", "\r\n").encode("cp1252"),
+        CLEAN.replace("\n", "\r"),
+        "sep=;\n" + SEMICOLONS,
+        "Gateways, May\n\n" + CLEAN.replace("\nB", "\n,,\n\nB") + ",,\n",
+        CLEAN.replace("name,latitude,longitude", " Name , LAT (°) ,Lng"),
+        'longitude,notes,name,latitude\n"11,5","a, b\nc",Süd,"48,1"\n"11,5",,B,"48,11"\n"11,52",,C,"48,1"',
+        CLEAN.replace("48.1,", "48.1° N,"),
+    ],
+)
+def test_variants_give_the_clean_result(tmp_path, content):
+    clean, found = read(tmp_path, CLEAN), read(tmp_path, content)
+    np.testing.assert_array_equal(found.positions, clean.positions)
+    assert found.names == ("Süd", "B", "C")
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        ("x,y\n1.234,-5\n", {}, [1.234, -5]),
+        ('x (m),y (m)\n"1,234.5",−5\n', {}, [1234.5, -5]),
+        ("X;Y\n1.234,5;1 000\n", {}, [1234.5, 1000]),
+        ("x;y\n1.234;5\n", {"decimal": "comma"}, [1234, 5]),
+        ("east_km,north_km\n1.5,2e-1\n", {}, [1500, 200]),
+    ],
+)
+def test_lengths(tmp_path, content, options, expected):
+    assert read(tmp_path, content, **options).positions.tolist() == [expected]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("x;y\n1.234;5\n", "line 2: '1.234' may be 1.234 or 1234"),
+        ("lat,lon\n48,1,11,5\n", "line 2 has 4 cells"),
+        ("lat,lon\n48.1,\n", "line 2 has no lon"),
+        ("lat,lon\n48.1,nan\n", "'nan' is not a number"),
+        ("lat,lon\n148.1,11\n", "not a possible latitude"),
+        (CLEAN + "D,11.5,48.1\n", "D is .* km from the other sites"),
+        ("lat,latitude,lon\n1,2,3\n", "several columns"),
+        ("48.1,11.5\n", "no header row"),
+        ("lat,lon\n", "no rows"),
+        ("id,x,y\na,1,2\nTotal,1,2\n", "summary row"),
+        (b"PK\x03\x04", "workbook"),
+    ],
+)
+def test_ambiguity_is_named(tmp_path, content, cause):
+    with pytest.raises(InputError, match=cause):
+        read(tmp_path, content)
+
+
+def test_users_from_a_second_file(tmp_path):
+    (tmp_path / "aps.csv").write_text("x,y\n0,0\n3000,0\n")
+    (tmp_path / "users.csv").write_text("x,y\n1000,0\n0,0\n3000,100\n")
+    r = simulate("sites", 1, sites=str(tmp_path / "aps.csv"), users=str(tmp_path / "users.csv"), strongest_aps=1)
+    assert r.coverage.tolist() == [[True, False], [True, False], [False, True]]
+    np.testing.assert_allclose(r.gains[:, 0][:2] / r.gains[2, 1], [10**-3.76, 10**3.76])
+
+
+def test_real_gateways_go_through_train_evaluate_and_the_map(run):
+    scenario = [
+        "scenario=sites",
+        f"scenario.sites={shared_file('data/bonn_gateways.csv')}",
+        "scenario.users_per_cell=40",
+    ]
+    run("train", *scenario, "trainer.max_steps=2", "training.validation_deployments=1", "output_dir=run")
+    run(
+        "evaluate",
+        *scenario,
+        "checkpoint=run/version_0/best.ckpt",
+        "trials=2",
+        "state_evolution=false",
+        "output_dir=out",
+    )
+    summary = json.loads(Path("out/results.json").read_text())["detectors"]["unfolded"]
+    assert summary["edr_counts"][1] == 2 * 2 * 9 * 40 and summary["edr"] < 0.03
+    assert Path("out/map.png").exists()

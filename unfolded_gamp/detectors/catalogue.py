@@ -1,0 +1,58 @@
+"""Detectors by name."""
+
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from unfolded_gamp.detectors.amp import SiAmpDetector, VampDetector
+from unfolded_gamp.detectors.base import Detector
+from unfolded_gamp.detectors.checkpoints import NEUTRAL, UNTRAINED, load_checkpoint
+from unfolded_gamp.detectors.covariance import CovarianceDetector
+from unfolded_gamp.detectors.stack import (
+    AnalyticDetector,
+    CsMmvGampDetector,
+    RobustDetector,
+    UnfoldedDetector,
+    untrained_detector,
+)
+from unfolded_gamp.errors import require, require_choice
+
+DETECTORS: dict[str, Callable[..., Detector]] = {
+    kind.name: kind
+    for kind in (
+        AnalyticDetector,
+        UnfoldedDetector,
+        RobustDetector,
+        CsMmvGampDetector,
+        VampDetector,
+        SiAmpDetector,
+        CovarianceDetector,
+    )
+}
+
+
+def make_detector(name: str = "robust", checkpoint: str | Path | None = None, **options: Any) -> Detector:
+    """Build a detector. An option that is None keeps the detector's default.
+
+    Args:
+        checkpoint: for ``unfolded``: a file, a shipped name (default ``general``), ``neutral`` for
+            layers that equal ``analytic``, or ``untrained`` for those that training starts from.
+        options: the detector's own arguments, such as ``iterations``, ``tolerance`` and ``learn_noise``.
+    """
+    require_choice("detector", name, DETECTORS)
+    require(checkpoint is None or name == "unfolded", f"checkpoint={checkpoint} needs detector=unfolded, not {name}")
+    accepted = inspect.signature(DETECTORS[name]).parameters
+    options = {key: value for key, value in options.items() if value is not None}
+    if "learn_noise" not in accepted:
+        options.pop("learn_noise", None)
+    for key in options:
+        require(key in accepted, f"detector={name} has no option {key}")
+    if name != "unfolded" or checkpoint == NEUTRAL:
+        return DETECTORS[name](**options)
+    if checkpoint == UNTRAINED:
+        return untrained_detector(**options)
+    form = options.pop("form", None)
+    detector = load_checkpoint(checkpoint or "general", **options)
+    require(form in (None, detector.form.name), f"detector.form={form}, but the checkpoint's is {detector.form.name}")
+    return detector

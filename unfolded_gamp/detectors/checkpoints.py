@@ -1,0 +1,117 @@
+"""Checkpoints of the unfolded detector. They hold plain data only, and are read with ``weights_only=True``."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from unfolded_gamp.atomic import replacing
+from unfolded_gamp.detectors.stack import UnfoldedDetector
+from unfolded_gamp.errors import InputError, require, warn
+from unfolded_gamp.gamp.controls import HIGHEST, LOWEST, Controls
+from unfolded_gamp.system.deployment import Deployment
+
+FORMAT_VERSION = 1
+ENTRY = "unfolded_gamp"
+# Names that stand for layers without a file.
+NEUTRAL, UNTRAINED = "neutral", "untrained"
+_SHIPPED = Path(__file__).parent.parent / "checkpoints"
+# How far beyond its training range, as a factor, a checkpoint is used without a warning.
+_MARGIN = 2.0
+
+
+def shipped_checkpoints() -> list[str]:
+    return sorted(path.stem for path in _SHIPPED.glob("*.ckpt"))
+
+
+def pack(detector: UnfoldedDetector) -> dict[str, Any]:
+    """The entry that makes a file a checkpoint of ours. Lightning's checkpoints carry it too."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "form": detector.form.name,
+        "learn_noise": detector.learn_noise,
+        "cavity": detector.cavity,
+        "controls": detector.schedule(),
+        "provenance": detector.provenance,
+    }
+
+
+def save_checkpoint(path: Path, detector: UnfoldedDetector) -> None:
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        torch.save({ENTRY: pack(detector)}, file)
+
+
+def read_checkpoint(source: str | Path) -> dict[str, Any]:
+    """The whole content of a file, or of the shipped checkpoint of that name."""
+    shipped = shipped_checkpoints()
+    path = _SHIPPED / f"{source}.ckpt" if source in shipped else Path(source).expanduser()
+    require(
+        path.is_file(), f"checkpoint {source} is neither a file nor one of: {', '.join([*shipped, NEUTRAL, UNTRAINED])}"
+    )
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception:  # torch raises many types for a damaged file
+        raise InputError(f"checkpoint {source} is damaged, or holds more than tensors and plain data") from None
+    require(
+        isinstance(content, dict) and isinstance(content.get(ENTRY), dict),
+        f"checkpoint {source} was not written by unfolded_gamp",
+    )
+    version = content[ENTRY].get("format_version")
+    require(
+        version == FORMAT_VERSION,
+        f"checkpoint {source} has format version {version}; this release reads {FORMAT_VERSION}, so upgrade it",
+    )
+    return content
+
+
+def load_checkpoint(
+    source: str | Path,
+    iterations: int | None = None,
+    tolerance: float = 0.0,
+    learn_noise: bool | None = None,
+    cavity: bool | None = None,
+) -> UnfoldedDetector:
+    """The detector as it was trained. ``iterations`` keeps only its first layers."""
+    entry = read_checkpoint(source)[ENTRY]
+    try:
+        columns = [[float(value) for value in entry["controls"][name]] for name in Controls._fields]
+        schedule = [Controls(*row) for row in zip(*columns, strict=True)]
+        form, provenance = str(entry["form"]), dict(entry["provenance"])
+        learn_noise = bool(entry["learn_noise"]) if learn_noise is None else learn_noise
+        cavity = bool(entry["cavity"]) if cavity is None else cavity
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"checkpoint {source} is incomplete") from None
+    for name, column, lowest, highest in zip(Controls._fields, columns, LOWEST, HIGHEST, strict=True):
+        in_range = all(lowest - 1e-6 <= value <= highest + 1e-6 for value in column)
+        require(in_range, f"checkpoint {source} has a {name} that is NaN or outside [{lowest}, {highest}]")
+    detector = UnfoldedDetector(
+        len(schedule) if iterations is None else iterations, tolerance, learn_noise, form, schedule, cavity
+    )
+    detector.provenance = provenance
+    return detector
+
+
+def operating_point(deployment: Deployment) -> dict[str, float]:
+    """The quantities by which a training range is stated."""
+    per_ap = deployment.n_users / deployment.n_aps
+    return {
+        "antennas": float(deployment.antennas),
+        "pilot symbols per user and AP": deployment.pilot_length / per_ap,
+        "active users per AP and pilot symbol": (
+            deployment.chain.p_active.mean().item() * per_ap / deployment.pilot_length
+        ),
+    }
+
+
+def warn_if_out_of_range(detector: UnfoldedDetector, deployment: Deployment) -> None:
+    ranges, remarks = detector.provenance.get("ranges", {}), []
+    for name, value in operating_point(deployment).items():
+        lowest, highest = ranges.get(name, (0, math.inf))
+        if not lowest / _MARGIN <= value <= highest * _MARGIN:
+            trained = f"{lowest:.3g}" if lowest == highest else f"{lowest:.3g} to {highest:.3g}"
+            remarks.append(f"{value:.3g} {name}, trained on {trained}")
+    if remarks:
+        warn(f"the checkpoint is far outside its training range ({'; '.join(remarks)}); retrain or use robust")

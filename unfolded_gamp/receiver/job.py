@@ -1,0 +1,183 @@
+"""Detection on one recording: preparation, the frames in order, and the scores."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_gamp.detectors.base import Detection
+from unfolded_gamp.detectors.checkpoints import warn_if_out_of_range
+from unfolded_gamp.detectors.stack import UnfoldedDetector
+from unfolded_gamp.errors import require, require_at_least, warn
+from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.receiver.calibration import ValidationSet
+from unfolded_gamp.receiver.distributed import Share
+from unfolded_gamp.receiver.learning import learn_statistics
+from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.scoring import metrics
+from unfolded_gamp.system.recording import Recording
+from unfolded_gamp.system.scenario import Scenario
+from unfolded_gamp.system.simulator import Simulator
+
+# Received power this many times above or below the stated gains and noise is a mistake, not chance.
+_IMPLAUSIBLE = 1000.0
+
+
+@dataclass
+class JobOptions:
+    """Choices that a recording leaves open.
+
+    Attributes:
+        threshold: added to the detector's LLR threshold.
+        false_alarm: instead, a target false-alarm rate, met by simulating the recording's own network.
+        strongest_aps: cover each user by its K strongest APs, in place of the recording's coverage.
+    """
+
+    threshold: float | None = None
+    false_alarm: float | None = None
+    strongest_aps: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require(None in (self.threshold, self.false_alarm), "give threshold or false_alarm, not both")
+        require(np.isfinite(self.threshold or 0), f"threshold must be finite, got {self.threshold}")
+        if self.strongest_aps is not None:
+            require_at_least("strongest_aps", self.strongest_aps, 1)
+
+
+@dataclass
+class WindowLog:
+    """One item per window, in order."""
+
+    first_frame: list[int] = field(default_factory=list)
+    iterations: list[int] = field(default_factory=list)
+    converged: list[bool] = field(default_factory=list)
+    diverged: list[bool] = field(default_factory=list)
+
+
+class DetectionJob:
+    """Construction learns what is missing and lays out the network; `run` then detects.
+
+    Args:
+        recording: already checked by `io.cleaning.clean_recording`.
+        shared: this process is one rank of a `torch.distributed` group.
+    """
+
+    def __init__(
+        self,
+        recording: Recording,
+        receiver: Receiver,
+        options: JobOptions,
+        device: torch.device,
+        dtype: torch.dtype,
+        shared: bool = False,
+    ) -> None:
+        if shared:
+            missing = " and ".join(recording.unknowns)
+            require(not missing, f"learning {missing} needs every AP's signals; give the values when distributed")
+            require(options.false_alarm is None, "false_alarm needs the whole network; give threshold when distributed")
+        learned = learn_statistics(recording, device, dtype, options.strongest_aps)
+        self.learned = {name: getattr(learned, name) for name in recording.unknowns}
+        deployment = learned.deployment(device, options.strongest_aps)
+        self.share = Share(deployment, dtype) if shared else None
+        self.network = self.share.network if self.share else Network.build(deployment, dtype)
+        if self.share and receiver.batch_size is None:
+            receiver = replace(receiver, batch_size=self.share.batch_size(receiver.window.size, deployment.antennas))
+        self.receiver, self.windows = receiver, WindowLog()
+        if len(uncovered := deployment.uncovered_users):
+            warn(f"no AP covers {len(uncovered)} of the users ({_listed(uncovered.tolist())}); they get the prior")
+        if isinstance(receiver.detector, UnfoldedDetector):
+            warn_if_out_of_range(receiver.detector, deployment)
+        self.threshold_shift = options.threshold or 0.0
+        if options.false_alarm is not None:
+            draws = ValidationSet(Simulator(Scenario(), options.seed, device), deployment, self.network)
+            self.threshold_shift = draws.false_alarm_threshold(receiver, options.false_alarm)
+        # The network holds the pilots that it needs, and under torchrun only this rank's.
+        self.deployment = deployment.without_pilots()
+        self.recording = replace(learned, pilots=learned.pilots[:, :0].copy())
+        self._scores: list[dict[str, Tensor]] = []
+        self._blank_frames: list[int] = []
+        self._dead_signals, self._power = 0, 0.0
+        if recording.link_channels is not None and recording.link_channels.shape[1] != len(deployment.links):
+            warn("link_channels does not match the links in coverage, so the estimates are not scored")
+            self.recording.link_channels = None
+
+    def run(self) -> Iterator[Detection]:
+        """What each window decided, [1, frames, ...], in order. Warnings follow the last one."""
+        recording, position = self.recording, 0
+        activity = None if recording.activity is None else iter(recording.activity)
+        channels = self._true_link_channels()
+        for part in self.receiver.decide(self.network, self._frames(), recording.n_frames):
+            part = replace(part, threshold=part.threshold + self.threshold_shift)
+            if self.share:
+                part = self.share.collect(part)
+            count = part.llr.shape[1]
+            scores: dict[str, Tensor] = {}
+            if activity is not None:
+                scores |= metrics.count_decisions(part.active, self._take(activity, count))
+            if channels is not None and part.estimates.shape[2] == len(self.deployment.links):
+                scores |= metrics.measure_estimates(self.deployment, part.estimates, self._take(channels, count))
+            self._scores.append(scores)
+            self.windows.first_frame.append(position)
+            for name in ("iterations", "converged", "diverged"):
+                getattr(self.windows, name).append(getattr(part, name).item())
+            position += count
+            yield part
+        self._warn()
+
+    def scores(self) -> dict[str, Any]:
+        """As `metrics.summarise`, with stretches of one window's length as the trials. Empty without truth."""
+        size, grouped = self.receiver.window.size, {}
+        by_frame = {name: torch.cat([part[name][0] for part in self._scores]).cpu().numpy() for name in self._scores[0]}
+        for name, values in by_frame.items():
+            grouped[name] = np.pad(values, (0, -len(values) % size)).reshape(-1, size)
+        summary = metrics.summarise(grouped)
+        return summary | ({"mse": float(by_frame["mse"].mean())} if "mse" in by_frame else {})
+
+    def _take(self, frames: Iterator[np.ndarray], count: int) -> Tensor:
+        return torch.from_numpy(np.stack(list(islice(frames, count))))[None].to(self.network.device)
+
+    def _true_link_channels(self) -> Iterator[np.ndarray] | None:
+        if self.recording.channels is not None:
+            users, aps = self.deployment.links.pairs.cpu().numpy().T
+            return (frame[users, aps] for frame in self.recording.channels)
+        return None if self.recording.link_channels is None else iter(self.recording.link_channels)
+
+    def _frames(self) -> Iterator[Tensor]:
+        for number, frame in enumerate(self.recording.received):
+            alive = frame.any(1)
+            if alive.any():
+                self._dead_signals += int((~alive).sum())
+                self._power = max(self._power, float(np.square(np.abs(frame), dtype=np.float64).mean()))
+            else:
+                self._blank_frames.append(number)
+            yield torch.from_numpy(np.array(frame, order="C"))[None]
+
+    def _warn(self) -> None:
+        windows, deployment = self.windows, self.deployment
+        if self._blank_frames:
+            warn(f"received is all zero in frames {_listed(self._blank_frames)}; they count as missing data")
+        if self._dead_signals:
+            warn(f"an antenna gave only zeros in a frame {self._dead_signals} times; that counts as missing data")
+        noise, links = deployment.noise_variance.mean().item(), deployment.links
+        energies = 1 if deployment.pilot_energies is None else deployment.pilot_energies[links.users]
+        everyone = (links.gains * energies).sum().item() / (deployment.pilot_length * deployment.n_aps)
+        if self._power and not noise / _IMPLAUSIBLE < self._power < (noise + everyone) * _IMPLAUSIBLE:
+            warn(f"received has power {self._power:.2g}, beyond what gains and noise_variance allow; check units")
+        for flags, verb in (
+            ([not flag for flag in windows.converged], "did not converge"),
+            (windows.diverged, "diverged, and hold the prior"),
+        ):
+            if frames := [frame for frame, flag in zip(windows.first_frame, flags, strict=True) if flag]:
+                advice = (
+                    "raise detector.iterations" if self.receiver.detector.name == "robust" else "try detector=robust"
+                )
+                warn(f"{len(frames)} of {len(flags)} windows {verb} (first frames {_listed(frames)}); {advice}")
+
+
+def _listed(indices: list[int]) -> str:
+    return ", ".join(map(str, indices[:5])) + (", ..." if len(indices) > 5 else "") + ", counted from 0"

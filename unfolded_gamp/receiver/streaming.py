@@ -1,0 +1,234 @@
+"""Detection on a live stream of frames."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_gamp.detectors.base import Detection, Detector
+from unfolded_gamp.detectors.stack import LayerStack
+from unfolded_gamp.detectors.stopping import unsettled
+from unfolded_gamp.errors import InputError, require, require_at_least
+from unfolded_gamp.gamp.controls import by_frame
+from unfolded_gamp.gamp.layer import initial_state
+from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.gamp.observation import Observation
+from unfolded_gamp.gamp.refinement import carry_forward, refine_activity
+from unfolded_gamp.gamp.state import BlockState, State
+from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
+
+STATE_VERSION = 1
+_BY_LINK = ("mean", "anchor", "evidence")
+# Iterations that a frame gets over its stay in the window, by default. Several antennas settle more slowly.
+_ONE_ANTENNA_BUDGET, _ANTENNAS_BUDGET = 12, 24
+# A stream spends a fixed budget, so a step is flagged only if it ends far from settled.
+_SETTLED = 0.1
+
+
+def default_iterations(lag: int, step: int, antennas: int) -> int:
+    budget = _ONE_ANTENNA_BUDGET if antennas == 1 else _ANTENNAS_BUDGET
+    return max(budget * step // (lag + step), budget // 3)
+
+
+class StreamingDetector:
+    """Takes frames as they arrive, and decides each one ``lag`` frames later, in constant memory.
+
+    The window holds the lag + step frames that are not yet decided. They keep their messages from step to
+    step; decided frames leave, and live on in the forward Markov message.
+
+    Args:
+        detector: a stack of GAMP layers: analytic, cs_mmv_gamp, robust or unfolded.
+        lag: frames that arrive after a frame before it is decided, at the least.
+        step: frames decided at once. The mean latency is lag + (step - 1)/2.
+        iterations: per step. By default a frame gets about 12 over its stay, or 24 with several antennas.
+    """
+
+    def __init__(
+        self,
+        detector: Detector,
+        network: Network,
+        lag: int = 1,
+        step: int = 1,
+        iterations: int | None = None,
+        fronthaul: Fronthaul | None = None,
+    ) -> None:
+        if not isinstance(detector, LayerStack):
+            raise InputError(f"detector={detector.name} works frame by frame and has no state to stream")
+        require_at_least("lag", lag, 0)
+        require_at_least("step", step, 1)
+        require_at_least("iterations", 1 if iterations is None else iterations, 1)
+        self.detector, self.lag, self.step, self.iterations = detector, lag, step, iterations
+        self.fronthaul = fronthaul or Fronthaul()
+        self._whole = detector.adapt(network)
+        self._network = self.fronthaul.detection_network(self._whole)
+        self._reset()
+
+    def _reset(self) -> None:
+        self.frames_received = self.frames_decided = 0
+        self._pending: list[Tensor] = []
+        self._shape: tuple[int, ...] | None = None
+        self._depths = [0] * (self.lag + self.step)
+        self._window: tuple[Observation, State, CentralUnit] | None = None
+
+    def push(self, frame: Tensor | np.ndarray) -> Detection | None:
+        """Take one frame, [U, L, M] complex, or one for each of B parallel streams, [B, U, L, M].
+
+        Returns the frames that this decides, oldest first, as [B, frames, ...]; or None if there are none.
+        """
+        received = torch.as_tensor(frame).to(self._whole.device, copy=True)
+        received = received[None] if received.ndim == 3 else received
+        expected = self._shape or (*received.shape[:1], self._whole.n_aps, self._whole.pilot_length)
+        require(
+            received.ndim == 4 and received.shape[: len(expected)] == expected,
+            f"a frame has shape {list(frame.shape)}; expected [U, L, M] with "
+            f"U={self._whole.n_aps}, L={self._whole.pilot_length} and the same M every time",
+        )
+        require(received.isfinite().all(), f"frame {self.frames_received} holds NaN or Inf")
+        self._shape = tuple(received.shape)
+        self._pending.append(received)
+        self.frames_received += 1
+        return self._advance(self.frames_received) if len(self._pending) == self.step else None
+
+    def flush(self) -> Detection | None:
+        """Decide every frame that is still waiting, and start a new stream."""
+        results = []
+        arrived = self.frames_received - len(self._pending)
+        while self._shape and self.frames_decided < self.frames_received:
+            blank = torch.zeros(self._shape, dtype=torch.complex64, device=self._whole.device)
+            self._pending += [blank] * (self.step - len(self._pending))
+            arrived += self.step
+            results.append(self._advance(arrived))
+        self._reset()
+        decided = [result for result in results if result is not None]
+        return Detection.in_sequence(decided) if decided else None
+
+    @torch.no_grad()
+    def _advance(self, arrived: int) -> Detection | None:
+        """Slide, iterate, and return those of the oldest ``step`` frames that were really received."""
+        network, detector = self._network, self.detector
+        seen, state, central = self._slide(torch.stack(self._pending, 1))
+        self._pending = []
+        iterations = self.iterations or default_iterations(self.lag, self.step, seen.samples.shape[4])
+        for _ in range(iterations):
+            controls = by_frame([detector.controls_at(depth, network.dtype) for depth in self._depths], state.llr)
+            old, state = state, detector.gamp_layers[0](network, seen, state, controls)
+            self._depths = [depth + 1 for depth in self._depths]
+        settled = unsettled(network, old, state, slice(self.step)) < _SETTLED
+        final = detector.finish(network, seen, state)
+        local = detector.conclude(network, final, controls.threshold, iterations, settled)
+        if local.diverged.any():
+            state = _restart(state, initial_state(network, seen, detector.form), local.diverged)
+        self._window = seen, state, central
+
+        start = arrived - self.lag - self.step
+        first, last = self.frames_decided, min(start + self.step, self.frames_received)
+        result = central.decide(local, self.step)
+        if last <= first:
+            return None
+        self.frames_decided = last
+        return result.of_frames(slice(first - start, last - start))
+
+    def _slide(self, received: Tensor) -> tuple[Observation, State, CentralUnit]:
+        network, form, step = self._network, self.detector.form, self.step
+        if self._window is None:
+            # All-zero frames are missing data, so they fill the window before the stream begins.
+            blank = received.new_zeros(len(received), self.lag, *received.shape[2:])
+            seen = self.fronthaul.observe(network, torch.cat([blank, received], 1))
+            central = CentralUnit(self.fronthaul, self._whole, received.shape[-1])
+            return seen, initial_state(network, seen, form), central
+
+        def shift(old: Tensor, new: Tensor) -> Tensor:
+            return torch.cat([old[:, :, step:], new], 2)
+
+        seen, state, central = self._window
+        arrivals = self.fronthaul.observe(network, received)
+        fresh = initial_state(network, arrivals, form)
+        blocks = tuple(
+            old.map(shift, replace(new, noise=old.noise[:, :, -1:].expand_as(new.noise)))
+            for old, new in zip(state.blocks, fresh.blocks, strict=True)
+        )
+        prior = carry_forward(state.evidence[:, :step], network.chain, state.prior)
+        evidence = torch.cat([state.evidence[:, step:], fresh.evidence], 1)
+        self._depths = self._depths[step:] + [0] * step
+        state = State(blocks, prior, evidence, refine_activity(evidence, network.chain, prior))
+        return seen.map(shift, arrivals), state, central
+
+    def _identity(self) -> dict[str, Any]:
+        network = self._whole
+        return {
+            "detector": self.detector.describe(),
+            "lag, step and iterations": [self.lag, self.step, self.iterations],
+            "fronthaul": asdict(self.fronthaul),
+            "network": [network.n_users, network.pilot_length, network.n_links, int(network.link_users.sum())],
+        }
+
+    def state_dict(self) -> dict[str, Any]:
+        """Everything needed to go on, as tensors and plain data that `torch.load` reads with weights_only.
+
+        Messages are stored AP by AP, so a machine that groups APs differently can restore them.
+        """
+        saved: dict[str, Any] = {
+            "version": STATE_VERSION,
+            "identity": self._identity(),
+            "counts": [self.frames_received, self.frames_decided],
+            "pending": list(self._pending),
+            "shape": self._shape,
+            "depths": list(self._depths),
+        }
+        if self._window is not None:
+            seen, state, central = self._window
+            saved["aps"] = {}
+            for block, messages in zip(self._network.blocks, state.blocks, strict=True):
+                own = {**seen.of_aps(block.rows).tensors(), **messages.tensors()}
+                for row, ap in enumerate(self._network.aps[block.rows].tolist()):
+                    saved["aps"][ap] = {
+                        name: value[row, ..., : block.counts[row] if name in _BY_LINK else None].clone()
+                        for name, value in own.items()
+                        if value is not None
+                    }
+            saved["users"] = [state.prior, state.evidence, state.llr, central.held, central.prior]
+        return saved
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        """Go on from `state_dict`. The detector, network and settings must be the same."""
+        require(saved.get("version") == STATE_VERSION, f"unknown stream state version {saved.get('version')}")
+        for name, value in self._identity().items():
+            require(saved["identity"][name] == value, f"the stream was saved with a different {name}")
+        network = self._network
+        self._reset()
+        self.frames_received, self.frames_decided = saved["counts"]
+        self._pending = [frame.to(network.device) for frame in saved["pending"]]
+        self._shape, self._depths = saved["shape"], list(saved["depths"])
+        if "aps" not in saved:
+            return
+
+        def stack(name: str, aps: Tensor) -> Tensor:
+            values = [saved["aps"][ap][name].to(network.device) for ap in aps.tolist()]
+            width = max(value.shape[-1] for value in values)
+            padded = torch.stack([torch.nn.functional.pad(v, (0, width - v.shape[-1])) for v in values])
+            return padded if name in ("lower", "upper") else padded.to(network.dtype)
+
+        names = next(iter(saved["aps"].values())).keys()
+        seen = Observation(**{name: stack(name, network.aps) for name in Observation.__match_args__ if name in names})
+        blocks = tuple(
+            BlockState(*(stack(name, network.aps[block.rows]) for name in BlockState.__match_args__))
+            for block in network.blocks
+        )
+        users: list[Any] = [
+            None if value is None else value.to(network.device, network.dtype) for value in saved["users"]
+        ]
+        central = CentralUnit(self.fronthaul, self._whole, seen.samples.shape[4])
+        central.held, central.prior = users[3:]
+        self._window = seen, State(blocks, *users[:3]), central
+
+
+def _restart(state: State, fresh: State, streams: Tensor) -> State:
+    """Replace the chosen streams' messages, so that one overflow does not spoil every later frame."""
+    blocks = tuple(
+        old.map(lambda a, b: torch.where(streams.view(-1, 1, 1, 1, 1), b, a), new)
+        for old, new in zip(state.blocks, fresh.blocks, strict=True)
+    )
+    evidence = torch.where(streams[:, None, None], fresh.evidence, state.evidence)
+    return State(blocks, state.prior, evidence, torch.where(streams[:, None, None], fresh.llr, state.llr))

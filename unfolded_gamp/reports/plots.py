@@ -1,0 +1,120 @@
+"""Plots of one comparison, and the map."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from unfolded_gamp.reports.figures import COLOURS, line_style, new_figure
+
+
+def _positive(values: Sequence[float]) -> np.ndarray:
+    """A logarithmic axis has no place for zero."""
+    return np.ma.masked_less_equal(values, 0)
+
+
+def plot_by_iteration(results: Mapping[str, Any], quantities: Sequence[str] = ("edr",)) -> Figure:
+    """Measured curves, with state evolution dashed. A detector with no curve is a level line."""
+    titles = {"edr": "Error detection ratio", "mse": "MSE / noise variance"}
+    figure, axes = new_figure(len(quantities), width=5.6)
+    labels = list(results["detectors"] or results["state_evolution"])
+    several = len(results["state_evolution"]) > 1
+    for panel, quantity in zip(axes, quantities, strict=True):
+        panel.set(xlabel="Iteration", ylabel=titles[quantity], yscale="log", xlim=(0, 51))
+        for number, (label, summary) in enumerate(results["detectors"].items()):
+            style = line_style(number)
+            if not summary["edr"] and quantity == "edr":
+                bound = summary["edr_interval"][1]
+                panel.axhline(bound, color=style["color"], linestyle=":", label=f"{label}: no errors, upper bound")
+            elif curve := summary.get(f"{quantity}_by_iteration"):
+                marks = sorted({*range(number % 4, len(curve), 4), len(curve) - 1})
+                panel.plot(
+                    range(1, len(curve) + 1),
+                    _positive(curve),
+                    label=label,
+                    markevery=marks,
+                    zorder=9 - number / 10,
+                    **style,
+                )
+                if not np.isclose(curve[-1], summary[quantity]):
+                    # What follows the iterations (the leave-one-out step, a tuned threshold) is a star.
+                    panel.plot(
+                        summary["iterations"], summary[quantity], "*", color=style["color"], label=f"{label}, final"
+                    )
+                panel.set_xlim(0, max(panel.get_xlim()[1], min(len(curve), 1.5 * summary["iterations"]) + 1))
+            else:
+                panel.axhline(summary[quantity], color=style["color"], linestyle=":", label=f"{label} (final)")
+        for number, (label, prediction) in enumerate(results["state_evolution"].items()):
+            curve = prediction[f"{quantity}_by_iteration"]
+            colour = line_style(labels.index(label))["color"] if several else "black"
+            name = None if number else "state evolution"
+            panel.plot(range(1, len(curve) + 1), _positive(curve), "--", color=colour, linewidth=1, label=name)
+    axes[0].legend(fontsize=8)
+    return figure
+
+
+def plot_tradeoff(results: Mapping[str, Any]) -> Figure:
+    """Misses against false alarms as the threshold moves. A marker shows the threshold in use."""
+    figure, (panel,) = new_figure(width=5.6)
+    panel.set(xlabel="False-alarm rate", ylabel="Miss rate", xscale="log", yscale="log")
+    lowest = [1e-3, 1e-2]
+    for number, (label, summary) in enumerate(results["detectors"].items()):
+        curve = summary["tradeoff"]
+        rates = [_positive(curve[name]) for name in ("false_alarm_rate", "miss_rate")]
+        panel.plot(
+            *rates,
+            label=label,
+            markevery=[curve["threshold_shift"].index(0)],
+            **{**line_style(number), "markersize": 7},
+        )
+        lowest = [
+            min(low, (summary[name] or 1) / 10)
+            for low, name in zip(lowest, ("false_alarm_rate", "miss_rate"), strict=True)
+        ]
+    panel.set(xlim=(lowest[0], 1), ylim=(lowest[1], 1))
+    panel.legend(fontsize=8)
+    return figure
+
+
+def plot_map(
+    aps: np.ndarray,
+    users: np.ndarray,
+    active: np.ndarray,
+    activity: np.ndarray | None,
+    title: str,
+    ap_names: Sequence[str] = (),
+) -> Figure:
+    """One frame. Positions are [count, 2] in metres; ``active`` and the truth ``activity`` are [N] bool."""
+    figure, (panel,) = new_figure(width=7.5, height=6.5)
+    truth = active if activity is None else activity
+    size = float(np.clip(30_000 / len(users), 3, 22))
+    groups = [
+        ("inactive", ~truth & ~active, "#C8C8C8", ".", 0.6),
+        ("active" if activity is None else "hits", truth & active, COLOURS[0], "o", 1),
+        ("misses", truth & ~active, COLOURS[1], "X", 2.5),
+        ("false alarms", ~truth & active, COLOURS[2], "s", 2),
+    ]
+    for name, chosen, colour, marker, scale in groups[: 2 if activity is None else None]:
+        label = f"{name} ({chosen.sum():,})"
+        panel.scatter(
+            users[chosen, 0] / 1000,
+            users[chosen, 1] / 1000,
+            size * scale,
+            colour,
+            marker=marker,
+            linewidths=0,
+            label=label,
+            rasterized=True,
+        )
+    panel.scatter(
+        aps[:, 0] / 1000, aps[:, 1] / 1000, 70, "black", marker="^", edgecolors="white", label=f"APs ({len(aps)})"
+    )
+    for name, position in zip(ap_names if len(aps) <= 40 else (), aps / 1000, strict=False):
+        # Names are the user's text, so a dollar sign must not start mathematics.
+        panel.annotate(name, position, (5, 5), textcoords="offset points", fontsize=8, parse_math=False)
+    panel.set(xlabel="East (km)", ylabel="North (km)")
+    panel.set_aspect("equal", adjustable="datalim")
+    panel.set_title(title, parse_math=False)
+    figure.legend(loc="outside lower center", ncols=5, fontsize=8)
+    return figure

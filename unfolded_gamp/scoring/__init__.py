@@ -1,0 +1,1 @@
+"""Decisions and estimates against the truth, with intervals."""

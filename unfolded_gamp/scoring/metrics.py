@@ -1,0 +1,84 @@
+"""Scores of detections against the truth."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_gamp.scoring.intervals import rate_interval, ratio_half_width
+from unfolded_gamp.system.deployment import Deployment
+
+# Thresholds, relative to a detector's own, for the curve of misses against false alarms.
+THRESHOLDS = np.arange(-15, 15.01, 0.25)
+
+
+def count_decisions(active: Tensor, activity: Tensor) -> dict[str, Tensor]:
+    """Counts by frame, [B, T], from decisions and truth [B, T, N]."""
+    return {
+        "misses": (activity & ~active).sum(-1),
+        "false_alarms": (active & ~activity).sum(-1),
+        "actives": activity.sum(-1),
+        "inactives": (~activity).sum(-1),
+    }
+
+
+def measure_estimates(deployment: Deployment, estimates: Tensor, channels: Tensor) -> dict[str, Tensor]:
+    """Sums by frame, [B, T], from estimates and truth [B, T, E, M]. Energies are in units of the mean noise."""
+    links, noise = deployment.links, deployment.noise_variance
+    scale = noise.mean().rsqrt().item()
+
+    def energies(values: Tensor) -> Tensor:
+        parts = torch.view_as_real((values * scale).contiguous()).flatten(-2)
+        return torch.einsum("btei,btei->bte", parts, parts).double() / values.shape[-1]
+
+    error, energy = energies(estimates - channels), energies(channels)
+    live = (energy > 0) & (links.gains > 0)
+    per_ap = torch.tensor(links.counts, device=noise.device)
+    return {
+        "error": error.sum(-1),
+        "energy": energy.sum(-1),
+        "mse": error @ (noise.mean() / (noise * per_ap)[links.aps]) / (per_ap > 0).sum(),
+        "link_error": torch.where(live, error * (noise.mean() / links.gains), 0).sum(-1),
+        "live_links": live.sum(-1),
+    }
+
+
+def count_above(margin: Tensor, activity: Tensor) -> Tensor:
+    """[2, thresholds]: how many inactive and how many active users have a ``margin`` above each threshold."""
+    bins = len(THRESHOLDS) + 1
+    index = torch.bucketize(margin.contiguous(), margin.new_tensor(THRESHOLDS)) + bins * activity
+    return torch.bincount(index.flatten(), minlength=2 * bins).view(2, bins).flip(1).cumsum(1).flip(1)[:, 1:]
+
+
+def decibels(numerator: float, denominator: float = 1.0) -> float | None:
+    """None, not NaN, where there is nothing to compare."""
+    return float(10 * np.log10(numerator / denominator)) if numerator > 0 and denominator > 0 else None
+
+
+def summarise(scores: Mapping[str, np.ndarray], clusters: np.ndarray | None = None) -> dict[str, Any]:
+    """Rates with counts and 95% intervals, and NMSE, from arrays [trials, frames]. Missing scores are left out."""
+    sums = {name: values.sum(1) for name, values in scores.items() if values.ndim == 2}
+    summary: dict[str, Any] = {}
+    if "misses" in sums:
+        for name, counts, totals in (
+            ("edr", sums["misses"] + sums["false_alarms"], sums["actives"] + sums["inactives"]),
+            ("miss_rate", sums["misses"], sums["actives"]),
+            ("false_alarm_rate", sums["false_alarms"], sums["inactives"]),
+        ):
+            summary[name] = float(counts.sum() / totals.sum()) if totals.sum() else None
+            summary[f"{name}_interval"] = list(rate_interval(counts, totals, clusters))
+            summary[f"{name}_counts"] = [int(counts.sum()), int(totals.sum())]
+    if "error" in sums:
+        defined = (scores["energy"] > 0) & (scores["error"] > 0)
+        by_frame = 10 * np.log10(np.divide(scores["error"], scores["energy"], np.ones(defined.shape), where=defined))
+        half_width = ratio_half_width(by_frame.sum(1), defined.sum(1), clusters)
+        summary |= {
+            "nmse_db": float(by_frame.sum() / defined.sum()) if defined.any() else None,
+            "nmse_db_half_width": half_width if np.isfinite(half_width) else None,
+            "nmse_pooled_db": decibels(sums["error"].sum(), sums["energy"].sum()),
+            "link_nmse_db": decibels(sums["link_error"].sum(), sums["live_links"].sum()),
+            "mse": float(scores["mse"].mean()),
+        }
+    return summary
