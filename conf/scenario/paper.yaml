@@ -20,7 +20,7 @@ path_loss_1km_db: 128.1
 path_loss_slope_db: 37.6 # per decade of distance
 pilot_energy: per_symbol # or unit: the whole pilot has the energy of one symbol
 
-pilots: gaussian # gaussian, qpsk or zadoff_chu
+pilots: gaussian # gaussian, qpsk, zadoff_chu, binary, correlated or reused
 bursts: markov # markov or fixed
 shadowing_db: 0.0
 gain_error_db: 0.0

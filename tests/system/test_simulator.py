@@ -76,12 +76,34 @@ def test_activity_has_its_probabilities_in_every_frame(model):
     assert frames[:5, ::2].all(0).any() == (model == "markov")
 
 
-@pytest.mark.parametrize("family", PILOT_FAMILIES)
+@pytest.mark.parametrize("family", ["gaussian", "qpsk", "zadoff_chu"])
 def test_pilots_are_distinct_with_unit_energy(family):
     pilots = PILOT_FAMILIES[family](31, 400, torch.Generator().manual_seed(0))
     overlaps = (pilots.mH @ pilots).abs()
     assert overlaps.diagonal().mean() == pytest.approx(1, abs=0.03)
     assert overlaps.triu(1).max() < (31**-0.5 + 1e-4 if family == "zadoff_chu" else 0.9)
+
+
+def test_hard_pilots_have_unit_energy_and_their_defects():
+    binary, correlated, reused = (
+        PILOT_FAMILIES[family](20, 400, torch.Generator().manual_seed(0)).numpy()
+        for family in ("binary", "correlated", "reused")
+    )
+    for pilots in (binary, correlated, reused, PILOT_FAMILIES["binary"](1, 50, torch.Generator()).numpy()):
+        np.testing.assert_allclose(np.linalg.norm(pilots, axis=0), 1, rtol=1e-5)
+    assert ((binary == 0) | (binary == binary.max(0))).all() and (binary == 0).mean() == pytest.approx(0.5, abs=0.02)
+    assert 70 < np.linalg.cond(correlated) < 130
+    overlaps = abs(reused.conj().T @ reused)
+    np.testing.assert_allclose(overlaps, overlaps > 0.5, atol=1e-5)
+    assert ((overlaps > 0.5).sum(0) == 20).all()
+
+
+def test_urban_gains_spread_widely_and_are_all_covered():
+    r = simulate("urban", 1)
+    ranked = np.sort(10 * np.log10(r.gains / r.noise_variance), 1)
+    assert r.coverage.all()
+    np.testing.assert_allclose(np.percentile(ranked[:, -1], [5, 50, 95]), [21, 38, 54], atol=3)
+    assert np.median(ranked[:, -3]) < 0
 
 
 def fading(**changes):

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from unfolded_gamp.system.seeding import normal, uniform
 
+_CONDITION_NUMBER = 100
+
 
 def gaussian_pilots(length: int, n_users: int, generator: torch.Generator) -> Tensor:
     """[L, N] complex64 with CN(0, 1/L) entries. Each user's sequence is contiguous in memory."""
@@ -38,4 +40,34 @@ def zadoff_chu_pilots(length: int, n_users: int, generator: torch.Generator) -> 
     return torch.polar(torch.full_like(phase, length**-0.5), phase).T
 
 
-PILOT_FAMILIES = {"gaussian": gaussian_pilots, "qpsk": qpsk_pilots, "zadoff_chu": zadoff_chu_pilots}
+def binary_pilots(length: int, n_users: int, generator: torch.Generator) -> Tensor:
+    """[L, N] complex64, unit norm: on-off keying, each symbol on with probability 1/2. Their mean is not zero."""
+    draws = uniform(generator, n_users, length)
+    # The lowest draw is always on, so that no pilot is silent.
+    on = ((draws < 0.5) | (draws == draws.amin(1, keepdim=True))).float()
+    return (on * on.sum(1, keepdim=True).rsqrt()).to(torch.complex64).T
+
+
+def correlated_pilots(length: int, n_users: int, generator: torch.Generator) -> Tensor:
+    """[L, N] complex64, unit norm: Gaussian pilots through a filter whose singular values fall geometrically by 100."""
+    rotation = torch.linalg.qr(normal(generator, length, length, dtype=torch.complex64)).Q
+    singular_values = torch.logspace(0, -math.log10(_CONDITION_NUMBER), length, device=generator.device)
+    pilots = (gaussian_pilots(length, n_users, generator).T * singular_values) @ rotation
+    return (pilots / torch.linalg.vector_norm(pilots, dim=1, keepdim=True)).T
+
+
+def reused_pilots(length: int, n_users: int, generator: torch.Generator) -> Tensor:
+    """[L, N] complex64, unit norm: the L orthogonal DFT sequences, dealt out at random to N/L users each."""
+    sequence = uniform(generator, n_users).argsort()[:, None] % length
+    phase = (sequence * torch.arange(length, device=generator.device) % length).float() * (-2 * math.pi / length)
+    return torch.polar(torch.full_like(phase, length**-0.5), phase).T
+
+
+PILOT_FAMILIES = {
+    "gaussian": gaussian_pilots,
+    "qpsk": qpsk_pilots,
+    "zadoff_chu": zadoff_chu_pilots,
+    "binary": binary_pilots,
+    "correlated": correlated_pilots,
+    "reused": reused_pilots,
+}
