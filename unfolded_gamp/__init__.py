@@ -10,17 +10,17 @@ _moved.install()
 
 # Imported on first use, so that `unfolded-gamp --help` does not wait for torch.
 _HOMES = {
-    "AnalyticDetector": "detectors.stack",
+    "AnalyticDetector": "detectors.analytic",
     "DetectionWarning": "errors",
     "Fronthaul": "receiver.fronthaul",
     "InputError": "errors",
     "Network": "gamp.network",
     "Recording": "system.recording",
-    "RobustDetector": "detectors.stack",
+    "RobustDetector": "detectors.robust",
     "Scenario": "system.scenario",
     "Simulator": "system.simulator",
     "StreamingDetector": "receiver.streaming",
-    "UnfoldedDetector": "detectors.stack",
+    "UnfoldedDetector": "detectors.unfolded",
     "Window": "receiver.windows",
     "detect": "api",
     "load_recording": "io.recordings",

@@ -7,12 +7,13 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-# Each old module, and where its names are now. ``old=new`` is a name that changed.
+# Each old module, and where its names are now.
 MOVED = {
     "detectors.distributed": "receiver.distributed",
     "detectors.fronthaul": "receiver.fronthaul",
     "detectors.learning": "receiver.learning",
     "detectors.receiver": "receiver.receiver",
+    "detectors.stack": "detectors.layer_stack detectors.analytic detectors.robust detectors.unfolded",
     "detectors.streaming": "receiver.streaming",
     "detectors.transform_coding": "receiver.transform_coding",
     "detectors.windows": "receiver.windows",
@@ -24,6 +25,9 @@ MOVED = {
     "evaluation.report": "reports.report",
     "evaluation.study_plots": "reports.study_plots",
     "evaluation.tables": "reports.tables",
+    "gamp.cavity": "gamp.steps.ep gamp.layer",
+    "gamp.denoiser": "gamp.priors.isotropic",
+    "gamp.forms": "gamp.block gamp.form _released_forms",
     "io.atomic": "atomic",
     "io.catalogue": "detectors.catalogue",
     "io.checkpoints": "detectors.checkpoints",
@@ -38,12 +42,8 @@ class _OldPaths(MetaPathFinder, Loader):
 
     def exec_module(self, module: ModuleType) -> None:
         for entry in MOVED[module.__name__.partition(".")[2]].split():
-            old, renamed, new = entry.partition("=")
-            if renamed:
-                setattr(module, old, getattr(module, new))
-            else:
-                home = vars(import_module(f"{__package__}.{entry}"))
-                vars(module).update({name: value for name, value in home.items() if not name.startswith("__")})
+            home = vars(import_module(f"{__package__}.{entry}"))
+            vars(module).update({name: value for name, value in home.items() if not name.startswith("__")})
 
 
 def install() -> None:

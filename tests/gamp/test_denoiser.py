@@ -4,7 +4,7 @@ import pytest
 import torch
 from scipy import integrate
 
-from unfolded_gamp.gamp.denoiser import posterior_variance, posterior_weights, weigh_slab
+from unfolded_gamp.gamp.priors.isotropic import posterior_variance, posterior_weights, weigh_slab
 
 
 @pytest.mark.parametrize(("r", "noise", "gain", "prior"), [(0.8, 0.5, 2.0, 0.1), (2.5, 1.0, 0.3, 0.6)])

@@ -1,8 +1,8 @@
 import torch
 from conftest import tiny_case
 
-from unfolded_gamp.gamp.cavity import gaussian_scores
-from unfolded_gamp.gamp.forms import mix_antennas, outer_products
+from unfolded_gamp.gamp.block import mix_antennas, outer_products
+from unfolded_gamp.gamp.steps.ep import gaussian_scores
 
 
 def test_the_cross_antenna_term_equals_complex_arithmetic():

@@ -9,7 +9,7 @@ from unfolded_gamp import __version__
 from unfolded_gamp.cli import settings as parse
 from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.detectors.checkpoints import load_checkpoint
-from unfolded_gamp.detectors.stack import UnfoldedDetector, untrained_detector
+from unfolded_gamp.detectors.unfolded import UnfoldedDetector, untrained_detector
 from unfolded_gamp.errors import require, warn
 from unfolded_gamp.training.draws import DrawSource, Ranges
 from unfolded_gamp.training.module import TrainingSettings, UnfoldedModule

@@ -8,14 +8,12 @@ from torch import Tensor
 from unfolded_gamp.detectors.base import Detection, Detector, Observer
 from unfolded_gamp.detectors.stopping import SETTLED, decision_change, estimate_change
 from unfolded_gamp.errors import require
-from unfolded_gamp.gamp.block import Block, power
-from unfolded_gamp.gamp.denoiser import Slab, posterior_weights, weigh_slab
-from unfolded_gamp.gamp.forms import PooledForm, mix_antennas, outer_products
+from unfolded_gamp.gamp.block import Block, mix_antennas, outer_products, power
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.gamp.observation import Observation, TensorRecord
+from unfolded_gamp.gamp.priors.isotropic import Slab, posterior_weights, weigh_slab
 from unfolded_gamp.gamp.refinement import steady_prior, step_forward
 
-_POOLED = PooledForm()
 # In units of the noise variance. An all-zero frame has no residual at all.
 _LEAST_RESIDUAL = 1e-6
 
@@ -107,7 +105,7 @@ class VampDetector(Detector):
         self, network: Network, seen: Observation, old: list[_AmpState], prior: Tensor
     ) -> tuple[list[_AmpState], Tensor]:
         weighed = [
-            _weigh(block, state, seen.alive[block.rows]) for block, state in zip(network.blocks, old, strict=True)
+            _weigh(block, state, seen.of_aps(block.rows)) for block, state in zip(network.blocks, old, strict=True)
         ]
         evidence = network.fuse((slab.evidence for _, _, slab in weighed), len(prior), 1)
         llr, states = evidence + prior[:, None], []
@@ -122,15 +120,15 @@ class VampDetector(Detector):
         return states, evidence
 
 
-def _weigh(block: Block, state: _AmpState, alive: Tensor) -> tuple[Tensor, Tensor, Slab]:
+def _weigh(block: Block, state: _AmpState, seen: Observation) -> tuple[Tensor, Tensor, Slab]:
     """R = X̂ + AᴴZ, its noise power τ², and the evidence in it.
 
     The published algorithm treats Gaussian pilots as if each had unit norm. ``nominal_energies`` puts back
     the small differences that our exact scaling took out, so that the results are the published ones.
     """
     pseudo = torch.addcmul(state.mean, block.nominal_energies, block.correlate(state.residual))
-    level = _POOLED.average(power(state.residual), alive).clamp(min=_LEAST_RESIDUAL) * block.nominal_energies
-    return pseudo, level, weigh_slab(pseudo, level, block.gains, _POOLED.sharing(alive))
+    level = seen.pool(power(state.residual)).clamp(min=_LEAST_RESIDUAL) * block.nominal_energies
+    return pseudo, level, weigh_slab(pseudo, level, block.gains, seen.live_antennas)
 
 
 class SiAmpDetector(VampDetector):

@@ -6,16 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from unfolded_gamp.detectors.amp import SiAmpDetector, VampDetector
+from unfolded_gamp.detectors.analytic import AnalyticDetector, CsMmvGampDetector
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.checkpoints import NEUTRAL, UNTRAINED, load_checkpoint
 from unfolded_gamp.detectors.covariance import CovarianceDetector
-from unfolded_gamp.detectors.stack import (
-    AnalyticDetector,
-    CsMmvGampDetector,
-    RobustDetector,
-    UnfoldedDetector,
-    untrained_detector,
-)
+from unfolded_gamp.detectors.robust import RobustDetector
+from unfolded_gamp.detectors.unfolded import UnfoldedDetector, untrained_detector
 from unfolded_gamp.errors import require, require_choice
 
 DETECTORS: dict[str, Callable[..., Detector]] = {

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from unfolded_gamp.atomic import replacing
-from unfolded_gamp.detectors.stack import UnfoldedDetector
+from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.errors import InputError, require, warn
 from unfolded_gamp.gamp.controls import HIGHEST, LOWEST, Controls
 from unfolded_gamp.system.deployment import Deployment

@@ -13,7 +13,8 @@ from torch import Tensor
 from unfolded_gamp import __version__
 from unfolded_gamp.detectors.base import Progress
 from unfolded_gamp.detectors.checkpoints import warn_if_out_of_range
-from unfolded_gamp.detectors.stack import LayerStack, UnfoldedDetector
+from unfolded_gamp.detectors.layer_stack import LayerStack
+from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.evaluation.state_evolution import can_predict, evolve
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.hardware import clock, require_memory

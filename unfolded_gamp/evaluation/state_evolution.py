@@ -7,10 +7,10 @@ from torch import Tensor
 
 from unfolded_gamp.errors import require
 from unfolded_gamp.gamp.block import Block, power
-from unfolded_gamp.gamp.denoiser import posterior_variance, posterior_weights, weigh_slab
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.output import output_step
+from unfolded_gamp.gamp.priors.isotropic import posterior_variance, posterior_weights, weigh_slab
 from unfolded_gamp.gamp.refinement import refine_activity, steady_prior
 from unfolded_gamp.hardware import require_memory
 from unfolded_gamp.receiver.fronthaul import Fronthaul, quantise

@@ -26,6 +26,21 @@ def sum_antennas(values: Tensor) -> Tensor:
     return values if values.shape[ANTENNA] == 1 else values.sum(ANTENNA, keepdim=True)
 
 
+def outer_products(vectors: Tensor, weights: Tensor) -> Tensor:
+    """Σ_links weight·v·vᴴ over an AP's antennas, as the real [G, B, T, 2M, 2M] that acts the same way."""
+    antennas = vectors.shape[ANTENNA]
+    moments = (vectors * weights).flatten(3, 4) @ vectors.flatten(3, 4).mT
+    first, second = slice(antennas), slice(antennas, None)
+    real = moments[..., first, first] + moments[..., second, second]
+    imaginary = moments[..., second, first] - moments[..., first, second]
+    return torch.cat([torch.cat([real, -imaginary], -1), torch.cat([imaginary, real], -1)], -2)
+
+
+def mix_antennas(matrix: Tensor, samples: Tensor) -> Tensor:
+    """Apply a matrix from `outer_products` to [G, B, T, 2, M, L]."""
+    return (matrix @ samples.flatten(3, 4)).view(samples.shape)
+
+
 class PilotMatrices(Matrices):
     """[G, 2L, E], real parts above imaginary parts."""
 
@@ -66,6 +81,10 @@ class Block:
     def pilots(self) -> Tensor:
         """[G, 2L, E], real parts above imaginary parts."""
         return self.matrices.values
+
+    @property
+    def pilot_length(self) -> int:
+        return self.pilots.shape[1] // 2
 
     def project(self, channels: Tensor) -> Tensor:
         """A·x: [G, B, T, 2, M, E] to [G, B, T, 2, M, L]."""

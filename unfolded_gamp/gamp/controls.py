@@ -9,6 +9,11 @@ from torch import Tensor
 Control = float | Tensor
 
 
+def is_neutral(value: Control, neutral: float = 1.0) -> bool:
+    """Never reads a tensor, so it never waits for the device."""
+    return not isinstance(value, Tensor) and value == neutral
+
+
 class Controls(NamedTuple):
     """The defaults are neutral: Algorithm 1. A tensor is a scalar, or [T, 1, 1, 1] for one value a frame.
 
@@ -37,9 +42,7 @@ class Controls(NamedTuple):
     cross_antenna: Control = 0.0
 
     def uses(self, name: str) -> bool:
-        """False if the step can be skipped. Never reads a tensor, so it never waits for the device."""
-        value = getattr(self, name)
-        return isinstance(value, Tensor) or value != self._field_defaults[name]
+        return not is_neutral(getattr(self, name), self._field_defaults[name])
 
 
 LOWEST = Controls(0.05, 0.05, -10.0, -10.0, 0.0, 0.0, 0.25, 0.1, 0.25, 0.0)

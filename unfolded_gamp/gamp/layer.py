@@ -1,41 +1,29 @@
 """One iteration of Algorithm 1. Shapes follow `gamp.block`."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor, nn
 
 from unfolded_gamp.gamp.block import Block
-from unfolded_gamp.gamp.controls import HIGHEST, LOWEST, Controls
-from unfolded_gamp.gamp.denoiser import posterior_weights
-from unfolded_gamp.gamp.forms import Form
+from unfolded_gamp.gamp.controls import HIGHEST, LOWEST, Control, Controls
+from unfolded_gamp.gamp.damping import Damping
+from unfolded_gamp.gamp.form import POOLED, Form
 from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.gamp.noise import KeptNoise
 from unfolded_gamp.gamp.observation import Observation
-from unfolded_gamp.gamp.output import output_step, residual_power
 from unfolded_gamp.gamp.refinement import refine_activity, steady_prior
 from unfolded_gamp.gamp.state import BlockState, State
-
-# Previous evidence is blended in only up to here, or one wrong 10⁶ would take twenty iterations to fade.
-_BLENDED_EVIDENCE = 30.0
-# The measured residual power is kept above this share of the noise variance.
-_LEAST_RESIDUAL = 0.25
+from unfolded_gamp.gamp.steps.ep import cavity_pays, leave_one_out
 
 
 def initial_state(network: Network, seen: Observation, form: Form, prior: Tensor | None = None) -> State:
-    """The Initialize step: x̂ = 0, ν^x = p_a·g, no evidence, ŝ = 0. ``prior`` is [B, N] log-odds."""
-    _, windows, frames, _, antennas, length = seen.samples.shape
-    blocks = []
-    for block in network.blocks:
-        own = seen.of_aps(block.rows)
-        p_variance, noise = form.start(block, own.alive, length)
-        zero, n_links = own.samples.new_zeros(()), block.users.shape[1]
-        mean = zero.expand(len(block.counts), windows, frames, 2, antennas, n_links)
-        evidence = zero.expand(*noise.shape[:-1], n_links)
-        score = zero.expand_as(own.samples)
-        precision = (p_variance + noise).reciprocal()
-        blocks.append(BlockState(mean, mean, evidence, score, precision, p_variance, score, noise))
-    if prior is None:
-        prior = steady_prior(network.chain, windows, network.n_users)
+    """The Initialize step. ``prior`` is [B, N] log-odds."""
+    windows, frames = seen.samples.shape[1:3]
+    blocks = tuple(form.step.start(block, seen.of_aps(block.rows)) for block in network.blocks)
+    prior = steady_prior(network.chain, windows, network.n_users) if prior is None else prior
     evidence = prior.new_zeros(windows, frames, network.n_users)
-    return State(tuple(blocks), prior, evidence, refine_activity(evidence, network.chain, prior), initial=True)
+    return State(blocks, prior, evidence, refine_activity(evidence, network.chain, prior), initial=True)
 
 
 class GampLayer(nn.Module):
@@ -45,9 +33,9 @@ class GampLayer(nn.Module):
     starts from it, and every layer's output is then a complete posterior (Line 20).
 
     Args:
-        form: how variances are kept.
+        form: the linear step, the channel prior and the rule for the noise.
         controls: this layer's damping, thresholds and scales, or their starting values.
-        learn_noise: Line 19, or the pooled form's counterpart, on or off. It is always off behind a quantiser.
+        learn_noise: that rule, on or off. It is always off behind a quantiser.
         first: there are no previous values to blend with, so damping is off.
         trainable: hold the controls as one parameter vector, ``values``.
     """
@@ -70,65 +58,49 @@ class GampLayer(nn.Module):
             self.values.clamp_(self.values.new_tensor(LOWEST), self.values.new_tensor(HIGHEST))
 
     def forward(self, network: Network, seen: Observation, state: State, controls: Controls | None = None) -> State:
-        if controls is None:
-            controls = self.controls(network.dtype)
-        llr = state.llr
-        if controls.uses("llr_offset"):
-            llr = (llr[..., None, None] - controls.llr_offset)[..., 0, 0]
+        damping = Damping(controls or self.controls(network.dtype))
+        llr = damping.llr(state.llr)
         blocks = tuple(
-            self._estimate_channels(block, seen.of_aps(block.rows), old, llr, controls, state.initial)
+            self._estimate_channels(block, seen.of_aps(block.rows), old, llr, damping, state.initial)
             for block, old in zip(network.blocks, state.blocks, strict=True)
         )
-        evidence = network.fuse((block.evidence for block in blocks), *state.llr.shape[:2])
-        return State(blocks, state.prior, evidence, refine_activity(evidence, network.chain, state.prior))
+        evidence = network.fuse((block.evidence for block in blocks), *llr.shape[:2])  # Line 1
+        return State(blocks, state.prior, evidence, refine_activity(evidence, network.chain, state.prior))  # 2-6, 20
 
     def _estimate_channels(
-        self, block: Block, seen: Observation, old: BlockState, llr: Tensor, controls: Controls, initial: bool
+        self, block: Block, seen: Observation, old: BlockState, llr: Tensor, damping: Damping, initial: bool
     ) -> BlockState:
-        form, alive = self.form, seen.alive
-        prediction = old.onsager if initial else block.project(old.mean) - old.onsager  # Line 9; zero at first
-        noise, learning = old.noise, self.learn_noise and not seen.compressed
-        if learning:
-            noise = form.noise_before(block, seen, prediction, old)
-        variance = self._residual_variance(seen, prediction, old.p_variance, noise, controls)
-        score, precision = output_step(seen, prediction, variance)  # Lines 10-13
-        precision, anchor = form.precision(precision, alive), old.mean
-        if learning:
-            noise = form.noise_after(noise, score, old.p_variance, alive)  # Line 19
-        if controls.uses("damping"):
-            score = old.score.lerp(score, controls.damping)
-            precision = old.precision.lerp(precision, controls.damping)
-            anchor = old.anchor.lerp(anchor, controls.damping)
+        step, prior, scale = self.form.step, self.form.prior, damping.controls.llr_scale
+        rule = self.form.noise if self.learn_noise and not seen.compressed else KeptNoise()
+        heard, new = step.hear(block, seen, old, rule, damping, initial)  # Lines 9-15 and 19
+        weighed = prior.weigh(block, heard, scale)  # Line 18
+        log_odds = (weighed.evidence - old.evidence).add_(block.gather(llr))  # Line 7, plus the new evidence
+        posterior = prior.denoise(heard, weighed, log_odds, scale)  # Lines 16 and 17
+        new = step.absorb(block, new, posterior, damping)  # Line 8
+        return replace(new, evidence=damping.evidence(old.evidence, weighed.evidence))
 
-        r_variance = form.r_variance(block, precision)  # Line 14
-        pseudo = form.pseudo_observation(block, anchor, r_variance, score)  # Line 15
-        slab = form.weigh(block, pseudo, r_variance, alive, controls.llr_scale)  # Line 18
-        evidence = slab.evidence
-        # Line 7 is the previous posterior without this link's own previous evidence.
-        weight, doubt = posterior_weights(slab, (evidence - old.evidence).add_(block.gather(llr)))
-        if controls.uses("llr_scale"):
-            doubt = doubt.mul_(controls.llr_scale)  # keeps ν^x/ν^r the denoiser's true derivative
-        p_variance = form.p_variance(block, slab, r_variance, weight, doubt, alive)  # Lines 16 and 8
 
-        onsager = p_variance * score
-        if (cross := form.cross_antenna_term(pseudo, slab, doubt, score, alive, controls)) is not None:
-            onsager = onsager + cross
-        if controls.uses("onsager_scale"):
-            onsager = onsager * controls.onsager_scale
-        if controls.uses("evidence_damping"):
-            evidence = old.evidence.clamp(max=_BLENDED_EVIDENCE).lerp_(evidence, controls.evidence_damping)
-        mean = pseudo * weight if torch.is_grad_enabled() else pseudo.mul_(weight)  # Line 17
-        return BlockState(mean, anchor, evidence, score, precision, p_variance, onsager, noise)
+def cavity_step(network: Network, seen: Observation, state: State, llr_scale: Control = 1.0) -> State:
+    """`leave_one_out` on a state of the pooled form. Do not iterate on the result."""
+    step, prior, parts = POOLED.step, POOLED.prior, []
+    for block, old in zip(network.blocks, state.blocks, strict=True):
+        heard = step.recall(block, own := seen.of_aps(block.rows), old)
+        posterior = prior.denoise(heard, prior.weigh(block, heard, 1.0), block.gather(state.llr), 1.0)
+        heard = leave_one_out(block, own, heard, posterior, torch.maximum(old.noise, heard.variance - old.p_variance))
+        parts.append((heard, prior.weigh(block, heard, llr_scale)))
+    evidence = network.fuse((weighed.evidence for _, weighed in parts), *state.llr.shape[:2])
+    llr = refine_activity(evidence, network.chain, state.prior)
+    blocks = tuple(
+        replace(old, mean=prior.denoise(heard, weighed, block.gather(llr), 1.0).mean(), evidence=weighed.evidence)
+        for block, old, (heard, weighed) in zip(network.blocks, state.blocks, parts, strict=True)
+    )
+    return State(blocks, state.prior, evidence, llr)
 
-    def _residual_variance(
-        self, seen: Observation, prediction: Tensor, p_variance: Tensor, noise: Tensor, controls: Controls
-    ) -> Tensor:
-        """The variance of y - p̂: the model's ν^p + σ², moved towards what is measured."""
-        if seen.distortion is not None:
-            noise = noise + seen.distortion
-        variance = p_variance + noise
-        if controls.uses("residual_weight") or controls.uses("residual_floor"):
-            measured = self.form.average(residual_power(seen, prediction, variance), seen.alive)
-            ratio = torch.maximum(measured, _LEAST_RESIDUAL * noise) / self.form.average(variance, seen.alive)
-            variance = variance * torch.maximum(ratio**controls.residual_weight, controls.residual_floor * ratio)
-        return variance * controls.variance_scale if controls.uses("variance_scale") else variance
+
+class CavityLayer(GampLayer):
+    """A last layer that is `cavity_step` where that pays, and an ordinary layer elsewhere."""
+
+    def forward(self, network: Network, seen: Observation, state: State, controls: Controls | None = None) -> State:
+        if not cavity_pays(seen):
+            return super().forward(network, seen, state, controls)
+        return cavity_step(network, seen, state, self.controls(network.dtype).llr_scale)

@@ -10,20 +10,12 @@ from torch.nn.utils.rnn import pad_sequence
 
 from unfolded_gamp.errors import require
 from unfolded_gamp.gamp.block import Block, PilotMatrices
+from unfolded_gamp.gamp.layout import CPU_COLUMNS, WORKING_NUMBERS, plan_blocks
 from unfolded_gamp.gamp.observation import Observation
-from unfolded_gamp.gamp.products import onednn_pays
+from unfolded_gamp.gamp.scaling import scale_links, unit_pilots
 from unfolded_gamp.hardware import free_memory, require_memory, resolve_dtype
 from unfolded_gamp.system.activity import MarkovChain
 from unfolded_gamp.system.deployment import Deployment
-
-# Pilot entries in a CPU block: small enough for the cache, large enough to hide Python's overhead.
-_CPU_BLOCK_ENTRIES = 200_000
-# Frames times antennas in a CPU batch. The pilot products gain nothing from more.
-_CPU_COLUMNS = 64
-# Real numbers alive per link, frame and antenna during an iteration, with a margin.
-_WORKING_NUMBERS = 24
-# Packed copies treble the memory that the pilots take, so they are kept only up to this many pilot entries.
-_PACKED_ENTRIES = 100_000_000
 
 
 def _alone(values: Tensor) -> Tensor:
@@ -78,69 +70,22 @@ class Network:
         ``block_entries`` caps the pilot entries of a block. By default that fits the CPU's cache; on CUDA
         one block takes every AP if memory allows, so that kernel launches do not grow with their number.
         """
-        dtype, device = resolve_dtype(dtype), deployment.device
-        links, length = deployment.links, deployment.pilot_length
-        counts = links.counts
-        held = [ap for ap in (range(deployment.n_aps) if aps is None else aps) if counts[ap]]
-        side_by_side, onednn = 1, onednn_pays(2 * length * max(counts), dtype, device)
-        if block_entries is None and device.type == "cuda":
-            block_entries = free_memory(device) / (12 * dtype.itemsize)
-        elif block_entries is None:
-            block_entries, threads = _CPU_BLOCK_ENTRIES, torch.get_num_threads()
-            # A few threads are quicker with an AP each than sharing one product.
-            side_by_side = threads if threads <= 4 and not onednn else 1
-        groups = _group_aps(held, counts, block_entries / length, side_by_side)
-        padded = sum(len(group) * counts[group[0]] for group in groups)
-        pack = onednn and padded * length <= _PACKED_ENTRIES
-        if with_pilots:
-            needed = ((9 if pack else 3) * padded + 4 * deployment.n_users) * length * dtype.itemsize
-            require_memory(needed, f"a network of {padded:,} links with {length:,} pilot symbols", device)
-        planar, energies = _unit_pilots(deployment, dtype, with_pilots)
-
-        snr_per_gain = energies[links.users] / deployment.noise_variance[links.aps]
-        link_scale = torch.where(snr_per_gain > 0, snr_per_gain.rsqrt(), 0)
-        by_link = {
-            "gains": links.gains * snr_per_gain,
-            "p_active": deployment.chain.p_active.expand(deployment.n_users)[links.users],
-            "nominal_energies": _nominal_energies(energies, length)[links.users],
-            "weights": (link_scale / link_scale.max()).square(),
-        }
-        require(
-            by_link["gains"].max() < torch.finfo(dtype).max ** 0.5,
-            f"the largest gain is {10 * by_link['gains'].max().log10():.0f} dB above noise_variance: "
-            "check that they share one unit, or use dtype=float64",
-        )
-        interference = deployment.interference / deployment.noise_variance
-        blocks: list[Block] = []
-        for group in groups:
-            spans = [links.of_aps(slice(ap, ap + 1)) for ap in group]
-            users = _pad(links.users, spans)
-            first_row = blocks[-1].rows.stop if blocks else 0
-            pilots = planar.expand(len(group), -1, -1).gather(2, users[:, None].expand(-1, len(planar), -1))
-            blocks.append(
-                Block(
-                    rows=slice(first_row, first_row + len(group)),
-                    counts=tuple(counts[ap] for ap in group),
-                    users=users,
-                    matrices=PilotMatrices(pilots, pack),
-                    interference=interference[group].to(dtype).view(-1, 1, 1, 1, 1, 1),
-                    **{
-                        name: _pad(values, spans, name == "nominal_energies").to(dtype)[:, None, None, None, None]
-                        for name, values in by_link.items()
-                    },
-                )
-            )
+        dtype, device, links = resolve_dtype(dtype), deployment.device, deployment.links
+        held = list(range(deployment.n_aps) if aps is None else aps)
+        groups, pack = plan_blocks(deployment, held, dtype, block_entries, with_pilots)
+        planar, energies = unit_pilots(deployment, dtype, with_pilots)
+        by_link, link_scale = scale_links(deployment, energies, dtype)
         places = {ap: (block, row) for block, group in enumerate(groups) for row, ap in enumerate(group)}
         order = torch.tensor(list(places), dtype=torch.int64, device=device)
         link_numbers = torch.isin(links.aps, order).nonzero()[:, 0]
         scale_dtype = torch.promote_types(dtype, deployment.sample_dtype.to_real())
         return cls(
-            blocks=tuple(blocks),
+            blocks=tuple(_padded_blocks(deployment, groups, planar, by_link, pack)),
             chain=deployment.chain.to(device, dtype),
             n_users=deployment.n_users,
             n_aps=deployment.n_aps,
-            pilot_length=length,
-            most_links=max(counts),
+            pilot_length=deployment.pilot_length,
+            most_links=max(links.counts),
             aps=order,
             noise_scale=deployment.noise_variance[order].sqrt(),
             link_numbers=link_numbers,
@@ -220,56 +165,35 @@ class Network:
     def batch_size(self, frames: int, antennas: int) -> int:
         """How many windows to process at once. Refuses a window that cannot fit."""
         padded = sum(block.users.numel() for block in self.blocks)
-        per_window = (padded * antennas + self.n_users) * frames * _WORKING_NUMBERS * self.dtype.itemsize
+        per_window = (padded * antennas + self.n_users) * frames * WORKING_NUMBERS * self.dtype.itemsize
         require_memory(per_window, f"a window of {frames:,} frames on {self.n_links:,} links", self.device)
         fitting = free_memory(self.device) // (2 * per_window)
         if self.device.type == "cpu":
             widest = max(block.users.numel() for block in self.blocks)
-            fitting = min(fitting, max(_CPU_COLUMNS, 200_000 // widest) // (frames * antennas))
+            fitting = min(fitting, max(CPU_COLUMNS, 200_000 // widest) // (frames * antennas))
         return max(1, min(fitting, 256))
 
 
-def _group_aps(aps: list[int], counts: list[int], most_links: float, side_by_side: int) -> list[list[int]]:
-    """Groups of APs of similar size, largest first, so that little is padded."""
-    groups: list[list[int]] = []
-    for ap in sorted(aps, key=lambda ap: -counts[ap]):
-        group = groups[-1] if groups else []
-        width = counts[group[0]] if group else 0
-        fits = (len(group) + 1) * width <= most_links
-        if group and (fits or (len(group) < side_by_side and counts[ap] > 0.85 * width)):
-            group.append(ap)
-        else:
-            groups.append([ap])
-    return groups
+def _padded_blocks(
+    deployment: Deployment, groups: list[list[int]], planar: Tensor, by_link: dict[str, Tensor], pack: bool
+) -> Iterator[Block]:
+    links, interference, row = deployment.links, deployment.interference / deployment.noise_variance, 0
+    for group in groups:
+        spans = [links.of_aps(slice(ap, ap + 1)) for ap in group]
+        users = _pad(links.users, spans)
+        pilots = planar.expand(len(group), -1, -1).gather(2, users[:, None].expand(-1, len(planar), -1))
+        yield Block(
+            rows=slice(row, row := row + len(group)),
+            counts=tuple(span.stop - span.start for span in spans),
+            users=users,
+            matrices=PilotMatrices(pilots, pack),
+            interference=interference[group].to(planar.dtype).view(-1, 1, 1, 1, 1, 1),
+            **{
+                name: _pad(values, spans, name == "nominal_energies").to(planar.dtype)[:, None, None, None, None]
+                for name, values in by_link.items()
+            },
+        )
 
 
 def _pad(by_link: Tensor, spans: list[slice], filler: float = 0) -> Tensor:
     return pad_sequence([by_link[span] for span in spans], batch_first=True, padding_value=float(filler))
-
-
-def _nominal_energies(energies: Tensor, length: int) -> Tensor:
-    """Squared norms over their nominal value, if they vary only as Gaussian pilots do; otherwise ones."""
-    mean = energies.mean()
-    if (energies / mean).var(correction=0) > 1.5 / length or energies.min() == 0:
-        return torch.ones_like(energies)
-    drawn_for_unit_norm = (mean - 1).abs() < 4 / (length * len(energies)) ** 0.5
-    return energies if drawn_for_unit_norm else energies / mean
-
-
-def _unit_pilots(deployment: Deployment, dtype: torch.dtype, with_pilots: bool) -> tuple[Tensor, Tensor]:
-    """Unit-norm pilots as [2L, N] reals, and the [N] float64 squared norms that were taken out."""
-    n_users, length, device = deployment.n_users, deployment.pilot_length, deployment.device
-    if not with_pilots:
-        given = deployment.pilot_energies
-        energies = torch.ones(n_users, dtype=torch.float64, device=device) if given is None else given
-        return torch.empty(0, n_users, dtype=dtype, device=device), energies
-    planar = torch.empty(2, length, n_users, dtype=dtype, device=device)
-    norms = torch.empty(n_users, dtype=torch.float64, device=device)
-    for first in range(0, n_users, 512):
-        users = slice(first, first + 512)
-        parts = torch.view_as_real(deployment.pilots.T[users]).double()
-        norm = norms[users] = torch.linalg.vector_norm(parts, dim=(1, 2))
-        # A user with an all-zero pilot cannot be heard. It gets gain 0, and any unit vector serves.
-        unit = torch.where(norm[:, None, None] > 0, parts / norm[:, None, None], (2 * length) ** -0.5)
-        planar[:, :, users] = unit.permute(2, 1, 0)
-    return planar.flatten(0, 1), norms.square()

@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, Self
 
 from torch import Tensor
+
+from unfolded_gamp.gamp.block import ANTENNA, sum_antennas
 
 
 class TensorRecord:
@@ -46,6 +49,20 @@ class Observation(TensorRecord):
     @property
     def compressed(self) -> bool:
         return self.lower is not None or self.distortion is not None
+
+    @cached_property
+    def live_antennas(self) -> Tensor:
+        """[U, B, T, 1, 1, 1]."""
+        return sum_antennas(self.alive)
+
+    def pool(self, by_sample: Tensor) -> Tensor:
+        """The mean over each AP's samples in a frame, dead antennas aside."""
+        by_antenna = by_sample.mean(-1, keepdim=True)
+        if by_antenna.shape[ANTENNA] == 1:
+            return by_antenna
+        # Where every antenna is dead, any finite value serves.
+        weights = self.alive + (self.live_antennas == 0)
+        return sum_antennas(by_antenna * weights) / sum_antennas(weights)
 
     def of_aps(self, rows: slice) -> Self:
         return self.map(lambda values: values[rows])

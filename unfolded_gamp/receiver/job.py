@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.detectors.checkpoints import warn_if_out_of_range
-from unfolded_gamp.detectors.stack import UnfoldedDetector
+from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.errors import require, require_at_least, warn
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.receiver.calibration import ValidationSet

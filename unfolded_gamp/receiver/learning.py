@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_gamp.detectors.stack import robust_controls
+from unfolded_gamp.detectors.robust import robust_controls
 from unfolded_gamp.errors import require
-from unfolded_gamp.gamp.forms import PooledForm
+from unfolded_gamp.gamp.form import POOLED
 from unfolded_gamp.gamp.layer import GampLayer, initial_state
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.gamp.refinement import chain_messages, steady_prior
@@ -71,7 +71,7 @@ def learn_statistics(
     received = torch.as_tensor(np.stack(frames))[None]
     guesses: dict[str, Any] = {name: _first_guess(recording, name, frames) for name in unknown}
     current = replace(recording, **guesses)
-    form = PooledForm()
+    form = POOLED
     layer = GampLayer(form, robust_controls(0), learn_noise=False, first=False)
     for round_number in range(_ROUNDS):
         deployment = current.deployment(device, strongest_aps)
@@ -90,7 +90,7 @@ def learn_statistics(
         if measured:
             noise = deployment.noise_variance.clone()
             for block, before, after in zip(network.blocks, old.blocks, state.blocks, strict=True):
-                weight = after.precision.square() * form.sharing(seen.alive[block.rows])
+                weight = after.precision.square() * seen.live_antennas[block.rows]
                 level = after.precision.reciprocal()
                 sums = [(weight * part).sum((1, 2, 3, 4, 5)) for part in (level - before.p_variance, level, 1)]
                 total = torch.maximum(sums[0], _LEAST_NOISE_SHARE * sums[1]) / sums[2]

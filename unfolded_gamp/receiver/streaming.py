@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection, Detector
-from unfolded_gamp.detectors.stack import LayerStack
+from unfolded_gamp.detectors.layer_stack import LayerStack
 from unfolded_gamp.detectors.stopping import unsettled
 from unfolded_gamp.errors import InputError, require, require_at_least
 from unfolded_gamp.gamp.controls import by_frame

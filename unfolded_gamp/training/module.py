@@ -10,8 +10,9 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from unfolded_gamp.detectors import checkpoints
+from unfolded_gamp.detectors.analytic import AnalyticDetector
 from unfolded_gamp.detectors.base import Detector, Progress
-from unfolded_gamp.detectors.stack import AnalyticDetector, UnfoldedDetector
+from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.errors import require_at_least, require_positive
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.hardware import require_memory

@@ -1,0 +1,85 @@
+"""Layers with trainable controls."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from unfolded_gamp.detectors.layer_stack import LayerStack
+from unfolded_gamp.detectors.robust import WARM_UP, robust_controls
+from unfolded_gamp.errors import require
+from unfolded_gamp.gamp.controls import Controls
+from unfolded_gamp.gamp.layer import CavityLayer
+
+
+class UnfoldedDetector(LayerStack):
+    """The same layers with trainable `Controls`: ten numbers a layer, whatever N, L, U and M are.
+
+    With the default arguments the controls are neutral, and it equals `AnalyticDetector` at that depth.
+
+    Args:
+        iterations: the number of layers.
+        tolerance: ε of the paper's stopping rule; 0 runs every layer.
+        learn_noise: Line 19.
+        form: ``paper`` or ``pooled``; see `gamp.form`.
+        schedule: each layer's starting controls.
+        cavity: the schedule's last layer is a `gamp.layer.CavityLayer`. Pooled form only.
+
+    Attributes:
+        provenance: how a loaded checkpoint was trained, as plain data.
+    """
+
+    name = "unfolded"
+    # Trained layers take large steps to the end, so this flags oscillation, not the last of the drift.
+    settled_below = 0.2
+
+    def __init__(
+        self,
+        iterations: int = 10,
+        tolerance: float = 0.0,
+        learn_noise: bool = True,
+        form: str = "paper",
+        schedule: Sequence[Controls] | None = None,
+        cavity: bool = False,
+    ) -> None:
+        schedule = [Controls()] * iterations if schedule is None else schedule
+        require(len(schedule) >= iterations, f"detector.iterations={iterations} exceeds the {len(schedule)} layers")
+        super().__init__(iterations, tolerance, learn_noise, form, schedule[:iterations], trainable=True)
+        require(not cavity or form == "pooled", "detector.cavity=true needs detector.form=pooled")
+        self.cavity = cavity and iterations == len(schedule) > 1
+        if self.cavity:
+            self.layers[-1] = CavityLayer(self.form, schedule[-1], learn_noise=learn_noise, first=False, trainable=True)
+        self.provenance: dict[str, Any] = {}
+
+    def controls_at(self, depth: int, dtype: torch.dtype) -> Controls:
+        if depth < self.iterations:
+            return self.gamp_layers[depth].controls(dtype)
+        # Trained layers are not meant to be repeated, so older frames go on with what is known to be stable.
+        return robust_controls(max(depth, WARM_UP))
+
+    def schedule(self) -> dict[str, list[float]]:
+        """Each control's value by layer."""
+        rows = [layer.controls(torch.float32) for layer in self.gamp_layers]
+        return {name: [torch.as_tensor(getattr(row, name)).item() for row in rows] for name in Controls._fields}
+
+    def describe(self) -> dict[str, Any]:
+        return {**super().describe(), "cavity": self.cavity, "controls": self.schedule()}
+
+
+def untrained_detector(
+    iterations: int | None = None,
+    form: str | None = None,
+    learn_noise: bool | None = None,
+    cavity: bool | None = None,
+    tolerance: float = 0.0,
+) -> UnfoldedDetector:
+    """Where training starts: from Algorithm 1 in the paper form, and from the robust schedule in the pooled."""
+    iterations, pooled = 10 if iterations is None else iterations, form in (None, "pooled")
+    return UnfoldedDetector(
+        iterations,
+        tolerance,
+        learn_noise=not pooled if learn_noise is None else learn_noise,
+        form=form or "pooled",
+        schedule=[robust_controls(depth) for depth in range(iterations)] if pooled else None,
+        cavity=pooled if cavity is None else cavity,
+    )

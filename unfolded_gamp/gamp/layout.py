@@ -1,0 +1,51 @@
+"""How APs are grouped into blocks, and windows into batches, to suit the device's cache and memory."""
+
+import torch
+
+from unfolded_gamp.gamp.products import onednn_pays
+from unfolded_gamp.hardware import free_memory, require_memory
+from unfolded_gamp.system.deployment import Deployment
+
+# Pilot entries in a CPU block: small enough for the cache, large enough to hide Python's overhead.
+_CPU_BLOCK_ENTRIES = 200_000
+# Frames times antennas in a CPU batch. The pilot products gain nothing from more.
+CPU_COLUMNS = 64
+# Real numbers alive per link, frame and antenna during an iteration, with a margin.
+WORKING_NUMBERS = 24
+# Packed copies treble the memory that the pilots take, so they are kept only up to this many pilot entries.
+_PACKED_ENTRIES = 100_000_000
+
+
+def plan_blocks(
+    deployment: Deployment, aps: list[int], dtype: torch.dtype, entries: float | None, with_pilots: bool
+) -> tuple[list[list[int]], bool]:
+    """Groups of ``aps`` with up to ``entries`` pilot entries, and whether to pack them. Refuses what cannot fit."""
+    counts, length, device = deployment.links.counts, deployment.pilot_length, deployment.device
+    side_by_side, onednn = 1, onednn_pays(2 * length * max(counts), dtype, device)
+    if entries is None and device.type == "cuda":
+        entries = free_memory(device) / (12 * dtype.itemsize)
+    elif entries is None:
+        entries, threads = _CPU_BLOCK_ENTRIES, torch.get_num_threads()
+        # A few threads are quicker with an AP each than sharing one product.
+        side_by_side = threads if threads <= 4 and not onednn else 1
+    groups = _group_aps([ap for ap in aps if counts[ap]], counts, entries / length, side_by_side)
+    padded = sum(len(group) * counts[group[0]] for group in groups)
+    pack = onednn and padded * length <= _PACKED_ENTRIES
+    if with_pilots:
+        needed = ((9 if pack else 3) * padded + 4 * deployment.n_users) * length * dtype.itemsize
+        require_memory(needed, f"a network of {padded:,} links with {length:,} pilot symbols", device)
+    return groups, pack
+
+
+def _group_aps(aps: list[int], counts: list[int], most_links: float, side_by_side: int) -> list[list[int]]:
+    """Groups of APs of similar size, largest first, so that little is padded."""
+    groups: list[list[int]] = []
+    for ap in sorted(aps, key=lambda ap: -counts[ap]):
+        group = groups[-1] if groups else []
+        width = counts[group[0]] if group else 0
+        fits = (len(group) + 1) * width <= most_links
+        if group and (fits or (len(group) < side_by_side and counts[ap] > 0.85 * width)):
+            group.append(ap)
+        else:
+            groups.append([ap])
+    return groups

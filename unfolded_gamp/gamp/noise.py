@@ -1,0 +1,57 @@
+"""How a layer learns the noise variance. Shapes follow `gamp.block`."""
+
+import torch
+from torch import Tensor
+
+from unfolded_gamp.gamp.block import FRAME, power
+from unfolded_gamp.gamp.observation import Observation
+from unfolded_gamp.gamp.output import noise_terms
+
+# How far the residual power must be from the model's before the stated noise is doubted.
+_STANDARD_ERRORS = 3.0
+# A corrected noise variance is kept above this share of the residual power.
+_LEAST_SHARE = 0.02
+
+
+class KeptNoise:
+    """No learning."""
+
+    def before(
+        self, noise: Tensor, stated: Tensor, seen: Observation, prediction: Tensor, p_variance: Tensor
+    ) -> Tensor:
+        """The noise variance that this iteration uses."""
+        return noise
+
+    def after(self, noise: Tensor, score: Tensor, p_variance: Tensor, alive: Tensor) -> Tensor:
+        """The noise variance for the next iteration."""
+        return noise
+
+
+class LearnedNoise(KeptNoise):
+    """Line 19."""
+
+    def after(self, noise: Tensor, score: Tensor, p_variance: Tensor, alive: Tensor) -> Tensor:
+        total = (noise_terms(noise, score, p_variance).mean(-1, keepdim=True) * alive).sum(FRAME, keepdim=True)
+        frames = alive.sum(FRAME, keepdim=True)
+        return torch.where(frames > 0, total / frames.clamp(min=1), noise)
+
+
+class CheckedNoise(KeptNoise):
+    """The stated noise and interference, unless the window's residual clearly contradicts them.
+
+    Line 19 would take tens of iterations to get there, and adds its sampling error where the statement is right.
+    """
+
+    def before(
+        self, noise: Tensor, stated: Tensor, seen: Observation, prediction: Tensor, p_variance: Tensor
+    ) -> Tensor:
+        sharing = seen.live_antennas
+        measured = seen.pool(power(seen.samples - prediction)).clamp(min=_LEAST_SHARE**3 * stated)
+        quietest = torch.where(sharing > 0, measured, measured.amax(FRAME, keepdim=True)).amin(FRAME, keepdim=True)
+        weights = sharing * (quietest / measured).clamp(max=1).square()
+        total = weights.sum(FRAME, keepdim=True).clamp(min=1)
+        excess = (weights * (measured - p_variance - stated)).sum(FRAME, keepdim=True) / total
+        doubt = _STANDARD_ERRORS * quietest * (total * seen.samples.shape[-1]).rsqrt()
+        # Zero within the doubt, and almost the whole excess far beyond it.
+        correction = excess * (1 - (doubt / torch.maximum(excess.abs(), doubt)).square())
+        return torch.maximum(stated + correction, _LEAST_SHARE * torch.minimum(quietest, stated)).expand_as(measured)

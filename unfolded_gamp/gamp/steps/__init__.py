@@ -1,0 +1,1 @@
+"""Linear steps: from an AP's samples to what they say about each link. Shapes follow `gamp.block`."""
