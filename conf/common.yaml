@@ -18,6 +18,8 @@ names:
   link_channels: null
   ap_positions: null
   user_positions: null
+  covariances: null
+  link_covariances: null
 
 # Under --multirun, Hydra's own records go here. Results go to output or output_dir.
 hydra:

@@ -1,7 +1,7 @@
 """The user-AP pairs in coverage."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -24,12 +24,15 @@ class Links:
         users, aps: [E] int64.
         gains: [E] float64, the variance of an active user's entry of X, as the detector is told it.
         starts: U+1 offsets; AP u has the links ``starts[u]:starts[u + 1]``.
+        covariances: [E, M, M] complex128, E[x·xᴴ] of an active user's row of X in the unit of the gains, which are
+            the means of their diagonals. None stands for gain·I.
     """
 
     users: Tensor
     aps: Tensor
     gains: Tensor
     starts: tuple[int, ...]
+    covariances: Tensor | None = None
 
     @classmethod
     def collect(cls, n_aps: int, gains: ApTable, covered: ApTable) -> Self:
@@ -40,6 +43,13 @@ class Links:
         users, link_aps, link_gains = (torch.cat(column) for column in zip(*parts, strict=True))
         ends = torch.bincount(link_aps, minlength=n_aps).cumsum(0).tolist()
         return cls(users, link_aps, link_gains, (0, *ends))
+
+    def with_covariances(self, covariances: Tensor) -> Self:
+        """These links with ``covariances`` [E, M, M] and the gains that they imply. All zeros stand for gain·I."""
+        covariances = covariances.to(self.gains.device, torch.complex128, copy=True)
+        diagonals = covariances.diagonal(dim1=1, dim2=2)
+        diagonals += torch.where(diagonals.real.sum(1) > 0, 0, self.gains)[:, None]
+        return replace(self, gains=diagonals.real.mean(1), covariances=covariances)
 
     def __len__(self) -> int:
         return len(self.users)
@@ -70,9 +80,9 @@ def best_aps(n_aps: int, merit: ApTable, count: int) -> Tensor:
     return indices[0]
 
 
-def strongest_coverage(n_aps: int, gains: ApTable, count: int) -> ApTable:
-    """Each user is covered by its ``count`` strongest APs."""
-    best = best_aps(n_aps, gains, count)
+def strongest_coverage(n_aps: int, gains: ApTable, count: int, noise_variance: Tensor | None = None) -> ApTable:
+    """Each user is covered by its ``count`` strongest APs: by gain over ``noise_variance`` [U], where that differs."""
+    best = best_aps(n_aps, gains if noise_variance is None else lambda aps: gains(aps) / noise_variance[aps], count)
 
     def covered(aps: slice) -> Tensor:
         numbers = torch.arange(aps.start, aps.stop, device=best.device)

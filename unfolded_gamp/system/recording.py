@@ -1,7 +1,7 @@
 """Received pilots together with what a detector must know about them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -39,6 +39,10 @@ class Recording:
         channels: [T, N, U, M] complex, the true X, for scoring only.
         link_channels: [T, E, M], the true X on the links alone, ordered by AP and then by user.
         ap_positions, user_positions: [U, 2] and [N, 2] in metres, for the map.
+        covariances: [N, U, M, M] complex, E[x·xᴴ] of an active user's row of X, in the unit of ``gains``. The mean
+            of a diagonal replaces that gain. A matrix of zeros stands for gain·I.
+        link_covariances: [E, M, M], the same on the links alone, in the order of `link_pairs`. On those links they
+            win over ``covariances``.
     """
 
     pilots: np.ndarray
@@ -53,6 +57,8 @@ class Recording:
     link_channels: Frames | None = None
     ap_positions: np.ndarray | None = None
     user_positions: np.ndarray | None = None
+    covariances: np.ndarray | None = None
+    link_covariances: np.ndarray | None = None
 
     @classmethod
     def of_deployment(cls, deployment: Deployment, received: Frames, **truth: Any) -> Self:
@@ -80,6 +86,7 @@ class Recording:
             coverage=coverage,
             ap_positions=array(deployment.ap_positions),
             user_positions=array(deployment.user_positions),
+            link_covariances=array(links.covariances),
             **truth,
         )
 
@@ -91,6 +98,17 @@ class Recording:
     def unknowns(self) -> list[str]:
         """The statistics that must be learned or given before detection."""
         return [name for name in ("p_active", "p_stay", "noise_variance") if getattr(self, name) is None]
+
+    @property
+    def link_pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The user and the AP of each link in the recording's own coverage, [E] each, by AP and then by user."""
+        aps, users = np.nonzero((self.gains > 0 if self.coverage is None else self.coverage).T)
+        return users, aps
+
+    def scale_gains(self, factor: float) -> Self:
+        """A copy whose gains and covariances are ``factor`` times as large."""
+        powers = {name: getattr(self, name) for name in ("gains", "covariances", "link_covariances")}
+        return replace(self, **{name: value * factor for name, value in powers.items() if value is not None})
 
     def deployment(self, device: torch.device = CPU, strongest_aps: int | None = None) -> Deployment:
         """The network behind the recording. ``strongest_aps`` replaces its coverage."""
@@ -114,8 +132,12 @@ class Recording:
         def given(aps: slice) -> Tensor:
             return mask[:, aps]
 
-        covered = given if strongest_aps is None else strongest_coverage(n_aps, gains, strongest_aps)
+        noise = tensor(np.broadcast_to(np.ravel(self.noise_variance), n_aps))
+        covered = given if strongest_aps is None else strongest_coverage(n_aps, gains, strongest_aps, noise)
         links = Links.collect(n_aps, gains, covered)
+        if self.covariances is not None or self.link_covariances is not None:
+            links = links.with_covariances(torch.from_numpy(self._covariances_of(*links.pairs.T.cpu().numpy())))
+            table[links.users, links.aps] = links.gains
         require((links.gains > 0).any(), "gains: no link in coverage has a positive gain")
         return Deployment(
             n_users=n_users,
@@ -125,12 +147,26 @@ class Recording:
             gains=gains,
             true_gains=lambda users, aps: table[users, aps],
             links=links,
-            noise_variance=tensor(np.broadcast_to(np.ravel(self.noise_variance), n_aps)),
+            noise_variance=noise,
             chain=MarkovChain.steady(self.p_active, self.p_stay, n_users).to(device),
             pilot_energies=energies,
             ap_positions=None if self.ap_positions is None else tensor(self.ap_positions),
             user_positions=None if self.user_positions is None else tensor(self.user_positions),
         )
+
+    def _covariances_of(self, users: np.ndarray, aps: np.ndarray) -> np.ndarray:
+        """[pairs, M, M], with zeros where the recording has none."""
+        shape = (len(users), self.received.shape[3], self.received.shape[3])
+        require_memory(48 * int(np.prod(shape)), f"the links' covariances, of shape {list(shape)},")
+        found = np.zeros(shape, np.complex128)
+        if self.covariances is not None:
+            found[:] = self.covariances[users, aps]
+        if self.link_covariances is not None:
+            row = np.full(self.gains.shape, -1, np.int32)
+            row[self.link_pairs] = np.arange(len(self.link_covariances))
+            rows = row[users, aps]
+            found[rows >= 0] = self.link_covariances[rows[rows >= 0]]
+        return found
 
 
 def _spans(count: int) -> Iterator[slice]:
