@@ -26,6 +26,11 @@ shadowing_db: 0.0
 gain_error_db: 0.0
 antenna_correlation: 0.0
 rician_k: 0.0
+angular_spread_deg: null # local scattering around each link's bearing; 0 is a single direction
+channel_memory: 0.0 # correlation from frame to frame; 1 is static
+random_phase: false # a new phase for each user and frame
+frequency_offset: 0.0 # the largest, in cycles per pilot
+known_covariances: false # tell the detector each link's true gain and covariance
 
 sites: null # CSV of AP positions
 users: null # CSV of user positions

@@ -19,6 +19,12 @@ study:
     fixed_bursts: {bursts: fixed}
     qpsk: {pilots: qpsk}
     zadoff_chu: {pilots: zadoff_chu}
+    scattering: {angular_spread_deg: 10.0}
+    scattering_known: {angular_spread_deg: 10.0, known_covariances: true}
+    slow: {channel_memory: 0.9}
+    static: {channel_memory: 1.0}
+    fixed_but_phase: {channel_memory: 1.0, random_phase: true}
+    frequency_offset: {frequency_offset: 0.05}
   extra: # checkpoints retrained for a departure; `make mismatch` trains them
     shadowing: null
     gain_error: null

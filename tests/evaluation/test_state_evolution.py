@@ -50,3 +50,11 @@ def test_state_evolution_forms_no_pilots_and_follows_the_bits(monkeypatch):
         for f in (Fronthaul("qf", 3), Fronthaul("qf", 16), Fronthaul())
     )
     assert coarse > 1.5 * ideal and fine == pytest.approx(ideal, rel=0.1)
+
+
+def test_it_names_the_models_that_it_does_not_cover(recwarn):
+    small = {"users_per_cell": 1000, "tiers": 1, "antennas": 2, "iterations": 1, "window": Window(1, 1, 0)}
+    covered = predict("small", random_phase=True, **small)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="cover scenario.channel_memory or scenario.angular_spread_deg"):
+        assert predict("small", channel_memory=0.5, angular_spread_deg=5.0, **small) == covered

@@ -1,11 +1,11 @@
 """State evolution (Section IV-D of the paper): what message passing reaches in a large system."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from unfolded_gamp.errors import require
+from unfolded_gamp.errors import require, warn
 from unfolded_gamp.gamp.block import Block, power
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.gamp.observation import Observation
@@ -55,9 +55,15 @@ def evolve(
     """Run the detector's denoiser and activity refinement on r̂ = x + CN(0, ν^r), with ν^r tracked per AP.
 
     The effective noise is the known σ² plus interference. No pilot matrix is formed. The expectations are
-    means over ``windows`` drawn windows.
+    means over ``windows`` drawn windows. Channels are the paper's, and a warning names what else the deployment has.
     """
     require(can_predict(fronthaul), "state evolution covers fronthaul=ideal and uniform fronthaul=qf")
+    uncovered = [f"scenario.{name}" for name in deployment.departures]
+    if deployment.links.covariances is not None:
+        uncovered.append("link covariances")
+        deployment = replace(deployment, links=replace(deployment.links, covariances=None))
+    if uncovered:
+        warn(f"state evolution does not cover {' or '.join(uncovered)}; its prediction is for the paper's model")
     network = Network.build(deployment, with_pilots=False)
     windows = windows or -(-_USER_WINDOWS // network.n_users)
     antennas, length, targets = deployment.antennas, deployment.pilot_length, window.targets

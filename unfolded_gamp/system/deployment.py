@@ -23,6 +23,9 @@ class Deployment:
         noise_variance: [U] float64, per received sample.
         pilot_energies: [N] squared pilot norms where they are not about 1.
         ap_positions, user_positions: [U, 2] and [N, 2] in metres, where known.
+        origin: the split and index that seed what is drawn once per deployment.
+        departures: the scenario's options that take its draws away from the paper's model.
+        source: the deployment that signals are drawn from, if this one only tells the detector other statistics.
     """
 
     n_users: int
@@ -37,6 +40,9 @@ class Deployment:
     pilot_energies: Tensor | None = None
     ap_positions: Tensor | None = None
     user_positions: Tensor | None = None
+    origin: tuple[str, int] = ("recording", 0)
+    departures: tuple[str, ...] = ()
+    source: "Deployment | None" = None
 
     @property
     def n_aps(self) -> int:
@@ -68,10 +74,19 @@ class Deployment:
             parts.append(outside.sum(0))
         return torch.cat(parts) / self.pilot_length
 
+    @cached_property
+    def fading_roots(self) -> Tensor:
+        """[E, M, M] complex64: F with F·Fᴴ each link's covariance at unit power per antenna."""
+        assert self.links.covariances is not None
+        powers, directions = torch.linalg.eigh(self.links.covariances.to(torch.complex128))
+        powers = powers.clamp(min=0)
+        shares = (powers / powers.mean(-1, keepdim=True)).nan_to_num(1.0)
+        return (directions * shares.sqrt()[:, None]).to(torch.complex64)
+
     def without_pilots(self) -> Self:
         """A copy that lets go of the pilot matrix."""
         empty = torch.empty(self.pilot_length, 0, dtype=self.sample_dtype, device=self.device)
-        return replace(self, make_pilots=lambda: empty)
+        return replace(self, make_pilots=lambda: empty, source=None)
 
     @property
     def uncovered_users(self) -> Tensor:

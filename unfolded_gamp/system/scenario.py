@@ -1,12 +1,14 @@
 """The settings of a simulated network."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from unfolded_gamp.errors import require, require_at_least, require_choice, require_positive
 from unfolded_gamp.system.activity import ACTIVITY_MODELS, MarkovChain
 from unfolded_gamp.system.pilots import PILOT_FAMILIES
+
+_LATER_FIELDS = ("angular_spread_deg", "channel_memory", "random_phase", "frequency_offset", "known_covariances")
 
 
 @dataclass
@@ -47,12 +49,18 @@ class Scenario:
     encoding: str | None = None
     decimal: str | None = None
 
+    angular_spread_deg: float | None = None
+    channel_memory: float = 0.0
+    random_phase: bool = False
+    frequency_offset: float = 0.0
+    known_covariances: bool = False
+
     def __post_init__(self) -> None:
         for name in ("tiers", "users_per_cell", "pilot_length", "antennas", "strongest_aps"):
             require_at_least(f"scenario.{name}", getattr(self, name), 1)
         for name in ("r0_m", "min_distance_m", "coverage_radius", "bandwidth_hz"):
             require_positive(f"scenario.{name}", getattr(self, name))
-        for name in ("shadowing_db", "gain_error_db", "rician_k", "path_loss_slope_db"):
+        for name in ("shadowing_db", "gain_error_db", "rician_k", "path_loss_slope_db", "frequency_offset"):
             require_at_least(f"scenario.{name}", getattr(self, name), 0)
         for name in ("transmit_power_dbm", "noise_density_dbm_hz", "path_loss_1km_db"):
             value = getattr(self, name)
@@ -65,6 +73,9 @@ class Scenario:
             0 <= self.antenna_correlation < 1,
             f"scenario.antenna_correlation must lie in [0, 1), got {self.antenna_correlation}",
         )
+        if self.angular_spread_deg is not None:
+            require_at_least("scenario.angular_spread_deg", self.angular_spread_deg, 0)
+        require(0 <= self.channel_memory <= 1, f"scenario.channel_memory must lie in [0, 1], got {self.channel_memory}")
         require_choice("scenario.coverage", self.coverage, ("radius", "adjacent", "strongest"))
         require_choice("scenario.pilot_energy", self.pilot_energy, ("per_symbol", "unit"))
         require_choice("scenario.pilots", self.pilots, PILOT_FAMILIES)
@@ -76,6 +87,24 @@ class Scenario:
             require(self.p_active is not None, "scenario.p_active is not set")
             require(self.p_stay is not None, "scenario.p_stay is not set")
             MarkovChain.steady(self.p_active, self.p_stay)
+
+    def describe(self) -> dict[str, Any]:
+        """As plain data. Newer options appear only when on, so that stored Monte Carlo batches keep their names."""
+        off = [name for name in _LATER_FIELDS if getattr(self, name) == getattr(Scenario, name)]
+        return {name: value for name, value in asdict(self).items() if name not in off}
+
+    @property
+    def departures(self) -> tuple[str, ...]:
+        """The options that take the draws away from the paper's model. A random phase alone changes nothing."""
+        names = ["bursts", "gain_error_db", "rician_k", "channel_memory", "frequency_offset"]
+        names += ["antenna_correlation", "angular_spread_deg"] * (self.antennas > 1)
+        names += ["shadowing_db"] if self.recording else ["pilots"] * (self.pilots != "qpsk")
+        return tuple(name for name in names if getattr(self, name) != getattr(Scenario, name))
+
+    @property
+    def is_directional(self) -> bool:
+        """Whether an option correlates an AP's antennas."""
+        return self.angular_spread_deg is not None or self.antenna_correlation > 0 or self.rician_k > 0
 
     @property
     def noise_variance(self) -> float:

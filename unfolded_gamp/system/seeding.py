@@ -6,7 +6,11 @@ import torch
 from unfolded_gamp.errors import require_at_least, require_choice
 
 SPLITS = ("train", "validation", "test", "recording")
-_PURPOSES = ("users", "pilots", "shadowing", "gain_error", "angle", "trial", "evolution", "scenario")
+# A purpose's position seeds its stream, so new ones go at the end.
+_PURPOSES = (
+    *("users", "pilots", "shadowing", "gain_error", "angle", "trial", "evolution", "scenario"),
+    *("static", "offset", "phase"),
+)
 
 
 def derive_seed(seed: int, split: str, purpose: str, *index: int) -> int:

@@ -1,6 +1,5 @@
 """Seeded draws of deployments and of the signals in them (Section II of the paper)."""
 
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -12,9 +11,11 @@ from unfolded_gamp.errors import require
 from unfolded_gamp.hardware import CPU, require_memory
 from unfolded_gamp.system import geometry
 from unfolded_gamp.system.activity import ACTIVITY_MODELS, MarkovChain
+from unfolded_gamp.system.arrays import phasors
+from unfolded_gamp.system.channels import ChannelModel, drawing_ranges, start_fading
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.geometry import Sites
-from unfolded_gamp.system.links import ApTable, Links, ap_ranges, best_aps, strongest_coverage
+from unfolded_gamp.system.links import ApTable, Links, best_aps, strongest_coverage
 from unfolded_gamp.system.pilots import PILOT_FAMILIES
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.scenario import Scenario
@@ -49,7 +50,8 @@ class Simulator:
     Attributes:
         sites: AP positions that replace the hexagonal grid.
         users: user positions that replace scattering.
-        recording: gains, pilots, coverage and noise that replace the geometry altogether.
+        recording: gains, covariances, pilots, coverage and noise that replace the geometry altogether.
+        unsurveyed: ``recording`` as it was stated, where a survey has since replaced its statistics.
     """
 
     scenario: Scenario
@@ -58,12 +60,40 @@ class Simulator:
     sites: Sites | None = None
     users: Sites | None = None
     recording: Recording | None = None
+    unsurveyed: Recording | None = None
 
     def deployment(self, split: str = "test", index: int = 0) -> Deployment:
         if self.recording is None:
-            return self._geometric_deployment(split, index)
-        strongest = self.scenario.strongest_aps if self.scenario.coverage == "strongest" else None
-        deployment = self.recording.deployment(self.device, strongest)
+            deployment = self._geometric_deployment(split, index)
+        else:
+            deployment = self._recorded_deployment(self.recording, split, index)
+        return self.told_the_truth(deployment) if self.scenario.known_covariances else deployment
+
+    def told_the_truth(self, deployment: Deployment) -> Deployment:
+        """The same deployment and draws, for a detector that knows every true gain and link covariance."""
+        return self.channel_model(deployment).told_the_truth()
+
+    def as_stated(self, deployment: Deployment) -> Deployment:
+        """The same deployment and draws, for a detector that knows neither the truth nor a survey."""
+        source = deployment.source or deployment
+        if self.unsurveyed is None:
+            return source
+        return replace(self.unsurveyed.deployment(self.device, self._strongest_aps), source=source)
+
+    def channel_model(self, deployment: Deployment) -> ChannelModel:
+        return ChannelModel(self.scenario, deployment.source or deployment, self.seed)
+
+    @property
+    def _strongest_aps(self) -> int | None:
+        return self.scenario.strongest_aps if self.scenario.coverage == "strongest" else None
+
+    def _recorded_deployment(self, recording: Recording, split: str, index: int) -> Deployment:
+        deployment = recording.deployment(self.device, self._strongest_aps)
+        require(
+            deployment.links.covariances is None or not self.scenario.is_directional,
+            "the recording's or the survey's covariances already say how antennas are correlated; "
+            "leave scenario.angular_spread_deg, .antenna_correlation and .rician_k unset",
+        )
 
         def true_gains(users: Tensor, aps: slice) -> Tensor:
             gains = deployment.true_gains(users, aps)
@@ -71,24 +101,31 @@ class Simulator:
                 gains = gains * self._lognormal(purpose, split, index, deployment.n_users, users, aps)
             return gains
 
-        return replace(deployment, true_gains=true_gains)
+        return replace(deployment, true_gains=true_gains, origin=(split, index), departures=self.scenario.departures)
 
     def frames(self, deployment: Deployment, split: str, trial: int, dense: bool = False) -> Iterator[Draw]:
         """Endless consecutive frames. Only active users are drawn, in and out of coverage."""
-        generator = make_generator(self.device, self.seed, split, "trial", trial)
+        return self._frames(self.channel_model(deployment), split, trial, dense)
+
+    def _frames(self, model: ChannelModel, split: str, trial: int, dense: bool = False) -> Iterator[Draw]:
+        generator, phases = (make_generator(self.device, self.seed, split, use, trial) for use in ("trial", "phase"))
+        deployment, fading = model.deployment, start_fading(model, generator)
         links, dtype = deployment.links, deployment.sample_dtype
         n_users, n_aps, antennas = deployment.n_users, deployment.n_aps, deployment.antennas
         noise_scale = deployment.noise_variance.sqrt().to(dtype.to_real())[:, None, None]
         for activity in ACTIVITY_MODELS[self.scenario.bursts](deployment.chain, n_users, generator):
             users = activity.nonzero()[:, 0]
             row_of_user = activity.cumsum(0) - 1
-            pilots = deployment.pilots.T[users].T.to(dtype)
+            pilots = model.sent_pilots(users)
+            fading.advance(users)
+            turn = phasors(2 * torch.pi * uniform(phases, len(users), 1, 1)) if self.scenario.random_phase else None
             received = noise_scale * normal(generator, n_aps, len(pilots), antennas, dtype=dtype)
             link_channels = received.new_zeros(len(links), antennas)
             channels = received.new_zeros(n_users, n_aps, antennas) if dense else None
-            for aps in ap_ranges(n_aps, width=24):
+            for aps in drawing_ranges(n_aps):
                 amplitude = deployment.true_gains(users, aps).sqrt().to(dtype.to_real())
-                drawn = amplitude[..., None] * self._fading(deployment, users, aps, generator)
+                drawn = amplitude[..., None] * fading.at(aps)
+                drawn = drawn if turn is None else drawn * turn.to(dtype)
                 received[aps] += (pilots @ drawn.flatten(1)).unflatten(1, (-1, antennas)).transpose(0, 1)
                 span = links.of_aps(aps)
                 live = activity[links.users[span]].nonzero()[:, 0] + span.start
@@ -99,7 +136,8 @@ class Simulator:
 
     def trials(self, deployment: Deployment, split: str, trials: Iterable[int], frames: int) -> Draw:
         """Independent recordings of ``frames`` frames each, stacked as [B, T, ...]."""
-        draws = [draw for trial in trials for draw in islice(self.frames(deployment, split, trial), frames)]
+        model = self.channel_model(deployment)
+        draws = [draw for trial in trials for draw in islice(self._frames(model, split, trial), frames)]
         return Draw(
             *(
                 torch.stack([getattr(draw, name) for draw in draws]).unflatten(0, (-1, frames))
@@ -141,6 +179,8 @@ class Simulator:
             chain=MarkovChain.steady(scenario.p_active, scenario.p_stay, n_users).to(self.device),
             ap_positions=aps,
             user_positions=users,
+            origin=(split, index),
+            departures=scenario.departures,
         )
 
     def _positions(self, split: str, index: int) -> tuple[Tensor, Tensor]:
@@ -179,26 +219,3 @@ class Simulator:
             for ap in range(aps.start, aps.stop)
         ]
         return 10 ** (torch.stack(columns, dim=1).double() * (spread_db / 10))
-
-    def _fading(self, deployment: Deployment, users: Tensor, aps: slice, generator: torch.Generator) -> Tensor:
-        """[users, APs, M] with unit power per entry."""
-        shape = (len(users), aps.stop - aps.start)
-        fading = normal(generator, *shape, deployment.antennas, dtype=torch.complex64)
-        element = torch.arange(deployment.antennas, device=self.device)
-        if self.scenario.antenna_correlation:
-            correlation = self.scenario.antenna_correlation ** (element[:, None] - element).abs().double()
-            fading = fading @ torch.linalg.cholesky(correlation).T.to(fading.dtype)
-        if k_factor := self.scenario.rician_k:
-            # The direct path reaches a half-wavelength linear array, with a new phase in each frame.
-            sine = self._sine_of_arrival(deployment, users, aps)[..., None]
-            phase = (math.pi * (2 * uniform(generator, *shape, 1) + sine * element)).float()
-            direct = torch.polar(torch.full_like(phase, math.sqrt(k_factor)), phase)
-            fading = (fading + direct) / math.sqrt(1 + k_factor)
-        return fading
-
-    def _sine_of_arrival(self, deployment: Deployment, users: Tensor, aps: slice) -> Tensor:
-        if deployment.user_positions is None or deployment.ap_positions is None:
-            generator = make_generator(self.device, self.seed, "recording", "angle", aps.start)
-            return (2 * math.pi * uniform(generator, deployment.n_users, aps.stop - aps.start)[users]).sin()
-        offset = deployment.user_positions[users, None] - deployment.ap_positions[aps]
-        return torch.atan2(offset[..., 1], offset[..., 0]).sin()

@@ -1,0 +1,218 @@
+"""Small-scale fading: across an AP's antennas, from frame to frame, and within a pilot."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from unfolded_gamp.hardware import require_memory
+from unfolded_gamp.system.arrays import exponential_correlation, mean_diagonal, outer, phasors, scattering_correlation
+from unfolded_gamp.system.deployment import Deployment
+from unfolded_gamp.system.links import ap_ranges
+from unfolded_gamp.system.scenario import Scenario
+from unfolded_gamp.system.seeding import make_generator, normal, uniform
+
+# Lets a correlation of rank one be factored, and is far below what complex64 resolves.
+_JITTER = 1e-10
+
+
+def drawing_ranges(n_aps: int) -> Iterator[slice]:
+    """The APs that are drawn together. What a seed draws depends on them."""
+    return ap_ranges(n_aps, width=24)
+
+
+@dataclass(frozen=True)
+class ChannelModel:
+    """The fading of one deployment, with unit mean power per entry. ``aps`` is one of `drawing_ranges`."""
+
+    scenario: Scenario
+    deployment: Deployment
+    seed: int
+
+    def draw(self, users: Tensor, aps: slice, generator: torch.Generator) -> Tensor:
+        """[users, APs, M] complex64, independent of every earlier draw."""
+        return self.with_direct_path(*self.draw_parts(users, aps, generator), users, aps)
+
+    def draw_parts(self, users: Tensor, aps: slice, generator: torch.Generator) -> tuple[Tensor, Tensor | None]:
+        """The scattered part, [users, APs, M], and the direct path's phase in turns, [users, APs, 1], if any."""
+        shape = (len(users), aps.stop - aps.start)
+        scattered = self._colour(normal(generator, *shape, self.deployment.antennas, dtype=torch.complex64), users, aps)
+        return scattered, uniform(generator, *shape, 1) if self.scenario.rician_k else None
+
+    def with_direct_path(self, scattered: Tensor, turns: Tensor | None, users: Tensor, aps: slice) -> Tensor:
+        if turns is None:
+            return scattered
+        k_factor, element = self.scenario.rician_k, torch.arange(scattered.shape[-1], device=scattered.device)
+        phase = (math.pi * (2 * turns + self._bearings(users, aps).sin()[..., None] * element)).float()
+        return (scattered + torch.polar(torch.full_like(phase, math.sqrt(k_factor)), phase)) / math.sqrt(1 + k_factor)
+
+    @cached_property
+    def static_fading(self) -> Tensor:
+        """[N, U, M]: the one draw that static channels keep. Like shadowing, it belongs to the deployment."""
+        deployment = self.deployment
+        self.require_memory_per_pair(16)
+        generator, users = self._generator("static"), torch.arange(deployment.n_users, device=deployment.device)
+        parts = [self.draw(users, aps, generator) for aps in drawing_ranges(deployment.n_aps)]
+        return torch.cat(parts, 1)
+
+    def require_memory_per_pair(self, bytes_per_antenna: int) -> None:
+        deployment = self.deployment
+        size = deployment.n_users * deployment.n_aps * (deployment.antennas + 1) * bytes_per_antenna
+        require_memory(
+            size, "scenario.channel_memory, which keeps every user's channel to every AP,", deployment.device
+        )
+
+    def sent_pilots(self, users: Tensor) -> Tensor:
+        """[L, users]: the pilots as they arrive. An offset turns the phase about the pilot's middle."""
+        deployment = self.deployment
+        pilots = deployment.pilots.T[users].T.to(deployment.sample_dtype)
+        if not self.scenario.frequency_offset:
+            return pilots
+        length = len(pilots)
+        time = (torch.arange(length, device=pilots.device) - (length - 1) / 2) / length
+        return pilots * phasors(2 * math.pi * time[:, None] * self.frequency_offsets[users]).to(pilots.dtype)
+
+    @cached_property
+    def frequency_offsets(self) -> Tensor:
+        """[N], in cycles per pilot: uniform, and fixed in a deployment."""
+        return (2 * uniform(self._generator("offset"), self.deployment.n_users) - 1) * self.scenario.frequency_offset
+
+    def told_the_truth(self) -> Deployment:
+        """The deployment with its true gains, and each link's true E[x·xᴴ] unless that is gain·I."""
+        deployment, scenario, links = self.deployment, self.scenario, self.deployment.links
+        static = self.static_fading if scenario.channel_memory == 1 else None
+        everyone = torch.arange(deployment.n_users, device=deployment.device)
+
+        def gains(aps: slice) -> Tensor:
+            table = deployment.true_gains(everyone, aps)
+            return table if static is None else table * static[:, aps].abs().double().square().mean(-1)
+
+        antennas = deployment.antennas
+        require_memory(64 * len(links) * antennas**2, f"the covariances of {len(links):,} links", deployment.device)
+        link_gains, shapes = [], []
+        for aps in drawing_ranges(deployment.n_aps):
+            span = links.of_aps(aps)
+            users, columns = links.users[span], links.aps[span] - aps.start
+            link_gains.append(gains(aps)[users, columns])
+            if static is not None:
+                shapes.append(outer(static[users, links.aps[span]].to(torch.complex128)))
+            elif links.covariances is not None:
+                shapes.append(links.covariances[span].to(torch.complex128))
+            elif scenario.is_directional:
+                shapes.append(self._total_correlation(self._bearings(everyone, aps)[users, columns]))
+        told = replace(links, gains=torch.cat(link_gains), covariances=None)
+        if shapes and antennas > 1:
+            shape = torch.cat(shapes)
+            power = mean_diagonal(shape)
+            told = replace(told, covariances=shape * torch.where(power > 0, told.gains / power, 0)[:, None, None])
+        return replace(deployment, make_pilots=lambda: deployment.pilots, gains=gains, links=told, source=deployment)
+
+    def _generator(self, purpose: str) -> torch.Generator:
+        split, index = self.deployment.origin
+        return make_generator(self.deployment.device, self.seed, split, purpose, index)
+
+    def _colour(self, white: Tensor, users: Tensor, aps: slice) -> Tensor:
+        if self.deployment.links.covariances is not None:
+            return self._colour_links(white, users, aps)
+        if self.scenario.angular_spread_deg is not None:
+            correlation = self._scattered_correlation(self._bearings(users, aps))
+            correlation.diagonal(dim1=-2, dim2=-1).add_(_JITTER)
+            return (torch.linalg.cholesky(correlation).to(white.dtype) * white[..., None, :]).sum(-1)
+        if self.scenario.antenna_correlation:
+            return white @ torch.linalg.cholesky(self._exponential_correlation).T.to(white.dtype)
+        return white
+
+    def _colour_links(self, white: Tensor, users: Tensor, aps: slice) -> Tensor:
+        """By the links' own covariances. Outside coverage there are none."""
+        links = self.deployment.links
+        span = links.of_aps(aps)
+        chosen = torch.isin(links.users[span], users).nonzero()[:, 0] + span.start
+        at = torch.searchsorted(users, links.users[chosen]), links.aps[chosen] - aps.start
+        white[at] = (self.deployment.fading_roots[chosen] * white[at][:, None]).sum(-1)
+        return white
+
+    @cached_property
+    def _exponential_correlation(self) -> Tensor:
+        deployment = self.deployment
+        return exponential_correlation(self.scenario.antenna_correlation, deployment.antennas, deployment.device)
+
+    def _scattered_correlation(self, bearings: Tensor) -> Tensor:
+        """With both models on, each path is blurred by the exponential one, so their entries multiply."""
+        scenario, antennas = self.scenario, self.deployment.antennas
+        if scenario.angular_spread_deg is None:
+            return self._exponential_correlation
+        local = scattering_correlation(bearings, math.radians(scenario.angular_spread_deg), antennas)
+        return local * self._exponential_correlation if scenario.antenna_correlation else local
+
+    def _total_correlation(self, bearings: Tensor) -> Tensor:
+        direct, k_factor = scattering_correlation(bearings, 0, self.deployment.antennas), self.scenario.rician_k
+        return (self._scattered_correlation(bearings) + k_factor * direct) / (1 + k_factor)
+
+    def _bearings(self, users: Tensor, aps: slice) -> Tensor:
+        """[users, APs] in radians. Every array faces east. Without positions they are drawn, once for a seed."""
+        deployment = self.deployment
+        if deployment.user_positions is None or deployment.ap_positions is None:
+            generator = make_generator(deployment.device, self.seed, "recording", "angle", aps.start)
+            return 2 * math.pi * uniform(generator, deployment.n_users, aps.stop - aps.start)[users]
+        offset = deployment.user_positions[users, None] - deployment.ap_positions[aps]
+        return torch.atan2(offset[..., 1], offset[..., 0])
+
+
+class Fading:
+    """One trial's fading, frame after frame, drawn anew each time. Call `advance`, then `at` for every range of APs."""
+
+    def __init__(self, model: ChannelModel, generator: torch.Generator) -> None:
+        self.model, self.generator = model, generator
+
+    def advance(self, users: Tensor) -> None:
+        """Begin a frame in which ``users``, ascending, are active."""
+        self.users = users
+
+    def at(self, aps: slice) -> Tensor:
+        """[users, APs, M]."""
+        return self.model.draw(self.users, aps, self.generator)
+
+
+class StaticFading(Fading):
+    def at(self, aps: slice) -> Tensor:
+        return self.model.static_fading[self.users, aps]
+
+
+class DriftingFading(Fading):
+    """Frames Δ apart have correlation ρ^Δ: the scattered part is Gauss-Markov, and the direct path's phase walks.
+
+    A channel is drawn only when its user is active, from where it last stood.
+    """
+
+    def __init__(self, model: ChannelModel, generator: torch.Generator) -> None:
+        super().__init__(model, generator)
+        deployment, device = model.deployment, generator.device
+        model.require_memory_per_pair(8)
+        pairs = deployment.n_users, deployment.n_aps
+        self._scattered = torch.zeros(*pairs, deployment.antennas, dtype=torch.complex64, device=device)
+        self._turns = torch.zeros(*pairs, 1, dtype=torch.float64, device=device)
+        self._kept = torch.zeros(deployment.n_users, 1, 1, dtype=torch.float64, device=device)
+        self.users = torch.empty(0, dtype=torch.int64, device=device)
+
+    def advance(self, users: Tensor) -> None:
+        self._kept[self.users] = 1
+        self._kept *= self.model.scenario.channel_memory
+        super().advance(users)
+
+    def at(self, aps: slice) -> Tensor:
+        users, kept = self.users, self._kept[self.users]
+        fresh, turns = self.model.draw_parts(users, aps, self.generator)
+        scattered = kept.float() * self._scattered[users, aps] + (1 - kept.square()).sqrt().float() * fresh
+        self._scattered[users, aps] = scattered
+        if turns is not None:
+            step = (-2 * kept.log()).sqrt() / (2 * math.pi) * normal(self.generator, *turns.shape)
+            turns = self._turns[users, aps] = torch.where(kept > 0, self._turns[users, aps] + step, turns)
+        return self.model.with_direct_path(scattered, turns, users, aps)
+
+
+def start_fading(model: ChannelModel, generator: torch.Generator) -> Fading:
+    memory = model.scenario.channel_memory
+    return (Fading if memory == 0 else StaticFading if memory == 1 else DriftingFading)(model, generator)
