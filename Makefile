@@ -31,21 +31,17 @@ lint: $(READY)
 wheel: $(READY)
 	bash .ci/check-wheel
 
-# Fine-tunes the antennas checkpoint on each of these departures from the model, then runs the study with them.
-DEPARTURES := shadowing gain_error correlated rician fixed_bursts qpsk zadoff_chu
-shadowing := shadowing_db=8.0
-gain_error := gain_error_db=3.0
-correlated := antenna_correlation=0.9
-rician := rician_k=10.0
-fixed_bursts := bursts=fixed
-qpsk := pilots=qpsk
-zadoff_chu := pilots=zadoff_chu
+# Fine-tunes the antennas checkpoint on each departure under study.extra, then runs the study with them.
+study = $(shell $(BIN)/python -c "import yaml; study = yaml.safe_load(open('conf/study/mismatch.yaml'))['study']; print(*$(1))")
+departures = $(call study,study['extra'])
+changes = $(call study,('scenario.%s=%s' % change for change in study['values']['$(1)'].items()))
 retrained = outputs/retrained/$(1)/version_0/detector.ckpt
 
 $(call retrained,%): | $(READY)
-	$(BIN)/python train.py checkpoint=antennas scenario.$($*) output_dir=outputs/retrained/$* trainer.max_steps=60 \
+	$(BIN)/python train.py checkpoint=antennas $(call changes,$*) output_dir=outputs/retrained/$* trainer.max_steps=60 \
 		training.batch_size=1 training.validation_windows=2 training.validate_every=60
 
-mismatch: $(foreach name,$(DEPARTURES),$(call retrained,$(name)))
+mismatch: $(READY)
+	$(MAKE) $(foreach name,$(departures),$(call retrained,$(name)))
 	$(BIN)/python evaluate.py study=mismatch size=full trials=16 validation_trials=2 \
-		$(foreach name,$(DEPARTURES),study.extra.$(name)=$(call retrained,$(name)))
+		$(foreach name,$(departures),study.extra.$(name)=$(call retrained,$(name)))
