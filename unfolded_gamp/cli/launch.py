@@ -15,7 +15,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from unfolded_gamp.cli.main import guarded
+from unfolded_gamp.cli.messages import guarded
 from unfolded_gamp.errors import InputError, first_line, require
 from unfolded_gamp.io.scenarios import CONFIG_DIR
 

@@ -1,14 +1,11 @@
-"""The entry point: help, and one clear line for bad input."""
+"""The entry point, and its help."""
 
 import io
-import os
 import sys
-import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from unfolded_gamp import __version__
-from unfolded_gamp.errors import DetectionWarning, InputError, first_line
+from unfolded_gamp.cli.messages import fail, guarded
 
 _COMMANDS = {
     "detect": (
@@ -52,38 +49,6 @@ def _help(commands: Sequence[str]) -> str:
     )
 
 
-def guarded(action: Callable[[], Any]) -> None:
-    """Run ``action``, with our warnings and errors as single lines on standard error."""
-    speaks = os.environ.get("RANK", "0") == "0"
-    show_others, shown = warnings.showwarning, set()
-
-    def show(message: Warning | str, category: type[Warning], *where: Any) -> None:
-        if not issubclass(category, DetectionWarning):
-            show_others(message, category, *where)
-        elif speaks and str(message) not in shown:
-            shown.add(str(message))
-            print(f"warning: {message}", file=sys.stderr)
-
-    with warnings.catch_warnings(action="always", category=DetectionWarning):
-        warnings.showwarning = show  # type: ignore[assignment]
-        try:
-            action()
-        except (InputError, OSError) as error:
-            _fail(str(error))
-        except (MemoryError, RuntimeError) as error:
-            exhausted = any(sign in str(error) for sign in ("out of memory", "can't allocate memory"))
-            if isinstance(error, RuntimeError) and not exhausted:
-                raise
-            _fail(f"out of memory: {first_line(error)}")
-        except KeyboardInterrupt:
-            _fail("interrupted", status=130)
-
-
-def _fail(message: str, status: int = 2) -> None:
-    print("error:", " ".join(message.splitlines()), file=sys.stderr)
-    raise SystemExit(status)
-
-
 def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a narrow locale must not cost a finished run
@@ -93,7 +58,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     elif command == "--version":
         print(__version__)
     elif command not in _COMMANDS:
-        _fail(f"{command} is not a command; choose one of: {', '.join(_COMMANDS)}")
+        fail(f"{command} is not a command; choose one of: {', '.join(_COMMANDS)}")
     elif {"-h", "--help"} & set(rest):
         print(_help([command]))
     else:
