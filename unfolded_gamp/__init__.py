@@ -23,12 +23,14 @@ _HOMES = {
     "UnfoldedDetector": "detectors.unfolded",
     "Window": "receiver.windows",
     "detect": "api",
+    "evaluate": "evaluator",
     "load_recording": "io.recordings",
     "load_scenario": "io.scenarios",
     "make_detector": "detectors.catalogue",
     "predict": "api",
     "save_recording": "io.recordings",
     "simulate": "api",
+    "train": "training.run",
 }
 __all__ = list(_HOMES)
 

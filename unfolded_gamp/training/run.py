@@ -1,7 +1,10 @@
 """A training run, from its folder to its checkpoints."""
 
 import logging
+import shlex
 import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +14,21 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 
+from unfolded_gamp import __version__
 from unfolded_gamp.atomic import prepare_folder
-from unfolded_gamp.detectors.checkpoints import load_checkpoint, read_checkpoint, save_checkpoint
-from unfolded_gamp.errors import InputError, first_line, require
+from unfolded_gamp.detectors.catalogue import make_detector
+from unfolded_gamp.detectors.checkpoints import UNTRAINED, load_checkpoint, read_checkpoint, save_checkpoint
+from unfolded_gamp.detectors.unfolded import UnfoldedDetector
+from unfolded_gamp.errors import InputError, first_line, require, warn
+from unfolded_gamp.hardware import resolve_device, resolve_dtype
+from unfolded_gamp.io.scenarios import load_scenario, make_simulator
+from unfolded_gamp.receiver.fronthaul import Fronthaul
+from unfolded_gamp.receiver.windows import Window
+from unfolded_gamp.system.scenario import Scenario
+from unfolded_gamp.system.simulator import Simulator
 from unfolded_gamp.training.dashboard import Dashboard
-from unfolded_gamp.training.module import UnfoldedModule
+from unfolded_gamp.training.draws import DrawSource, Ranges
+from unfolded_gamp.training.module import TrainingSettings, UnfoldedModule
 
 # Lightning's advice about data loaders and synchronised logging does not apply: there is no loader,
 # and every rank validates on the same draws.
@@ -30,7 +43,87 @@ _IRRELEVANT = (
 )
 
 
-def find_resumable(resume: bool | str, output_dir: Path) -> Path | None:
+def train(
+    scenario: Simulator | Scenario | str = "antennas",
+    *,
+    output_dir: str | Path = "outputs/train",
+    checkpoint: str | Path | None = None,
+    resume: bool | str | Path = False,
+    window: Window | None = None,
+    fronthaul: Fronthaul | None = None,
+    ranges: Ranges | None = None,
+    training: Mapping[str, Any] | None = None,
+    trainer: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    device: str | torch.device = "auto",
+    dtype: str | torch.dtype = "float32",
+    command: str = "unfolded_gamp.train",
+    say: Callable[[str], Any] = print,
+    **options: Any,
+) -> Path | None:
+    """Train the unfolded detector. The arguments are the settings of conf/train.yaml.
+
+    Args:
+        scenario: a `Simulator` brings its own ``seed`` and ``device``.
+        command: how to repeat the run, for the checkpoint's provenance.
+        say: gets what the command prints.
+        options: the detector's, such as ``iterations=20``.
+    """
+    window, fronthaul, output_dir = window or Window(), fronthaul or Fronthaul(), Path(output_dir).expanduser()
+    require(not options.get("tolerance"), "training runs every layer, so detector.tolerance must be 0")
+    require(not window.streaming, "training uses single windows; set window.streaming only in detect and evaluate")
+    settings = TrainingSettings(**training or {})
+    trainer = {"max_steps": 300, "devices": 1, "gradient_clip_val": 1.0, "log_every_n_steps": 5, **(trainer or {})}
+    scenario = load_scenario(scenario) if isinstance(scenario, str) else scenario
+    simulator = make_simulator(scenario, seed, resolve_device(device)) if isinstance(scenario, Scenario) else scenario
+    # What decides the draws and the loss. A resumed run must agree on all of it.
+    groups = {"scenario": simulator.scenario, "window": window, "fronthaul": fronthaul, "ranges": ranges}
+    defining = {"seed": simulator.seed, **{name: group and asdict(group) for name, group in groups.items()}}
+
+    last = find_resumable(resume, output_dir)
+    if last is not None:
+        detector = load_checkpoint(last)
+        for key, value in detector.provenance["settings"].items():
+            require(
+                _agrees(value, defining[key]),
+                f"{last} was trained with another {key}; repeat the overrides of: {detector.provenance['command']}",
+            )
+    else:
+        start = make_detector("unfolded", checkpoint or UNTRAINED, **options)
+        assert isinstance(start, UnfoldedDetector)
+        detector = start
+        detector.provenance = {"command": command, "version": __version__, "settings": defining}
+
+    hyperparameters = {
+        **{key: value for key, value in defining.items() if value is not None},
+        "training": vars(settings),
+        "layers": detector.iterations,
+        "form": detector.form.name,
+        "max_steps": trainer["max_steps"],
+    }
+    module = UnfoldedModule(
+        detector, DrawSource(simulator, window.size, resolve_dtype(dtype), ranges), settings, window, fronthaul
+    )
+    folder = fit(module, output_dir, simulator.device, trainer, hyperparameters, last)
+    if folder is None:
+        return None
+    if module.skipped_steps:
+        warn(f"{module.skipped_steps} steps had non-finite gradients and were skipped")
+    for name, result in module.validations.items():
+        say(f"Validation EDR after the last step, {name.replace('_', ' ')}: {result.metrics()['edr']:.4g}")
+    say(f"Wrote last.ckpt, best.ckpt and the small detector.ckpt (the best) in {folder}")
+    say(f"Dashboard: tensorboard --logdir {shlex.quote(str(output_dir))}")
+    return folder
+
+
+def _agrees(saved: object, current: object) -> bool:
+    """Settings that a later release adds do not count as a difference."""
+    if isinstance(saved, dict) and isinstance(current, dict):
+        return all(current.get(key) == value for key, value in saved.items())
+    return saved == current
+
+
+def find_resumable(resume: bool | str | Path, output_dir: Path) -> Path | None:
     if resume is False:
         return None
     if resume is True:
