@@ -2,8 +2,27 @@ seed: 0
 device: auto # auto, cpu, cuda or cuda:N
 dtype: float32 # or float64
 
-# A recording's own variable names, such as names.pilots=A names.received=Y.
+# A recording's own variable names, such as names.pilots=A names.gains=par.beta. none leaves a key out.
 names:
+  pilots: null
+  received: null
+  gains: null
+  gains_db: null
+  noise_variance: null
+  noise_variance_db: null
+  p_active: null
+  p_stay: null
+  coverage: null
+  activity: null
+  channels: null
+  link_channels: null
+  ap_positions: null
+  user_positions: null
+  covariances: null
+  link_covariances: null
+
+# A recording's own axes, in its order, such as axes.received=[L,M,T] axes.gains=[U,N].
+axes:
   pilots: null
   received: null
   gains: null

@@ -8,42 +8,37 @@ import numpy as np
 
 from unfolded_gamp.errors import InputError, require
 from unfolded_gamp.io.containers import StoredFrames
+from unfolded_gamp.io.covariances import clean_covariances
+from unfolded_gamp.io.layout import AXES, VECTORS, place_all
 from unfolded_gamp.system.activity import MarkovChain
 from unfolded_gamp.system.recording import Recording
 
-# The axes of each key, as the letters of the documentation.
-_AXES = {
-    "pilots": "LN",
-    "received": "TULM",
-    "gains": "NU",
-    "coverage": "NU",
-    "activity": "TN",
-    "channels": "TNUM",
-    "link_channels": "TEM",
-    "ap_positions": "U2",
-    "user_positions": "N2",
-}
-_COMPLEX = ("pilots", "received", "channels", "link_channels")
+_COMPLEX = ("pilots", "received", "channels", "link_channels", "covariances", "link_covariances")
 _LOGICAL = ("coverage", "activity")
 
 
 def clean_recording(recording: Recording) -> Recording:
     """A copy with full shapes and checked values. Axes of size 1 are restored; axes are never reordered."""
-    sizes: dict[str, int] = {"2": 2}
-    cleaned: dict[str, Any] = {}
-    for name, axes in _AXES.items():
-        value = getattr(recording, name)
-        require(value is not None or name not in ("pilots", "received", "gains"), f"the recording has no {name}")
-        if value is not None:
-            value = value if isinstance(value, StoredFrames) else _numeric(name, value)
-            cleaned[name] = _checked(name, value.reshape(_full_shape(name, value.shape, axes, sizes, recording)))
-    negative = np.argwhere(cleaned["gains"] < 0)[:1].tolist()
+    given = {name: value for name in AXES if (value := getattr(recording, name)) is not None}
+    directional = "covariances" in given or "link_covariances" in given
+    for name in ("pilots", "received", "gains"):
+        require(name in given or (name == "gains" and directional), f"the recording has no {name}")
+    given = {name: value if isinstance(value, StoredFrames) else numeric(name, value) for name, value in given.items()}
+    placements = place_all({name: value.shape for name, value in given.items()}, {})
+    sizes = {"N": placements["pilots"].shape[1], "U": placements["received"].shape[1]}
+    if "gains" in given and "gains" not in placements:
+        given["gains"] = np.full((sizes["N"], sizes["U"]), given["gains"].item())
+    cleaned: dict[str, Any] = {
+        name: _checked(name, value.reshape(placements[name].shape) if name in placements else value)
+        for name, value in given.items()
+    }
+    negative = np.argwhere(cleaned.get("gains", 0) < 0)[:1].tolist()
     require(not negative, f"gains is negative at index {negative and negative[0]}; if it is in dB, name it gains_db")
     if isinstance(cleaned["received"], StoredFrames):
         # Reading it once now finds a NaN before the work, not after it.
         for _ in cleaned["received"]:
             pass
-    for name, axis in (("noise_variance", "U"), ("p_active", "N"), ("p_stay", "N")):
+    for name, axis in VECTORS.items():
         if (value := getattr(recording, name)) is not None:
             cleaned[name] = _scalar_or_vector(name, value, axis, sizes[axis])
     noise = cleaned.get("noise_variance", 1.0)
@@ -52,38 +47,17 @@ def clean_recording(recording: Recording) -> Recording:
         f"noise_variance must be positive, got {np.min(noise):g}; if it is in dB, name it noise_variance_db",
     )
     MarkovChain.steady(cleaned.get("p_active", 1e-9), cleaned.get("p_stay", 1.0))
-    return replace(recording, **cleaned)
+    recording = replace(recording, **cleaned)
+    return clean_covariances(recording) if directional else recording
 
 
-def _numeric(name: str, value: Any) -> np.ndarray:
+def numeric(name: str, value: Any) -> np.ndarray:
     try:
         array = np.asarray(value)
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"{name} is not a numeric array") from None
     require(array.dtype.kind in "biufc", f"{name} must be numeric, but has type {array.dtype}")
     return array
-
-
-def _full_shape(
-    name: str, found: tuple[int, ...], axes: str, sizes: dict[str, int], recording: Recording
-) -> tuple[int, ...]:
-    """The shape with all its axes. ``sizes`` holds the lengths known so far, and learns the others."""
-    expected = [sizes.get(axis) for axis in axes]
-    shape = list(found)
-    while len(shape) > len(axes) and shape[-1] == 1:
-        shape.pop()
-    shape += [1] * (len(axes) - len(shape))
-    if len(axes) == len(shape) == 2 and 1 in shape and expected == shape[::-1]:
-        shape.reverse()  # a row for a column, or the other way round
-    wanted = ", ".join(
-        axis if axis == "2" or size is None else f"{axis}={size}" for axis, size in zip(axes, expected, strict=True)
-    )
-    fits = len(shape) == len(axes) and all(size in (None, have) for size, have in zip(expected, shape, strict=True))
-    pilots = "" if name == "pilots" else f", given pilots of shape [L, N] = {list(np.shape(recording.pilots))}"
-    require(fits, f"{name} has shape {list(found)}; expected [{wanted}]{pilots}")
-    require(all(shape), f"{name} is empty: it has shape {list(found)}")
-    sizes.update(zip(axes, shape, strict=True))
-    return tuple(shape)
 
 
 def _checked(name: str, value: np.ndarray | StoredFrames) -> np.ndarray | StoredFrames:
@@ -112,7 +86,7 @@ def _values(name: str, values: np.ndarray, outer_index: list[int] | None = None)
 
 
 def _scalar_or_vector(name: str, value: Any, axis: str, length: int) -> Any:
-    array = _numeric(name, value)
+    array = numeric(name, value)
     require(
         array.size == 1 or (array.size == length and np.squeeze(array).ndim == 1),
         f"{name} has shape {list(array.shape)}; expected a scalar or [{axis}={length}]",

@@ -1,93 +1,171 @@
 """Recordings in files."""
 
 from collections.abc import Mapping
-from dataclasses import fields
+from contextlib import suppress
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from unfolded_gamp.errors import require, require_choice
-from unfolded_gamp.io.cleaning import clean_recording
+from unfolded_gamp.errors import InputError, require, require_choice, warn
+from unfolded_gamp.io.cleaning import clean_recording, numeric
 from unfolded_gamp.io.containers import Container, StoredFrames, open_container
+from unfolded_gamp.io.containers.variables import Array, NotNumbers
+from unfolded_gamp.io.layout import AXES, REQUIRED, Misfit, Order, Placement, parse_order, place_all, suggest
+from unfolded_gamp.io.lookup import IN_DECIBELS, KEYS, NONE, Found, contents, from_decibels, look_up
 from unfolded_gamp.io.writers import Spool, write_arrays
 from unfolded_gamp.system.recording import Recording
 
 FORMAT_VERSION = 1
 LEARN = "learn"
 _FIELDS = tuple(field.name for field in fields(Recording))
-_IN_DECIBELS = {"gains_db": "gains", "noise_variance_db": "noise_variance"}
-_LONG = ("received", "activity", "channels", "link_channels")
+_POSITIONS = ("ap_positions", "user_positions")
+# Frames that were never written count as missing data, up to this many or half of all.
+_MOST_UNWRITTEN = 1000
 
 
 def load_recording(
-    path: str | Path, names: Mapping[str, str | None] | None = None, *, lazy: bool = False, **overrides: Any
+    path: str | Path,
+    names: Mapping[str, str | None] | None = None,
+    *,
+    axes: Mapping[str, Any] | None = None,
+    lazy: bool = False,
+    **overrides: Any,
 ) -> Recording:
     """Read and check a recording in .npz, .mat or HDF5.
 
     Args:
-        names: the file's own name for any of our keys, such as ``{"pilots": "A", "received": "Y"}``.
+        names: the file's own name for any of our keys, such as ``{"pilots": "A", "gains": "par.beta"}``.
+            ``"none"`` leaves a key out.
+        axes: the file's own axes for any key, in its order, such as ``{"received": ["L", "M", "T"]}``. An axis left
+            out has length 1, ``"UM"`` is one axis with U the slower, and a cell array's index comes first.
         lazy: leave the arrays that grow with time in the file, to be read frame by frame.
         overrides: values that win over the file, such as ``p_active=0.05``. ``"learn"`` drops the file's.
     """
+    named = {key: str(name) for key, name in _given("names", names).items()}
+    orders = {
+        IN_DECIBELS.get(key, key): parse_order(IN_DECIBELS.get(key, key), order, key)
+        for key, order in _given("axes", axes).items()
+    }
+    values = _overrides(_given("an override", overrides))
     container = open_container(Path(path).expanduser())
-    overrides = {key: value for key, value in overrides.items() if value is not None}
-    found = _locate(container, {key: name for key, name in (names or {}).items() if name is not None})
-    if "format_version" in container.names:
-        version = container.array("format_version").ravel().tolist()
-        require(
-            version == [FORMAT_VERSION],
-            f"{path} has format_version {version}; this release reads {FORMAT_VERSION}, so upgrade it",
-        )
-    values: dict[str, Any] = {}
-    for key, name in found.items():
-        if (field := _IN_DECIBELS.get(key, key)) in overrides:
-            continue
-        value = container.frames(name) if lazy and key in _LONG else container.array(name)
-        if key in _IN_DECIBELS:
-            require(not np.iscomplexobj(value), f"{key} must be real, but is complex")
-            with np.errstate(over="ignore"):
-                value = 10 ** (np.asarray(value, dtype=np.float64) / 10)
-        # MATLAB users write [] for "not given".
-        if all(value.shape) or field in ("pilots", "received", "gains"):
-            values[field] = value
-    for key, value in overrides.items():
-        require_choice("an override", key, _FIELDS)
-        values[key] = None if isinstance(value, str) and value == LEARN else value
+    _check_version(container)
+    found = look_up(container, named, orders, values)
     for key in ("pilots", "received", "gains"):
-        require(
-            key in values,
-            f"{path} has no {key}; it holds {', '.join(container.names[:12]) or 'nothing'}. "
-            f"Give its name as names.{key}=NAME",
-        )
-    return clean_recording(Recording(**values))
-
-
-def _locate(container: Container, names: Mapping[str, str]) -> dict[str, str]:
-    """The file's variable for each of our keys that it has. Case does not matter."""
-    keys = (*_FIELDS, *_IN_DECIBELS)
-    for key in names:
-        require_choice("names", key, keys)
-    found: dict[str, str] = {}
-    for key in keys:
-        wanted = names.get(key, key).lstrip("/")
-        matches = [name for name in container.names if name.casefold() == wanted.casefold()]
-        if key in names:
-            matches = [wanted] if wanted in matches else matches
-            require(matches, f"names.{key}={wanted}, but {container.path} holds only {', '.join(container.names)}")
+        stand_ins = (key, "covariances", "link_covariances") if key == "gains" else (key,)
+        if not any(name in found or values.get(name) is not None for name in stand_ins):
+            raise InputError(f"{path} has no {key}; it holds {contents(container)}. Give its name as names.{key}=NAME")
+    for key in orders.keys() - found.keys() - values.keys():
+        warn(f"axes.{key} is not used, since {path} has no {key}; give its name as names.{key}=NAME")
+    found = {field: _as_pairs(entry) if field in _POSITIONS else entry for field, entry in found.items()}
+    placements = _place(found, values, orders)
+    for field, entry in found.items():
+        if field in placements or field not in AXES or field == "gains":
+            values[field] = _read(container, entry, placements.get(field), lazy)
         else:
-            matches = [name for name in matches if name not in names.values()]
-        require(len(matches) < 2, f"{container.path} has both {' and '.join(matches)}; choose with names.{key}=NAME")
-        if matches:
-            found[key] = matches[0]
-    for decibels, linear in _IN_DECIBELS.items():
-        if decibels in found and linear in found:
-            require(
-                (decibels in names) != (linear in names),
-                f"{container.path} has both {linear} and {decibels}; choose with names.{linear}={found[linear]}",
+            warn(
+                f"{entry.name} in {path} has shape {list(entry.array.shape)}, not [{', '.join(AXES[field])}], "
+                f"so it is not used as {field}"
             )
-            del found[linear if decibels in names else decibels]
-    return found
+    try:
+        return clean_recording(Recording(**{"gains": None, **values}))
+    except InputError as error:
+        raise InputError(f"{error}{_way_out(str(error).split()[0], found)}") from None
+
+
+def _given(what: str, settings: Mapping[str, Any] | None) -> dict[str, Any]:
+    require(isinstance(settings or {}, Mapping), f"{what} must be given for each key, as in {what}.received=...")
+    given = {key: value for key, value in (settings or {}).items() if value is not None}
+    for key in given:
+        require_choice(what, key, KEYS)
+    return given
+
+
+def _overrides(given: Mapping[str, Any]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for key, value in given.items():
+        field = IN_DECIBELS.get(key, key)
+        require(field not in values, f"give {field} or {field}_db, not both")
+        if isinstance(value, str) and value == LEARN:
+            values[field] = None
+        else:
+            values[field] = _linear(key, numeric(key, value)) if key in IN_DECIBELS else value
+    return values
+
+
+def _check_version(container: Container) -> None:
+    if "format_version" in container.spellings("format_version"):
+        with suppress(NotNumbers):  # then it is the user's own variable
+            version = container.array("format_version").ravel().tolist()
+            require(
+                version == [FORMAT_VERSION],
+                f"{container.path} has format_version {version}; this release reads {FORMAT_VERSION}, so upgrade it",
+            )
+
+
+def _as_pairs(entry: Found) -> Found:
+    """Scripts often hold positions as x + iy."""
+    if entry.array.dtype.kind != "c" or entry.array.size != max(entry.array.shape, default=1):
+        return entry
+    points = entry.array.read().ravel()
+    return replace(entry, array=Array.of(np.column_stack([points.real, points.imag])))
+
+
+def _place(found: Mapping[str, Found], values: Mapping[str, Any], orders: Mapping[str, Order]) -> dict[str, Placement]:
+    shapes = {field: entry.array.shape for field, entry in found.items()}
+    for field in REQUIRED:
+        if (value := values.get(field)) is not None:
+            shapes[field] = value.shape if isinstance(value, StoredFrames) else numeric(field, value).shape
+    orders = {field: order for field, order in orders.items() if field in found}
+    # A matrix that does not fit is more likely a mistake than something else, unless only the map would use it.
+    doubtful = [
+        field
+        for field, entry in found.items()
+        if not entry.chosen
+        and field not in REQUIRED
+        and (field in _POSITIONS or entry.array.size == max(entry.array.shape, default=1))
+    ]
+    try:
+        return place_all(shapes, orders, doubtful)
+    except Misfit as error:
+        raise InputError(f"{error}{suggest(shapes, orders, error.key) or _way_out(error.key, found)}") from None
+
+
+def _way_out(key: str, found: Mapping[str, Found]) -> str:
+    optional = key in AXES and key not in REQUIRED and key in found and not found[key].chosen
+    return f". If the variable means something else, say names.{key}={NONE}" if optional else ""
+
+
+def _read(container: Container, entry: Found, placement: Placement | None, lazy: bool) -> Any:
+    array, where = entry.array, f"{entry.name} in {container.path}"
+    if array.sources:
+        first, *others = sorted(array.sources)
+        warn(f"{where} takes its values from another file: {first}" + (f" and {len(others)} more" if others else ""))
+    if placement and entry.key == "received":
+        frames = placement.shape[0]
+        require(
+            array.written and frames * (1 - array.written) <= max(_MOST_UNWRITTEN, frames / 2),
+            f"{where} has {frames:,} frames, but only about {frames * array.written:,.0f} were ever written; "
+            "save only those",
+        )
+    elif entry.key in ("pilots", "gains", "gains_db") and array.written < 1:
+        warn(f"only about {array.written:.0%} of {where} was ever written; the rest reads as its fill value")
+    value = placement.arrange(array, lazy) if placement else array.read()
+    return _linear(entry.key, np.asarray(value)) if entry.key in IN_DECIBELS else value
+
+
+def _linear(key: str, decibels: np.ndarray) -> np.ndarray:
+    require(not np.iscomplexobj(decibels) or not decibels.imag.any(), f"{key} must be real, but is complex")
+    values = from_decibels(decibels)
+    bad = ~np.isfinite(values) | ((values == 0) & (key != "gains_db"))
+    if bad.any():
+        index = np.argwhere(bad)[0].tolist()
+        value = f"{decibels[tuple(index)].real:g}".replace("nan", "NaN").replace("inf", "Inf")
+        place = f" at index {index}, counted from 0" if bad.size > 1 else ""
+        advice = "write -Inf where there is no link" if key == "gains_db" else "it must be a finite level in dB"
+        raise InputError(f"{key} holds {value}{place}; {advice}")
+    return values
 
 
 def save_recording(path: str | Path, recording: Recording) -> None:

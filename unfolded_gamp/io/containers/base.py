@@ -1,0 +1,147 @@
+"""Finding a variable by its name, and reading it safely."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from unfolded_gamp.errors import InputError, first_line, require
+from unfolded_gamp.hardware import require_memory
+from unfolded_gamp.io.containers.variables import (
+    DEEPEST_CELL,
+    Array,
+    Cell,
+    NotNumbers,
+    Other,
+    StoredFrames,
+    Struct,
+    Variable,
+    as_array,
+)
+
+# Groups can hold themselves, so a listing must stop somewhere. Finding a name does not use the listing.
+_MOST_LISTED = 200
+
+
+class Container(ABC):
+    """A file of named arrays. A name is ``a``, or ``a.b.c`` or ``a/b/c`` for a field or a member."""
+
+    separator = "."
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with self.reading():
+            self._top = self._root()
+
+    @abstractmethod
+    def _root(self) -> Struct: ...
+
+    @contextmanager
+    def reading(self, name: str | None = None) -> Iterator[None]:
+        what = f"{name} in {self.path}" if name else str(self.path)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                yield
+        except MemoryError:
+            raise
+        except NotNumbers as error:
+            raise NotNumbers(f"{what} is {error}") from None
+        except InputError as error:
+            raise InputError(f"cannot read {what}: {error}") from None
+        except Exception as error:  # the readers raise many types for a damaged file
+            raise InputError(f"cannot read {what}: the file is truncated or damaged ({first_line(error)})") from None
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Every variable, and then the first fields of its structs and groups."""
+        names = list(self._top.fields)
+        waiting = deque((name, self._top, name) for name in names[:_MOST_LISTED])
+        while waiting and len(names) < _MOST_LISTED:
+            name, parent, field = waiting.popleft()
+            with suppress(InputError), self.reading():
+                if struct := _first_struct(parent.field(field)):
+                    members = [(name + self.separator + member, struct, member) for member in struct.fields]
+                    names += [member[0] for member in members]
+                    waiting += members
+        return names
+
+    def spellings(self, name: str) -> list[str]:
+        """The file's names that equal ``name`` but for case."""
+        with self.reading(name):
+            return list(self._spellings(self._top, name.lstrip("/")))
+
+    def _spellings(self, struct: Struct, name: str) -> Iterator[str]:
+        for field in struct.fields:
+            rest = _after(field.casefold(), name.casefold())
+            if rest == "":
+                yield field
+            elif rest and (inner := _first_struct(struct.field(field))):
+                yield from (field + self.separator + found for found in self._spellings(inner, rest))
+
+    def variable(self, name: str) -> Array:
+        """The numbers under that exact name, not yet read. Raises `NotNumbers` for anything else."""
+        with self.reading(name):
+            found = _descend(self._top, name.lstrip("/"))
+            require(found, "there is no such variable")
+            assert found is not None
+            array = as_array(found)
+
+        def read() -> np.ndarray:
+            array.require_memory(name)
+            with self.reading(name):
+                return array.read()
+
+        def slices(axis: int) -> Iterator[np.ndarray]:
+            size = 2 * array.size // array.shape[axis] * array.dtype.itemsize
+            require_memory(size, f"a frame of {name}, which has shape {list(array.shape)},")
+            pieces = array.slices(axis)
+            for _ in range(array.shape[axis]):
+                with self.reading(name):
+                    piece = next(pieces)
+                yield piece
+
+        return replace(array, read=read, slices=slices)
+
+    def array(self, name: str) -> np.ndarray:
+        return self.variable(name).read()
+
+    def frames(self, name: str) -> np.ndarray | StoredFrames:
+        """Like `array`, but left in the file where the format allows it."""
+        array = self.variable(name)
+        if 0 in array.sliced_axes and array.size > max(array.shape):
+            return StoredFrames(array.shape, array.dtype, lambda: array.slices(0))
+        return array.read()
+
+
+def _after(field: str, name: str) -> str | None:
+    """What is left of ``name`` inside ``field``: "" if it is the field, None if it lies elsewhere."""
+    start, rest = field.replace("/", ".") + ".", name.replace("/", ".") + "."
+    return rest[len(start) : -1] if rest.startswith(start) else None
+
+
+def _first_struct(variable: Variable) -> Struct | None:
+    for _ in range(DEEPEST_CELL):
+        if isinstance(variable, Cell) and all(variable.shape):
+            variable = variable.item(0)
+    return variable if isinstance(variable, Struct) else None
+
+
+def _descend(variable: Variable, name: str) -> Variable | None:
+    """A field of a struct array is the cell of every struct's field."""
+    if not name:
+        return variable
+    if isinstance(variable, Cell):
+        return Cell(variable.shape, lambda index: _descend(variable.item(index), name) or Other(f"without {name}"))
+    if isinstance(variable, Struct):
+        # A field's own name may hold a dot.
+        for field in variable.fields:
+            rest = _after(field, name)
+            if rest is not None and (found := _descend(variable.field(field), rest)):
+                return found
+    return None

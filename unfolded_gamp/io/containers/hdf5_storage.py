@@ -1,0 +1,115 @@
+"""Where an HDF5 dataset's values really are. The library fills in zeros, in silence, for those that it cannot find."""
+
+import math
+import os
+from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from unfolded_gamp.errors import InputError, require
+
+_DEEPEST_VIRTUAL = 4
+
+
+def member(group: Any, name: str) -> Any:
+    """``group[name]``, with a message for a link that leads nowhere."""
+    try:
+        return group[name]
+    except (KeyError, RuntimeError, OSError):
+        link = group.get(name, getlink=True)
+        if not hasattr(link, "path"):
+            raise
+        target = f"{link.path} in {link.filename}" if hasattr(link, "filename") else link.path
+        raise InputError(f"it is a link to {target}, which is missing") from None
+
+
+def read(dataset: Any, index: Any) -> Any:
+    """``dataset[index]``, with a message for a compression filter that is not installed."""
+    if _missing_filters(dataset):
+        with suppress(ImportError):
+            import_module("hdf5plugin")
+    try:
+        return dataset[index]
+    except OSError:
+        missing = " and ".join(_missing_filters(dataset))
+        require(
+            not missing,
+            f"it is compressed with the HDF5 filter {missing}, which is not installed; "
+            "pip install hdf5plugin, or save it with gzip",
+        )
+        raise
+
+
+def _missing_filters(dataset: Any) -> list[str]:
+    from h5py import h5z
+
+    properties = dataset.id.get_create_plist()
+    filters = (properties.get_filter(index) for index in range(properties.get_nfilters()))
+    return [
+        f"{code} {name.decode('latin1').split(';')[0]}".strip()
+        for code, _, _, name in filters
+        if not h5z.filter_avail(code)
+    ]
+
+
+def provenance(dataset: Any, opened: Path, depth: int = 0) -> tuple[frozenset[str], float]:
+    """The files other than ``opened`` that the values come from, and the share of the values that were ever written."""
+    home = Path(dataset.file.filename)
+    sources = set() if home.samefile(opened) else {str(home)}
+    if not dataset.size:
+        written = 1.0
+    elif dataset.is_virtual:
+        require(depth < _DEEPEST_VIRTUAL, f"its virtual datasets are more than {_DEEPEST_VIRTUAL} deep")
+        parts = [_virtual_part(dataset, mapping, opened, depth) for mapping in dataset.virtual_sources()]
+        sources.update(*(files for files, _ in parts))
+        written = sum(count for _, count in parts) / dataset.size
+    elif dataset.external:
+        sources.update(_raw_files(dataset))
+        written = 1.0
+    elif dataset.chunks:
+        chunks = math.prod(-(-length // chunk) for length, chunk in zip(dataset.shape, dataset.chunks, strict=True))
+        written = dataset.id.get_num_chunks() / chunks
+    else:
+        written = float(dataset.id.get_storage_size() > 0)
+    return frozenset(sources), min(written, 1.0)
+
+
+def _virtual_part(dataset: Any, mapping: Any, opened: Path, depth: int) -> tuple[frozenset[str], float]:
+    """The files behind one part of a virtual dataset, and how many values they give it."""
+    import h5py
+
+    home, name = Path(dataset.file.filename), Path(mapping.file_name)
+    # The places where the library looks, in its order.
+    relative = name.name if name.is_absolute() else name
+    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(home.parent)).split(os.pathsep)
+    places = [Path(folder, relative) for folder in (*filter(None, prefixes), home.parent, ".")]
+    places = [home] if mapping.file_name == "." else [name, *places] if name.is_absolute() else places
+    lost = f"it is a virtual dataset whose source, {mapping.dset_name} in {home.name if places == [home] else name}, is"
+    place = next((place for place in places if place.is_file()), None)
+    require(place, f"{lost} missing")
+    with h5py.File(place, "r") as file:
+        source = file.get(mapping.dset_name)
+        require(isinstance(source, h5py.Dataset), f"{lost} missing")
+        try:
+            count = mapping.vspace.get_select_npoints()
+        except (RuntimeError, ValueError):  # an unlimited mapping takes whatever the source has
+            count = source.size
+        require(count <= source.size, f"{lost} too short")
+        if source.size:
+            read(source, (0,) * source.ndim)
+        files, written = provenance(source, opened, depth + 1)
+    return files, count * written
+
+
+def _raw_files(dataset: Any) -> list[str]:
+    """The files of a dataset with external storage, which must be long enough."""
+    left, prefix = dataset.nbytes, os.fsdecode(dataset.id.get_access_plist().get_efile_prefix())
+    names = []
+    for name, offset, size in dataset.external:
+        path, needed = Path(prefix, name), min(left, size)
+        whole = not needed or (path.is_file() and path.stat().st_size >= offset + needed)
+        require(whole, f"its values are in {path}, which is missing or too short")
+        names.append(str(path))
+        left -= needed
+    return names

@@ -1,0 +1,120 @@
+"""MAT-files of versions 5 to 7. SciPy reads the values, but cannot list a file that holds a MATLAB object."""
+
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Literal
+
+import numpy as np
+
+from unfolded_gamp.io.containers.base import Container
+from unfolded_gamp.io.containers.variables import Array, Cell, Other, Struct, Variable, matlab_object, typed
+
+# Codes from MathWorks' "MAT-File Format".
+_COMPRESSED = 15
+_CELL, _STRUCT, _OBJECT, _CHAR, _SINGLE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 7, 16, 17
+_COMPLEX_FLAG = 0x800
+_HEADER_BYTES = 4096
+
+_ByteOrder = Literal["little", "big"]
+
+
+@dataclass(frozen=True)
+class _Header:
+    """``kind`` is MATLAB's class, given only for variables that hold no plain numbers."""
+
+    code: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    kind: str | None
+
+
+class Mat(Container):
+    def _root(self) -> Struct:
+        self._headers = {name: header for name, header in self._directory() if name}
+        # A struct is read whole, so it is kept for its other fields.
+        return Struct(list(self._headers), cache(self._variable))
+
+    def _directory(self) -> Iterator[tuple[str, _Header]]:
+        size = self.path.stat().st_size
+        with self.path.open("rb") as file:
+            order: _ByteOrder = "little" if file.read(128).endswith(b"IM") else "big"
+            while (tag := file.read(8)).strip(b"\0"):
+                length = int.from_bytes(tag[4:], order)
+                end = file.tell() + length
+                if len(tag) < 8 or end > size:
+                    raise EOFError("it ends inside a variable")
+                start = file.read(min(length, _HEADER_BYTES))
+                if int.from_bytes(tag[:4], order) == _COMPRESSED:
+                    start = zlib.decompressobj().decompress(start, _HEADER_BYTES)[8:]
+                if start:
+                    yield _parse_header(start, order)
+                file.seek(end)
+
+    def _variable(self, name: str) -> Variable:
+        header = self._headers[name]
+        if header.kind is not None:
+            return matlab_object(header.kind)
+        if header.code in (_CELL, _STRUCT):
+            return _loaded(self._load(name))
+        return Array(header.shape, header.dtype, lambda: _dense(self._load(name)))
+
+    def _load(self, name: str) -> Any:
+        from scipy.io import loadmat
+
+        value = loadmat(str(self.path), appendmat=False, variable_names=[name])[name]
+        if isinstance(value, str):
+            raise ValueError(value)
+        return value
+
+
+def _elements(data: bytes, order: _ByteOrder) -> Iterator[bytes]:
+    at = 0
+    while at + 8 <= len(data):
+        if short := int.from_bytes(data[at : at + 4], order) >> 16:
+            yield data[at + 4 : at + 4 + short]
+            at += 8
+        else:
+            length = int.from_bytes(data[at + 4 : at + 8], order)
+            yield data[at + 8 : at + 8 + length]
+            at += 8 + length + -length % 8
+
+
+def _parse_header(data: bytes, order: _ByteOrder) -> tuple[str, _Header]:
+    flags, second, third, *rest = _elements(data, order)
+    bits = int.from_bytes(flags[:4], order)
+    code = bits & 0xFF
+    dtype = np.dtype(np.float32 if code == _SINGLE else np.float64)
+    dtype = np.result_type(dtype, np.complex64) if bits & _COMPLEX_FLAG else dtype
+    kind = rest[0].decode("latin1") if code in (_OBJECT, _OPAQUE) and rest else None
+    if code == _OPAQUE:  # it has no dimensions before its name
+        return second.decode("latin1"), _Header(code, (), dtype, kind or "object")
+    shape = tuple(int.from_bytes(second[at : at + 4], order) for at in range(0, len(second), 4))
+    return third.decode("latin1"), _Header(
+        code, shape, dtype, {_CHAR: "char", _FUNCTION: "function_handle"}.get(code, kind)
+    )
+
+
+def _dense(value: Any) -> np.ndarray:
+    return value.toarray() if hasattr(value, "toarray") else value
+
+
+def _loaded(value: Any) -> Variable:
+    """What `scipy.io.loadmat` made of a cell, a struct, or something in one."""
+    from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque
+
+    if value is None:
+        return Other("a struct without fields")
+    if isinstance(value, MatlabOpaque):
+        kind = value.flat[0]["_Class" if "_Class" in value.dtype.names else "s2"]
+        return matlab_object(kind.decode("latin1") if isinstance(kind, bytes) else str(kind))
+    if isinstance(value, MatlabFunction | MatlabObject):
+        return matlab_object(getattr(value, "classname", "function_handle"))
+    if value.dtype.kind == "U":
+        return matlab_object("char")
+    if value.dtype.names:
+        return Cell(value.shape, lambda at: Struct(value.dtype.names, lambda name: _loaded(value[name].flat[at])))
+    if value.dtype.kind == "O":
+        return Cell(value.shape, lambda at: _loaded(value.flat[at]))
+    return typed(Array(value.shape, value.dtype, lambda: _dense(value)))

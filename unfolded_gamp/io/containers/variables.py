@@ -1,0 +1,190 @@
+"""What a file can hold, whatever its format. Nothing is read until it is asked for."""
+
+import math
+import re
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from unfolded_gamp.errors import InputError
+from unfolded_gamp.hardware import require_memory
+
+# Cells within cells. A file can make a cell hold itself.
+DEEPEST_CELL = 3
+
+
+class NotNumbers(InputError):
+    """A variable is not an array of numbers. The message completes "X is ..."."""
+
+
+@dataclass(frozen=True)
+class StoredFrames:
+    """An array that stays in its file. Iterating reads it along its first axis."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[], Iterator[np.ndarray]]
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return (frame.reshape(self.shape[1:]) for frame in self.read())
+
+    def reshape(self, shape: tuple[int, ...]) -> Self:
+        return replace(self, shape=shape)
+
+
+@dataclass(frozen=True)
+class Array:
+    """Numbers, indexed as the language that wrote them indexes them.
+
+    Attributes:
+        slices: yields the array piece by piece along an axis, which must be one of ``sliced_axes``.
+        sources: the other files that the values come from.
+        written: the share of the values that were ever stored. The others read as a fill value.
+    """
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[], np.ndarray]
+    slices: Callable[[int], Iterator[np.ndarray]] = lambda axis: iter(())
+    sliced_axes: Collection[int] = ()
+    sources: frozenset[str] = frozenset()
+    written: float = 1.0
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> Self:
+        return cls(values.shape, values.dtype, lambda: values)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def require_memory(self, name: str) -> None:
+        require_memory(2 * self.size * self.dtype.itemsize, f"{name}, of shape {list(self.shape)},")
+
+
+@dataclass(frozen=True)
+class Struct:
+    """A struct, a group or a whole file."""
+
+    fields: Sequence[str]
+    field: Callable[[str], "Variable"]
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A cell array, or a struct array as a cell of structs. ``item`` takes a flat index in row-major order."""
+
+    shape: tuple[int, ...]
+    item: Callable[[int], "Variable"]
+
+
+@dataclass(frozen=True)
+class Other:
+    """Text, an object or the like. ``what`` completes "X is ..."."""
+
+    what: str
+
+
+Variable = Array | Struct | Cell | Other
+
+
+def matlab_object(kind: str) -> Other:
+    return Other("text (MATLAB class char)" if kind == "char" else f"of MATLAB class {kind}")
+
+
+def typed(array: Array) -> Variable:
+    """What an array's type makes of it: numbers, complex numbers in two fields, a struct, or something else."""
+    dtype = array.dtype
+    if dtype.kind in "biufc":
+        return array
+    if not dtype.names:
+        kinds = {"O": "an object array, which is never unpickled", "S": "text", "U": "text"}
+        return Other(kinds.get(dtype.kind, f"of type {dtype}"))
+
+    def view(pick: Callable[[np.ndarray], np.ndarray], kind: np.dtype) -> Array:
+        return replace(
+            array,
+            shape=array.shape + kind.shape,
+            dtype=kind.base,
+            read=lambda: pick(array.read()),
+            slices=lambda axis: map(pick, array.slices(axis)),
+        )
+
+    names = {name.lower(): name for name in dtype.names}
+    for parts in (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q")):
+        if set(names) == set(parts) and all(dtype[name].kind in "iuf" for name in dtype.names):
+            real, imag = (names[part] for part in parts)
+            joined = np.result_type(dtype[real], dtype[imag], np.complex64)
+
+            def join(pairs: np.ndarray, real: str = real, imag: str = imag, joined: np.dtype = joined) -> np.ndarray:
+                values = np.empty(pairs.shape, joined)
+                values.real, values.imag = pairs[real], pairs[imag]
+                return values
+
+            return view(join, joined)
+    if dtype.hasobject:
+        return Other("a record array with objects, which are never unpickled")
+    return Struct(dtype.names, lambda name: typed(view(lambda records: np.asarray(records[name]), dtype[name])))
+
+
+def as_array(variable: Variable, depth: int = 0) -> Array:
+    """The numbers in a variable. A cell's items are stacked, with the cell's own axes first, less those of length 1."""
+    if isinstance(variable, Array):
+        return variable
+    if isinstance(variable, Other):
+        raise NotNumbers(variable.what)
+    cell = variable if isinstance(variable, Cell) else _numbered(variable)
+    if depth == DEEPEST_CELL:
+        raise NotNumbers(f"cells or groups more than {DEEPEST_CELL} deep")
+    count = math.prod(cell.shape)
+    try:
+        items = [as_array(cell.item(index), depth + 1) for index in range(count)]
+    except NotNumbers as error:
+        raise (
+            error if depth or count == 1 else NotNumbers(f"a cell or struct array in which an item is {error}")
+        ) from None
+    if len(items) < 2:
+        return items[0] if items else Array.of(np.empty(0))
+    return _stacked(items, tuple(length for length in cell.shape if length != 1))
+
+
+def _numbered(struct: Struct) -> Cell:
+    """Members such as ap0, ap1, ... are the cell array of a language that has none."""
+    matches = [re.fullmatch(r"(\D*)(\d+)", name) for name in struct.fields]
+    members = sorted((match[1], int(match[2]), match[0]) for match in matches if match)
+    counted = [(prefix, number - members[0][1]) for prefix, number, _ in members]
+    if not members or counted != [(members[0][0], index) for index in range(len(matches))]:
+        fields = ", ".join(struct.fields[:8]) + (", ..." if len(struct.fields) > 8 else "")
+        raise NotNumbers(f"a struct or group with the fields {fields or '(none)'}")
+    return Cell((len(members),), lambda index: struct.field(members[index][2]))
+
+
+def _stacked(items: Sequence[Array], outer: tuple[int, ...]) -> Array:
+    def essence(shape: tuple[int, ...]) -> tuple[int, ...]:
+        """A row and a column are the same vector, and a last axis of length 1 is none."""
+        long = [axis for axis, length in enumerate(shape) if length != 1]
+        return shape[: long[-1] + 1] if len(long) > 1 else tuple(shape[axis] for axis in long)
+
+    inner = essence(items[0].shape)
+    for item in items:
+        if essence(item.shape) != inner:
+            raise NotNumbers(f"an array of cells that differ in shape, {list(items[0].shape)} and {list(item.shape)}")
+    dtype = np.result_type(*{item.dtype for item in items})
+
+    def read(first: int, shape: tuple[int, ...]) -> np.ndarray:
+        values = np.empty((math.prod(shape), *inner), dtype)
+        for index in range(len(values)):
+            values[index] = items[first + index].read().reshape(inner)
+        return values.reshape(shape + inner)
+
+    return Array(
+        shape=outer + inner,
+        dtype=dtype,
+        read=lambda: read(0, outer),
+        slices=lambda axis: (read(first, outer[1:]) for first in range(0, len(items), math.prod(outer[1:]))),
+        sliced_axes=(0,),
+        sources=frozenset().union(*(item.sources for item in items)),
+        written=sum(item.written for item in items) / len(items),
+    )

@@ -1,0 +1,237 @@
+"""Which axis of a stored array is which, and the `axes` lines that would make a file fit."""
+
+import math
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations, permutations
+from typing import Any
+
+import numpy as np
+
+from unfolded_gamp.errors import InputError, require
+from unfolded_gamp.io.containers.variables import Array, StoredFrames
+
+# The axes of each key, as the letters of the documentation.
+AXES = {
+    "pilots": "LN",
+    "received": "TULM",
+    "gains": "NU",
+    "coverage": "NU",
+    "activity": "TN",
+    "channels": "TNUM",
+    "link_channels": "TEM",
+    "ap_positions": "U2",
+    "user_positions": "N2",
+    "covariances": "NUMM",
+    "link_covariances": "EMM",
+}
+# A scalar, or one value along this axis.
+VECTORS = {"noise_variance": "U", "p_active": "N", "p_stay": "N"}
+REQUIRED = ("pilots", "gains", "received")
+_MOST_SUGGESTED = 8
+
+Shape = tuple[int, ...]
+# One item for each stored axis: a letter, or several for a merged axis, the slowest first.
+Order = tuple[str, ...]
+Sizes = dict[str, int]
+
+
+class Misfit(InputError):
+    """The shape of ``key`` does not fit the others."""
+
+    def __init__(self, message: str, key: str = "") -> None:
+        super().__init__(message)
+        self.key = key
+
+
+def parse_order(key: str, given: Any, setting: str) -> Order:
+    """From ``["L", "UM"]``, ``"L,UM"`` or ``"LMT"``. ``setting`` is the name under which it was given."""
+    letters = {**AXES, **VECTORS}[key]
+    if isinstance(given, str):
+        items = re.findall(r"[^\s,\[\]]+" if re.search(r"[\s,\[]", given) else ".", given)
+    else:
+        items = list(given) if isinstance(given, Sequence) else [given]
+    order = tuple(str(item).upper() for item in items)
+    stated, named = f"axes.{setting}={_line(order)}", "".join(order)
+    require(all(order), f"{stated} has an empty item")
+    for letter in named:
+        require(letter in letters, f"{stated}, but {setting} has no axis {letter}; its axes are {', '.join(letters)}")
+        require(named.count(letter) <= letters.count(letter), f"{stated} names {letter} too often")
+    return order
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The axes of a stored array.
+
+    Attributes:
+        letters, lengths: the axes in stored order, with merged ones split.
+        target, shape: the axes that it should have, and their lengths.
+        time_axis: the stored axis that is T, if there is one.
+    """
+
+    letters: str
+    lengths: Shape
+    target: str
+    shape: Shape
+    time_axis: int | None
+
+    def arrange(self, array: Array, lazy: bool = False) -> np.ndarray | StoredFrames:
+        """The array in the documented order. With ``lazy`` it stays in its file, if that can give single frames."""
+        axis = self.time_axis
+        if not lazy or axis is None or axis not in array.sliced_axes:
+            return self._reordered(array.read(), self.lengths).reshape(self.shape)
+        one_frame = [1 if letter == "T" else length for letter, length in zip(self.letters, self.lengths, strict=True)]
+        return StoredFrames(
+            self.shape, array.dtype, lambda: (self._reordered(frame, one_frame) for frame in array.slices(axis))
+        )
+
+    def _reordered(self, values: np.ndarray, lengths: Sequence[int]) -> np.ndarray:
+        # The sort is stable, so a covariance's first M stays its row.
+        order = sorted(range(len(lengths)), key=lambda axis: self.target.index(self.letters[axis]))
+        return values.reshape(lengths).transpose(order)
+
+
+def place_all(
+    shapes: Mapping[str, Shape], orders: Mapping[str, Order], doubtful: Collection[str] = ()
+) -> dict[str, Placement]:
+    """Fit the keys' shapes to one another, each in its given order or else the documented one.
+
+    A ``doubtful`` key that fits in no order is left out, and so is a single gain for all links.
+    """
+    sizes, placements = {"2": 2}, {}
+    # A merged or dropped axis of received can only be told once gains has given U.
+    keys = dict.fromkeys([*(REQUIRED if "received" in orders else ()), *AXES])
+    for key in (key for key in keys if key in shapes):
+        shape = shapes[key]
+        require(all(shape), f"{key} is empty: it has shape {list(shape)}")
+        if key == "gains" and math.prod(shape) == 1:
+            continue
+        if placement := _place(key, shape, orders.get(key), sizes):
+            placements[key], sizes = placement, _learned(sizes, placement)
+        elif key not in doubtful or any(_other_orders(key, shape, sizes)):
+            raise Misfit(_misfit(key, shape, orders.get(key), sizes, placements), key)
+    return placements
+
+
+def suggest(shapes: Mapping[str, Shape], orders: Mapping[str, Order], key: str) -> str:
+    """Every smallest set of `axes` lines with which ``key``, and as many others as can be, would fit."""
+    keys = [name for name in dict.fromkeys([*REQUIRED, *AXES]) if name in shapes and all(shapes[name])]
+    keys = [name for name in keys if name != "gains" or math.prod(shapes[name]) > 1]
+
+    def search(at: int, sizes: Sizes) -> Iterator[dict[str, Order | None]]:
+        """The keys that need a line. None stands for one that fits in no order."""
+        if at == len(keys):
+            yield {}
+            return
+        name = keys[at]
+        as_it_is = _place(name, shapes[name], orders.get(name), sizes)
+        if as_it_is:
+            yield from search(at + 1, _learned(sizes, as_it_is))
+        others = [] if as_it_is and name not in REQUIRED else list(_other_orders(name, shapes[name], sizes))
+        for order, placement in others:
+            yield from ({name: order, **rest} for rest in search(at + 1, _learned(sizes, placement)))
+        if not as_it_is and not others and name not in (*REQUIRED, key):
+            yield from ({name: None, **rest} for rest in search(at + 1, sizes))
+
+    def cost(lines: dict[str, Order | None]) -> tuple[int, int]:
+        return list(lines.values()).count(None), len(lines.keys() & orders.keys())
+
+    found = list(search(0, {"2": 2}))
+    least = min(map(cost, found), default=None)
+    found = [lines for lines in found if cost(lines) == least]
+    changed = {frozenset(lines) for lines in found}
+    texts = [
+        " ".join(f"axes.{name}={_line(order)}" for name, order in lines.items() if order is not None)
+        for lines in found
+        if not any(fewer < lines.keys() for fewer in changed)
+    ]
+    texts = list(dict.fromkeys(filter(None, texts)))
+    if len(texts) < 2:
+        return "".join(f". It would fit with {text}" for text in texts)
+    more = f" or {len(texts) - _MOST_SUGGESTED} more" if len(texts) > _MOST_SUGGESTED else ""
+    return f". Say which of these it is: {' or '.join(texts[:_MOST_SUGGESTED])}{more}"
+
+
+def _line(order: Order) -> str:
+    return f"[{','.join(order)}]"
+
+
+def _learned(sizes: Sizes, placement: Placement) -> Sizes:
+    """E is not passed on: a true channel's links need not be those in coverage."""
+    return sizes | {
+        letter: size for letter, size in zip(placement.target, placement.shape, strict=True) if letter != "E"
+    }
+
+
+def _place(key: str, shape: Shape, given: Order | None, sizes: Sizes) -> Placement | None:
+    """As MATLAB would index it. Failing that, with axes of length 1 added or dropped, where only one way fits."""
+    order = tuple(AXES[key]) if given is None else given
+    if math.prod(shape[len(order) :]) == 1:
+        padded = (*shape, *[1] * len(order))[: len(order)]
+        if placement := _fit(key, shape, order, padded, sizes):
+            return placement
+    long = [length for length in shape if length != 1]
+    if given is None and len(long) > 1 and not set(AXES[key]) <= sizes.keys():
+        return None
+    fits = {}
+    for chosen in combinations(range(len(order)), len(long)):
+        lengths = tuple(long[chosen.index(at)] if at in chosen else 1 for at in range(len(order)))
+        if placement := _fit(key, shape, order, lengths, sizes):
+            fits[placement.shape] = placement
+    return fits.popitem()[1] if len(fits) == 1 else None
+
+
+def _fit(key: str, stored: Shape, order: Order, lengths: Shape, sizes: Sizes) -> Placement | None:
+    """With item i of ``order`` having ``lengths[i]``."""
+    target, letters, known = AXES[key], "".join(order), dict(sizes)
+    for letter in target:
+        if letters.count(letter) < target.count(letter) and known.setdefault(letter, 1) != 1:
+            return None
+    for item, length in sorted(zip(order, lengths, strict=True), key=lambda pair: len(pair[0])):
+        unknown = [letter for letter in item if letter not in known]
+        if len(unknown) > 1 and length > 1:
+            return None
+        known |= dict.fromkeys(unknown, length // math.prod(known.get(letter, 1) for letter in item))
+        if math.prod(known[letter] for letter in item) != length:
+            return None
+    long_items = [item for item, length in zip(order, lengths, strict=True) if length != 1]
+    long_axes = [axis for axis, length in enumerate(stored) if length != 1]
+    time_axis = long_axes[long_items.index("T")] if "T" in long_items else None
+    return Placement(
+        letters, tuple(map(known.__getitem__, letters)), target, tuple(map(known.__getitem__, target)), time_axis
+    )
+
+
+def _other_orders(key: str, shape: Shape, sizes: Sizes) -> Iterator[tuple[Order, Placement]]:
+    """Every order that fits, naming only the axes longer than 1. The commonest come first."""
+    count = sum(length != 1 for length in shape)
+    items = sorted(AXES[key], key="LNMUTE2".index)
+    orders = list(permutations(items, count))
+    if items.count("M") == items.count("U") == 1:
+        merged = [*(item for item in items if item not in "UM"), "UM"]
+        orders[:0] = [order for order in permutations(merged, count) if "UM" in order]
+    for order in dict.fromkeys(orders):
+        placement = _place(key, shape, order, sizes)
+        if placement and 1 not in placement.lengths:
+            yield order, placement
+
+
+def _misfit(key: str, shape: Shape, given: Order | None, sizes: Sizes, placements: Mapping[str, Placement]) -> str:
+    def sized(item: str) -> str:
+        return f"{item}={sizes[item]}" if item in sizes and item != "2" else item
+
+    order = tuple(AXES[key]) if given is None else given
+    text = f"{key} has shape {list(shape)}; expected [{', '.join(map(sized, order))}]"
+    if given is not None:
+        text += f" from axes.{key}={_line(given)}"
+        if absent := [
+            sized(letter) for letter in AXES[key] if letter not in "".join(given) and sizes.get(letter, 1) > 1
+        ]:
+            text += f", which leaves out {' and '.join(absent)}"
+    others = [name for name in ("pilots", "received", "gains") if name in placements][:2]
+    known = " and ".join(
+        f"{name} of shape [{', '.join(AXES[name])}] = {list(placements[name].shape)}" for name in others
+    )
+    return f"{text}, given {known}" if known else text

@@ -1,0 +1,127 @@
+"""Which of a file's variables serves each key of a recording."""
+
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from unfolded_gamp.errors import InputError, require, warn
+from unfolded_gamp.io.containers import Container
+from unfolded_gamp.io.containers.variables import Array, NotNumbers
+from unfolded_gamp.io.layout import AXES, REQUIRED, VECTORS
+
+IN_DECIBELS = {"gains_db": "gains", "noise_variance_db": "noise_variance"}
+KEYS = (*AXES, *VECTORS, *IN_DECIBELS)
+# names.KEY=none leaves out the file's variable of that name.
+NONE = "none"
+_MOST_SHOWN = 30
+
+
+@dataclass(frozen=True)
+class Found:
+    """A variable ``name`` that serves ``key``. It is ``chosen`` if the user asked for it by name or by its axes."""
+
+    key: str
+    name: str
+    array: Array
+    chosen: bool
+
+
+def look_up(
+    container: Container, names: Mapping[str, str], described: Collection[str], unwanted: Collection[str]
+) -> dict[str, Found]:
+    """The variable for each field of `Recording` that the file has. Case does not matter.
+
+    Args:
+        described: the fields whose axes were given.
+        unwanted: the fields that are given otherwise.
+    """
+    found: dict[str, Found] = {}
+    unusable: list[tuple[str, str, NotNumbers]] = []
+    taken = {name.lstrip("/") for name in names.values()}
+    for key in KEYS:
+        field = IN_DECIBELS.get(key, key)
+        twin_named = any(IN_DECIBELS.get(other, other) == field and names[other] != NONE for other in names)
+        if key in names:
+            name = _named(container, key, names[key])
+        else:
+            name = None if twin_named or field in unwanted else _unnamed(container, key, taken)
+        if name is None or field in unwanted:
+            continue
+        try:
+            entry = Found(key, name, container.variable(name), key in names or field in described)
+        except NotNumbers as error:
+            unusable.append((key, name, error))
+            continue
+        if "T" not in AXES.get(field, "T"):
+            entry.array.require_memory(name)
+        # MATLAB users write [] for "not given".
+        if entry.array.size or field in ("pilots", "received"):
+            found[field] = _either(container, found[field], entry) if field in found else entry
+    for key, name, reason in unusable:
+        field = IN_DECIBELS.get(key, key)
+        if key in names or (field not in found and field in (*REQUIRED, *described)):
+            fields = [inner for inner in container.names if inner.startswith(name + container.separator)]
+            advice = f"name a field, as in names.{key}={fields[0]}" if fields else "save it as one numeric array"
+            raise InputError(f"{reason}; {advice}")
+        warn(f"{reason}, so it is not used as {key}")
+    return found
+
+
+def contents(container: Container) -> str:
+    """The file's variables for a message: the largest arrays first, since a workspace is full of counters."""
+    shapes: dict[str, tuple[int, ...]] = {}
+    for name in container.names[:200]:
+        with suppress(InputError):
+            shapes[name] = container.variable(name).shape
+    names = sorted(container.names, key=lambda name: -np.prod(shapes.get(name, 0), dtype=float))
+    shown = [
+        name + (f" {list(shapes[name])}" if np.prod(shapes.get(name, 0), dtype=float) > 1 else "") for name in names
+    ]
+    return ", ".join(shown[:_MOST_SHOWN]) + (", ..." if len(shown) > _MOST_SHOWN else "") or "nothing"
+
+
+def from_decibels(values: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return 10 ** (np.asarray(values).real.astype(np.float64) / 10)
+
+
+def _named(container: Container, key: str, wanted: str) -> str | None:
+    matches = container.spellings(wanted)
+    if wanted == NONE and wanted not in matches:
+        return None
+    exact = [name for name in matches if name.replace("/", ".") == wanted.lstrip("/").replace("/", ".")]
+    if not matches:
+        raise InputError(f"names.{key}={wanted}, but {container.path} holds only {contents(container)}")
+    return _only(container, key, exact[:1] or matches)
+
+
+def _unnamed(container: Container, key: str, taken: Collection[str]) -> str | None:
+    def is_array(name: str) -> bool:
+        with suppress(NotNumbers):
+            return container.variable(name).size > 1 or IN_DECIBELS.get(key, key) in VECTORS
+        return False
+
+    matches = [name for name in container.spellings(key) if name not in taken]
+    if len(matches) > 1:  # such as the matrix pilots beside the count Pilots
+        matches = list(filter(is_array, matches)) or matches[:1]
+    return _only(container, key, matches) if matches else None
+
+
+def _only(container: Container, key: str, matches: list[str]) -> str:
+    require(len(matches) == 1, f"{container.path} has both {' and '.join(matches)}; choose with names.{key}=NAME")
+    return matches[0]
+
+
+def _either(container: Container, linear: Found, decibels: Found) -> Found:
+    """A script that converts from dB leaves both in its workspace."""
+    same = linear.array.shape == decibels.array.shape and np.allclose(
+        linear.array.read(), from_decibels(decibels.array.read()), rtol=1e-4, atol=0
+    )
+    require(
+        same,
+        f"{container.path} has both {linear.key} and {decibels.key}, which differ; "
+        f"choose with names.{linear.key}={linear.name} or names.{decibels.key}={decibels.name}, and give only one",
+    )
+    return linear
