@@ -1,6 +1,6 @@
 """The commands' work, from Python."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from unfolded_gamp.io.cleaning import clean_recording
 from unfolded_gamp.io.recordings import load_recording
 from unfolded_gamp.io.scenarios import load_scenario, make_simulator
 from unfolded_gamp.io.writers import Spool, require_room
+from unfolded_gamp.receiver.fit.findings import Fit
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.job import DetectionJob, JobOptions
 from unfolded_gamp.receiver.receiver import Receiver
@@ -42,6 +43,7 @@ class Result:
         mean_latency: in frames.
         learned: the statistics that the recording lacked.
         scores: rates, intervals and NMSE, as far as the recording holds the truth.
+        fit: the fit check's figures for each AP, and its findings.
     """
 
     llr: np.ndarray
@@ -53,6 +55,7 @@ class Result:
     mean_latency: float
     learned: dict[str, Any]
     scores: dict[str, Any]
+    fit: Fit = field(default_factory=Fit)
 
 
 def detect(
@@ -64,6 +67,7 @@ def detect(
     threshold: float | None = None,
     false_alarm: float | None = None,
     strongest_aps: int | None = None,
+    gain_scale_db: float | str | None = None,
     device: str | torch.device = "auto",
     dtype: str | torch.dtype = "float32",
     **options: Any,
@@ -71,14 +75,15 @@ def detect(
     """Decide every frame of a recording, or of a file that holds one.
 
     ``options`` go to `make_detector`, for example ``iterations=20`` or ``checkpoint="paper"``. See
-    `job.JobOptions` for ``threshold``, ``false_alarm`` and ``strongest_aps``.
+    `job.JobOptions` for ``threshold``, ``false_alarm``, ``strongest_aps`` and ``gain_scale_db``.
     """
     place, precision = resolve_device(device), resolve_dtype(dtype)
     recording = clean_recording(recording) if isinstance(recording, Recording) else load_recording(recording, lazy=True)
     require(isinstance(detector, str) or not options, f"{', '.join(options)} cannot change a detector that is built")
     built = make_detector(detector, **options) if isinstance(detector, str) else detector
     receiver = Receiver(built.to(place), window or Window(), fronthaul or Fronthaul(), options.get("iterations"))
-    job = DetectionJob(recording, receiver, JobOptions(threshold, false_alarm, strongest_aps), place, precision)
+    choices = JobOptions(threshold, false_alarm, strongest_aps, gain_scale_db=gain_scale_db)
+    job = DetectionJob(recording, receiver, choices, place, precision)
     size = recording.n_frames * job.network.n_links * job.deployment.antennas * 4 * precision.itemsize
     require_memory(size, "the result (the detect command writes it in bounded memory)")
     parts = [[value[0].cpu().numpy() for value in (part.llr, part.active, part.estimates)] for part in job.run()]
@@ -93,6 +98,7 @@ def detect(
         mean_latency=receiver.mean_latency,
         learned=job.learned,
         scores=job.scores(),
+        fit=job.fit,
     )
 
 

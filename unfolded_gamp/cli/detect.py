@@ -13,7 +13,7 @@ from tqdm import tqdm
 from unfolded_gamp.atomic import prepare_file
 from unfolded_gamp.cli import settings as parse
 from unfolded_gamp.errors import require, require_at_least
-from unfolded_gamp.io.detections import SUFFIXES, DetectionWriter
+from unfolded_gamp.io.detections import SUFFIXES, DetectionWriter, fit_arrays
 from unfolded_gamp.io.recordings import load_recording
 from unfolded_gamp.io.writers import require_room
 from unfolded_gamp.receiver.distributed import launched_ranks, process_group
@@ -84,8 +84,10 @@ def _detect(job: DetectionJob, outputs: Sequence[Path]) -> DetectionWriter:
             "window_first_frame": np.array(job.windows.first_frame),
             "mean_latency": job.receiver.mean_latency,
             "threshold_shift": job.threshold_shift,
+            "gain_scale_db": job.gain_scale_db,
             "detector": job.receiver.detector.name,
             **{f"learned_{name}": value for name, value in job.learned.items()},
+            **fit_arrays(job.fit),
         }
     )
     return writer
@@ -109,6 +111,15 @@ def _report(job: DetectionJob, options: _Options, outputs: Sequence[Path]) -> No
         f"{len(windows.converged)} windows converged, {np.mean(windows.iterations):.1f} iterations on average, "
         f"mean latency {receiver.mean_latency:g} frames"
     )
+    if figures := job.fit.figures:
+        residual, links = (np.median(figures[name]) for name in ("residual_db", "link_energy_db"))
+        print(
+            f"Fit: {'no clear disagreement' if job.fit.ok else 'see the warnings'}; residual {residual:+.1f} dB "
+            f"against the noise, strong links {links:+.1f} dB against their gains (medians over APs)"
+        )
+    for finding in job.fit.findings:
+        if not finding.is_fault:
+            print(f"Note: {finding.message}")
     if job.share:
         print(job.share.exchange.report())
     for line in score_lines(job.scores()):

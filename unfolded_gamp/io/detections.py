@@ -9,9 +9,21 @@ import numpy as np
 from unfolded_gamp.atomic import write_csv
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.io.writers import ARRAY_SUFFIXES, Spool, write_arrays
+from unfolded_gamp.receiver.fit.findings import Fit
 
 FORMAT_VERSION = 1
 SUFFIXES = (*ARRAY_SUFFIXES, ".csv")
+
+
+def fit_arrays(fit: Fit) -> dict[str, Any]:
+    """The fit check's outcome under the keys of the file format. Text is one string, which MATLAB does not pad."""
+    return {
+        "fit_ok": fit.ok,
+        "fit_kinds": " ".join(fit.kinds),
+        "fit_messages": "\n".join(finding.message for finding in fit.findings),
+        "fit_aps": fit.aps,
+        **{f"fit_{name}": values for name, values in fit.figures.items()},
+    }
 
 
 class DetectionWriter:

@@ -1,4 +1,4 @@
-"""Learning p_active, p_stay and the noise level from a recording, by expectation-maximisation."""
+"""Learning p_active, p_stay, the noise level and the scale of the gains from a recording."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -16,10 +16,11 @@ from unfolded_gamp.gamp.layer import GampLayer, initial_state
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.gamp.refinement import chain_messages, steady_prior
 from unfolded_gamp.hardware import CPU
+from unfolded_gamp.receiver.fit.causes import SHORTEST_PILOTS, Context, Examination
 from unfolded_gamp.system.activity import MarkovChain
 from unfolded_gamp.system.recording import Recording
 
-_FRAMES = 16
+_FRAMES, _SCALE_APS = 16, 7
 _ROUNDS, _ITERATIONS, _CHAIN_STEPS = 4, 16, 25
 _FIRST_GUESS = {"p_active": 0.1, "p_stay": 0.5}
 _NEVER = 1e-4
@@ -58,7 +59,7 @@ def learn_statistics(
     dtype: str | torch.dtype = torch.float32,
     strongest_aps: int | None = None,
 ) -> Recording:
-    """A copy with the missing statistics learned from the first 16 frames that hold a signal.
+    """A copy with the missing statistics learned from the first 16 frames that hold a signal, by EM.
 
     Each round detects with the current guesses, refits the chain to the evidence, and takes as noise the
     residual power that the channel uncertainty ν^p does not explain.
@@ -66,8 +67,7 @@ def learn_statistics(
     unknown = recording.unknowns
     if not unknown:
         return recording
-    frames = list(islice((frame for frame in recording.received if frame.any()), _FRAMES))
-    require(frames, f"received is all zero, so {' and '.join(unknown)} cannot be learned")
+    frames = _first_frames(recording, " and ".join(unknown))
     received = torch.as_tensor(np.stack(frames))[None]
     guesses: dict[str, Any] = {name: _first_guess(recording, name, frames) for name in unknown}
     current = replace(recording, **guesses)
@@ -98,6 +98,31 @@ def learn_statistics(
                 noise[network.aps[block.rows]] *= torch.where(sums[2] > 0, thermal, 1)
             current = replace(current, noise_variance=noise.cpu().numpy())
     return current
+
+
+def learn_gain_scale(recording: Recording, device: torch.device = CPU, strongest_aps: int | None = None) -> float:
+    """The dB to add to every gain, from the energies of the users that stand out at up to 7 APs.
+
+    It needs neither the noise level nor p_active, unless no user stands out and only the power is left to go by.
+    """
+    length = len(recording.pilots)
+    require(length >= SHORTEST_PILOTS, f"gain_scale_db=learn needs {SHORTEST_PILOTS} pilot symbols, not {length}")
+    frames = _first_frames(recording, "gain_scale_db")
+    guesses: dict[str, Any] = {name: _first_guess(recording, name, frames) for name in recording.unknowns}
+    deployment, received = replace(recording, **guesses).deployment(device, strongest_aps), np.stack(frames)
+    heard = np.flatnonzero(received.any((0, 2, 3)) & (np.array(deployment.links.counts) > 0))
+    aps = heard[:: max(-(-len(heard) // _SCALE_APS), 1)].tolist()
+    require(aps, "no AP with links holds a signal, so gain_scale_db cannot be learned")
+    network = Network.build(deployment, torch.float64, aps=aps)
+    examination = Examination(network, received, range(len(frames)), aps, Context(recording.unknowns))
+    require(examination.cells, "no AP with links holds a signal, so gain_scale_db cannot be learned")
+    return examination.scale_db
+
+
+def _first_frames(recording: Recording, wanted: str) -> list[np.ndarray]:
+    frames = list(islice((frame for frame in recording.received if frame.any()), _FRAMES))
+    require(frames, f"received is all zero, so {wanted} cannot be learned")
+    return frames
 
 
 def _first_guess(recording: Recording, name: str, frames: list[np.ndarray]) -> float:

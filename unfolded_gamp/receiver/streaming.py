@@ -17,6 +17,8 @@ from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.refinement import carry_forward, refine_activity
 from unfolded_gamp.gamp.state import BlockState, State
+from unfolded_gamp.receiver.fit.check import FitCheck
+from unfolded_gamp.receiver.fit.findings import Fit, announce
 from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
 
 STATE_VERSION = 1
@@ -43,6 +45,8 @@ class StreamingDetector:
         lag: frames that arrive after a frame before it is decided, at the least.
         step: frames decided at once. The mean latency is lag + (step - 1)/2.
         iterations: per step. By default a frame gets about 12 over its stay, or 24 with several antennas.
+        check_fit: warn, once for each cause, where the frames contradict the network. Of parallel streams only
+            the first is checked.
     """
 
     def __init__(
@@ -53,6 +57,7 @@ class StreamingDetector:
         step: int = 1,
         iterations: int | None = None,
         fronthaul: Fronthaul | None = None,
+        check_fit: bool = True,
     ) -> None:
         if not isinstance(detector, LayerStack):
             raise InputError(f"detector={detector.name} works frame by frame and has no state to stream")
@@ -63,9 +68,17 @@ class StreamingDetector:
         self.fronthaul = fronthaul or Fronthaul()
         self._whole = detector.adapt(network)
         self._network = self.fronthaul.detection_network(self._whole)
+        self._check = FitCheck(network) if check_fit else None
         self._reset()
 
+    @property
+    def fit(self) -> Fit:
+        """The fit check's latest figures, and all that it has found."""
+        return self._check.fit if self._check else Fit()
+
     def _reset(self) -> None:
+        if self._check:
+            self._check.start()
         self.frames_received = self.frames_decided = 0
         self._pending: list[Tensor] = []
         self._shape: tuple[int, ...] | None = None
@@ -89,6 +102,8 @@ class StreamingDetector:
         self._shape = tuple(received.shape)
         self._pending.append(received)
         self.frames_received += 1
+        if self._check:
+            self._check.add_frame(received[0])
         return self._advance(self.frames_received) if len(self._pending) == self.step else None
 
     def flush(self) -> Detection | None:
@@ -100,6 +115,8 @@ class StreamingDetector:
             self._pending += [blank] * (self.step - len(self._pending))
             arrived += self.step
             results.append(self._advance(arrived))
+        if self._check:
+            announce(self._check.finish())
         self._reset()
         decided = [result for result in results if result is not None]
         return Detection.in_sequence(decided) if decided else None
@@ -128,7 +145,10 @@ class StreamingDetector:
         if last <= first:
             return None
         self.frames_decided = last
-        return result.of_frames(slice(first - start, last - start))
+        result = result.of_frames(slice(first - start, last - start))
+        if self._check:
+            announce(self._check.add_result(result))
+        return result
 
     def _slide(self, received: Tensor) -> tuple[Observation, State, CentralUnit]:
         network, form, step = self._network, self.detector.form, self.step
@@ -199,6 +219,8 @@ class StreamingDetector:
         network = self._network
         self._reset()
         self.frames_received, self.frames_decided = saved["counts"]
+        if self._check:
+            self._check.start(*saved["counts"])
         self._pending = [frame.to(network.device) for frame in saved["pending"]]
         self._shape, self._depths = saved["shape"], list(saved["depths"])
         if "aps" not in saved:

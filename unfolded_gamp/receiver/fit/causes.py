@@ -1,0 +1,295 @@
+"""The second opinion: a recording's traits against those of its simulated twin, and the likely cause of a gap."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.receiver.fit.findings import Finding, listed
+from unfolded_gamp.receiver.fit.pursuit import Cell, Traits, Twin, measure
+from unfolded_gamp.system.recording import Frames
+
+SHORTEST_PILOTS = 6
+# A gap counts if it is this many of the twin's standard deviations, and also large enough to matter.
+_DEVIATIONS = 4.5
+_SCALE_MARGIN_DB, _NOISE_MARGIN_DB, _RANK_MARGIN, _SPREAD_MARGIN_DB = 6.0, 4.0, 0.15, 7.0
+# Simulated recordings for a first look, and for a verdict.
+_GLANCE, _VERDICT = 3, 20
+# One link's energy may differ from its gain by about this much for a whole recording, if its channel is static.
+_FADING_DB = 3.5
+_FEWEST_USERS = 3
+# Multiplications in the pursuit of one recording, beyond which fewer frames are examined.
+_WORK = 3e7
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a finding's advice must know.
+
+    Attributes:
+        learned: the statistics that were learned from this recording.
+        gain_scale_db: what has been added to the gains already.
+        surveyed: the links have covariances, which describe static channels too.
+        received: the whole recording, where there is one.
+    """
+
+    learned: Collection[str] = ()
+    gain_scale_db: float = 0.0
+    surveyed: bool = False
+    received: Frames | None = field(default=None, repr=False)
+
+
+def _deviations(value: np.ndarray, twins: np.ndarray, least: float) -> float:
+    """How far ``value`` lies above the twins, in their standard deviation or in ``least``; 0 if either is unknown."""
+    known = twins[np.isfinite(twins)]
+    if 2 * len(known) <= len(twins) or not np.isfinite(value):
+        return 0.0
+    return float((value - known.mean()) / max(known.std(ddof=1), least))
+
+
+def _gap(value: np.ndarray, twins: np.ndarray, otherwise: float = np.nan) -> float:
+    known = twins[np.isfinite(twins)]
+    return float(value - (np.median(known) if len(known) else otherwise))
+
+
+class Examination:
+    """Some APs of some frames, [F, U, L, M] in the input's units, that arrived at ``numbers``."""
+
+    def __init__(
+        self, network: Network, received: np.ndarray, numbers: Sequence[int], aps: Sequence[int], context: Context
+    ) -> None:
+        work = len(aps) * network.pilot_length * network.most_links * min(network.pilot_length // 2, 32)
+        frames = np.linspace(0, len(numbers) - 1, int(np.clip(_WORK / work, 1, len(numbers)))).round().astype(int)
+        self.network, self.received, self.context = network, received[frames], context
+        self.cells = [cell for ap in aps if (cell := Cell.of(network, ap, self.received)) is not None]
+        if self.cells:
+            self.twin = Twin(network, self.cells, np.array(numbers)[frames].tolist())
+            self.seen = measure(self.cells, [cell.signals[None] for cell in self.cells])[0]
+            self.fits = sum(len(cell.frames) for cell in self.cells)
+
+    def findings(self, crowding: float, alone: bool = False) -> list[Finding]:
+        """``crowding``: detected over expected active links. ``alone``: the other APs are known to fit."""
+        if not self.cells or (not self.context.learned and self._agrees_at_a_glance()):
+            return []
+        found = self._misread() or self._unexplained() or self._mismatched() or self._scaled(alone)
+        found = found or self._noise_too_high() or self._load(crowding) or self._level(crowding)
+        if found is None:
+            return []
+        where = f"at AP {listed([cell.ap for cell in self.cells])}, " if alone else ""
+        return [replace(found, message=where + found.message)]
+
+    @cached_property
+    def scale_db(self) -> float:
+        """What must be added to the gains for the twin to look like the recording."""
+        seen, scale = self.seen, 0.0
+        if seen.users >= _FEWEST_USERS:
+            scale = float(seen.offset_db)
+            for count in (_GLANCE, _GLANCE, 2 * _GLANCE):
+                twins = self.twin.traits(count, scale, self._noise_db(scale))
+                scale = _gap(seen.offset_db, twins.offset_db, 0.0)
+            return scale
+        # No user stands out, so the power above the noise is all there is to go by.
+        signal = max(10 ** (seen.power_db / 10) - 1, 0.1 * 10 ** (seen.power_db / 10))
+        return _gap(10 * np.log10(signal), self.twin.traits(_VERDICT, 0.0, -3000.0).power_db.clip(-1000))
+
+    def _noise_db(self, scale_db: float) -> float:
+        """The noise may share the gains' error, but cannot exceed what the clear picks leave."""
+        return min(float(self.seen.noise_db), max(scale_db, 0.0))
+
+    @cached_property
+    def _stated(self) -> Traits:
+        return self.twin.traits(_VERDICT)
+
+    @cached_property
+    def _rescaled(self) -> Traits:
+        if abs(self.scale_db) < _SCALE_MARGIN_DB / 2 and self.seen.noise_db > -_NOISE_MARGIN_DB:
+            return self._stated
+        return self.twin.traits(_VERDICT, self.scale_db, self._noise_db(self.scale_db))
+
+    @cached_property
+    def _equal_gains(self) -> bool:
+        """Judged by link_scale, because the gains in noise units also carry each pilot's norm."""
+        network = self.network
+        gains = [
+            network.blocks[b].gains[row].flatten()[: network.blocks[b].counts[row]] for b, row in network.link_order
+        ]
+        stated = np.concatenate([part.double().cpu().numpy() for part in gains])
+        stated *= network.link_scale.double().square().cpu().numpy()
+        return bool(stated[stated > 0].min() > 0.999 * stated.max())
+
+    def _agrees_at_a_glance(self) -> bool:
+        seen, twins = self.seen, self.twin.traits(_GLANCE)
+        gaps = (
+            abs(_gap(seen.floor_db, twins.floor_db)) / _NOISE_MARGIN_DB,
+            -seen.noise_db / _NOISE_MARGIN_DB,
+            abs(_gap(seen.offset_db, twins.offset_db, 0.0)) / _SCALE_MARGIN_DB,
+            -_gap(seen.rank, twins.rank) / _RANK_MARGIN,
+            _gap(seen.spread_db, twins.spread_db) / (2 if self._equal_gains else _SPREAD_MARGIN_DB),
+            abs(_gap(np.sqrt(seen.users), np.sqrt(twins.users))) / 2,
+            -_gap(np.log1p(seen.evidence), np.log1p(twins.evidence)) / 1.5,
+        )
+        return not any(gap > 0.75 for gap in gaps)
+
+    def _readings(self) -> Iterator[tuple[Finding, list[np.ndarray]]]:
+        """Other ways to read the same numbers, each with its [F, L, M] for every cell."""
+        cells, (_, n_aps, length, antennas) = self.cells, self.received.shape
+        advice = "these pilots do not explain the signal, but {} do; give {} as pilots"
+        conjugated = Finding("pilots", advice.format("their complex conjugates", "conj(pilots)"))
+        yield conjugated, [cell.signals.conj() for cell in cells]
+        backwards = Finding("pilots", advice.format("the same symbols in reverse order", "those"))
+        yield backwards, [cell.signals[:, ::-1] for cell in cells]
+
+        def swapped(axis: str) -> Finding:
+            return Finding(
+                "axes",
+                f"the pilots match received along the axis that was read as {axis}, not along L; give the file's own "
+                "order of T, U, L and M as axes.received=[...]",
+            )
+
+        if antennas == length:
+            yield swapped("M"), [self.received[cell.frames, cell.ap, :4].swapaxes(1, 2) for cell in cells]
+        if n_aps == length:
+            yield swapped("U"), [self.received[cell.frames, :, cell.ap, :4] for cell in cells]
+        if (whole := self.context.received) is not None and whole.shape[0] == length:
+            aps = [cell.ap for cell in cells]
+            by_time = np.stack([frame[aps, :4, :4] for frame in islice(whole, length)], 2)
+            yield swapped("T"), list(by_time)
+
+    def _evidence(self, signals: Sequence[np.ndarray]) -> float:
+        return float(measure(self.cells, [np.asarray(own, complex)[None] for own in signals]).evidence[0])
+
+    @cached_property
+    def _chance_evidence(self) -> float:
+        return self._evidence([self.twin.scrambled(cell.signals) for cell in self.cells])
+
+    def _misread(self) -> Finding | None:
+        """Under the model no other reading holds any pilot, so one that clearly does is proof."""
+        bar = 2 * max(float(self.seen.evidence), self._chance_evidence) + 1 + 15 / self.fits
+        evidence, finding = max(((self._evidence(own), f) for f, own in self._readings()), key=lambda pair: pair[0])
+        return finding if evidence > bar else None
+
+    def _unexplained(self) -> Finding | None:
+        seen, learned = self.seen, self.context.learned
+        if seen.evidence > 1.5 * self._chance_evidence + 1 + 4 / self.fits:
+            return None
+        if "noise_variance" not in learned and seen.power_db < _NOISE_MARGIN_DB:
+            return None
+        # The pilots must be expected to show: an overloaded cell of equal users looks like noise too.
+        twins = self._stated if learned else self._rescaled
+        if not {"p_active", "noise_variance"} <= set(learned):
+            if _deviations(np.log1p(seen.evidence), np.log1p(twins.evidence), 0.3) > -_DEVIATIONS:
+                return None
+        elif self._equal_gains:
+            return None
+        return Finding(
+            "pilots",
+            "these pilots do not explain the signal any better than random ones; check that they are the ones sent, "
+            "the symbol timing, and the order of the axes (axes.received=[...], axes.pilots=[...])",
+        )
+
+    def _mismatched(self) -> Finding | None:
+        seen, survey = self.seen, "learn them with `unfolded-gamp survey` and give survey=FILE"
+        if self._equal_gains and self._scale_is_wrong():
+            scale = self.scale_db
+            return Finding(
+                "gains",
+                f"the gains are all equal, like placeholders, and look {abs(scale):.0f} dB too "
+                f"{'low' if scale > 0 else 'high'} for the scale of the samples; give each link's own gain, or "
+                f"{survey}. If they are truly equal, give gain_scale_db={self.context.gain_scale_db + scale:.0f}",
+            )
+        if seen.users < 2 * _FEWEST_USERS:
+            return None
+        twins = self._rescaled
+        scattered = _deviations(seen.spread_db, twins.spread_db, 3 / seen.users**0.5) > _DEVIATIONS
+        if self._equal_gains and scattered:
+            return Finding(
+                "gains",
+                f"the gains are all equal, like placeholders, but the users' energies spread by {seen.spread_db:.0f} "
+                f"dB; give each link's own gain, or {survey}",
+            )
+        unrelated = _deviations(seen.rank, twins.rank, _RANK_MARGIN / _DEVIATIONS) < -_DEVIATIONS
+        if unrelated or (scattered and _gap(seen.spread_db, twins.spread_db) > _SPREAD_MARGIN_DB):
+            return Finding(
+                "gains",
+                "the strong users are not those that the gains call strong; check that pilots, gains and received "
+                "list users and APs in one order (axes.received=[...], axes.gains=[...]), and that gains in dB are "
+                f"named gains_db; or {survey}",
+            )
+        return None
+
+    def _scale_is_wrong(self) -> bool:
+        if self.seen.users < _FEWEST_USERS or abs(self.scale_db) < _SCALE_MARGIN_DB:
+            return False
+        offsets = self._rescaled.offset_db
+        gap = _gap(self.seen.offset_db, offsets) + np.nan_to_num(offsets).mean()
+        return abs(_deviations(np.float64(gap), offsets, _FADING_DB / self.seen.users**0.5)) > _DEVIATIONS
+
+    def _scaled(self, alone: bool) -> Finding | None:
+        if not self._scale_is_wrong():
+            return None
+        scale = self.scale_db
+        what = f"the gains look {abs(scale):.0f} dB too {'low' if scale > 0 else 'high'} for the scale of the samples"
+        if alone:
+            return Finding("scale", f"{what}; correct that AP's gains, and its noise_variance if its receiver differs")
+        advice = f"give gain_scale_db={self.context.gain_scale_db + scale:.0f}"
+        if "noise_variance" not in self.context.learned and (
+            self._noise_too_high() or (scale > 0 and _gap(self.seen.floor_db, self.twin.traits(8, scale).floor_db) > 2)
+        ):
+            what, advice = f"{what}, and the noise level is off too", f"{advice} noise_variance=learn"
+        return Finding("scale", f"{what}; check their units, or {advice}")
+
+    def _noise_too_high(self) -> Finding | None:
+        """Less is left than the stated noise alone would leave."""
+        samples = sum(cell.signals.size for cell in self.cells) / 2
+        if "noise_variance" in self.context.learned or self.seen.noise_db > -3 - 20 / samples**0.5:
+            return None
+        advice = (
+            "noise_variance=learn" if self.seen.users >= _FEWEST_USERS else "noise_variance=learn gain_scale_db=learn"
+        )
+        return Finding(
+            "noise",
+            f"noise_variance looks at least {-self.seen.noise_db:.0f} dB too high for the scale of the samples; "
+            f"check its unit, or give {advice}",
+        )
+
+    def _load(self, crowding: float) -> Finding | None:
+        """The pursuit and the detector must both find far more, or far fewer, users than the model has."""
+        gap = _deviations(np.sqrt(self.seen.users), np.sqrt(self._stated.users), 0.5)
+        if "p_active" in self.context.learned or not (
+            (gap > _DEVIATIONS and crowding > 2) or (gap < -_DEVIATIONS and crowding < 0.5)
+        ):
+            return None
+        if self.seen.users < _FEWEST_USERS:
+            return Finding(
+                "activity",
+                "hardly any user shows, where the gains and p_active expect many; if the channel was not idle, the "
+                "gains are too high for the scale of the samples, or the pilots are wrong; else give p_active=learn",
+            )
+        return Finding(
+            "activity", f"{crowding:.2g} times as many users look active as p_active says; give p_active=learn"
+        )
+
+    def _level(self, crowding: float) -> Finding | None:
+        """What is left after the strongest users, against the twin's."""
+        seen = self.seen
+        gap = _deviations(seen.floor_db, self._stated.floor_db, _NOISE_MARGIN_DB / _DEVIATIONS)
+        if abs(gap) < _DEVIATIONS or "noise_variance" in self.context.learned:
+            return None
+        excess = _gap(seen.floor_db, self._stated.floor_db)
+        if seen.users < _FEWEST_USERS:
+            return Finding(
+                "scale",
+                f"received is {abs(excess):.0f} dB {'stronger' if gap > 0 else 'weaker'} than the gains, p_active and "
+                "noise_variance predict; check that they share its scale, or give gain_scale_db=learn",
+            )
+        if gap < 0:
+            return None
+        return Finding(
+            "noise",
+            f"{excess:.0f} dB more power is left unexplained than the model predicts: noise_variance is too low, or "
+            "there are interferers or users that pilots lacks; give noise_variance=learn"
+            + (" p_active=learn" if crowding > 2 else ""),
+        )

@@ -1,0 +1,149 @@
+"""The fit check beside a recording or a stream."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_gamp.detectors.base import Detection
+from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.receiver.fit import signatures
+from unfolded_gamp.receiver.fit.causes import SHORTEST_PILOTS, Context, Examination
+from unfolded_gamp.receiver.fit.figures import Excerpt, Measurement
+from unfolded_gamp.receiver.fit.findings import Finding, Fit
+
+# A stream is judged on its first 4 frames, and then on 4 of every 256. A recording has at most 4 such stretches.
+_EXAMINED_FRAMES, _STRETCH, _MOST_STRETCHES = 4, 256, 4
+_EXAMINED_APS = 3
+# Figures beyond these leave a doubt. That costs a second opinion, and never a warning by itself.
+_HIGH_RESIDUAL_DB, _LOW_RESIDUAL_DB, _LINK_ENERGY_DB = 3.0, -4.0, 5.0
+_EVERYONE_ACTIVE = 0.8
+
+
+class FitCheck:
+    """Keeps a few frames and their results, and judges each set once it is complete. Memory is constant.
+
+    Args:
+        n_frames: the length of a recording; None for a stream.
+    """
+
+    def __init__(self, network: Network, n_frames: int | None = None, context: Context | None = None) -> None:
+        self.network, self.n_frames, self.context = network, n_frames, context or Context()
+        self._parts: list[Fit] = []
+        self.start()
+
+    def start(self, arrived: int = 0, decided: int = 0) -> None:
+        """Begin anew, in a stream that has come this far."""
+        self._arrived, self._decided, self._due = arrived, decided, arrived
+        self._waiting: dict[int, np.ndarray] = {}
+        self._complete: list[tuple[int, np.ndarray, Tensor, Tensor]] = []
+        self._taken = 0
+
+    @property
+    def fit(self) -> Fit:
+        """Of the frames judged so far. In a stream, the figures are the latest."""
+        return Fit.merged(self._parts)
+
+    def add_frame(self, frame: Tensor | np.ndarray) -> None:
+        """The next frame, [U, L, M]. An all-zero one is passed over."""
+        number, self._arrived = self._arrived, self._arrived + 1
+        if number >= self._due and frame.any():
+            self._waiting[number] = np.array(frame.numpy(force=True) if isinstance(frame, Tensor) else frame, complex)
+            self._taken += 1
+            self._due = number + self._gap()
+
+    def add_result(self, result: Detection) -> list[Finding]:
+        """The next decided frames, [B, frames, ...], of which row 0 counts. Returns findings of a new kind."""
+        first, self._decided = self._decided, self._decided + result.llr.shape[1]
+        new = []
+        for number in [number for number in self._waiting if number < self._decided]:
+            estimates = result.estimates[0, number - first].detach().clone()
+            self._complete.append((number, self._waiting.pop(number), result.active[0, number - first], estimates))
+            if len(self._complete) == _EXAMINED_FRAMES:
+                new += self.finish()
+        return new
+
+    def finish(self) -> list[Finding]:
+        """Judge the frames that are complete, however few. Returns findings of a new kind."""
+        if not self._complete:
+            return []
+        numbers, frames, active, estimates = zip(*self._complete, strict=True)
+        self._complete, known, channels = [], self.fit, torch.stack(estimates)
+        given = channels.shape[1] == self.network.n_links and bool(channels.any())
+        excerpt = Excerpt(list(numbers), np.stack(frames), torch.stack(active), channels if given else None)
+        part = judge(self.network, excerpt, self.context)
+        new = [finding for finding in part.findings if finding.kind not in known.kinds]
+        if self.n_frames is None:
+            self._parts = [Fit(part.aps, part.figures, (*known.findings, *new))] if len(part.aps) else self._parts
+        else:
+            self._parts.append(part)
+        return new
+
+    def _gap(self) -> int:
+        """Frames until the next one to keep. They come in adjacent pairs, which show whether channels change."""
+        if self._taken % 2:
+            return 1
+        if self.n_frames is None:
+            return 1 if self._taken < _EXAMINED_FRAMES else _STRETCH // 2 - 1
+        pairs = min(-(-self.n_frames // _STRETCH), _MOST_STRETCHES) * _EXAMINED_FRAMES // 2
+        return max((self.n_frames - 2) // (pairs - 1) - 1, 1) if self._taken < 2 * pairs else self.n_frames
+
+
+@torch.no_grad()
+def judge(network: Network, excerpt: Excerpt, context: Context) -> Fit:
+    seen = Measurement.of(network, excerpt)
+    if not len(seen.aps):
+        return Fit()
+    figures = seen.figures()
+    # Each group's faults would mislead the tests of those after it.
+    groups: tuple[Iterator[Finding], ...] = (
+        signatures.clipping(seen, figures["clipped_share"]),
+        signatures.tones(network, excerpt, seen),
+        _causes(network, excerpt, seen, figures, context),
+        signatures.frequency_offsets(seen),
+        iter(()) if context.surveyed else signatures.static_channels(seen),
+    )
+    return Fit(seen.aps, figures, next((found for group in groups if (found := tuple(group))), ()))
+
+
+def _doubts(figures: dict[str, np.ndarray], length: int) -> np.ndarray:
+    """[P]: above 1 where an AP's figures are not those of a good detection under the model."""
+    residual, detected, expected = (figures[name] for name in ("residual_db", "active_links", "expected_active_links"))
+    # With as many active links as pilot symbols a detector fits the noise too, and rightly leaves users undecided.
+    sparse = detected < length / 2
+    surplus = np.sqrt(detected) - np.sqrt(expected)
+    doubts = (
+        residual / _HIGH_RESIDUAL_DB,
+        sparse * residual / _LOW_RESIDUAL_DB,
+        abs(figures["link_energy_db"]) / _LINK_ENERGY_DB,
+        np.minimum(surplus / 1.2, detected / (1.5 * expected).clip(1e-9)),
+        sparse * np.minimum(-surplus / 1.5, expected / (3 * detected).clip(1e-9)),
+    )
+    return np.max(doubts, 0)
+
+
+def _causes(
+    network: Network, excerpt: Excerpt, seen: Measurement, figures: dict[str, np.ndarray], context: Context
+) -> Iterator[Finding]:
+    doubts = _doubts(figures, network.pilot_length)
+    crowding = float(seen.detected.sum() / max(seen.expected.sum(), 1e-9))
+
+    def examine(places: np.ndarray, alone: bool = False) -> list[Finding]:
+        aps = sorted(seen.aps[places].tolist())
+        return Examination(network, excerpt.received, excerpt.numbers, aps, context).findings(crowding, alone)
+
+    found: list[Finding] = []
+    if network.pilot_length >= SHORTEST_PILOTS:
+        order = doubts.argsort()
+        typical = order[max(len(order) - _EXAMINED_APS + 1, 0) // 2 :][:_EXAMINED_APS]
+        # Learning makes the figures agree with almost anything, so then they excuse nothing.
+        if context.learned or 3 * (doubts > 1).sum() >= len(doubts):
+            found = examine(typical)
+        if not found and len(order) > 1 and doubts[order[-1]] > 1.5 * max(1, doubts[order[(len(order) - 1) // 2]]):
+            found = examine(order[-1:], alone=True)
+            found = found and (examine(typical[typical != order[-1]]) or found)
+    if not found and "p_active" in context.learned and network.chain.p_active.mean() > _EVERYONE_ACTIVE:
+        message = "nearly every user was learned to be active, as happens when the gains are placeholders or on "
+        found = [Finding("activity", message + "too low a scale; check them, or give gain_scale_db=learn")]
+    yield from found

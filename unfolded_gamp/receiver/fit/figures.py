@@ -1,0 +1,171 @@
+"""What a few frames and the detector's result for them show at each AP."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_gamp.gamp.block import Block
+from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.receiver.fit.pursuit import decibels
+
+# The links of an AP and frame whose energy is compared with their gain. Weaker ones are shrunk by the detector.
+_STRONGEST = 4
+# Samples this close to the largest, relatively, are tied with it.
+_TIED = 1 - 1e-6
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    """F frames with their results.
+
+    Attributes:
+        numbers: when each frame arrived, ascending.
+        received: [F, U, L, M] complex, in the input's units.
+        active: [F, N] bool.
+        estimates: [F, links held, M] complex; None from a detector that gives none.
+    """
+
+    numbers: list[int]
+    received: np.ndarray
+    active: Tensor
+    estimates: Tensor | None
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """An excerpt in units of each AP's stated noise, for the P APs that hold a signal. K is up to 4.
+
+    Attributes:
+        aps: [P].
+        samples, residual: [P, F, M, L] complex; the second is y - A·x̂.
+        alive: [P, F, M] bool, false for an antenna that gave only zeros.
+        signal, interference: [P], the mean power per sample that the model expects from inside and outside coverage.
+        expected, detected: [P], the active links in a frame by p_active, and by the detector.
+        links: [P, F, K], the detected links of most energy, counted within their AP.
+        energies, gains: [P, F, K], theirs. The energy is 0 where fewer were detected.
+        pilots: [P, F, L] complex, that of the strongest.
+    """
+
+    aps: np.ndarray
+    samples: np.ndarray
+    residual: np.ndarray
+    alive: np.ndarray
+    signal: np.ndarray
+    interference: np.ndarray
+    expected: np.ndarray
+    detected: np.ndarray
+    links: np.ndarray
+    energies: np.ndarray
+    gains: np.ndarray
+    pilots: np.ndarray
+
+    @classmethod
+    def of(cls, network: Network, excerpt: Excerpt) -> Self:
+        held = np.array(network.aps.tolist())
+        scale = network.noise_scale.cpu().numpy()[:, None, None, None]
+        samples = np.ascontiguousarray(excerpt.received[:, held].transpose(1, 0, 3, 2), complex) / scale
+        alive = samples.any(3)
+        width = min(_STRONGEST, *(block.users.shape[1] for block in network.blocks))
+        parts = [
+            _measure_block(block, channels, excerpt.active, alive[block.rows], width)
+            for block, channels in zip(network.blocks, _channels(network, excerpt, samples), strict=True)
+        ]
+        predicted, *others = (np.concatenate(column) for column in zip(*parts, strict=True))
+        columns = (held, samples, (samples - predicted) * alive[..., None], alive, *others)
+        order = held.argsort()
+        return cls(*(column[order[alive.any((1, 2))[order]]] for column in columns))
+
+    def figures(self) -> dict[str, np.ndarray]:
+        """The stored figures, [P] each. docs/fit.md defines them."""
+        live, length = self.alive.any(2), self.samples.shape[3]
+
+        def level(values: np.ndarray) -> np.ndarray:
+            by_frame = np.square(values.view(float)).sum((2, 3)) / (length * self.alive.sum(2).clip(1))
+            return (decibels(by_frame) * live).sum(1) / live.sum(1)
+
+        found = self.energies > 0
+        offsets = (decibels(self.energies / self.gains.clip(1e-100)) * found).sum((1, 2))
+        return {
+            "power_db": level(self.samples) - decibels(1 + self.interference + self.signal),
+            "residual_db": level(self.residual) - decibels(1 + self.interference),
+            "whiteness_db": decibels(spectrum(self.residual).max(1).clip(1)),
+            "link_energy_db": offsets / found.sum((1, 2)).clip(1),
+            "active_links": self.detected,
+            "expected_active_links": self.expected,
+            "clipped_share": self.clipped_share(),
+        }
+
+    def clipped_share(self) -> np.ndarray:
+        """[P]: the samples tied with their antenna's largest in that frame, in real parts or in magnitude."""
+        shares = []
+        for sizes in (abs(self.samples.view(float)), abs(self.samples)):
+            ties = (sizes >= _TIED * sizes.max(3, keepdims=True)).sum(3) - 1
+            shares.append((ties * self.alive).sum((1, 2)) / (self.alive.sum((1, 2)) * (sizes.shape[3] - 1 or 1)))
+        return np.maximum(*shares)
+
+
+def spectrum(values: np.ndarray) -> np.ndarray:
+    """[P, F, M, L] to [P, 2L]: the periodogram along the symbols, with mean 1. Every frame weighs the same."""
+    power = np.square(abs(np.fft.fft(values, 2 * values.shape[3]))).sum(2)
+    pooled = (power / power.mean(2, keepdims=True).clip(1e-300)).sum(1)
+    return pooled / pooled.mean(1, keepdims=True).clip(1e-300)
+
+
+def _channels(network: Network, excerpt: Excerpt, samples: np.ndarray) -> Iterator[Tensor]:
+    """Each block's x̂ in noise units, [G, F, M, E] complex."""
+    if excerpt.estimates is None:
+        for block in network.blocks:
+            yield _linear_estimates(block, torch.from_numpy(samples[block.rows]).to(network.device), excerpt.active)
+        return
+    scaled = excerpt.estimates.mT * torch.where(network.link_scale > 0, network.link_scale.reciprocal(), 0)
+    counts = [network.blocks[block].counts[row] for block, row in network.link_order]
+    by_ap = dict(zip(network.link_order, scaled.split(counts, 2), strict=True))
+    for number, block in enumerate(network.blocks):
+        shape = (len(block.counts), *scaled.shape[:2], block.users.shape[1])
+        channels = scaled.new_zeros(shape, dtype=network.dtype.to_complex())
+        for row, count in enumerate(block.counts):
+            channels[row, ..., :count] = by_ap[number, row]
+        yield channels
+
+
+def _linear_estimates(block: Block, samples: Tensor, active: Tensor) -> Tensor:
+    """The linear MMSE estimate that takes the decisions for true."""
+    channels = samples.new_zeros(*samples.shape[:3], block.users.shape[1])
+    for row, (users, gains) in enumerate(zip(block.users, block.gains.flatten(1), strict=True)):
+        for frame, decided in enumerate(active[:, users] & (gains > 0)):
+            pilots = torch.complex(*block.pilots[row][:, decided].double().chunk(2))
+            weighted = pilots * gains[decided]
+            covariance = weighted @ pilots.mH
+            covariance.diagonal().add_(1 + block.interference[row].sum() + 1e-12 * gains.max())
+            whitened = torch.linalg.solve_ex(covariance, samples[row, frame].T).result
+            channels[row, frame][:, decided] = (weighted.mH @ whitened).T
+    return channels.nan_to_num(0, 0, 0).to(block.pilots.dtype.to_complex())
+
+
+def _measure_block(block: Block, channels: Tensor, active: Tensor, alive: np.ndarray, width: int) -> list[np.ndarray]:
+    """A·x̂, and then the fields of `Measurement` from ``signal`` on."""
+    planar = torch.stack([channels.real, channels.imag], 2)[:, None]
+    predicted = torch.complex(*block.project(planar)[:, 0].unbind(2))
+    gains, p_active = block.gains.flatten(1).double(), block.p_active.flatten(1)
+    decided = active[:, block.users].transpose(0, 1) & (gains > 0)[:, None]
+    energies, links = (planar.square().sum((1, 3, 4)).nan_to_num(0) * decided).topk(width)
+    rows = torch.arange(len(gains), device=gains.device)[:, None]
+    values = (
+        predicted.nan_to_num(0, 0, 0),
+        (gains * p_active).sum(1) / block.pilot_length,
+        block.interference.flatten().double(),
+        (p_active * (gains > 0)).sum(1).double(),
+        decided.sum(2),
+        links,
+        energies.double(),
+        gains[rows[..., None], links],
+        torch.complex(*block.pilots[rows, :, links[..., 0]].chunk(2, 2)),
+    )
+    arrays, live = [value.cpu().numpy() for value in values], alive.any(2)
+    arrays[4] = (arrays[4] * live).sum(1) / live.sum(1).clip(1)
+    arrays[6] = arrays[6] * (live / alive.sum(2).clip(1))[..., None]
+    return arrays

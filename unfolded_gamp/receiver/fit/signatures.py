@@ -1,0 +1,110 @@
+"""Faults with a mark of their own, which neither the model's signals nor a failing detector imitate."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import gammainccinv
+
+from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.receiver.fit.figures import Excerpt, Measurement, spectrum
+from unfolded_gamp.receiver.fit.findings import Finding, at_aps
+from unfolded_gamp.receiver.fit.pursuit import Cell
+
+_CLIPPED_SHARE, _FEWEST_CLIPPED = 0.015, 6
+# The chance of a spectral line by accident, per AP and frequency, and the least height of one over the median.
+_TONE_CHANCE, _LEAST_TONE = 1e-6, 3.0
+# Pilots with this many times the mean power at a frequency, or one with this share of its own there, make lines.
+_COLOURED, _TONAL = 2.5, 0.8
+_SHORTEST_SPECTRUM = 8
+# Links this far above the residual are measured well enough to show what their channels do.
+_CLEAR = 100.0
+# The median change of a link's energy from one frame to the next, as |ln ratio|·√M. Fading gives about 1.
+_STATIC_CHANGE, _FEWEST_PAIRS = 0.2, 12
+# The residual's power along the strongest pilot's derivative by frequency, over its mean. The model gives about 1.
+_DRIFT, _FEWEST_DRIFTS = 3.5, 8
+
+
+def clipping(seen: Measurement, shares: np.ndarray) -> Iterator[Finding]:
+    values = seen.alive.sum((1, 2)) * seen.samples.shape[3]
+    clipped = (shares > _CLIPPED_SHARE) & (2 * shares * values >= _FEWEST_CLIPPED)
+    if clipped.any():
+        share, where = np.median(shares[clipped]), at_aps(seen.aps[clipped].tolist(), len(seen.aps))
+        what = "have only 1 bit" if share > 0.95 else f"look clipped or coarsely quantised ({share:.0%} at the limit)"
+        yield Finding(
+            "clipping",
+            f"the samples{where} {what}; the detector takes them for exact, so lower the receiver's gain or record "
+            "more bits. To study quantisation, give exact samples and fronthaul=qf",
+        )
+
+
+def tones(network: Network, excerpt: Excerpt, seen: Measurement) -> Iterator[Finding]:
+    """A line in the spectrum of the samples or of the residual, at a frequency that the pilots do not favour."""
+    length = seen.samples.shape[3]
+    if length < _SHORTEST_SPECTRUM:
+        return
+    spectra = np.concatenate([spectrum(seen.samples), spectrum(seen.residual)])
+    low, middle, high = np.sort(spectra)[:, [length // 3, length, 5 * length // 3]].T
+    # Frames and antennas may repeat one signal, so the spectrum's own roughness says how many are independent.
+    witnesses = (0.4 * (2 * middle / (high - low).clip(1e-9)) ** 2).clip(1, np.tile(seen.alive.sum((1, 2)), 2))
+    limits = gammainccinv(witnesses, _TONE_CHANCE) / gammainccinv(witnesses, 0.5)
+    heights = spectra.max(1) / (np.maximum(limits, _LEAST_TONE) * middle.clip(1e-9))
+    found = {}
+    for row in np.flatnonzero(heights > 1):
+        ap, peak = int(seen.aps[row % len(seen.aps)]), int(spectra[row].argmax())
+        cell = None if ap in found else Cell.of(network, ap, excerpt.received)
+        if cell is not None and _is_foreign(cell.pilots, peak, heights[row]):
+            found[ap] = (peak / (2 * length) + 0.5) % 1 - 0.5
+    if found:
+        frequency = sorted(found.values())[len(found) // 2]
+        what = "a DC offset" if frequency == 0 else f"a tone at {frequency:+.3f} cycles per symbol"
+        yield Finding(
+            "tone",
+            f"received holds {what}{at_aps(sorted(found), len(seen.aps))}, which the detector takes for users; "
+            "subtract it, or project it out of both received and pilots",
+        )
+
+
+def _is_foreign(pilots: np.ndarray, peak: int, height: float) -> bool:
+    length = len(pilots)
+    shares = np.square(abs(np.exp(-1j * np.pi * peak / length * np.arange(length)) @ pilots)) / length
+    # Where the pilots are tones themselves, so are those of users outside coverage.
+    own_peaks = np.square(abs(np.fft.fft(pilots[:, :16], 2 * length, axis=0))).max(0) / length
+    colour = length * shares.mean()
+    return colour < min(_COLOURED, height) and max(shares.max(), np.median(own_peaks)) < _TONAL
+
+
+def static_channels(seen: Measurement) -> Iterator[Finding]:
+    """Strong links whose energy stays as it is from frame to frame."""
+    clear = seen.energies > _CLEAR * _residual_level(seen)[..., None]
+    same = (seen.links[:, :-1, :, None] == seen.links[:, 1:, None]) & clear[:, :-1, :, None] & clear[:, 1:, None]
+    aps, frames, before, after = same.nonzero()
+    if len(aps) >= _FEWEST_PAIRS:
+        changes = abs(np.log(seen.energies[aps, frames, before] / seen.energies[aps, frames + 1, after]))
+        if np.quantile(changes, 0.5 + 0.7 / len(aps) ** 0.5) * seen.samples.shape[2] ** 0.5 < _STATIC_CHANGE:
+            yield Finding(
+                "static",
+                "the channels hardly change between frames, where the model draws them anew, so the LLRs are too "
+                "confident; learn the links with `unfolded-gamp survey`, and give survey=FILE",
+            )
+
+
+def frequency_offsets(seen: Measurement) -> Iterator[Finding]:
+    """A residual that follows the strongest user's pilot times a phase ramp."""
+    length, level = seen.samples.shape[3], _residual_level(seen)
+    ramp, weights = np.arange(length), np.square(abs(seen.pilots))
+    slopes = seen.pilots * (ramp - (weights @ ramp)[..., None])
+    along = np.square(abs(seen.residual @ slopes.conj()[..., None])).sum((2, 3)) / seen.alive.sum(2).clip(1)
+    drifts = along / (np.square(abs(slopes)).sum(2) * level).clip(1e-300)
+    drifts = drifts[seen.energies[..., 0] > _CLEAR * level]
+    if len(drifts) >= _FEWEST_DRIFTS and np.quantile(drifts, 0.5 - 0.5 / len(drifts) ** 0.5) > _DRIFT:
+        yield Finding(
+            "frequency",
+            "strong users' phases drift along their pilots, as with carrier frequency offsets, which no detector "
+            "here models; correct them in received, or multiply each user's pilot by its phase ramp",
+        )
+
+
+def _residual_level(seen: Measurement) -> np.ndarray:
+    """[P, F]: the residual power per sample, or the noise where the detector has fitted that too."""
+    power = np.square(seen.residual.view(float)).sum((2, 3)) / (seen.samples.shape[3] * seen.alive.sum(2).clip(1))
+    return np.maximum(power, 1 + seen.interference[:, None])
