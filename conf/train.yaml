@@ -9,7 +9,7 @@ defaults:
 
 output_dir: outputs/train # each run gets its own version_N folder in here
 checkpoint: null # start from this detector's parameters
-resume: false # true continues the newest run in output_dir; or the path of a last.ckpt
+resume: false # true continues the newest matching run in output_dir; auto starts one if none is the same; or a path
 
 training:
   batch_size: 2 # windows a step and rank

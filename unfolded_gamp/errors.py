@@ -12,6 +12,14 @@ class DetectionWarning(UserWarning):
     """A result was produced, but something about it deserves a look."""
 
 
+class Interrupted(KeyboardInterrupt):
+    """A signal stopped the work. ``status`` is the exit status by which a shell reports that signal."""
+
+    def __init__(self, message: str, signal_number: int = 2) -> None:
+        super().__init__(message)
+        self.status = 128 + signal_number
+
+
 def require(condition: object, message: str) -> None:
     if not condition:
         raise InputError(message)

@@ -118,7 +118,8 @@ def evaluate(
     simulator = make_simulator(scenario, seed, resolve_device(device)) if isinstance(scenario, Scenario) else scenario
     name = simulator.scenario.name
     checkpoint = options.checkpoint or (name if name in shipped_checkpoints() else "general")
-    given, tune = {"name": detector} if isinstance(detector, str) else detector, None
+    given: Detector | Mapping[str, Any] = {"name": detector} if isinstance(detector, str) else detector
+    tune = None
     if not isinstance(given, Detector):
         unfolded = given["name"] == "unfolded"
         used = unfolded or study or any(str(item).startswith("unfolded") for item in options.compare or ())

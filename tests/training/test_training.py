@@ -17,7 +17,9 @@ from unfolded_gamp.training.module import UnfoldedModule
 
 QUICK = [
     *TINY_OVERRIDES,
+    "device=cpu",  # CUDA adds in no fixed order, so its runs differ in the last bits
     "detector.iterations=3",
+    "training.validation_windows=2",
     "training.validation_deployments=1",
     "trainer.log_every_n_steps=1",
     "trainer.enable_progress_bar=false",
@@ -55,7 +57,12 @@ def test_training_lowers_the_loss_and_fills_the_dashboard(run):
     assert {"layer_edr/03", "layer_damping/02", "layer_threshold/01", "loss/train"} <= set(tags["scalars"])
     assert "by_layer/damping" in tags["images"] and "llr/active_users" in tags["histograms"]
     assert "custom_scalars__config__" in tags["tensors"] and events.PluginTagToContent("hparams")
-    assert [event.step for event in events.Scalars("loss/validation")] == [28, 29]
+    assert [event.step for event in events.Scalars("loss/validation")] == [0, 29, 30]
+    for name in ("unfolded", "analytic_same_depth", "analytic_converged", "robust"):
+        own = EventAccumulator(f"run/version_0/{name}").Reload().Scalars("Detectors/edr")
+        assert {each.step: each.value for each in own} == {
+            each.step: each.value for each in events.Scalars(f"edr/{name}")
+        }
     assert events.Scalars("edr/unfolded")[-1].value < events.Scalars("edr/analytic_same_depth")[-1].value
     assert read_checkpoint("run/version_0/last.ckpt")["global_step"] == 30
     assert schedule("run/version_0/detector.ckpt") == schedule("run/version_0/best.ckpt")
@@ -145,7 +152,6 @@ def test_ddp_ranks_see_different_draws_and_share_their_parameters(run):
         "spy.py",
         "train",
         *QUICK,
-        "device=cpu",
         "trainer.devices=2",
         "trainer.strategy=ddp",
         "trainer.max_steps=3",

@@ -32,8 +32,8 @@ def guarded(action: Callable[[], Any]) -> None:
             if isinstance(error, RuntimeError) and not exhausted:
                 raise
             fail(f"out of memory: {first_line(error)}")
-        except KeyboardInterrupt:
-            fail("interrupted", status=130)
+        except KeyboardInterrupt as stop:
+            fail(str(stop) or "interrupted", getattr(stop, "status", 130))
 
 
 def fail(message: str, status: int = 2) -> None:

@@ -20,19 +20,27 @@ class _Options:
     dtype: str
 
 
-def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
+def run(settings: parse.Settings, overrides: Sequence[str]) -> float | None:
+    """Returns the validation EDR, for Hydra's sweepers to minimise."""
     options = vars(parse.detector_options(settings))
     name = options.pop("name")
     require(name == "unfolded", f"detector={name} has nothing to train; use detector=unfolded")
-    train(
+    training, defaults = vars(parse.build(TrainingSettings, settings["training"], "training.")), TrainingSettings()
+    # A resumed run keeps its own value of whatever is left unsaid.
+    named = {item.lstrip("+").partition("=")[0] for item in overrides}
+    given = {
+        key: value for key, value in training.items() if f"training.{key}" in named or value != getattr(defaults, key)
+    }
+    result = train(
         parse.simulator(settings),
         resume=settings["resume"],
         window=parse.window(settings),
         fronthaul=parse.fronthaul(settings),
         ranges=parse.build(Ranges, settings["ranges"], "ranges.") if settings.get("ranges") else None,
-        training=vars(parse.build(TrainingSettings, settings["training"], "training.")),
+        training=given,
         trainer=settings["trainer"],
         command=shlex.join(["python", "train.py", *(item for item in overrides if not item.startswith(_WHERE))]),
         **vars(parse.build(_Options, settings)),
         **options,
     )
+    return result.edr if result else None

@@ -98,7 +98,7 @@ class Experiment:
             "seed": simulator.seed,
             "device": simulator.device.type,
             "dtype": str(self.dtype).removeprefix("torch."),
-            "scenario": asdict(simulator.scenario),
+            "scenario": simulator.scenario.describe(),
             "trials_per_deployment": self.trials_per_deployment,
             "validation_trials": self.validation_trials,
             "frames": self.layout[0],
@@ -114,7 +114,16 @@ class Experiment:
         simulator, recording = self.simulator, self.simulator.recording
         arrays = [sites.positions.numpy() for sites in (simulator.sites, simulator.users) if sites is not None]
         if recording is not None:
-            names = ("pilots", "gains", "coverage", "noise_variance", "p_active", "p_stay")
+            names = (
+                "pilots",
+                "gains",
+                "coverage",
+                "noise_variance",
+                "p_active",
+                "p_stay",
+                "covariances",
+                "link_covariances",
+            )
             arrays += [getattr(recording, name) for name in names if getattr(recording, name) is not None]
         for array in arrays:
             digest.update(np.ascontiguousarray(array).tobytes())

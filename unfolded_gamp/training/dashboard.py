@@ -6,6 +6,7 @@ import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
+from torch.utils.tensorboard import SummaryWriter
 
 from unfolded_gamp.reports.figures import line_style, new_figure
 
@@ -30,8 +31,12 @@ def _chart(prefix: str) -> list[Any]:
 
 
 _LAYOUT = {
-    "1 Training": {"Loss": _chart("loss"), "Skipped steps": _chart("health")},
-    "2 Unfolded beside analytic": {title: _chart(metric) for metric, title in _METRICS.items()},
+    "1 Detectors": {title: ["Multiline", [f"^Detectors/{metric}$"]] for metric, title in _METRICS.items()},
+    "2 Training": {
+        "Training loss": ["Multiline", ["^loss/train$"]],
+        "Validation loss": ["Multiline", ["^loss/validation$"]],
+        "Skipped steps": _chart("health"),
+    },
     "3 By layer": {
         "EDR": _chart("layer_edr"),
         "Damping": _chart("layer_damping"),
@@ -43,27 +48,44 @@ _LAYOUT = {
 
 
 class Dashboard(lightning.Callback):
-    """Lays out the Custom Scalars tab, and adds by-layer curves and LLR histograms at each validation.
+    """Lays out the Custom Scalars tab, and adds each detector's curves and the by-layer ones at each validation.
 
-    ``hyperparameters`` is None on resuming, since TensorBoard keeps only a run's first set.
+    TensorBoard gives colours and names to runs, not to curves, so every detector is a run in a subfolder.
+
+    Attributes:
+        fresh: the folder has no hyperparameters yet. TensorBoard keeps only a run's first set.
     """
 
-    def __init__(self, logger: TensorBoardLogger, hyperparameters: dict[str, Any] | None) -> None:
-        self.logger, self.hyperparameters = logger, hyperparameters
+    def __init__(self) -> None:
+        self.fresh = True
+        self._writers: dict[str, SummaryWriter] = {}
 
-    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
-        if trainer.is_global_zero and self.hyperparameters is not None:
-            self.logger.experiment.add_custom_scalars(_LAYOUT)
+    def teardown(self, *_: Any, **__: Any) -> None:
+        while self._writers:
+            self._writers.popitem()[1].close()
 
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        if not trainer.is_global_zero:
+        logger = trainer.logger
+        if not trainer.is_global_zero or not isinstance(logger, TensorBoardLogger):
             return
-        writer, step = self.logger.experiment, trainer.global_step - 1
+        writer, step = logger.experiment, trainer.global_step
         result, schedule = module.validations["unfolded"], module.detector.schedule()
-        if self.hyperparameters is not None:
+        if self.fresh:
+            writer.add_custom_scalars(_LAYOUT)
+            settings = {
+                key: value for key, value in module.detector.provenance["settings"].items() if value is not None
+            }
+            settings |= {"training": vars(module.settings), "max_steps": trainer.max_steps}
+            settings |= {"layers": module.detector.iterations, "form": module.detector.describe().get("form")}
             metrics = {f"{name}/unfolded": value for name, value in result.metrics().items()}
-            self.logger.log_hyperparams(self.hyperparameters, metrics, step=step)
-            self.hyperparameters = None
+            logger.log_hyperparams(settings, metrics, step=step)
+            self.fresh = False
+        for name, validation in module.validations.items():
+            if name not in self._writers:
+                self._writers[name] = SummaryWriter(f"{logger.log_dir}/{name}")
+            for metric, value in validation.metrics().items():
+                self._writers[name].add_scalar(f"Detectors/{metric}", value, step)
+            self._writers[name].flush()
         for name, values in {"edr": result.edr_by_layer(), **schedule}.items():
             for layer, value in enumerate(values, start=1):
                 writer.add_scalar(f"layer_{name}/{layer:02d}", value, step)
@@ -77,6 +99,15 @@ class Dashboard(lightning.Callback):
         for name, chosen in (("active_users", activity), ("inactive_users", ~activity)):
             if chosen.any():
                 writer.add_histogram(f"llr/{name}", margins[chosen], step, bins=60)
+
+
+class PrintedProgress(lightning.Callback):
+    """One line a validation, in place of a progress bar that would flood a log file."""
+
+    def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        if trainer.is_global_zero:
+            edr = module.validations["unfolded"].metrics()["edr"]
+            print(f"Step {trainer.global_step} of {trainer.max_steps}: validation EDR {edr:.4g}", flush=True)
 
 
 def _by_layer(panels: dict[str, dict[str, list[float]]], logarithmic: bool = False) -> Figure:

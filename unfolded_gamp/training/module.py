@@ -12,6 +12,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from unfolded_gamp.detectors import checkpoints
 from unfolded_gamp.detectors.analytic import AnalyticDetector
 from unfolded_gamp.detectors.base import Detector, Progress
+from unfolded_gamp.detectors.robust import RobustDetector
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.errors import require_at_least, require_positive
 from unfolded_gamp.gamp.network import Network
@@ -21,13 +22,12 @@ from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.scoring.metrics import count_decisions, decibels, measure_estimates
 from unfolded_gamp.system.simulator import Draw
 from unfolded_gamp.training.draws import DrawSource
+from unfolded_gamp.training.memory import step_bytes
 
 # Margins are squashed to this, so that a few wild LLRs cannot own the loss.
 _MARGIN_LIMIT = 12.0
 # The loss is a logarithm, so that easy and hard deployments weigh alike. Below this it stops caring.
 _NEGLIGIBLE_ENTROPY = 3e-3
-# Real numbers that autograd keeps per link, frame, antenna and layer.
-_SAVED_NUMBERS, _SAVED_WHEN_RECOMPUTING = 30, 6
 
 
 @dataclass
@@ -100,20 +100,27 @@ class UnfoldedModule(lightning.LightningModule):
         self.detector, self.source, self.settings = detector, source, settings
         self.window, self.fronthaul = window, fronthaul
         detector.recompute = settings.recompute
-        self.skipped_steps = 0
+        self.skipped_steps, self._validated_step = 0, -1
         self.validations: dict[str, Validation] = {}
         self._references: dict[str, Detector] = {
             "analytic_same_depth": AnalyticDetector(detector.iterations, tolerance=0),
             "analytic_converged": AnalyticDetector(),
+            "robust": RobustDetector(),
         }
 
     def setup(self, stage: str) -> None:
         self.source.simulator = replace(self.source.simulator, device=self.trainer.strategy.root_device)
 
-    def training_draws(self, step: int) -> tuple[int, range]:
-        """The deployment and the trials of this rank at a step. No two ranks or steps share a trial."""
+    def train_dataloader(self) -> range:
+        return range(self.trainer.max_steps * self.trainer.accumulate_grad_batches)
+
+    def val_dataloader(self) -> range:
+        return range(self.settings.validation_deployments)
+
+    def training_draws(self, step: int, part: int = 0) -> tuple[int, range]:
+        """The deployment and the trials of this rank for one accumulated part of a step. No trial is used twice."""
         ranks, rank, size = self.trainer.world_size, self.global_rank, self.settings.batch_size
-        first = (step * ranks + rank) * size
+        first = ((step * self.trainer.accumulate_grad_batches + part) * ranks + rank) * size
         return step // self.settings.steps_per_deployment * ranks + rank, range(first, first + size)
 
     def _run(self, detector: Detector, network: Network, draw: Draw) -> tuple[list[Tensor], Tensor]:
@@ -146,9 +153,9 @@ class UnfoldedModule(lightning.LightningModule):
         return self._loss(self._run(self.detector, network, draw)[0], draw.activity)
 
     def training_step(self, batch: int, batch_index: int) -> Tensor:
-        deployment, network, draw = self.source.draw("train", *self.training_draws(self.global_step))
-        per_layer = _SAVED_WHEN_RECOMPUTING if self.settings.recompute else _SAVED_NUMBERS
-        needed = draw.link_channels.numel() * network.dtype.itemsize * per_layer * self.detector.iterations
+        part = batch_index % self.trainer.accumulate_grad_batches
+        deployment, network, draw = self.source.draw("train", *self.training_draws(self.global_step, part))
+        needed = step_bytes(self.detector, network, self.fronthaul.observe(network, draw.received))
         require_memory(needed, "a training step (see training.batch_size and training.recompute)", network.device)
         ranges = self.detector.provenance.setdefault("ranges", {})
         for name, value in checkpoints.operating_point(deployment).items():
@@ -200,10 +207,15 @@ class UnfoldedModule(lightning.LightningModule):
         # Every rank validates on the same draws, so there is nothing to average.
         losses = self.validations["unfolded"].losses
         loss = sum(losses) / len(losses)
-        self.log("loss/validation", loss if math.isfinite(loss) else math.inf)
+        metrics = {"loss/validation": loss if math.isfinite(loss) else math.inf}
         for name, result in self.validations.items():
-            for metric, value in result.metrics().items():
-                self.log(f"{metric}/{name}", value, prog_bar=metric == "edr" and name != "analytic_converged")
+            metrics |= {f"{metric}/{name}": value for metric, value in result.metrics().items()}
+        for key, value in metrics.items():
+            self.log(key, value, prog_bar=key in ("edr/unfolded", "edr/robust"), logger=False)
+        # Lightning would drop the validation at step 0, and count the others one step early.
+        for logger in self.loggers:
+            logger.log_metrics(metrics, self.global_step)
+        self._validated_step = self.global_step
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), self.settings.learning_rate, betas=(0.9, 0.98))
@@ -214,7 +226,12 @@ class UnfoldedModule(lightning.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.detector.provenance |= {"steps": self.global_step, "skipped_steps": self.skipped_steps}
+        edr = self.validations["unfolded"].metrics()["edr"] if self._validated_step == self.global_step else None
+        self.detector.provenance |= {
+            "steps": self.global_step,
+            "skipped_steps": self.skipped_steps,
+            "validation_edr": edr,
+        }
         checkpoint[checkpoints.ENTRY] = checkpoints.pack(self.detector)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -2,9 +2,11 @@
 
 import logging
 import shlex
+import signal
+import sys
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,19 +17,20 @@ from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from unfolded_gamp import __version__
-from unfolded_gamp.atomic import prepare_folder
 from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.detectors.checkpoints import UNTRAINED, load_checkpoint, read_checkpoint, save_checkpoint
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
-from unfolded_gamp.errors import InputError, first_line, require, warn
+from unfolded_gamp.errors import InputError, Interrupted, first_line, require, warn
 from unfolded_gamp.hardware import resolve_device, resolve_dtype
 from unfolded_gamp.io.scenarios import load_scenario, make_simulator
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.simulator import Simulator
-from unfolded_gamp.training.dashboard import Dashboard
+from unfolded_gamp.training.dashboard import Dashboard, PrintedProgress
 from unfolded_gamp.training.draws import DrawSource, Ranges
+from unfolded_gamp.training.folders import Request, claim_version
+from unfolded_gamp.training.interruption import KeepLast
 from unfolded_gamp.training.module import TrainingSettings, UnfoldedModule
 
 # Lightning's advice about data loaders and synchronised logging does not apply: there is no loader,
@@ -39,8 +42,24 @@ _IRRELEVANT = (
     ".*is smaller than the logging interval",
     ".*LeafSpec",
     ".*dirpath has changed",
+    ".*but have no logger configured",
     ".*GPU available but not used",
 )
+
+
+@dataclass(frozen=True)
+class Trained:
+    """A finished run.
+
+    Attributes:
+        detector: the best by validation loss; the last where there was no validation or no checkpoint.
+        folder: None if nothing was written.
+        edr: that detector's, on the validation draws.
+    """
+
+    detector: UnfoldedDetector
+    folder: Path | None
+    edr: float | None
 
 
 def train(
@@ -60,7 +79,7 @@ def train(
     command: str = "unfolded_gamp.train",
     say: Callable[[str], Any] = print,
     **options: Any,
-) -> Path | None:
+) -> Trained | None:
     """Train the unfolded detector. The arguments are the settings of conf/train.yaml.
 
     Args:
@@ -68,128 +87,167 @@ def train(
         command: how to repeat the run, for the checkpoint's provenance.
         say: gets what the command prints.
         options: the detector's, such as ``iterations=20``.
+
+    Returns:
+        The result on rank 0, and None on the others.
+
+    Raises:
+        Interrupted: after SIGTERM or Ctrl-C, once last.ckpt is saved.
     """
     window, fronthaul, output_dir = window or Window(), fronthaul or Fronthaul(), Path(output_dir).expanduser()
     require(not options.get("tolerance"), "training runs every layer, so detector.tolerance must be 0")
     require(not window.streaming, "training uses single windows; set window.streaming only in detect and evaluate")
-    settings = TrainingSettings(**training or {})
     trainer = {"max_steps": 300, "devices": 1, "gradient_clip_val": 1.0, "log_every_n_steps": 5, **(trainer or {})}
     scenario = load_scenario(scenario) if isinstance(scenario, str) else scenario
     simulator = make_simulator(scenario, seed, resolve_device(device)) if isinstance(scenario, Scenario) else scenario
-    # What decides the draws and the loss. A resumed run must agree on all of it.
-    groups = {"scenario": simulator.scenario, "window": window, "fronthaul": fronthaul, "ranges": ranges}
-    defining = {"seed": simulator.seed, **{name: group and asdict(group) for name, group in groups.items()}}
-
-    last = find_resumable(resume, output_dir)
-    if last is not None:
+    groups: dict[str, Any] = {
+        "scenario": simulator.scenario,
+        "window": window,
+        "fronthaul": fronthaul,
+        "ranges": ranges,
+    }
+    request = Request(
+        {"seed": simulator.seed, **{name: None if group is None else asdict(group) for name, group in groups.items()}},
+        dict(training or {}),
+        {key: value for key, value in options.items() if value is not None},
+        None if checkpoint is None else str(checkpoint),
+        trainer,
+    )
+    if last := request.resumable(resume, output_dir):
         detector = load_checkpoint(last)
-        for key, value in detector.provenance["settings"].items():
-            require(
-                _agrees(value, defining[key]),
-                f"{last} was trained with another {key}; repeat the overrides of: {detector.provenance['command']}",
-            )
+        recipe = detector.provenance.get("recipe", request.recipe())
+        recipe["training"] |= request.training
+        detector.provenance["recipe"] = recipe | {"trainer": request.recipe()["trainer"]}
     else:
         start = make_detector("unfolded", checkpoint or UNTRAINED, **options)
         assert isinstance(start, UnfoldedDetector)
-        detector = start
-        detector.provenance = {"command": command, "version": __version__, "settings": defining}
-
-    hyperparameters = {
-        **{key: value for key, value in defining.items() if value is not None},
-        "training": vars(settings),
-        "layers": detector.iterations,
-        "form": detector.form.name,
-        "max_steps": trainer["max_steps"],
-    }
-    module = UnfoldedModule(
-        detector, DrawSource(simulator, window.size, resolve_dtype(dtype), ranges), settings, window, fronthaul
-    )
-    folder = fit(module, output_dir, simulator.device, trainer, hyperparameters, last)
-    if folder is None:
-        return None
-    if module.skipped_steps:
-        warn(f"{module.skipped_steps} steps had non-finite gradients and were skipped")
-    for name, result in module.validations.items():
-        say(f"Validation EDR after the last step, {name.replace('_', ' ')}: {result.metrics()['edr']:.4g}")
-    say(f"Wrote last.ckpt, best.ckpt and the small detector.ckpt (the best) in {folder}")
-    say(f"Dashboard: tensorboard --logdir {shlex.quote(str(output_dir))}")
-    return folder
+        detector, recipe = start, request.recipe()
+        detector.provenance = {
+            "command": command,
+            "version": __version__,
+            "settings": request.settings,
+            "recipe": recipe,
+        }
+    source = DrawSource(simulator, window.size, resolve_dtype(dtype), ranges)
+    module = UnfoldedModule(detector, source, TrainingSettings(**recipe["training"]), window, fronthaul)
+    return _Run(module, trainer, say).fit(output_dir, last)
 
 
-def _agrees(saved: object, current: object) -> bool:
-    """Settings that a later release adds do not count as a difference."""
-    if isinstance(saved, dict) and isinstance(current, dict):
-        return all(current.get(key) == value for key, value in saved.items())
-    return saved == current
+class _Run:
+    """Lightning's trainer with our callbacks. Results are read from its files, since ddp_spawn trains a copy."""
+
+    def __init__(self, module: UnfoldedModule, given: Mapping[str, Any], say: Callable[[str], Any]) -> None:
+        self.module, self.say, device = module, say, module.source.simulator.device
+        for name in ("max_steps", "accumulate_grad_batches"):
+            value = given.get(name, 1)
+            require(type(value) is int and value >= 1, f"trainer.{name} must be a whole number from 1, got {value}")
+        require("16" not in str(given.get("precision", "")), "half precision is refused: gains span more than 100 dB")
+        _quieten()
+        every = min(module.settings.validate_every, given["max_steps"])
+        arguments = {
+            "accelerator": device.type,
+            "val_check_interval": every * given.get("accumulate_grad_batches", 1),
+            "check_val_every_n_epoch": None,
+            # The validation at step 0.
+            "num_sanity_val_steps": -1,
+            "enable_model_summary": False,
+            "use_distributed_sampler": False,
+            **given,
+        }
+        if device.type == "cuda" and arguments["devices"] == 1:
+            arguments["devices"] = [device.index]
+        self.keeper, self.dashboard = KeepLast(every), Dashboard()
+        self.savers = [
+            ModelCheckpoint(None, name, monitor, save_on_train_epoch_end=False, enable_version_counter=False)
+            for name, monitor in (("best", "loss/validation"), ("last", None))
+            if given.get("enable_checkpointing", True) and not given.get("fast_dev_run")
+        ]
+        callbacks = [self.dashboard, _Quiet(), self.keeper, *self.savers]
+        if arguments.get("enable_progress_bar", True):
+            arguments["enable_progress_bar"] = sys.stdout.isatty()
+            callbacks.append(TQDMProgressBar() if sys.stdout.isatty() else PrintedProgress())
+        own = given.get("callbacks") or []
+        arguments["callbacks"] = [*callbacks, *(own if isinstance(own, list) else [own])]
+        arguments["enable_checkpointing"] = bool(self.savers)
+        self.logs = given.get("logger") in (None, True) and not given.get("fast_dev_run")
+        arguments["logger"] = False if self.logs else given.get("logger", False)
+        try:
+            self.trainer = lightning.Trainer(**arguments)
+        except (TypeError, ValueError, AttributeError, RuntimeError, MisconfigurationException) as error:
+            raise InputError(f"trainer: {first_line(error)}") from None
+
+    def fit(self, output_dir: Path, last: Path | None) -> Trained | None:
+        trainer, module = self.trainer, self.module
+        done = read_checkpoint(last)["global_step"] if last else 0
+        if last and done >= trainer.max_steps:
+            if not trainer.is_global_zero:
+                return None
+            self.say(f"{last} already has {done} steps, so nothing was trained; raise trainer.max_steps to go on")
+            return _result(last.parent, last)
+        in_place = last is not None and last.resolve().parent.parent == output_dir.resolve()
+        # Only rank 0 writes, so the other ranks need no folder of their own.
+        writes = trainer.is_global_zero and (self.logs or self.savers)
+        folder = last.parent if last and in_place else claim_version(output_dir) if writes else output_dir
+        if self.logs:
+            trainer.logger = TensorBoardLogger(folder.parent, "", folder.name, default_hp_metric=False)
+        self.dashboard.fresh = not in_place
+        for saver in self.savers:
+            saver.dirpath, self.keeper.path = str(folder.resolve()), folder / "last.ckpt"
+        before = _steps(folder)
+        if last and trainer.is_global_zero:
+            self.say(f"Resuming {last} after step {done}")
+        with self.keeper.listening(trainer):
+            trainer.fit(module, ckpt_path=last, weights_only=True)
+        if not trainer.is_global_zero:
+            return None
+        written = [name for name, step in _steps(folder).items() if before.get(name) != step]
+        if written:
+            result = _result(folder, folder / "last.ckpt")
+            save_checkpoint(folder / "detector.ckpt", result.detector)
+        if number := self.keeper.received:
+            path = folder / "last.ckpt" if written else last
+            saved = f"{path} holds step {read_checkpoint(path)['global_step']}" if path else "nothing was saved"
+            advice = f". To go on, repeat the command with resume={shlex.quote(str(path))}" if path else ""
+            raise Interrupted(f"stopped by {signal.Signals(number).name}; {saved}{advice}", number)
+        if skipped := int(trainer.callback_metrics.get("health/skipped_steps", 0)):
+            warn(f"{skipped} steps had non-finite gradients and were skipped")
+        edr = {key[4:]: float(value) for key, value in trainer.callback_metrics.items() if key.startswith("edr/")}
+        for name, value in edr.items():
+            self.say(f"Validation EDR after the last step, {name.replace('_', ' ')}: {value:.4g}")
+        if written:
+            step = result.detector.provenance["steps"]
+            self.say(f"Wrote {', '.join(written)} and the small detector.ckpt (step {step}) in {folder}")
+        else:
+            self.say("No checkpoint was written")
+            result = Trained(module.detector, folder if writes else None, edr.get("unfolded"))
+        if self.logs:
+            self.say(f"Dashboard: tensorboard --logdir {shlex.quote(str(output_dir))}")
+        return result
 
 
-def find_resumable(resume: bool | str | Path, output_dir: Path) -> Path | None:
-    if resume is False:
-        return None
-    if resume is True:
-        found = sorted(output_dir.glob("version_*/last.ckpt"), key=lambda path: path.stat().st_mtime)
-        require(found, f"resume=true, but {output_dir} holds no version_*/last.ckpt")
-        path = found[-1]
-    else:
-        path = Path(str(resume)).expanduser()
-    require("optimizer_states" in read_checkpoint(path), f"{path} has no optimiser state; use it as checkpoint=")
-    return path
+def _result(folder: Path, last: Path) -> Trained:
+    detector = load_checkpoint(folder / "best.ckpt" if (folder / "best.ckpt").exists() else last)
+    return Trained(detector, folder, detector.provenance.get("validation_edr"))
 
 
-def fit(
-    module: UnfoldedModule,
-    output_dir: Path,
-    device: torch.device,
-    trainer_arguments: dict[str, Any],
-    hyperparameters: dict[str, Any],
-    resume: Path | None = None,
-) -> Path | None:
-    """Train, and write last.ckpt, best.ckpt and the small detector.ckpt. Returns their folder on rank 0."""
-    steps = trainer_arguments["max_steps"]
-    require(type(steps) is int and steps >= 1, f"trainer.max_steps must be a whole number from 1, got {steps}")
-    require(
-        "16" not in str(trainer_arguments.get("precision", "")),
-        "half precision is refused: gains span more than 100 dB",
-    )
-    prepare_folder(output_dir)
+def _steps(folder: Path) -> dict[str, int]:
+    """The step of each checkpoint that is there."""
+    paths = (folder / name for name in ("last.ckpt", "best.ckpt"))
+    return {path.name: read_checkpoint(path)["global_step"] for path in paths if path.exists()}
+
+
+def _quieten() -> None:
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
     for message in _IRRELEVANT:
         warnings.filterwarnings("ignore", message)
-    in_place = resume is not None and resume.resolve().parent.parent == output_dir.resolve()
-    version = resume.resolve().parent.name if resume is not None and in_place else None
-    logger = TensorBoardLogger(output_dir, name="", version=version, default_hp_metric=False)
-    folder = Path(logger.log_dir)
-    callbacks: list[lightning.Callback] = [
-        Dashboard(logger, None if in_place else hyperparameters),
-        *(
-            ModelCheckpoint(folder, name, monitor, save_on_train_epoch_end=False, enable_version_counter=False)
-            for name, monitor in (("best", "loss/validation"), ("last", None))
-        ),
-    ]
-    if trainer_arguments.get("enable_progress_bar", True):
-        callbacks.append(TQDMProgressBar())
-    arguments = {
-        "accelerator": device.type,
-        "val_check_interval": min(module.settings.validate_every, steps),
-        "check_val_every_n_epoch": None,
-        "num_sanity_val_steps": 0,
-        "enable_model_summary": False,
-        "use_distributed_sampler": False,
-        **trainer_arguments,
-    }
-    if device.type == "cuda" and arguments.get("devices") == 1:
-        arguments["devices"] = [device.index]
-    try:
-        trainer = lightning.Trainer(logger=logger, callbacks=callbacks, **arguments)
-    except (TypeError, ValueError, MisconfigurationException) as error:
-        raise InputError(f"trainer: {first_line(error)}") from None
-    validation = range(module.settings.validation_deployments)
-    trainer.fit(module, range(steps), validation, ckpt_path=resume, weights_only=True)
-    if not trainer.is_global_zero:
-        return None
-    for name in ("best.ckpt", "last.ckpt"):
-        if (folder / name).exists():
-            save_checkpoint(folder / "detector.ckpt", load_checkpoint(folder / name))
-            break
-    return folder
+
+
+class _Quiet(lightning.Callback):
+    """Acts when it is unpickled in a process of ddp_spawn, which inherits no filters."""
+
+    def __getstate__(self) -> bool:
+        return True
+
+    def __setstate__(self, _: bool) -> None:
+        _quieten()

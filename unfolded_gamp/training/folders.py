@@ -1,0 +1,118 @@
+"""The ``version_N`` folder of each run, and which of them a resumed run continues."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from unfolded_gamp.atomic import prepare_folder
+from unfolded_gamp.detectors.checkpoints import load_checkpoint, read_checkpoint
+from unfolded_gamp.errors import InputError, require
+from unfolded_gamp.receiver.fronthaul import Fronthaul
+from unfolded_gamp.system.scenario import Scenario
+from unfolded_gamp.training.module import TrainingSettings
+
+
+def claim_version(output_dir: Path) -> Path:
+    """A new folder. Creating it is the claim, so jobs that start together never share one."""
+    prepare_folder(output_dir)
+    numbers = (path.name.removeprefix("version_") for path in output_dir.glob("version_*"))
+    candidates = count(max((int(number) + 1 for number in numbers if number.isdecimal()), default=0))
+    while True:
+        try:
+            (folder := output_dir / f"version_{next(candidates)}").mkdir()
+        except FileExistsError:
+            continue
+        return folder
+
+
+@dataclass
+class Request:
+    """What a run was asked to be, as plain data.
+
+    Attributes:
+        settings: the seed, scenario, window, fronthaul and ranges, which decide the draws.
+        training, detector: those of their settings that were given.
+        checkpoint: where the parameters start.
+    """
+
+    settings: dict[str, Any]
+    training: dict[str, Any]
+    detector: dict[str, Any]
+    checkpoint: str | None
+    trainer: dict[str, Any]
+
+    def recipe(self) -> dict[str, Any]:
+        """With ``settings``, what two runs share if they are the same run."""
+        return {
+            "training": vars(TrainingSettings(**self.training)),
+            "detector": self.detector,
+            "checkpoint": self.checkpoint,
+            "trainer": {key: value for key, value in self.trainer.items() if isinstance(value, int | float | str)},
+        }
+
+    def conflicts(self, path: Path) -> Iterator[str]:
+        """The settings in which the run at ``path`` differs, and which a resumed run cannot change."""
+        content, detector = read_checkpoint(path), load_checkpoint(path)
+        require("optimizer_states" in content, f"{path} has no optimiser state; use it as checkpoint=")
+        recipe = detector.provenance.get("recipe", {})
+        # A setting that is newer than the checkpoint had its default.
+        saved = _flat(
+            {"scenario": asdict(Scenario()), "fronthaul": asdict(Fronthaul()), "detector": detector.describe()}
+        )
+        saved |= _flat(detector.provenance["settings"]) | _flat({"detector": recipe.get("detector", {})})
+        saved["training.learning_rate"] = content["optimizer_states"][0]["param_groups"][0]["initial_lr"]
+        if recipe:
+            saved["checkpoint"] = recipe["checkpoint"]
+            saved["trainer.accumulate_grad_batches"] = recipe["trainer"].get("accumulate_grad_batches", 1)
+        if saved["scenario.recording"]:
+            del saved["scenario.pilot_length"], saved["scenario.antennas"]
+        asked = _flat({**self.settings, "training": self.training, "detector": self.detector})
+        asked["trainer.accumulate_grad_batches"] = self.trainer.get("accumulate_grad_batches", 1)
+        if self.checkpoint is not None:
+            asked["checkpoint"] = self.checkpoint
+        for key, value in asked.items():
+            if saved.get(key, value) != value:
+                yield f"another {key} ({saved[key]}, not {value})"
+
+    def resumable(self, resume: bool | str | Path, output_dir: Path) -> Path | None:
+        """The last.ckpt to continue, if any."""
+        if not resume:
+            return None
+        found = sorted(output_dir.glob("version_*/last.ckpt"), key=lambda path: -path.stat().st_mtime)
+        if resume == "auto":
+            same = (path for path in found if _recipe(path) == self.recipe() and not any(self.conflicts(path)))
+            return next(same, None)
+        if resume is not True:
+            path = Path(str(resume)).expanduser()
+            found = [path / "last.ckpt" if path.is_dir() else path]
+        require(found, f"resume=true, but {output_dir} holds no version_*/last.ckpt")
+        fitting = None
+        for path in found:
+            if not any(self.conflicts(path)):
+                # The jobs of a sweep share a folder, and each continues its own run.
+                if self.training.items() <= _recipe(path).get("training", self.training).items():
+                    return path
+                fitting = fitting or path
+        if fitting is None:
+            raise InputError(
+                f"{found[0]} was trained with {next(self.conflicts(found[0]))}; start from it with checkpoint= in "
+                f"place of resume=, or repeat the overrides of: {load_checkpoint(found[0]).provenance['command']}"
+            )
+        return fitting
+
+
+def _recipe(path: Path) -> dict[str, Any]:
+    return load_checkpoint(path).provenance.get("recipe", {})
+
+
+def _flat(groups: Mapping[str, Any]) -> dict[str, Any]:
+    """Each group's settings under their dotted names, and under its own name whether it is set."""
+    flat: dict[str, Any] = {}
+    for name, group in groups.items():
+        if isinstance(group, dict):
+            flat |= {name: "set", **{f"{name}.{key}": value for key, value in group.items()}}
+        else:
+            flat[name] = group
+    return flat

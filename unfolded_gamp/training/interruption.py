@@ -1,0 +1,82 @@
+"""Stopping between two steps on SIGTERM or Ctrl-C, with nothing lost."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, Trainer
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+from torch.multiprocessing import ProcessExitedException
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_REPORTED = "stopped_by_signal"
+
+
+class KeepLast(Callback):
+    """Writes last.ckpt where no validation does: at a signal, at an early end, and in a run without validation.
+
+    Attributes:
+        path: None if checkpoints are off.
+        received: the number of the signal that asked to stop, or 0.
+    """
+
+    def __init__(self, every: int) -> None:
+        self.every, self.received, self._saved_step = every, 0, 0
+        self.path: Path | None = None
+
+    def _listen(self, trainer: Trainer, forward: bool = False) -> dict[signal.Signals, Any]:
+        def note(number: int, _: Any) -> None:
+            self.received = self.received or number
+            if forward and trainer.strategy.launcher is not None:
+                trainer.strategy.launcher.kill(number)
+
+        if threading.current_thread() is not threading.main_thread():
+            return {}
+        return {number: signal.signal(number, note) for number in _SIGNALS}
+
+    @contextmanager
+    def listening(self, trainer: Trainer) -> Iterator[None]:
+        """Around ``trainer.fit``. Under ddp_spawn this process only waits, so it passes signals on."""
+        previous = self._listen(trainer, forward=True)
+        try:
+            yield
+            self.received = self.received or int(trainer.callback_metrics.get(_REPORTED, 0))
+        except (SIGTERMException, ProcessExitedException):
+            if not self.received:
+                raise
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler)
+
+    def on_train_start(self, trainer: Trainer, _: Any) -> None:
+        # In place of Lightning's handler, which saves nothing and starts a broadcast in the middle of a step.
+        self._listen(trainer)
+
+    def on_sanity_check_start(self, trainer: Trainer, _: Any) -> None:
+        self._listen(trainer)
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_index: int) -> None:
+        if (batch_index + 1) % trainer.accumulate_grad_batches:
+            return
+        # A signal may reach one rank only, and all must stop after the same step.
+        stop = int(trainer.strategy.reduce(torch.tensor(self.received, device=module.device), reduce_op="max"))
+        due = trainer.global_step % self.every == 0 or trainer.global_step == trainer.max_steps
+        if self.path and (stop or (due and not trainer.enable_validation)):
+            trainer.save_checkpoint(self.path, weights_only=False)
+        if stop:
+            trainer.callback_metrics[_REPORTED] = torch.tensor(stop)
+            trainer.should_stop, trainer.fit_loop.epoch_loop.min_steps, trainer.fit_loop.min_epochs = True, None, None
+            if not due:
+                # A validation that an unbroken run does not have could change best.ckpt.
+                trainer.limit_val_batches = 0
+
+    def on_save_checkpoint(self, trainer: Trainer, *_: Any) -> None:
+        self._saved_step = trainer.global_step
+
+    def on_train_end(self, trainer: Trainer, _: Any) -> None:
+        if self.path and self._saved_step != trainer.global_step:
+            trainer.save_checkpoint(self.path, weights_only=False)
