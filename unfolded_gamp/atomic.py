@@ -3,10 +3,11 @@
 import csv
 import json
 import os
+import stat
 import tempfile
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -30,19 +31,33 @@ def prepare_file(path: Path, suffixes: Sequence[str]) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A temporary path beside ``path``, which takes its place if the block succeeds."""
+    """A temporary path beside ``path``, which takes its place and its permissions if the block succeeds."""
     path = path.resolve()
     temporary = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        old = path.stat() if path.exists() else None
+        if old:
+            temporary.touch(0o600)  # the new content of a private file is private from its first byte
         yield temporary
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
+        if old:
+            _inherit(temporary, old)
         temporary.replace(path)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from None
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _inherit(path: Path, old: os.stat_result) -> None:
+    """As far as this user and this file system allow."""
+    for owner in ((-1, old.st_gid), (old.st_uid, -1)):
+        with suppress(OSError, AttributeError):  # Windows has no chown
+            os.chown(path, *owner)
+    with suppress(OSError):
+        path.chmod(stat.S_IMODE(old.st_mode))
 
 
 def write_json(path: Path, content: Any, indent: int | None = 1) -> None:

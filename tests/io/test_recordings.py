@@ -5,11 +5,11 @@ import pickle
 import zipfile
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pytest
 import torch
 from conftest import shared_file
+from savers import save_h5py, save_matlab_73, save_npz, save_octave_hdf5
 from scipy.io import loadmat, savemat
 from scipy.sparse import csc_matrix
 
@@ -26,40 +26,6 @@ def arrays(recording):
 @pytest.fixture(scope="module")
 def clean(recording):
     return detect(recording, iterations=6)
-
-
-def column_major(value):
-    """As MATLAB and Octave put an array into HDF5."""
-    value = np.atleast_2d(value)
-    while value.ndim > 2 and value.shape[-1] == 1:
-        value = value[..., 0]
-    if np.iscomplexobj(value):
-        value = np.rec.fromarrays([value.real, value.imag], names=["real", "imag"])
-    return (value.astype(np.uint8) if value.dtype == bool else value).T
-
-
-def save_matlab_73(path, arrays):
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for key, value in arrays.items():
-            file.create_dataset(key, data=column_major(value)).attrs["MATLAB_class"] = np.bytes_("double")
-    with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
-
-
-def save_octave_hdf5(path, arrays):
-    with h5py.File(path, "w") as file:
-        for key, value in arrays.items():
-            file[f"{key}/type"], file[f"{key}/value"] = np.bytes_("matrix"), column_major(value)
-
-
-def save_h5py(path, arrays):
-    with h5py.File(path, "w") as file:
-        file.update(arrays)
-
-
-def save_npz(path, arrays, save=np.savez):
-    with path.open("wb") as file:
-        save(file, **arrays)
 
 
 FORMATS = {

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from conftest import shared_file
 
-from unfolded_gamp import InputError, simulate
+from unfolded_gamp import DetectionWarning, InputError, simulate
 from unfolded_gamp.io.sites import load_sites
 
 CLEAN = "name,latitude,longitude\nSüd,48.1,11.5\nB,48.11,11.5\nC,48.1,11.52\n"
@@ -44,6 +44,9 @@ def test_the_antimeridian_is_no_gap(tmp_path):
         CLEAN.replace("name,latitude,longitude", " Name , LAT (°) ,Lng"),
         'longitude,notes,name,latitude\n"11,5","a, b\nc",Süd,"48,1"\n"11,5",,B,"48,11"\n"11,52",,C,"48,1"',
         CLEAN.replace("48.1,", "48.1° N,"),
+        CLEAN.replace("ü", "u\u0308").replace("B", "\x1b[32mB\x1b[0m\0"),
+        CLEAN.encode().replace(b"48.11", b"48.11\xb0"),
+        f"```csv\n{CLEAN}```\n",
     ],
 )
 def test_variants_give_the_clean_result(tmp_path, content):
@@ -113,3 +116,22 @@ def test_real_gateways_go_through_train_evaluate_and_the_map(run):
     summary = json.loads(Path("out/results.json").read_text())["detectors"]["unfolded"]
     assert summary["edr_counts"][1] == 2 * 2 * 9 * 40 and summary["edr"] < 0.03
     assert Path("out/map.png").exists()
+
+
+@pytest.mark.parametrize("header", ["X,Y", "east,north"])
+@pytest.mark.parametrize("rows", ["9.984,53.541\n10.007,53.553", "-33.87,151.21\n-33.91,151.18"])
+def test_degrees_under_headings_without_a_unit_are_not_taken_for_metres(tmp_path, header, rows):
+    with pytest.raises(InputError, match="longitude and latitude for degrees"):
+        read(tmp_path, f"{header}\n{rows}\n")
+
+
+@pytest.mark.parametrize("rows", ["9.98,53.54\n13.4,52.52\n11.57,48.13", "0,0\n0.5,0.8"])
+def test_a_country_in_degrees_or_a_town_in_km_gets_a_warning(tmp_path, rows):
+    with pytest.warns(DetectionWarning, match="Give the unit"):
+        read(tmp_path, f"x,y\n{rows}\n")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("content", ["x,y\n0.5,0.5\n6.25,0.5\n3.5,8.75", "x_m,y_m\n9.984,53.541\n10.007,53.553"])
+def test_a_room_in_metres_stays_in_metres(tmp_path, content):
+    assert read(tmp_path, content).positions.tolist() == np.loadtxt(content.split()[1:], delimiter=",").tolist()

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations, permutations
 from typing import Any
@@ -48,13 +48,10 @@ class Misfit(InputError):
 def parse_order(key: str, given: Any, setting: str) -> Order:
     """From ``["L", "UM"]``, ``"L,UM"`` or ``"LMT"``. ``setting`` is the name under which it was given."""
     letters = {**AXES, **VECTORS}[key]
-    if isinstance(given, str):
-        items = re.findall(r"[^\s,\[\]]+" if re.search(r"[\s,\[]", given) else ".", given)
-    else:
-        items = list(given) if isinstance(given, Sequence) else [given]
-    order = tuple(str(item).upper() for item in items)
+    text = ",".join(map(str, given)) if isinstance(given, Iterable) and not isinstance(given, str) else str(given)
+    spelled_out = isinstance(given, str) and given.isalnum()
+    order = tuple(re.findall("." if spelled_out else r"[^\s,\[\]]+", text.upper()))
     stated, named = f"axes.{setting}={_line(order)}", "".join(order)
-    require(all(order), f"{stated} has an empty item")
     for letter in named:
         require(letter in letters, f"{stated}, but {setting} has no axis {letter}; its axes are {', '.join(letters)}")
         require(named.count(letter) <= letters.count(letter), f"{stated} names {letter} too often")

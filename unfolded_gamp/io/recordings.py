@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from unfolded_gamp.atomic import prepare_file
 from unfolded_gamp.errors import InputError, require, require_choice, warn
 from unfolded_gamp.io.cleaning import clean_recording, numeric
 from unfolded_gamp.io.containers import Container, StoredFrames, open_container
 from unfolded_gamp.io.containers.variables import Array, NotNumbers
 from unfolded_gamp.io.layout import AXES, REQUIRED, Misfit, Order, Placement, parse_order, place_all, suggest
 from unfolded_gamp.io.lookup import IN_DECIBELS, KEYS, NONE, Found, contents, from_decibels, look_up
-from unfolded_gamp.io.writers import Spool, write_arrays
+from unfolded_gamp.io.writers import ARRAY_SUFFIXES, Spool, write_arrays
 from unfolded_gamp.system.recording import Recording
 
 FORMAT_VERSION = 1
@@ -133,8 +134,10 @@ def _place(found: Mapping[str, Found], values: Mapping[str, Any], orders: Mappin
 
 
 def _way_out(key: str, found: Mapping[str, Found]) -> str:
-    optional = key in AXES and key not in REQUIRED and key in found and not found[key].chosen
-    return f". If the variable means something else, say names.{key}={NONE}" if optional else ""
+    if key in REQUIRED or key not in found or found[key].chosen:
+        return ""
+    instead = f"names.{key}={NONE}" if key in AXES else f"{key}=VALUE or {key}={LEARN}"
+    return f". If the variable means something else, say {instead}"
 
 
 def _read(container: Container, entry: Found, placement: Placement | None, lazy: bool) -> Any:
@@ -171,6 +174,7 @@ def _linear(key: str, decibels: np.ndarray) -> np.ndarray:
 def save_recording(path: str | Path, recording: Recording) -> None:
     """Write .npz or .mat, atomically."""
     path = Path(path).expanduser()
+    prepare_file(path, ARRAY_SUFFIXES)
     arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
     for name in _FIELDS:
         value = getattr(recording, name)

@@ -9,12 +9,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from unfolded_gamp.errors import InputError, require
+from unfolded_gamp.errors import InputError, require, warn
 from unfolded_gamp.io import tables
 from unfolded_gamp.system.geometry import Sites
 
 _DEGREES = r"(?:deg|degrees?|dd|wgs84)?"
-_LENGTH = r"(?:m|metres?|meters?|km)?"
+_UNITS = r"(?:m|metres?|meters?|km)"
+_LENGTH = f"{_UNITS}?"
 # East, then north. Matched against a heading without its case, spaces and punctuation.
 _HEADINGS = {
     "degrees": (f"(?:longitude|long|lon|lng){_DEGREES}", f"(?:latitude|lat){_DEGREES}"),
@@ -25,6 +26,8 @@ _SUMMARY_ROW = r"(?:grand|sub)?totals?|sum|summe|average|mean"
 _HEADER_WITHIN = 30
 # No flat map with one path-loss law is meaningful beyond this.
 _WIDEST_M = 1e6
+# Read as metres, a city's coordinates in degrees lie within the first of these, and a country's within the second.
+_TABLE_TOP_M, _ROOM_M = 2.0, 15.0
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class _SiteTable:
     unit: str
     coordinates: np.ndarray
     names: tuple[str, ...]
+    unit_stated: bool
 
 
 def load_sites(
@@ -42,6 +46,8 @@ def load_sites(
     read = [_read(path, tables.read_text(path, encoding), decimal) for path in paths]
     require(read[0].unit == read[-1].unit, f"{aps} is in {read[0].unit} but {users} is in {read[-1].unit}")
     positions = [table.coordinates for table in read]
+    if unstated := [(path, table) for path, table in zip(paths, read, strict=True) if not table.unit_stated]:
+        _check_metres(unstated[0][0], np.concatenate([table.coordinates for _, table in unstated]))
     if read[0].unit == "degrees":
         from pyproj import Proj
 
@@ -57,6 +63,22 @@ def load_sites(
         )
     sites = [Sites(torch.from_numpy(points), table.names) for table, points in zip(read, positions, strict=True)]
     return sites[0], sites[1] if users is not None else None
+
+
+def _check_metres(path: Path, points: np.ndarray) -> None:
+    """A GIS exports degrees under X and Y. Which one is the longitude cannot be told, so they are refused."""
+    spread = np.ptp(points, axis=0).max()
+    if not spread or (points == points.round()).all():
+        return
+    sizes = np.sort(np.abs(points).max(0))
+    like_degrees = (sizes <= (90, 360)).all() and sizes[1] > 3 * spread
+    message = (
+        f"{path}: read as metres, all the positions lie within {spread:.2g} m of each other. Give the unit in the "
+        "headings: longitude and latitude for degrees, or x_m and y_m, or x_km and y_km"
+    )
+    require(not (like_degrees and spread < _TABLE_TOP_M), message)
+    if spread < (_ROOM_M if like_degrees else _TABLE_TOP_M):
+        warn(message)
 
 
 def _key(heading: str) -> str:
@@ -90,7 +112,7 @@ def _parse(text: str, decimal: str | None) -> _SiteTable:
     cells: list[tuple[int, str]] = []
     names: list[str] = []
     for line, row in tables.rows(text, delimiter):
-        comment = row[0].startswith("#") and not any(row[1:])
+        comment = row[0].startswith(("#", "```")) and not any(row[1:])
         if line <= header_line or comment or [_key(cell) for cell in row] == keys:
             continue
         require(
@@ -112,7 +134,9 @@ def _parse(text: str, decimal: str | None) -> _SiteTable:
     if unit == "degrees":
         for (line, cell), outside in zip(cells, (np.abs(coordinates) > (360, 90)).ravel(), strict=True):
             require(not outside, f"line {line}: {cell} is not a possible latitude or longitude")
-    return _SiteTable(unit, coordinates * [1000 if keys[at].endswith("km") else 1 for at in columns], tuple(names))
+    stated = unit == "degrees" or any(re.search(f"{_UNITS}$", keys[at]) for at in columns)
+    scales = [1000 if keys[at].endswith("km") else 1 for at in columns]
+    return _SiteTable(unit, coordinates * scales, tuple(names), stated)
 
 
 def _signed(cell: str, hemispheres: str) -> str:

@@ -19,6 +19,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+# Terminal colour codes, control characters other than white space, and marks without width.
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\x7f\u200b\ufeff]")
 _DECIMAL_MARKS = {"point": ".", "comma": ","}
 
 
@@ -39,8 +41,13 @@ def read_text(path: Path, encoding: str | None) -> str:
         require(encoding is None, f"{path} is not valid {encoding}")
         # Digits are the same in every legacy code page, so only names can come out wrong.
         warn(f"{path} is not UTF-8; names are read as Windows-1252 unless scenario.encoding says otherwise")
-        text = raw.decode("cp1252", errors="replace")
-    return text.replace("\ufeff", "").rstrip("\0\x1a")
+        # What is valid UTF-8 stays so: a file edited in two programs holds both.
+        text = re.sub("[\udc80-\udcff]", _as_windows_1252, raw.decode(errors="surrogateescape"))
+    return unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+
+
+def _as_windows_1252(escaped: re.Match[str]) -> str:
+    return escaped[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
 
 
 def rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -48,7 +55,7 @@ def rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
-            trimmed = [cell.replace("\u200b", "").strip() for cell in cells]
+            trimmed = [cell.strip() for cell in cells]
             if any(trimmed):
                 yield reader.line_num, trimmed
     except csv.Error as error:

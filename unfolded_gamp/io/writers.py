@@ -12,6 +12,7 @@ import numpy as np
 
 from unfolded_gamp.atomic import prepare_file, replacing
 from unfolded_gamp.errors import require
+from unfolded_gamp.io.mat_writer import append_frames
 
 ARRAY_SUFFIXES = (".npz", ".mat")
 _MAT_LIMIT = 2**31
@@ -48,14 +49,21 @@ class Spool:
 
 def require_room(path: Path, name: str, size: float) -> None:
     """Refuse, before the work, an array of ``size`` bytes that the format or the disk cannot hold."""
+    mat = path.suffix.lower() == ".mat"
+    if mat:
+        _require_mat_size(name, size)
+    # The spool and the output, and for a .mat the transposed copy between them.
+    needed, free = (3 if mat else 2) * size, shutil.disk_usage(path.parent).free
     require(
-        path.suffix.lower() != ".mat" or size < _MAT_LIMIT,
-        f"{name} would take {size / 1e9:,.1f} GB, but the limit of a .mat variable is 2.1 GB; write .npz",
+        needed < free,
+        f"writing {name} needs {needed / 1e9:,.1f} GB of disk, but the limit is the {free / 1e9:,.1f} GB free",
     )
-    free = shutil.disk_usage(path.parent).free
+
+
+def _require_mat_size(name: str, size: float) -> None:
     require(
-        2 * size < free,
-        f"writing {name} needs {2 * size / 1e9:,.1f} GB of disk, but the limit is the {free / 1e9:,.1f} GB free",
+        size < _MAT_LIMIT,
+        f"{name} would take {size / 1e9:,.1f} GB, but the limit of a .mat variable is 2.1 GB; write .npz",
     )
 
 
@@ -64,10 +72,7 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     prepare_file(path, ARRAY_SUFFIXES)
     with replacing(path) as temporary, temporary.open("wb") as file:
         if path.suffix.lower() == ".mat":
-            from scipy.io import savemat
-
-            loaded = {name: value.mapped() if isinstance(value, Spool) else value for name, value in arrays.items()}
-            savemat(file, loaded, oned_as="column")
+            _write_mat(file, arrays, temporary.parent)
             return
         with zipfile.ZipFile(file, "w") as archive:
             for name, value in arrays.items():
@@ -76,3 +81,15 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
                         value.write_npy(member)
                     else:
                         np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
+
+
+def _write_mat(file: IO[bytes], arrays: Mapping[str, Any], folder: Path) -> None:
+    from scipy.io import savemat
+
+    for name, value in arrays.items():
+        if isinstance(value, Spool | np.ndarray):
+            _require_mat_size(name, math.prod(value.shape) * value.dtype.itemsize)
+    spools = {name: value for name, value in arrays.items() if isinstance(value, Spool)}
+    savemat(file, {name: value for name, value in arrays.items() if name not in spools}, oned_as="column")
+    for name, spool in spools.items():
+        append_frames(file, name, spool, spool.shape, spool.dtype, folder)

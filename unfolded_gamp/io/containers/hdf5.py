@@ -105,6 +105,11 @@ class Hdf5(Container):
             return _struct_array({name: self._variable((*route, name)) for name in value})
         if kind.startswith("sparse"):
             return self._sparse(value, route, (int(value["nr"][()]), int(value["nc"][()])), ("data", "ridx", "cidx"))
+        if kind.endswith("range"):
+            steps, count = value[()], int(value.attrs["OCTAVE_RANGE_NELEM"])
+            return Array(
+                (1, count), np.dtype(float), lambda: steps["base"] + steps["increment"] * np.arange(count)[None]
+            )
         if kind.endswith(("matrix", "scalar", "bool")):
             return self._variable(route, reverse=True)
         return Other(f"of Octave type {kind}")

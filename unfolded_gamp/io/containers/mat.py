@@ -1,5 +1,6 @@
 """MAT-files of versions 5 to 7. SciPy reads the values, but cannot list a file that holds a MATLAB object."""
 
+import io
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,8 +14,8 @@ from unfolded_gamp.io.containers.variables import Array, Cell, Other, Struct, Va
 
 # Codes from MathWorks' "MAT-File Format".
 _COMPRESSED = 15
-_CELL, _STRUCT, _OBJECT, _CHAR, _SINGLE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 7, 16, 17
-_COMPLEX_FLAG = 0x800
+_CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _SINGLE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 7, 16, 17
+_LOGICAL_FLAG, _COMPLEX_FLAG = 0x200, 0x800
 _HEADER_BYTES = 4096
 
 _ByteOrder = Literal["little", "big"]
@@ -24,7 +25,9 @@ _ByteOrder = Literal["little", "big"]
 class _Header:
     """``kind`` is MATLAB's class, given only for variables that hold no plain numbers."""
 
+    span: tuple[int, int]
     code: int
+    logical: bool
     shape: tuple[int, ...]
     dtype: np.dtype
     kind: str | None
@@ -49,7 +52,7 @@ class Mat(Container):
                 if int.from_bytes(tag[:4], order) == _COMPRESSED:
                     start = zlib.decompressobj().decompress(start, _HEADER_BYTES)[8:]
                 if start:
-                    yield _parse_header(start, order)
+                    yield _parse_header(start, order, (end - length - 8, end))
                 file.seek(end)
 
     def _variable(self, name: str) -> Variable:
@@ -63,10 +66,26 @@ class Mat(Container):
     def _load(self, name: str) -> Any:
         from scipy.io import loadmat
 
-        value = loadmat(str(self.path), appendmat=False, variable_names=[name])[name]
-        if isinstance(value, str):
+        try:
+            value = loadmat(str(self.path), appendmat=False, variable_names=[name])[name]
+        except (TypeError, ValueError):
+            if not self._headers[name].logical:
+                raise
+            value = loadmat(self._as_sparse(*self._headers[name].span))[name]
+        if isinstance(value, str):  # SciPy's way to report an unreadable variable
             raise ValueError(value)
         return value
+
+    def _as_sparse(self, start: int, end: int) -> io.BytesIO:
+        """A file of one variable, marked as sparse. Octave marks its sparse logical matrices as full."""
+        with self.path.open("rb") as file:
+            head = file.read(128)
+            file.seek(start)
+            stored = file.read(end - start)
+        little = head.endswith(b"IM")
+        variable = bytearray(zlib.decompress(stored[8:]) if stored[0 if little else 3] == _COMPRESSED else stored)
+        variable[16 if little else 19] = _SPARSE
+        return io.BytesIO(head + variable)
 
 
 def _elements(data: bytes, order: _ByteOrder) -> Iterator[bytes]:
@@ -81,19 +100,18 @@ def _elements(data: bytes, order: _ByteOrder) -> Iterator[bytes]:
             at += 8 + length + -length % 8
 
 
-def _parse_header(data: bytes, order: _ByteOrder) -> tuple[str, _Header]:
+def _parse_header(data: bytes, order: _ByteOrder, span: tuple[int, int]) -> tuple[str, _Header]:
     flags, second, third, *rest = _elements(data, order)
     bits = int.from_bytes(flags[:4], order)
-    code = bits & 0xFF
+    code, logical = bits & 0xFF, bool(bits & _LOGICAL_FLAG)
     dtype = np.dtype(np.float32 if code == _SINGLE else np.float64)
     dtype = np.result_type(dtype, np.complex64) if bits & _COMPLEX_FLAG else dtype
     kind = rest[0].decode("latin1") if code in (_OBJECT, _OPAQUE) and rest else None
     if code == _OPAQUE:  # it has no dimensions before its name
-        return second.decode("latin1"), _Header(code, (), dtype, kind or "object")
+        return second.decode("latin1"), _Header(span, code, logical, (), dtype, kind or "object")
     shape = tuple(int.from_bytes(second[at : at + 4], order) for at in range(0, len(second), 4))
-    return third.decode("latin1"), _Header(
-        code, shape, dtype, {_CHAR: "char", _FUNCTION: "function_handle"}.get(code, kind)
-    )
+    kind = {_CHAR: "char", _FUNCTION: "function_handle"}.get(code, kind)
+    return third.decode("latin1"), _Header(span, code, logical, shape, dtype, kind)
 
 
 def _dense(value: Any) -> np.ndarray:
@@ -114,7 +132,8 @@ def _loaded(value: Any) -> Variable:
     if value.dtype.kind == "U":
         return matlab_object("char")
     if value.dtype.names:
-        return Cell(value.shape, lambda at: Struct(value.dtype.names, lambda name: _loaded(value[name].flat[at])))
+        cell = Cell(value.shape, lambda at: Struct(value.dtype.names, lambda name: _loaded(value[name].flat[at])))
+        return cell.item(0) if value.size == 1 else cell
     if value.dtype.kind == "O":
         return Cell(value.shape, lambda at: _loaded(value.flat[at]))
     return typed(Array(value.shape, value.dtype, lambda: _dense(value)))

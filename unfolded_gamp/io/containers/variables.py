@@ -130,7 +130,7 @@ def typed(array: Array) -> Variable:
 
 
 def as_array(variable: Variable, depth: int = 0) -> Array:
-    """The numbers in a variable. A cell's items are stacked, with the cell's own axes first, less those of length 1."""
+    """The numbers in a variable. A cell's items are stacked, its own axes first; a row or a column is one axis."""
     if isinstance(variable, Array):
         return variable
     if isinstance(variable, Other):
@@ -145,9 +145,9 @@ def as_array(variable: Variable, depth: int = 0) -> Array:
         raise (
             error if depth or count == 1 else NotNumbers(f"a cell or struct array in which an item is {error}")
         ) from None
-    if len(items) < 2:
-        return items[0] if items else Array.of(np.empty(0))
-    return _stacked(items, tuple(length for length in cell.shape if length != 1))
+    if not any(item.size for item in items):
+        return Array.of(np.empty(0))
+    return _stacked(items, tuple(length for length in cell.shape if length != 1) or (1,))
 
 
 def _numbered(struct: Struct) -> Cell:
@@ -155,7 +155,7 @@ def _numbered(struct: Struct) -> Cell:
     matches = [re.fullmatch(r"(\D*)(\d+)", name) for name in struct.fields]
     members = sorted((match[1], int(match[2]), match[0]) for match in matches if match)
     counted = [(prefix, number - members[0][1]) for prefix, number, _ in members]
-    if not members or counted != [(members[0][0], index) for index in range(len(matches))]:
+    if not members or members[0][1] > 1 or counted != [(members[0][0], index) for index in range(len(matches))]:
         fields = ", ".join(struct.fields[:8]) + (", ..." if len(struct.fields) > 8 else "")
         raise NotNumbers(f"a struct or group with the fields {fields or '(none)'}")
     return Cell((len(members),), lambda index: struct.field(members[index][2]))
