@@ -13,6 +13,7 @@ checkpoint: null # implies detector=unfolded, whose default is general
 p_active: null
 p_stay: null
 noise_variance: null
+noise_variance_db: null
 gain_scale_db: null # added to every gain, where they are not on the scale of the samples; or learn
 strongest_aps: null # cover each user by its K strongest APs
 

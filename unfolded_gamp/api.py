@@ -1,5 +1,6 @@
 """The commands' work, from Python."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
@@ -68,6 +69,8 @@ def detect(
     false_alarm: float | None = None,
     strongest_aps: int | None = None,
     gain_scale_db: float | str | None = None,
+    names: Mapping[str, str | None] | None = None,
+    axes: Mapping[str, Sequence[str] | None] | None = None,
     device: str | torch.device = "auto",
     dtype: str | torch.dtype = "float32",
     **options: Any,
@@ -75,10 +78,15 @@ def detect(
     """Decide every frame of a recording, or of a file that holds one.
 
     ``options`` go to `make_detector`, for example ``iterations=20`` or ``checkpoint="paper"``. See
-    `job.JobOptions` for ``threshold``, ``false_alarm``, ``strongest_aps`` and ``gain_scale_db``.
+    `job.JobOptions` for ``threshold``, ``false_alarm``, ``strongest_aps`` and ``gain_scale_db``, and
+    `load_recording` for ``names`` and ``axes``.
     """
     place, precision = resolve_device(device), resolve_dtype(dtype)
-    recording = clean_recording(recording) if isinstance(recording, Recording) else load_recording(recording, lazy=True)
+    if isinstance(recording, Recording):
+        require(not names and not axes, "names and axes describe a file; a Recording has its own names and order")
+        recording = clean_recording(recording)
+    else:
+        recording = load_recording(recording, names, axes=axes, lazy=True)
     require(isinstance(detector, str) or not options, f"{', '.join(options)} cannot change a detector that is built")
     built = make_detector(detector, **options) if isinstance(detector, str) else detector
     receiver = Receiver(built.to(place), window or Window(), fronthaul or Fronthaul(), options.get("iterations"))

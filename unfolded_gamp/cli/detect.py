@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from unfolded_gamp.atomic import prepare_file
 from unfolded_gamp.cli import settings as parse
+from unfolded_gamp.cli.outputs import claim_for_job, output_paths
 from unfolded_gamp.errors import require, require_at_least
 from unfolded_gamp.io.detections import SUFFIXES, DetectionWriter, fit_arrays
 from unfolded_gamp.io.recordings import load_recording
@@ -38,9 +39,9 @@ def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
         settings["detector"]["name"] = "unfolded"
     receiver = parse.receiver(settings, options.checkpoint, options.batch_size)
     job_options = parse.build(JobOptions, settings)
-    source, outputs = Path(options.input).expanduser(), parse.output_paths(settings)
-    statistics = {name: settings[name] for name in ("p_active", "p_stay", "noise_variance")}
-    recording = load_recording(source, settings["names"], lazy=True, **statistics)
+    source, outputs = Path(options.input).expanduser(), output_paths(settings, SUFFIXES)
+    statistics = {name: settings[name] for name in ("p_active", "p_stay", "noise_variance", "noise_variance_db")}
+    recording = load_recording(source, settings["names"], axes=settings["axes"], lazy=True, **statistics)
     for path in outputs:
         require(not (path.exists() and path.samefile(source)), f"output={path} is the input; choose another name")
         prepare_file(path, SUFFIXES)
@@ -50,6 +51,7 @@ def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
         frames = recording.n_frames
         require(0 <= options.map_frame < frames, f"map_frame={options.map_frame} must be from 0 to {frames - 1}")
         prepare_file(Path(options.map).expanduser(), (".png", ".pdf"))
+    claim_for_job([*outputs, *([] if options.map is None else [Path(options.map).expanduser()])])
 
     shared = launched_ranks() > 1
     with process_group(device) if shared else nullcontext():

@@ -165,13 +165,19 @@ class DetectionJob:
         self._warn()
 
     def scores(self) -> dict[str, Any]:
-        """As `metrics.summarise`, with stretches of one window's length as the trials. Empty without truth."""
-        size, grouped = self.receiver.window.size, {}
+        """As `metrics.summarise_recording`. Empty without truth."""
         by_frame = {name: torch.cat([part[name][0] for part in self._scores]).cpu().numpy() for name in self._scores[0]}
-        for name, values in by_frame.items():
-            grouped[name] = np.pad(values, (0, -len(values) % size)).reshape(-1, size)
-        summary = metrics.summarise(grouped)
-        return summary | ({"mse": float(by_frame["mse"].mean())} if "mse" in by_frame else {})
+        chain = self.deployment.chain
+        return metrics.summarise_recording(by_frame, max((chain.p_stay - chain.p_start).mean().item(), self._memory()))
+
+    def _memory(self) -> float:
+        """The correlation of the true activity between neighbouring frames, in case p_stay understates it."""
+        stayed, before, total, previous = 0, 0, 0, None
+        for frame in () if self.recording.activity is None else self.recording.activity:
+            if previous is not None:
+                stayed, before, total = stayed + (frame & previous).sum(), before + previous.sum(), total + frame.size
+            previous = frame
+        return float((stayed / before - before / total) / (1 - before / total)) if 0 < before < total else 0.0
 
     def _take(self, frames: Iterator[np.ndarray], count: int) -> Tensor:
         return torch.from_numpy(np.stack(list(islice(frames, count))))[None].to(self.network.device)

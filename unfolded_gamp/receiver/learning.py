@@ -23,7 +23,7 @@ from unfolded_gamp.system.recording import Recording
 _FRAMES, _SCALE_APS = 16, 7
 _ROUNDS, _ITERATIONS, _CHAIN_STEPS = 4, 16, 25
 _FIRST_GUESS = {"p_active": 0.1, "p_stay": 0.5}
-_NEVER = 1e-4
+_NEVER, _FEWEST_APS = 1e-4, 8
 # Where interference hides the noise, the noise is put at this share of the two together.
 _LEAST_NOISE_SHARE = 0.02
 
@@ -72,6 +72,9 @@ def learn_statistics(
     guesses: dict[str, Any] = {name: _first_guess(recording, name, frames) for name in unknown}
     current = replace(recording, **guesses)
     form = POOLED
+    if strongest_aps and "noise_variance" in unknown:
+        # On few links the noise is a small difference of two large powers, and it decides which APs are strongest.
+        strongest_aps = max(2 * strongest_aps, _FEWEST_APS)
     layer = GampLayer(form, robust_controls(0), learn_noise=False, first=False)
     for round_number in range(_ROUNDS):
         deployment = current.deployment(device, strongest_aps)
@@ -125,10 +128,11 @@ def _first_frames(recording: Recording, wanted: str) -> list[np.ndarray]:
     return frames
 
 
-def _first_guess(recording: Recording, name: str, frames: list[np.ndarray]) -> float:
+def _first_guess(recording: Recording, name: str, frames: list[np.ndarray]) -> float | np.ndarray:
     if name == "noise_variance":
         powers = np.square(np.abs(np.stack(frames)), dtype=np.float64).mean((2, 3))
-        return 1e-6 * float(powers[powers > 0].min())
+        least = np.where(powers > 0, powers, np.inf).min(0)
+        return 1e-6 * np.where(np.isfinite(least), least, least.min())
     if name == "p_stay" and recording.p_active is not None:
         return max(_FIRST_GUESS[name], float(np.max(recording.p_active)))
     return _FIRST_GUESS[name]

@@ -5,6 +5,8 @@ from scipy.special import betaincinv, ndtri, stdtrit
 
 # With fewer deployments, their spread says too little to widen an interval by.
 _FEWEST_CLUSTERS = 4
+# An error rate grows about as this power of the load. That moves all errors of a frame together.
+_LOAD_ELASTICITY = 3.0
 
 
 def ratio_half_width(counts: np.ndarray, totals: np.ndarray, clusters: np.ndarray | None = None) -> float:
@@ -19,11 +21,32 @@ def ratio_half_width(counts: np.ndarray, totals: np.ndarray, clusters: np.ndarra
     return float(max(spreads) / totals.sum())
 
 
-def rate_interval(counts: np.ndarray, totals: np.ndarray, clusters: np.ndarray | None = None) -> tuple[float, float]:
+def independent_frames(frames: int, memory: float) -> float:
+    """What consecutive frames are worth, if those k apart have the correlation ``memory``^k."""
+    lags = np.arange(1, frames)
+    return frames / (1 + 2 * float(((1 - lags / frames) * max(memory, 0.0) ** lags).sum()))
+
+
+def burst_size(count: float, total: float, frames: int, worth: float, actives: float, inactives: float) -> float:
+    """The binomial sample size behind ``count``/``total``, where too few trials show how the errors spread.
+
+    A user's errors may last as long as its burst, and all users' errors follow the number that is active.
+
+    Args:
+        frames, worth: the frames that were scored, and how many independent ones they are worth.
+        actives, inactives: user-frames.
+    """
+    load_variance = inactives / max(actives * (actives + inactives), 1)
+    return total * worth / frames / (1 + _LOAD_ELASTICITY**2 * load_variance * count * (1 - count / max(total, 1)))
+
+
+def rate_interval(
+    counts: np.ndarray, totals: np.ndarray, clusters: np.ndarray | None = None, largest_size: float = np.inf
+) -> tuple[float, float]:
     """The interval of Korn and Graubard: Clopper-Pearson at the sample size that the trials' spread implies.
 
     Errors within a trial are not independent, so the binomial interval alone would be too narrow. With no
-    errors, or a single trial, there is no spread to go by, and the binomial interval is all there is.
+    errors, or a single trial, there is no spread to go by, and ``largest_size`` is the only limit.
     """
     size = float(totals.sum())
     if not size:
@@ -31,6 +54,7 @@ def rate_interval(counts: np.ndarray, totals: np.ndarray, clusters: np.ndarray |
     rate, half_width = counts.sum() / size, ratio_half_width(counts, totals, clusters)
     if 0 < half_width < np.inf and 0 < rate < 1:
         size = min(size, rate * (1 - rate) * (ndtri(0.975) / half_width) ** 2)
+    size = min(size, largest_size)
     events = rate * size
     low = betaincinv(events, size - events + 1, 0.025) if rate > 0 else 0.0
     high = betaincinv(events + 1, size - events, 0.975) if rate < 1 else 1.0

@@ -7,11 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_gamp.scoring.intervals import rate_interval, ratio_half_width
+from unfolded_gamp.scoring.intervals import burst_size, independent_frames, rate_interval, ratio_half_width
 from unfolded_gamp.system.deployment import Deployment
 
 # Thresholds, relative to a detector's own, for the curve of misses against false alarms.
 THRESHOLDS = np.arange(-15, 15.01, 0.25)
+# From this many independent trials on, their spread alone sets an interval.
+_ENOUGH_TRIALS = 4
+# A stretch of a recording counts as a trial if it is worth this many independent frames.
+_STRETCH_WORTH = 3
 
 
 def count_decisions(active: Tensor, activity: Tensor) -> dict[str, Tensor]:
@@ -57,18 +61,28 @@ def decibels(numerator: float, denominator: float = 1.0) -> float | None:
     return float(10 * np.log10(numerator / denominator)) if numerator > 0 and denominator > 0 else None
 
 
-def summarise(scores: Mapping[str, np.ndarray], clusters: np.ndarray | None = None) -> dict[str, Any]:
-    """Rates with counts and 95% intervals, and NMSE, from arrays [trials, frames]. Missing scores are left out."""
+def summarise(
+    scores: Mapping[str, np.ndarray], clusters: np.ndarray | None = None, worth: float | None = None
+) -> dict[str, Any]:
+    """Rates with counts and 95% intervals, and NMSE, from arrays [trials, frames]. Missing scores are left out.
+
+    ``worth`` is how many independent frames all are worth at most. By default one of few trials counts as one frame.
+    """
     sums = {name: values.sum(1) for name, values in scores.items() if values.ndim == 2}
     summary: dict[str, Any] = {}
     if "misses" in sums:
+        actives, inactives = sums["actives"].sum(), sums["inactives"].sum()
+        frames = np.count_nonzero(scores["actives"] + scores["inactives"])
+        if worth is None and len(sums["actives"]) < _ENOUGH_TRIALS:
+            worth = len(sums["actives"])
         for name, counts, totals in (
             ("edr", sums["misses"] + sums["false_alarms"], sums["actives"] + sums["inactives"]),
             ("miss_rate", sums["misses"], sums["actives"]),
             ("false_alarm_rate", sums["false_alarms"], sums["inactives"]),
         ):
             summary[name] = float(counts.sum() / totals.sum()) if totals.sum() else None
-            summary[f"{name}_interval"] = list(rate_interval(counts, totals, clusters))
+            size = burst_size(counts.sum(), totals.sum(), frames, worth, actives, inactives) if worth else np.inf
+            summary[f"{name}_interval"] = list(rate_interval(counts, totals, clusters, size))
             summary[f"{name}_counts"] = [int(counts.sum()), int(totals.sum())]
     if "error" in sums:
         defined = (scores["energy"] > 0) & (scores["error"] > 0)
@@ -82,3 +96,20 @@ def summarise(scores: Mapping[str, np.ndarray], clusters: np.ndarray | None = No
             "mse": float(scores["mse"].mean()),
         }
     return summary
+
+
+def summarise_recording(by_frame: Mapping[str, np.ndarray], memory: float) -> dict[str, Any]:
+    """`summarise` for consecutive frames, [T] each, whose activity has the correlation ``memory`` between neighbours.
+
+    The trials are stretches that outlast a burst several times, if the recording holds enough of them.
+    """
+    if not by_frame:
+        return {}
+    frames = len(next(iter(by_frame.values())))
+    worth = independent_frames(frames, memory)
+    count = int(worth / _STRETCH_WORTH)
+    count = count if count >= _ENOUGH_TRIALS else 1
+    size = -(-frames // count)
+    stretches = {name: np.pad(values, (0, -frames % size)).reshape(-1, size) for name, values in by_frame.items()}
+    summary = summarise(stretches, worth=worth if count < 2 * _ENOUGH_TRIALS else None)
+    return summary | ({"mse": float(by_frame["mse"].mean())} if "mse" in by_frame else {})

@@ -9,20 +9,24 @@ import numpy as np
 
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.receiver.fit.findings import Finding, listed
-from unfolded_gamp.receiver.fit.pursuit import Cell, Traits, Twin, measure
+from unfolded_gamp.receiver.fit.pursuit import Cell, Traits, Twin, clear_picks, measure
+from unfolded_gamp.receiver.fit.signatures import foreign_frequencies, tone_finding
 from unfolded_gamp.system.recording import Frames
 
 SHORTEST_PILOTS = 6
 # A gap counts if it is this many of the twin's standard deviations, and also large enough to matter.
 _DEVIATIONS = 4.5
-_SCALE_MARGIN_DB, _NOISE_MARGIN_DB, _RANK_MARGIN, _SPREAD_MARGIN_DB = 6.0, 4.0, 0.15, 7.0
-# Simulated recordings for a first look, and for a verdict.
-_GLANCE, _VERDICT = 3, 20
+_SCALE_MARGIN_DB, _NOISE_MARGIN_DB, _RANK_MARGIN, _SPREAD_MARGIN_DB = 6.0, 4.0, 0.15, 2.0
+# Simulated recordings for a first look, a second one, and a verdict.
+_GLANCE, _LOOK, _VERDICT = 2, 7, 20
 # One link's energy may differ from its gain by about this much for a whole recording, if its channel is static.
 _FADING_DB = 3.5
 _FEWEST_USERS = 3
+# With less evidence, in nats per AP and frame, the picks may be the wrong users.
+_SURE_EVIDENCE = 10.0
 # Multiplications in the pursuit of one recording, beyond which fewer frames are examined.
 _WORK = 3e7
+_SURVEY = "learn them with `unfolded-gamp survey` and give survey=FILE"
 
 
 @dataclass(frozen=True)
@@ -72,10 +76,13 @@ class Examination:
 
     def findings(self, crowding: float, alone: bool = False) -> list[Finding]:
         """``crowding``: detected over expected active links. ``alone``: the other APs are known to fit."""
-        if not self.cells or (not self.context.learned and self._agrees_at_a_glance()):
+        if not self.cells or (not self.context.learned and self._agrees(self._glance)):
             return []
-        found = self._misread() or self._unexplained() or self._mismatched() or self._scaled(alone)
-        found = found or self._noise_too_high() or self._load(crowding) or self._level(crowding)
+        found = self._hidden_tone()
+        if found is None and (self.context.learned or not self._agrees(self._look)):
+            found = self._misread() or self._unexplained() or self._placeholders() or self._mismatched(alone)
+            found = found or self._scaled(alone) or self._noise_too_high() or self._load(crowding)
+            found = found or self._level(crowding)
         if found is None:
             return []
         where = f"at AP {listed([cell.ap for cell in self.cells])}, " if alone else ""
@@ -87,7 +94,7 @@ class Examination:
         seen, scale = self.seen, 0.0
         if seen.users >= _FEWEST_USERS:
             scale = float(seen.offset_db)
-            for count in (_GLANCE, _GLANCE, 2 * _GLANCE):
+            for count in (_GLANCE + 1, _GLANCE + 1, _LOOK):
                 twins = self.twin.traits(count, scale, self._noise_db(scale))
                 scale = _gap(seen.offset_db, twins.offset_db, 0.0)
             return scale
@@ -100,13 +107,19 @@ class Examination:
         return min(float(self.seen.noise_db), max(scale_db, 0.0))
 
     @cached_property
+    def _glance(self) -> Traits:
+        return self.twin.traits(_GLANCE)
+
+    @cached_property
+    def _look(self) -> Traits:
+        return self._glance + self.twin.traits(_LOOK - _GLANCE)
+
+    @cached_property
     def _stated(self) -> Traits:
-        return self.twin.traits(_VERDICT)
+        return self._look + self.twin.traits(_VERDICT - _LOOK)
 
     @cached_property
     def _rescaled(self) -> Traits:
-        if abs(self.scale_db) < _SCALE_MARGIN_DB / 2 and self.seen.noise_db > -_NOISE_MARGIN_DB:
-            return self._stated
         return self.twin.traits(_VERDICT, self.scale_db, self._noise_db(self.scale_db))
 
     @cached_property
@@ -120,18 +133,41 @@ class Examination:
         stated *= network.link_scale.double().square().cpu().numpy()
         return bool(stated[stated > 0].min() > 0.999 * stated.max())
 
-    def _agrees_at_a_glance(self) -> bool:
-        seen, twins = self.seen, self.twin.traits(_GLANCE)
-        gaps = (
-            abs(_gap(seen.floor_db, twins.floor_db)) / _NOISE_MARGIN_DB,
-            -seen.noise_db / _NOISE_MARGIN_DB,
-            abs(_gap(seen.offset_db, twins.offset_db, 0.0)) / _SCALE_MARGIN_DB,
-            -_gap(seen.rank, twins.rank) / _RANK_MARGIN,
-            _gap(seen.spread_db, twins.spread_db) / (2 if self._equal_gains else _SPREAD_MARGIN_DB),
-            abs(_gap(np.sqrt(seen.users), np.sqrt(twins.users))) / 2,
-            -_gap(np.log1p(seen.evidence), np.log1p(twins.evidence)) / 1.5,
-        )
-        return not any(gap > 0.75 for gap in gaps)
+    def _agrees(self, twins: Traits) -> bool:
+        """No trait is both well on the way to its margin and, as far as so few twins can tell, unusual."""
+        seen = self.seen
+        if seen.noise_db < -0.75 * _NOISE_MARGIN_DB:
+            return False
+        # Each trait with its margin, which is negative where only a shortfall matters.
+        for value, others, margins in (
+            (seen.floor_db, twins.floor_db, (_NOISE_MARGIN_DB, -_NOISE_MARGIN_DB)),
+            (seen.offset_db, np.nan_to_num(twins.offset_db), (_SCALE_MARGIN_DB, -_SCALE_MARGIN_DB)),
+            (seen.rank, twins.rank, (-_RANK_MARGIN,)),
+            (seen.spread_db, twins.spread_db, (_SPREAD_MARGIN_DB,) if self._equal_gains else ()),
+            (np.sqrt(seen.users), np.sqrt(twins.users), (2, -2)),
+            (np.log1p(seen.evidence), np.log1p(twins.evidence), (-1.5,)),
+        ):
+            large = any(_gap(value, others) / margin > 0.75 for margin in margins)
+            if large and (len(others) < _LOOK or abs(_deviations(value, others, 1e-9)) > 0.6 * _DEVIATIONS):
+                return False
+        return True
+
+    def _hidden_tone(self) -> Finding | None:
+        """With many more users than symbols, a detector explains a tone away. Offered tones, the pursuit takes it."""
+        length = self.network.pilot_length
+        tones = np.exp(1j * np.pi / length * np.outer(np.arange(length), np.arange(2 * length))) / length**0.5
+        votes, evidence = np.zeros(2 * length), 0.0
+        for cell in self.cells:
+            foreign = np.flatnonzero(foreign_frequencies(cell.pilots))
+            offered = replace(cell, pilots=np.hstack([cell.pilots, tones[:, foreign].astype(np.complex64)]))
+            for picks, gained in clear_picks(offered):
+                votes[foreign[picks[picks >= len(cell.users)] - len(cell.users)]] += 1
+                evidence += gained / self.fits
+        peak = int((2 * votes + np.roll(votes, 1) + np.roll(votes, -1)).argmax())
+        taken = votes.take([peak - 1, peak, peak + 1], mode="wrap").sum()
+        if taken < max(0.6 * self.fits, 3) or evidence < self.seen.evidence + _SURE_EVIDENCE / 2:
+            return None
+        return tone_finding(peak, length, "")
 
     def _readings(self) -> Iterator[tuple[Finding, list[np.ndarray]]]:
         """Other ways to read the same numbers, each with its [F, L, M] for every cell."""
@@ -173,12 +209,14 @@ class Examination:
 
     def _unexplained(self) -> Finding | None:
         seen, learned = self.seen, self.context.learned
+        if not learned and _gap(seen.floor_db, self._stated.floor_db) < _NOISE_MARGIN_DB / 2:
+            return None
         if seen.evidence > 1.5 * self._chance_evidence + 1 + 4 / self.fits:
             return None
         if "noise_variance" not in learned and seen.power_db < _NOISE_MARGIN_DB:
             return None
         # The pilots must be expected to show: an overloaded cell of equal users looks like noise too.
-        twins = self._stated if learned else self._rescaled
+        twins = self._stated
         if not {"p_active", "noise_variance"} <= set(learned):
             if _deviations(np.log1p(seen.evidence), np.log1p(twins.evidence), 0.3) > -_DEVIATIONS:
                 return None
@@ -190,56 +228,78 @@ class Examination:
             "the symbol timing, and the order of the axes (axes.received=[...], axes.pilots=[...])",
         )
 
-    def _mismatched(self) -> Finding | None:
-        seen, survey = self.seen, "learn them with `unfolded-gamp survey` and give survey=FILE"
-        if self._equal_gains and self._scale_is_wrong():
-            scale = self.scale_db
+    def _mismatched(self, alone: bool) -> Finding | None:
+        seen = self.seen
+        faint = seen.evidence < _SURE_EVIDENCE and seen.noise_db < 3 * _NOISE_MARGIN_DB
+        if alone or faint or seen.users < 2 * _FEWEST_USERS:
+            return None
+        twins = self._rescaled if self._scale_is_wrong else self._stated
+        if _deviations(seen.rank, twins.rank, _RANK_MARGIN / _DEVIATIONS) > -_DEVIATIONS:
+            return None
+        return Finding(
+            "gains",
+            "the strong users are not those that the gains call strong; check that pilots, gains and received list "
+            "users and APs in one order (axes.received=[...], axes.gains=[...]), and that gains in dB are named "
+            f"gains_db; or {_SURVEY}",
+        )
+
+    def _placeholders(self) -> Finding | None:
+        seen = self.seen
+        if not self._equal_gains or seen.users < _FEWEST_USERS:
+            return None
+        advice = f"give each link's own gain, or {_SURVEY}"
+        if self._scale_is_wrong:
             return Finding(
                 "gains",
-                f"the gains are all equal, like placeholders, and look {abs(scale):.0f} dB too "
-                f"{'low' if scale > 0 else 'high'} for the scale of the samples; give each link's own gain, or "
-                f"{survey}. If they are truly equal, give gain_scale_db={self.context.gain_scale_db + scale:.0f}",
+                f"the gains are all equal, like placeholders, and look {self._scale_error}; {advice}. If they are "
+                f"truly equal, give {self._scale_override}",
             )
-        if seen.users < 2 * _FEWEST_USERS:
-            return None
         twins = self._rescaled
         scattered = _deviations(seen.spread_db, twins.spread_db, 3 / seen.users**0.5) > _DEVIATIONS
-        if self._equal_gains and scattered:
-            return Finding(
-                "gains",
-                f"the gains are all equal, like placeholders, but the users' energies spread by {seen.spread_db:.0f} "
-                f"dB; give each link's own gain, or {survey}",
-            )
-        unrelated = _deviations(seen.rank, twins.rank, _RANK_MARGIN / _DEVIATIONS) < -_DEVIATIONS
-        if unrelated or (scattered and _gap(seen.spread_db, twins.spread_db) > _SPREAD_MARGIN_DB):
-            return Finding(
-                "gains",
-                "the strong users are not those that the gains call strong; check that pilots, gains and received "
-                "list users and APs in one order (axes.received=[...], axes.gains=[...]), and that gains in dB are "
-                f"named gains_db; or {survey}",
-            )
+        prominent = _deviations(np.log1p(seen.evidence), np.log1p(twins.evidence), 0.3) > _DEVIATIONS
+        if seen.evidence > _SURE_EVIDENCE and (scattered or prominent):
+            return Finding("gains", f"the gains are all equal, like placeholders, but some users stand out; {advice}")
         return None
 
+    @property
+    def _scale_error(self) -> str:
+        return f"{abs(self.scale_db):.0f} dB too {'low' if self.scale_db > 0 else 'high'} for the scale of the samples"
+
+    @property
+    def _scale_override(self) -> str:
+        return f"gain_scale_db={self.context.gain_scale_db + self.scale_db:.0f}"
+
+    @cached_property
     def _scale_is_wrong(self) -> bool:
-        if self.seen.users < _FEWEST_USERS or abs(self.scale_db) < _SCALE_MARGIN_DB:
+        seen, stated = self.seen, self._stated
+        if seen.users < _FEWEST_USERS or abs(self.scale_db) < _SCALE_MARGIN_DB:
             return False
         offsets = self._rescaled.offset_db
-        gap = _gap(self.seen.offset_db, offsets) + np.nan_to_num(offsets).mean()
-        return abs(_deviations(np.float64(gap), offsets, _FADING_DB / self.seen.users**0.5)) > _DEVIATIONS
+        # Like pilots get mistaken for each other, which moves the picks' energy over gain but no power.
+        closer = abs(_gap(seen.power_db, self._rescaled.power_db)) < abs(_gap(seen.power_db, stated.power_db))
+        powers = (_deviations(seen.power_db, stated.power_db, 0.5), _deviations(seen.floor_db, stated.floor_db, 0.5))
+        borne_out = closer and max(np.sign(self.scale_db) * np.array(powers)) > _DEVIATIONS / 2
+        # A learned noise level or p_active has absorbed the power, so it can bear nothing out.
+        if not (borne_out or (self.context.learned and seen.evidence > _SURE_EVIDENCE)):
+            return False
+        return abs(_deviations(seen.offset_db, offsets, _FADING_DB / seen.users**0.5)) > _DEVIATIONS
 
     def _scaled(self, alone: bool) -> Finding | None:
-        if not self._scale_is_wrong():
+        if not self._scale_is_wrong:
             return None
-        scale = self.scale_db
-        what = f"the gains look {abs(scale):.0f} dB too {'low' if scale > 0 else 'high'} for the scale of the samples"
+        what, scale = f"the gains look {self._scale_error}", self.scale_db
         if alone:
             return Finding("scale", f"{what}; correct that AP's gains, and its noise_variance if its receiver differs")
-        advice = f"give gain_scale_db={self.context.gain_scale_db + scale:.0f}"
-        if "noise_variance" not in self.context.learned and (
-            self._noise_too_high() or (scale > 0 and _gap(self.seen.floor_db, self.twin.traits(8, scale).floor_db) > 2)
+        advice = f"check their units, or give {self._scale_override}"
+        if "noise_variance" in self.context.learned:
+            return Finding("scale", f"{what}; {advice}")
+        if self._noise_too_high() or (
+            scale > 0 and _gap(self.seen.floor_db, self.twin.traits(_LOOK, scale).floor_db) > 2
         ):
-            what, advice = f"{what}, and the noise level is off too", f"{advice} noise_variance=learn"
-        return Finding("scale", f"{what}; check their units, or {advice}")
+            return Finding("scale", f"{what}, and the noise level is off too; {advice} noise_variance=learn")
+        # Weak users may hide the noise, and with it whether it shares the error.
+        unsure = ", with noise_variance=learn if the noise is in their unit" if 0 < scale < self.seen.noise_db else ""
+        return Finding("scale", f"{what}; {advice}{unsure}")
 
     def _noise_too_high(self) -> Finding | None:
         """Less is left than the stated noise alone would leave."""
@@ -279,7 +339,7 @@ class Examination:
         if abs(gap) < _DEVIATIONS or "noise_variance" in self.context.learned:
             return None
         excess = _gap(seen.floor_db, self._stated.floor_db)
-        if seen.users < _FEWEST_USERS:
+        if seen.users < _FEWEST_USERS or gap < -2 * _DEVIATIONS:
             return Finding(
                 "scale",
                 f"received is {abs(excess):.0f} dB {'stronger' if gap > 0 else 'weaker'} than the gains, p_active and "
@@ -290,6 +350,6 @@ class Examination:
         return Finding(
             "noise",
             f"{excess:.0f} dB more power is left unexplained than the model predicts: noise_variance is too low, or "
-            "there are interferers or users that pilots lacks; give noise_variance=learn"
+            "there are users that pilots and gains do not describe; give noise_variance=learn"
             + (" p_active=learn" if crowding > 2 else ""),
         )

@@ -137,12 +137,12 @@ def _causes(
     if network.pilot_length >= SHORTEST_PILOTS:
         order = doubts.argsort()
         typical = order[max(len(order) - _EXAMINED_APS + 1, 0) // 2 :][:_EXAMINED_APS]
-        # Learning makes the figures agree with almost anything, so then they excuse nothing.
-        if context.learned or 3 * (doubts > 1).sum() >= len(doubts):
-            found = examine(typical)
-        if not found and len(order) > 1 and doubts[order[-1]] > 1.5 * max(1, doubts[order[(len(order) - 1) // 2]]):
+        if doubts[order[-1]] > 1.5 * max(1, doubts[order[(len(order) - 1) // 2]]):
             found = examine(order[-1:], alone=True)
-            found = found and (examine(typical[typical != order[-1]]) or found)
+            typical = typical[typical != order[-1]] if found else typical
+        # Learning makes the figures agree with almost anything, so then they excuse nothing.
+        if found or context.learned or 3 * (doubts > 1).sum() >= len(doubts):
+            found = examine(typical) or found
     if not found and "p_active" in context.learned and network.chain.p_active.mean() > _EVERYONE_ACTIVE:
         message = "nearly every user was learned to be active, as happens when the gains are placeholders or on "
         found = [Finding("activity", message + "too low a scale; check them, or give gain_scale_db=learn")]

@@ -4,8 +4,8 @@ Whatever it gets wrong with given pilots and load, it gets wrong on both, so a d
 Everything is NumPy, in units of each AP's stated noise.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple, dataclass, fields
 from typing import Self
 
 import numpy as np
@@ -31,7 +31,7 @@ class Cell:
     """One AP's model and some of its frames.
 
     Attributes:
-        users, gains: [E], for the links with a positive gain.
+        users, gains: [E], for the links with a positive gain, strongest first.
         pilots: [L, E] complex64, unit norm.
         interference: mean power per sample from outside coverage.
         frames: [F], which of the examined frames hold a signal here.
@@ -55,8 +55,8 @@ class Cell:
         frames = np.flatnonzero(signals.any((1, 2)))
         antennas = np.flatnonzero(signals[frames].any(1).all(0))[:_MOST_ANTENNAS]
         gains = block.gains[row].flatten().double().cpu().numpy()
-        heard = gains > 0
-        if not (len(frames) and len(antennas) and heard.any()):
+        heard = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains)]
+        if not (len(frames) and len(antennas) and len(heard)):
             return None
         real, imaginary = np.split(block.pilots[row].float().cpu().numpy()[:, heard], 2)
         users, interference = block.users[row].cpu().numpy()[heard], block.interference[row].item()
@@ -70,6 +70,8 @@ class Cell:
 def pursue(pilots: np.ndarray, signals: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Orthogonal least squares on [B, L, M] signals: each step picks the pilot that removes the most energy.
 
+    Of equal pilots the first is picked.
+
     Returns the picks [B, steps], their channels' energies [B, steps], and the energy that is left before the
     first step and after each, [B, steps + 1]. Energies are per antenna.
     """
@@ -80,10 +82,11 @@ def pursue(pilots: np.ndarray, signals: np.ndarray, steps: int) -> tuple[np.ndar
     matched = (residual.reshape(-1, length) @ conjugates).reshape(count, antennas, -1)
     novelty, basis = np.ones((count, pilots.shape[1]), np.float32), np.zeros((count, steps, length), np.complex64)
     picks, energies, left = np.zeros((count, steps), int), np.zeros((count, steps)), np.ones((count, steps + 1))
+    preference = np.linspace(1 + 1e-4, 1, pilots.shape[1], dtype=np.float32)
     for step in range(steps):
         power = np.square(matched.view(np.float32)).sum(1)
         merit = (power[:, ::2] + power[:, 1::2]) * (novelty > _LEAST_NOVELTY) / novelty.clip(_LEAST_NOVELTY)
-        pick = picks[:, step] = merit.argmax(1)
+        pick = picks[:, step] = (merit * preference).argmax(1)
         own = novelty[everyone, pick]
         energies[:, step] = merit[everyone, pick] / own.clip(_LEAST_NOVELTY)
         chosen, earlier = pilots.T[pick][:, None], basis[:, :step]
@@ -106,6 +109,13 @@ def _evidence(left: np.ndarray, cell: Cell, antennas: int) -> np.ndarray:
     picked = np.log(np.maximum(-np.diff(left), level[:, 1:])).cumsum(1)
     cost = free * np.log(level) + np.pad(picked, ((0, 0), (1, 0)))
     return min(antennas, _WITNESSES) * (cost[:, :1] - cost) - (length - free) * (np.log(n_links) + 1)
+
+
+def clear_picks(cell: Cell) -> Iterator[tuple[np.ndarray, float]]:
+    """For each of the cell's frames: the picks up to the greatest evidence, and that evidence."""
+    picks, _, left = pursue(cell.pilots, cell.signals, cell.steps)
+    for own, evidence in zip(picks, _evidence(left, cell, cell.signals.shape[2]), strict=True):
+        yield own[: evidence.argmax()], evidence.max()
 
 
 @dataclass(frozen=True)
@@ -134,6 +144,9 @@ class Traits:
     def __getitem__(self, recordings: int | slice) -> Self:
         return type(self)(*(getattr(self, field.name)[recordings] for field in fields(self)))
 
+    def __add__(self, other: Self) -> Self:
+        return type(self)(*(np.concatenate(pair) for pair in zip(astuple(self), astuple(other), strict=True)))
+
 
 def measure(cells: Sequence[Cell], signals: Sequence[np.ndarray], scale_db: float = 0.0) -> Traits:
     """``signals`` holds [R, F, L, M] for each cell. Energies are compared with the gains raised by ``scale_db``."""
@@ -147,7 +160,7 @@ def measure(cells: Sequence[Cell], signals: Sequence[np.ndarray], scale_db: floa
         noise = levels[np.arange(len(clear)), clear]
         by_frame.append(np.stack([levels[:, 0], levels[:, -1], noise, evidence.max(1)]).reshape(4, count, -1))
         weights = (np.arange(cell.steps) < clear[:, None]) * (1 - left[:, 1:] / left[:, :-1]).clip(1e-6, 0.5)
-        gains, ordered = cell.gains[picks], np.sort(cell.gains)
+        gains, ordered = cell.gains[picks], cell.gains[::-1]
         ranks = (ordered.searchsorted(gains) + ordered.searchsorted(gains, "right")) / (2 * len(ordered))
         shares = (weights > 0) * -np.diff(left) / left[:, :1]
         columns = [weights, cell.users[picks], decibels(energies / gains) - scale_db, ranks, shares]

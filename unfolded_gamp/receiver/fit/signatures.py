@@ -1,8 +1,10 @@
 """Faults with a mark of their own, which neither the model's signals nor a failing detector imitate."""
 
 from collections.abc import Iterator
+from statistics import mode
 
 import numpy as np
+from scipy.fft import fft
 from scipy.special import gammainccinv
 
 from unfolded_gamp.gamp.network import Network
@@ -52,25 +54,29 @@ def tones(network: Network, excerpt: Excerpt, seen: Measurement) -> Iterator[Fin
     for row in np.flatnonzero(heights > 1):
         ap, peak = int(seen.aps[row % len(seen.aps)]), int(spectra[row].argmax())
         cell = None if ap in found else Cell.of(network, ap, excerpt.received)
-        if cell is not None and _is_foreign(cell.pilots, peak, heights[row]):
-            found[ap] = (peak / (2 * length) + 0.5) % 1 - 0.5
+        if cell is not None and foreign_frequencies(cell.pilots, heights[row])[peak]:
+            found[ap] = peak
     if found:
-        frequency = sorted(found.values())[len(found) // 2]
-        what = "a DC offset" if frequency == 0 else f"a tone at {frequency:+.3f} cycles per symbol"
-        yield Finding(
-            "tone",
-            f"received holds {what}{at_aps(sorted(found), len(seen.aps))}, which the detector takes for users; "
-            "subtract it, or project it out of both received and pilots",
-        )
+        yield tone_finding(mode(found.values()), length, at_aps(sorted(found), len(seen.aps)))
 
 
-def _is_foreign(pilots: np.ndarray, peak: int, height: float) -> bool:
+def tone_finding(peak: int, length: int, where: str) -> Finding:
+    """``peak`` counts steps of 1/2L cycles per symbol."""
+    what = f"a tone at {(peak / (2 * length) + 0.5) % 1 - 0.5:+.3f} cycles per symbol" if peak else "a DC offset"
+    return Finding(
+        "tone",
+        f"received holds {what}{where}, which the detector takes for users; subtract it, or project it out of both "
+        "received and pilots",
+    )
+
+
+def foreign_frequencies(pilots: np.ndarray, colour: float = np.inf) -> np.ndarray:
+    """[2L] bool: where no mix of these pilots makes a line, and their power is below ``colour`` times its mean."""
     length = len(pilots)
-    shares = np.square(abs(np.exp(-1j * np.pi * peak / length * np.arange(length)) @ pilots)) / length
+    shares = np.square(abs(fft(pilots, 2 * length, axis=0))) / length
     # Where the pilots are tones themselves, so are those of users outside coverage.
-    own_peaks = np.square(abs(np.fft.fft(pilots[:, :16], 2 * length, axis=0))).max(0) / length
-    colour = length * shares.mean()
-    return colour < min(_COLOURED, height) and max(shares.max(), np.median(own_peaks)) < _TONAL
+    tonal = np.maximum(shares.max(1), np.median(shares.max(0))) > _TONAL
+    return (length * shares.mean(1) < min(_COLOURED, colour)) & ~tonal
 
 
 def static_channels(seen: Measurement) -> Iterator[Finding]:

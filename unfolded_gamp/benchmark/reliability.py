@@ -1,0 +1,173 @@
+"""How often the fit check warns in vain, and how often the intervals hold the true rate.
+
+Run as ``python -m unfolded_gamp.benchmark.reliability warnings`` or ``... coverage``; ``--help`` lists the options.
+"""
+
+import argparse
+import time
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice
+
+import numpy as np
+import torch
+from omegaconf import OmegaConf
+
+from unfolded_gamp.api import record
+from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
+from unfolded_gamp.errors import DetectionWarning
+from unfolded_gamp.evaluation.studies import Study, study_points
+from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.hardware import CPU
+from unfolded_gamp.io.scenarios import CONFIG_DIR, load_scenario, make_simulator
+from unfolded_gamp.receiver.calibration import decide_trials, trial_frames
+from unfolded_gamp.receiver.fit.check import FitCheck
+from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.reports.tables import markdown_table
+from unfolded_gamp.scoring import metrics
+from unfolded_gamp.system.simulator import Simulator
+
+_RATES = ("edr", "miss_rate", "false_alarm_rate")
+
+
+@dataclass
+class Tally:
+    """The fit check on recordings that follow the model. Seconds are CPU time."""
+
+    recordings: int = 0
+    warned: int = 0
+    kinds: Counter[str] = field(default_factory=Counter)
+    detection_seconds: float = 0.0
+    check_seconds: float = 0.0
+
+    def add(self, simulator: Simulator, receiver: Receiver, frames: int) -> None:
+        recording = record(simulator, frames, "none")
+        received = torch.as_tensor(np.asarray(recording.received))
+        started = time.process_time()
+        network = Network.build(recording.deployment())
+        parts = list(receiver.decide(network, received[:, None], frames))
+        detected = time.process_time()
+        check = FitCheck(network, frames)
+        for frame in received:
+            check.add_frame(frame)
+        for part in parts:
+            check.add_result(part)
+        check.finish()
+        self.check_seconds += time.process_time() - detected
+        self.detection_seconds += detected - started
+        self.recordings += 1
+        self.warned += not check.fit.ok
+        self.kinds.update(check.fit.kinds)
+
+
+def stability_grid(seed: int) -> list[Simulator]:
+    """The operating points of ``study=stability``."""
+    study = Study(**OmegaConf.to_object(OmegaConf.load(CONFIG_DIR / "study" / "stability.yaml"))["study"])  # type: ignore[index, call-overload, arg-type]
+    simulator, receiver = make_simulator(load_scenario("small"), seed, CPU), Receiver(make_detector())
+    points = study_points(replace(study, detectors=["robust"]), "full", simulator, receiver, None)
+    return [point.experiment.simulator for point in points]
+
+
+def false_warnings(simulators: Sequence[Simulator], detector: str, frames: int, repeats: int) -> Tally:
+    """Every repeat draws a new deployment and recording at each operating point."""
+    tally, receiver = Tally(), Receiver(make_detector(detector))
+    for repeat in range(repeats):
+        for simulator in simulators:
+            tally.add(replace(simulator, seed=simulator.seed * repeats + repeat), receiver, frames)
+    return tally
+
+
+def _held(summaries: Sequence[dict], truth: dict) -> list[float]:
+    return [
+        float(np.mean([low <= truth[rate] <= high for low, high in (each[f"{rate}_interval"] for each in summaries)]))
+        for rate in _RATES
+    ]
+
+
+def recording_coverage(
+    simulator: Simulator, receiver: Receiver, total: int, lengths: Sequence[int]
+) -> dict[int, list[float]]:
+    """For each length, the share of a long recording's pieces whose intervals hold the whole one's three rates."""
+    deployment = simulator.deployment()
+    network, chain = Network.build(deployment), deployment.chain
+    draws = [(draw.received[None], draw.activity) for draw in islice(simulator.frames(deployment, "test", 0), total)]
+    active = torch.cat([part.active for part in receiver.decide(network, (draw[0] for draw in draws), total)], 1)
+    counts = metrics.count_decisions(active[0], torch.stack([draw[1] for draw in draws]))
+    memory = (chain.p_stay - chain.p_start).mean().item()
+
+    def piece(first: int, length: int) -> dict:
+        return metrics.summarise_recording({k: v[first : first + length].numpy() for k, v in counts.items()}, memory)
+
+    return {
+        length: _held([piece(first, length) for first in range(0, total - length + 1, 4)], piece(0, total))
+        for length in lengths
+    }
+
+
+def trial_coverage(simulator: Simulator, receiver: Receiver, trials: int) -> list[float]:
+    """The share of single trials, each in its own deployment, whose intervals hold the three rates of all."""
+    (frames, scored), rows = trial_frames(receiver), []
+    for index in range(trials):
+        deployment = simulator.deployment("test", index)
+        draw = simulator.trials(deployment, "test", [index], frames)
+        result = decide_trials(receiver, Network.build(deployment), draw.received, scored)
+        rows.append({k: v.numpy() for k, v in metrics.count_decisions(result.active, draw.activity[:, scored]).items()})
+    truth = metrics.summarise({name: np.concatenate([row[name] for row in rows]) for name in rows[0]})
+    return _held([metrics.summarise(row) for row in rows], truth)
+
+
+def _report_warnings(options: argparse.Namespace) -> str:
+    named = [make_simulator(load_scenario(name), options.seed, CPU) for name in options.scenarios]
+    simulators, rows = named or stability_grid(options.seed), []
+    for detector in options.detectors:
+        tally = false_warnings(simulators, detector, options.frames, options.repeats)
+        kinds = ", ".join(f"{kind} {count}" for kind, count in tally.kinds.items()) or "-"
+        added = f"{tally.check_seconds / tally.detection_seconds:.1%}"
+        rows.append([detector, str(tally.recordings), str(tally.warned), kinds, added])
+    return markdown_table(["Detector", "Recordings", "With a warning", "Findings", "Added time"], rows)
+
+
+def _report_coverage(options: argparse.Namespace) -> str:
+    rows, lengths = [], [length for length in (4, 8, 16, 64, 256) if 8 * length <= options.frames]
+    for name in options.scenarios:
+        simulator = make_simulator(load_scenario(name), options.seed, CPU)
+        for detector in options.detectors:
+            receiver = Receiver(make_detector(detector))
+            by_length = recording_coverage(simulator, receiver, options.frames, lengths)
+            cases = {f"detect, {length} frames": shares for length, shares in by_length.items()}
+            cases["evaluate trials=1"] = trial_coverage(simulator, receiver, options.trials)
+            rows += [[name, detector, case, *(f"{share:.1%}" for share in shares)] for case, shares in cases.items()]
+    return markdown_table(["Scenario", "Detector", "Intervals of", "EDR", "Miss rate", "False-alarm rate"], rows)
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"{text} is not a positive whole number")
+    return int(text)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser("python -m unfolded_gamp.benchmark.reliability")
+    commands = parser.add_subparsers(required=True)
+    vain = commands.add_parser("warnings", help="false warnings and added time, by default over the stability grid")
+    vain.add_argument("--frames", type=_positive, default=8, help="of each recording")
+    vain.add_argument("--repeats", type=_positive, default=1, help="recordings at each operating point")
+    vain.set_defaults(report=_report_warnings)
+    held = commands.add_parser("coverage", help="how often the 95%% intervals hold the true rate")
+    held.add_argument("--frames", type=_positive, default=2048, help="of the recording that is cut into pieces")
+    held.add_argument("--trials", type=_positive, default=300)
+    held.set_defaults(report=_report_coverage)
+    scenarios = sorted({path.stem for path in (CONFIG_DIR / "scenario").glob("*.yaml")} - {"sites", "recording"})
+    for command, default in ((vain, []), (held, ["small"])):
+        command.add_argument("--scenarios", nargs="+", choices=scenarios, default=default)
+        command.add_argument("--detectors", nargs="+", choices=list(DETECTORS), default=["robust"])
+        command.add_argument("--seed", type=_positive, default=1)
+    options = parser.parse_args(arguments)
+    with warnings.catch_warnings(action="ignore", category=DetectionWarning):
+        print(options.report(options))
+
+
+if __name__ == "__main__":
+    main()
