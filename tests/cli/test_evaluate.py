@@ -73,7 +73,10 @@ def test_evaluate_reports_everything(run):
             arm["miss_rate"],
             arm["false_alarm_rate"],
         ]
-    assert "state evolution" in printed and Path("out/table.md").read_text().strip() in printed
+    table = [line for line in printed.splitlines() if line.startswith("|")]
+    assert [line.split("|")[1].strip() for line in table[2:]] == [*arms, "state evolution"]
+    assert max(map(len, table)) <= 100 and "cannot be told apart from analytic@10" in " ".join(printed.split())
+    assert "False-alarm rate" in Path("out/table.md").read_text()
     assert {path.stem for path in Path("out").glob("*.png")} == {"edr_by_iteration", "miss_false_alarm", "map"}
     events = EventAccumulator("out/tensorboard").Reload()
     assert events.Scalars("edr/robust")[0].value == pytest.approx(arms["robust"]["edr"])

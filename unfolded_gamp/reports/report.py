@@ -33,10 +33,10 @@ def _save(figures: Mapping[str, Figure], folder: Path, writer: Any) -> None:
 
 
 def report_comparison(results: Mapping[str, Any], folder: Path, site_map: Figure | None) -> str:
-    """Write everything, and return the text of table.md."""
+    """Write everything, and return the short table and the verdict."""
     write_json(folder / "results.json", {"format_version": FORMAT_VERSION, **results})
     counts = [[name, f"{count:.3g}"] for name, count in results["operation_counts"].items()]
-    text = tables.comparison_tables(results) + "\n\n"
+    text = f"{tables.verdict(results)}\n\n{tables.comparison_tables(results)}\n\n"
     text += tables.markdown_table(["Detector", "Complex multiplications per iteration and frame"], counts)
     write_text(folder / "table.md", text)
     figures = {"edr_by_iteration": plots.plot_by_iteration(results)}
@@ -54,11 +54,11 @@ def report_comparison(results: Mapping[str, Any], folder: Path, site_map: Figure
                     writer.add_scalar(f"{name}/{label}", summary[name], 0)
             for iteration, edr in enumerate(summary.get("edr_by_iteration", ()), start=1):
                 writer.add_scalar(f"edr_by_iteration/{label}", edr, iteration)
-    return text
+    return f"{tables.summary_table(results)}\n\n{tables.verdict(results)}"
 
 
 def report_study(study: Study, points: Sequence[Mapping[str, Any]], folder: Path) -> str:
-    """Write everything, and return the text of table.md."""
+    """Write everything, and return as much of table.md as a terminal holds."""
     write_json(folder / "results.json", {"format_version": FORMAT_VERSION, "study": vars(study), "points": points})
     rows = study_plots.study_rows(study, points)
     header = list(dict.fromkeys(name for row in rows for name in row))
@@ -75,7 +75,8 @@ def report_study(study: Study, points: Sequence[Mapping[str, Any]], folder: Path
         for label, summary in point["detectors"].items()
     ]
     first = "Bits" if study.kind == "fronthaul" else "Point"
-    text = tables.markdown_table([first, "Detector", "EDR [95% interval] (count)", "NMSE dB", "Unsettled"], lines)
+    titles = [first, "Detector", "EDR [95% interval] (count)", "NMSE dB", "Unsettled"]
+    text = tables.markdown_table(titles, lines)
     write_text(folder / "table.md", text)
     with _events(folder) as writer:
         _save({study.name: study_plots.plot_study(study, points)}, folder, writer)
@@ -86,4 +87,4 @@ def report_study(study: Study, points: Sequence[Mapping[str, Any]], folder: Path
             for name in ("edr", "nmse_db", "mse"):
                 if row.get(name) is not None:
                     writer.add_scalar(f"{name}/{row['curve']}", row[name], step)
-    return text
+    return tables.narrow_table(titles, lines, labels=2)

@@ -1,0 +1,29 @@
+import pytest
+
+from unfolded_gamp.reports.tables import narrow_table, verdict
+
+
+def summary(errors, ratio, half_width, interval):
+    names = ("edr_counts", "edr_over_first", "edr_over_first_half_width", "edr_interval")
+    return dict(zip(names, ([errors, 1000], ratio, half_width, interval), strict=True))
+
+
+@pytest.mark.parametrize(
+    ("first", "other", "claim"),
+    [
+        (summary(100, 1, 0, (0.07, 0.13)), summary(110, 1.1, 0.05, (0.08, 0.14)), "makes fewer errors than"),
+        (summary(100, 1, 0, (0.07, 0.13)), summary(90, 0.9, 0.05, (0.06, 0.12)), "makes more errors than"),
+        (summary(100, 1, 0, (0.07, 0.13)), summary(120, 1.2, 0.3, (0.08, 0.16)), "cannot be told apart from"),
+        (summary(1, 1, 0, (0, 0.006)), summary(0, 0, 0, (0, 0.004)), "cannot be told apart from"),
+        (summary(0, None, None, (0, 0.004)), summary(30, None, None, (0.02, 0.04)), "makes fewer errors than"),
+    ],
+)
+def test_the_verdict_claims_only_what_the_interval_shows(first, other, claim):
+    assert f"mine {claim} theirs" in verdict({"detectors": {"mine": first, "theirs": other}})
+
+
+def test_a_narrow_table_keeps_both_ends_of_a_label_and_its_first_figure():
+    label, figure = "unfolded:" + "folder/" * 20 + "3/best.ckpt", "0.000123 [0.000111, 0.000135] (12345/100000000)"
+    table = narrow_table(["Detector", "EDR", "Ratio", "Time"], [[label, figure, "1.00 ± 0.10", "12345678"]])
+    assert max(map(len, table.splitlines())) <= 100
+    assert all(part in table for part in ("unfolded:", "3/best.ckpt", figure))
