@@ -11,10 +11,14 @@ _moved.install()
 # Imported on first use, so that `unfolded-gamp --help` does not wait for torch.
 _HOMES = {
     "AnalyticDetector": "detectors.analytic",
+    "Detection": "detectors.base",
     "DetectionWarning": "errors",
+    "Detector": "detectors.base",
     "Fronthaul": "receiver.fronthaul",
     "InputError": "errors",
     "Network": "gamp.network",
+    "PlainDetector": "detectors.plain",
+    "Problem": "detectors.plain",
     "Recording": "system.recording",
     "RobustDetector": "detectors.robust",
     "Scenario": "system.scenario",

@@ -1,5 +1,6 @@
 """The error and the warning that users see."""
 
+import difflib
 import warnings
 from collections.abc import Collection
 
@@ -35,6 +36,11 @@ def require_at_least(name: str, value: float, lowest: float) -> None:
 
 def require_positive(name: str, value: float) -> None:
     require(0 < value < float("inf"), f"{name} must be positive and finite, got {value}")
+
+
+def did_you_mean(word: str, known: Collection[str]) -> str:
+    """Empty if nothing is close."""
+    return "".join(f"did you mean {close}?" for close in difflib.get_close_matches(word, sorted(known), 1, 0.7))
 
 
 def first_line(error: BaseException) -> str:

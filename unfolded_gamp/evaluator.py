@@ -14,13 +14,13 @@ from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.detectors.checkpoints import shipped_checkpoints
 from unfolded_gamp.errors import require, require_at_least, require_choice, warn
-from unfolded_gamp.evaluation.arms import TUNED, named_arm
+from unfolded_gamp.evaluation.arms import TUNED, Makers, arm_like, named_arm
 from unfolded_gamp.evaluation.complexity import operation_counts
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
-from unfolded_gamp.evaluation.monte_carlo import Budget, run_trials
+from unfolded_gamp.evaluation.monte_carlo import Budget, require_mergeable, run_trials
 from unfolded_gamp.evaluation.results import average_predictions, summarise_outcome
 from unfolded_gamp.evaluation.state_evolution import can_predict
-from unfolded_gamp.evaluation.studies import Study, study_points
+from unfolded_gamp.evaluation.studies import Point, Study, study_points
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.hardware import resolve_device, resolve_dtype
 from unfolded_gamp.io.scenarios import load_scenario, make_simulator
@@ -70,7 +70,9 @@ class EvaluationOptions:
 
     def budget(self, default_trials: int) -> Budget:
         trials = default_trials if self.trials is None else self.trials
-        return Budget(trials, self.interval_width, self.shard, self.shards, self.merge)
+        return Budget(
+            trials, self.interval_width, self.shard, self.shards, [str(Path(each).expanduser()) for each in self.merge]
+        )
 
     def sized(self, experiment: Experiment, trials: int) -> Experiment:
         return replace(
@@ -81,6 +83,7 @@ class EvaluationOptions:
         )
 
     def folder(self, name: str, experiments: Sequence[Experiment]) -> Path:
+        require_mergeable(experiments, self.budget(0).merge)
         digest = hashlib.sha256("".join(each.fingerprint for each in experiments).encode()).hexdigest()[:8]
         safe = "".join(letter if letter.isalnum() else "_" for letter in name)
         folder = Path(self.output_dir or f"outputs/{safe}-{digest}").expanduser()
@@ -93,6 +96,7 @@ def evaluate(
     detector: Detector | Mapping[str, Any] | str = "unfolded",
     *,
     study: Study | None = None,
+    detectors: Makers | None = None,
     window: Window | None = None,
     fronthaul: Fronthaul | None = None,
     seed: int = 0,
@@ -105,6 +109,8 @@ def evaluate(
     Args:
         scenario: a `Simulator` brings its own ``seed`` and ``device``.
         detector: the one under test: built, a name, or the arguments of `make_detector`.
+        detectors: your own classes or functions, by the names that ``compare`` and the study use.
+            ``compare`` also takes built detectors.
         say: gets what the command prints.
         settings: those of conf/evaluate.yaml, such as ``compare=["robust"]``, ``trials=100`` and ``output_dir``.
 
@@ -126,19 +132,29 @@ def evaluate(
         if unfolded and not study:
             say(f"Checkpoint: {checkpoint}")
         tune = None if given.get(TUNED.get(given["name"], "")) else TUNED.get(given["name"])
-        detector = make_detector(checkpoint=checkpoint if unfolded else None if used else options.checkpoint, **given)
+        detector = make_detector(
+            **{"checkpoint": checkpoint if unfolded else None if used else options.checkpoint, **given}
+        )
     assert isinstance(detector, Detector)
+    detector.name = getattr(detector, "name", type(detector).__name__)
     iterations = None if isinstance(given, Detector) else given.get("iterations")
     receiver = Receiver(
         detector.to(simulator.device), window or Window(), fronthaul or Fronthaul(), iterations, options.batch_size
     )
     if study:
-        return _run_study(study, options, simulator, receiver, checkpoint, say)
-    return _run_comparison(options, simulator, _arms(options, simulator, receiver, tune, checkpoint), say)
+        return _run_study(
+            study, study_points(study, options.size, simulator, receiver, checkpoint, detectors), options, say
+        )
+    return _run_comparison(options, simulator, _arms(options, simulator, receiver, tune, checkpoint, detectors), say)
 
 
 def _arms(
-    options: EvaluationOptions, simulator: Simulator, receiver: Receiver, tune: str | None, checkpoint: str
+    options: EvaluationOptions,
+    simulator: Simulator,
+    receiver: Receiver,
+    tune: str | None,
+    checkpoint: str,
+    own: Makers | None,
 ) -> list[Arm]:
     """The detector under test comes first."""
     detector = receiver.detector
@@ -149,7 +165,16 @@ def _arms(
         names = (
             [f"analytic@{detector.iterations}", "analytic", "robust"] if detector.name == "unfolded" else ["analytic"]
         )
-    others = [named_arm(name, receiver, simulator.device, checkpoint) for name in dict.fromkeys(names) if name != label]
+    others: list[Arm] = []
+    for item in dict.fromkeys(names):
+        if isinstance(item, Detector):
+            name = getattr(item, "name", type(item).__name__)
+            taken = [label, *names, *(arm.label for arm in others)]
+            others.append(
+                arm_like(f"{name} {len(others) + 2}" if name in taken else name, item, receiver, simulator.device)
+            )
+        elif item != label:
+            others.append(named_arm(item, receiver, simulator.device, checkpoint, own))
     arms = [replace(first, predicted=options.state_evolution), *others]
     return [replace(arm, false_alarm=options.false_alarm) for arm in arms]
 
@@ -174,6 +199,9 @@ def _run_comparison(
         warn(f"no AP covers {uncovered} of the users; they get the prior")
 
     outcome = run_trials(experiment, budget, folder)
+    if outcome.stopped_by == "waiting":
+        # Gathered again after this shard's last write, so that whichever finishes last sees everything.
+        outcome = replace(run_trials(experiment, budget, folder, compute=False), reused_trials=outcome.reused_trials)
     if outcome.stopped_by == "waiting":
         say(f"Shard {budget.shard} is done, in {folder}. The last shard to finish, or a run with merge=, reports.")
         return None
@@ -207,14 +235,8 @@ def _first_frame_map(experiment: Experiment, deployment: Deployment) -> Figure |
 
 
 def _run_study(
-    study: Study,
-    options: EvaluationOptions,
-    simulator: Simulator,
-    receiver: Receiver,
-    checkpoint: str,
-    say: Callable[[str], Any],
+    study: Study, points: list[Point], options: EvaluationOptions, say: Callable[[str], Any]
 ) -> Results | None:
-    points = study_points(study, options.size, simulator, receiver, checkpoint)
     budget = options.budget(study.quick_trials if options.size == "quick" else study.full_trials)
     require_at_least("trials", budget.trials, 1)
     require(options.point in (None, *range(len(points))), f"point={options.point} must be from 0 to {len(points) - 1}")

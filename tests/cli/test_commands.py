@@ -21,7 +21,7 @@ def test_help_does_not_import_torch():
     script = "import sys; from unfolded_gamp.cli.main import main; main(['--help']); assert 'torch' not in sys.modules"
     printed = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
     examples = re.findall(r"^    unfolded-gamp (\w+) (.*)", printed, re.MULTILINE)
-    assert {command for command, _ in examples} == {"train", "evaluate", "detect", "simulate", "benchmark"}
+    assert {command for command, _ in examples} >= {"train", "evaluate", "detect", "simulate", "benchmark"}
     for command, overrides in examples:
         compose(command, overrides.split())
 

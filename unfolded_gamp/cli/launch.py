@@ -1,111 +1,180 @@
-"""From a command line to a composed Hydra configuration, and on to the command."""
+"""From a command line, through Hydra, to the command: once, or once for each job of a sweep."""
 
-import difflib
+import hashlib
+import os
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from argparse import Namespace
+from collections.abc import Iterator, MutableMapping, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.types import Quote, QuotedString
-from hydra.errors import HydraException
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from unfolded_gamp.cli.arguments import TEXT, key_of, protect, read_arguments
+from unfolded_gamp.cli.composition import Composer, flatten, unresolved
+from unfolded_gamp.cli.invocation import Invocation
 from unfolded_gamp.cli.messages import guarded
 from unfolded_gamp.errors import InputError, first_line, require
 from unfolded_gamp.io.scenarios import CONFIG_DIR
 
-# Settings whose values are the user's own text, in which Hydra's grammar must not read anything.
-_TEXT = re.compile(
-    r"input|output|output_dir|checkpoint|map|merge|resume|names\.\w+|scenario\.(sites|users|recording|name)"
-)
+# Jobs that differ only in these are parts of one evaluation, and share its folder.
+_PARTS = {"shard", "point"}
+_OWN_FOLDER = re.compile(r"\$\{hydra[:.](job\.(num|id|override_dirname)|runtime\.output_dir|sweep\.subdir)\}")
 
 
-def _quoted(text: str) -> str:
-    return QuotedString(text.replace("${", "\\${"), Quote.single).with_quotes()
-
-
-def _protect(argument: str, sweeping: bool) -> str:
-    key, _, value = argument.partition("=")
-    already_quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
-    switch = key == "resume" and value.lower() in ("true", "false")
-    if not _TEXT.fullmatch(key) or value in ("", "null") or already_quoted or switch or sweeping:
-        return argument
-    if key in ("output", "merge") and value.startswith("[") and value.endswith("]"):
-        items = [item.strip().strip("'\"") for item in value[1:-1].split(",")]
-        return f"{key}=[{','.join(_quoted(item) for item in items if item)}]"
-    return f"{key}={_quoted(value)}"
-
-
-def _keys(node: Any, prefix: str = "") -> Iterator[str]:
-    for key, value in node.items():
-        yield f"{prefix}{key}"
-        if isinstance(value, dict):
-            yield from _keys(value, f"{prefix}{key}.")
-
-
-def _check_names(command: str, overrides: Sequence[str]) -> None:
-    """Name a mistyped setting or choice, which Hydra would answer with advice to append it."""
-    groups = {folder.name for folder in CONFIG_DIR.iterdir() if any(folder.glob("*.yaml"))}
-    groups &= set(re.findall(r"- (\w+):", (CONFIG_DIR / f"{command}.yaml").read_text(encoding="utf-8")))
-    pairs = [override.partition("=") for override in overrides if not override.startswith(("~", "hydra"))]
-    chosen = []
-    for key, equals, value in pairs:
-        require(equals, f"{key} is not of the form SETTING=VALUE")
-        if key in groups:
-            options = sorted(path.stem for path in (CONFIG_DIR / key).glob("*.yaml"))
-            for option in value.split(","):
-                require(option in options, f"{key}={option} is not one of: {', '.join(options)}")
-            chosen.append(f"{key}={value.split(',')[0]}")
-    known = {*groups, *_keys(OmegaConf.to_container(hydra.compose(command, chosen)))}
-    for key, _, _ in pairs:
-        if key.lstrip("+") not in known and not re.match(r"\++(trainer\.|hydra)", key):
-            close = difflib.get_close_matches(key.lstrip("+"), sorted(known), 1, 0.7)
-            hint = f"did you mean {close[0]}?" if close else f"`{command} --cfg job` lists them"
-            raise InputError(f"{command} has no setting {key}; {hint}")
-
-
-def compose(command: str, overrides: Sequence[str]) -> DictConfig:
-    try:
-        with hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
-            _check_names(command, overrides)
-            return hydra.compose(command, [_protect(override, sweeping=False) for override in overrides])
-    except (HydraException, OmegaConfBaseException) as error:
-        raise InputError(f"cannot apply {' '.join(overrides)}: {first_line(error)}") from None
-
-
-def _run(command: str, config: DictConfig, overrides: Sequence[str]) -> None:
-    try:
-        missing = sorted(OmegaConf.missing_keys(config))
-        require(not missing, f"{command} needs {' and '.join(f'{key}=FILE' for key in missing)}")
-        settings = OmegaConf.to_container(config, resolve=True)
-    except OmegaConfBaseException as error:
-        raise InputError(f"{error.full_key or 'a setting'}: {first_line(error)}") from None
-    import_module(f"unfolded_gamp.cli.{command}").run(settings, overrides)
-
-
-def _run_job(command: str, config: DictConfig) -> None:
-    guarded(lambda: _run(command, config, list(HydraConfig.get().overrides.task)))
+def compose(command: str, arguments: Sequence[str]) -> DictConfig:
+    """The settings of a single run, with their names checked."""
+    flags, _ = read_arguments(arguments)
+    composer = _composer(command, flags)
+    config = composer.compose([protect(item, sweeping=False) for item in flags.overrides])
+    composer.check(config, Composer(command).load([]))
+    return OmegaConf.masked_copy(config, list(unresolved(config)))
 
 
 def launch(command: str, arguments: Sequence[str]) -> None:
-    """A plain run leaves no Hydra folder behind. Hydra's own flags, such as --multirun, go through its main."""
-    if not any(argument.startswith(("-", "hydra.mode")) for argument in arguments):
-        _run(command, compose(command, arguments), arguments)
+    """A plain run leaves no Hydra folder behind. One that asks anything of Hydra goes through its main."""
+    flags, flag_words = read_arguments(arguments)
+    composer, defaults = _composer(command, flags), Composer(command).load([])
+    sweeping = flags.multirun or _asks_for_sweep(composer, flags)
+    overrides = [protect(item, sweeping) for item in flags.overrides]
+    config = composer.compose(overrides, sweeping)
+    composer.check(config, defaults)
+    informs = flags.cfg or flags.info or flags.hydra_help or flags.shell_completion
+    if not (informs or sweeping or flags.experimental_rerun) and _hydra_settings(config) == _hydra_settings(defaults):
+        # For ${hydra:...}. Left in place, it would make Lightning start its processes as Hydra jobs.
+        with _replaced(vars(HydraConfig.instance()), "cfg", None):
+            HydraConfig.instance().set_config(config)
+            settings = _resolve(command, config, overrides)
+        _run(settings, Invocation(flags.overrides, composer, config, defaults, config.hydra))
         return
-    sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
-    with hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
-        _check_names(command, [argument for argument in arguments if "=" in argument and argument[0] != "-"])
+    parsed = OverridesParser.create().parse_overrides(overrides)
+    swept = [item.key_or_group for item in parsed if item.is_sweep_override()]
+    swept += map(key_of, config.hydra.sweeper.get("params") or ())
+    argv = list(sys.argv)
 
-    def job(config: DictConfig) -> None:
-        _run_job(command, config)
+    def job(config: DictConfig) -> Any:
+        # Lightning starts its other processes from the command line as it was typed.
+        with _replaced(vars(sys), "argv", argv):
+            return _run_job(composer, config, defaults, swept)
 
-    original, sys.argv = sys.argv, [Path(sys.argv[0]).name, *(_protect(item, sweeping) for item in arguments)]
-    try:
+    job.__module__ = f"unfolded_gamp.cli.{command}"  # Hydra names its log after this
+    for_hydra = [*argv[:1], *overrides, *flag_words, *composer.flags(), f"--config-path={CONFIG_DIR}"]
+    with (
+        _replaced(vars(sys), "argv", for_hydra),
+        _replaced(os.environ, "HYDRA_FULL_ERROR", "1"),
+        composer.explaining(overrides),
+    ):
         hydra.main(str(CONFIG_DIR), command, version_base="1.3")(job)()
+
+
+def _run_job(composer: Composer, config: DictConfig, defaults: DictConfig, swept: Sequence[str]) -> Any:
+    """One job under Hydra's main, in whatever process the launcher chose."""
+    runtime = HydraConfig.get()
+    typed: Any = OmegaConf.to_container(runtime.overrides.task)
+    invocation = Invocation(typed, composer, config, defaults, runtime)
+
+    def work() -> Any:
+        composer.check(config, defaults)
+        settings = _resolve(composer.command, config, invocation)
+        if "output_dir" in settings and not invocation.sweeping and "output_dir" not in invocation.given():
+            settings["output_dir"] = runtime.runtime.output_dir
+        # Training has a version folder for each job.
+        elif "output_dir" in settings and invocation.sweeping and composer.command != "train":
+            settings["output_dir"] = _job_folder(settings, unresolved(config), invocation, swept, runtime.sweep.dir)
+        return _run(settings, invocation)
+
+    try:
+        return guarded(work)
+    except SystemExit as stop:
+        if invocation.sweeping and stop.code == 2:
+            # Hydra runs the other jobs, and raises this at the end.
+            raise InputError(f"job {runtime.job.num} of the sweep failed: {' '.join(invocation)}") from None
+        raise
+
+
+@contextmanager
+def _replaced(owner: MutableMapping[str, Any], key: str, value: Any) -> Iterator[None]:
+    before = {key: owner[key]} if key in owner else {}
+    owner[key] = value
+    try:
+        yield
     finally:
-        sys.argv = original
+        del owner[key]
+        owner.update(before)
+
+
+def _composer(command: str, flags: Namespace) -> Composer:
+    folder = flags.config_dir or flags.config_path
+    path = Path(folder).expanduser().resolve() if folder else None
+    require(path is None or path.is_dir(), f"--config-dir {folder} is not a folder")
+    return Composer(command, flags.config_name, path)
+
+
+def _asks_for_sweep(composer: Composer, flags: Namespace) -> bool:
+    """Through ``hydra.mode``, which a user's config can set too."""
+    if not (composer.flags() or any(key_of(item).startswith("hydra") for item in flags.overrides)):
+        return False
+    try:
+        return composer.compose([protect(item, True) for item in flags.overrides], True).hydra.mode == RunMode.MULTIRUN
+    except InputError:
+        return any(item.lower() == "hydra.mode=multirun" for item in flags.overrides)
+
+
+def _hydra_settings(config: DictConfig) -> list[Any]:
+    """Those that change what Hydra does around a single run."""
+    node: Any = OmegaConf.to_container(config.hydra)
+    job = [node["job"][key] for key in ("chdir", "env_set")]
+    return [*job, *(node[key] for key in ("run", "callbacks", "verbose"))]
+
+
+def _resolve(command: str, config: DictConfig, overrides: Sequence[str]) -> dict[str, Any]:
+    """Plain settings. In the user's text, a ``${name}`` that names no setting stays as it is."""
+    raw = dict(flatten(unresolved(config)))
+
+    def escape(text: Any) -> Any:
+        if isinstance(text, str):
+            return re.sub(r"(?<!\\)\$\{(\w[\w.]*)\}", lambda name: ("" if name[1] in raw else "\\") + name[0], text)
+        return [escape(item) for item in text] if isinstance(text, list) else text
+
+    try:
+        for key in {key_of(item) for item in overrides} & raw.keys():
+            if TEXT.fullmatch(key):
+                OmegaConf.update(config, key, escape(raw[key]), merge=False)
+        missing = sorted(key for key, value in raw.items() if value == "???")
+        wanted = " and ".join(f"{key}={'FILE' if TEXT.fullmatch(key) else 'VALUE'}" for key in missing)
+        require(not missing, f"{command} needs {wanted}")
+        settings: Any = OmegaConf.to_container(OmegaConf.masked_copy(config, list(unresolved(config))), resolve=True)
+    except OmegaConfBaseException as error:
+        raise InputError(f"{error.full_key or 'a setting'}: {first_line(error)}") from None
+    return settings
+
+
+def _run(settings: dict[str, Any], invocation: Invocation) -> Any:
+    if "detector" in settings:
+        settings["detector"] = invocation.named(settings["detector"])
+    return import_module(f"unfolded_gamp.cli.{invocation.composer.command}").run(settings, invocation)
+
+
+def _job_folder(
+    settings: dict[str, Any], raw: dict[str, Any], overrides: Sequence[str], swept: Sequence[str], sweep_dir: str
+) -> str | None:
+    """``output_dir``, with a subfolder for the swept settings that it does not yet tell apart."""
+    folder, template = settings["output_dir"], str(raw["output_dir"])
+    apart = {*_PARTS, "output_dir", *re.findall(r"\$\{([\w.]+?)(?:\.name)?\}", template)}
+    keys = set(swept) - apart
+    # The default folder is named after everything but the number of trials.
+    if not keys or _OWN_FOLDER.search(template) or (folder is None and not keys & {"trials", "interval_width"}):
+        return folder
+    label = ",".join(item.lstrip("+") for item in overrides if key_of(item) in keys)
+    safe = re.sub(r"[^\w=,.+@-]+", "_", label.replace("'", ""))[-100:]
+    if safe != label.replace("'", ""):
+        safe += "-" + hashlib.sha256(label.encode(errors="replace")).hexdigest()[:6]
+    return str(Path(str(folder or sweep_dir), safe))

@@ -3,10 +3,12 @@
 import io
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 from unfolded_gamp import __version__
 from unfolded_gamp.cli.messages import fail, guarded
 
+# A command is an entry here, conf/NAME.yaml, and `run(settings, overrides)` in cli/NAME.py.
 _COMMANDS = {
     "detect": (
         "Find the active users of a recording (.npz, .mat or HDF5) and estimate their channels.",
@@ -32,6 +34,12 @@ _COMMANDS = {
 }
 
 
+def _options(group: str) -> str:
+    """Read from conf/, which a wheel has inside the package and a checkout beside it."""
+    folder = next(path for root in Path(__file__).resolve().parents if (path := root / "conf" / group).is_dir())
+    return ", ".join(sorted(path.stem for path in folder.glob("*.yaml")))
+
+
 def _help(commands: Sequence[str]) -> str:
     lines = ["usage: unfolded-gamp COMMAND [SETTING=VALUE ...]", ""]
     for command in commands:
@@ -40,11 +48,10 @@ def _help(commands: Sequence[str]) -> str:
     return "\n".join(
         [
             *lines,
-            "detector   robust, analytic, unfolded, cs_mmv_gamp, vamp, si_amp, covariance",
-            "scenario   small, paper, antennas, antennas_large, array, fronthaul, sites, recording",
-            "fronthaul  ideal, qf, df",
+            *(f"{group:11}{_options(group)}" for group in ("detector", "scenario", "fronthaul")),
             "",
             "`unfolded-gamp COMMAND --cfg job` prints every setting. `--multirun` sweeps over values.",
+            "`--config-dir DIR` adds your own scenarios, detectors and experiments.",
         ]
     )
 

@@ -9,7 +9,7 @@ from typing import Any
 from unfolded_gamp.errors import DetectionWarning, InputError, first_line
 
 
-def guarded(action: Callable[[], Any]) -> None:
+def guarded(action: Callable[[], Any]) -> Any:
     """Run ``action``, with our warnings and errors as single lines on standard error."""
     speaks = os.environ.get("RANK", "0") == "0"
     show_others, shown = warnings.showwarning, set()
@@ -24,7 +24,7 @@ def guarded(action: Callable[[], Any]) -> None:
     with warnings.catch_warnings(action="always", category=DetectionWarning):
         warnings.showwarning = show  # type: ignore[assignment]
         try:
-            action()
+            return action()
         except (InputError, OSError) as error:
             fail(str(error))
         except (MemoryError, RuntimeError) as error:

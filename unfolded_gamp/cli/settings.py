@@ -1,15 +1,20 @@
 """From a command's plain settings to the objects that do the work."""
 
-from dataclasses import dataclass, fields
+import inspect
+import pkgutil
+from dataclasses import MISSING, dataclass, fields, make_dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
+from hydra.errors import HydraException
+from hydra.utils import instantiate
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from unfolded_gamp.detectors.catalogue import make_detector
-from unfolded_gamp.errors import InputError, first_line, require, require_at_least
+from unfolded_gamp.detectors.base import Detector
+from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
+from unfolded_gamp.errors import InputError, did_you_mean, first_line, require, require_at_least, require_choice
 from unfolded_gamp.hardware import resolve_device, resolve_dtype
 from unfolded_gamp.io.scenarios import make_simulator
 from unfolded_gamp.receiver.fronthaul import Fronthaul
@@ -27,7 +32,14 @@ def build(kind: type[_Kind], values: Settings, prefix: str = "") -> _Kind:
     record: Any = kind
     typed, checked = OmegaConf.structured(kind), {}
     OmegaConf.set_readonly(typed, False)
-    for name in (field.name for field in fields(record) if field.name in values):
+    names = [field.name for field in fields(record)]
+    for name in sorted(values.keys() - set(names), key=str) if prefix else ():
+        hint = did_you_mean(f"{prefix}{name}", [prefix + each for each in names])
+        raise InputError(f"there is no setting {prefix}{name}; {hint or 'there are ' + ', '.join(names)}")
+    for field in fields(record):
+        optional = field.default is not MISSING or field.default_factory is not MISSING
+        require(optional or field.name in values, f"{prefix}{field.name} is not set")
+    for name in filter(values.__contains__, names):
         value = values[name]
         try:
             # Text is set aside, or OmegaConf would look for interpolations in it a second time.
@@ -47,19 +59,6 @@ class _Common:
     seed: int
     device: str
     dtype: str
-
-
-@dataclass
-class DetectorOptions:
-    name: str
-    iterations: int | None = None
-    tolerance: float | None = None
-    learn_noise: bool | None = None
-    damping: float | None = None
-    evidence_damping: float | None = None
-    threshold: float | None = None
-    cavity: bool | None = None
-    form: str | None = None
 
 
 def hardware(settings: Settings) -> tuple[torch.device, torch.dtype]:
@@ -87,11 +86,64 @@ def fronthaul(settings: Settings) -> Fronthaul:
     return build(Fronthaul, settings["fronthaul"], "fronthaul.")
 
 
-def detector_options(settings: Settings) -> DetectorOptions:
-    return build(DetectorOptions, settings["detector"], "detector.")
+def detector_options(config: Settings) -> Settings:
+    """The arguments of `make_detector`. Each key passes to the constructor, as the type that it declares."""
+    options = {key: value for key, value in config.items() if value is not None}
+    require("name" in options, "a detector's config needs a name, or the _target_ of your own class")
+    require_choice("detector", str(options["name"]), DETECTORS)
+    declared = inspect.signature(DETECTORS[options["name"]], eval_str=True).parameters
+    types = [(key, declared[key].annotation) for key in options if key in declared]
+    simple = [
+        (key, kind) for key, kind in types if any(kind in (each, each | None) for each in (int, float, bool, str))
+    ]
+    values = {key: options[key] for key, _ in simple}
+    return options | vars(build(make_dataclass("Options", simple), values, "detector."))
+
+
+def instantiated(config: Any, what: str) -> Any:
+    """What a config's ``_target_`` names. Only configs get here: never a checkpoint's or a recording's content."""
+    try:
+        return instantiate(config, _convert_="all")
+    except HydraException as error:
+        raise InputError(f"{what}: {_root_cause(error)}") from None
+
+
+def _root_cause(error: BaseException) -> str:
+    return _root_cause(error.__cause__) if error.__cause__ else f"{type(error).__name__}: {first_line(error)}"
+
+
+def _own_detector(config: Settings, name: str, iterations: int | None) -> Detector:
+    """From a config with ``_target_``. With ``iterations`` it runs exactly so many, as ``NAME@10`` asks."""
+    what = f"detector={name} (_target_ {config['_target_']})"
+    try:
+        accepted = inspect.signature(pkgutil.resolve_name(str(config["_target_"]))).parameters
+    except (ImportError, ValueError, TypeError, AttributeError, SyntaxError) as error:
+        raise InputError(f"{what}: {_root_cause(error)}") from None
+    # A config that extends one of ours inherits a name, and nulls that stand for defaults.
+    options = {
+        key: value
+        for key, value in config.items()
+        if (key in accepted and accepted[key].default is inspect.Parameter.empty)
+        or (value is not None and key != "name")
+    }
+    if iterations is not None:
+        options |= {"iterations": iterations, **({"tolerance": 0} if "tolerance" in accepted else {})}
+    built = instantiated(options, what)
+    require(isinstance(built, Detector), f"{what} is not a subclass of unfolded_gamp.PlainDetector or Detector")
+    # The options are kept as an attribute, where they count towards the identity of saved trials.
+    built.name, built.configured_with = name, options
+    return built
+
+
+def detector(config: Settings, checkpoint: str | None = None, iterations: int | None = None) -> Detector:
+    if "_target_" in config:
+        require(checkpoint is None, f"checkpoint={checkpoint} needs detector=unfolded, not {config['name']}")
+        return _own_detector(config, config["name"], iterations)
+    exactly = {} if iterations is None else {"iterations": iterations, "tolerance": 0}
+    return make_detector(**{"checkpoint": checkpoint, **detector_options(config), **exactly})
 
 
 def receiver(settings: Settings, checkpoint: str | None, batch_size: int | None) -> Receiver:
-    options = detector_options(settings)
-    detector = make_detector(checkpoint=checkpoint, **vars(options)).to(hardware(settings)[0])
-    return Receiver(detector, window(settings), fronthaul(settings), options.iterations, batch_size)
+    built = detector(settings["detector"], checkpoint).to(hardware(settings)[0])
+    iterations = built.iterations if settings["detector"].get("iterations") else None
+    return Receiver(built, window(settings), fronthaul(settings), iterations, batch_size)

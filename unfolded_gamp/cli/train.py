@@ -1,10 +1,11 @@
 """The train command."""
 
+import os
 import shlex
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from unfolded_gamp.cli import settings as parse
+from unfolded_gamp.cli.invocation import Invocation
 from unfolded_gamp.errors import require
 from unfolded_gamp.training.draws import Ranges
 from unfolded_gamp.training.module import TrainingSettings
@@ -20,26 +21,42 @@ class _Options:
     dtype: str
 
 
-def run(settings: parse.Settings, overrides: Sequence[str]) -> float | None:
+def run(settings: parse.Settings, overrides: Invocation) -> float | None:
     """Returns the validation EDR, for Hydra's sweepers to minimise."""
-    options = vars(parse.detector_options(settings))
-    name = options.pop("name")
+    name = settings["detector"].get("name")
     require(name == "unfolded", f"detector={name} has nothing to train; use detector=unfolded")
-    training, defaults = vars(parse.build(TrainingSettings, settings["training"], "training.")), TrainingSettings()
-    # A resumed run keeps its own value of whatever is left unsaid.
-    named = {item.lstrip("+").partition("=")[0] for item in overrides}
-    given = {
-        key: value for key, value in training.items() if f"training.{key}" in named or value != getattr(defaults, key)
-    }
+    options = parse.detector_options(settings["detector"])
+    del options["name"]
+    training, given = vars(parse.build(TrainingSettings, settings["training"], "training.")), overrides.given()
+    # Without its key, Lightning's own default holds.
+    trainer = {"gradient_clip_val": None, **settings["trainer"]}
+    for key in ("callbacks", "logger", "strategy", "plugins", "profiler"):
+        if isinstance(trainer.get(key), dict | list):
+            overrides.allow_imports()
+            trainer[key] = parse.instantiated(trainer[key], f"trainer.{key}")
+    several = isinstance(devices := trainer.get("devices"), int) and devices > 1
+    restarts = several and not any(way in str(trainer.get("strategy")) for way in ("spawn", "fork"))
+    require(
+        not (overrides.sweeping and restarts) or "SLURM_NTASKS" in os.environ,
+        "ddp starts the whole command again for each device, so a sweep needs trainer.strategy=ddp_spawn",
+    )
     result = train(
         parse.simulator(settings),
         resume=settings["resume"],
         window=parse.window(settings),
         fronthaul=parse.fronthaul(settings),
         ranges=parse.build(Ranges, settings["ranges"], "ranges.") if settings.get("ranges") else None,
-        training=given,
-        trainer=settings["trainer"],
-        command=shlex.join(["python", "train.py", *(item for item in overrides if not item.startswith(_WHERE))]),
+        # A resumed run keeps its own value of whatever is left unsaid.
+        training={key: value for key, value in training.items() if f"training.{key}" in given},
+        trainer=trainer,
+        command=shlex.join(
+            [
+                "python",
+                "train.py",
+                *overrides.composer.flags(),
+                *(item for item in overrides if not item.startswith(_WHERE)),
+            ]
+        ),
         **vars(parse.build(_Options, settings)),
         **options,
     )

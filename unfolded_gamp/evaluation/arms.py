@@ -1,12 +1,14 @@
 """Detectors for a comparison, from short names such as ``robust@10``."""
 
 import re
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import torch
 
+from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
-from unfolded_gamp.errors import InputError, require_choice
+from unfolded_gamp.errors import InputError, require, require_choice
 from unfolded_gamp.evaluation.experiment import Arm
 from unfolded_gamp.receiver.receiver import Receiver
 
@@ -14,16 +16,22 @@ from unfolded_gamp.receiver.receiver import Receiver
 TUNED = {"vamp": "damping", "si_amp": "damping", "damped": "damping", "covariance": "threshold"}
 
 
-def named_arm(name: str, like: Receiver, device: torch.device, checkpoint: str | None = None) -> Arm:
-    """``NAME``, ``NAME@ITERATIONS`` or ``unfolded:CHECKPOINT``, with the fronthaul and window of ``like``.
+# The user's detectors by name. Each is called with no argument, or with ``iterations`` for ``NAME@ITERATIONS``.
+Makers = Mapping[str, Callable[..., Detector]]
 
-    A detector that is named here slides its window; only the one under test streams.
-    """
-    match = re.fullmatch(r"(\w+)(?:@(\d+))?(?::(.+))?", name)
+
+def named_arm(
+    name: str, like: Receiver, device: torch.device, checkpoint: str | None = None, own: Makers | None = None
+) -> Arm:
+    """``NAME``, ``NAME@ITERATIONS`` or ``unfolded:CHECKPOINT``, with the fronthaul and window of ``like``."""
+    match, own = re.fullmatch(r"([\w.-]+)(?:@(\d+))?(?::(.+))?", str(name)), own or {}
     if match is None:
         raise InputError(f"compare: {name} is not of the form NAME, NAME@ITERATIONS or unfolded:CHECKPOINT")
     kind, depth, source = match.groups()
-    require_choice("compare", kind, [*DETECTORS, "damped"])
+    require_choice("compare", kind, [*DETECTORS, "damped", *own])
+    if kind in own:
+        require(source is None, f"compare: {name} names a checkpoint, which only unfolded takes")
+        return arm_like(name, own[kind](iterations=int(depth)) if depth else own[kind](), like, device)
     detector = make_detector(
         "analytic" if kind == "damped" else kind,
         source or (checkpoint if kind == "unfolded" else None),
@@ -32,5 +40,11 @@ def named_arm(name: str, like: Receiver, device: torch.device, checkpoint: str |
         # Cut to a depth, robust is its iterations and no more.
         cavity=False if depth and kind == "robust" else None,
     )
+    return replace(arm_like(name, detector, like, device), tune=TUNED.get(kind))
+
+
+def arm_like(label: str, detector: Detector, like: Receiver, device: torch.device) -> Arm:
+    """It slides its window; only the detector under test streams."""
+    detector.name = getattr(detector, "name", label)
     window = replace(like.window, streaming=False)
-    return Arm(name, Receiver(detector.to(device), window, like.fronthaul, None, like.batch_size), TUNED.get(kind))
+    return Arm(label, Receiver(detector.to(device), window, like.fronthaul, None, like.batch_size))

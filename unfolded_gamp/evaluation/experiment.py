@@ -15,6 +15,7 @@ from unfolded_gamp.detectors.base import Progress
 from unfolded_gamp.detectors.checkpoints import warn_if_out_of_range
 from unfolded_gamp.detectors.layer_stack import LayerStack
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
+from unfolded_gamp.evaluation.identity import own_digest
 from unfolded_gamp.evaluation.state_evolution import can_predict, evolve
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.hardware import clock, require_memory
@@ -29,6 +30,8 @@ from unfolded_gamp.system.simulator import Draw, Simulator
 
 # State evolution varies little from one deployment to the next, so this many stand for all.
 PREDICTED_DEPLOYMENTS = 8
+# The release since which the same description gives the same counts. A detector that changes says so in `describe`.
+_COUNTS_SINCE = "0.1.0"
 _LEARNING_FRAMES = 16
 # Trial numbers of the recordings that statistics are learned from, apart from those that tuning uses.
 _LEARNING_TRIALS = 2**30
@@ -54,9 +57,10 @@ class Arm:
 
     def describe(self) -> dict[str, Any]:
         receiver = self.receiver
+        digest = own_digest(receiver.detector)
         return {
             **{name: value for name, value in vars(self).items() if name != "receiver"},
-            "detector": receiver.detector.describe(),
+            "detector": receiver.detector.describe() | ({"digest": digest} if digest else {}),
             "window": asdict(receiver.window),
             "fronthaul": asdict(receiver.fronthaul),
             "stream_iterations": receiver.stream_iterations,
@@ -92,6 +96,11 @@ class Experiment:
         return frames, calibration.scored_frames(self.arms[0].receiver, frames)
 
     def describe(self) -> dict[str, Any]:
+        return self._description
+
+    @cached_property
+    def _description(self) -> dict[str, Any]:
+        """Taken once, since a user's detector may change its attributes as it runs."""
         simulator = self.simulator
         return {
             "version": __version__,
@@ -110,7 +119,7 @@ class Experiment:
     @cached_property
     def fingerprint(self) -> str:
         """Changes with anything that changes a count, the content of the user's files included."""
-        digest = hashlib.sha256(json.dumps(self.describe(), sort_keys=True).encode())
+        digest = hashlib.sha256(json.dumps(self.describe() | {"version": _COUNTS_SINCE}, sort_keys=True).encode())
         simulator, recording = self.simulator, self.simulator.recording
         arrays = [sites.positions.numpy() for sites in (simulator.sites, simulator.users) if sites is not None]
         if recording is not None:

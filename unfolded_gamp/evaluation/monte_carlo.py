@@ -1,7 +1,10 @@
 """Monte Carlo that survives a kill and splits into shards. A batch is one deployment's trials."""
 
 import json
-from collections.abc import Sequence
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,13 +13,16 @@ import numpy as np
 from tqdm import tqdm
 
 from unfolded_gamp.atomic import write_json
-from unfolded_gamp.errors import require, require_at_least, require_positive, warn
+from unfolded_gamp.errors import InputError, require, require_at_least, require_positive, warn
 from unfolded_gamp.evaluation.experiment import Experiment
 from unfolded_gamp.scoring.intervals import rate_interval
 
 FORMAT_VERSION = 1
 # An interval from fewer trials is too uncertain to stop on.
 _FEWEST_TRIALS_TO_STOP = 8
+_SECONDS_BETWEEN_LINES = 60
+# Beside the batches of each experiment, to say whose they are.
+_SETTINGS = "settings.txt"
 
 Batch = dict[str, Any]
 
@@ -87,6 +93,51 @@ class BatchStore:
         write_json(path, {**batch, "format_version": FORMAT_VERSION}, indent=None)
 
 
+def require_mergeable(experiments: Sequence[Experiment], others: Sequence[str]) -> None:
+    """Refuse a folder that holds the trials of none of these experiments, and name a difference if it is known."""
+    for folder in others:
+        if any((Path(folder) / "batches" / each.fingerprint).is_dir() for each in experiments):
+            continue
+        saved = []
+        for path in (*Path(folder).glob(f"batches/*/{_SETTINGS}"), Path(folder) / "results.json"):
+            with suppress(OSError, ValueError, KeyError, TypeError):
+                content = json.loads(path.read_text(encoding="utf-8"))
+                saved += [point["settings"] for point in content.get("points", [content])]
+        ours = [json.loads(json.dumps(each.describe())) for each in experiments]
+        nearest = min((list(_differences(theirs, own)) for theirs in saved for own in ours), key=len, default=[])
+        detail = "; ".join(nearest[:3]) or "other settings, detectors or input files"
+        raise InputError(f"merge: the trials in {folder} are of another evaluation: {detail}")
+
+
+def _differences(theirs: Any, ours: Any, name: str = "") -> Iterator[str]:
+    if name == "arms":
+        theirs, ours = ({arm["label"]: arm for arm in arms} for arms in (theirs, ours))
+        if list(theirs) != list(ours):
+            theirs, ours, name = list(theirs), list(ours), "detectors"
+    if isinstance(theirs, dict) and isinstance(ours, dict):
+        for key in {**ours, **theirs}:
+            yield from _differences(theirs.get(key), ours.get(key), f"{name}.{key}".lstrip("."))
+    elif theirs != ours and name != "version":
+        yield f"{name} is {str(theirs)[:60]} there and {str(ours)[:60]} here"
+
+
+@contextmanager
+def _progress(title: str, done: int, total: int) -> Iterator[Callable[[int], None]]:
+    """A bar on a terminal. A log file gets a line a minute."""
+    printed = time.monotonic()
+
+    def update(count: int) -> None:
+        nonlocal done, printed
+        bar.update(count)
+        done += count
+        if bar.disable and time.monotonic() - printed > _SECONDS_BETWEEN_LINES:
+            printed = time.monotonic()
+            print(f"{title or 'Evaluation'}: {done} of {total} trials", file=sys.stderr, flush=True)
+
+    with tqdm(total=total, initial=done, desc=title, unit="trial", disable=done == total or None) as bar:
+        yield update
+
+
 def run_trials(
     experiment: Experiment, budget: Budget, output_dir: Path, title: str = "", compute: bool = True
 ) -> Outcome:
@@ -96,21 +147,21 @@ def run_trials(
     """
     store, size = BatchStore(experiment, output_dir, budget.merge), experiment.trials_per_deployment
     plan = [(index, min(size, budget.trials - first)) for index, first in enumerate(range(0, budget.trials, size))]
+    if not (store.folders[0] / _SETTINGS).exists():
+        write_json(store.folders[0] / _SETTINGS, {"format_version": FORMAT_VERSION, "settings": experiment.describe()})
     found = {index: store.read(index, count) for index, count in plan}
     reused = {index for index, batch in found.items() if batch is not None}
     own = {index: count for index, count in plan if compute and index % budget.shards == budget.shard}
     done = sum(count for index, count in own.items() if index in reused)
     batches: list[Batch] = []
     stopped_by = "trials"
-    with tqdm(
-        total=sum(own.values()), initial=done, desc=title, unit="trial", disable=done == sum(own.values())
-    ) as bar:
+    with _progress(title, done, sum(own.values())) as update:
         for index, count in plan:
             batch = found[index] or store.read(index, count)
             if batch is None and index in own:
                 batch = experiment.run_batch(index, count)
                 store.write(batch)
-                bar.update(count)
+                update(count)
             if batch is None:
                 stopped_by = "waiting"
                 continue

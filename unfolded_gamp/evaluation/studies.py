@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from unfolded_gamp.errors import require, require_choice
-from unfolded_gamp.evaluation.arms import named_arm
+from unfolded_gamp.evaluation.arms import Makers, named_arm
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
@@ -61,9 +61,10 @@ class _Bench:
     receiver: Receiver
     checkpoint: str | None
     shrink: float
+    own: Makers | None
 
     def arm(self, name: str, label: str | None = None, **changes: Any) -> Arm:
-        arm = named_arm(name, replace(self.receiver, **changes), self.simulator.device, self.checkpoint)
+        arm = named_arm(name, replace(self.receiver, **changes), self.simulator.device, self.checkpoint, self.own)
         return replace(arm, label=label or name)
 
     def point(self, x: Any, arms: list[Arm], changes: dict[str, Any] | None = None, **options: Any) -> Point:
@@ -163,10 +164,10 @@ _KINDS = {
 
 
 def study_points(
-    study: Study, size: str, simulator: Simulator, receiver: Receiver, checkpoint: str | None
+    study: Study, size: str, simulator: Simulator, receiver: Receiver, checkpoint: str | None, own: Makers | None = None
 ) -> list[Point]:
     """``receiver`` gives the window and fronthaul wherever the study does not vary them."""
     require_choice("size", size, ("quick", "full"))
     require(simulator.recording is None, "a study varies the scenario, which scenario.recording fixes")
     shrink = min(_QUICK_USERS / simulator.scenario.users_per_cell, 1) if size == "quick" else 1
-    return list(_KINDS[study.kind](_Bench(study, simulator, receiver, checkpoint, shrink)))
+    return list(_KINDS[study.kind](_Bench(study, simulator, receiver, checkpoint, shrink, own)))

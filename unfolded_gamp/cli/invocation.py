@@ -1,0 +1,72 @@
+"""What a command knows about how it was called, beyond its settings."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from unfolded_gamp.cli.arguments import key_of, quoted
+from unfolded_gamp.cli.composition import Composer, flatten, unresolved
+from unfolded_gamp.io.scenarios import CONFIG_DIR
+
+
+class Invocation(list[str]):
+    """The overrides of one job, and the configs that it can reach. ``runtime`` is its ``hydra`` node."""
+
+    def __init__(
+        self, overrides: Sequence[str], composer: Composer, config: DictConfig, defaults: DictConfig, runtime: Any
+    ) -> None:
+        super().__init__(overrides)
+        self.composer, self._config, self._defaults, self._runtime = composer, config, defaults, runtime
+
+    @property
+    def sweeping(self) -> bool:
+        return self._runtime.mode == RunMode.MULTIRUN
+
+    def given(self) -> set[str]:
+        """The groups and settings that the user chose, in an override or in a config of their own."""
+        choices, usual = self._runtime.runtime.choices, self._defaults.hydra.runtime.choices
+        defaults, values = (dict(flatten(unresolved(config))) for config in (self._defaults, self._config))
+        changed = {key for key, value in values.items() if not isinstance(value, dict) and value != defaults.get(key)}
+        return {*map(key_of, self), *changed, *(group for group in usual if choices.get(group) != usual[group])}
+
+    def allow_imports(self) -> None:
+        """Let a ``_target_`` be found in the working folder or beside the user's configs, after everything else."""
+        runtime = self._runtime.runtime
+        own = [each.path for each in runtime.config_sources if each.schema == "file" and each.provider != "main"]
+        for folder in (".", *own):
+            if (path := str(Path(runtime.cwd, folder))) not in sys.path:
+                sys.path.append(path)
+
+    def named(self, detector: dict[str, Any], name: str | None = None) -> dict[str, Any]:
+        """A detector with a ``_target_`` goes by the name of its file, or by its class's if that file is ours."""
+        if "_target_" not in detector:
+            return detector
+        self.allow_imports()
+        name = name or str(self._runtime.runtime.choices.get("detector"))
+        ours = (CONFIG_DIR / "detector" / f"{name}.yaml").exists()
+        return {**detector, "name": str(detector["_target_"]).rpartition(".")[2] if ours else name}
+
+    def detector_names(self) -> list[str]:
+        return self.composer.options("detector", self._searched())
+
+    def detector_config(self, name: str) -> dict[str, Any]:
+        """The config that ``detector=name`` would give. Its interpolations see this job's settings."""
+        composer = Composer(self.composer.command, None, self.composer.config_dir)
+        chosen = unresolved(composer.compose([*self._searched(), f"detector={name}"]))["detector"]
+        with composer.explaining([f"detector={name}"]):
+            plain: Any = OmegaConf.to_container(
+                OmegaConf.create({**unresolved(self._config), "detector": chosen}).detector, resolve=True
+            )
+        return self.named(plain, name)
+
+    def _searched(self) -> list[str]:
+        sources = (each for each in self._runtime.runtime.config_sources if "searchpath" in each.provider)
+        places = [
+            f"file://{Path(self._runtime.runtime.cwd, each.path)}" if each.schema == "file" else f"pkg://{each.path}"
+            for each in sources
+        ]
+        return [f"hydra.searchpath=[{','.join(map(quoted, places))}]"]
