@@ -254,8 +254,8 @@ def with_matlab_object(kind):
 def test_a_matlab_object_matters_only_when_it_is_needed(load, kind):
     found = load(PLAIN, with_matlab_object(kind), names={"noise_variance": "par.sigma2"})
     assert_holds(found, **PLAIN, noise_variance=0.5)
-    for name in ("note", "par.label"):
-        with pytest.raises(InputError, match=f"{name} in .* is of MATLAB class {kind}"):
+    for name in ("note", "par.label", "note.column"):
+        with pytest.raises(InputError, match=f"{name.removesuffix('.column')} in .* is of MATLAB class {kind}"):
             load(PLAIN, with_matlab_object(kind), names={"gains": name})
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from unfolded_gamp.errors import require, warn
+from unfolded_gamp.errors import InputError, require, warn
 from unfolded_gamp.system.recording import Recording
 
 # Rounding, as a share of a matrix's trace: about 100 times single precision's.
@@ -22,11 +22,12 @@ def clean_covariances(recording: Recording) -> Recording:
     if dense is not None:
         dense = _positive("covariances", dense)
     stated = recording.gains is not None
-    if not stated:
-        placed = dense is not None or recording.coverage is not None
-        require(placed, "link_covariances needs gains or coverage, to say which links they belong to")
-        gains = np.zeros(np.shape(recording.coverage)) if dense is None else _power(dense)
-        recording = replace(recording, gains=gains)
+    if not stated and dense is not None:
+        recording = replace(recording, gains=_power(dense))
+    elif not stated:
+        if recording.coverage is None:
+            raise InputError("link_covariances needs gains or coverage, to say which links they belong to")
+        recording = replace(recording, gains=np.zeros(recording.coverage.shape))
     links = recording.link_pairs
     if listed is not None:
         require(

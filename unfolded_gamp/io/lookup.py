@@ -79,7 +79,7 @@ def contents(container: Container) -> str:
     shown = [
         name + (f" {list(shapes[name])}" if np.prod(shapes.get(name, 0), dtype=float) > 1 else "") for name in names
     ]
-    return ", ".join(shown[:_MOST_SHOWN]) + (", ..." if len(shown) > _MOST_SHOWN else "") or "nothing"
+    return ", ".join(shown[:_MOST_SHOWN]) + (" and more" if len(shown) > _MOST_SHOWN else "") or "nothing"
 
 
 def from_decibels(values: np.ndarray) -> np.ndarray:
@@ -93,7 +93,8 @@ def _named(container: Container, key: str, wanted: str) -> str | None:
         return None
     exact = [name for name in matches if name.replace("/", ".") == wanted.lstrip("/").replace("/", ".")]
     if not matches:
-        raise InputError(f"names.{key}={wanted}, but {container.path} holds only {contents(container)}")
+        reason = container.obstacle(wanted) or f"{container.path} holds only {contents(container)}"
+        raise InputError(f"names.{key}={wanted}, but {reason}")
     return _only(container, key, exact[:1] or matches)
 
 

@@ -69,8 +69,9 @@ def load_recording(
                 f"{entry.name} in {path} has shape {list(entry.array.shape)}, not [{', '.join(AXES[field])}], "
                 f"so it is not used as {field}"
             )
+    values.setdefault("gains", None)
     try:
-        return clean_recording(Recording(**{"gains": None, **values}))
+        return clean_recording(Recording(**values))
     except InputError as error:
         raise InputError(f"{error}{_way_out(str(error).split()[0], found)}") from None
 
@@ -130,7 +131,10 @@ def _place(found: Mapping[str, Found], values: Mapping[str, Any], orders: Mappin
     try:
         return place_all(shapes, orders, doubtful)
     except Misfit as error:
-        raise InputError(f"{error}{suggest(shapes, orders, error.key) or _way_out(error.key, found)}") from None
+        advice = suggest(shapes, orders, error.key) or _way_out(error.key, found)
+        if not advice and error.key == "received" and "gains" in shapes:
+            advice = f". No order of its axes fits these pilots and gains of shape {list(shapes['gains'])}"
+        raise InputError(f"{error}{advice}") from None
 
 
 def _way_out(key: str, found: Mapping[str, Found]) -> str:

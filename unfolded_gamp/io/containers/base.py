@@ -1,5 +1,6 @@
 """Finding a variable by its name, and reading it safely."""
 
+import re
 import warnings
 from abc import ABC, abstractmethod
 from collections import deque
@@ -83,6 +84,14 @@ class Container(ABC):
                 yield field
             elif rest and (inner := _first_struct(struct.field(field))):
                 yield from (field + self.separator + found for found in self._spellings(inner, rest))
+
+    def obstacle(self, name: str) -> str | None:
+        """Why a field is out of reach, where it lies inside something that cannot be read, such as a table."""
+        with self.reading(name):
+            for outer in (name[: mark.start()] for mark in re.finditer("[./]", name)):
+                if isinstance(found := _descend(self._top, outer), Other):
+                    return f"{outer} in {self.path} is {found.what}"
+        return None
 
     def variable(self, name: str) -> Array:
         """The numbers under that exact name, not yet read. Raises `NotNumbers` for anything else."""

@@ -122,7 +122,7 @@ class Hdf5(Container):
 
         def read() -> np.ndarray:
             values, rows, starts = (part.read().ravel() for part in parts)
-            columns = np.repeat(np.arange(shape[1]), np.diff(starts.astype(np.int64)))
+            columns = np.repeat(np.arange(shape[1]), np.diff(starts).astype(np.int64))
             dense = np.zeros(shape, values.dtype)
             dense[rows[: len(columns)], columns] = values[: len(columns)]
             return dense

@@ -83,11 +83,12 @@ def _virtual_part(dataset: Any, mapping: Any, opened: Path, depth: int) -> tuple
     # The places where the library looks, in its order.
     relative = name.name if name.is_absolute() else name
     prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(home.parent)).split(os.pathsep)
-    places = [Path(folder, relative) for folder in (*filter(None, prefixes), home.parent, ".")]
+    places = [Path(folder, relative) for folder in (*prefixes, str(home.parent), ".") if folder]
     places = [home] if mapping.file_name == "." else [name, *places] if name.is_absolute() else places
     lost = f"it is a virtual dataset whose source, {mapping.dset_name} in {home.name if places == [home] else name}, is"
     place = next((place for place in places if place.is_file()), None)
-    require(place, f"{lost} missing")
+    if place is None:
+        raise InputError(f"{lost} missing")
     with h5py.File(place, "r") as file:
         source = file.get(mapping.dset_name)
         require(isinstance(source, h5py.Dataset), f"{lost} missing")
