@@ -69,7 +69,9 @@ def hardware(settings: Settings) -> tuple[torch.device, torch.dtype]:
 
 def simulator(settings: Settings) -> Simulator:
     scenario = build(Scenario, settings["scenario"], "scenario.")
-    return make_simulator(scenario, build(_Common, settings).seed, hardware(settings)[0], settings["names"])
+    return make_simulator(
+        scenario, build(_Common, settings).seed, hardware(settings)[0], settings["names"], settings["axes"]
+    )
 
 
 def output_paths(settings: Settings) -> list[Path]:

@@ -33,14 +33,18 @@ def load_scenario(name: str = "paper", **changes: Any) -> Scenario:
 
 
 def make_simulator(
-    scenario: Scenario, seed: int = 0, device: torch.device = CPU, names: dict[str, Any] | None = None
+    scenario: Scenario,
+    seed: int = 0,
+    device: torch.device = CPU,
+    names: dict[str, Any] | None = None,
+    axes: dict[str, Any] | None = None,
 ) -> Simulator:
-    """A simulator with the scenario's site lists or recording loaded. ``names`` is as in `load_recording`."""
+    """A simulator with the scenario's site lists or recording loaded. See `load_recording` for the last two."""
     require(scenario.users is None or scenario.sites is not None, "scenario.users needs scenario.sites")
     if scenario.recording is not None:
         require(scenario.sites is None, "scenario.sites and scenario.recording exclude each other")
         recording = load_recording(
-            scenario.recording, names, lazy=True, p_active=scenario.p_active, p_stay=scenario.p_stay
+            scenario.recording, names, axes=axes, lazy=True, p_active=scenario.p_active, p_stay=scenario.p_stay
         )
         recording = learn_statistics(recording, device)
         scenario = replace(scenario, pilot_length=len(recording.pilots), antennas=recording.received.shape[3])
