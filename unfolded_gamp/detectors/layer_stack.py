@@ -1,7 +1,7 @@
 """The loop around a stack of layers."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -10,24 +10,27 @@ from torch.utils.checkpoint import checkpoint
 from unfolded_gamp.detectors.base import Detection, Detector, Observer, Progress
 from unfolded_gamp.detectors.stopping import SETTLED, estimate_change, unsettled
 from unfolded_gamp.errors import require_choice
-from unfolded_gamp.gamp.controls import Control, Controls
+from unfolded_gamp.gamp.controls import Control, Controls, by_frame
 from unfolded_gamp.gamp.form import FORMS
-from unfolded_gamp.gamp.layer import GampLayer, initial_state
+from unfolded_gamp.gamp.layer import GampLayer, Layer
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.state import State
 
 
 class LayerStack(Detector):
-    """One `GampLayer` per iteration, and the loop of Algorithm 1 around them.
+    """One `Layer` per iteration, and the loop of Algorithm 1 around them.
 
     Attributes:
         recompute: keep only each layer's state for the backward pass, and compute the rest again.
         settled_below: a window has converged if `stopping.unsettled` is below this at its last iteration.
+        stream_budget: the iterations that a frame gets over its stay in a stream, if not GAMP's usual number.
+        stacks: other stacks by name, for the networks that this one's layers do not suit.
     """
 
     recompute = False
     settled_below = SETTLED
+    stream_budget: int | None = None
 
     def __init__(
         self,
@@ -45,18 +48,42 @@ class LayerStack(Detector):
             GampLayer(self.form, controls, learn_noise=learn_noise, first=depth == 0, trainable=trainable)
             for depth, controls in enumerate(schedule)
         )
+        self.stacks = nn.ModuleDict()
 
     @property
-    def gamp_layers(self) -> list[GampLayer]:
-        return [layer for layer in self.layers if isinstance(layer, GampLayer)]
+    def gamp_layers(self) -> list[Layer]:
+        return [layer for layer in self.layers if isinstance(layer, Layer)]
+
+    def named(self, name: str) -> "LayerStack":
+        return cast(LayerStack, self.stacks[name])
+
+    def stack_for(self, network: Network, seen: Observation, streaming: bool = False) -> "LayerStack":
+        """The stack that runs on these pilots and antennas."""
+        return self
+
+    def fallback(self, network: Network, seen: Observation) -> "LayerStack | None":
+        """The stack that starts again on windows that have not converged."""
+        return None
 
     def controls_at(self, depth: int, dtype: torch.dtype) -> Controls:
         """The controls for a frame that has had ``depth`` iterations. In a stream that may exceed the stack."""
         return Controls()
 
+    def stream_layer(self, index: int, depths: Sequence[int], like: Tensor) -> tuple[Layer, Controls]:
+        """Iteration ``index`` of a stream's step, on frames that have had ``depths`` iterations."""
+        return self.gamp_layers[0], by_frame([self.controls_at(depth, like.dtype) for depth in depths], like)
+
     def change(self, network: Network, old: State, new: State, iteration: int) -> Tensor | None:
         """[B], what the stopping rule compares with the tolerance; None where it does not apply yet."""
         return estimate_change(network, old.means, new.means)
+
+    def running(self, network: Network, old: State, new: State, iteration: int) -> Tensor | None:
+        """[B] bool, the windows that go on; None for all of them. Written so that NaN stops too."""
+        change = self.change(network, old, new, iteration) if self.tolerance else None
+        return None if change is None else change >= self.tolerance
+
+    def converged(self, network: Network, seen: Observation, old: State, new: State) -> Tensor:
+        return unsettled(network, old, new) < self.settled_below
 
     def finish(self, network: Network, seen: Observation, state: State) -> State:
         """The state that results are read from, once the iterations have stopped."""
@@ -72,32 +99,53 @@ class LayerStack(Detector):
     ) -> Detection:
         network = self.adapt(network)
         seen = network.observe(received)
-        state = initial_state(network, seen, self.form, prior)
+        result = self.stack_for(network, seen).iterate(network, seen, prior, observer)
+        if (fallback := self.fallback(network, seen)) is None or result.converged.all():
+            return result
+        windows = (~result.converged).nonzero()[:, 0]
+        second = fallback.iterate(network, seen.of_windows(windows), None if prior is None else prior[windows])
+        better = second.converged | (result.diverged[windows] & ~second.diverged)
+        order = torch.arange(len(result.llr), device=network.device)
+        order[windows[better]] = len(order) + better.nonzero()[:, 0]
+        return Detection.join([result, second]).of_windows(order)
+
+    def lay_out(self, network: Network) -> Network:
+        """The network as the layers need it."""
+        return network
+
+    def apply_layer(
+        self, layer: Layer, network: Network, seen: Observation, state: State, controls: Controls | None = None
+    ) -> State:
+        if self.recompute and torch.is_grad_enabled():
+            return checkpoint(layer, network, seen, state, controls, use_reentrant=False)
+        return layer(network, seen, state, controls)
+
+    def iterate(
+        self, network: Network, seen: Observation, prior: Tensor | None = None, observer: Observer | None = None
+    ) -> Detection:
+        """Run this stack's own layers. A window leaves the batch when it stops."""
+        network, layers = self.lay_out(network), self.gamp_layers[: self.iterations]
+        state = layers[0].start(network, seen, prior)
         running = torch.arange(len(state.llr), device=network.device)
         finished, results = [], []
-        for iteration, layer in enumerate(self.gamp_layers, start=1):
-            old = state
-            if self.recompute and torch.is_grad_enabled():
-                state = checkpoint(layer, network, seen, old, use_reentrant=False)
-            else:
-                state = layer(network, seen, old)
+        for iteration, layer in enumerate(layers, start=1):
+            old, state = state, self.apply_layer(layer, network, seen, state)
             threshold = layer.controls(network.dtype).threshold
             if observer is not None:
-                observer(Progress(iteration, running, state.llr, threshold, state.evidence, state.means))
-            if iteration == self.iterations:
-                break
-            change = self.change(network, old, state, iteration) if self.tolerance else None
-            # Written so that NaN stops too. This is the loop's one wait for the device.
-            if change is None or bool((going := change >= self.tolerance).all()):
+                means = network.unranked(state.means)
+                observer(Progress(iteration, running, state.llr, threshold, state.evidence, means))
+            going = self.running(network, old, state, iteration) if iteration < len(layers) else None
+            # This is the loop's one wait for the device.
+            if going is None or bool(going.all()):
                 continue
             if not going.any():
                 break
-            settled = unsettled(network, old, state)[~going] < self.settled_below
+            settled = self.converged(network, seen, old, state)[~going]
             final = self.finish(network, seen.of_windows(~going), state.of_windows(~going))
             finished.append(running[~going])
             results.append(self.conclude(network, final, threshold, iteration, settled))
             state, seen, running = state.of_windows(going), seen.of_windows(going), running[going]
-        settled = unsettled(network, old, state) < self.settled_below
+        settled = self.converged(network, seen, old, state)
         last = self.conclude(network, self.finish(network, seen, state), threshold, iteration, settled)
         if not results:
             return last
@@ -110,7 +158,7 @@ class LayerStack(Detector):
             network,
             state.llr,
             state.evidence,
-            network.estimates(state.means),
+            network.estimates(network.unranked(state.means)),
             threshold=threshold,
             iterations=iterations,
             converged=converged,

@@ -5,7 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_gamp.detectors.ep import untrained_stacks
 from unfolded_gamp.detectors.layer_stack import LayerStack
+from unfolded_gamp.detectors.regimes import ep_regime, regime
 from unfolded_gamp.detectors.stopping import unsettled
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.layer import cavity_step
@@ -15,6 +17,8 @@ from unfolded_gamp.gamp.state import State
 from unfolded_gamp.gamp.steps.ep import cavity_pays
 
 WARM_UP = 8
+# A window that has had fewer iterations was cut short, and has not failed.
+_FAIR_TRIAL = 50
 
 
 def robust_controls(depth: int) -> Controls:
@@ -27,13 +31,13 @@ def robust_controls(depth: int) -> Controls:
 
 
 class RobustDetector(LayerStack):
-    """The pooled form on a fixed schedule that stays stable with many antennas. It needs no training.
+    """The pooled form on a stable schedule, and EP where that cannot work or does not settle. It needs no training.
 
     Args:
         iterations: the most that a window gets.
         tolerance: a window stops when `stopping.unsettled` falls below this; 0 turns that off.
         learn_noise: correct the stated noise and interference where the residual contradicts them.
-        cavity: end with `gamp.layer.cavity_step` where that pays: several antennas and short pilots.
+        cavity: allow EP, and end GAMP with `gamp.layer.cavity_step` where that pays. Off, it is GAMP alone.
     """
 
     name = "robust"
@@ -44,6 +48,15 @@ class RobustDetector(LayerStack):
         self.cavity = cavity
         schedule = [robust_controls(depth) for depth in range(iterations)]
         super().__init__(iterations, tolerance, learn_noise, "pooled", schedule)
+        self.stacks = untrained_stacks(iterations, tolerance, learn_noise)
+
+    def stack_for(self, network: Network, seen: Observation, streaming: bool = False) -> LayerStack:
+        name = regime(network, seen)
+        return self if name == "gamp" or not self.cavity else self.named(name)
+
+    def fallback(self, network: Network, seen: Observation) -> LayerStack | None:
+        tried = self.cavity and self.tolerance and self.iterations >= _FAIR_TRIAL
+        return self.named(ep_regime(seen)) if tried and self.stack_for(network, seen) is self else None
 
     def controls_at(self, depth: int, dtype: torch.dtype) -> Controls:
         return robust_controls(depth)
@@ -55,4 +68,4 @@ class RobustDetector(LayerStack):
         return cavity_step(network, seen, state) if self.cavity and cavity_pays(seen) else state
 
     def describe(self) -> dict[str, Any]:
-        return {**super().describe(), "cavity": self.cavity}
+        return {**super().describe(), "cavity": self.cavity, "revision": 2}

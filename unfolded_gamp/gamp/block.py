@@ -5,8 +5,12 @@ imaginary part, antennas, and either links (X = E) or pilot symbols (X = L). An 
 not vary along has size 1. Pilots have unit norm, and powers are in units of each AP's noise variance.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
+from operator import itemgetter
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -14,6 +18,7 @@ from torch import Tensor
 from unfolded_gamp.gamp.products import Matrices
 
 FRAME, PART, ANTENNA = 2, 3, 4
+_BY_LINK = ("users", "gains", "p_active", "nominal_energies", "weights")
 
 
 def power(values: Tensor) -> Tensor:
@@ -50,6 +55,17 @@ class PilotMatrices(Matrices):
         real, imaginary = self.values.chunk(2, 1)
         return Matrices(torch.addcmul(real * real, imaginary, imaginary), self.pack)
 
+    @cached_property
+    def rows(self) -> Tensor:
+        """[G, E, L] complex, a pilot in each row. Formed only for EP."""
+        return torch.complex(*self.values.chunk(2, 1)).mT.contiguous()
+
+    @cached_property
+    def outer_products(self) -> Tensor:
+        """[G, E, L²]: each a·aᴴ as its real plus its imaginary part, which determines a Hermitian matrix."""
+        real, imaginary = self.rows.real, self.rows.imag
+        return (torch.stack([real + imaginary, imaginary - real], -1) @ torch.stack([real, imaginary], -2)).flatten(2)
+
 
 @dataclass(frozen=True)
 class Block:
@@ -65,6 +81,10 @@ class Block:
         nominal_energies: [G, 1, 1, 1, 1, E], the squared pilot norms that the AMP baselines take for 1.
         weights: [G, 1, 1, 1, 1, E], turns |x|² into the input's units, up to one common factor.
         interference: [G, 1, 1, 1, 1, 1], mean power per sample from outside coverage.
+        white_pilots: the network's pilots are like independent zero-mean entries, as GAMP assumes.
+        tabulate: the network is small enough to keep `PilotMatrices.outer_products`.
+        tiers: in a `ranked` block, its links as consecutive blocks.
+        places: in a `ranked` block, [G, E], where each link of the original went.
     """
 
     rows: slice
@@ -76,6 +96,10 @@ class Block:
     nominal_energies: Tensor
     weights: Tensor
     interference: Tensor
+    white_pilots: bool = True
+    tabulate: bool = False
+    tiers: tuple["Block", ...] = ()
+    places: Tensor | None = None
 
     @property
     def pilots(self) -> Tensor:
@@ -85,6 +109,22 @@ class Block:
     @property
     def pilot_length(self) -> int:
         return self.pilots.shape[1] // 2
+
+    def ranked(self, cuts: list[int]) -> Self:
+        """With each AP's links in order of falling gain, and in tiers that end at ``cuts``. Padding stays last."""
+        order = self.gains.flatten(1).argsort(descending=True, stable=True)
+        whole = self._with_links(lambda values: _reorder(values, order))
+        edges = sorted({0, order.shape[1], *(min(cut, order.shape[1]) for cut in cuts)})
+        tiers = (whole._with_links(itemgetter((..., slice(*span)))) for span in pairwise(edges))
+        return replace(whole, tiers=tuple(tiers), places=order.argsort())
+
+    def _with_links(self, pick: Callable[[Tensor], Tensor]) -> Self:
+        picked: dict[str, Any] = {name: pick(getattr(self, name)) for name in _BY_LINK}
+        return replace(self, matrices=replace(self.matrices, values=pick(self.pilots)), **picked)
+
+    def unranked(self, by_link: Tensor) -> Tensor:
+        """[G, ..., E] in the original order of the links."""
+        return by_link if self.places is None else _reorder(by_link, self.places)
 
     def project(self, channels: Tensor) -> Tensor:
         """A·x: [G, B, T, 2, M, E] to [G, B, T, 2, M, L]."""
@@ -117,6 +157,11 @@ class Block:
         """Add [G, B, T, 1, M or 1, E] into [B, T, N], in place."""
         flat = sum_antennas(by_link).permute(1, 2, 0, 3, 4, 5).flatten(2)
         by_user.scatter_add_(2, self.users.flatten().expand_as(flat), flat)
+
+
+def _reorder(values: Tensor, order: Tensor) -> Tensor:
+    """[G, ..., E] by ``order``, [G, E]."""
+    return values.gather(-1, order.view(len(order), *(1,) * (values.ndim - 2), -1).expand_as(values))
 
 
 def _times_j(values: Tensor) -> Tensor:

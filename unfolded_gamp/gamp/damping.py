@@ -35,21 +35,31 @@ class Damping:
         variance = p_variance + noise
         if controls.uses("residual_weight") or controls.uses("residual_floor"):
             measured = average(residual_power(seen, prediction, variance), seen)
-            ratio = torch.maximum(measured, _LEAST_RESIDUAL * noise) / average(variance, seen)
-            variance = variance * torch.maximum(ratio**controls.residual_weight, controls.residual_floor * ratio)
+            return variance * self.trust(measured, average(variance, seen), noise)
         return variance * controls.variance_scale if controls.uses("variance_scale") else variance
+
+    def trust(self, measured: Tensor, model: Tensor, noise: Tensor) -> Tensor:
+        """The factor on the ``model``'s variance, given the ``measured`` one."""
+        controls, ratio = self.controls, torch.maximum(measured, _LEAST_RESIDUAL * noise) / model
+        factor = torch.maximum(ratio**controls.residual_weight, controls.residual_floor * ratio)
+        return factor * controls.variance_scale if controls.uses("variance_scale") else factor
+
+    def towards(self, old: Tensor, new: Tensor) -> Tensor:
+        return old.lerp(new, self.controls.damping) if self.controls.uses("damping") else new
 
     def blend(self, old: BlockState, **new: Tensor) -> BlockState:
         """``old`` with these messages moved towards their new values."""
-        if self.controls.uses("damping"):
-            new = {name: getattr(old, name).lerp(value, self.controls.damping) for name, value in new.items()}
-        return replace(old, **new)
+        return replace(old, **{name: self.towards(getattr(old, name), value) for name, value in new.items()})
 
     def onsager(self, p_variance: Tensor, score: Tensor, posterior: Posterior) -> Tensor:
         """ν^p·ŝ, and where antennas share ν^p, what an M×M term adds to it."""
         term = p_variance * score
         if self.controls.uses("cross_antenna") and score.shape[ANTENNA] > p_variance.shape[ANTENNA]:
             term = term + self.controls.cross_antenna / score.shape[-1] * posterior.cross_antenna(score)
+        return self.slope(term)
+
+    def slope(self, term: Tensor) -> Tensor:
+        """A term that is proportional to the denoiser's derivative."""
         return term * self.controls.onsager_scale if self.controls.uses("onsager_scale") else term
 
     def evidence(self, old: Tensor, new: Tensor) -> Tensor:

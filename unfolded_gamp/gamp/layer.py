@@ -1,6 +1,8 @@
 """One iteration of Algorithm 1. Shapes follow `gamp.block`."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -19,18 +21,19 @@ from unfolded_gamp.gamp.steps.ep import cavity_pays, leave_one_out
 
 def initial_state(network: Network, seen: Observation, form: Form, prior: Tensor | None = None) -> State:
     """The Initialize step. ``prior`` is [B, N] log-odds."""
+    return _without_evidence(network, seen, form.step.start, prior)
+
+
+def _without_evidence(network: Network, seen: Observation, start: Callable[..., Any], prior: Tensor | None) -> State:
     windows, frames = seen.samples.shape[1:3]
-    blocks = tuple(form.step.start(block, seen.of_aps(block.rows)) for block in network.blocks)
+    blocks = tuple(start(block, seen.of_aps(block.rows)) for block in network.blocks)
     prior = steady_prior(network.chain, windows, network.n_users) if prior is None else prior
     evidence = prior.new_zeros(windows, frames, network.n_users)
     return State(blocks, prior, evidence, refine_activity(evidence, network.chain, prior), initial=True)
 
 
-class GampLayer(nn.Module):
-    """One iteration: GAMP at every AP (Lines 7-19), then activity refinement (Lines 1-6).
-
-    Refinement closes the layer instead of opening it. It is the same computation, since the next iteration
-    starts from it, and every layer's output is then a complete posterior (Line 20).
+class Layer(nn.Module):
+    """One iteration, from a `State` to the next.
 
     Args:
         form: the linear step, the channel prior and the rule for the noise.
@@ -57,6 +60,24 @@ class GampLayer(nn.Module):
         if self.values is not None:
             self.values.clamp_(self.values.new_tensor(LOWEST), self.values.new_tensor(HIGHEST))
 
+    def noise_rule(self, seen: Observation) -> KeptNoise:
+        return self.form.noise if self.learn_noise and not seen.compressed else KeptNoise()
+
+    def start(self, network: Network, seen: Observation, prior: Tensor | None = None) -> State:
+        """The state that this layer takes if it is the first."""
+        return _without_evidence(network, seen, self.start_block, prior)
+
+    def start_block(self, block: Block, seen: Observation) -> Any:
+        return self.form.step.start(block, seen)
+
+
+class GampLayer(Layer):
+    """GAMP at every AP (Lines 7-19), then activity refinement (Lines 1-6).
+
+    Refinement closes the layer instead of opening it. It is the same computation, since the next iteration
+    starts from it, and every layer's output is then a complete posterior (Line 20).
+    """
+
     def forward(self, network: Network, seen: Observation, state: State, controls: Controls | None = None) -> State:
         damping = Damping(controls or self.controls(network.dtype))
         llr = damping.llr(state.llr)
@@ -71,8 +92,7 @@ class GampLayer(nn.Module):
         self, block: Block, seen: Observation, old: BlockState, llr: Tensor, damping: Damping, initial: bool
     ) -> BlockState:
         step, prior, scale = self.form.step, self.form.prior, damping.controls.llr_scale
-        rule = self.form.noise if self.learn_noise and not seen.compressed else KeptNoise()
-        heard, new = step.hear(block, seen, old, rule, damping, initial)  # Lines 9-15 and 19
+        heard, new = step.hear(block, seen, old, self.noise_rule(seen), damping, initial)  # Lines 9-15 and 19
         weighed = prior.weigh(block, heard, scale)  # Line 18
         log_odds = (weighed.evidence - old.evidence).add_(block.gather(llr))  # Line 7, plus the new evidence
         posterior = prior.denoise(heard, weighed, log_odds, scale)  # Lines 16 and 17

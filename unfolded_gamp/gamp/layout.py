@@ -14,6 +14,14 @@ CPU_COLUMNS = 64
 WORKING_NUMBERS = 24
 # Packed copies treble the memory that the pilots take, so they are kept only up to this many pilot entries.
 _PACKED_ENTRIES = 100_000_000
+# EP keeps a table of every link's a·aᴴ up to this many entries in the whole deployment.
+_TABLE_ENTRIES = 64_000_000
+# Where the tiers of `Network.ranked` end, as shares of the largest AP's links.
+TIER_ENDS = (0.1, 0.28)
+
+
+def table_fits(deployment: Deployment) -> bool:
+    return len(deployment.links.users) * deployment.pilot_length**2 <= _TABLE_ENTRIES
 
 
 def plan_blocks(

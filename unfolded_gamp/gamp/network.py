@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -10,9 +11,9 @@ from torch.nn.utils.rnn import pad_sequence
 
 from unfolded_gamp.errors import require
 from unfolded_gamp.gamp.block import Block, PilotMatrices
-from unfolded_gamp.gamp.layout import CPU_COLUMNS, WORKING_NUMBERS, plan_blocks
+from unfolded_gamp.gamp.layout import CPU_COLUMNS, TIER_ENDS, WORKING_NUMBERS, plan_blocks, table_fits
 from unfolded_gamp.gamp.observation import Observation
-from unfolded_gamp.gamp.scaling import scale_links, unit_pilots
+from unfolded_gamp.gamp.scaling import look_white, scale_links, unit_pilots
 from unfolded_gamp.hardware import free_memory, require_memory, resolve_dtype
 from unfolded_gamp.system.activity import MarkovChain
 from unfolded_gamp.system.deployment import Deployment
@@ -111,6 +112,21 @@ class Network:
     def is_shared(self) -> bool:
         return self.sum_over_ranks is not _alone
 
+    @property
+    def white_pilots(self) -> bool:
+        return self.blocks[0].white_pilots
+
+    @cached_property
+    def ranked(self) -> Self:
+        """With every block `Block.ranked`. It holds a second copy of the pilots."""
+        if self.blocks[0].tiers:
+            return self
+        cuts = [max(round(share * self.most_links), 1) for share in TIER_ENDS]
+        return replace(self, blocks=tuple(block.ranked(cuts) for block in self.blocks))
+
+    def unranked(self, by_link: Sequence[Tensor]) -> list[Tensor]:
+        return [block.unranked(values) for block, values in zip(self.blocks, by_link, strict=True)]
+
     def complex_pilots(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """For each AP in block order: its users [E_u], pilots [L, E_u] complex128 and gains [E_u] float64."""
         for block in self.blocks:
@@ -178,6 +194,7 @@ def _padded_blocks(
     deployment: Deployment, groups: list[list[int]], planar: Tensor, by_link: dict[str, Tensor], pack: bool
 ) -> Iterator[Block]:
     links, interference, row = deployment.links, deployment.interference / deployment.noise_variance, 0
+    white_pilots = look_white(planar)
     for group in groups:
         spans = [links.of_aps(slice(ap, ap + 1)) for ap in group]
         users = _pad(links.users, spans)
@@ -188,6 +205,8 @@ def _padded_blocks(
             users=users,
             matrices=PilotMatrices(pilots, pack),
             interference=interference[group].to(planar.dtype).view(-1, 1, 1, 1, 1, 1),
+            white_pilots=white_pilots,
+            tabulate=table_fits(deployment),
             **{
                 name: _pad(values, spans, name == "nominal_energies").to(planar.dtype)[:, None, None, None, None]
                 for name, values in by_link.items()

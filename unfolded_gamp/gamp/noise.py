@@ -11,6 +11,8 @@ from unfolded_gamp.gamp.output import noise_terms
 _STANDARD_ERRORS = 3.0
 # A corrected noise variance is kept above this share of the residual power.
 _LEAST_SHARE = 0.02
+# Under EP the stated noise stands while the residual is within e to this power of the model's.
+_SLACK = 0.4
 
 
 class KeptNoise:
@@ -20,6 +22,10 @@ class KeptNoise:
         self, noise: Tensor, stated: Tensor, seen: Observation, prediction: Tensor, p_variance: Tensor
     ) -> Tensor:
         """The noise variance that this iteration uses."""
+        return noise
+
+    def rescaled(self, noise: Tensor, stated: Tensor, seen: Observation, misfit: Tensor) -> Tensor:
+        """EP's next noise variance, from each frame's whitened residual power over the model's."""
         return noise
 
     def after(self, noise: Tensor, score: Tensor, p_variance: Tensor, alive: Tensor) -> Tensor:
@@ -55,3 +61,11 @@ class CheckedNoise(KeptNoise):
         # Zero within the doubt, and almost the whole excess far beyond it.
         correction = excess * (1 - (doubt / torch.maximum(excess.abs(), doubt)).square())
         return torch.maximum(stated + correction, _LEAST_SHARE * torch.minimum(quietest, stated)).expand_as(measured)
+
+    def rescaled(self, noise: Tensor, stated: Tensor, seen: Observation, misfit: Tensor) -> Tensor:
+        # A factor, since EP's sites amplify a change of the noise, and adding the excess would oscillate.
+        wanted = (noise * misfit / stated).clamp(min=_LEAST_SHARE**4).log()
+        live = seen.live_antennas > 0
+        wanted = torch.where(live, wanted, (wanted * live).sum(FRAME, True) / live.sum(FRAME, True).clamp(min=1))
+        agreed = wanted.amin(FRAME, keepdim=True).clamp(min=0) + wanted.amax(FRAME, keepdim=True).clamp(max=0)
+        return (stated * (agreed * (1 - (_SLACK / agreed.abs().clamp(min=_SLACK)).square())).exp()).expand_as(noise)

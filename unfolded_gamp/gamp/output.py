@@ -36,6 +36,14 @@ def residual_power(seen: Observation, prediction: Tensor, variance: Tensor) -> T
     return power(score * variance) + variance * (1 - precision * variance)
 
 
+def added_noise(seen: Observation) -> Tensor | float:
+    """What compression adds, taken as white Gaussian noise: one variance for each AP and frame."""
+    if seen.lower is None or seen.upper is None:
+        return 0.0 if seen.distortion is None else seen.distortion
+    half_cell = torch.minimum(seen.upper - seen.samples, seen.samples - seen.lower).to(seen.samples.dtype)
+    return seen.pool(power(half_cell)) / 3
+
+
 def noise_terms(noise: Tensor, score: Tensor, p_variance: Tensor) -> Tensor:
     """The summand of Line 19, |y - ẑ|² + ν^z, using y - ẑ = σ²·ŝ."""
     return torch.addcmul(power(noise * score), noise, p_variance / (p_variance + noise)).clamp(min=_LEAST_NOISE)

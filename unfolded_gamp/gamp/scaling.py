@@ -6,6 +6,8 @@ from torch import Tensor
 from unfolded_gamp.errors import require
 from unfolded_gamp.system.deployment import Deployment
 
+_PROBES = 32
+
 
 def scale_links(deployment: Deployment, energies: Tensor, dtype: torch.dtype) -> tuple[dict[str, Tensor], Tensor]:
     """The per-link fields of `Block`, [E] each, and the factor that turns an estimate into the input's units."""
@@ -32,6 +34,23 @@ def _nominal_energies(energies: Tensor, length: int) -> Tensor:
         return torch.ones_like(energies)
     drawn_for_unit_norm = (mean - 1).abs() < 4 / (length * len(energies)) ** 0.5
     return energies if drawn_for_unit_norm else energies / mean
+
+
+def look_white(pilots: Tensor) -> bool:
+    """Whether unit-norm pilots, [2L, N], overlap no more than independent zero-mean ones do.
+
+    For those, L·|aᵢᴴaⱼ|² has mean 1 and mean square 2, or 3 if they are real. A common mean or correlated symbols
+    raise the first, and reuse raises the second. A few users are compared with all.
+    """
+    length, n_users = len(pilots) // 2, pilots.shape[1]
+    if not length or n_users < 2:
+        return True
+    probes = torch.linspace(0, n_users - 1, min(_PROBES, n_users), device=pilots.device).long()
+    real, imaginary = pilots[:, probes].chunk(2)
+    overlaps = sum((torch.cat(parts).T @ pilots).square() for parts in ((real, imaginary), (-imaginary, real)))
+    others = length * overlaps[probes[:, None] != torch.arange(n_users, device=pilots.device)]
+    sampling = 6 / len(others) ** 0.5
+    return bool(others.mean() < 1.03 + sampling and others.square().mean() < 5 + 10 * sampling)
 
 
 def unit_pilots(deployment: Deployment, dtype: torch.dtype, with_pilots: bool) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,7 @@
 """What one iteration hands to the next. Shapes follow `gamp.block`."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 from torch import Tensor
 
@@ -38,13 +38,14 @@ class State:
     """Every block's messages and the users' beliefs.
 
     Attributes:
+        blocks: a `BlockState` each, or another step's record with its mean, evidence, precision and noise.
         prior: [B, N], the forward message into the first frame, in log-odds.
         evidence: [B, T, N], the links' evidence, fused.
         llr: [B, T, N], posterior log-odds.
         initial: no iteration has run, so x̂ is zero.
     """
 
-    blocks: tuple[BlockState, ...]
+    blocks: tuple[Any, ...]
     prior: Tensor
     evidence: Tensor
     llr: Tensor

@@ -1,22 +1,98 @@
-"""One exact leave-one-out step after GAMP has settled.
+"""Expectation propagation (EP): a linear step that holds for any pilots and any array.
 
-GAMP gives all of an AP's links the same ν^r. With short pilots, the interference along one user's pilot
-differs from that mean by tens of percent, and all antennas share the difference, so more antennas do not
-average it out. This step forms each link's own r̂ and ν^r, as expectation propagation does.
+GAMP gives all of an AP's links the same ν^r. With short or structured pilots, the interference along one user's
+pilot is far from that mean, and all antennas share the difference, so more antennas do not average it out.
+EP stands a Gaussian, the site, in for each link's prior, and forms each link's own r̂ and ν^r from the others' sites.
 """
+
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from unfolded_gamp.gamp.block import PART, Block
-from unfolded_gamp.gamp.observation import Observation
+from unfolded_gamp.gamp.block import Block, power
+from unfolded_gamp.gamp.damping import Damping
+from unfolded_gamp.gamp.noise import KeptNoise
+from unfolded_gamp.gamp.observation import Observation, TensorRecord
+from unfolded_gamp.gamp.output import added_noise
 from unfolded_gamp.gamp.priors.base import Heard, Posterior
+from unfolded_gamp.gamp.steps.whitening import whiten
 
-# The step costs about L/M iterations' worth of products.
+# The exact step costs about L/M iterations' worth of products.
 _MOST_SYMBOLS_PER_ANTENNA = 40
-# Bounds on the denoiser's slope ν^x/ν^r. At 1 the equivalent Gaussian prior would be infinitely wide.
+# Bounds on the denoiser's slope ν^x/ν^r. At 1 the site would be infinitely wide.
 _DOUBTFUL_SLOPE, _STRONG_SLOPE = 0.7, 0.995
-_ENTRIES_AT_ONCE = 4_000_000
+# A first site is no wider than this many times the interference, as later ones are by the bound on the slope.
+_WIDEST_START = 300.0
+
+
+@dataclass(frozen=True)
+class SiteState(TensorRecord):
+    """One block's messages under EP. The first four are those of a pooled `BlockState`.
+
+    Attributes:
+        site_mean: [G, B, T, 2, M, E].
+        site_variance: [G, B, T, 1, 1, E].
+    """
+
+    mean: Tensor
+    evidence: Tensor
+    precision: Tensor
+    noise: Tensor
+    site_mean: Tensor
+    site_variance: Tensor
+
+
+@dataclass(frozen=True)
+class EpStep:
+    """In place of Lines 8-15. ``focus``·L links of each AP and frame are treated exactly; by default all."""
+
+    focus: int | None = None
+
+    def start(self, block: Block, seen: Observation) -> SiteState:
+        """Sites of mean 0 and variance p_a·g, so that the first step is the linear MMSE estimate."""
+        length, variance, pooled = block.pilot_length, block.p_active * block.gains, seen.live_antennas
+        weaker = variance.sort(descending=True).values[..., length // 2 :].sum(-1, keepdim=True)
+        noise = 1 + block.interference
+        level, zero = noise + weaker / length, noise.new_zeros(())
+        variance = torch.minimum(variance, _WIDEST_START * level).expand(*pooled.shape[:-1], -1)
+        mean = zero.expand(*seen.samples.shape[:-1], variance.shape[-1])
+        precision = level.reciprocal().expand_as(pooled)
+        return SiteState(mean, zero.expand_as(variance), precision, noise.expand_as(pooled), mean, variance)
+
+    def hear(
+        self, block: Block, seen: Observation, old: SiteState, rule: KeptNoise, damping: Damping
+    ) -> tuple[Heard, SiteState]:
+        noise, focus = old.noise + added_noise(seen), self.focus and self.focus * block.pilot_length
+        residual = seen.samples - block.project(old.site_mean)
+        score, information, own, precision = whiten(block, residual, old.site_variance, noise, focus)
+        information = torch.maximum(information, 0.1 * _inverse_of_all(old.site_variance, noise))
+        spread, level = information.reciprocal(), precision.reciprocal()
+        measured = seen.pool(power(score)) * level.square()
+        factor = damping.trust(measured, level, noise)
+        pseudo = block.correlate(score).mul_(spread).add_(old.site_mean)
+        heard = Heard(pseudo, torch.maximum(spread - own, noise) * factor, seen.live_antennas, score)
+        learned = rule.rescaled(old.noise, 1 + block.interference, seen, measured / level)
+        return heard, replace(old, precision=precision / factor, noise=learned)
+
+    def absorb(self, block: Block, state: SiteState, heard: Heard, posterior: Posterior, damping: Damping) -> SiteState:
+        """Move each site towards the Gaussian prior that, given r̂, has the denoiser's mean and variance."""
+        weight, slope = damping.controls.damping, _slope(block, heard, damping.slope(posterior.variance()))
+        gain = weight / (1 - slope)
+        kept = (heard.pseudo * -(gain * slope)).addcmul_(state.site_mean, torch.ones_like(state.noise) - weight)
+        variance = torch.addcmul(state.site_variance * (1 - weight), gain * slope, heard.variance)
+        mean = posterior.mean()
+        return replace(state, mean=mean, site_mean=kept.addcmul_(mean, gain), site_variance=variance)
+
+
+def _inverse_of_all(variance: Tensor, noise: Tensor) -> Tensor:
+    """A lower bound on aᴴΣ⁻¹a."""
+    return (noise + variance.sum(-1, keepdim=True)).reciprocal()
+
+
+def _slope(block: Block, heard: Heard, variance: Tensor) -> Tensor:
+    shrinkage = block.gains / (block.gains + heard.variance)
+    return torch.minimum(variance / heard.variance, shrinkage.clamp(_DOUBTFUL_SLOPE, _STRONG_SLOPE))
 
 
 def cavity_pays(seen: Observation) -> bool:
@@ -26,32 +102,11 @@ def cavity_pays(seen: Observation) -> bool:
 
 
 def leave_one_out(block: Block, seen: Observation, heard: Heard, posterior: Posterior, noise: Tensor) -> Heard:
-    """Each link's r̂ and ν^r, given the others' posteriors."""
-    pseudo, level = heard.pseudo.clone(), heard.variance
-    shrinkage = block.gains / (block.gains + level)
-    slope = torch.minimum(posterior.variance() / level, shrinkage.clamp(_DOUBTFUL_SLOPE, _STRONG_SLOPE))
-    # The Gaussian prior that, given r̂, has the denoiser's posterior mean and variance.
+    """One undamped step from a settled GAMP: each link's r̂ and ν^r, given the others' posteriors."""
+    pseudo, level, slope = heard.pseudo.clone(), heard.variance, _slope(block, heard, posterior.variance())
     mean, variance = (posterior.mean() - slope * pseudo) / (1 - slope), level * slope / (1 - slope)
-    scores, information = gaussian_scores(block, seen.samples - block.project(mean), variance, noise)
-    own_pseudo, own_level = mean + scores / information, information.reciprocal() - variance
+    score, information, *_ = whiten(block, seen.samples - block.project(mean), variance, noise)
+    own_pseudo, own_level = mean + block.correlate(score) / information, information.reciprocal() - variance
     # Where rounding has won, GAMP's values stand.
     sound = (own_level > 1e-3 * level) & own_level.isfinite()
     return heard._replace(pseudo=torch.where(sound, own_pseudo, pseudo), variance=torch.where(sound, own_level, level))
-
-
-def gaussian_scores(block: Block, residual: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """aᴴΣ⁻¹·residual and aᴴΣ⁻¹a for every link, with Σ = noise·I + A·diag(variance)·Aᴴ."""
-    pilots = torch.complex(*block.pilots.chunk(2, 1))[:, None]
-    identity = torch.eye(pilots.shape[2], dtype=pilots.dtype, device=pilots.device)
-    count = max(_ENTRIES_AT_ONCE // pilots.numel(), 1)
-    by_frame = (torch.complex(*residual.unbind(PART)), variance.squeeze(PART), noise.squeeze(PART))
-    solved, information = [], []
-    for signals, powers, floor in zip(*(values.flatten(1, 2).split(count, 1) for values in by_frame), strict=True):
-        factor, failed = torch.linalg.cholesky_ex((pilots * powers) @ pilots.mH + floor * identity)
-        whitener = torch.linalg.solve_triangular(factor, identity, upper=False)
-        solved.append(signals @ whitener.mT @ whitener.conj())
-        whitened = torch.view_as_real(whitener @ pilots).square().sum(2).sum(-1)
-        information.append(torch.where(failed[..., None] == 0, whitened, torch.nan))
-    weights = torch.cat(solved, 1).unflatten(1, residual.shape[1:3])
-    scores = block.correlate(torch.stack([weights.real, weights.imag], PART))
-    return scores, torch.cat(information, 1).view(variance.shape)

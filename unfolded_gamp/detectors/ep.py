@@ -1,0 +1,89 @@
+"""Expectation propagation, run until it settles."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_gamp.detectors.layer_stack import LayerStack
+from unfolded_gamp.detectors.regimes import ep_regime
+from unfolded_gamp.detectors.stopping import unsettled
+from unfolded_gamp.gamp.controls import Controls
+from unfolded_gamp.gamp.ep_layer import EpLayer
+from unfolded_gamp.gamp.layer import Layer
+from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.gamp.observation import Observation
+from unfolded_gamp.gamp.state import State
+
+_WARM_UP, _PATIENCE = 6, 24
+
+
+def ep_array_controls(depth: int) -> Controls:
+    """Variances scaled by the measured residual allow large steps. Smaller ones then let a hard window settle."""
+    return Controls(damping=0.9 if depth < 2 * _WARM_UP else 0.5 if depth < _PATIENCE else 0.25, residual_weight=1.0)
+
+
+def ep_controls(depth: int) -> Controls:
+    """With few antennas the model's variances have the better fixed point, so they follow the warm-up."""
+    if depth < _WARM_UP:
+        return ep_array_controls(depth)
+    return Controls(damping=0.6 if depth < _PATIENCE else 0.25, residual_floor=0.8)
+
+
+class ScheduledStack(LayerStack):
+    """Layers of one kind whose controls follow a ``schedule`` by depth. It stops once it has settled.
+
+    Args:
+        layer: makes a layer from its controls, ``learn_noise`` and ``first``.
+        least: the iterations that every window gets.
+        stream_budget: the iterations that a frame gets over its stay in a stream.
+    """
+
+    name = "ep"
+
+    def __init__(
+        self,
+        iterations: int,
+        tolerance: float,
+        learn_noise: bool,
+        schedule: Callable[[int], Controls],
+        layer: Callable[..., Layer] = EpLayer,
+        least: int = _WARM_UP + 2,
+        stream_budget: int = 15,
+    ) -> None:
+        super().__init__(iterations, tolerance, learn_noise, "pooled", [])
+        self.schedule, self.least, self.stream_budget = schedule, least, stream_budget
+        self.layers.extend(
+            layer(schedule(depth), learn_noise=learn_noise, first=depth == 0) for depth in range(iterations)
+        )
+
+    def controls_at(self, depth: int, dtype: torch.dtype) -> Controls:
+        return self.schedule(depth)
+
+    def change(self, network: Network, old: State, new: State, iteration: int) -> Tensor | None:
+        return unsettled(network, old, new) if iteration >= self.least else None
+
+
+def untrained_stacks(iterations: int, tolerance: float, learn_noise: bool) -> nn.ModuleDict:
+    """A stack for each regime in which GAMP is not used."""
+    options = iterations, tolerance, learn_noise
+    return nn.ModuleDict(
+        {"ep": ScheduledStack(*options, ep_controls), "ep_array": ScheduledStack(*options, ep_array_controls)}
+    )
+
+
+class EpDetector(ScheduledStack):
+    """Exact EP steps throughout: the accuracy reference. A step costs up to L/M of GAMP's.
+
+    Args:
+        iterations: the most that a window gets.
+        tolerance: a window stops when `stopping.unsettled` falls below this; 0 turns that off.
+        learn_noise: correct the stated noise and interference where the residual contradicts them.
+    """
+
+    def __init__(self, iterations: int = 60, tolerance: float = 2e-3, learn_noise: bool = True) -> None:
+        super().__init__(iterations, tolerance, learn_noise, ep_controls)
+        self.stacks = untrained_stacks(iterations, tolerance, learn_noise)
+
+    def stack_for(self, network: Network, seen: Observation, streaming: bool = False) -> LayerStack:
+        return self if (name := ep_regime(seen)) == "ep" else self.named(name)

@@ -1,0 +1,23 @@
+"""Which linear step a network needs, judged before any detection."""
+
+from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.gamp.observation import Observation
+
+# Up to this many pilot symbols an antenna, GAMP fails, and so does EP unless it keeps measuring its variances.
+_ARRAY_SYMBOLS = 4
+# Up to this length an EP step costs about two of GAMP's, and needs far fewer.
+_SHORT_PILOTS = 32
+
+
+def ep_regime(seen: Observation) -> str:
+    """``ep``, or ``ep_array`` where the antennas are many for the pilots' length."""
+    antennas, length = seen.samples.shape[-2:]
+    return "ep_array" if length <= _ARRAY_SYMBOLS * antennas else "ep"
+
+
+def regime(network: Network, seen: Observation) -> str:
+    """``gamp`` where that works, and otherwise `ep_regime`. It reads no tensor, and all ranks agree on it."""
+    antennas, length = seen.samples.shape[-2:]
+    # EP takes a quantiser's error for Gaussian noise, so behind one it serves only where GAMP would fail.
+    cheap = antennas > 1 and length <= _SHORT_PILOTS and seen.lower is None
+    return ep_regime(seen) if cheap or not network.white_pilots or ep_regime(seen) == "ep_array" else "gamp"

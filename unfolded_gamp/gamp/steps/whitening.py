@@ -1,0 +1,99 @@
+"""The L×L algebra of expectation propagation, with Σ = noise·I + A·diag(variance)·Aᴴ for each AP and frame."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_gamp.gamp.block import PART, Block
+
+_ENTRIES_AT_ONCE = {"cpu": 2_000_000}
+_ENTRIES_ON_A_GPU = 200_000_000
+# Σ is kept this many roundings away from singular. While strong users are uncancelled, that limits a step to 40 dB.
+_ROUNDINGS = 1000
+
+
+class Whitened(NamedTuple):
+    """Shapes follow `gamp.block`.
+
+    Attributes:
+        score: Σ⁻¹·residual, [G, B, T, 2, M, L].
+        information: aᴴΣ⁻¹a of every link, [G, B, T, 1, 1, E].
+        variance: each link's own part in Σ, of that shape.
+        precision: tr(Σ⁻¹)/L, [G, B, T, 1, 1, 1].
+    """
+
+    score: Tensor
+    information: Tensor
+    variance: Tensor
+    precision: Tensor
+
+
+def whiten(block: Block, residual: Tensor, variance: Tensor, noise: Tensor, focus: int | None = None) -> Whitened:
+    """Exact, unless ``focus`` is given: then only that many links of the largest variance count one by one.
+
+    The others count as white noise, and get the mean information. Where a factorisation fails, results are NaN.
+    """
+    length, dtype = block.pilot_length, residual.dtype
+    # Pilots that are not white hide their information in directions that single precision loses.
+    working = dtype if block.white_pilots else torch.float64
+    signals = torch.complex(*residual.to(working).unbind(PART)).flatten(1, 2)
+    powers, floor = (values.to(working).flatten(1, -2) for values in (variance, noise))
+    floor = torch.maximum(floor, _ROUNDINGS * torch.finfo(working).eps / length * powers.sum(-1, keepdim=True))
+    solver: Callable[..., tuple[Tensor, ...]]
+    if focus is not None and focus < powers.shape[-1]:
+        solver, width = (lambda *parts: _in_focus(focus, *parts)), focus
+    elif block.tabulate:
+        solver, width = _by_table, length
+    else:
+        solver, width = _by_columns, powers.shape[-1]
+    count = max(_ENTRIES_AT_ONCE.get(powers.device.type, _ENTRIES_ON_A_GPU) // (len(powers) * length * width), 1)
+    pieces = zip(*(values.split(count, 1) for values in (signals, powers, floor)), strict=True)
+    solved, *rest = (torch.cat(parts, 1) for parts in zip(*(solver(block, *piece) for piece in pieces), strict=True))
+    score = torch.stack([solved.real, solved.imag], 2).to(dtype).view(residual.shape)
+    return Whitened(score, *(values.to(dtype).view(*variance.shape[:-1], -1) for values in rest))
+
+
+def _whitener(covariance: Tensor, floor: Tensor) -> Tensor:
+    """W with Wᴴ·W = (covariance + floor·I)⁻¹."""
+    identity = torch.eye(covariance.shape[-1], dtype=floor.dtype, device=floor.device)
+    factor, failed = torch.linalg.cholesky_ex(covariance + floor[..., None] * identity)
+    inverse = torch.linalg.solve_triangular(factor, identity.to(factor.dtype), upper=False)
+    return inverse * torch.where(failed == 0, 1.0, torch.nan)[..., None, None]
+
+
+def _squared_norms(rows: Tensor) -> Tensor:
+    return torch.view_as_real(rows).flatten(-2).square().sum(-1)
+
+
+def _solve(pilots: Tensor, signals: Tensor, powers: Tensor, floor: Tensor) -> tuple[Tensor, ...]:
+    """``pilots`` is [G, F or 1, K, L], a pilot in each row."""
+    whitener = _whitener((pilots * powers[..., None]).mT @ pilots.conj(), floor)
+    precision = _squared_norms(whitener.contiguous()).mean(-1, keepdim=True)
+    return signals @ whitener.mT @ whitener.conj(), _squared_norms(pilots @ whitener.mT), powers, precision
+
+
+def _by_columns(block: Block, signals: Tensor, powers: Tensor, floor: Tensor) -> tuple[Tensor, ...]:
+    return _solve(block.matrices.rows[:, None].to(signals.dtype), signals, powers, floor)
+
+
+def _in_focus(focus: int, block: Block, signals: Tensor, powers: Tensor, floor: Tensor) -> tuple[Tensor, ...]:
+    largest, chosen = powers.topk(focus, sorted=False)
+    rows, (aps, _, links) = block.matrices.rows, powers.shape
+    places = chosen + links * torch.arange(aps, device=chosen.device)[:, None, None]
+    pilots = rows.flatten(0, 1).index_select(0, places.flatten()).view(*chosen.shape, -1).to(signals.dtype)
+    others = powers.scatter(-1, chosen, 0)
+    floor = floor + others.sum(-1, keepdim=True) / block.pilot_length
+    solved, information, _, precision = _solve(pilots, signals, largest, floor)
+    return solved, precision.expand_as(powers).scatter(-1, chosen, information), powers - others, precision
+
+
+def _by_table(block: Block, signals: Tensor, powers: Tensor, floor: Tensor) -> tuple[Tensor, ...]:
+    """Σ and aᴴΣ⁻¹a are linear in a·aᴴ, so two real products with its table serve every frame."""
+    table, length = block.matrices.outer_products.to(powers.dtype), block.pilot_length
+    packed = (powers @ table).unflatten(-1, (length, length))
+    whitener = _whitener(torch.complex(packed + packed.mT, packed - packed.mT) / 2, floor)
+    inverse = whitener.mH @ whitener
+    precision = inverse.real.diagonal(dim1=-2, dim2=-1).mean(-1, keepdim=True)
+    return signals @ inverse.mT, (inverse.real + inverse.imag).flatten(-2) @ table.mT, powers, precision
