@@ -8,12 +8,15 @@ from typing import Any
 import torch
 
 from unfolded_gamp.atomic import replacing
+from unfolded_gamp.detectors.recipes import RECIPES
+from unfolded_gamp.detectors.trained import TrainedDetector
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.errors import InputError, require, warn
 from unfolded_gamp.gamp.controls import HIGHEST, LOWEST, Controls
 from unfolded_gamp.system.deployment import Deployment
 
-FORMAT_VERSION = 1
+# Version 1 is one stack, an `UnfoldedDetector`, and is still written for one. Version 2 is a `TrainedDetector`.
+FORMAT_VERSION = 2
 ENTRY = "unfolded_gamp"
 # Names that stand for layers without a file.
 NEUTRAL, UNTRAINED = "neutral", "untrained"
@@ -28,12 +31,14 @@ def shipped_checkpoints() -> list[str]:
 
 def pack(detector: UnfoldedDetector) -> dict[str, Any]:
     """The entry that makes a file a checkpoint of ours. Lightning's checkpoints carry it too."""
+    layers: dict[str, Any] = {"format_version": 1, "controls": detector.schedule()}
+    if isinstance(detector, TrainedDetector):
+        layers = {"format_version": FORMAT_VERSION, "stacks": detector.schedules(), "featured": detector.featured}
     return {
-        "format_version": FORMAT_VERSION,
+        **layers,
         "form": detector.form.name,
         "learn_noise": detector.learn_noise,
         "cavity": detector.cavity,
-        "controls": detector.schedule(),
         "provenance": detector.provenance,
     }
 
@@ -61,8 +66,8 @@ def read_checkpoint(source: str | Path) -> dict[str, Any]:
     )
     version = content[ENTRY].get("format_version")
     require(
-        version == FORMAT_VERSION,
-        f"checkpoint {source} has format version {version}; this release reads {FORMAT_VERSION}, so upgrade it",
+        version in (1, FORMAT_VERSION),
+        f"checkpoint {source} has format version {version}; this release reads up to {FORMAT_VERSION}, so upgrade it",
     )
     return content
 
@@ -73,25 +78,52 @@ def load_checkpoint(
     tolerance: float = 0.0,
     learn_noise: bool | None = None,
     cavity: bool | None = None,
+    precision: str = "auto",
 ) -> UnfoldedDetector:
-    """The detector as it was trained. ``iterations`` keeps only its first layers."""
+    """The detector as it was trained. ``iterations`` fixes its depth. Version 1 always runs in full precision."""
     entry = read_checkpoint(source)[ENTRY]
     try:
-        columns = [[float(value) for value in entry["controls"][name]] for name in Controls._fields]
-        schedule = [Controls(*row) for row in zip(*columns, strict=True)]
-        form, provenance = str(entry["form"]), dict(entry["provenance"])
-        learn_noise = bool(entry["learn_noise"]) if learn_noise is None else learn_noise
-        cavity = bool(entry["cavity"]) if cavity is None else cavity
-    except (KeyError, TypeError, ValueError):
+        detector = unpack(entry, iterations, tolerance, learn_noise, cavity, precision)
+    except InputError as error:
+        raise InputError(str(error).replace("the checkpoint", f"checkpoint {source}")) from None
+    except (AttributeError, KeyError, TypeError, ValueError):
         raise InputError(f"checkpoint {source} is incomplete") from None
+    detector.shipped = source in shipped_checkpoints()
+    return detector
+
+
+def unpack(
+    entry: dict[str, Any],
+    iterations: int | None = None,
+    tolerance: float = 0.0,
+    learn_noise: bool | None = None,
+    cavity: bool | None = None,
+    precision: str = "auto",
+) -> UnfoldedDetector:
+    """The inverse of `pack`."""
+    learn_noise = bool(entry["learn_noise"]) if learn_noise is None else learn_noise
+    cavity = bool(entry["cavity"]) if cavity is None else cavity
+    if entry["format_version"] == 1:
+        require(precision in ("auto", "full"), f"the checkpoint has one stack, without detector.precision={precision}")
+        schedule = _by_layer(entry["controls"])
+        depth = len(schedule) if iterations is None else iterations
+        detector = UnfoldedDetector(depth, tolerance, learn_noise, str(entry["form"]), schedule, cavity)
+    else:
+        stacks = entry["stacks"]
+        require(set(stacks) <= set(RECIPES), "the checkpoint has a stack that this release lacks, so upgrade it")
+        schedules = {name: (_by_layer(part["controls"]), _by_layer(part["ending"])) for name, part in stacks.items()}
+        require(all(trained for trained, _ in schedules.values()), "the checkpoint has a stack without layers")
+        detector = TrainedDetector(schedules, iterations, tolerance, learn_noise, cavity, precision, entry["featured"])
+    detector.provenance = dict(entry["provenance"])
+    return detector
+
+
+def _by_layer(by_control: dict[str, Any]) -> list[Controls]:
+    columns = [[float(value) for value in by_control[name]] for name in Controls._fields]
     for name, column, lowest, highest in zip(Controls._fields, columns, LOWEST, HIGHEST, strict=True):
         in_range = all(lowest - 1e-6 <= value <= highest + 1e-6 for value in column)
-        require(in_range, f"checkpoint {source} has a {name} that is NaN or outside [{lowest}, {highest}]")
-    detector = UnfoldedDetector(
-        len(schedule) if iterations is None else iterations, tolerance, learn_noise, form, schedule, cavity
-    )
-    detector.provenance = provenance
-    return detector
+        require(in_range, f"the checkpoint has a {name} that is NaN or outside [{lowest}, {highest}]")
+    return [Controls(*row) for row in zip(*columns, strict=True)]
 
 
 def operating_point(deployment: Deployment) -> dict[str, float]:

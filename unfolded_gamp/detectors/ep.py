@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from unfolded_gamp.detectors.layer_stack import LayerStack
+from unfolded_gamp.detectors.layer_stack import LayerStack, default_iterations
 from unfolded_gamp.detectors.regimes import ep_regime
 from unfolded_gamp.detectors.stopping import unsettled
 from unfolded_gamp.gamp.controls import Controls
@@ -59,6 +59,9 @@ class ScheduledStack(LayerStack):
 
     def controls_at(self, depth: int, dtype: torch.dtype) -> Controls:
         return self.schedule(depth)
+
+    def stream_iterations(self, lag: int, step: int, antennas: int) -> int:
+        return default_iterations(lag, step, antennas, self.stream_budget)
 
     def change(self, network: Network, old: State, new: State, iteration: int) -> Tensor | None:
         return unsettled(network, old, new) if iteration >= self.least else None

@@ -15,7 +15,16 @@ from unfolded_gamp.gamp.form import FORMS
 from unfolded_gamp.gamp.layer import GampLayer, Layer
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.gamp.observation import Observation
+from unfolded_gamp.gamp.precision import PRECISIONS, mixes
 from unfolded_gamp.gamp.state import State
+
+# Iterations that a frame of a stream gets over its stay in the window. Several antennas settle more slowly.
+_ONE_ANTENNA_BUDGET, _ANTENNAS_BUDGET = 12, 24
+
+
+def default_iterations(lag: int, step: int, antennas: int, budget: int | None = None) -> int:
+    budget = budget or (_ONE_ANTENNA_BUDGET if antennas == 1 else _ANTENNAS_BUDGET)
+    return max(budget * step // (lag + step), budget // 3)
 
 
 class LayerStack(Detector):
@@ -24,13 +33,13 @@ class LayerStack(Detector):
     Attributes:
         recompute: keep only each layer's state for the backward pass, and compute the rest again.
         settled_below: a window has converged if `stopping.unsettled` is below this at its last iteration.
-        stream_budget: the iterations that a frame gets over its stay in a stream, if not GAMP's usual number.
+        stream_most: a stream's step that has not settled goes on for up to this many iterations in all.
         stacks: other stacks by name, for the networks that this one's layers do not suit.
     """
 
     recompute = False
     settled_below = SETTLED
-    stream_budget: int | None = None
+    stream_most = 0
 
     def __init__(
         self,
@@ -40,10 +49,12 @@ class LayerStack(Detector):
         form: str,
         schedule: Sequence[Controls],
         trainable: bool = False,
+        precision: str = "full",
     ) -> None:
         super().__init__(iterations, tolerance)
         require_choice("detector.form", form, FORMS)
-        self.form, self.learn_noise = FORMS[form], learn_noise
+        require_choice("detector.precision", precision, PRECISIONS)
+        self.form, self.learn_noise, self.precision = FORMS[form], learn_noise, precision
         self.layers = nn.ModuleList(
             GampLayer(self.form, controls, learn_noise=learn_noise, first=depth == 0, trainable=trainable)
             for depth, controls in enumerate(schedule)
@@ -69,6 +80,10 @@ class LayerStack(Detector):
         """The controls for a frame that has had ``depth`` iterations. In a stream that may exceed the stack."""
         return Controls()
 
+    def stream_iterations(self, lag: int, step: int, antennas: int) -> int:
+        """A stream's iterations for each step."""
+        return default_iterations(lag, step, antennas)
+
     def stream_layer(self, index: int, depths: Sequence[int], like: Tensor) -> tuple[Layer, Controls]:
         """Iteration ``index`` of a stream's step, on frames that have had ``depths`` iterations."""
         return self.gamp_layers[0], by_frame([self.controls_at(depth, like.dtype) for depth in depths], like)
@@ -88,6 +103,10 @@ class LayerStack(Detector):
     def finish(self, network: Network, seen: Observation, state: State) -> State:
         """The state that results are read from, once the iterations have stopped."""
         return state
+
+    def final_threshold(self, last: Controls, dtype: torch.dtype) -> Control:
+        """The threshold for what `finish` returns, after a layer with the controls ``last``."""
+        return last.threshold
 
     def forward(
         self,
@@ -111,7 +130,8 @@ class LayerStack(Detector):
 
     def lay_out(self, network: Network) -> Network:
         """The network as the layers need it."""
-        return network
+        mixed = mixes(self.precision, network.most_links * network.pilot_length, network.dtype, network.device)
+        return network.mixed if mixed else network
 
     def apply_layer(
         self, layer: Layer, network: Network, seen: Observation, state: State, controls: Controls | None = None
@@ -130,10 +150,11 @@ class LayerStack(Detector):
         finished, results = [], []
         for iteration, layer in enumerate(layers, start=1):
             old, state = state, self.apply_layer(layer, network, seen, state)
-            threshold = layer.controls(network.dtype).threshold
+            controls = layer.controls(network.dtype)
+            threshold = self.final_threshold(controls, network.dtype)
             if observer is not None:
                 means = network.unranked(state.means)
-                observer(Progress(iteration, running, state.llr, threshold, state.evidence, means))
+                observer(Progress(iteration, running, state.llr, controls.threshold, state.evidence, means))
             going = self.running(network, old, state, iteration) if iteration < len(layers) else None
             # This is the loop's one wait for the device.
             if going is None or bool(going.all()):

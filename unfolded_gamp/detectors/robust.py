@@ -38,16 +38,22 @@ class RobustDetector(LayerStack):
         tolerance: a window stops when `stopping.unsettled` falls below this; 0 turns that off.
         learn_noise: correct the stated noise and interference where the residual contradicts them.
         cavity: allow EP, and end GAMP with `gamp.layer.cavity_step` where that pays. Off, it is GAMP alone.
+        precision: of the pilot products; see `gamp.precision`.
     """
 
     name = "robust"
 
     def __init__(
-        self, iterations: int = 100, tolerance: float = 2e-3, learn_noise: bool = True, cavity: bool = True
+        self,
+        iterations: int = 100,
+        tolerance: float = 2e-3,
+        learn_noise: bool = True,
+        cavity: bool = True,
+        precision: str = "auto",
     ) -> None:
         self.cavity = cavity
         schedule = [robust_controls(depth) for depth in range(iterations)]
-        super().__init__(iterations, tolerance, learn_noise, "pooled", schedule)
+        super().__init__(iterations, tolerance, learn_noise, "pooled", schedule, precision=precision)
         self.stacks = untrained_stacks(iterations, tolerance, learn_noise)
 
     def stack_for(self, network: Network, seen: Observation, streaming: bool = False) -> LayerStack:
@@ -68,4 +74,4 @@ class RobustDetector(LayerStack):
         return cavity_step(network, seen, state) if self.cavity and cavity_pays(seen) else state
 
     def describe(self) -> dict[str, Any]:
-        return {**super().describe(), "cavity": self.cavity, "revision": 2}
+        return {**super().describe(), "cavity": self.cavity, "precision": self.precision}

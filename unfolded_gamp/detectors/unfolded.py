@@ -1,15 +1,25 @@
 """Layers with trainable controls."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from unfolded_gamp.detectors.layer_stack import LayerStack
 from unfolded_gamp.detectors.robust import WARM_UP, robust_controls
 from unfolded_gamp.errors import require
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.layer import CavityLayer
+from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.gamp.observation import Observation
+from unfolded_gamp.gamp.state import State
+from unfolded_gamp.gamp.steps.ep import cavity_pays
+
+
+def by_control(layers: Iterable[Any]) -> dict[str, list[float]]:
+    rows = [layer.controls(torch.float32) for layer in layers]
+    return {name: [torch.as_tensor(getattr(row, name)).item() for row in rows] for name in Controls._fields}
 
 
 class UnfoldedDetector(LayerStack):
@@ -27,11 +37,13 @@ class UnfoldedDetector(LayerStack):
 
     Attributes:
         provenance: how a loaded checkpoint was trained, as plain data.
+        shipped: it was loaded by the name of a shipped checkpoint.
     """
 
     name = "unfolded"
-    # Trained layers take large steps to the end, so this flags oscillation, not the last of the drift.
-    settled_below = 0.2
+    shipped = False
+    # Trained layers take large steps to the end, so they are allowed more than `stopping.SETTLED`.
+    settled_below = 0.03
 
     def __init__(
         self,
@@ -57,29 +69,16 @@ class UnfoldedDetector(LayerStack):
         # Trained layers are not meant to be repeated, so older frames go on with what is known to be stable.
         return robust_controls(max(depth, WARM_UP))
 
+    def converged(self, network: Network, seen: Observation, old: State, new: State) -> Tensor:
+        if self.cavity and cavity_pays(seen):
+            # That step moves settled decisions too, and hides the interference level. One more ordinary layer tells.
+            with torch.no_grad():
+                new = self.gamp_layers[-2](network, seen, old)
+        return super().converged(network, seen, old, new)
+
     def schedule(self) -> dict[str, list[float]]:
         """Each control's value by layer."""
-        rows = [layer.controls(torch.float32) for layer in self.gamp_layers]
-        return {name: [torch.as_tensor(getattr(row, name)).item() for row in rows] for name in Controls._fields}
+        return by_control(self.layers)
 
     def describe(self) -> dict[str, Any]:
         return {**super().describe(), "cavity": self.cavity, "controls": self.schedule()}
-
-
-def untrained_detector(
-    iterations: int | None = None,
-    form: str | None = None,
-    learn_noise: bool | None = None,
-    cavity: bool | None = None,
-    tolerance: float = 0.0,
-) -> UnfoldedDetector:
-    """Where training starts: from Algorithm 1 in the paper form, and from the robust schedule in the pooled."""
-    iterations, pooled = 10 if iterations is None else iterations, form in (None, "pooled")
-    return UnfoldedDetector(
-        iterations,
-        tolerance,
-        learn_noise=not pooled if learn_noise is None else learn_noise,
-        form=form or "pooled",
-        schedule=[robust_controls(depth) for depth in range(iterations)] if pooled else None,
-        cavity=pooled if cavity is None else cavity,
-    )

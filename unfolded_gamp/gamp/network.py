@@ -13,6 +13,7 @@ from unfolded_gamp.errors import require
 from unfolded_gamp.gamp.block import Block, PilotMatrices
 from unfolded_gamp.gamp.layout import CPU_COLUMNS, TIER_ENDS, WORKING_NUMBERS, plan_blocks, table_fits
 from unfolded_gamp.gamp.observation import Observation
+from unfolded_gamp.gamp.precision import in_mixed_precision
 from unfolded_gamp.gamp.scaling import look_white, scale_links, unit_pilots
 from unfolded_gamp.hardware import free_memory, require_memory, resolve_dtype
 from unfolded_gamp.system.activity import MarkovChain
@@ -123,6 +124,11 @@ class Network:
             return self
         cuts = [max(round(share * self.most_links), 1) for share in TIER_ENDS]
         return replace(self, blocks=tuple(block.ranked(cuts) for block in self.blocks))
+
+    @cached_property
+    def mixed(self) -> Self:
+        """With the pilot products of `gamp.precision`."""
+        return replace(self, blocks=tuple(map(in_mixed_precision, self.blocks)))
 
     def unranked(self, by_link: Sequence[Tensor]) -> list[Tensor]:
         return [block.unranked(values) for block, values in zip(self.blocks, by_link, strict=True)]

@@ -1,0 +1,69 @@
+"""Pilot products in bfloat16. Strong links, and all state, stay in float32."""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded_gamp.gamp.block import Block, PilotMatrices
+from unfolded_gamp.gamp.products import Matrices
+
+# `auto` is `mixed` where the device has bfloat16 in hardware and the products are large, and otherwise `full`.
+PRECISIONS = ("auto", "mixed", "full")
+# bfloat16 leaves an error 50 dB below a link's own power, so links 30 dB above noise and interference are spared it.
+_STRONG = 1000.0
+# Pilot entries of the largest AP below which the conversions cost more than the products save.
+_LEAST_ENTRIES = 300_000
+
+
+@dataclass(frozen=True)
+class MixedMatrices(PilotMatrices):
+    """``strong``, [G, K], are the links whose part in A·x is formed in full precision."""
+
+    strong: Tensor
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.values, self.pack, self.strong)
+
+    @cached_property
+    def _parts(self) -> tuple[Matrices, Matrices]:
+        exact = self.values.gather(2, self.strong[:, None].expand(-1, self.values.shape[1], -1))
+        return Matrices(self.values.bfloat16().contiguous(), False), Matrices(exact, False)
+
+    def times(self, rows: Tensor, transposed: bool = False) -> Tensor:
+        rounded, exact = self._parts
+        # Aᴴ·s is always safe: its rounding is relative to the residual, not to the strongest user.
+        if not transposed or not self.strong.shape[1]:
+            return rounded.times(rows.bfloat16(), transposed).to(rows.dtype, memory_format=torch.contiguous_format)
+        strong = self.strong.view(len(rows), *(1,) * (rows.ndim - 2), -1).expand(*rows.shape[:-1], -1)
+        weak = rounded.times(rows.bfloat16().scatter_(-1, strong, 0), True)
+        return exact.times(rows.gather(-1, strong), True) + weak
+
+
+def in_mixed_precision(block: Block) -> Block:
+    gains = (block.gains / (1 + block.interference)).flatten(1)
+    strong = gains.topk(int((gains > _STRONG).sum(1).max())).indices
+    matrices = MixedMatrices(block.pilots, block.matrices.pack, strong)
+    return replace(block, matrices=matrices, tiers=tuple(map(in_mixed_precision, block.tiers)))
+
+
+def mixes(precision: str, entries: int, dtype: torch.dtype, device: torch.device) -> bool:
+    """float64 is always exact."""
+    wanted = precision == "mixed" or (precision == "auto" and entries >= _LEAST_ENTRIES and has_bfloat16(device))
+    return wanted and dtype == torch.float32
+
+
+@torch.compiler.assume_constant_result
+def has_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.get_device_capability(device)[0] >= 8
+    return device.type == "cpu" and bool(torch.backends.mkldnn.enabled) and _cpu_has_bfloat16()
+
+
+@cache
+def _cpu_has_bfloat16() -> bool:
+    if hasattr(torch.cpu, "get_capabilities"):
+        return bool(torch.cpu.get_capabilities().get("avx512_bf16"))
+    return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
