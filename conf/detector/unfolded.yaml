@@ -1,8 +1,9 @@
 # Trained layers; see the checkpoint setting.
 # null is the value in the comment.
 name: unfolded
-iterations: null # the checkpoint's depth; 10 for new training
+iterations: null # the trained layers, and more until a window has settled; a number is a fixed depth
 tolerance: null # 0
-learn_noise: null # the checkpoint's; for new training, true only in the paper form
+learn_noise: null # the checkpoint's; true for new training
 form: null # pooled or paper, for new training; pooled
-cavity: null # the checkpoint's; for new training, the pooled form ends with the leave-one-out step
+cavity: null # the checkpoint's; for new training true, which allows EP layers
+precision: null # auto: bfloat16 pilot products where the device has them; full or mixed

@@ -27,7 +27,7 @@ from unfolded_gamp.detectors.base import Detection, Detector
 from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.detectors.checkpoints import shipped_checkpoints
 from unfolded_gamp.detectors.layer_stack import LayerStack
-from unfolded_gamp.detectors.unfolded import untrained_detector
+from unfolded_gamp.detectors.trained import untrained_detector
 from unfolded_gamp.errors import require, require_at_least
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
 from unfolded_gamp.gamp.layer import initial_state

@@ -10,8 +10,10 @@ from unfolded_gamp.detectors.analytic import AnalyticDetector, CsMmvGampDetector
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.checkpoints import NEUTRAL, UNTRAINED, load_checkpoint
 from unfolded_gamp.detectors.covariance import CovarianceDetector
+from unfolded_gamp.detectors.ep import EpDetector
 from unfolded_gamp.detectors.robust import RobustDetector
-from unfolded_gamp.detectors.unfolded import UnfoldedDetector, untrained_detector
+from unfolded_gamp.detectors.trained import untrained_detector
+from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.errors import require, require_choice
 
 DETECTORS: dict[str, Callable[..., Detector]] = {
@@ -20,6 +22,7 @@ DETECTORS: dict[str, Callable[..., Detector]] = {
         AnalyticDetector,
         UnfoldedDetector,
         RobustDetector,
+        EpDetector,
         CsMmvGampDetector,
         VampDetector,
         SiAmpDetector,
@@ -38,13 +41,14 @@ def make_detector(name: str = "robust", checkpoint: str | Path | None = None, **
     """
     require_choice("detector", name, DETECTORS)
     require(checkpoint is None or name == "unfolded", f"checkpoint={checkpoint} needs detector=unfolded, not {name}")
-    accepted = inspect.signature(DETECTORS[name]).parameters
+    loaded = name == "unfolded" and checkpoint != NEUTRAL
+    accepted = inspect.signature(untrained_detector if loaded else DETECTORS[name]).parameters
     options = {key: value for key, value in options.items() if value is not None}
     if "learn_noise" not in accepted:
         options.pop("learn_noise", None)
     for key in options:
         require(key in accepted, f"detector={name} has no option {key}")
-    if name != "unfolded" or checkpoint == NEUTRAL:
+    if not loaded:
         return DETECTORS[name](**options)
     if checkpoint == UNTRAINED:
         return untrained_detector(**options)

@@ -173,7 +173,7 @@ class LayerStack(Detector):
         return Detection.join([*results, last]).of_windows(torch.cat([*finished, running]).argsort())
 
     def conclude(
-        self, network: Network, state: State, threshold: Control, iterations: int, converged: Tensor
+        self, network: Network, state: State, threshold: Control, iterations: int | Tensor, converged: Tensor
     ) -> Detection:
         return Detection.checked(
             network,

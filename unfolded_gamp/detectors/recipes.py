@@ -38,7 +38,9 @@ class Recipe:
 
 def _tier_layer(index: int, controls: Controls, **options: bool) -> Layer:
     """The strongest tier is cancelled first. After that the weakest, most of the links, is visited every other time."""
-    return TierLayer((0, 0, 0, 0, 1) if index == 0 else _NEAR if index % 2 and index < 10 else _ALL, controls, **options)
+    return TierLayer(
+        (0, 0, 0, 0, 1) if index == 0 else _NEAR if index % 2 and index < 10 else _ALL, controls, **options
+    )
 
 
 def _stream_tier_layer(index: int, controls: Controls, **options: bool) -> Layer:

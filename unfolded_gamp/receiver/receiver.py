@@ -94,10 +94,13 @@ class Receiver:
                 yield central.decide(local, placement.start - previous_start).of_frames(placement.targets)
                 previous_start = placement.start
 
+    def open_stream(self, network: Network) -> StreamingDetector:
+        """Without a fit check: whoever has the whole recording makes that."""
+        lag, step = self.window.lag, self.window.step
+        return StreamingDetector(self.detector, network, lag, step, self.stream_iterations, self.fronthaul, False)
+
     def _stream(self, network: Network, frames: Iterable[Tensor]) -> Iterator[Detection]:
-        stream = StreamingDetector(
-            self.detector, network, self.window.lag, self.window.step, self.stream_iterations, self.fronthaul
-        )
+        stream = self.open_stream(network)
         for frame in frames:
             if (decided := stream.push(frame)) is not None:
                 yield decided
@@ -122,7 +125,7 @@ class Receiver:
         while starts := list(islice(segments, max(min(at_once, _MOST_SEGMENTS), 1))):
             for frame in islice(frames, (starts[-1] + span) * step - read):
                 held[read], read = frame, read + 1
-            stream = StreamingDetector(self.detector, network, lag, step, self.stream_iterations, self.fronthaul)
+            stream = self.open_stream(network)
             outputs = []
             for position in range(-lead * step, span * step):
                 decided = stream.push(torch.cat([held.get(start * step + position, blank) for start in starts]))

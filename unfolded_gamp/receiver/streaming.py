@@ -8,30 +8,26 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection, Detector
-from unfolded_gamp.detectors.layer_stack import LayerStack
+from unfolded_gamp.detectors.layer_stack import LayerStack, default_iterations  # noqa: F401  (a released name of this module)
 from unfolded_gamp.detectors.stopping import unsettled
 from unfolded_gamp.errors import InputError, require, require_at_least
-from unfolded_gamp.gamp.controls import by_frame
-from unfolded_gamp.gamp.layer import initial_state
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.refinement import carry_forward, refine_activity
-from unfolded_gamp.gamp.state import BlockState, State
+from unfolded_gamp.gamp.state import State
 from unfolded_gamp.receiver.fit.check import FitCheck
 from unfolded_gamp.receiver.fit.findings import Fit, announce
 from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
+from unfolded_gamp.receiver.stream_state import (
+    STATE_VERSION,
+    by_ap,
+    released_stack,
+    restore_blocks,
+    restore_observation,
+)
 
-STATE_VERSION = 1
-_BY_LINK = ("mean", "anchor", "evidence")
-# Iterations that a frame gets over its stay in the window, by default. Several antennas settle more slowly.
-_ONE_ANTENNA_BUDGET, _ANTENNAS_BUDGET = 12, 24
-# A stream spends a fixed budget, so a step is flagged only if it ends far from settled.
+# A stream's steps are short, so one is flagged only if it ends far from settled.
 _SETTLED = 0.1
-
-
-def default_iterations(lag: int, step: int, antennas: int) -> int:
-    budget = _ONE_ANTENNA_BUDGET if antennas == 1 else _ANTENNAS_BUDGET
-    return max(budget * step // (lag + step), budget // 3)
 
 
 class StreamingDetector:
@@ -41,13 +37,18 @@ class StreamingDetector:
     step; decided frames leave, and live on in the forward Markov message.
 
     Args:
-        detector: a stack of GAMP layers: analytic, cs_mmv_gamp, robust or unfolded.
+        detector: a stack of layers: analytic, cs_mmv_gamp, robust, ep or unfolded.
         lag: frames that arrive after a frame before it is decided, at the least.
         step: frames decided at once. The mean latency is lag + (step - 1)/2.
-        iterations: per step. By default a frame gets about 12 over its stay, or 24 with several antennas.
+        iterations: per step. By default that is the detector's `LayerStack.stream_iterations`.
         check_fit: warn, once for each cause, where the frames contradict the network. Of parallel streams only
             the first is checked.
+
+    Attributes:
+        differentiable: keep the gradients of the results, as training does.
     """
+
+    differentiable = False
 
     def __init__(
         self,
@@ -67,7 +68,7 @@ class StreamingDetector:
         self.detector, self.lag, self.step, self.iterations = detector, lag, step, iterations
         self.fronthaul = fronthaul or Fronthaul()
         self._whole = detector.adapt(network)
-        self._network = self.fronthaul.detection_network(self._whole)
+        self._local = self.fronthaul.detection_network(self._whole)
         self._check = FitCheck(network) if check_fit else None
         self._reset()
 
@@ -84,6 +85,8 @@ class StreamingDetector:
         self._shape: tuple[int, ...] | None = None
         self._depths = [0] * (self.lag + self.step)
         self._window: tuple[Observation, State, CentralUnit] | None = None
+        self._stack, self._network = self.detector, self._local
+        self._released: dict[str, Any] | None = None
 
     def push(self, frame: Tensor | np.ndarray) -> Detection | None:
         """Take one frame, [U, L, M] complex, or one for each of B parallel streams, [B, U, L, M].
@@ -121,22 +124,15 @@ class StreamingDetector:
         decided = [result for result in results if result is not None]
         return Detection.in_sequence(decided) if decided else None
 
-    @torch.no_grad()
     def _advance(self, arrived: int) -> Detection | None:
         """Slide, iterate, and return those of the oldest ``step`` frames that were really received."""
-        network, detector = self._network, self.detector
-        seen, state, central = self._slide(torch.stack(self._pending, 1))
-        self._pending = []
-        iterations = self.iterations or default_iterations(self.lag, self.step, seen.samples.shape[4])
-        for _ in range(iterations):
-            controls = by_frame([detector.controls_at(depth, network.dtype) for depth in self._depths], state.llr)
-            old, state = state, detector.gamp_layers[0](network, seen, state, controls)
-            self._depths = [depth + 1 for depth in self._depths]
-        settled = unsettled(network, old, state, slice(self.step)) < _SETTLED
-        final = detector.finish(network, seen, state)
-        local = detector.conclude(network, final, controls.threshold, iterations, settled)
+        with torch.set_grad_enabled(self.differentiable):
+            seen, state, central = self._slide(torch.stack(self._pending, 1))
+            self._pending = []
+            state, local = self._iterate(seen, state)
         if local.diverged.any():
-            state = _restart(state, initial_state(network, seen, detector.form), local.diverged)
+            # One overflow must not spoil every later frame.
+            state = _choose(local.diverged, self._start(seen), state)
         self._window = seen, state, central
 
         start = arrived - self.lag - self.step
@@ -150,21 +146,49 @@ class StreamingDetector:
             announce(self._check.add_result(result))
         return result
 
+    def _iterate(self, seen: Observation, state: State) -> tuple[State, Detection]:
+        network, stack = self._network, self._stack
+        least = self.iterations or stack.stream_iterations(self.lag, self.step, seen.samples.shape[4])
+        most = least if self.iterations or self.differentiable else max(least, stack.stream_most)
+        settled = torch.zeros(len(state.llr), dtype=torch.bool, device=network.device)
+        iterations = torch.zeros_like(settled, dtype=torch.int64)
+        for index in range(most):
+            layer, controls = stack.stream_layer(index, self._depths, state.llr)
+            old, state = state, stack.apply_layer(layer, network, seen, state, controls)
+            self._depths, iterations = [depth + 1 for depth in self._depths], iterations + ~settled
+            if index >= least:
+                state = _choose(settled, old, state)
+            else:
+                threshold = stack.final_threshold(controls, network.dtype)
+            if index + 1 >= least:
+                settled = settled | (unsettled(network, old, state, slice(self.step)) < _SETTLED)
+                if index + 1 == most or settled.all():
+                    break
+        return state, stack.conclude(network, stack.finish(network, seen, state), threshold, iterations, settled)
+
+    def _choose_stack(self, seen: Observation) -> None:
+        if self._released is None:
+            self._stack = self.detector.stack_for(self._local, seen, streaming=True)
+        self._network = self._stack.lay_out(self._local)
+
+    def _start(self, seen: Observation) -> State:
+        return self._stack.gamp_layers[0].start(self._network, seen)
+
     def _slide(self, received: Tensor) -> tuple[Observation, State, CentralUnit]:
-        network, form, step = self._network, self.detector.form, self.step
+        network, step = self._local, self.step
         if self._window is None:
             # All-zero frames are missing data, so they fill the window before the stream begins.
             blank = received.new_zeros(len(received), self.lag, *received.shape[2:])
             seen = self.fronthaul.observe(network, torch.cat([blank, received], 1))
-            central = CentralUnit(self.fronthaul, self._whole, received.shape[-1])
-            return seen, initial_state(network, seen, form), central
+            self._choose_stack(seen)
+            return seen, self._start(seen), CentralUnit(self.fronthaul, self._whole, received.shape[-1])
 
         def shift(old: Tensor, new: Tensor) -> Tensor:
             return torch.cat([old[:, :, step:], new], 2)
 
         seen, state, central = self._window
         arrivals = self.fronthaul.observe(network, received)
-        fresh = initial_state(network, arrivals, form)
+        fresh = self._start(arrivals)
         blocks = tuple(
             old.map(shift, replace(new, noise=old.noise[:, :, -1:].expand_as(new.noise)))
             for old, new in zip(state.blocks, fresh.blocks, strict=True)
@@ -185,10 +209,7 @@ class StreamingDetector:
         }
 
     def state_dict(self) -> dict[str, Any]:
-        """Everything needed to go on, as tensors and plain data that `torch.load` reads with weights_only.
-
-        Messages are stored AP by AP, so a machine that groups APs differently can restore them.
-        """
+        """Everything needed to go on, as tensors and plain data that `torch.load` reads with weights_only."""
         saved: dict[str, Any] = {
             "version": STATE_VERSION,
             "identity": self._identity(),
@@ -196,28 +217,26 @@ class StreamingDetector:
             "pending": list(self._pending),
             "shape": self._shape,
             "depths": list(self._depths),
+            "released": self._released,
         }
         if self._window is not None:
             seen, state, central = self._window
-            saved["aps"] = {}
-            for block, messages in zip(self._network.blocks, state.blocks, strict=True):
-                own = {**seen.of_aps(block.rows).tensors(), **messages.tensors()}
-                for row, ap in enumerate(self._network.aps[block.rows].tolist()):
-                    saved["aps"][ap] = {
-                        name: value[row, ..., : block.counts[row] if name in _BY_LINK else None].clone()
-                        for name, value in own.items()
-                        if value is not None
-                    }
+            saved["aps"] = by_ap(self._network, seen, state)
             saved["users"] = [state.prior, state.evidence, state.llr, central.held, central.prior]
         return saved
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         """Go on from `state_dict`. The detector, network and settings must be the same."""
-        require(saved.get("version") == STATE_VERSION, f"unknown stream state version {saved.get('version')}")
+        version = saved.get("version")
+        require(version in (1, STATE_VERSION), f"unknown stream state version {version}")
+        released = saved["identity"]["detector"] if version == 1 else saved["released"]
+        stack = self.detector if released is None else released_stack(released, self.detector)
         for name, value in self._identity().items():
-            require(saved["identity"][name] == value, f"the stream was saved with a different {name}")
-        network = self._network
+            same = saved["identity"][name] == value or (version == 1 and name == "detector")
+            require(same, f"the stream was saved with a different {name}")
+        network = self._local
         self._reset()
+        self._stack, self._released = stack.to(network.device), released
         self.frames_received, self.frames_decided = saved["counts"]
         if self._check:
             self._check.start(*saved["counts"])
@@ -225,19 +244,8 @@ class StreamingDetector:
         self._shape, self._depths = saved["shape"], list(saved["depths"])
         if "aps" not in saved:
             return
-
-        def stack(name: str, aps: Tensor) -> Tensor:
-            values = [saved["aps"][ap][name].to(network.device) for ap in aps.tolist()]
-            width = max(value.shape[-1] for value in values)
-            padded = torch.stack([torch.nn.functional.pad(v, (0, width - v.shape[-1])) for v in values])
-            return padded if name in ("lower", "upper") else padded.to(network.dtype)
-
-        names = next(iter(saved["aps"].values())).keys()
-        seen = Observation(**{name: stack(name, network.aps) for name in Observation.__match_args__ if name in names})
-        blocks = tuple(
-            BlockState(*(stack(name, network.aps[block.rows]) for name in BlockState.__match_args__))
-            for block in network.blocks
-        )
+        self._choose_stack(seen := restore_observation(network, saved["aps"]))
+        blocks = restore_blocks(self._network, saved["aps"], self._start(seen))
         users: list[Any] = [
             None if value is None else value.to(network.device, network.dtype) for value in saved["users"]
         ]
@@ -246,11 +254,14 @@ class StreamingDetector:
         self._window = seen, State(blocks, *users[:3]), central
 
 
-def _restart(state: State, fresh: State, streams: Tensor) -> State:
-    """Replace the chosen streams' messages, so that one overflow does not spoil every later frame."""
+def _choose(streams: Tensor, chosen: State, others: State) -> State:
+    """The messages of ``chosen`` for these ``streams``, [B] bool, and those of ``others`` for the rest."""
     blocks = tuple(
-        old.map(lambda a, b: torch.where(streams.view(-1, 1, 1, 1, 1), b, a), new)
-        for old, new in zip(state.blocks, fresh.blocks, strict=True)
+        first.map(lambda a, b: torch.where(streams.view(-1, 1, 1, 1, 1), a, b), second)
+        for first, second in zip(chosen.blocks, others.blocks, strict=True)
     )
-    evidence = torch.where(streams[:, None, None], fresh.evidence, state.evidence)
-    return State(blocks, state.prior, evidence, torch.where(streams[:, None, None], fresh.llr, state.llr))
+    evidence, llr = (
+        torch.where(streams[:, None, None], getattr(chosen, name), getattr(others, name))
+        for name in ("evidence", "llr")
+    )
+    return State(blocks, others.prior, evidence, llr)

@@ -1,0 +1,67 @@
+"""A stream's window as tensors and plain data, and back."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded_gamp.detectors.checkpoints import unpack
+from unfolded_gamp.detectors.layer_stack import LayerStack
+from unfolded_gamp.detectors.robust import RobustDetector
+from unfolded_gamp.detectors.trained import TrainedDetector
+from unfolded_gamp.errors import require
+from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.gamp.observation import Observation
+from unfolded_gamp.gamp.state import State
+
+# Version 1 holds GAMP's messages whatever the network. Version 2 holds those of the stack that ran.
+STATE_VERSION = 2
+
+
+def by_ap(network: Network, seen: Observation, state: State) -> dict[int, dict[str, Tensor]]:
+    """Stored AP by AP, so that a machine that groups APs differently can restore them."""
+    saved = {}
+    for block, messages in zip(network.blocks, state.blocks, strict=True):
+        own = {**seen.of_aps(block.rows).tensors(), **messages.tensors()}
+        for row, ap in enumerate(network.aps[block.rows].tolist()):
+            saved[ap] = {name: value[row].clone() for name, value in own.items() if value is not None}
+    return saved
+
+
+def restore_observation(network: Network, saved: dict[int, dict[str, Tensor]]) -> Observation:
+    def stack(name: str) -> Tensor:
+        values = torch.stack([saved[ap][name] for ap in network.aps.tolist()]).to(network.device)
+        return values if name in ("lower", "upper") else values.to(network.dtype)
+
+    names = next(iter(saved.values())).keys()
+    return Observation(**{name: stack(name) for name in Observation.__match_args__ if name in names})
+
+
+def restore_blocks(network: Network, saved: dict[int, dict[str, Tensor]], fresh: State) -> tuple[Any, ...]:
+    """Records like those of ``fresh``. Only the padding of the last axis depends on how APs were grouped."""
+
+    def stack(name: str, aps: Tensor, like: Tensor) -> Tensor:
+        values = [saved[ap][name].to(like) for ap in aps.tolist()]
+        return torch.stack([torch.nn.functional.pad(each, (0, like.shape[-1] - each.shape[-1])) for each in values])
+
+    return tuple(
+        type(record)(
+            **{
+                name: None if like is None else stack(name, network.aps[block.rows], like)
+                for name, like in record.tensors().items()
+            }
+        )
+        for block, record in zip(network.blocks, fresh.blocks, strict=True)
+    )
+
+
+def released_stack(saved: dict[str, Any], detector: LayerStack) -> LayerStack:
+    """The layers that a stream of version 1 goes on with, from the description that it ``saved`` of its detector."""
+    current = {name: value for name, value in detector.describe().items() if name != "precision"}
+    if isinstance(detector, TrainedDetector) and detector.shipped and saved["name"] == detector.name:
+        # The shipped checkpoints have been trained anew, but the stream holds the earlier controls.
+        return unpack({**saved, "format_version": 1, "provenance": {}}, tolerance=saved["tolerance"])
+    require(saved == current, "the stream was saved with a different detector")
+    if isinstance(detector, RobustDetector):
+        return RobustDetector(detector.iterations, detector.tolerance, detector.learn_noise, detector.cavity, "full")
+    return detector
