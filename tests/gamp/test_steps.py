@@ -2,7 +2,7 @@ import torch
 from conftest import tiny_case
 
 from unfolded_gamp.gamp.block import mix_antennas, outer_products
-from unfolded_gamp.gamp.steps.ep import gaussian_scores
+from unfolded_gamp.gamp.steps.whitening import whiten
 
 
 def test_the_cross_antenna_term_equals_complex_arithmetic():
@@ -19,7 +19,8 @@ def test_the_cavity_equals_leaving_each_link_out():
     (block,), ((_, pilots, _),) = network.blocks, network.complex_pilots()
     variance = torch.rand(block.gains.shape, generator=torch.Generator().manual_seed(0)).double()
     residual = network.observe(draw.received).samples
-    scores, information = gaussian_scores(block, residual, variance, torch.full((1,) * 6, 0.3).double())
+    score, information, *_ = whiten(block, residual, variance, torch.full((1,) * 6, 0.3).double())
+    scores = block.correlate(score)
     y, v = torch.complex(*residual[0, 0, 0]).T, variance.flatten()
     for link in (0, 11):
         others = torch.where(torch.arange(len(v)) == link, 0, v)

@@ -141,10 +141,15 @@ class LayerStack(Detector):
         return layer(network, seen, state, controls)
 
     def iterate(
-        self, network: Network, seen: Observation, prior: Tensor | None = None, observer: Observer | None = None
+        self,
+        network: Network,
+        seen: Observation,
+        prior: Tensor | None = None,
+        observer: Observer | None = None,
+        most: int | None = None,
     ) -> Detection:
-        """Run this stack's own layers. A window leaves the batch when it stops."""
-        network, layers = self.lay_out(network), self.gamp_layers[: self.iterations]
+        """Run this stack's own layers, or their first ``most``. A window leaves the batch when it stops."""
+        network, layers = self.lay_out(network), self.gamp_layers[: most or self.iterations]
         state = layers[0].start(network, seen, prior)
         running = torch.arange(len(state.llr), device=network.device)
         finished, results = [], []

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 from unfolded_gamp.detectors.ep import ep_array_controls, ep_controls
 from unfolded_gamp.detectors.regimes import regime
@@ -38,9 +39,8 @@ class Recipe:
 
 def _tier_layer(index: int, controls: Controls, **options: bool) -> Layer:
     """The strongest tier is cancelled first. After that the weakest, most of the links, is visited every other time."""
-    return TierLayer(
-        (0, 0, 0, 0, 1) if index == 0 else _NEAR if index % 2 and index < 10 else _ALL, controls, **options
-    )
+    visits = _NEAR if index % 2 and index < 10 else _ALL
+    return TierLayer(visits if index else (0, 0, 0, 0, 1), controls, **options)
 
 
 def _stream_tier_layer(index: int, controls: Controls, **options: bool) -> Layer:
@@ -54,13 +54,13 @@ def _tier_controls(index: int) -> Controls:
     return Controls(damping=0.8 if index < 20 else 0.5, residual_floor=0.75)
 
 
-def _ep_layer(index: int, controls: Controls, **options: bool) -> Layer:
+def _ep_layer(index: int, controls: Controls, **options: Any) -> Layer:
     return EpLayer(controls, **options)
 
 
 _GAMP = Recipe(10, _tier_layer, _tier_controls, ranked=True)
 _GAMP_STREAM = replace(_GAMP, depth=5, layer=_stream_tier_layer)
-_ENDING = (Controls(residual_floor=0.75),)
+_ENDING = (Controls(residual_weight=0.5, residual_floor=0.75), Controls(residual_floor=0.75))
 RECIPES = {
     "gamp": _GAMP,
     "mixed": replace(_GAMP, ending=_ENDING),

@@ -12,7 +12,7 @@ from unfolded_gamp.detectors.recipes import RECIPES, STREAM, recipe_name
 from unfolded_gamp.detectors.regimes import ep_regime
 from unfolded_gamp.detectors.stopping import unsettled
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector, by_control
-from unfolded_gamp.gamp.controls import Controls
+from unfolded_gamp.gamp.controls import Control, Controls
 from unfolded_gamp.gamp.ep_layer import EpLayer
 from unfolded_gamp.gamp.layer import Layer
 from unfolded_gamp.gamp.network import Network
@@ -22,8 +22,7 @@ from unfolded_gamp.gamp.steps.ep import EpStep
 
 # The most layers that a window gets, and the most that a stream's step gets, when they go on until settled.
 _MOST_LAYERS, _MOST_IN_A_STEP = 40, 16
-# An ending treats this many times L links of each AP and frame exactly.
-_FOCUS = EpStep(focus=3)
+_FOCUS = EpStep(focus=1.0)
 
 # Each stack's trained layers, and then those of its ending.
 Schedules = Mapping[str, tuple[Sequence[Controls], Sequence[Controls]]]
@@ -54,16 +53,17 @@ class TrainedStack(LayerStack):
         super().__init__(most, tolerance, learn_noise, "pooled", [], precision=precision)
         self.recipe, self.depth, self.stream_most = RECIPES[recipe], depth or len(trained), most
         for index in range(most):
-            own = index < len(trained)
-            controls = trained[index] if own else self._untrained(index)
+            own = index < self.depth
+            controls = trained[index] if index < len(trained) else self.recipe.controls(index)
             first = index == 0 and not streams
             self.layers.append(self.recipe.layer(index, controls, learn_noise=learn_noise, first=first, trainable=own))
         self.ending = nn.ModuleList(
-            EpLayer(controls, _FOCUS, learn_noise=False, first=True, trainable=True) for controls in ending
+            EpLayer(controls, _FOCUS, learn_noise=False, first=False, trainable=True) for controls in ending
         )
 
-    def _untrained(self, index: int) -> Controls:
-        return self.recipe.controls(index)
+    @property
+    def closing_layers(self) -> list[Layer]:
+        return [layer for layer in self.ending if isinstance(layer, Layer)]
 
     def lay_out(self, network: Network) -> Network:
         return super().lay_out(network.ranked if self.recipe.ranked else network)
@@ -73,7 +73,7 @@ class TrainedStack(LayerStack):
 
     def stream_layer(self, index: int, depths: Sequence[int], like: Tensor) -> tuple[Layer, Controls]:
         layer = self.gamp_layers[min(index, len(self.layers) - 1)]
-        return layer, layer.controls(like.dtype) if index < len(self.layers) else self._untrained(index)
+        return layer, layer.controls(like.dtype) if index < len(self.layers) else self.recipe.controls(index)
 
     def running(self, network: Network, old: State, new: State, iteration: int) -> Tensor | None:
         if iteration < self.depth:
@@ -81,13 +81,12 @@ class TrainedStack(LayerStack):
         return unsettled(network, old, new) >= self.settled_below
 
     def finish(self, network: Network, seen: Observation, state: State) -> State:
-        for layer in self.ending:
-            state = layer(network, seen, state)
+        for layer in self.closing_layers:
+            state = self.apply_layer(layer, network, seen, state)
         return state
 
-    def final_threshold(self, last: Controls, dtype: torch.dtype) -> Any:
-        closing: Any = self.ending[-1] if self.ending else None
-        return (closing.controls(dtype) if closing else last).threshold
+    def final_threshold(self, last: Controls, dtype: torch.dtype) -> Control:
+        return (self.closing_layers[-1].controls(dtype) if self.ending else last).threshold
 
     def schedules(self) -> dict[str, dict[str, list[float]]]:
         trained = [layer for layer in self.gamp_layers if layer.values is not None]
@@ -152,7 +151,7 @@ class TrainedDetector(UnfoldedDetector):
         return {name: self.trained_stack(name).schedules() for name in self.stacks}
 
     def describe(self) -> dict[str, Any]:
-        own = {"iterations": self.fixed_depth, "controls": self.schedules(), "precision": self.precision}
+        own = {"settles": self.fixed_depth is None, "controls": self.schedules(), "precision": self.precision}
         return {**super().describe(), **own}
 
 

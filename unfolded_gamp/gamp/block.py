@@ -83,6 +83,7 @@ class Block:
         interference: [G, 1, 1, 1, 1, 1], mean power per sample from outside coverage.
         white_pilots: the network's pilots are like independent zero-mean entries, as GAMP assumes.
         tabulate: the network is small enough to keep `PilotMatrices.outer_products`.
+        most_active: the expected number of active links at the deployment's busiest AP.
         tiers: in a `ranked` block, its links as consecutive blocks.
         places: in a `ranked` block, [G, E], where each link of the original went.
     """
@@ -98,6 +99,7 @@ class Block:
     interference: Tensor
     white_pilots: bool = True
     tabulate: bool = False
+    most_active: float = 0.0
     tiers: tuple["Block", ...] = ()
     places: Tensor | None = None
 

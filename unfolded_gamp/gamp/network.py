@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -201,10 +201,15 @@ def _padded_blocks(
 ) -> Iterator[Block]:
     links, interference, row = deployment.links, deployment.interference / deployment.noise_variance, 0
     white_pilots = look_white(planar)
+    most_active = max(part.sum().item() for part in by_link["p_active"].split(links.counts))
     for group in groups:
         spans = [links.of_aps(slice(ap, ap + 1)) for ap in group]
         users = _pad(links.users, spans)
         pilots = planar.expand(len(group), -1, -1).gather(2, users[:, None].expand(-1, len(planar), -1))
+        padded: dict[str, Any] = {
+            name: _pad(values, spans, name == "nominal_energies").to(planar.dtype)[:, None, None, None, None]
+            for name, values in by_link.items()
+        }
         yield Block(
             rows=slice(row, row := row + len(group)),
             counts=tuple(span.stop - span.start for span in spans),
@@ -213,10 +218,8 @@ def _padded_blocks(
             interference=interference[group].to(planar.dtype).view(-1, 1, 1, 1, 1, 1),
             white_pilots=white_pilots,
             tabulate=table_fits(deployment),
-            **{
-                name: _pad(values, spans, name == "nominal_energies").to(planar.dtype)[:, None, None, None, None]
-                for name, values in by_link.items()
-            },
+            most_active=most_active,
+            **padded,
         )
 
 

@@ -47,7 +47,7 @@ def look_white(pilots: Tensor) -> bool:
         return True
     probes = torch.linspace(0, n_users - 1, min(_PROBES, n_users), device=pilots.device).long()
     real, imaginary = pilots[:, probes].chunk(2)
-    overlaps = sum((torch.cat(parts).T @ pilots).square() for parts in ((real, imaginary), (-imaginary, real)))
+    overlaps = (torch.cat([real, imaginary]).T @ pilots).square() + (torch.cat([-imaginary, real]).T @ pilots).square()
     others = length * overlaps[probes[:, None] != torch.arange(n_users, device=pilots.device)]
     sampling = 6 / len(others) ** 0.5
     return bool(others.mean() < 1.03 + sampling and others.square().mean() < 5 + 10 * sampling)

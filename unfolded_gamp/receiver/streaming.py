@@ -260,8 +260,5 @@ def _choose(streams: Tensor, chosen: State, others: State) -> State:
         first.map(lambda a, b: torch.where(streams.view(-1, 1, 1, 1, 1), a, b), second)
         for first, second in zip(chosen.blocks, others.blocks, strict=True)
     )
-    evidence, llr = (
-        torch.where(streams[:, None, None], getattr(chosen, name), getattr(others, name))
-        for name in ("evidence", "llr")
-    )
-    return State(blocks, others.prior, evidence, llr)
+    evidence = torch.where(streams[:, None, None], chosen.evidence, others.evidence)
+    return State(blocks, others.prior, evidence, torch.where(streams[:, None, None], chosen.llr, others.llr))

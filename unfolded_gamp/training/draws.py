@@ -8,6 +8,7 @@ import torch
 
 from unfolded_gamp.errors import require
 from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.io.scenarios import load_scenario
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.seeding import derive_seed
 from unfolded_gamp.system.simulator import Draw, Simulator
@@ -15,24 +16,33 @@ from unfolded_gamp.system.simulator import Draw, Simulator
 
 @dataclass
 class Ranges:
-    """Bounds between which each deployment's settings are drawn, log-uniformly."""
+    """Bounds between which each deployment's settings are drawn, log-uniformly.
+
+    Attributes:
+        scenarios: names, one of which gives each deployment its other settings. By default the run's scenario does.
+    """
 
     antennas: list[float]
     users_per_cell: list[float]
     pilots_per_user: list[float]
     p_active: list[float]
+    scenarios: list[str] | None = None
+
+    @property
+    def bounds(self) -> dict[str, list[float]]:
+        return {name: value for name, value in vars(self).items() if name != "scenarios"}
 
     def __post_init__(self) -> None:
-        for name, bounds in vars(self).items():
+        for name, bounds in self.bounds.items():
             valid = len(bounds) == 2 and 0 < bounds[0] <= bounds[1] < math.inf
             require(valid, f"ranges.{name} must be [lowest, highest], both positive; got {bounds}")
 
     def apply(self, simulator: Simulator, split: str, index: int) -> Simulator:
         require(simulator.recording is None, "ranges cannot vary a network that comes from a recording")
         random = np.random.default_rng(derive_seed(simulator.seed, split, "scenario", index))
-        drawn = {name: math.exp(random.uniform(*np.log(bounds))) for name, bounds in vars(self).items()}
+        drawn = {name: math.exp(random.uniform(*np.log(bounds))) for name, bounds in self.bounds.items()}
         scenario = replace(
-            simulator.scenario,
+            load_scenario(str(random.choice(self.scenarios))) if self.scenarios else simulator.scenario,
             antennas=round(drawn["antennas"]),
             users_per_cell=round(drawn["users_per_cell"]),
             pilot_length=max(round(drawn["users_per_cell"] * drawn["pilots_per_user"]), 1),

@@ -11,18 +11,22 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from unfolded_gamp.detectors import checkpoints
 from unfolded_gamp.detectors.analytic import AnalyticDetector
-from unfolded_gamp.detectors.base import Detector, Progress
+from unfolded_gamp.detectors.layer_stack import LayerStack
+from unfolded_gamp.detectors.recipes import recipe_name
 from unfolded_gamp.detectors.robust import RobustDetector
+from unfolded_gamp.detectors.trained import TrainedDetector
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.errors import require_at_least, require_positive
+from unfolded_gamp.gamp.layer import Layer
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.hardware import require_memory
-from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
+from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.scoring.metrics import count_decisions, decibels, measure_estimates
 from unfolded_gamp.system.simulator import Draw
 from unfolded_gamp.training.draws import DrawSource
 from unfolded_gamp.training.memory import step_bytes
+from unfolded_gamp.training.outputs import run_layers
 
 # Margins are squashed to this, so that a few wild LLRs cannot own the loss.
 _MARGIN_LIMIT = 12.0
@@ -79,7 +83,10 @@ class Validation:
         }
 
     def edr_by_layer(self) -> list[float]:
-        return (torch.stack(self.errors_by_layer).sum(0) / sum(map(len, self.activity))).tolist()
+        """A stack with fewer layers than others keeps its last result."""
+        depth = max(map(len, self.errors_by_layer))
+        padded = [torch.cat([errors, errors[-1:].expand(depth - len(errors))]) for errors in self.errors_by_layer]
+        return (torch.stack(padded).sum(0) / sum(map(len, self.activity))).tolist()
 
 
 class UnfoldedModule(lightning.LightningModule):
@@ -102,14 +109,13 @@ class UnfoldedModule(lightning.LightningModule):
         detector.recompute = settings.recompute
         self.skipped_steps, self._validated_step = 0, -1
         self.validations: dict[str, Validation] = {}
-        self._references: dict[str, Detector] = {
-            "analytic_same_depth": AnalyticDetector(detector.iterations, tolerance=0),
-            "analytic_converged": AnalyticDetector(),
-            "robust": RobustDetector(),
-        }
 
     def setup(self, stage: str) -> None:
         self.source.simulator = replace(self.source.simulator, device=self.trainer.strategy.root_device)
+        if isinstance(self.detector, TrainedDetector) and self.source.ranges is None:
+            _, network, draw = self.source.draw("validation", 0, range(1))
+            seen = self.fronthaul.observe(network, draw.received)
+            self.detector.feature(recipe_name(network, seen, self.window.streaming, self.detector.cavity))
 
     def train_dataloader(self) -> range:
         return range(self.trainer.max_steps * self.trainer.accumulate_grad_batches)
@@ -123,24 +129,6 @@ class UnfoldedModule(lightning.LightningModule):
         first = ((step * self.trainer.accumulate_grad_batches + part) * ranks + rank) * size
         return step // self.settings.steps_per_deployment * ranks + rank, range(first, first + size)
 
-    def _run(self, detector: Detector, network: Network, draw: Draw) -> tuple[list[Tensor], Tensor]:
-        """Each layer's LLR minus its threshold, [B, T, N], and the final estimates."""
-        margins = []
-
-        def keep(progress: Progress) -> None:
-            llr = progress.llr
-            if self.fronthaul.scheme == "df":
-                central = CentralUnit(self.fronthaul, network, draw.received.shape[-1])
-                llr = central.combine(llr, progress.evidence)[0]
-            margins.append(llr - progress.threshold)
-
-        local = self.fronthaul.detection_network(network)
-        seen = self.fronthaul.observe(local, draw.received)
-        if not detector.tolerance:
-            return margins, detector(local, seen, observer=keep).estimates
-        result = CentralUnit(self.fronthaul, network, draw.received.shape[-1]).decide(detector(local, seen))
-        return [result.llr - result.threshold], result.estimates
-
     def _loss(self, margins: list[Tensor], activity: Tensor) -> Tensor:
         squashed = _MARGIN_LIMIT * (torch.stack(margins) / _MARGIN_LIMIT).tanh()
         entropy = binary_cross_entropy_with_logits(
@@ -150,12 +138,15 @@ class UnfoldedModule(lightning.LightningModule):
         return by_layer[-1] + self.settings.early_layer_weight * by_layer[:-1].sum() / max(len(margins) - 1, 1)
 
     def loss_on(self, network: Network, draw: Draw) -> Tensor:
-        return self._loss(self._run(self.detector, network, draw)[0], draw.activity)
+        outputs = run_layers(self.detector, network, draw.received, self.window, self.fronthaul)
+        # DDP wants a gradient for every parameter, though a step runs only one stack.
+        unused = 0 * torch.stack(list(self.detector.parameters())).sum()
+        return self._loss(outputs.margins, draw.activity[:, outputs.frames]) + unused
 
     def training_step(self, batch: int, batch_index: int) -> Tensor:
         part = batch_index % self.trainer.accumulate_grad_batches
         deployment, network, draw = self.source.draw("train", *self.training_draws(self.global_step, part))
-        needed = step_bytes(self.detector, network, self.fronthaul.observe(network, draw.received))
+        needed = step_bytes(self.detector, network, self.fronthaul.observe(network, draw.received), self.window)
         require_memory(needed, "a training step (see training.batch_size and training.recompute)", network.device)
         ranges = self.detector.provenance.setdefault("ranges", {})
         for name, value in checkpoints.operating_point(deployment).items():
@@ -171,12 +162,18 @@ class UnfoldedModule(lightning.LightningModule):
         if not torch.cat(gradients).norm().isfinite():
             optimizer.zero_grad(set_to_none=True)
             self.skipped_steps += 1
+        else:
+            # Without a gradient, Adam leaves the layers that did not run as they are.
+            used = [parameter for parameter in self.parameters() if parameter.grad is not None]
+            for parameter, moves in zip(used, torch.stack(gradients).any(1).tolist(), strict=True):
+                parameter.grad = parameter.grad if moves else None
         self.log("health/skipped_steps", float(self.skipped_steps))
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(*args, **kwargs)
-        for layer in self.detector.gamp_layers:
-            layer.keep_in_range()
+        for layer in self.detector.modules():
+            if isinstance(layer, Layer):
+                layer.keep_in_range()
 
     def on_train_batch_end(self, *_: Any) -> None:
         # Asking to stop makes Lightning validate, so that the last step can become the best checkpoint.
@@ -185,17 +182,22 @@ class UnfoldedModule(lightning.LightningModule):
 
     def on_validation_epoch_start(self) -> None:
         # The references cannot change, so they run only the first time.
-        self._due = {"unfolded": self.detector, **({} if self.validations else self._references)}
+        self._due: dict[str, LayerStack] = {"unfolded": self.detector}
+        if not self.validations:
+            self._due["analytic_same_depth"] = AnalyticDetector(self.detector.iterations, tolerance=0)
+            self._due |= {"analytic_converged": AnalyticDetector(), "robust": RobustDetector()}
         self.validations |= {name: Validation() for name in self._due}
 
     def validation_step(self, index: int, batch_index: int) -> None:
-        size, targets = self.settings.validation_windows, self.window.targets
+        size = self.settings.validation_windows
         deployment, network, draw = self.source.draw("validation", index, range(index * size, (index + 1) * size))
-        activity, channels = draw.activity[:, targets], draw.link_channels[:, targets]
         for name, detector in self._due.items():
-            margins, estimates = self._run(detector, network, draw)
+            margins, estimates, frames, targets = run_layers(
+                detector, network, draw.received, self.window, self.fronthaul
+            )
+            activity, channels = draw.activity[:, frames][:, targets], draw.link_channels[:, frames][:, targets]
             result = self.validations[name]
-            result.losses.append(self._loss(margins, draw.activity).item())
+            result.losses.append(self._loss(margins, draw.activity[:, frames]).item())
             decided = torch.stack(margins)[:, :, targets].nan_to_num(-_MARGIN_LIMIT)
             scores = count_decisions(decided[-1] > 0, activity)
             result.scores.append(scores | measure_estimates(deployment, estimates[:, targets], channels))

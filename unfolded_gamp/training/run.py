@@ -32,6 +32,7 @@ from unfolded_gamp.training.draws import DrawSource, Ranges
 from unfolded_gamp.training.folders import Request, claim_version
 from unfolded_gamp.training.interruption import KeepLast
 from unfolded_gamp.training.module import TrainingSettings, UnfoldedModule
+from unfolded_gamp.training.outputs import frames_needed
 
 # Lightning's advice about data loaders and synchronised logging does not apply: there is no loader,
 # and every rank validates on the same draws.
@@ -96,7 +97,6 @@ def train(
     """
     window, fronthaul, output_dir = window or Window(), fronthaul or Fronthaul(), Path(output_dir).expanduser()
     require(not options.get("tolerance"), "training runs every layer, so detector.tolerance must be 0")
-    require(not window.streaming, "training uses single windows; set window.streaming only in detect and evaluate")
     trainer = {"max_steps": 300, "devices": 1, "gradient_clip_val": 1.0, "log_every_n_steps": 5, **(trainer or {})}
     scenario = load_scenario(scenario) if isinstance(scenario, str) else scenario
     simulator = make_simulator(scenario, seed, resolve_device(device)) if isinstance(scenario, Scenario) else scenario
@@ -121,14 +121,17 @@ def train(
     else:
         start = make_detector("unfolded", checkpoint or UNTRAINED, **options)
         assert isinstance(start, UnfoldedDetector)
-        detector, recipe = start, request.recipe()
+        detector, recipe, earlier = start, request.recipe(), start.provenance
         detector.provenance = {
             "command": command,
+            "earlier_commands": [*earlier.get("earlier_commands", []), earlier["command"]]
+            if "command" in earlier
+            else [],
             "version": __version__,
             "settings": request.settings,
             "recipe": recipe,
         }
-    source = DrawSource(simulator, window.size, resolve_dtype(dtype), ranges)
+    source = DrawSource(simulator, frames_needed(window), resolve_dtype(dtype), ranges)
     module = UnfoldedModule(detector, source, TrainingSettings(**recipe["training"]), window, fronthaul)
     return _Run(module, trainer, say).fit(output_dir, last)
 

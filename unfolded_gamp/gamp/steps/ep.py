@@ -45,9 +45,16 @@ class SiteState(TensorRecord):
 
 @dataclass(frozen=True)
 class EpStep:
-    """In place of Lines 8-15. ``focus``·L links of each AP and frame are treated exactly; by default all."""
+    """In place of Lines 8-15.
 
-    focus: int | None = None
+    Attributes:
+        focus: the links of each AP and frame that are treated exactly, over those expected to be active. None is all.
+    """
+
+    focus: float | None = None
+
+    def exact_links(self, block: Block) -> int | None:
+        return None if self.focus is None else max(round(self.focus * block.most_active), 2 * block.pilot_length)
 
     def start(self, block: Block, seen: Observation) -> SiteState:
         """Sites of mean 0 and variance p_a·g, so that the first step is the linear MMSE estimate."""
@@ -63,9 +70,9 @@ class EpStep:
     def hear(
         self, block: Block, seen: Observation, old: SiteState, rule: KeptNoise, damping: Damping
     ) -> tuple[Heard, SiteState]:
-        noise, focus = old.noise + added_noise(seen), self.focus and self.focus * block.pilot_length
+        noise = old.noise + added_noise(seen)
         residual = seen.samples - block.project(old.site_mean)
-        score, information, own, precision = whiten(block, residual, old.site_variance, noise, focus)
+        score, information, own, precision = whiten(block, residual, old.site_variance, noise, self.exact_links(block))
         information = torch.maximum(information, 0.1 * _inverse_of_all(old.site_variance, noise))
         spread, level = information.reciprocal(), precision.reciprocal()
         measured = seen.pool(power(score)) * level.square()

@@ -64,7 +64,7 @@ def _whitener(covariance: Tensor, floor: Tensor) -> Tensor:
 
 
 def _squared_norms(rows: Tensor) -> Tensor:
-    return torch.view_as_real(rows).flatten(-2).square().sum(-1)
+    return torch.linalg.vector_norm(torch.view_as_real(rows).flatten(-2), dim=-1).square()
 
 
 def _solve(pilots: Tensor, signals: Tensor, powers: Tensor, floor: Tensor) -> tuple[Tensor, ...]:

@@ -1,0 +1,76 @@
+"""What training and validation score of a detector: each layer's decisions in a window, or a stream's."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_gamp.detectors.base import Detection, Progress
+from unfolded_gamp.detectors.layer_stack import LayerStack
+from unfolded_gamp.detectors.trained import TrainedStack
+from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
+from unfolded_gamp.receiver.streaming import StreamingDetector
+from unfolded_gamp.receiver.windows import Window
+
+# A stream is scored on its last steps, after these many without gradients have given it a past.
+SCORED_STEPS, _LEAD_IN_STEPS = 2, 1
+
+
+class Outputs(NamedTuple):
+    """Results for some ``frames`` of a draw, of which the ``targets`` would be decided.
+
+    Attributes:
+        margins: LLR minus threshold, [B, frames, N], by layer. The last is the detector's result.
+        estimates: [B, frames, E, M].
+    """
+
+    margins: list[Tensor]
+    estimates: Tensor
+    frames: slice
+    targets: slice
+
+
+def frames_needed(window: Window) -> int:
+    steps = -(-window.lag // window.step) + _LEAD_IN_STEPS + SCORED_STEPS
+    return steps * window.step if window.streaming else window.size
+
+
+def run_layers(
+    detector: LayerStack, network: Network, received: Tensor, window: Window, fronthaul: Fronthaul
+) -> Outputs:
+    """A trained stack runs its trained layers and no more. ``received`` is [B, `frames_needed`, U, L, M]."""
+    if window.streaming:
+        return _stream(detector, network, received, window, fronthaul)
+    margins, antennas = [], received.shape[-1]
+
+    def keep(progress: Progress) -> None:
+        llr = progress.llr
+        if fronthaul.scheme == "df":
+            llr = CentralUnit(fronthaul, network, antennas).combine(llr, progress.evidence)[0]
+        margins.append(llr - progress.threshold)
+
+    local = fronthaul.detection_network(network)
+    seen = fronthaul.observe(local, received)
+    stack = detector.stack_for(local, seen)
+    if detector.tolerance:
+        found = detector(local, seen)
+    else:
+        found = stack.iterate(local, seen, None, keep, stack.depth if isinstance(stack, TrainedStack) else None)
+    if not margins or (isinstance(stack, TrainedStack) and stack.ending):
+        found = CentralUnit(fronthaul, network, antennas).decide(found)
+        margins.append(found.llr - found.threshold)
+    return Outputs(margins, found.estimates, slice(None), window.targets)
+
+
+def _stream(detector: LayerStack, network: Network, received: Tensor, window: Window, fronthaul: Fronthaul) -> Outputs:
+    depth = detector.iterations if detector.name == "analytic" and not detector.tolerance else None
+    stream = StreamingDetector(detector, network, window.lag, window.step, depth, fronthaul, check_fit=False)
+    first, results = received.shape[1] - SCORED_STEPS * window.step, []
+    for number, frame in enumerate(received.unbind(1)):
+        stream.differentiable = number >= first and torch.is_grad_enabled()
+        if (decided := stream.push(frame)) is not None and number >= first:
+            results.append(decided)
+    found = Detection.in_sequence(results)
+    frames = slice(first - window.lag, received.shape[1] - window.lag)
+    return Outputs([found.llr - found.threshold], found.estimates, frames, slice(None))
