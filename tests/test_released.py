@@ -69,10 +69,16 @@ def test_a_loop_over_released_parts_is_algorithm_1():
     torch.testing.assert_close(state.llr, ug.AnalyticDetector(3, 0)(network, seen).llr)
 
 
-@pytest.mark.parametrize("name", [*write.BY_NAME, "unfolded"])
+@pytest.mark.parametrize("name", [*write.BY_NAME[:-1], "unfolded"])
 def test_results_are_those_of_the_release(name):
     found = ug.detect(FOLDER / "recording.npz", write.detector(FOLDER, name), device="cpu", dtype="float64")
     assert relative_error(found.llr, EXPECTED[name]) < 1e-7
+
+
+def test_robust_is_that_of_the_release_where_it_keeps_to_gamp(monkeypatch):
+    monkeypatch.setattr("unfolded_gamp.detectors.robust.regime", lambda *_: "gamp")
+    found = ug.detect(FOLDER / "recording.npz", device="cpu", dtype="float64")
+    assert relative_error(found.llr, EXPECTED["robust"]) < 1e-7
 
 
 @pytest.mark.parametrize("name", write.STREAMED)
@@ -81,6 +87,18 @@ def test_a_released_stream_goes_on(name):
     stream.load_state_dict(torch.load(FOLDER / f"stream_{name}.pt", weights_only=True))
     found = torch.cat([stream.push(frame).llr for frame in frames[2:]], 1)
     assert relative_error(found, EXPECTED[f"stream_{name}"]) < 1e-7
+
+
+def test_a_released_stream_of_a_shipped_checkpoint_keeps_its_layers_through_another_save():
+    stream, frames = write.stream(FOLDER, "unfolded")
+    network = ug.Network.build(ug.load_recording(FOLDER / "recording.npz").deployment(), "float64")
+    saved, found = torch.load(FOLDER / "stream_unfolded.pt", weights_only=True), []
+    for frame in frames[2:]:
+        stream = ug.StreamingDetector(ug.make_detector("unfolded"), network, iterations=5)
+        stream.load_state_dict(saved)
+        found.append(stream.push(frame).llr)
+        saved = stream.state_dict()
+    assert relative_error(torch.cat(found, 1), EXPECTED["stream_unfolded"]) < 1e-7
 
 
 def test_a_released_training_resumes(run):

@@ -20,6 +20,7 @@ _HOMES = {
     "PlainDetector": "detectors.plain",
     "Problem": "detectors.plain",
     "Recording": "system.recording",
+    "EpDetector": "detectors.ep",
     "RobustDetector": "detectors.robust",
     "Scenario": "system.scenario",
     "Simulator": "system.simulator",

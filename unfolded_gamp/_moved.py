@@ -13,7 +13,7 @@ MOVED = {
     "detectors.fronthaul": "receiver.fronthaul",
     "detectors.learning": "receiver.learning",
     "detectors.receiver": "receiver.receiver",
-    "detectors.stack": "detectors.layer_stack detectors.analytic detectors.robust detectors.unfolded detectors.trained",
+    "detectors.stack": "detectors.layer_stack detectors.analytic detectors.robust detectors.unfolded",
     "detectors.streaming": "receiver.streaming",
     "detectors.transform_coding": "receiver.transform_coding",
     "detectors.windows": "receiver.windows",

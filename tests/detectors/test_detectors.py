@@ -19,7 +19,7 @@ from unfolded_gamp import (
     simulate,
 )
 from unfolded_gamp.detectors.catalogue import DETECTORS
-from unfolded_gamp.detectors.trained import untrained_detector
+from unfolded_gamp.detectors.unfolded import untrained_detector
 
 
 def quick(name):

@@ -9,7 +9,7 @@ import torch
 from conftest import decide, moderate_recording, tiny_case
 
 from unfolded_gamp import AnalyticDetector, Fronthaul, InputError, Network, RobustDetector, Window, detect
-from unfolded_gamp.detectors.trained import untrained_detector
+from unfolded_gamp.detectors.unfolded import untrained_detector
 from unfolded_gamp.gamp.refinement import refine_activity, steady_prior
 from unfolded_gamp.receiver import transform_coding
 from unfolded_gamp.receiver.fronthaul import quantise

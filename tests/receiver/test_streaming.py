@@ -68,8 +68,9 @@ def test_one_streamed_block_equals_one_window():
 
 @pytest.mark.parametrize("fronthaul", [Fronthaul(), Fronthaul("qf", 6), Fronthaul("df", 5, message="evidence")])
 @pytest.mark.parametrize("name", ["analytic", "robust", "unfolded"])
-def test_a_restored_stream_goes_on_as_if_unbroken(name, fronthaul):
-    deployment, network, draw = tiny_case(windows=1, frames=9, antennas=2)
+@pytest.mark.parametrize("length", [16, 36])
+def test_a_restored_stream_goes_on_as_if_unbroken(name, fronthaul, length):
+    deployment, network, draw = tiny_case(windows=1, frames=9, antennas=2, pilot_length=length)
     detector = make_detector(name)
     first = StreamingDetector(detector, network, 1, 2, 3, fronthaul)
     for frame in draw.received[0, :5]:

@@ -27,7 +27,7 @@ from unfolded_gamp.detectors.base import Detection, Detector
 from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.detectors.checkpoints import shipped_checkpoints
 from unfolded_gamp.detectors.layer_stack import LayerStack
-from unfolded_gamp.detectors.trained import untrained_detector
+from unfolded_gamp.detectors.trained import starting_detector
 from unfolded_gamp.errors import require, require_at_least
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
 from unfolded_gamp.gamp.layer import initial_state
@@ -194,7 +194,7 @@ def _training_step(bench: Bench, scenario: str, recompute: bool) -> Row:
     settings = TrainingSettings(recompute=recompute)
     network, draw = bench.case(scenario, settings.batch_size)
     source = DrawSource(bench.simulator(scenario), _WINDOW.size, network.dtype, None)
-    module = UnfoldedModule(untrained_detector(), source, settings, _WINDOW, Fronthaul()).to(bench.place)
+    module = UnfoldedModule(starting_detector(), source, settings, _WINDOW, Fronthaul()).to(bench.place)
     optimizer = torch.optim.Adam(module.parameters())
 
     def step() -> None:

@@ -12,7 +12,7 @@ from unfolded_gamp.detectors.checkpoints import NEUTRAL, UNTRAINED, load_checkpo
 from unfolded_gamp.detectors.covariance import CovarianceDetector
 from unfolded_gamp.detectors.ep import EpDetector
 from unfolded_gamp.detectors.robust import RobustDetector
-from unfolded_gamp.detectors.trained import untrained_detector
+from unfolded_gamp.detectors.trained import starting_detector
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.errors import require, require_choice
 
@@ -42,7 +42,7 @@ def make_detector(name: str = "robust", checkpoint: str | Path | None = None, **
     require_choice("detector", name, DETECTORS)
     require(checkpoint is None or name == "unfolded", f"checkpoint={checkpoint} needs detector=unfolded, not {name}")
     loaded = name == "unfolded" and checkpoint != NEUTRAL
-    accepted = inspect.signature(untrained_detector if loaded else DETECTORS[name]).parameters
+    accepted = inspect.signature(starting_detector if loaded else DETECTORS[name]).parameters
     options = {key: value for key, value in options.items() if value is not None}
     if "learn_noise" not in accepted:
         options.pop("learn_noise", None)
@@ -51,7 +51,7 @@ def make_detector(name: str = "robust", checkpoint: str | Path | None = None, **
     if not loaded:
         return DETECTORS[name](**options)
     if checkpoint == UNTRAINED:
-        return untrained_detector(**options)
+        return starting_detector(**options)
     form = options.pop("form", None)
     detector = load_checkpoint(checkpoint or "general", **options)
     require(form in (None, detector.form.name), f"detector.form={form}, but the checkpoint's is {detector.form.name}")

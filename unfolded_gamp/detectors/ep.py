@@ -20,7 +20,8 @@ _WARM_UP, _PATIENCE = 6, 24
 
 def ep_array_controls(depth: int) -> Controls:
     """Variances scaled by the measured residual allow large steps. Smaller ones then let a hard window settle."""
-    return Controls(damping=0.9 if depth < 2 * _WARM_UP else 0.5 if depth < _PATIENCE else 0.25, residual_weight=1.0)
+    damping = 0.9 if depth < 2 * _WARM_UP else 0.5 if depth < _PATIENCE else 0.25
+    return Controls(damping=damping if depth else 1.0, residual_weight=1.0)
 
 
 def ep_controls(depth: int) -> Controls:

@@ -11,7 +11,7 @@ from unfolded_gamp.detectors.layer_stack import LayerStack
 from unfolded_gamp.detectors.recipes import RECIPES, STREAM, recipe_name
 from unfolded_gamp.detectors.regimes import ep_regime
 from unfolded_gamp.detectors.stopping import unsettled
-from unfolded_gamp.detectors.unfolded import UnfoldedDetector, by_control
+from unfolded_gamp.detectors.unfolded import UnfoldedDetector, by_control, untrained_detector
 from unfolded_gamp.gamp.controls import Control, Controls
 from unfolded_gamp.gamp.ep_layer import EpLayer
 from unfolded_gamp.gamp.layer import Layer
@@ -163,7 +163,7 @@ def untrained_schedules(depth: int | None = None) -> Schedules:
     }
 
 
-def untrained_detector(
+def starting_detector(
     iterations: int | None = None,
     form: str | None = None,
     learn_noise: bool | None = None,
@@ -172,9 +172,7 @@ def untrained_detector(
     precision: str = "auto",
 ) -> UnfoldedDetector:
     """Where training starts: from Algorithm 1 in the paper form, and from the recipes in the pooled."""
-    learn_noise = learn_noise is None or learn_noise
     if form not in (None, "pooled"):
-        depth = 10 if iterations is None else iterations
-        return UnfoldedDetector(depth, tolerance, learn_noise, str(form), cavity=bool(cavity))
-    schedules = untrained_schedules(iterations)
+        return untrained_detector(iterations, form, learn_noise, cavity, tolerance)
+    schedules, learn_noise = untrained_schedules(iterations), learn_noise is None or learn_noise
     return TrainedDetector(schedules, iterations, tolerance, learn_noise, cavity is None or cavity, precision)

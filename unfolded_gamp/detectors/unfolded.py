@@ -82,3 +82,22 @@ class UnfoldedDetector(LayerStack):
 
     def describe(self) -> dict[str, Any]:
         return {**super().describe(), "cavity": self.cavity, "controls": self.schedule()}
+
+
+def untrained_detector(
+    iterations: int | None = None,
+    form: str | None = None,
+    learn_noise: bool | None = None,
+    cavity: bool | None = None,
+    tolerance: float = 0.0,
+) -> UnfoldedDetector:
+    """One stack: Algorithm 1 in the paper form, and the robust schedule in the pooled."""
+    iterations, pooled = 10 if iterations is None else iterations, form in (None, "pooled")
+    return UnfoldedDetector(
+        iterations,
+        tolerance,
+        learn_noise=not pooled if learn_noise is None else learn_noise,
+        form=form or "pooled",
+        schedule=[robust_controls(depth) for depth in range(iterations)] if pooled else None,
+        cavity=pooled if cavity is None else cavity,
+    )

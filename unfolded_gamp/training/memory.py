@@ -11,7 +11,7 @@ from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.training.outputs import SCORED_STEPS
 
 # Real numbers that autograd keeps of a layer, per link and frame: once, and again for each antenna.
-_PER_LINK, _PER_ANTENNA, _PER_ANTENNA_WHEN_RECOMPUTING = 22, 10, 6
+_PER_LINK, _PER_ANTENNA, _PER_ANTENNA_WHEN_RECOMPUTING = 22, 12, 6
 # And of EP's algebra, per frame and entry of the pilots that it treats one by one, or of an AP's L×L covariance.
 _PER_PILOT_ENTRY, _PER_COVARIANCE_ENTRY = 9, 10
 

@@ -1,0 +1,98 @@
+"""The trained detector: its stacks, their depth and their gradients."""
+
+import pytest
+import torch
+from conftest import moderate_recording, relative_error, tiny_case
+
+import unfolded_gamp as ug
+from unfolded_gamp.detectors.checkpoints import ENTRY, pack, save_checkpoint
+from unfolded_gamp.detectors.recipes import RECIPES
+from unfolded_gamp.gamp.controls import Controls
+from unfolded_gamp.gamp.form import POOLED
+from unfolded_gamp.gamp.layer import GampLayer
+from unfolded_gamp.gamp.tier_layer import TierLayer
+
+SIZES = {"gamp": (40, 1), "mixed": (40, 2), "ep": (24, 2), "ep_array": (8, 3)}
+
+
+def moderate(stack):
+    recording = moderate_recording(7, users=150, length=SIZES[stack][0], antennas=SIZES[stack][1])
+    return ug.Network.build(recording.deployment(), "float64"), torch.tensor(recording.received)[None]
+
+
+def test_tiers_reach_the_fixed_point_of_gamp():
+    network, received = moderate("mixed")
+    seen, options, results = network.observe(received), {"learn_noise": False, "first": False}, []
+    layers = GampLayer(POOLED, Controls(), **options), TierLayer((0, 1, 0, 2), Controls(), **options)
+    for layer, own in zip(layers, (network, network.ranked), strict=True):
+        state = layer.start(own, seen)
+        for _ in range(80):
+            state = layer(own, seen, state)
+        results.append((state.llr, own.estimates(own.unranked(state.means))))
+    torch.testing.assert_close(*results)
+
+
+@pytest.mark.parametrize("stack", SIZES)
+def test_gradients_reach_the_regimes_own_stack_and_match_finite_differences(stack):
+    (network, received), detector = moderate(stack), ug.make_detector("unfolded", "untrained", iterations=3).double()
+
+    def loss():
+        return detector(network, received).llr.sigmoid().sum()
+
+    loss().backward()
+    assert {name.split(".")[1] for name, values in detector.named_parameters() if values.grad is not None} == {stack}
+    values = detector.stacks[stack].layers[1].values
+    with torch.no_grad():
+        for index in range(len(values)):
+            values[index] += 1e-6
+            above = loss()
+            values[index] -= 2e-6
+            assert (above - loss()).item() / 2e-6 == pytest.approx(values.grad[index].item(), rel=1e-3, abs=1e-5)
+            values[index] += 1e-6
+
+
+def test_an_unsettled_window_goes_on_unless_the_depth_is_fixed():
+    _, network, draw = tiny_case(users_per_cell=150, pilot_length=40, transmit_power_dbm=43.0, p_active=0.15)
+    with torch.no_grad():
+        free, fixed = (ug.make_detector("unfolded", iterations=depth)(network, draw.received) for depth in (None, 10))
+    assert free.converged.all() and (free.iterations > 10).all()
+    assert not fixed.converged.any() and (fixed.iterations == 10).all()
+    assert (free.active != draw.activity).sum() < (fixed.active != draw.activity).sum()
+
+
+def test_one_stack_that_has_not_settled_says_so():
+    _, network, draw = tiny_case(dtype=torch.float32, antennas=16, pilot_length=8, users_per_cell=100)
+    detector = ug.UnfoldedDetector(6, 0, False, "pooled", [Controls(residual_weight=1.0)] * 6, cavity=True)
+    assert not detector(network, draw.received).converged.any()
+
+
+def test_a_checkpoint_keeps_every_stack(tmp_path):
+    detector = ug.make_detector("unfolded", "antennas")
+    save_checkpoint(tmp_path / "copy.ckpt", detector)
+    assert ug.make_detector("unfolded", tmp_path / "copy.ckpt").describe() == detector.describe()
+    untrained = ug.make_detector("unfolded", "untrained").schedules()
+    assert all(detector.schedules()[name] != untrained[name] for name in RECIPES)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda entry: entry["stacks"]["ep"]["controls"].update(damping=[float("nan")] * 8), "damping that is NaN"),
+        (lambda entry: entry["stacks"].update(future={}), "a stack that this release lacks"),
+        (lambda entry: entry.update(featured="none"), "incomplete"),
+    ],
+)
+def test_a_damaged_checkpoint_is_refused(tmp_path, damage, message):
+    damage(entry := pack(ug.make_detector("unfolded", "untrained")))
+    torch.save({ENTRY: entry}, tmp_path / "bad.ckpt")
+    with pytest.raises(ug.InputError, match=f"bad.ckpt .*{message}"):
+        ug.make_detector("unfolded", tmp_path / "bad.ckpt")
+
+
+@pytest.mark.parametrize("stack", SIZES)
+def test_a_fixed_depth_compiles_as_one_graph(stack):
+    (network, received), detector = moderate(stack), ug.make_detector("unfolded", iterations=2)
+    with torch.no_grad():
+        expected = detector(network, received)
+        found = torch.compile(detector, fullgraph=True, backend="eager")(network, received)
+    assert relative_error(found.llr, expected.llr) < 1e-12

@@ -1,0 +1,36 @@
+import pytest
+import torch
+from conftest import relative_error, tiny_case
+
+import unfolded_gamp as ug
+from unfolded_gamp.gamp import precision
+
+
+def test_strong_links_are_spared_the_rounding():
+    _, network, _ = tiny_case(dtype=torch.float32, min_distance_m=1.0, transmit_power_dbm=40.0, coverage_radius=9.0)
+    exact, mixed = network.blocks[0], network.mixed.blocks[0]
+    channels = torch.randn(len(exact.users), 1, 8, 2, 1, 1, generator=torch.Generator().manual_seed(0))
+    channels = channels * exact.gains.sqrt()
+    error = (mixed.project(channels) - exact.project(channels)).square().mean()
+    unspared = precision.MixedMatrices(exact.pilots, False, exact.users[:, :0]).times(channels, True)
+    assert 0 < error < 0.01 < (unspared - exact.matrices.times(channels, True)).square().mean()
+
+
+@pytest.mark.parametrize("name", ["robust", "unfolded"])
+def test_decisions_and_estimates_survive_gains_that_span_140_db(name):
+    recording = ug.simulate("small", 4, device="cpu", users_per_cell=100, pilot_length=40, shadowing_db=20.0)
+    gains = recording.deployment().links.gains
+    assert gains.max() / gains.min() > 1e14
+    full, mixed = (ug.detect(recording, ug.make_detector(name, precision=each)) for each in ("full", "mixed"))
+    assert relative_error(mixed.llr, full.llr) > 0 and (mixed.active != full.active).mean() < 0.002
+    assert mixed.scores["nmse_db"] == pytest.approx(full.scores["nmse_db"], abs=0.2)
+
+
+@pytest.mark.parametrize("hardware", [False, True])
+def test_auto_follows_the_hardware_and_spares_the_published_algorithms(monkeypatch, hardware):
+    monkeypatch.setattr(precision, "_cpu_has_bfloat16", lambda: hardware)
+    monkeypatch.setattr(precision, "_LEAST_ENTRIES", 0)
+    single, double = (tiny_case(dtype=dtype)[1] for dtype in (torch.float32, torch.float64))
+    assert (ug.RobustDetector().lay_out(single) is not single) == hardware
+    assert ug.RobustDetector().lay_out(double) is double
+    assert ug.AnalyticDetector().lay_out(single) is ug.RobustDetector(precision="full").lay_out(single) is single
