@@ -5,8 +5,6 @@ from scipy.special import betaincinv, ndtri, stdtrit
 
 # With fewer deployments, their spread says too little to widen an interval by.
 _FEWEST_CLUSTERS = 4
-# An error rate grows about as this power of the load. That moves all errors of a frame together.
-_LOAD_ELASTICITY = 3.0
 
 
 def ratio_half_width(counts: np.ndarray, totals: np.ndarray, clusters: np.ndarray | None = None) -> float:
@@ -30,14 +28,16 @@ def independent_frames(frames: int, memory: float) -> float:
 def burst_size(count: float, total: float, frames: int, worth: float, actives: float, inactives: float) -> float:
     """The binomial sample size behind ``count``/``total``, where too few trials show how the errors spread.
 
-    A user's errors may last as long as its burst, and all users' errors follow the number that is active.
+    A user's errors may last as long as its burst, and all users' errors follow the number that is active: about
+    as its ln(actives/count)-th power, because rare errors lie in a tail that the load moves.
 
     Args:
         frames, worth: the frames that were scored, and how many independent ones they are worth.
         actives, inactives: user-frames.
     """
     load_variance = inactives / max(actives * (actives + inactives), 1)
-    return total * worth / frames / (1 + _LOAD_ELASTICITY**2 * load_variance * count * (1 - count / max(total, 1)))
+    elasticity = np.log(max(actives / max(count, 1), np.e))
+    return total * worth / frames / (1 + elasticity**2 * load_variance * count * (1 - count / max(total, 1)))
 
 
 def rate_interval(

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import islice
+from itertools import combinations
 
 import numpy as np
 
@@ -26,6 +26,7 @@ _FEWEST_USERS = 3
 _SURE_EVIDENCE = 10.0
 # Multiplications in the pursuit of one recording, beyond which fewer frames are examined.
 _WORK = 3e7
+_AXES = "TULM"
 _SURVEY = "learn them with `unfolded-gamp survey` and give survey=FILE"
 
 
@@ -171,28 +172,26 @@ class Examination:
 
     def _readings(self) -> Iterator[tuple[Finding, list[np.ndarray]]]:
         """Other ways to read the same numbers, each with its [F, L, M] for every cell."""
-        cells, (_, n_aps, length, antennas) = self.cells, self.received.shape
+        cells, whole = self.cells, self.context.received
         advice = "these pilots do not explain the signal, but {} do; give {} as pilots"
         conjugated = Finding("pilots", advice.format("their complex conjugates", "conj(pilots)"))
         yield conjugated, [cell.signals.conj() for cell in cells]
         backwards = Finding("pilots", advice.format("the same symbols in reverse order", "those"))
         yield backwards, [cell.signals[:, ::-1] for cell in cells]
-
-        def swapped(axis: str) -> Finding:
-            return Finding(
-                "axes",
-                f"the pilots match received along the axis that was read as {axis}, not along L; give the file's own "
-                "order of T, U, L and M as axes.received=[...]",
+        sizes = (0 if whole is None else whole.shape[0], *self.received.shape[1:])
+        for first, second in combinations(range(4), 2):
+            if not sizes[first] == sizes[second] > 1:
+                continue
+            frames = self.received
+            if first == 0 and whole is not None:
+                frames = np.stack([frame.take(range(min(sizes[0], 4)), second - 1) for frame in whole])
+            order = list(_AXES)
+            order[first], order[second] = order[second], order[first]
+            message = (
+                f"the pilots explain received far better with its {_AXES[first]} and {_AXES[second]} axes exchanged; "
+                f"give the file's own order, such as axes.received=[{','.join(order)}] if these two alone are swapped"
             )
-
-        if antennas == length:
-            yield swapped("M"), [self.received[cell.frames, cell.ap, :4].swapaxes(1, 2) for cell in cells]
-        if n_aps == length:
-            yield swapped("U"), [self.received[cell.frames, :, cell.ap, :4] for cell in cells]
-        if (whole := self.context.received) is not None and whole.shape[0] == length:
-            aps = [cell.ap for cell in cells]
-            by_time = np.stack([frame[aps, :4, :4] for frame in islice(whole, length)], 2)
-            yield swapped("T"), list(by_time)
+            yield Finding("axes", message), [frames.swapaxes(first, second)[:, cell.ap, :, :4] for cell in cells]
 
     def _evidence(self, signals: Sequence[np.ndarray]) -> float:
         return float(measure(self.cells, [np.asarray(own, complex)[None] for own in signals]).evidence[0])
@@ -202,7 +201,7 @@ class Examination:
         return self._evidence([self.twin.scrambled(cell.signals) for cell in self.cells])
 
     def _misread(self) -> Finding | None:
-        """Under the model no other reading holds any pilot, so one that clearly does is proof."""
+        """Under the model no other reading is sparser in the pilots, so one that clearly is so is proof."""
         bar = 2 * max(float(self.seen.evidence), self._chance_evidence) + 1 + 15 / self.fits
         evidence, finding = max(((self._evidence(own), f) for f, own in self._readings()), key=lambda pair: pair[0])
         return finding if evidence > bar else None
@@ -350,6 +349,6 @@ class Examination:
         return Finding(
             "noise",
             f"{excess:.0f} dB more power is left unexplained than the model predicts: noise_variance is too low, or "
-            "there are users that pilots and gains do not describe; give noise_variance=learn"
+            "there are frequency offsets, or users that pilots and gains do not describe; give noise_variance=learn"
             + (" p_active=learn" if crowding > 2 else ""),
         )

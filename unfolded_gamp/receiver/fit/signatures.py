@@ -22,8 +22,9 @@ _SHORTEST_SPECTRUM = 8
 _CLEAR = 100.0
 # The median change of a link's energy from one frame to the next, as |ln ratio|·√M. Fading gives about 1.
 _STATIC_CHANGE, _FEWEST_PAIRS = 0.2, 12
-# The residual's power along the strongest pilot's derivative by frequency, over its mean. The model gives about 1.
-_DRIFT, _FEWEST_DRIFTS = 3.5, 8
+# A drift is the residual's power along the strongest pilot's derivative by frequency, over its mean power. Under
+# the model it averages 1. It is capped, so that one AP cannot decide.
+_LARGEST_DRIFT, _FEWEST_DRIFTS = 6.0, 8
 
 
 def clipping(seen: Measurement, shares: np.ndarray) -> Iterator[Finding]:
@@ -102,7 +103,7 @@ def frequency_offsets(seen: Measurement) -> Iterator[Finding]:
     along = np.square(abs(seen.residual @ slopes.conj()[..., None])).sum((2, 3)) / seen.alive.sum(2).clip(1)
     drifts = along / (np.square(abs(slopes)).sum(2) * level).clip(1e-300)
     drifts = drifts[seen.energies[..., 0] > _CLEAR * level]
-    if len(drifts) >= _FEWEST_DRIFTS and np.quantile(drifts, 0.5 - 0.5 / len(drifts) ** 0.5) > _DRIFT:
+    if len(drifts) >= _FEWEST_DRIFTS and drifts.clip(max=_LARGEST_DRIFT).mean() > 1.3 + 5 / len(drifts) ** 0.5:
         yield Finding(
             "frequency",
             "strong users' phases drift along their pilots, as with carrier frequency offsets, which no detector "
