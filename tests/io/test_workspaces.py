@@ -304,3 +304,19 @@ def test_the_reference_layouts_run_with_the_lines_that_they_are_told(name, run, 
     command = ("detect", f"input={shared_file(f'inputs/layout_{name}.mat')}", "output=out.npz")
     lines = refused(*command).split("It would fit with ")[1].split()
     assert re.search(r"EDR: .*\(0/", run(*command, *lines).out)
+
+
+@pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")
+def test_names_and_axes_serve_the_commands(run, tmp_path):
+    par = {"beta": GAINS.T, "sigma2": TRUE.noise_variance}
+    save_matlab_7(tmp_path / "mine.mat", {"A": A, "Y": cell(Y.transpose(1, 2, 3, 0)), "par": par, "p_stay": 0.9})
+    save_npz(tmp_path / "plain.npz", {**PLAIN, "noise_variance": TRUE.noise_variance, "p_stay": 0.9})
+    lines = ["names.pilots=A", "names.received=Y", "names.gains=par.beta", "names.noise_variance=par.sigma2"]
+    lines += ["axes.received=[U,L,M,T]", "axes.gains=[U,N]"]
+    run("detect", "input=mine.mat", "output=a.npz", "p_active=0.2", *lines)
+    run("detect", "input=plain.npz", "output=b.npz", "p_active=0.2")
+    np.testing.assert_allclose(np.load("a.npz")["llr"], np.load("b.npz")["llr"], atol=1e-4)
+    run(
+        "simulate", "scenario=recording", "scenario.recording=mine.mat", "scenario.p_active=0.2", "output=c.npz", *lines
+    )
+    assert_holds(load_recording("c.npz"), pilots=A, gains=GAINS)
