@@ -2,12 +2,14 @@ import re
 import shlex
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 from conftest import ROOT
 
 from unfolded_gamp.cli.launch import compose
+from unfolded_gamp.cli.main import _COMMANDS
 
 
 @pytest.mark.skipif(not shutil.which("octave"), reason="Octave is not installed")
@@ -26,18 +28,25 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 @pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_documentation_holds(run, page):
-    """Python and `sh` blocks are run. Commands in `console` blocks take minutes, so they are only composed."""
+def test_the_documentation_holds(run, page, monkeypatch):
+    """Python and `sh` blocks are run. Commands in `console` blocks take minutes, so they are only composed.
+
+    A block whose first line is a comment with a file name is saved as that file.
+    """
+    monkeypatch.setattr(sys, "path", list(sys.path))
     text, names = page.read_text(encoding="utf-8"), {}
     for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", text):
         assert (page.parent / target).exists(), target
     for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if named := re.match(r"# ([\w/]+\.(?:py|yaml))\n", block):
+            Path(named[1]).parent.mkdir(parents=True, exist_ok=True)
+            Path(named[1]).write_text(block[named.end() :], encoding="utf-8")
         if language == "python":
             exec(block, names)
         elif language == "csv":
             Path("sites.csv").write_text(block, encoding="utf-8")
         for command, arguments in re.findall(
-            r"(?:unfolded.gamp|python) (train|evaluate|detect|simulate|benchmark)(?:\.py)?(.*)",
+            rf"(?:unfolded.gamp|python) ({'|'.join(_COMMANDS)})(?:\.py)?(.*)",
             block.replace("\\\n", ""),
         ):
             overrides = shlex.split(arguments, comments=True)

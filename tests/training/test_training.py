@@ -146,11 +146,14 @@ main(sys.argv[1:])
 
 
 def test_ddp_ranks_see_different_draws_and_share_their_parameters(run):
-    Path("spy.py").write_text(SPY)
+    Path("scripts").mkdir()
+    Path("scripts/spy.py").write_text(SPY)
     command = [
         sys.executable,
-        "spy.py",
+        "scripts/spy.py",
         "train",
+        "--config-dir=scripts",
+        "hydra.run.dir=records",
         *QUICK,
         "trainer.devices=2",
         "trainer.strategy=ddp",
