@@ -25,6 +25,7 @@ _HOMES = {
     "Scenario": "system.scenario",
     "Simulator": "system.simulator",
     "StreamingDetector": "receiver.streaming",
+    "Study": "evaluation.studies",
     "UnfoldedDetector": "detectors.unfolded",
     "Window": "receiver.windows",
     "detect": "api",

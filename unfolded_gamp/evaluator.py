@@ -120,6 +120,7 @@ def evaluate(
     for key in settings:
         require_choice("evaluate", key, [each.name for each in fields(EvaluationOptions)])
     options = EvaluationOptions(**settings)
+    require(study is None or isinstance(study, Study), "study must be a Study, with the keys of a file in conf/study")
     scenario = load_scenario(scenario) if isinstance(scenario, str) else scenario
     simulator = make_simulator(scenario, seed, resolve_device(device)) if isinstance(scenario, Scenario) else scenario
     name = simulator.scenario.name
@@ -130,7 +131,7 @@ def evaluate(
         unfolded = given["name"] == "unfolded"
         used = unfolded or study or any(str(item).startswith("unfolded") for item in options.compare or ())
         if unfolded and not study:
-            say(f"Checkpoint: {checkpoint}")
+            say(f"Checkpoint: {given.get('checkpoint', checkpoint)}")
         tune = None if given.get(TUNED.get(given["name"], "")) else TUNED.get(given["name"])
         detector = make_detector(
             **{"checkpoint": checkpoint if unfolded else None if used else options.checkpoint, **given}

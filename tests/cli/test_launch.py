@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 from hydra.core.utils import JobReturn
 
+from unfolded_gamp.cli.launch import compose
 from unfolded_gamp.reports import report
 
+SAVE = report._save
 TINY = ["scenario.tiers=1", "scenario.users_per_cell=40", "scenario.pilot_length=12"]
 QUICK = ["trials=2", "state_evolution=false"]
 MINE = """
@@ -109,6 +111,8 @@ def test_sweeps_and_plain_runs_read_a_path_alike(run, arguments, names):
         (["evaluate", "+names.pilot=A"], "did you mean names.pilots?"),
         (["evaluate", "detector=robust", "+detector.form=paper"], "has no option form"),
         (["detect", "--input", "good.mat", "--output=o.npz"], "input=good.mat output=o.npz"),
+        (["train", "+detector.checkpoint=gone.ckpt"], "gone.ckpt is neither a file"),
+        (["train", "+trainer.logger=tensorboard"], "true, false or"),
         (["detect", "-i", "good.mat", "-o", "o.npz"], "input=good.mat output=o.npz"),
     ],
 )
@@ -123,9 +127,17 @@ def test_every_job_of_a_sweep_keeps_its_report_though_one_fails(run):
     assert [results(f"ev/seed={seed}")["settings"]["seed"] for seed in (1, 2)] == [1, 2]
 
 
-def test_hydras_run_dir_takes_the_results(run):
-    run("evaluate", *TINY, *QUICK, "detector=vamp", "compare=[]", "study=null", "hydra.run.dir=here")
+def test_null_is_a_choice_in_a_sweep(run):
+    assert "study" not in compose("evaluate", ["study=null"])
+    run("evaluate", "-m", *TINY, *QUICK, "study=null,beta", "trials=1", "validation_trials=1", "output_dir=ev")
+    assert {"study" in results(folder) for folder in Path("ev").iterdir()} == {True, False}
+
+
+def test_hydras_run_dir_takes_the_results_and_a_short_log(run, monkeypatch):
+    monkeypatch.setattr(report, "_save", SAVE)
+    printed = run("evaluate", *TINY, *QUICK, "detector=vamp", "compare=[]", "study=null", "hydra.run.dir=here")
     assert results("here")["trials"] == 2 and Path("here/.hydra/config.yaml").exists()
+    assert len(printed.out.splitlines()) < 15 and "\r" not in printed.out + printed.err
 
 
 def test_a_training_job_returns_its_validation_edr(run, monkeypatch):

@@ -94,6 +94,13 @@ def test_accumulated_batches_are_one_larger_batch(tmp_path, monkeypatch):
     assert result.detector.provenance["steps"] == 3
 
 
+def test_spawned_ranks_report_to_their_parent(tmp_path, monkeypatch):
+    monkeypatch.setenv("MASTER_PORT", "")
+    monkeypatch.delenv("MASTER_PORT")  # Lightning sets it, and this way it is undone
+    result = train(tmp_path, devices=2, strategy="ddp_spawn", max_steps=1)
+    assert list(tmp_path.iterdir()) == [result.folder] and result.detector.provenance["steps"] == 1 and result.edr < 0.5
+
+
 def test_jobs_that_start_together_get_a_folder_each(tmp_path):
     with ThreadPoolExecutor(8) as pool:
         assert len(set(pool.map(claim_version, [tmp_path] * 40))) == 40

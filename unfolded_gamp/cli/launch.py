@@ -160,6 +160,8 @@ def _resolve(command: str, config: DictConfig, overrides: Sequence[str]) -> dict
 def _run(settings: dict[str, Any], invocation: Invocation) -> Any:
     if "detector" in settings:
         settings["detector"] = invocation.named(settings["detector"])
+        if "_target_" not in settings["detector"] and (own := settings["detector"].pop("checkpoint", None)):
+            settings["checkpoint"] = settings.get("checkpoint") or own
     return import_module(f"unfolded_gamp.cli.{invocation.composer.command}").run(settings, invocation)
 
 

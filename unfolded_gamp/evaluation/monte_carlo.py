@@ -113,7 +113,7 @@ def _differences(theirs: Any, ours: Any, name: str = "") -> Iterator[str]:
     if name == "arms":
         theirs, ours = ({arm["label"]: arm for arm in arms} for arms in (theirs, ours))
         if list(theirs) != list(ours):
-            theirs, ours, name = list(theirs), list(ours), "detectors"
+            theirs, ours, name = list(theirs), list(ours), "the list of detectors"
     if isinstance(theirs, dict) and isinstance(ours, dict):
         for key in {**ours, **theirs}:
             yield from _differences(theirs.get(key), ours.get(key), f"{name}.{key}".lstrip("."))

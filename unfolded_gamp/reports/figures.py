@@ -1,5 +1,6 @@
 """What all plots share. They use no pyplot state, so they need no display."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -34,6 +35,8 @@ def line_style(number: int) -> dict[str, Any]:
 
 
 def save_figure(figure: Figure, path: Path, suffixes: Sequence[str] = (".png", ".pdf")) -> None:
+    # Under Hydra's logging, embedding the fonts would print a hundred lines a figure.
+    logging.getLogger("fontTools").setLevel(logging.WARNING)
     # Publishers refuse the default Type 3 fonts.
     with mpl.rc_context({"pdf.fonttype": 42}):
         for suffix in suffixes:

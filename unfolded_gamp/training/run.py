@@ -174,6 +174,7 @@ class _Run:
         arguments["enable_checkpointing"] = bool(self.savers)
         self.logs = given.get("logger") in (None, True) and not given.get("fast_dev_run")
         arguments["logger"] = False if self.logs else given.get("logger", False)
+        require(not isinstance(arguments["logger"], str), "trainer.logger must be true, false or a logger's _target_")
         try:
             self.trainer = lightning.Trainer(**arguments)
         except (TypeError, ValueError, AttributeError, RuntimeError, MisconfigurationException) as error:
