@@ -26,3 +26,20 @@ def test_statistics_are_learned_from_the_signals():
     assert learned.p_active == pytest.approx(truth.activity.mean(), rel=0.05)
     assert learned.p_stay == pytest.approx(0.75, abs=0.03)
     assert np.median(learned.noise_variance) == pytest.approx(truth.noise_variance, rel=0.2, abs=0)
+
+
+@pytest.mark.parametrize("changes", [{"pilots": "binary"}, {"pilots": "correlated"}, {"antennas": 16}])
+def test_statistics_are_learned_where_gamp_fails(changes):
+    truth = simulate("urban", 4, tiers=1, device="cpu", **changes)
+    learned = learn_statistics(replace(truth, p_active=None, noise_variance=None))
+    assert learned.p_active == pytest.approx(truth.activity.mean(), rel=0.15)
+    assert learned.noise_variance == pytest.approx(truth.noise_variance, rel=0.25, abs=0)
+
+
+def test_a_receiver_s_own_gain_does_not_change_what_is_learned():
+    plain = replace(simulate("urban", 4, users_per_cell=20, device="cpu"), noise_variance=None)
+    factors = np.array([1e4, 1, 1, 1, 1, 1, 1])
+    louder = replace(plain, received=plain.received * np.sqrt(factors)[:, None, None], gains=plain.gains * factors)
+    first, second = (learn_statistics(each, strongest_aps=1).noise_variance for each in (plain, louder))
+    np.testing.assert_allclose(second, first * factors, rtol=0.01)
+    np.testing.assert_allclose(first, simulate("urban", 1).noise_variance, rtol=0.4)

@@ -9,7 +9,8 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import islice
+from itertools import cycle, islice
+from typing import Any
 
 import numpy as np
 import torch
@@ -27,6 +28,7 @@ from unfolded_gamp.receiver.fit.check import FitCheck
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.reports.tables import markdown_table
 from unfolded_gamp.scoring import metrics
+from unfolded_gamp.system.pilots import PILOT_FAMILIES
 from unfolded_gamp.system.simulator import Simulator
 
 _RATES = ("edr", "miss_rate", "false_alarm_rate")
@@ -64,7 +66,8 @@ class Tally:
 
 def stability_grid(seed: int) -> list[Simulator]:
     """The operating points of ``study=stability``."""
-    study = Study(**OmegaConf.to_object(OmegaConf.load(CONFIG_DIR / "study" / "stability.yaml"))["study"])  # type: ignore[index, call-overload, arg-type]
+    config: Any = OmegaConf.to_container(OmegaConf.load(CONFIG_DIR / "study" / "stability.yaml"))
+    study = Study(**config["study"])
     simulator, receiver = make_simulator(load_scenario("small"), seed, CPU), Receiver(make_detector())
     points = study_points(replace(study, detectors=["robust"]), "full", simulator, receiver, None)
     return [point.experiment.simulator for point in points]
@@ -121,6 +124,9 @@ def trial_coverage(simulator: Simulator, receiver: Receiver, trials: int) -> lis
 def _report_warnings(options: argparse.Namespace) -> str:
     named = [make_simulator(load_scenario(name), options.seed, CPU) for name in options.scenarios]
     simulators, rows = named or stability_grid(options.seed), []
+    if options.pilots:
+        families = zip(simulators, cycle(options.pilots))
+        simulators = [replace(each, scenario=replace(each.scenario, pilots=family)) for each, family in families]
     for detector in options.detectors:
         tally = false_warnings(simulators, detector, options.frames, options.repeats)
         kinds = ", ".join(f"{kind} {count}" for kind, count in tally.kinds.items()) or "-"
@@ -154,6 +160,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     vain = commands.add_parser("warnings", help="false warnings and added time, by default over the stability grid")
     vain.add_argument("--frames", type=_positive, default=8, help="of each recording")
     vain.add_argument("--repeats", type=_positive, default=1, help="recordings at each operating point")
+    vain.add_argument("--pilots", nargs="+", choices=list(PILOT_FAMILIES), help="families that the points take in turn")
     vain.set_defaults(report=_report_warnings)
     held = commands.add_parser("coverage", help="how often the 95%% intervals hold the true rate")
     held.add_argument("--frames", type=_positive, default=2048, help="of the recording that is cut into pieces")

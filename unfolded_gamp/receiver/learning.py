@@ -9,11 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_gamp.detectors.ep import ep_array_controls, ep_controls
+from unfolded_gamp.detectors.regimes import ep_regime
 from unfolded_gamp.detectors.robust import robust_controls
 from unfolded_gamp.errors import require
+from unfolded_gamp.gamp.block import FRAME
+from unfolded_gamp.gamp.controls import Controls
+from unfolded_gamp.gamp.ep_layer import EpLayer
 from unfolded_gamp.gamp.form import POOLED
 from unfolded_gamp.gamp.layer import GampLayer, initial_state
 from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.gamp.noise import KeptNoise
+from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.refinement import chain_messages, steady_prior
 from unfolded_gamp.hardware import CPU
 from unfolded_gamp.receiver.fit.causes import SHORTEST_PILOTS, Context, Examination
@@ -26,6 +33,8 @@ _FIRST_GUESS = {"p_active": 0.1, "p_stay": 0.5}
 _NEVER, _FEWEST_APS = 1e-4, 8
 # Where interference hides the noise, the noise is put at this share of the two together.
 _LEAST_NOISE_SHARE = 0.02
+# Under EP: the share of the received power that the noise starts from, and the most that an iteration changes it by.
+_FIRST_NOISE_SHARE, _LARGEST_STEP = 0.03, 4.0
 
 
 def fit_chain(evidence: Tensor, chain: MarkovChain, unknown: Collection[str]) -> MarkovChain:
@@ -61,8 +70,8 @@ def learn_statistics(
 ) -> Recording:
     """A copy with the missing statistics learned from the first 16 frames that hold a signal, by EM.
 
-    Each round detects with the current guesses, refits the chain to the evidence, and takes as noise the
-    residual power that the channel uncertainty ν^p does not explain.
+    Each round detects with the current guesses, refits the chain to the evidence, and corrects the noise. It uses
+    GAMP, or EP where the pilots or the array rule that out.
     """
     unknown = recording.unknowns
     if not unknown:
@@ -71,36 +80,80 @@ def learn_statistics(
     received = torch.as_tensor(np.stack(frames))[None]
     guesses: dict[str, Any] = {name: _first_guess(recording, name, frames) for name in unknown}
     current = replace(recording, **guesses)
-    form = POOLED
     if strongest_aps and "noise_variance" in unknown:
         # On few links the noise is a small difference of two large powers, and it decides which APs are strongest.
         strongest_aps = max(2 * strongest_aps, _FEWEST_APS)
-    layer = GampLayer(form, robust_controls(0), learn_noise=False, first=False)
     for round_number in range(_ROUNDS):
         deployment = current.deployment(device, strongest_aps)
         network = Network.build(deployment, dtype)
         network.batch_size(len(frames), deployment.antennas)
         seen = network.observe(received)
-        state = initial_state(network, seen, form)
-        for depth in range(_ITERATIONS):
-            # Measured variances need no noise level, and the model's give the better evidence once it is known.
-            measured = "noise_variance" in unknown and round_number < _ROUNDS - 1
-            old, state = state, layer(network, seen, state, robust_controls(0 if measured else depth))
-        heard = state.evidence.abs().sum((0, 1)) > 0
-        chain = fit_chain(state.evidence[..., heard], deployment.chain.for_users(heard), unknown)
+        gamp = network.white_pilots and ep_regime(seen) != "ep_array"
+        # Measured variances need no noise level, and the model's give the better evidence once it is known.
+        measured = "noise_variance" in unknown and round_number < _ROUNDS - 1
+        evidence, factors = (_gamp_round if gamp else _ep_round)(network, seen, measured)
+        heard = evidence.abs().sum((0, 1)) > 0
+        chain = fit_chain(evidence[..., heard], deployment.chain.for_users(heard), unknown)
         learned = {name: getattr(chain, name).mean().item() for name in unknown if name != "noise_variance"}
         current = replace(current, **learned)
         if measured:
             noise = deployment.noise_variance.clone()
-            for block, before, after in zip(network.blocks, old.blocks, state.blocks, strict=True):
-                weight = after.precision.square() * seen.live_antennas[block.rows]
-                level = after.precision.reciprocal()
-                sums = [(weight * part).sum((1, 2, 3, 4, 5)) for part in (level - before.p_variance, level, 1)]
-                total = torch.maximum(sums[0], _LEAST_NOISE_SHARE * sums[1]) / sums[2]
-                thermal = torch.maximum(total - block.interference.flatten(), _LEAST_NOISE_SHARE * total)
-                noise[network.aps[block.rows]] *= torch.where(sums[2] > 0, thermal, 1)
+            noise[network.aps] *= factors
             current = replace(current, noise_variance=noise.cpu().numpy())
     return current
+
+
+def _gamp_round(network: Network, seen: Observation, measured: bool) -> tuple[Tensor, Tensor]:
+    """The evidence, and each AP's noise over its guess: the residual power that ν^p does not explain."""
+    layer = GampLayer(POOLED, robust_controls(0), learn_noise=False, first=False)
+    state, factors = initial_state(network, seen, POOLED), []
+    for depth in range(_ITERATIONS):
+        old, state = state, layer(network, seen, state, robust_controls(0 if measured else depth))
+    for block, before, after in zip(network.blocks, old.blocks, state.blocks, strict=True):
+        weight = after.precision.square() * seen.live_antennas[block.rows]
+        level = after.precision.reciprocal()
+        sums = [(weight * part).sum((1, 2, 3, 4, 5)) for part in (level - before.p_variance, level, 1)]
+        total = torch.maximum(sums[0], _LEAST_NOISE_SHARE * sums[1]) / sums[2]
+        factors.append(torch.where(sums[2] > 0, _thermal(total, block.interference), 1))
+    return state.evidence, torch.cat(factors)
+
+
+def _thermal(total: Tensor, interference: Tensor) -> Tensor:
+    return torch.maximum(total - interference.flatten(), _LEAST_NOISE_SHARE * total)
+
+
+class _FollowingNoise(KeptNoise):
+    """Moves an AP's noise until its whitened residual has the model's power, in the mean over its frames."""
+
+    def rescaled(self, noise: Tensor, stated: Tensor, seen: Observation, misfit: Tensor) -> Tensor:
+        live = seen.live_antennas > 0
+        steps = (misfit.clamp(1 / _LARGEST_STEP, _LARGEST_STEP).log() * live).sum(FRAME, keepdim=True)
+        return noise * (steps / live.sum(FRAME, keepdim=True).clamp(min=1)).exp()
+
+
+class _NoiseLearningLayer(EpLayer):
+    def noise_rule(self, seen: Observation) -> KeptNoise:
+        return _FollowingNoise()
+
+
+def _ep_round(network: Network, seen: Observation, measured: bool) -> tuple[Tensor, Tensor]:
+    """As `_gamp_round`. The noise falls from above, as sites would explain away a level that starts too low."""
+    layer = (_NoiseLearningLayer if measured else EpLayer)(Controls(), learn_noise=False, first=False)
+    schedule = ep_array_controls if ep_regime(seen) == "ep_array" else ep_controls
+    state = layer.start(network, seen)
+    if measured:
+        power = 2 * seen.samples.square().mean((2, 3, 4, 5), keepdim=True)
+        blocks = tuple(
+            replace(own, noise=torch.maximum(own.noise, _FIRST_NOISE_SHARE * power[block.rows]))
+            for block, own in zip(network.blocks, state.blocks, strict=True)
+        )
+        state = replace(state, blocks=blocks)
+    for depth in range(_ITERATIONS):
+        state = layer(network, seen, state, schedule(depth))
+    pairs = zip(network.blocks, state.blocks, strict=True)
+    return state.evidence, torch.cat(
+        [_thermal(own.noise[:, 0, 0].flatten(), block.interference) for block, own in pairs]
+    )
 
 
 def learn_gain_scale(recording: Recording, device: torch.device = CPU, strongest_aps: int | None = None) -> float:
