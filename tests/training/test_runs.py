@@ -147,9 +147,12 @@ def test_the_returned_edr_is_the_kept_detectors(tmp_path):
     assert 0 < result.edr == pytest.approx(wrong[:, 1:3].double().mean().item())
 
 
-@pytest.mark.parametrize(("length", "antennas"), [(80, 2), (20, 8), (30, 1)])
-def test_the_memory_guard_covers_what_autograd_keeps(length, antennas):
-    _, network, draw = tiny_case(users_per_cell=60, pilot_length=length, antennas=antennas, dtype=torch.float32)
+@pytest.mark.parametrize(
+    ("length", "antennas", "spread"), [(80, 2, None), (20, 8, None), (30, 1, None), (40, 4, 10.0), (12, 8, 10.0)]
+)
+def test_the_memory_guard_covers_what_autograd_keeps(length, antennas, spread):
+    sizes = {"users_per_cell": 60, "pilot_length": length, "antennas": antennas, "tiers": 1 if spread else 2}
+    _, network, draw = tiny_case(dtype=torch.float32, angular_spread_deg=spread, known_covariances=True, **sizes)
     detector, kept = ug.make_detector("unfolded", "untrained"), {}
 
     def keep(tensor):

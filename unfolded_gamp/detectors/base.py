@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from unfolded_gamp.errors import require_at_least
+from unfolded_gamp.errors import require_at_least, warn
 from unfolded_gamp.gamp.controls import Control
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.gamp.observation import Observation
@@ -119,11 +119,13 @@ class Detector(nn.Module, ABC):
         name: as in ``detector=NAME``.
         framewise: a frame's result does not depend on later frames, so windows need not overlap.
         sequential: each window starts from a prior that `hand_over` takes from the one before.
+        uses_covariances: it uses the links' covariances, and not just their gains.
     """
 
     name: str
     framewise = False
     sequential = False
+    uses_covariances = False
 
     def __init__(self, iterations: int, tolerance: float) -> None:
         super().__init__()
@@ -150,6 +152,11 @@ class Detector(nn.Module, ABC):
     def adapt(self, network: Network) -> Network:
         """The network as this detector models it."""
         return network
+
+    def warn_if_ignoring_covariances(self, network: Network) -> None:
+        if network.directional and not self.uses_covariances:
+            which = "this checkpoint of detector=unfolded" if self.name == "unfolded" else f"detector={self.name}"
+            warn(f"{which} cannot use the links' covariances, and takes only their gains; detector=robust uses them")
 
     def hand_over(self, network: Network, detection: Detection) -> Tensor | None:
         """The prior, [B, N], for the frame that follows ``detection``."""

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_gamp.detectors.layer_stack import LayerStack, default_iterations
-from unfolded_gamp.detectors.regimes import ep_regime
+from unfolded_gamp.detectors.regimes import ep_regime, under_covariances
 from unfolded_gamp.detectors.stopping import unsettled
+from unfolded_gamp.gamp.beam_layers import BeamEpLayer, BeamGampLayer
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.ep_layer import EpLayer
 from unfolded_gamp.gamp.layer import Layer
@@ -29,6 +30,13 @@ def ep_controls(depth: int) -> Controls:
     if depth < _WARM_UP:
         return ep_array_controls(depth)
     return Controls(damping=0.6 if depth < _PATIENCE else 0.25, residual_floor=0.8)
+
+
+def beam_gamp_controls(depth: int) -> Controls:
+    """With a variance for each beam and no M×M Onsager term, damping has to start early."""
+    if depth < 4:
+        return Controls(residual_weight=1.0)
+    return Controls(damping=0.7 if depth < _PATIENCE else 0.4, residual_floor=0.75)
 
 
 class ScheduledStack(LayerStack):
@@ -68,11 +76,24 @@ class ScheduledStack(LayerStack):
         return unsettled(network, old, new) if iteration >= self.least else None
 
 
+class _EndedStack(ScheduledStack):
+    """Beamwise GAMP that ends with one EP step."""
+
+    def finish(self, network: Network, seen: Observation, state: State) -> State:
+        return BeamEpLayer(Controls(residual_floor=0.75), 1.0, learn_noise=False, first=True)(network, seen, state)
+
+
 def untrained_stacks(iterations: int, tolerance: float, learn_noise: bool) -> nn.ModuleDict:
-    """A stack for each regime in which GAMP is not used."""
+    """A stack for each regime in which plain GAMP is not used."""
     options = iterations, tolerance, learn_noise
     return nn.ModuleDict(
-        {"ep": ScheduledStack(*options, ep_controls), "ep_array": ScheduledStack(*options, ep_array_controls)}
+        {
+            "ep": ScheduledStack(*options, ep_controls),
+            "ep_array": ScheduledStack(*options, ep_array_controls),
+            "beam_ep": ScheduledStack(*options, ep_controls, BeamEpLayer),
+            "beam_gamp": ScheduledStack(*options, beam_gamp_controls, BeamGampLayer, stream_budget=24),
+            "beam_mixed": _EndedStack(*options, beam_gamp_controls, BeamGampLayer, stream_budget=24),
+        }
     )
 
 
@@ -85,9 +106,11 @@ class EpDetector(ScheduledStack):
         learn_noise: correct the stated noise and interference where the residual contradicts them.
     """
 
+    uses_covariances = True
+
     def __init__(self, iterations: int = 60, tolerance: float = 2e-3, learn_noise: bool = True) -> None:
         super().__init__(iterations, tolerance, learn_noise, ep_controls)
         self.stacks = untrained_stacks(iterations, tolerance, learn_noise)
 
     def stack_for(self, network: Network, seen: Observation, streaming: bool = False) -> LayerStack:
-        return self if (name := ep_regime(seen)) == "ep" else self.named(name)
+        return self if (name := under_covariances(network, ep_regime(seen))) == "ep" else self.named(name)

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from unfolded_gamp.detectors.ep import ep_array_controls, ep_controls
-from unfolded_gamp.detectors.regimes import regime
+from unfolded_gamp.detectors.ep import beam_gamp_controls, ep_array_controls, ep_controls
+from unfolded_gamp.detectors.regimes import regime, under_covariances
+from unfolded_gamp.gamp.beam_layers import BeamEpLayer, BeamGampLayer
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.ep_layer import EpLayer
 from unfolded_gamp.gamp.layer import Layer
@@ -28,6 +29,7 @@ class Recipe:
         controls: the untrained controls at an index. They also serve beyond the trained layers.
         ranked: the layers need `Network.ranked`.
         ending: the untrained controls of the focused EP layers that follow once the others have stopped.
+        directional: the layers, and those of the ending, use the links' covariances.
     """
 
     depth: int
@@ -35,6 +37,7 @@ class Recipe:
     controls: Callable[[int], Controls]
     ranked: bool = False
     ending: tuple[Controls, ...] = ()
+    directional: bool = False
 
 
 def _tier_layer(index: int, controls: Controls, **options: bool) -> Layer:
@@ -58,6 +61,16 @@ def _ep_layer(index: int, controls: Controls, **options: Any) -> Layer:
     return EpLayer(controls, **options)
 
 
+def _beam_gamp_layer(index: int, controls: Controls, **options: bool) -> Layer:
+    return BeamGampLayer(controls, **options)
+
+
+def _beam_ep_layer(index: int, controls: Controls, **options: Any) -> Layer:
+    return BeamEpLayer(controls, **options)
+
+
+_BEAM_GAMP = Recipe(10, _beam_gamp_layer, beam_gamp_controls, directional=True)
+_BEAM_EP = Recipe(8, _beam_ep_layer, ep_controls, directional=True)
 _GAMP = Recipe(10, _tier_layer, _tier_controls, ranked=True)
 _GAMP_STREAM = replace(_GAMP, depth=5, layer=_stream_tier_layer)
 _ENDING = (Controls(residual_weight=0.5, residual_floor=0.75), Controls(residual_floor=0.75))
@@ -70,9 +83,16 @@ RECIPES = {
     "mixed" + STREAM: replace(_GAMP_STREAM, ending=_ENDING),
     "ep" + STREAM: Recipe(7, _ep_layer, ep_controls),
     "ep_array" + STREAM: Recipe(5, _ep_layer, ep_array_controls),
+    "beam_gamp": _BEAM_GAMP,
+    "beam_mixed": replace(_BEAM_GAMP, ending=_ENDING[1:]),
+    "beam_ep": _BEAM_EP,
+    "beam_gamp" + STREAM: replace(_BEAM_GAMP, depth=8),
+    "beam_mixed" + STREAM: replace(_BEAM_GAMP, depth=8, ending=_ENDING[1:]),
+    "beam_ep" + STREAM: replace(_BEAM_EP, depth=7),
 }
 
 
 def recipe_name(network: Network, seen: Observation, streaming: bool, with_ep: bool) -> str:
     name = regime(network, seen) if with_ep else "gamp"
-    return ("mixed" if name == "gamp" and with_ep and cavity_pays(seen) else name) + STREAM * streaming
+    name = "mixed" if name == "gamp" and with_ep and cavity_pays(seen) else name
+    return under_covariances(network, name) + STREAM * streaming

@@ -21,3 +21,8 @@ def regime(network: Network, seen: Observation) -> str:
     # EP takes a quantiser's error for Gaussian noise, so behind one it serves only where GAMP would fail.
     cheap = antennas > 1 and length <= _SHORT_PILOTS and seen.lower is None
     return ep_regime(seen) if cheap or not network.white_pilots or ep_regime(seen) == "ep_array" else "gamp"
+
+
+def under_covariances(network: Network, name: str) -> str:
+    """The stack that takes the place of the regime ``name`` where the links have covariances."""
+    return name if not network.directional else "beam_ep" if name.startswith("ep") else f"beam_{name}"

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded_gamp.detectors.ep import untrained_stacks
 from unfolded_gamp.detectors.layer_stack import LayerStack
-from unfolded_gamp.detectors.regimes import ep_regime, regime
+from unfolded_gamp.detectors.regimes import ep_regime, regime, under_covariances
 from unfolded_gamp.detectors.stopping import unsettled
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.layer import cavity_step
@@ -42,6 +42,7 @@ class RobustDetector(LayerStack):
     """
 
     name = "robust"
+    uses_covariances = True
 
     def __init__(
         self,
@@ -57,12 +58,15 @@ class RobustDetector(LayerStack):
         self.stacks = untrained_stacks(iterations, tolerance, learn_noise)
 
     def stack_for(self, network: Network, seen: Observation, streaming: bool = False) -> LayerStack:
-        name = regime(network, seen)
-        return self if name == "gamp" or not self.cavity else self.named(name)
+        name = regime(network, seen) if self.cavity else "gamp"
+        if name == "gamp" and network.directional and self.cavity and cavity_pays(seen):
+            name = "mixed"
+        return self if (name := under_covariances(network, name)) == "gamp" else self.named(name)
 
     def fallback(self, network: Network, seen: Observation) -> LayerStack | None:
         tried = self.cavity and self.tolerance and self.iterations >= _FAIR_TRIAL
-        return self.named(ep_regime(seen)) if tried and self.stack_for(network, seen) is self else None
+        name = under_covariances(network, ep_regime(seen))
+        return self.named(name) if tried and regime(network, seen) == "gamp" else None
 
     def controls_at(self, depth: int, dtype: torch.dtype) -> Controls:
         return robust_controls(depth)

@@ -1,6 +1,7 @@
 """The detector that `train.py` makes: a short stack of trained layers for each regime."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,9 +10,10 @@ from torch import Tensor, nn
 from unfolded_gamp.detectors.ep import untrained_stacks
 from unfolded_gamp.detectors.layer_stack import LayerStack
 from unfolded_gamp.detectors.recipes import RECIPES, STREAM, recipe_name
-from unfolded_gamp.detectors.regimes import ep_regime
+from unfolded_gamp.detectors.regimes import ep_regime, regime, under_covariances
 from unfolded_gamp.detectors.stopping import unsettled
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector, by_control, untrained_detector
+from unfolded_gamp.gamp.beam_layers import BeamEpLayer
 from unfolded_gamp.gamp.controls import Control, Controls
 from unfolded_gamp.gamp.ep_layer import EpLayer
 from unfolded_gamp.gamp.layer import Layer
@@ -57,8 +59,9 @@ class TrainedStack(LayerStack):
             controls = trained[index] if index < len(trained) else self.recipe.controls(index)
             first = index == 0 and not streams
             self.layers.append(self.recipe.layer(index, controls, learn_noise=learn_noise, first=first, trainable=own))
+        closing = partial(BeamEpLayer, focus=_FOCUS.focus) if self.recipe.directional else partial(EpLayer, step=_FOCUS)
         self.ending = nn.ModuleList(
-            EpLayer(controls, _FOCUS, learn_noise=False, first=False, trainable=True) for controls in ending
+            closing(controls, learn_noise=False, first=False, trainable=True) for controls in ending
         )
 
     @property
@@ -108,6 +111,8 @@ class TrainedDetector(UnfoldedDetector):
         featured: the stack that `layers`, `schedule` and ``iterations`` show: the one that was last trained.
     """
 
+    uses_covariances = True
+
     def __init__(
         self,
         schedules: Schedules | None = None,
@@ -143,8 +148,8 @@ class TrainedDetector(UnfoldedDetector):
         return stack
 
     def fallback(self, network: Network, seen: Observation) -> Any:
-        may = self.cavity and self.fixed_depth is None and self.stack_for(network, seen).recipe.ranked
-        return self._fallbacks[ep_regime(seen)] if may else None
+        may = self.cavity and self.fixed_depth is None and regime(network, seen) == "gamp"
+        return self._fallbacks[under_covariances(network, ep_regime(seen))] if may else None
 
     def schedules(self) -> dict[str, Any]:
         """Each stack's trained controls, as plain data."""

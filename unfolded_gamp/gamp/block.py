@@ -15,6 +15,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from unfolded_gamp.gamp.beams import Beams
 from unfolded_gamp.gamp.products import Matrices
 
 FRAME, PART, ANTENNA = 2, 3, 4
@@ -86,6 +87,7 @@ class Block:
         most_active: the expected number of active links at the deployment's busiest AP.
         tiers: in a `ranked` block, its links as consecutive blocks.
         places: in a `ranked` block, [G, E], where each link of the original went.
+        beams: the links' covariances, where any link of the network has one that is not gain·I.
     """
 
     rows: slice
@@ -102,6 +104,7 @@ class Block:
     most_active: float = 0.0
     tiers: tuple["Block", ...] = ()
     places: Tensor | None = None
+    beams: Beams | None = None
 
     @property
     def pilots(self) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from unfolded_gamp.errors import require
+from unfolded_gamp.gamp.beams import Beams, link_spectra
 from unfolded_gamp.gamp.block import Block, PilotMatrices
 from unfolded_gamp.gamp.layout import CPU_COLUMNS, TIER_ENDS, WORKING_NUMBERS, plan_blocks, table_fits
 from unfolded_gamp.gamp.observation import Observation
@@ -117,6 +118,10 @@ class Network:
     def white_pilots(self) -> bool:
         return self.blocks[0].white_pilots
 
+    @property
+    def directional(self) -> bool:
+        return self.blocks[0].beams is not None
+
     @cached_property
     def ranked(self) -> Self:
         """With every block `Block.ranked`. It holds a second copy of the pilots."""
@@ -200,7 +205,7 @@ def _padded_blocks(
     deployment: Deployment, groups: list[list[int]], planar: Tensor, by_link: dict[str, Tensor], pack: bool
 ) -> Iterator[Block]:
     links, interference, row = deployment.links, deployment.interference / deployment.noise_variance, 0
-    white_pilots = look_white(planar)
+    white_pilots, spectra = look_white(planar), link_spectra(deployment, by_link["gains"])
     most_active = max(part.sum().item() for part in by_link["p_active"].split(links.counts))
     for group in groups:
         spans = [links.of_aps(slice(ap, ap + 1)) for ap in group]
@@ -219,6 +224,7 @@ def _padded_blocks(
             white_pilots=white_pilots,
             tabulate=table_fits(deployment),
             most_active=most_active,
+            beams=None if spectra is None else Beams.of_links(spectra, spans, planar.dtype),
             **padded,
         )
 

@@ -71,6 +71,7 @@ class Receiver:
         self, whole: Network, frames: Iterator[Tensor], n_frames: int, observer: Observer | None
     ) -> Iterator[Detection]:
         detector, window = self.detector, self.window
+        detector.warn_if_ignoring_covariances(whole)
         network = self.fronthaul.detection_network(whole)
         if detector.framewise:
             window = Window(1, 1, 0)

@@ -67,6 +67,7 @@ class StreamingDetector:
         require_at_least("iterations", 1 if iterations is None else iterations, 1)
         self.detector, self.lag, self.step, self.iterations = detector, lag, step, iterations
         self.fronthaul = fronthaul or Fronthaul()
+        detector.warn_if_ignoring_covariances(network)
         self._whole = detector.adapt(network)
         self._local = self.fronthaul.detection_network(self._whole)
         self._check = FitCheck(network) if check_fit else None

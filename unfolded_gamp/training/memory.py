@@ -12,6 +12,8 @@ from unfolded_gamp.training.outputs import SCORED_STEPS
 
 # Real numbers that autograd keeps of a layer, per link and frame: once, and again for each antenna.
 _PER_LINK, _PER_ANTENNA, _PER_ANTENNA_WHEN_RECOMPUTING = 22, 12, 6
+# Under covariances: for each beam, and for each entry of a link's small inverse.
+_PER_BEAM, _PER_RANK_SQUARED = 36, 10
 # And of EP's algebra, per frame and entry of the pilots that it treats one by one, or of an AP's L×L covariance.
 _PER_PILOT_ENTRY, _PER_COVARIANCE_ENTRY = 9, 10
 
@@ -25,7 +27,10 @@ def step_bytes(detector: UnfoldedDetector, network: Network, seen: Observation, 
     if window is not None and streaming:
         frames = SCORED_STEPS * (window.lag + window.step)
     links = sum(block.users.numel() for block in network.blocks)
-    numbers = [links * (_PER_LINK + _PER_ANTENNA * antennas) + _algebra(layer, network, seen) for layer in layers]
+    per_link, solves = _PER_LINK + _PER_ANTENNA * antennas, 1
+    if isinstance(stack, TrainedStack) and (beams := network.blocks[0].beams):
+        per_link, solves = _PER_BEAM * antennas + _PER_RANK_SQUARED * (beams.rank + 1) ** 2, antennas
+    numbers = [links * per_link + solves * _algebra(layer, network, seen) for layer in layers]
     kept = max(numbers) + len(numbers) * links * antennas * _PER_ANTENNA_WHEN_RECOMPUTING
     return (min(kept, sum(numbers)) if detector.recompute else sum(numbers)) * windows * frames * network.dtype.itemsize
 

@@ -21,7 +21,7 @@ from unfolded_gamp.gamp.steps.whitening import whiten
 # The exact step costs about L/M iterations' worth of products.
 _MOST_SYMBOLS_PER_ANTENNA = 40
 # Bounds on the denoiser's slope ν^x/ν^r. At 1 the site would be infinitely wide.
-_DOUBTFUL_SLOPE, _STRONG_SLOPE = 0.7, 0.995
+DOUBTFUL_SLOPE, STRONG_SLOPE = 0.7, 0.995
 # A first site is no wider than this many times the interference, as later ones are by the bound on the slope.
 _WIDEST_START = 300.0
 
@@ -99,7 +99,7 @@ def _inverse_of_all(variance: Tensor, noise: Tensor) -> Tensor:
 
 def _slope(block: Block, heard: Heard, variance: Tensor) -> Tensor:
     shrinkage = block.gains / (block.gains + heard.variance)
-    return torch.minimum(variance / heard.variance, shrinkage.clamp(_DOUBTFUL_SLOPE, _STRONG_SLOPE))
+    return torch.minimum(variance / heard.variance, shrinkage.clamp(DOUBTFUL_SLOPE, STRONG_SLOPE))
 
 
 def cavity_pays(seen: Observation) -> bool:

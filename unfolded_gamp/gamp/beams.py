@@ -1,0 +1,129 @@
+"""Link covariances, laid out for detection. Shapes follow `gamp.block`.
+
+Each AP gets one orthonormal basis, its beams, in which its links' covariances are as nearly diagonal as possible.
+Interference is a sum of such covariances, so one variance for each beam describes it. A link's own covariance is
+not taken for diagonal: it is floor·I + F·Fᴴ, with as few columns in F as it needs.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from unfolded_gamp.hardware import require_memory
+from unfolded_gamp.system.deployment import Deployment
+
+# The prior's cost grows with the square of the rank. Weaker directions of a link are averaged into its floor.
+MOST_RANK = 8
+# So are those that exceed its weakest by less than this share of that plus the noise, or by rounding alone.
+_NEGLIGIBLE, _ROUNDING = 1e-3, 3e-7
+# An AP's beams are fitted to this many of its strongest links.
+_FITTED_LINKS, _FITTING_STEPS = 256, 25
+
+
+class Spectra(NamedTuple):
+    """Covariances as gain·(floor·I + F·Fᴴ), in noise units: [E], [E] and [E, M, rank] complex128."""
+
+    gains: Tensor
+    floors: Tensor
+    factors: Tensor
+
+
+def link_spectra(deployment: Deployment, gains: Tensor) -> Spectra | None:
+    """None if no link has a direction worth using. ``gains``, [E], are in noise units."""
+    covariances, antennas = deployment.links.covariances, deployment.antennas
+    if covariances is None or antennas == 1:
+        return None
+    require_memory(64 * covariances.numel(), f"the covariances of {len(covariances):,} links", deployment.device)
+    powers, directions = (values.flip(-1) for values in torch.linalg.eigh(covariances))
+    powers = powers.clamp(min=0)
+    shares = (powers / powers.mean(1, keepdim=True)).nan_to_num(1.0)
+    weakest = shares[:, -1:]
+    kept = shares - weakest > _NEGLIGIBLE * (weakest + 1 / gains[:, None]) + _ROUNDING * antennas
+    kept[:, MOST_RANK:] = False
+    if not (rank := int(kept.sum(1).max())):
+        return None
+    floors = (shares * ~kept).sum(1, keepdim=True) / (~kept).sum(1, keepdim=True)
+    return Spectra(gains, floors[:, 0], (directions * ((shares - floors) * kept).abs().sqrt()[:, None])[..., :rank])
+
+
+def fit_basis(factors: Tensor) -> Tensor:
+    """The unitary [G, M, M] whose columns u maximise Σ_links Σ_u (uᴴ·F·Fᴴ·u)², for ``factors`` [G, E, M, rank].
+
+    That sum is convex, so the unitary matrix nearest to its gradient never lowers it. For a line array the result
+    is close to the DFT, but no geometry is assumed.
+    """
+    columns, links = factors.transpose(1, 2).flatten(2), factors.shape[1]
+    basis = torch.linalg.eigh(columns @ columns.mH).eigenvectors
+    for _ in range(_FITTING_STEPS):
+        along = (basis.mH @ columns).unflatten(2, (links, -1))
+        gradient = columns @ (along * (along * along.conj()).sum(-1, keepdim=True)).flatten(2).mH
+        # Beams that no link reaches stay as they are.
+        left, _, right = torch.linalg.svd(gradient + 1e-6 * basis)
+        basis = left @ right
+    return basis
+
+
+@dataclass(frozen=True)
+class Beams:
+    """One block's covariances, in noise units and in each AP's beams.
+
+    Attributes:
+        basis: [G, 1, 1, 2M, 2M], the real matrix that takes beams to antennas.
+        floors: [G, 1, 1, 1, 1, E].
+        factors: [G, 1, 1, 2, M, rank, E].
+    """
+
+    basis: Tensor
+    floors: Tensor
+    factors: Tensor
+
+    @classmethod
+    def of_links(cls, spectra: Spectra, spans: list[slice], dtype: torch.dtype) -> Self:
+        """For the APs whose links are ``spans``."""
+        scale, floors, factors = (pad_sequence([each[span] for span in spans], batch_first=True) for each in spectra)
+        strongest = scale.argsort(descending=True, stable=True)[:, :_FITTED_LINKS]
+        basis = fit_basis(factors.take_along_dim(strongest[..., None, None], 1))
+        turned = torch.view_as_real(basis.mH[:, None] @ factors * scale.sqrt()[..., None, None])
+        real = torch.cat([torch.cat([basis.real, -basis.imag], 2), torch.cat([basis.imag, basis.real], 2)], 1)
+        return cls(
+            basis=real.to(dtype)[:, None, None],
+            floors=(floors * scale).to(dtype)[:, None, None, None, None],
+            factors=turned.permute(0, 4, 2, 3, 1).to(dtype).contiguous()[:, None, None],
+        )
+
+    @property
+    def rank(self) -> int:
+        return self.factors.shape[-2]
+
+    @cached_property
+    def powers(self) -> Tensor:
+        """[G, 1, 1, 1, M, E]: each link's mean power in each beam."""
+        return self.floors + self.factors.square().sum(-2).sum(3, keepdim=True)
+
+    @cached_property
+    def real_factors(self) -> Tensor:
+        """[G, 1, 1, 2M, 2·rank, E]: F as the real matrix that acts the same way."""
+        real, imaginary = self.factors.unbind(3)
+        return torch.cat([torch.cat([real, -imaginary], -2), torch.cat([imaginary, real], -2)], -3)
+
+    @cached_property
+    def row_products(self) -> Tensor:
+        """[G, 1, 1, M, rank², E]: fᴴ·f of each row of F, as its real plus its imaginary part, which determines it."""
+        rows = torch.complex(*self.factors.unbind(3))
+        products = (rows.conj()[..., :, None, :] * rows[..., None, :, :]).flatten(-3, -2)
+        return products.real + products.imag
+
+    def on_antennas(self, alive: Tensor) -> Self:
+        """For each frame, with no directed power on the antennas that are not ``alive``, [G, B, T, 1, M, 1]."""
+        factors = self.from_antennas(self.to_antennas(self.factors.flatten(-2)) * alive)
+        return replace(self, factors=factors.unflatten(-1, (self.rank, -1)))
+
+    def from_antennas(self, values: Tensor) -> Tensor:
+        return (self.basis.mT @ values.flatten(3, 4)).view(values.shape)
+
+    def to_antennas(self, values: Tensor) -> Tensor:
+        return (self.basis @ values.flatten(3, 4)).view(values.shape)

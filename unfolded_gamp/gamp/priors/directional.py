@@ -1,0 +1,121 @@
+"""A Bernoulli-Gaussian prior with a covariance R for each link, in place of Lines 16-18.
+
+r̂ = x + CN(0, S), both in the AP's beams, with S diagonal. With R = floor·I + F·Fᴴ and D = S + floor·I, Woodbury's
+identity leaves only H = I + Fᴴ·D⁻¹·F to invert. R + S itself is never formed: in single precision a strong link of
+rank one would round S away.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfolded_gamp.gamp.beams import Beams
+from unfolded_gamp.gamp.block import PART, Block, power, sum_antennas
+from unfolded_gamp.gamp.controls import Control
+from unfolded_gamp.gamp.priors.base import Heard
+
+# Smaller probabilities change nothing, and would fill x̂ with slow denormals.
+_LOWEST_LOG_ODDS = -36.0
+
+
+@dataclass(frozen=True)
+class DirectedSlab:
+    """What r̂ says about a link, supposing that its user is active.
+
+    Attributes:
+        mean: R·(R + S)⁻¹·r̂, [G, B, T, 2, M, E].
+        slope: the diagonal of R·(R + S)⁻¹, [G, B, T, 1, M, E].
+        evidence: r̂ᴴ·[S⁻¹ - (R + S)⁻¹]·r̂ - ln det(R + S) + ln det S, [G, B, T, 1, 1, E].
+    """
+
+    mean: Tensor
+    slope: Tensor
+    evidence: Tensor
+
+
+def weigh_directions(beams: Beams, pseudo: Tensor, variance: Tensor) -> DirectedSlab:
+    """For r̂ ``pseudo`` and the diagonal of S, ``variance``, which an AP's links may share."""
+    inverse = (variance + beams.floors).reciprocal_()  # D⁻¹
+    noise_share, floor_share = variance * inverse, beams.floors * inverse
+    solver, log_determinant = _invert_above_identity(_apply(beams.row_products, inverse.squeeze(PART)), beams.rank)
+    matched = _apply(beams.real_factors, (pseudo * inverse).flatten(3, 4))  # Fᴴ·D⁻¹·r̂
+    solved = (solver * torch.complex(*matched.chunk(2, -2))[..., None, :, :]).sum(-2)
+    solved = torch.cat([solved.real, solved.imag], -2)
+    directed = _apply(beams.real_factors.transpose(-3, -2), solved).view(pseudo.shape)
+    spread = _apply(beams.row_products.transpose(-3, -2), (solver.real + solver.imag).flatten(-3, -2))  # of F·H⁻¹·Fᴴ
+    by_floor = sum_antennas(torch.addcmul(noise_share.log(), power(pseudo), floor_share / variance))
+    return DirectedSlab(
+        mean=(directed * noise_share).addcmul_(pseudo, floor_share),
+        slope=torch.addcmul(floor_share, noise_share * inverse, spread.clamp(min=0).unsqueeze(PART)),
+        evidence=by_floor + ((matched * solved).sum(-2) - log_determinant)[..., None, None, :],
+    )
+
+
+def _apply(table: Tensor, values: Tensor) -> Tensor:
+    """Σ_j table[j, k]·values[j] for every link: [..., J, K, E] and [..., J, E] to [..., K, E].
+
+    With the links last this is a few long passes, where a batched product would make one tiny call a link.
+    """
+    (row, value), *others = zip(table.unbind(-3), values.split(1, -2), strict=True)
+    total = row * value
+    for row, value in others:
+        total.addcmul_(row, value)
+    return total
+
+
+def _invert_above_identity(packed: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+    """H⁻¹, [..., rank, rank, E] complex, and ln det H, for H - I packed as in `Beams.row_products`.
+
+    The inverse grows by one row and column at a time. No pivot is below 1, so none can fail.
+    """
+    square = packed.unflatten(-2, (rank, rank))
+    pivot = 1 + square[..., :1, :1, :]
+    inverse, log_determinant = pivot.reciprocal().to(packed.dtype.to_complex()), pivot.log()
+    for size in range(1, rank):
+        above, beside = square[..., :size, size, :], square[..., size, :size, :]
+        column = torch.complex((above + beside) / 2, (above - beside) / 2)
+        solved = (inverse * column[..., None, :, :]).sum(-2)
+        known = (column.conj() * solved).real.sum(-2, keepdim=True)
+        pivot = 1 + (square[..., size, size, None, :] - known).clamp(min=0)
+        border = torch.cat([solved, -torch.ones_like(solved[..., :1, :])], -2)
+        grown = (border * pivot.reciprocal())[..., :, None, :] * border.conj()[..., None, :, :]
+        grown[..., :size, :size, :] += inverse
+        inverse, log_determinant = grown, log_determinant + pivot.log()[..., None, :]
+    return inverse, log_determinant[..., 0, 0, :]
+
+
+@dataclass(frozen=True)
+class DirectedPosterior:
+    """In the AP's beams, with a variance for each. ``doubt`` is ϖ·(1 - ϖ), times the scale of the evidence."""
+
+    heard: Heard
+    slab: DirectedSlab
+    probability: Tensor
+    doubt: Tensor
+
+    def variance(self) -> Tensor:
+        return (self.slab.slope * self.heard.variance * self.probability).addcmul_(power(self.slab.mean), self.doubt)
+
+    def total_variance(self) -> Tensor:
+        return self.variance().sum(-1, keepdim=True)
+
+    def cross_antenna(self, score: Tensor) -> Tensor:
+        """Nothing: the beams are chosen so that the links' summed covariance is about diagonal."""
+        return torch.zeros_like(score)
+
+    def mean(self) -> Tensor:
+        return self.slab.mean * self.probability
+
+
+class DirectionalPrior:
+    """Needs `Block.beams`, and a `Heard` in those beams."""
+
+    def weigh(self, block: Block, heard: Heard, scale: Control) -> DirectedSlab:
+        assert block.beams is not None
+        slab = weigh_directions(block.beams, heard.pseudo, heard.variance)
+        return DirectedSlab(slab.mean, slab.slope, slab.evidence * (scale * (heard.sharing > 0)))
+
+    def denoise(self, heard: Heard, weighed: DirectedSlab, log_odds: Tensor, scale: Control) -> DirectedPosterior:
+        probability = log_odds.clamp(min=_LOWEST_LOG_ODDS).sigmoid()
+        return DirectedPosterior(heard, weighed, probability, probability * (1 - probability) * scale)
