@@ -113,6 +113,8 @@ def test_sweeps_and_plain_runs_read_a_path_alike(run, arguments, names):
         (["detect", "--input", "good.mat", "--output=o.npz"], "input=good.mat output=o.npz"),
         (["train", "+detector.checkpoint=gone.ckpt"], "gone.ckpt is neither a file"),
         (["train", "+trainer.logger=tensorboard"], "true, false or"),
+        (["detect", "axes.Y=[L,M]"], "our key, not the file's variable: pilots, received"),
+        (["detect", "axes=[L,M]"], "axes.received="),
         (["detect", "-i", "good.mat", "-o", "o.npz"], "input=good.mat output=o.npz"),
     ],
 )

@@ -97,6 +97,8 @@ class Composer:
             return f"{group}={option} is not one of: {', '.join(error.options)}" + (hint and f"; {hint}")
         if unknown := re.match(r"Could not override '([^']+)'", str(error)):
             return self._no_setting(unknown[1], overrides)
+        if whole := re.match(r"Error merging override \+*(names|axes)=", str(error)):
+            return f"{whole[1]} is set key by key, such as {whole[1]}.received=..."
         if isinstance(error, UserWarning):
             return f"hydra.searchpath: {str(error).partition('path=')[2]}"
         if isinstance(error, YAMLError):
@@ -118,6 +120,11 @@ class Composer:
             known = {*known, *dict(flatten(unresolved(self.load([*search_path(overrides), *groups], True))))}
         if key in known:
             return f"the chosen {key.partition('.')[0]} has no {key}; if it takes one, write +{key}=..."
+        group, _, variable = key.partition(".")
+        if group in ("names", "axes"):
+            ours = [name.partition(".")[2] for name in defaults if name.startswith(f"{group}.")]
+            if not did_you_mean(variable, ours):
+                return f"{key}: after {group}. comes our key, not the file's variable: {', '.join(ours)}"
         hint = did_you_mean(key, known) or f"`{self.command} --cfg job` lists them, and --config-dir adds your own"
         return f"{self.command} has no setting {key}; {hint}"
 
