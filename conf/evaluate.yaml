@@ -8,8 +8,9 @@ defaults:
   - study: null
 
 output_dir: null # null is outputs/NAME-HASH, so the same command resumes
+survey: null # with scenario=recording: draw from this survey of it
 checkpoint: null # brings its own scenario; null is the shipped one of the scenario's name, or general
-compare: null # other detectors, such as [robust,robust@10,damped@10,covariance]
+compare: null # other detectors, such as [robust,robust@10,damped@10,covariance,robust+surveyed,robust+true]
 false_alarm: null # a target false-alarm rate, met by a threshold from validation draws
 learn: [] # any of p_active, p_stay, noise_variance: hidden from the detectors and learned
 

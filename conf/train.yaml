@@ -8,6 +8,7 @@ defaults:
   - _self_
 
 output_dir: outputs/train # each run gets its own version_N folder in here
+survey: null # with scenario=recording: draw from this survey of it
 checkpoint: null # start from this detector's parameters
 resume: false # true continues the newest matching run in output_dir; auto starts one if none is the same; or a path
 

@@ -34,6 +34,7 @@ known_covariances: false # tell the detector each link's true gain and covarianc
 
 sites: null # CSV of AP positions
 users: null # CSV of user positions
+survey: null # of the recording; the same as survey=FILE
 recording: null # take pilots, gains, coverage and noise from a recording
 encoding: null # of the CSVs, where they have no byte-order mark and are not UTF-8
 decimal: null # point or comma, where a CSV leaves that open

@@ -14,7 +14,7 @@ from unfolded_gamp.io.scenarios import CONFIG_DIR
 
 # Settings whose values are the user's own text, in which Hydra's grammar must not read anything.
 TEXT = re.compile(
-    r"input|output|output_dir|checkpoint|map|merge|resume|survey|names\.\w+|scenario\.(sites|users|recording|name)"
+    r"input|output|output_dir|checkpoint|map|plot|merge|resume|survey|names\.\w+|scenario\.(sites|users|recording|survey|name)"
 )
 _NO_INTERPOLATION = re.compile(r"(?<!\\)\$\{(?![\w.]+(:.*)?\})")
 _SWEEP_SYNTAX = re.compile(r"(choice|glob|range|sort|shuffle|tag)\(.*\)|\[.*\]|'.*'|\".*\"")

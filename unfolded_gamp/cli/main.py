@@ -16,6 +16,11 @@ _COMMANDS = {
         "input=mine.mat names.pilots=A names.received=Y output=[result.mat,active.csv]",
         "input=recording.npz output=result.npz detector=analytic window.size=6",
     ),
+    "survey": (
+        "Learn every link's gain and covariance from a recording, for survey=FILE on the other commands.",
+        "input=recording.npz output=site.npz",
+        "input=more.npz survey=site.npz output=site.npz",
+    ),
     "simulate": ("Write a simulated recording, with its truth.", "scenario=small frames=20 output=recording.npz"),
     "evaluate": (
         "Compare detectors on the same unseen draws, or regenerate a figure of the paper.",

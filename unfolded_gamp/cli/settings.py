@@ -68,7 +68,8 @@ def hardware(settings: Settings) -> tuple[torch.device, torch.dtype]:
 
 
 def simulator(settings: Settings) -> Simulator:
-    scenario = build(Scenario, settings["scenario"], "scenario.")
+    survey = {"survey": settings["survey"]} if settings.get("survey") else {}
+    scenario = build(Scenario, settings["scenario"] | survey, "scenario.")
     return make_simulator(
         scenario, build(_Common, settings).seed, hardware(settings)[0], settings["names"], settings["axes"]
     )

@@ -10,6 +10,7 @@ from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
 from unfolded_gamp.errors import InputError, require, require_choice
 from unfolded_gamp.evaluation.experiment import Arm
+from unfolded_gamp.evaluation.knowledge import split_knowledge
 from unfolded_gamp.receiver.receiver import Receiver
 
 # What is chosen on validation draws, unless the user sets it. `damped` is analytic at its best constant damping.
@@ -23,10 +24,18 @@ Makers = Mapping[str, Callable[..., Detector]]
 def named_arm(
     name: str, like: Receiver, device: torch.device, checkpoint: str | None = None, own: Makers | None = None
 ) -> Arm:
-    """``NAME``, ``NAME@ITERATIONS`` or ``unfolded:CHECKPOINT``, with the fronthaul and window of ``like``."""
-    match, own = re.fullmatch(r"([\w.-]+)(?:@(\d+))?(?::(.+))?", str(name)), own or {}
+    """``NAME``, ``NAME@ITERATIONS`` or ``unfolded:CHECKPOINT``, with the fronthaul and window of ``like``.
+
+    Any of them may end in ``+stated``, ``+true``, ``+surveyed`` or ``+surveyedFRAMES``; see `knowledge`.
+    """
+    plain, told = split_knowledge(str(name))
+    if told:
+        return replace(named_arm(plain, like, device, checkpoint, own), label=name, told=told)
+    match, own = re.fullmatch(r"([\w.-]+)(?:@(\d+))?(?::(.+))?", plain), own or {}
     if match is None:
-        raise InputError(f"compare: {name} is not of the form NAME, NAME@ITERATIONS or unfolded:CHECKPOINT")
+        raise InputError(
+            f"compare: {name} is not of the form NAME, NAME@ITERATIONS, NAME+surveyed or unfolded:CHECKPOINT"
+        )
     kind, depth, source = match.groups()
     require_choice("compare", kind, [*DETECTORS, "damped", *own])
     if kind in own:

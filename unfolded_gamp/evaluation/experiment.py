@@ -16,6 +16,7 @@ from unfolded_gamp.detectors.checkpoints import warn_if_out_of_range
 from unfolded_gamp.detectors.layer_stack import LayerStack
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.evaluation.identity import own_digest
+from unfolded_gamp.evaluation.knowledge import as_told
 from unfolded_gamp.evaluation.state_evolution import can_predict, evolve
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.hardware import clock, require_memory
@@ -46,6 +47,7 @@ class Arm:
         false_alarm: a false-alarm rate that its threshold must meet on validation draws.
         learn: statistics that it is not told, but learns from 16 other frames of each deployment.
         predicted: also run state evolution for its window and fronthaul.
+        told: the links' statistics that it gets in place of the scenario's; see `knowledge`.
     """
 
     label: str
@@ -54,12 +56,14 @@ class Arm:
     false_alarm: float | None = None
     learn: tuple[str, ...] = ()
     predicted: bool = False
+    told: str | None = None
 
     def describe(self) -> dict[str, Any]:
         receiver = self.receiver
         digest = own_digest(receiver.detector)
         return {
-            **{name: value for name, value in vars(self).items() if name != "receiver"},
+            **{name: value for name, value in vars(self).items() if name not in ("receiver", "told")},
+            **({"told": self.told} if self.told else {}),
             "detector": receiver.detector.describe() | ({"digest": digest} if digest else {}),
             "window": asdict(receiver.window),
             "fronthaul": asdict(receiver.fronthaul),
@@ -120,9 +124,9 @@ class Experiment:
     def fingerprint(self) -> str:
         """Changes with anything that changes a count, the content of the user's files included."""
         digest = hashlib.sha256(json.dumps(self.describe() | {"version": _COUNTS_SINCE}, sort_keys=True).encode())
-        simulator, recording = self.simulator, self.simulator.recording
+        simulator = self.simulator
         arrays = [sites.positions.numpy() for sites in (simulator.sites, simulator.users) if sites is not None]
-        if recording is not None:
+        for recording in filter(None, (simulator.recording, simulator.unsurveyed)):
             names = (
                 "pilots",
                 "gains",
@@ -144,7 +148,8 @@ class Experiment:
             chosen: dict[str, float] = {}
             if arm.tune or arm.false_alarm is not None:
                 deployment = self.simulator.deployment("validation")
-                draws = calibration.ValidationSet(self.simulator, deployment, Network.build(deployment, self.dtype))
+                network = Network.build(as_told(self.simulator, deployment, arm.told, self.dtype), self.dtype)
+                draws = calibration.ValidationSet(self.simulator, deployment, network)
                 receiver = arm.receiver
                 if arm.tune == "damping":
                     chosen |= draws.best_damping(receiver, self.validation_trials)
@@ -183,8 +188,8 @@ class Experiment:
         simulation_seconds = clock(device) - started
         network = Network.build(deployment, self.dtype)
         networks = {
-            learn: self._learned(deployment, index, learn) if learn else network
-            for learn in {arm.learn for arm in self.arms}
+            (told, learn): self._network(deployment, index, told, learn) if told or learn else network
+            for told, learn in {(arm.told, arm.learn) for arm in self.arms}
         }
         first_arm = self.arms[0].receiver
         size = first_arm.batch_size or network.batch_size(first_arm.window.size, deployment.antennas)
@@ -199,7 +204,7 @@ class Experiment:
             draw = self.simulator.trials(deployment, "test", trials[first : first + size], frames)
             simulation_seconds += clock(device) - started
             for arm in self.arms:
-                parts[arm.label].append(self._measure(arm, deployment, networks[arm.learn], draw, scored))
+                parts[arm.label].append(self._measure(arm, deployment, networks[arm.told, arm.learn], draw, scored))
         return {
             "deployment": index,
             "trials": count,
@@ -213,9 +218,12 @@ class Experiment:
             },
         }
 
-    def _learned(self, deployment: Deployment, index: int, unknown: tuple[str, ...]) -> Network:
+    def _network(self, deployment: Deployment, index: int, told: str | None, unknown: tuple[str, ...]) -> Network:
+        known = as_told(self.simulator, deployment, told, self.dtype)
+        if not unknown:
+            return Network.build(known, self.dtype)
         draw = self.simulator.trials(deployment, "validation", [_LEARNING_TRIALS + index], _LEARNING_FRAMES)
-        recording = Recording.of_deployment(deployment, draw.received[0].cpu().numpy())
+        recording = Recording.of_deployment(known, draw.received[0].cpu().numpy())
         hidden: dict[str, Any] = dict.fromkeys(unknown)
         learned = learn_statistics(replace(recording, **hidden), deployment.device, self.dtype)
         return Network.build(learned.deployment(deployment.device), self.dtype)

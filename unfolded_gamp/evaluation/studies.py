@@ -139,6 +139,19 @@ def _mismatch(bench: _Bench) -> Iterator[Point]:
         yield bench.point(name, arms, changes)
 
 
+def _survey(bench: _Bench) -> Iterator[Point]:
+    """``values`` are numbers of surveyed frames. All points see the same draws."""
+    for frames in bench.study.values:
+        require(isinstance(frames, int) and frames > 0, f"study.values must be numbers of frames, got {frames}")
+        knowledge = {"stated": "stated", "surveyed": f"surveyed{frames}", "true": "true"}
+        arms = [
+            bench.arm(f"{name}+{told}", f"{name}, {title}")
+            for name in bench.study.detectors
+            for title, told in knowledge.items()
+        ]
+        yield bench.point(frames, arms)
+
+
 def _grid(bench: _Bench) -> Iterator[Point]:
     """Every combination of antennas, pilot symbols per user of a cell, and p_active."""
     values, users = bench.study.values, bench.simulator.scenario.users_per_cell
@@ -159,6 +172,7 @@ _KINDS = {
     "convergence": _convergence,
     "fronthaul": _fronthaul,
     "mismatch": _mismatch,
+    "survey": _survey,
     "grid": _grid,
 }
 

@@ -10,6 +10,7 @@ from unfolded_gamp.errors import require, require_choice
 from unfolded_gamp.hardware import CPU
 from unfolded_gamp.io.recordings import load_recording
 from unfolded_gamp.io.sites import load_sites
+from unfolded_gamp.io.surveys import load_survey
 from unfolded_gamp.receiver.learning import learn_statistics
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.simulator import Simulator
@@ -46,9 +47,13 @@ def make_simulator(
         recording = load_recording(
             scenario.recording, names, axes=axes, lazy=True, p_active=scenario.p_active, p_stay=scenario.p_stay
         )
-        recording = learn_statistics(recording, device)
         scenario = replace(scenario, pilot_length=len(recording.pilots), antennas=recording.received.shape[3])
-        return Simulator(scenario, seed, device, recording=recording)
+        if scenario.survey is None:
+            return Simulator(scenario, seed, device, recording=learn_statistics(recording, device))
+        given = [name for name in ("p_active", "p_stay") if getattr(scenario, name) is not None]
+        surveyed = learn_statistics(load_survey(scenario.survey).applied_to(recording, given), device)
+        stated = replace(recording, **{name: getattr(surveyed, name) for name in recording.unknowns})
+        return Simulator(scenario, seed, device, recording=surveyed, unsurveyed=stated)
     if scenario.sites is None:
         return Simulator(scenario, seed, device)
     sites, users = load_sites(scenario.sites, scenario.users, scenario.encoding, scenario.decimal)

@@ -86,7 +86,7 @@ def plot_study(study: Study, points: Sequence[Mapping[str, Any]]) -> Figure:
     if study.kind == "grid":
         return _plot_grid(curves)
     categories = [point["x"] for point in points] if study.kind == "mismatch" else None
-    with_nmse = study.kind in ("sweep", "window")
+    with_nmse = study.kind in ("sweep", "window", "survey")
     figure, axes = new_figure(2) if with_nmse else new_figure(width=9 if categories else 6, height=4.2)
     for number, (curve, rows) in enumerate(curves.items()):
         style = {**line_style(number), "label": _title(curve)}

@@ -8,7 +8,14 @@ from unfolded_gamp.errors import require, require_at_least, require_choice, requ
 from unfolded_gamp.system.activity import ACTIVITY_MODELS, MarkovChain
 from unfolded_gamp.system.pilots import PILOT_FAMILIES
 
-_LATER_FIELDS = ("angular_spread_deg", "channel_memory", "random_phase", "frequency_offset", "known_covariances")
+_LATER_FIELDS = (
+    "angular_spread_deg",
+    "channel_memory",
+    "random_phase",
+    "frequency_offset",
+    "known_covariances",
+    "survey",
+)
 
 
 @dataclass
@@ -54,6 +61,7 @@ class Scenario:
     random_phase: bool = False
     frequency_offset: float = 0.0
     known_covariances: bool = False
+    survey: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("tiers", "users_per_cell", "pilot_length", "antennas", "strongest_aps"):
@@ -82,6 +90,7 @@ class Scenario:
         require_choice("scenario.bursts", self.bursts, ACTIVITY_MODELS)
         if self.name in ("sites", "recording"):
             require(getattr(self, self.name), f"scenario={self.name} needs scenario.{self.name}=FILE")
+        require(self.survey is None or self.recording, "survey=FILE needs scenario=recording scenario.recording=FILE")
         # A recording may supply the probabilities.
         if self.recording is None:
             require(self.p_active is not None, "scenario.p_active is not set")

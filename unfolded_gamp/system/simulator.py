@@ -78,7 +78,13 @@ class Simulator:
         source = deployment.source or deployment
         if self.unsurveyed is None:
             return source
-        return replace(self.unsurveyed.deployment(self.device, self._strongest_aps), source=source)
+        stated = self.unsurveyed.deployment(self.device, self._strongest_aps)
+        require(
+            torch.equal(stated.links.pairs, source.links.pairs),
+            "scenario.coverage=strongest chooses other links by the stated gains than by the surveyed ones, "
+            "so the two cannot be compared; give the recording a coverage instead",
+        )
+        return replace(stated, source=source)
 
     def channel_model(self, deployment: Deployment) -> ChannelModel:
         return ChannelModel(self.scenario, deployment.source or deployment, self.seed)

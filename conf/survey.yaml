@@ -1,0 +1,18 @@
+defaults:
+  - common
+  - _self_
+
+input: ??? # .npz, .mat or HDF5
+output: ??? # .npz
+plot: null # .png or .pdf of stated against learned gains; null is the output's name with .png
+survey: null # an earlier survey to continue from; it may be the output
+
+passes: 2 # over the recording
+use_truth: false # use the recording's activity, and its true channels if it has them
+strongest_aps: null # survey each user's K strongest APs
+
+# These win over the file. "learn" ignores the file's value; what is given nowhere is learned.
+p_active: null
+p_stay: null
+noise_variance: null
+noise_variance_db: null

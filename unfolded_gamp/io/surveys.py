@@ -1,0 +1,86 @@
+"""Surveys in files."""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from unfolded_gamp.atomic import prepare_file
+from unfolded_gamp.errors import require
+from unfolded_gamp.io.containers import open_container
+from unfolded_gamp.io.containers.npz import Npz
+from unfolded_gamp.io.writers import write_arrays
+from unfolded_gamp.receiver.survey.result import Survey
+from unfolded_gamp.receiver.survey.sums import Sums
+
+FORMAT_VERSION = 1
+SUFFIXES = (".npz",)
+# Each array's axes, and the type that it is read as. A digit is a fixed length.
+_ARRAYS: dict[str, tuple[str, Any]] = {
+    "sizes": ("4", np.int64),
+    "links": ("E2", np.int64),
+    "stated_gains": ("E", np.float64),
+    "gains": ("E", np.float64),
+    "covariances": ("EMM", np.complex128),
+    "seen": ("E", np.bool_),
+    "gain_error_db": ("E", np.float64),
+    "p_active": ("N", np.float64),
+    "p_stay": ("N", np.float64),
+    "frame_digests": ("T", np.int64),
+    "pilot_sketch": ("2N", np.complex128),
+    "sum_weight": ("E", np.float64),
+    "sum_squared_weight": ("E", np.float64),
+    "sum_noise": ("E", np.float64),
+    "sum_moment": ("EMM", np.complex128),
+    "sum_transitions": ("N22", np.float64),
+    "sum_sure_frames": ("N", np.float64),
+}
+_OPTIONAL = ("covariances", "p_active", "p_stay")
+
+
+def save_survey(path: str | Path, survey: Survey) -> None:
+    """Write .npz, atomically."""
+    path = Path(path).expanduser()
+    prepare_file(path, SUFFIXES)
+    values = vars(survey) | {f"sum_{name}": value.numpy() for name, value in vars(survey.sums).items()}
+    arrays = {name: values[name] for name in _ARRAYS if values[name] is not None}
+    write_arrays(path, {"format": "survey", "format_version": FORMAT_VERSION, "index_base": 0, **arrays})
+
+
+def load_survey(source: Survey | str | Path) -> Survey:
+    """Read and check what `save_survey` wrote. A `Survey` is returned as it is."""
+    if isinstance(source, Survey):
+        return source
+    container = open_container(path := Path(source).expanduser())
+    held = set(container.names)
+    require(
+        isinstance(container, Npz) and {"format", "format_version"} <= held,
+        f"{path} is not a survey; `unfolded-gamp survey` makes one from a recording",
+    )
+    version = container.array("format_version").ravel().tolist()
+    require(
+        version == [FORMAT_VERSION],
+        f"survey {path} has format_version {version}; this release reads {FORMAT_VERSION}, so upgrade it",
+    )
+    arrays: dict[str, Any] = dict.fromkeys(_OPTIONAL)
+    lengths = {"2": 2, "4": 4}
+    for name, (axes, dtype) in _ARRAYS.items():
+        if name in _OPTIONAL and name not in held:
+            continue
+        require(name in held, f"survey {path} is damaged: it has no {name}")
+        values = container.array(name)
+        expected = tuple(lengths.setdefault(axis, length) for axis, length in zip(axes, values.shape, strict=False))
+        fits = values.ndim == len(axes) and values.shape == expected and np.can_cast(values.dtype, dtype)
+        require(fits, f"survey {path} is damaged: {name} is {values.dtype} of shape {list(values.shape)}")
+        require(name == "gain_error_db" or np.isfinite(values).all(), f"survey {path} is damaged: {name} is not finite")
+        require(dtype is not np.float64 or (values >= 0).all(), f"survey {path} is damaged: {name} is negative")
+        arrays[name] = values.astype(dtype)
+        if name == "sizes":
+            lengths |= {"N": int(values[0]), "M": int(values[3])}
+    inside = (arrays["links"] >= 0) & (arrays["links"] < arrays["sizes"][:2])
+    require(inside.all(), f"survey {path} is damaged: links names a user or an AP that it does not have")
+    sums = Sums(*(torch.from_numpy(arrays.pop(f"sum_{field.name}")) for field in fields(Sums)))
+    arrays["sizes"] = tuple(arrays["sizes"].tolist())
+    return Survey(**arrays, sums=sums)

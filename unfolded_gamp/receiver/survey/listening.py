@@ -1,0 +1,136 @@
+"""A survey's expectation step: detect in a few frames, and sum what was heard of each link."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded_gamp.detectors.robust import RobustDetector
+from unfolded_gamp.gamp.block import PART, Block
+from unfolded_gamp.gamp.controls import Controls
+from unfolded_gamp.gamp.damping import Damping
+from unfolded_gamp.gamp.ep_layer import EpLayer
+from unfolded_gamp.gamp.layer import Layer
+from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.gamp.noise import KeptNoise
+from unfolded_gamp.gamp.observation import Observation
+from unfolded_gamp.gamp.priors.base import Heard
+from unfolded_gamp.gamp.refinement import chain_messages
+from unfolded_gamp.gamp.state import State
+from unfolded_gamp.receiver.survey.sums import Sums
+from unfolded_gamp.system.arrays import outer
+
+# A user is surely active in a frame above this probability.
+_SURE = 0.9
+# Averages need no fully settled decisions.
+_ITERATIONS, _TOLERANCE = 24, 1e-2
+# Log-odds that no evidence outweighs.
+_KNOWN = 1e20
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Labelled(Network):
+    """A network that knows who is active, whatever its links say."""
+
+    known: Tensor
+
+    def fuse(self, evidence: Iterable[Tensor], windows: int, frames: int) -> Tensor:
+        return self.known
+
+
+class Listener:
+    """Turns pieces of a recording into `Sums`, with `robust` on the statistics that ``network`` has so far.
+
+    Args:
+        stated: [E], each link's stated gain, in the input's units.
+    """
+
+    def __init__(self, network: Network, stated: Tensor) -> None:
+        self.network, self.stated = network, stated
+        self.detector = RobustDetector(_ITERATIONS, _TOLERANCE)
+
+    def sums(self, received: Tensor, activity: Tensor | None, channels: Tensor | None) -> Sums | None:
+        """From [T, U, L, M] samples and, where known, [T, N] activity and [T, E, M] channels. None on divergence."""
+        if activity is None or channels is None:
+            return self._detected(received, activity)
+        return self._given(channels, activity)
+
+    def _detected(self, received: Tensor, activity: Tensor | None) -> Sums | None:
+        network, seen = self.network, self.network.observe(received[None])
+        stack = self.detector.stack_for(network, seen)
+        network = stack.lay_out(network)
+        if activity is not None:
+            known = torch.where(activity[None], _KNOWN, -_KNOWN).to(network.dtype)
+            network = _Labelled(**{field.name: getattr(network, field.name) for field in fields(network)}, known=known)
+        state = stack.gamp_layers[0].start(network, seen)
+        for iteration, layer in enumerate(stack.gamp_layers, start=1):
+            old, state = state, layer(network, seen, state)
+            if (going := stack.running(network, old, state, iteration)) is not None and not going.any():
+                break
+        by_block = []
+        for block, messages in zip(network.blocks, state.blocks, strict=True):
+            heard = _hear(layer, block, seen.of_aps(block.rows), messages)
+            by_block.append(_block_sums(block, heard, block.gather(state.llr).sigmoid()))
+        weight, squared_weight, noise, moment = (
+            torch.cat([values[block][row, : network.blocks[block].counts[row]] for block, row in network.link_order])
+            for values in zip(*by_block, strict=True)
+        )
+        if not (moment.isfinite().all() and state.llr.isfinite().all()):
+            return None
+        # From noise units to those of the stated gains.
+        unit = (network.link_scale.double().square() / self.stated).nan_to_num(0, 0)
+        sounding = received.flatten(1).any(1).to(network.device)
+        users = _activity_sums(network, state, sounding)
+        return Sums(weight * (unit > 0), squared_weight, noise * unit, moment * unit[:, None, None], *users)
+
+    def _given(self, channels: Tensor, activity: Tensor) -> Sums:
+        heard = activity[:, self.network.link_users] & (self.stated > 0)
+        vectors = torch.where(heard[..., None], channels.to(torch.complex128) * self.stated.rsqrt()[:, None], 0)
+        frames, labels = heard.sum(0).double(), torch.stack([~activity, activity], -1).double()
+        moment = torch.einsum("tem,ten->emn", vectors, vectors.conj())
+        transitions = torch.einsum("tna,tnb->nab", labels[:-1], labels[1:])
+        return Sums(frames, frames, torch.zeros_like(frames), moment, transitions, labels[..., 1].sum(0))
+
+
+def _hear(layer: Layer, block: Block, seen: Observation, messages: Any) -> Heard:
+    if isinstance(layer, EpLayer):
+        return layer.step.hear(block, seen, messages, KeptNoise(), Damping(Controls(residual_weight=1.0)))[0]
+    return layer.form.step.recall(block, seen, messages)
+
+
+def _block_sums(block: Block, heard: Heard, active: Tensor) -> tuple[Tensor, ...]:
+    """The link fields of `Sums` in noise units, [G, E, ...], for one window.
+
+    The detector's variances have no part across antennas, or across beams. S gets it from the links that are
+    inactive in the same frame, which hear the same interference.
+    """
+    pseudo = torch.complex(*heard.pseudo[:, 0].double().unbind(PART - 1)).mT  # [G, T, E, M]
+    deviation = heard.variance[:, 0, :, 0].double().sqrt().mT.expand_as(pseudo)
+    active, gains = active[:, 0, :, 0, 0].double(), block.gains.flatten(1)[:, None].double()
+    idle, identity = (1 - active) * (gains > 0), torch.eye(pseudo.shape[-1], device=pseudo.device)
+    whitened = pseudo / deviation * idle.sqrt()[..., None]
+    correlation = (whitened.mT @ whitened.conj() + identity) / (idle.sum(-1) + 1)[..., None, None]
+    noise = (deviation.square() * correlation.diagonal(dim1=-2, dim2=-1).real[:, :, None]).mean(-1)
+    precision = ((gains + 1 + block.interference[..., 0, 0, 0]) / (gains + noise)).square()
+    weight = active * precision * (heard.sharing[:, 0, :, 0, 0] > 0)
+    root = weight.sqrt()[..., None]
+    moment = torch.einsum("gtem,gten->gemn", pseudo * root, pseudo.conj() * root)
+    for spread, shared in zip((deviation * root).unbind(1), correlation.unbind(1), strict=True):
+        moment -= outer(spread) * shared[:, None]
+    if block.beams is not None:
+        basis = torch.complex(*block.beams.basis[:, 0, :, :, : len(identity)].double().chunk(2, -2))
+        moment = basis @ moment @ basis.mH
+    return weight.sum(1), (weight * precision).sum(1), (weight * noise).sum(1), moment
+
+
+def _activity_sums(network: Network, state: State, sounding: Tensor) -> tuple[Tensor, Tensor]:
+    """The user fields of `Sums`. Frames that are not ``sounding``, [T], are missing data."""
+    chain, evidence, active = network.chain, state.evidence, state.llr[0].double().sigmoid()
+    ahead = (evidence + chain_messages(evidence, chain, state.prior)[1])[0, 1:].double()
+    # Pr(active now | the frame before, all frames), after an inactive and after an active frame.
+    follows = torch.stack([(rate.logit(1e-6) + ahead).sigmoid() for rate in (chain.p_start, chain.p_stay)], -1)
+    before = torch.stack([1 - active, active], -1)[:-1] * (sounding[:-1] & sounding[1:])[:, None, None]
+    transitions = torch.stack([before * (1 - follows), before * follows], -1).sum(0)
+    return transitions, (active[sounding] > _SURE).sum(0).double()

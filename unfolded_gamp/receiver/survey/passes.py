@@ -1,0 +1,174 @@
+"""The survey itself: passes over a recording, a few frames at a time."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import islice, repeat
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_gamp.errors import require, require_at_least, warn
+from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.hardware import CPU, require_memory
+from unfolded_gamp.receiver.learning import learn_statistics
+from unfolded_gamp.receiver.survey.estimates import estimate_chain, estimate_links, seen_links
+from unfolded_gamp.receiver.survey.listening import Listener
+from unfolded_gamp.receiver.survey.result import Survey, network_sizes, sketch_pilots
+from unfolded_gamp.receiver.survey.sums import Sums
+from unfolded_gamp.system.deployment import Deployment
+from unfolded_gamp.system.recording import Recording
+
+# Frames that are detected together.
+PIECE = 16
+# Each stretch of the recording is detected with what the others have taught, or a false alarm would confirm itself.
+STRETCHES = 4
+
+# Samples and, where the truth is used, activity and link channels, each with the frames first.
+_Piece = tuple[Tensor, Tensor | None, Tensor | None]
+
+
+@dataclass
+class SurveyOptions:
+    """Choices that a recording leaves open.
+
+    Attributes:
+        passes: over the recording. Each detects better than the last, and so learns better.
+        use_truth: use the recording's ``activity``, and its true channels if it has them.
+        strongest_aps: survey each user's K strongest APs, in place of the recording's coverage.
+    """
+
+    passes: int = 2
+    use_truth: bool = False
+    strongest_aps: int | None = None
+
+    def __post_init__(self) -> None:
+        require_at_least("passes", self.passes, 1)
+        if self.strongest_aps is not None:
+            require_at_least("strongest_aps", self.strongest_aps, 1)
+
+
+@torch.no_grad()
+def survey_recording(
+    recording: Recording,
+    options: SurveyOptions,
+    earlier: Survey | None = None,
+    device: torch.device = CPU,
+    dtype: torch.dtype = torch.float32,
+    progress: Callable[[int, int], object] = lambda done, total: None,
+) -> Survey:
+    """Survey a checked recording. Memory does not grow with its length, beyond eight bytes a frame.
+
+    Args:
+        earlier: a survey of the same network to continue from. Frames that it has seen are left out.
+        progress: called with the frames detected so far, and those of all passes.
+    """
+    require(not options.use_truth or recording.activity is not None, "use_truth=true needs activity in the recording")
+    digests = np.array([_digest(frame) for frame in recording.received], np.int64)
+    require(digests.any(), "received is all zero, so there is nothing to survey")
+    old_digests = digests[:0] if earlier is None else earlier.frame_digests
+    fresh = ~np.isin(digests, old_digests)
+    if earlier is not None:
+        earlier.check_network(recording)
+        require(digests[fresh].any(), "the earlier survey has already seen every frame of this recording")
+        if not fresh.all():
+            warn(f"the earlier survey has seen {(~fresh).sum():,} of the {len(fresh):,} frames; they are left out")
+    stated = learn_statistics(recording, device, dtype, options.strongest_aps).deployment(device, options.strongest_aps)
+    links, antennas = stated.links, stated.antennas
+    require_memory(16 * (STRETCHES + 12) * len(links) * antennas**2, f"a survey of {len(links):,} links", device)
+    nothing = Sums.empty(len(links), stated.n_users, antennas, device)
+    start = nothing if earlier is None else _continued(earlier, stated)
+
+    frames = int(fresh.sum())
+    pieces = math.ceil(frames / PIECE)
+    sizes = [len(part) for part in np.array_split(range(pieces), min(STRETCHES, pieces))]
+    passes = 1 if options.use_truth and _true_channels(recording, stated) is not None else options.passes
+    stretches, done = [nothing] * len(sizes), 0
+    for _ in range(passes):
+        reader, diverged = _pieces(recording, stated, fresh, options.use_truth), 0
+        for number, size in enumerate(sizes):
+            stretches[number] = nothing
+            network = Network.build(with_estimates(stated, sum(stretches, start)), dtype)
+            network.batch_size(PIECE, antennas)
+            listener = Listener(network, links.gains)
+            for received, activity, channels in islice(reader, size):
+                sums = listener.sums(received, activity, channels)
+                stretches[number] += sums or nothing
+                diverged += len(received) * (sums is None)
+                progress(done := done + len(received), passes * frames)
+    require(diverged < frames, "detection diverged in every frame; check the units of gains and noise_variance")
+    if diverged:
+        warn(f"detection diverged in {diverged:,} of the {frames:,} frames; the survey learned nothing from those")
+    new_digests = digests[fresh & (digests != 0)]
+    return _conclude(recording, stated, sum(stretches, start), np.concatenate([old_digests, new_digests]))
+
+
+def with_estimates(stated: Deployment, sums: Sums) -> Deployment:
+    """The deployment as a detector is told it after ``sums``."""
+    chain = estimate_chain(stated.chain, sums) or stated.chain
+    return replace(stated, make_pilots=lambda: stated.pilots, links=estimate_links(stated.links, sums), chain=chain)
+
+
+def _digest(frame: np.ndarray) -> int:
+    """The same in either precision, and 0 for a frame that is missing."""
+    if not frame.any():
+        return 0
+    mantissas = np.frexp(np.ascontiguousarray(frame, np.complex128).view(np.float64))[0].astype(np.float32)
+    return int.from_bytes(hashlib.blake2b(mantissas.tobytes(), digest_size=8).digest(), "little", signed=True)
+
+
+def _continued(earlier: Survey, stated: Deployment) -> Sums:
+    links = stated.links
+    require(
+        np.array_equal(earlier.links, links.pairs.cpu().numpy()),
+        "the earlier survey covers other links; continue with the same coverage and strongest_aps",
+    )
+    require(
+        np.allclose(earlier.stated_gains, links.gains.cpu().numpy(), rtol=0.02, atol=0),
+        "to continue a survey, the recording must state the gains that it stated before, not the learned ones",
+    )
+    return earlier.sums.to(stated.device)
+
+
+def _true_channels(recording: Recording, stated: Deployment) -> Iterator[np.ndarray] | None:
+    users, aps = stated.links.pairs.cpu().numpy().T
+    if recording.channels is not None:
+        return (frame[users, aps] for frame in recording.channels)
+    if recording.link_channels is None or not np.array_equal(recording.link_pairs, (users, aps)):
+        return None
+    return iter(recording.link_channels) if recording.link_channels.shape[1] == len(users) else None
+
+
+def _pieces(recording: Recording, stated: Deployment, fresh: np.ndarray, use_truth: bool) -> Iterator[_Piece]:
+    truth = (recording.activity, _true_channels(recording, stated)) if use_truth else (None, None)
+    columns = (repeat(None) if column is None else column for column in (recording.received, *truth))
+    frames = (frame for new, *frame in zip(fresh, *columns, strict=False) if new)
+    while piece := list(islice(frames, PIECE)):
+        received, activity, channels = (
+            None if column[0] is None else torch.from_numpy(np.stack(column)).to(stated.device)
+            for column in zip(*piece, strict=True)
+        )
+        assert received is not None
+        yield received, activity, channels
+
+
+def _conclude(recording: Recording, stated: Deployment, sums: Sums, digests: np.ndarray) -> Survey:
+    links, chain = estimate_links(stated.links, sums), estimate_chain(stated.chain, sums)
+    seen, factors = seen_links(stated.links, sums), links.gains / stated.links.gains
+    error = 10 / math.log(10) * (1 + sums.means()[1] / factors) * (sums.frames * stated.antennas).rsqrt()
+    return Survey(
+        sizes=network_sizes(recording),
+        links=links.pairs.cpu().numpy(),
+        stated_gains=stated.links.gains.cpu().numpy(),
+        gains=links.gains.cpu().numpy(),
+        covariances=None if links.covariances is None else links.covariances.cpu().numpy(),
+        seen=seen.cpu().numpy(),
+        gain_error_db=torch.where(seen, error, math.inf).cpu().numpy(),
+        p_active=None if chain is None else chain.p_active.cpu().numpy(),
+        p_stay=None if chain is None else chain.p_stay.cpu().numpy(),
+        sums=sums.to(CPU),
+        frame_digests=digests,
+        pilot_sketch=sketch_pilots(recording.pilots),
+    )

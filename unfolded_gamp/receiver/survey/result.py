@@ -1,0 +1,108 @@
+"""What a survey has learned, and how it is put to use."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from unfolded_gamp.errors import require
+from unfolded_gamp.receiver.survey.sums import Sums
+from unfolded_gamp.system.recording import Recording
+
+# Gains and pilots that went through another precision or a text file still agree this well.
+_SAME = 0.02
+_SKETCH_ROWS = 2
+
+
+@dataclass(frozen=True)
+class Survey:
+    """NumPy arrays in the recording's units, with indices from 0.
+
+    Attributes:
+        sizes: N, U, L and M.
+        links: [E, 2], user and AP.
+        stated_gains, gains: [E].
+        covariances: [E, M, M] complex, or None if all are gain·I.
+        seen: [E] bool, whether the link's user was active often enough. The other links keep what was stated.
+        gain_error_db: [E], the standard error that the frames alone leave on each gain; infinite if not seen.
+        p_active, p_stay: [N], or None if the stated ones explain the recording as well.
+        sums: what a later survey continues from.
+        frame_digests: one number for each frame surveyed, so that none counts twice.
+        pilot_sketch: [2, N] complex, which recognises the pilots.
+    """
+
+    sizes: tuple[int, ...]
+    links: np.ndarray
+    stated_gains: np.ndarray
+    gains: np.ndarray
+    covariances: np.ndarray | None
+    seen: np.ndarray
+    gain_error_db: np.ndarray
+    p_active: np.ndarray | None
+    p_stay: np.ndarray | None
+    sums: Sums
+    frame_digests: np.ndarray
+    pilot_sketch: np.ndarray
+
+    @property
+    def n_frames(self) -> int:
+        return len(self.frame_digests)
+
+    def check_network(self, recording: Recording) -> None:
+        """Refuse a recording with other sizes, pilots or stated gains. It may already hold the learned gains."""
+        another, sizes = "the survey is of another network", network_sizes(recording)
+        require(
+            sizes == self.sizes,
+            f"{another}: its users, APs, pilot symbols and antennas number {list(self.sizes)}, "
+            f"and the recording's {list(sizes)}",
+        )
+        gap = np.linalg.norm(sketch_pilots(recording.pilots) - self.pilot_sketch, axis=0)
+        differing = gap > _SAME * np.linalg.norm(recording.pilots, axis=0)
+        require(not differing.any(), f"{another}: the pilots of {differing.sum():,} users differ from the recording's")
+        gains = recording.gains[tuple(self.links.T)]
+        stated, learned = (np.isclose(gains, own, rtol=_SAME, atol=0) for own in (self.stated_gains, self.gains))
+        require(
+            stated.all() or learned.all(),
+            f"{another}: on {(~stated).sum():,} of {len(gains):,} links, the recording states other gains than it did",
+        )
+
+    def applied_to(self, recording: Recording, keep: Collection[str] = ()) -> Recording:
+        """A checked recording of the same network, with the learned statistics in place of its own.
+
+        Args:
+            keep: ``p_active`` or ``p_stay``, if the recording's chain is to stay, as when the user has set it.
+        """
+        self.check_network(recording)
+        pairs, gains = tuple(self.links.T), recording.gains.astype(np.float64)
+        gains[pairs] = self.gains
+        surveyed = replace(recording, gains=gains)
+        if self.covariances is not None or recording.covariances is not None or recording.link_covariances is not None:
+            surveyed = replace(surveyed, covariances=None, link_covariances=self._covariances_for(recording))
+        if self.p_active is not None and not {"p_active", "p_stay"} & set(keep):
+            surveyed = replace(surveyed, p_active=self.p_active, p_stay=self.p_stay)
+        return surveyed
+
+    def _covariances_for(self, recording: Recording) -> np.ndarray:
+        """On the recording's links, which may be more or fewer than were surveyed."""
+        pairs, identity = recording.link_pairs, np.eye(self.sizes[3], dtype=np.complex128)
+        if recording.link_covariances is not None:
+            found = recording.link_covariances.astype(np.complex128)
+        elif recording.covariances is not None:
+            found = recording.covariances[pairs].astype(np.complex128)
+        else:
+            found = recording.gains[pairs][:, None, None] * identity
+        own = self.gains[:, None, None] * identity if self.covariances is None else self.covariances
+        wanted, held = (np.ravel_multi_index(each, recording.gains.shape) for each in (pairs, tuple(self.links.T)))
+        _, theirs, ours = np.intersect1d(wanted, held, assume_unique=True, return_indices=True)
+        found[theirs] = own[ours]
+        return found
+
+
+def network_sizes(recording: Recording) -> tuple[int, ...]:
+    return (*recording.gains.shape, len(recording.pilots), recording.received.shape[3])
+
+
+def sketch_pilots(pilots: np.ndarray) -> np.ndarray:
+    """Each pilot's products with two fixed chirps of unit norm."""
+    symbols, rates = np.arange(1, len(pilots) + 1), np.sqrt(np.arange(2, 2 + _SKETCH_ROWS))
+    return (np.exp(1j * rates[:, None] * symbols**2) / np.sqrt(len(pilots))).astype(np.complex64) @ pilots
