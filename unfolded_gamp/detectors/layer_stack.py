@@ -100,6 +100,10 @@ class LayerStack(Detector):
     def converged(self, network: Network, seen: Observation, old: State, new: State) -> Tensor:
         return unsettled(network, old, new) < self.settled_below
 
+    def step_settled(self, network: Network, old: State, new: State, frames: slice) -> Tensor:
+        """A step spends a fixed budget, so it is flagged only if its decided ``frames`` end far from settled."""
+        return unsettled(network, old, new, frames) < 10 * SETTLED
+
     def finish(self, network: Network, seen: Observation, state: State) -> State:
         """The state that results are read from, once the iterations have stopped."""
         return state

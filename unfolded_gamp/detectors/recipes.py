@@ -30,6 +30,7 @@ class Recipe:
         ranked: the layers need `Network.ranked`.
         ending: the untrained controls of the focused EP layers that follow once the others have stopped.
         directional: the layers, and those of the ending, use the links' covariances.
+        settled_level: for `stopping.worth_going_on`. EP converges so quickly that its last step may be larger.
     """
 
     depth: int
@@ -38,11 +39,12 @@ class Recipe:
     ranked: bool = False
     ending: tuple[Controls, ...] = ()
     directional: bool = False
+    settled_level: float = 0.07
 
 
 def _tier_layer(index: int, controls: Controls, **options: bool) -> Layer:
     """The strongest tier is cancelled first. After that the weakest, most of the links, is visited every other time."""
-    visits = _NEAR if index % 2 and index < 10 else _ALL
+    visits = _NEAR if index % 2 and index < 9 else _ALL
     return TierLayer(visits if index else (0, 0, 0, 0, 1), controls, **options)
 
 
@@ -54,7 +56,9 @@ def _stream_tier_layer(index: int, controls: Controls, **options: bool) -> Layer
 def _tier_controls(index: int) -> Controls:
     if index < 10:
         return Controls(residual_weight=1.0 if index < 3 else 0.5, residual_floor=0.75, cross_antenna=1.0)
-    return Controls(damping=0.8 if index < 20 else 0.5, residual_floor=0.75)
+    if index < 24:
+        return Controls(damping=0.9, residual_weight=0.5, residual_floor=0.75, cross_antenna=0.8)
+    return Controls(damping=0.5, residual_floor=0.75)
 
 
 def _ep_layer(index: int, controls: Controls, **options: Any) -> Layer:
@@ -70,19 +74,21 @@ def _beam_ep_layer(index: int, controls: Controls, **options: Any) -> Layer:
 
 
 _BEAM_GAMP = Recipe(10, _beam_gamp_layer, beam_gamp_controls, directional=True)
-_BEAM_EP = Recipe(8, _beam_ep_layer, ep_controls, directional=True)
+_EP = Recipe(8, _ep_layer, ep_controls, settled_level=0.25)
+_EP_ARRAY = replace(_EP, depth=5, controls=ep_array_controls)
+_BEAM_EP = replace(_EP, layer=_beam_ep_layer, directional=True)
 _GAMP = Recipe(10, _tier_layer, _tier_controls, ranked=True)
 _GAMP_STREAM = replace(_GAMP, depth=5, layer=_stream_tier_layer)
 _ENDING = (Controls(residual_weight=0.5, residual_floor=0.75), Controls(residual_floor=0.75))
 RECIPES = {
     "gamp": _GAMP,
     "mixed": replace(_GAMP, ending=_ENDING),
-    "ep": Recipe(8, _ep_layer, ep_controls),
-    "ep_array": Recipe(5, _ep_layer, ep_array_controls),
+    "ep": _EP,
+    "ep_array": _EP_ARRAY,
     "gamp" + STREAM: _GAMP_STREAM,
     "mixed" + STREAM: replace(_GAMP_STREAM, ending=_ENDING),
-    "ep" + STREAM: Recipe(7, _ep_layer, ep_controls),
-    "ep_array" + STREAM: Recipe(5, _ep_layer, ep_array_controls),
+    "ep" + STREAM: replace(_EP, depth=7),
+    "ep_array" + STREAM: _EP_ARRAY,
     "beam_gamp": _BEAM_GAMP,
     "beam_mixed": replace(_BEAM_GAMP, ending=_ENDING[1:]),
     "beam_ep": _BEAM_EP,

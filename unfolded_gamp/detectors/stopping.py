@@ -12,6 +12,7 @@ from unfolded_gamp.gamp.state import State
 SETTLED = 0.01
 # The interference level moves ten times as far as the decisions before it matters to them.
 _LEVEL_WEIGHT = 0.1
+_DOUBT_WEIGHT = 0.35
 _ALL_BUT_WINDOWS = (0, 2, 3, 4, 5)
 
 
@@ -39,15 +40,30 @@ def decision_change(old_llr: Tensor, new_llr: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def unsettled(network: Network, old: State, new: State, frames: slice = slice(None)) -> Tensor:
-    """The larger of `decision_change` and a tenth of the mean relative change of ν^s.
-
-    The second catches weak users whose probabilities rest only because strong ones still drown them.
-    """
+def level_change(network: Network, old: State, new: State, frames: slice = slice(None)) -> Tensor:
+    """The mean relative change of ν^s. It shows weak users who rest only because strong ones still drown them."""
     levels = [
         (after.precision[:, :, frames] / before.precision[:, :, frames]).log().abs().mean((2, 3, 4, 5)).sum(0)
         for before, after in zip(old.blocks, new.blocks, strict=True)
     ]
     level = torch.stack(levels).sum(0)
     moved, n_aps = network.sum_over_ranks(torch.stack([level, torch.full_like(level, len(network.aps))]))
-    return torch.maximum(decision_change(old.llr[:, frames], new.llr[:, frames]), _LEVEL_WEIGHT * moved / n_aps)
+    return moved / n_aps
+
+
+def unsettled(network: Network, old: State, new: State, frames: slice = slice(None)) -> Tensor:
+    """The larger of `decision_change` and a tenth of `level_change`."""
+    level = level_change(network, old, new, frames)
+    return torch.maximum(decision_change(old.llr[:, frames], new.llr[:, frames]), _LEVEL_WEIGHT * level)
+
+
+@torch.no_grad()
+def worth_going_on(network: Network, old: State, new: State, level: float, frames: slice = slice(None)) -> Tensor:
+    """For trained layers, which take large steps to the end. Above 1, more layers would still remove errors.
+
+    Decisions may move in proportion to the errors that are expected anyway, and ν^s by the share ``level``.
+    """
+    after = new.llr[:, frames].sigmoid()
+    doubt = torch.minimum(after, 1 - after).sum((1, 2)) / (1 + after.sum((1, 2)))
+    moved = decision_change(old.llr[:, frames], new.llr[:, frames]) / (2 * SETTLED + _DOUBT_WEIGHT * doubt)
+    return torch.maximum(moved, level_change(network, old, new, frames) / level)

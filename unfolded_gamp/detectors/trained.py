@@ -11,7 +11,7 @@ from unfolded_gamp.detectors.ep import untrained_stacks
 from unfolded_gamp.detectors.layer_stack import LayerStack
 from unfolded_gamp.detectors.recipes import RECIPES, STREAM, recipe_name
 from unfolded_gamp.detectors.regimes import ep_regime, regime, under_covariances
-from unfolded_gamp.detectors.stopping import unsettled
+from unfolded_gamp.detectors.stopping import worth_going_on
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector, by_control, untrained_detector
 from unfolded_gamp.gamp.beam_layers import BeamEpLayer
 from unfolded_gamp.gamp.controls import Control, Controls
@@ -24,6 +24,8 @@ from unfolded_gamp.gamp.steps.ep import EpStep
 
 # The most layers that a window gets, and the most that a stream's step gets, when they go on until settled.
 _MOST_LAYERS, _MOST_IN_A_STEP = 40, 16
+# A stream's step is short and has few frames, so its last layer may move this many times as far as a window's.
+_STEP_ALLOWANCE = 2.0
 _FOCUS = EpStep(focus=1.0)
 
 # Each stack's trained layers, and then those of its ending.
@@ -38,7 +40,6 @@ class TrainedStack(LayerStack):
     """
 
     name = "unfolded"
-    settled_below = UnfoldedDetector.settled_below
 
     def __init__(
         self,
@@ -81,7 +82,13 @@ class TrainedStack(LayerStack):
     def running(self, network: Network, old: State, new: State, iteration: int) -> Tensor | None:
         if iteration < self.depth:
             return super().running(network, old, new, iteration)
-        return unsettled(network, old, new) >= self.settled_below
+        return worth_going_on(network, old, new, self.recipe.settled_level) >= 1
+
+    def converged(self, network: Network, seen: Observation, old: State, new: State) -> Tensor:
+        return worth_going_on(network, old, new, self.recipe.settled_level) < 1
+
+    def step_settled(self, network: Network, old: State, new: State, frames: slice) -> Tensor:
+        return worth_going_on(network, old, new, self.recipe.settled_level, frames) < _STEP_ALLOWANCE
 
     def finish(self, network: Network, seen: Observation, state: State) -> State:
         for layer in self.closing_layers:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfolded_gamp.detectors.layer_stack import LayerStack
 from unfolded_gamp.detectors.robust import WARM_UP, robust_controls
+from unfolded_gamp.detectors.stopping import worth_going_on
 from unfolded_gamp.errors import require
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.layer import CavityLayer
@@ -15,6 +16,8 @@ from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.state import State
 from unfolded_gamp.gamp.steps.ep import cavity_pays
+
+_SETTLED_LEVEL = 0.15
 
 
 def by_control(layers: Iterable[Any]) -> dict[str, list[float]]:
@@ -42,8 +45,6 @@ class UnfoldedDetector(LayerStack):
 
     name = "unfolded"
     shipped = False
-    # Trained layers take large steps to the end, so they are allowed more than `stopping.SETTLED`.
-    settled_below = 0.03
 
     def __init__(
         self,
@@ -74,7 +75,7 @@ class UnfoldedDetector(LayerStack):
             # That step moves settled decisions too, and hides the interference level. One more ordinary layer tells.
             with torch.no_grad():
                 new = self.gamp_layers[-2](network, seen, old)
-        return super().converged(network, seen, old, new)
+        return worth_going_on(network, old, new, _SETTLED_LEVEL) < 1
 
     def schedule(self) -> dict[str, list[float]]:
         """Each control's value by layer."""

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection, Detector
 from unfolded_gamp.detectors.layer_stack import LayerStack, default_iterations  # noqa: F401  (a released name of this module)
-from unfolded_gamp.detectors.stopping import unsettled
 from unfolded_gamp.errors import InputError, require, require_at_least
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.gamp.observation import Observation
@@ -25,9 +24,6 @@ from unfolded_gamp.receiver.stream_state import (
     restore_blocks,
     restore_observation,
 )
-
-# A stream's steps are short, so one is flagged only if it ends far from settled.
-_SETTLED = 0.1
 
 
 class StreamingDetector:
@@ -162,7 +158,7 @@ class StreamingDetector:
             else:
                 threshold = stack.final_threshold(controls, network.dtype)
             if index + 1 >= least:
-                settled = settled | (unsettled(network, old, state, slice(self.step)) < _SETTLED)
+                settled = settled | stack.step_settled(network, old, state, slice(self.step))
                 if index + 1 == most or settled.all():
                     break
         return state, stack.conclude(network, stack.finish(network, seen, state), threshold, iterations, settled)
