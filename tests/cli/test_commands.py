@@ -90,5 +90,6 @@ def test_nothing_is_as_large_as_users_times_aps():
     simulator = Simulator(load_scenario("paper", tiers=9, users_per_cell=10, pilot_length=4, shadowing_db=4.0))
     with LargestTensor() as largest:
         deployment = simulator.deployment()
-        RobustDetector(2)(Network.build(deployment), simulator.trials(deployment, "test", [0], 2).received)
+        received = simulator.trials(deployment, "test", [0], 2).received
+        RobustDetector(2, cavity=False)(Network.build(deployment), received)
     assert len(deployment.links) < largest.size < deployment.n_users * deployment.n_aps / 3

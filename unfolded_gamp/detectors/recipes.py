@@ -50,7 +50,7 @@ def _tier_layer(index: int, controls: Controls, **options: bool) -> Layer:
 
 def _stream_tier_layer(index: int, controls: Controls, **options: bool) -> Layer:
     """The past tells who is likely to be active, so a new frame needs a shorter start."""
-    return TierLayer((0, 0, 0, 1) if index == 0 else _ALL if index % 2 or index > 4 else _NEAR, controls, **options)
+    return TierLayer((0, 0, 0, 1) if index == 0 else _ALL if index % 2 or index > 6 else _NEAR, controls, **options)
 
 
 def _tier_controls(index: int) -> Controls:
@@ -86,7 +86,7 @@ RECIPES = {
     "ep": _EP,
     "ep_array": _EP_ARRAY,
     "gamp" + STREAM: _GAMP_STREAM,
-    "mixed" + STREAM: replace(_GAMP_STREAM, ending=_ENDING),
+    "mixed" + STREAM: replace(_GAMP_STREAM, depth=7, ending=_ENDING[1:]),
     "ep" + STREAM: replace(_EP, depth=7),
     "ep_array" + STREAM: _EP_ARRAY,
     "beam_gamp": _BEAM_GAMP,

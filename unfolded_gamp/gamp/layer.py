@@ -51,7 +51,13 @@ class Layer(nn.Module):
         self.values = nn.Parameter(torch.tensor(controls)) if trainable else None
 
     def controls(self, dtype: torch.dtype) -> Controls:
-        controls = self._fixed if self.values is None else Controls(*self.values.to(dtype).unbind())
+        if self.values is None:
+            controls = self._fixed
+        elif self.values.is_cpu and not torch.is_grad_enabled() and not torch.compiler.is_compiling():
+            # As numbers, the neutral ones cost nothing. On another device, reading them would wait for it.
+            controls = Controls(*self.values.tolist())
+        else:
+            controls = Controls(*self.values.to(dtype).unbind())
         return controls._replace(damping=1.0, evidence_damping=1.0) if self.first else controls
 
     @torch.no_grad()

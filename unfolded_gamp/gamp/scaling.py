@@ -6,7 +6,7 @@ from torch import Tensor
 from unfolded_gamp.errors import require
 from unfolded_gamp.system.deployment import Deployment
 
-_PROBES = 32
+_PROBES = 24
 
 
 def scale_links(deployment: Deployment, energies: Tensor, dtype: torch.dtype) -> tuple[dict[str, Tensor], Tensor]:
