@@ -4,7 +4,7 @@ TORCH ?= $(if $(shell command -v nvidia-smi),torch,torch==2.13.0)
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup demo test lint wheel mismatch
+.PHONY: setup demo test lint wheel mismatch checkpoints
 
 setup: $(READY)
 
@@ -45,3 +45,22 @@ mismatch: $(READY)
 	$(MAKE) $(foreach name,$(departures),$(call retrained,$(name)))
 	$(BIN)/python evaluate.py study=mismatch size=full trials=16 validation_trials=2 \
 		$(foreach name,$(departures),study.extra.$(name)=$(call retrained,$(name)))
+
+# Trains the shipped checkpoints: each for streams, and then for windows. paper and antennas start from general.
+general := ranges=wide training.batch_size=1 training.steps_per_deployment=1 training.validation_deployments=12 training.validation_windows=1
+antennas := scenario=antennas training.batch_size=1 training.validation_deployments=2 training.learning_rate=0.006
+paper := scenario=paper training.batch_size=1 training.steps_per_deployment=10 training.validation_deployments=1 training.learning_rate=0.005
+# The name, where it starts, and the steps for streams and for windows.
+define ship
+	rm -rf outputs/shipped/$(1)
+	$(BIN)/python train.py $($(1)) checkpoint=$(2) window.streaming=true trainer.max_steps=$(3) \
+		training.validate_every=$(3) output_dir=outputs/shipped/$(1)
+	$(BIN)/python train.py $($(1)) checkpoint=outputs/shipped/$(1)/version_0/detector.ckpt trainer.max_steps=$(4) \
+		training.validate_every=$(4) output_dir=outputs/shipped/$(1)
+	cp outputs/shipped/$(1)/version_1/detector.ckpt unfolded_gamp/checkpoints/$(1).ckpt
+endef
+
+checkpoints: $(READY)
+	$(call ship,general,untrained,240,500)
+	$(call ship,antennas,general,60,150)
+	$(call ship,paper,general,40,60)
