@@ -72,7 +72,7 @@ def summarise(
     summary: dict[str, Any] = {}
     if "misses" in sums:
         actives, inactives = sums["actives"].sum(), sums["inactives"].sum()
-        frames = np.count_nonzero(scores["actives"] + scores["inactives"])
+        frames = int(np.count_nonzero(scores["actives"] + scores["inactives"]))
         if worth is None and len(sums["actives"]) < _ENOUGH_TRIALS:
             worth = len(sums["actives"])
         for name, counts, totals in (

@@ -81,7 +81,7 @@ class Examination:
             return []
         found = self._hidden_tone()
         if found is None and (self.context.learned or not self._agrees(self._look)):
-            found = self._misread() or self._unexplained() or self._placeholders() or self._mismatched(alone)
+            found = self._misread() or self._unexplained(alone) or self._placeholders() or self._mismatched(alone)
             found = found or self._scaled(alone) or self._noise_too_high() or self._load(crowding)
             found = found or self._level(crowding)
         if found is None:
@@ -206,7 +206,7 @@ class Examination:
         evidence, finding = max(((self._evidence(own), f) for f, own in self._readings()), key=lambda pair: pair[0])
         return finding if evidence > bar else None
 
-    def _unexplained(self) -> Finding | None:
+    def _unexplained(self, alone: bool) -> Finding | None:
         seen, learned = self.seen, self.context.learned
         if not learned and _gap(seen.floor_db, self._stated.floor_db) < _NOISE_MARGIN_DB / 2:
             return None
@@ -215,11 +215,9 @@ class Examination:
         if "noise_variance" not in learned and seen.power_db < _NOISE_MARGIN_DB:
             return None
         # The pilots must be expected to show: an overloaded cell of equal users looks like noise too.
-        twins = self._stated
-        if not {"p_active", "noise_variance"} <= set(learned):
-            if _deviations(np.log1p(seen.evidence), np.log1p(twins.evidence), 0.3) > -_DEVIATIONS:
-                return None
-        elif self._equal_gains:
+        # Learning from a signal without pilots expects fewer of them, so its twins differ less.
+        twins, bar = self._stated.evidence, _DEVIATIONS / 2 if learned and not alone else _DEVIATIONS
+        if np.median(twins) < _SURE_EVIDENCE / 2 or _deviations(np.log1p(seen.evidence), np.log1p(twins), 0.3) > -bar:
             return None
         return Finding(
             "pilots",
@@ -335,7 +333,9 @@ class Examination:
         """What is left after the strongest users, against the twin's."""
         seen = self.seen
         gap = _deviations(seen.floor_db, self._stated.floor_db, _NOISE_MARGIN_DB / _DEVIATIONS)
-        if abs(gap) < _DEVIATIONS or "noise_variance" in self.context.learned:
+        # In an overloaded cell a learned p_active may be well off, and the twins with it.
+        bar = _DEVIATIONS * (2.5 if "p_active" in self.context.learned else 1)
+        if abs(gap) < bar or "noise_variance" in self.context.learned:
             return None
         excess = _gap(seen.floor_db, self._stated.floor_db)
         if seen.users < _FEWEST_USERS or gap < -2 * _DEVIATIONS:

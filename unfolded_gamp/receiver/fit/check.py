@@ -100,8 +100,8 @@ def judge(network: Network, excerpt: Excerpt, context: Context) -> Fit:
     groups: tuple[Iterator[Finding], ...] = (
         signatures.clipping(seen, figures["clipped_share"]),
         signatures.tones(network, excerpt, seen),
-        _causes(network, excerpt, seen, figures, context),
         signatures.frequency_offsets(seen),
+        _causes(network, excerpt, seen, figures, context),
         iter(()) if context.surveyed else signatures.static_channels(seen),
     )
     return Fit(seen.aps, figures, next((found for group in groups if (found := tuple(group))), ()))
