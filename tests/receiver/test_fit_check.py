@@ -111,6 +111,14 @@ def test_the_advice_mends_the_result(fault):
         assert after.fit.ok and errors(after) <= 1 < errors(before)
 
 
+def test_wrong_pilots_are_not_learned_away_as_noise():
+    recording = ug.simulate("small", 4, seed=3)
+    others = ug.simulate("small", 1, seed=4).pilots
+    assert ug.detect(replace(recording, pilots=others, p_active=None, noise_variance=None), "vamp").fit.kinds == [
+        "pilots"
+    ]
+
+
 def test_a_given_scale_is_the_same_as_scaled_gains():
     found = ug.detect(replace(GOOD, gains=GOOD.gains / 100), gain_scale_db=20, dtype="float64")
     np.testing.assert_allclose(found.llr, ug.detect(GOOD, dtype="float64").llr, rtol=1e-6)

@@ -13,7 +13,7 @@ from unfolded_gamp.receiver.fit.pursuit import Cell, Traits, Twin, clear_picks, 
 from unfolded_gamp.receiver.fit.signatures import foreign_frequencies, tone_finding
 from unfolded_gamp.system.recording import Frames
 
-SHORTEST_PILOTS = 6
+SHORTEST_PILOTS, _LONG_PILOTS = 6, 40
 # A gap counts if it is this many of the twin's standard deviations, and also large enough to matter.
 _DEVIATIONS = 4.5
 _SCALE_MARGIN_DB, _NOISE_MARGIN_DB, _RANK_MARGIN, _SPREAD_MARGIN_DB = 6.0, 4.0, 0.15, 2.0
@@ -217,12 +217,16 @@ class Examination:
         # The pilots must be expected to show: an overloaded cell of equal users looks like noise too.
         # Learning from a signal without pilots expects fewer of them, so its twins differ less.
         twins, bar = self._stated.evidence, _DEVIATIONS / 2 if learned and not alone else _DEVIATIONS
-        if np.median(twins) < _SURE_EVIDENCE / 2 or _deviations(np.log1p(seen.evidence), np.log1p(twins), 0.3) > -bar:
+        missing = np.median(twins) > _SURE_EVIDENCE / 2
+        missing &= _deviations(np.log1p(seen.evidence), np.log1p(twins), 0.3) < -bar
+        # Or it calls everything noise. Long pilots would show some user at some AP, whatever the load.
+        all_noise = "noise_variance" in learned and seen.evidence < 1 and twins.max() > _SURE_EVIDENCE
+        if not missing and not (all_noise and not alone and self.network.pilot_length >= _LONG_PILOTS):
             return None
         return Finding(
             "pilots",
-            "these pilots do not explain the signal any better than random ones; check that they are the ones sent, "
-            "the symbol timing, and the order of the axes (axes.received=[...], axes.pilots=[...])",
+            "these pilots do not explain the signal any better than random ones; unless the channel was idle, check "
+            "that they are the ones sent, the symbol timing, and the order of the axes (axes.received=[...])",
         )
 
     def _mismatched(self, alone: bool) -> Finding | None:
