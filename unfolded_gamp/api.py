@@ -17,11 +17,13 @@ from unfolded_gamp.hardware import require_memory, resolve_device, resolve_dtype
 from unfolded_gamp.io.cleaning import clean_recording
 from unfolded_gamp.io.recordings import load_recording
 from unfolded_gamp.io.scenarios import load_scenario, make_simulator
+from unfolded_gamp.io.surveys import load_survey
 from unfolded_gamp.io.writers import Spool, require_room
 from unfolded_gamp.receiver.fit.findings import Fit
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.job import DetectionJob, JobOptions
 from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.receiver.survey.result import Survey
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.scenario import Scenario
@@ -69,6 +71,7 @@ def detect(
     false_alarm: float | None = None,
     strongest_aps: int | None = None,
     gain_scale_db: float | str | None = None,
+    survey: Survey | str | Path | None = None,
     names: Mapping[str, str | None] | None = None,
     axes: Mapping[str, Sequence[str] | None] | None = None,
     device: str | torch.device = "auto",
@@ -79,7 +82,7 @@ def detect(
 
     ``options`` go to `make_detector`, for example ``iterations=20`` or ``checkpoint="paper"``. See
     `job.JobOptions` for ``threshold``, ``false_alarm``, ``strongest_aps`` and ``gain_scale_db``, and
-    `load_recording` for ``names`` and ``axes``.
+    `load_recording` for ``names`` and ``axes``. A ``survey`` replaces the recording's statistics with its own.
     """
     place, precision = resolve_device(device), resolve_dtype(dtype)
     if isinstance(recording, Recording):
@@ -87,6 +90,8 @@ def detect(
         recording = clean_recording(recording)
     else:
         recording = load_recording(recording, names, axes=axes, lazy=True)
+    if survey is not None:
+        recording = load_survey(survey).applied_to(recording)
     require(isinstance(detector, str) or not options, f"{', '.join(options)} cannot change a detector that is built")
     built = make_detector(detector, **options) if isinstance(detector, str) else detector
     receiver = Receiver(built.to(place), window or Window(), fronthaul or Fronthaul(), options.get("iterations"))

@@ -7,6 +7,7 @@ from scipy.io import loadmat
 
 import unfolded_gamp as ug
 
+pytestmark = pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")
 DETECT = ["detect", "input=in.npz", "detector.iterations=12"]
 
 
@@ -54,3 +55,18 @@ def test_names_and_axes_reach_the_reader(run, recording):
     found = ug.detect("in.npz", "vamp", names={"received": "Y"}, axes={"received": ["L", "M", "U", "T"]})
     np.testing.assert_array_equal(found.llr, expected)
     np.testing.assert_array_equal(np.load("o.npz")["llr"], expected)
+
+
+def test_a_survey_is_used_and_never_overwritten(run, refused):
+    recording = ug.simulate(
+        "urban", 24, tiers=1, users_per_cell=40, pilot_length=8, gain_error_db=8.0, angular_spread_deg=5.0
+    )
+    ug.save_recording("in.npz", recording)
+    site = ug.survey(recording, passes=1)
+    ug.save_survey("site.npz", site)
+    run(*DETECT, "output=o.npz", "survey=site.npz")
+    expected = ug.detect(site.applied_to(recording), iterations=12)
+    assert abs(expected.llr - ug.detect(recording, iterations=12).llr).max() > 1
+    for llr in (np.load("o.npz")["llr"], ug.detect("in.npz", survey="site.npz", iterations=12).llr):
+        np.testing.assert_allclose(llr, expected.llr, rtol=1e-3, atol=1e-2)
+    assert "is the survey" in refused(*DETECT, "output=site.npz", "survey=site.npz")

@@ -16,6 +16,7 @@ from unfolded_gamp.cli.outputs import claim_for_job, output_paths
 from unfolded_gamp.errors import require, require_at_least
 from unfolded_gamp.io.detections import SUFFIXES, DetectionWriter, fit_arrays
 from unfolded_gamp.io.recordings import load_recording
+from unfolded_gamp.io.surveys import load_survey
 from unfolded_gamp.io.writers import require_room
 from unfolded_gamp.receiver.distributed import launched_ranks, process_group
 from unfolded_gamp.receiver.job import DetectionJob, JobOptions
@@ -25,6 +26,7 @@ from unfolded_gamp.reports.tables import score_lines
 @dataclass
 class _Options:
     input: str
+    survey: str | None
     checkpoint: str | None
     batch_size: int | None
     map: str | None
@@ -42,8 +44,14 @@ def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
     source, outputs = Path(options.input).expanduser(), output_paths(settings, SUFFIXES)
     statistics = {name: settings[name] for name in ("p_active", "p_stay", "noise_variance", "noise_variance_db")}
     recording = load_recording(source, settings["names"], axes=settings["axes"], lazy=True, **statistics)
+    sources = {"input": source}
+    if options.survey is not None:
+        sources["survey"] = Path(options.survey).expanduser()
+        given = [name for name, value in statistics.items() if value is not None]
+        recording = load_survey(sources["survey"]).applied_to(recording, keep=given)
     for path in outputs:
-        require(not (path.exists() and path.samefile(source)), f"output={path} is the input; choose another name")
+        for name, read in sources.items():
+            require(not (path.exists() and path.samefile(read)), f"output={path} is the {name}; choose another name")
         prepare_file(path, SUFFIXES)
     if options.map is not None:
         placed = recording.ap_positions is not None and recording.user_positions is not None
