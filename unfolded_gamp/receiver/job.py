@@ -19,8 +19,8 @@ from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.receiver.advice import convergence_advice
 from unfolded_gamp.receiver.calibration import ValidationSet
 from unfolded_gamp.receiver.distributed import Share
-from unfolded_gamp.receiver.fit.causes import Context
 from unfolded_gamp.receiver.fit.check import FitCheck
+from unfolded_gamp.receiver.fit.examination import Context
 from unfolded_gamp.receiver.fit.findings import Fit, announce, listed
 from unfolded_gamp.receiver.learning import learn_gain_scale, learn_statistics
 from unfolded_gamp.receiver.receiver import Receiver

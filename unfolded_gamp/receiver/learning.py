@@ -23,7 +23,7 @@ from unfolded_gamp.gamp.noise import KeptNoise
 from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.refinement import chain_messages, steady_prior
 from unfolded_gamp.hardware import CPU
-from unfolded_gamp.receiver.fit.causes import SHORTEST_PILOTS, Context, Examination
+from unfolded_gamp.receiver.fit.examination import SHORTEST_PILOTS, Context, Examination
 from unfolded_gamp.system.activity import MarkovChain
 from unfolded_gamp.system.recording import Recording
 

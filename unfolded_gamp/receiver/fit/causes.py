@@ -1,86 +1,40 @@
-"""The second opinion: a recording's traits against those of its simulated twin, and the likely cause of a gap."""
+"""From the gaps that an examination finds to the likeliest cause, in the user's terms."""
 
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 
-from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.receiver.fit.examination import (
+    DEVIATIONS,
+    FEWEST_USERS,
+    LOOK,
+    NOISE_MARGIN_DB,
+    RANK_MARGIN,
+    SURE_EVIDENCE,
+    Examination,
+    deviations,
+    gap,
+)
 from unfolded_gamp.receiver.fit.findings import Finding, listed
-from unfolded_gamp.receiver.fit.pursuit import Cell, Traits, Twin, clear_picks, measure
+from unfolded_gamp.receiver.fit.pursuit import clear_picks
 from unfolded_gamp.receiver.fit.signatures import foreign_frequencies, tone_finding
-from unfolded_gamp.system.recording import Frames
 
-SHORTEST_PILOTS, _LONG_PILOTS = 6, 40
-# A gap counts if it is this many of the twin's standard deviations, and also large enough to matter.
-_DEVIATIONS = 4.5
-_SCALE_MARGIN_DB, _NOISE_MARGIN_DB, _RANK_MARGIN, _SPREAD_MARGIN_DB = 6.0, 4.0, 0.15, 2.0
-# Simulated recordings for a first look, a second one, and a verdict.
-_GLANCE, _LOOK, _VERDICT = 2, 7, 20
-# One link's energy may differ from its gain by about this much for a whole recording, if its channel is static.
-_FADING_DB = 3.5
-_FEWEST_USERS = 3
-# With less evidence, in nats per AP and frame, the picks may be the wrong users.
-_SURE_EVIDENCE = 10.0
-# Multiplications in the pursuit of one recording, beyond which fewer frames are examined.
-_WORK = 3e7
+_LONG_PILOTS = 40
 _AXES = "TULM"
 _SURVEY = "learn them with `unfolded-gamp survey` and give survey=FILE"
 
 
-@dataclass(frozen=True)
-class Context:
-    """What a finding's advice must know.
-
-    Attributes:
-        learned: the statistics that were learned from this recording.
-        gain_scale_db: what has been added to the gains already.
-        surveyed: the links have covariances, which describe static channels too.
-        received: the whole recording, where there is one.
-    """
-
-    learned: Collection[str] = ()
-    gain_scale_db: float = 0.0
-    surveyed: bool = False
-    received: Frames | None = field(default=None, repr=False)
-
-
-def _deviations(value: np.ndarray, twins: np.ndarray, least: float) -> float:
-    """How far ``value`` lies above the twins, in their standard deviation or in ``least``; 0 if either is unknown."""
-    known = twins[np.isfinite(twins)]
-    if 2 * len(known) <= len(twins) or not np.isfinite(value):
-        return 0.0
-    return float((value - known.mean()) / max(known.std(ddof=1), least))
-
-
-def _gap(value: np.ndarray, twins: np.ndarray, otherwise: float = np.nan) -> float:
-    known = twins[np.isfinite(twins)]
-    return float(value - (np.median(known) if len(known) else otherwise))
-
-
-class Examination:
-    """Some APs of some frames, [F, U, L, M] in the input's units, that arrived at ``numbers``."""
-
-    def __init__(
-        self, network: Network, received: np.ndarray, numbers: Sequence[int], aps: Sequence[int], context: Context
-    ) -> None:
-        work = len(aps) * network.pilot_length * network.most_links * min(network.pilot_length // 2, 32)
-        frames = np.linspace(0, len(numbers) - 1, int(np.clip(_WORK / work, 1, len(numbers)))).round().astype(int)
-        self.network, self.received, self.context = network, received[frames], context
-        self.cells = [cell for ap in aps if (cell := Cell.of(network, ap, self.received)) is not None]
-        if self.cells:
-            self.twin = Twin(network, self.cells, np.array(numbers)[frames].tolist())
-            self.seen = measure(self.cells, [cell.signals[None] for cell in self.cells])[0]
-            self.fits = sum(len(cell.frames) for cell in self.cells)
+class Diagnosis(Examination):
+    """Tries the causes in turn, each of which would mislead the tests of those after it."""
 
     def findings(self, crowding: float, alone: bool = False) -> list[Finding]:
         """``crowding``: detected over expected active links. ``alone``: the other APs are known to fit."""
-        if not self.cells or (not self.context.learned and self._agrees(self._glance)):
+        if not self.cells or (not self.context.learned and self.agrees(self.glance)):
             return []
         found = self._hidden_tone()
-        if found is None and (self.context.learned or not self._agrees(self._look)):
+        if found is None and (self.context.learned or not self.agrees(self.look)):
             found = self._misread() or self._unexplained(alone) or self._placeholders() or self._mismatched(alone)
             found = found or self._scaled(alone) or self._noise_too_high() or self._load(crowding)
             found = found or self._level(crowding)
@@ -88,70 +42,6 @@ class Examination:
             return []
         where = f"at AP {listed([cell.ap for cell in self.cells])}, " if alone else ""
         return [replace(found, message=where + found.message)]
-
-    @cached_property
-    def scale_db(self) -> float:
-        """What must be added to the gains for the twin to look like the recording."""
-        seen, scale = self.seen, 0.0
-        if seen.users >= _FEWEST_USERS:
-            scale = float(seen.offset_db)
-            for count in (_GLANCE + 1, _GLANCE + 1, _LOOK):
-                twins = self.twin.traits(count, scale, self._noise_db(scale))
-                scale = _gap(seen.offset_db, twins.offset_db, 0.0)
-            return scale
-        # No user stands out, so the power above the noise is all there is to go by.
-        signal = max(10 ** (seen.power_db / 10) - 1, 0.1 * 10 ** (seen.power_db / 10))
-        return _gap(10 * np.log10(signal), self.twin.traits(_VERDICT, 0.0, -3000.0).power_db.clip(-1000))
-
-    def _noise_db(self, scale_db: float) -> float:
-        """The noise may share the gains' error, but cannot exceed what the clear picks leave."""
-        return min(float(self.seen.noise_db), max(scale_db, 0.0))
-
-    @cached_property
-    def _glance(self) -> Traits:
-        return self.twin.traits(_GLANCE)
-
-    @cached_property
-    def _look(self) -> Traits:
-        return self._glance + self.twin.traits(_LOOK - _GLANCE)
-
-    @cached_property
-    def _stated(self) -> Traits:
-        return self._look + self.twin.traits(_VERDICT - _LOOK)
-
-    @cached_property
-    def _rescaled(self) -> Traits:
-        return self.twin.traits(_VERDICT, self.scale_db, self._noise_db(self.scale_db))
-
-    @cached_property
-    def _equal_gains(self) -> bool:
-        """Judged by link_scale, because the gains in noise units also carry each pilot's norm."""
-        network = self.network
-        gains = [
-            network.blocks[b].gains[row].flatten()[: network.blocks[b].counts[row]] for b, row in network.link_order
-        ]
-        stated = np.concatenate([part.double().cpu().numpy() for part in gains])
-        stated *= network.link_scale.double().square().cpu().numpy()
-        return bool(stated[stated > 0].min() > 0.999 * stated.max())
-
-    def _agrees(self, twins: Traits) -> bool:
-        """No trait is both well on the way to its margin and, as far as so few twins can tell, unusual."""
-        seen = self.seen
-        if seen.noise_db < -0.75 * _NOISE_MARGIN_DB:
-            return False
-        # Each trait with its margin, which is negative where only a shortfall matters.
-        for value, others, margins in (
-            (seen.floor_db, twins.floor_db, (_NOISE_MARGIN_DB, -_NOISE_MARGIN_DB)),
-            (seen.offset_db, np.nan_to_num(twins.offset_db), (_SCALE_MARGIN_DB, -_SCALE_MARGIN_DB)),
-            (seen.rank, twins.rank, (-_RANK_MARGIN,)),
-            (seen.spread_db, twins.spread_db, (_SPREAD_MARGIN_DB,) if self._equal_gains else ()),
-            (np.sqrt(seen.users), np.sqrt(twins.users), (2, -2)),
-            (np.log1p(seen.evidence), np.log1p(twins.evidence), (-1.5,)),
-        ):
-            large = any(_gap(value, others) / margin > 0.75 for margin in margins)
-            if large and (len(others) < _LOOK or abs(_deviations(value, others, 1e-9)) > 0.6 * _DEVIATIONS):
-                return False
-        return True
 
     def _hidden_tone(self) -> Finding | None:
         """With many more users than symbols, a detector explains a tone away. Offered tones, the pursuit takes it."""
@@ -166,7 +56,7 @@ class Examination:
                 evidence += gained / self.fits
         peak = int((2 * votes + np.roll(votes, 1) + np.roll(votes, -1)).argmax())
         taken = votes.take([peak - 1, peak, peak + 1], mode="wrap").sum()
-        if taken < max(0.6 * self.fits, 3) or evidence < self.seen.evidence + _SURE_EVIDENCE / 2:
+        if taken < max(0.6 * self.fits, 3) or evidence < self.seen.evidence + SURE_EVIDENCE / 2:
             return None
         return tone_finding(peak, length, "")
 
@@ -193,34 +83,27 @@ class Examination:
             )
             yield Finding("axes", message), [frames.swapaxes(first, second)[:, cell.ap, :, :4] for cell in cells]
 
-    def _evidence(self, signals: Sequence[np.ndarray]) -> float:
-        return float(measure(self.cells, [np.asarray(own, complex)[None] for own in signals]).evidence[0])
-
-    @cached_property
-    def _chance_evidence(self) -> float:
-        return self._evidence([self.twin.scrambled(cell.signals) for cell in self.cells])
-
     def _misread(self) -> Finding | None:
         """Under the model no other reading is sparser in the pilots, so one that clearly is so is proof."""
-        bar = 2 * max(float(self.seen.evidence), self._chance_evidence) + 1 + 15 / self.fits
-        evidence, finding = max(((self._evidence(own), f) for f, own in self._readings()), key=lambda pair: pair[0])
+        bar = 2 * max(float(self.seen.evidence), self.chance_evidence) + 1 + 15 / self.fits
+        evidence, finding = max(((self.evidence(own), f) for f, own in self._readings()), key=lambda pair: pair[0])
         return finding if evidence > bar else None
 
     def _unexplained(self, alone: bool) -> Finding | None:
         seen, learned = self.seen, self.context.learned
-        if not learned and _gap(seen.floor_db, self._stated.floor_db) < _NOISE_MARGIN_DB / 2:
+        if not learned and gap(seen.floor_db, self.stated.floor_db) < NOISE_MARGIN_DB / 2:
             return None
-        if seen.evidence > 1.5 * self._chance_evidence + 1 + 4 / self.fits:
+        if seen.evidence > 1.5 * self.chance_evidence + 1 + 4 / self.fits:
             return None
-        if "noise_variance" not in learned and seen.power_db < _NOISE_MARGIN_DB:
+        if "noise_variance" not in learned and seen.power_db < NOISE_MARGIN_DB:
             return None
         # The pilots must be expected to show: an overloaded cell of equal users looks like noise too.
         # Learning from a signal without pilots expects fewer of them, so its twins differ less.
-        twins, bar = self._stated.evidence, _DEVIATIONS / 2 if learned and not alone else _DEVIATIONS
-        missing = np.median(twins) > _SURE_EVIDENCE / 2
-        missing &= _deviations(np.log1p(seen.evidence), np.log1p(twins), 0.3) < -bar
+        twins, bar = self.stated.evidence, DEVIATIONS / 2 if learned and not alone else DEVIATIONS
+        missing = np.median(twins) > SURE_EVIDENCE / 2
+        missing &= deviations(np.log1p(seen.evidence), np.log1p(twins), 0.3) < -bar
         # Or it calls everything noise. Long pilots would show some user at some AP, whatever the load.
-        all_noise = "noise_variance" in learned and seen.evidence < 1 and twins.max() > _SURE_EVIDENCE
+        all_noise = "noise_variance" in learned and seen.evidence < 1 and twins.max() > SURE_EVIDENCE
         if not missing and not (all_noise and not alone and self.network.pilot_length >= _LONG_PILOTS):
             return None
         return Finding(
@@ -231,11 +114,11 @@ class Examination:
 
     def _mismatched(self, alone: bool) -> Finding | None:
         seen = self.seen
-        faint = seen.evidence < _SURE_EVIDENCE and seen.noise_db < 3 * _NOISE_MARGIN_DB
-        if alone or faint or seen.users < 2 * _FEWEST_USERS:
+        faint = seen.evidence < SURE_EVIDENCE and seen.noise_db < 3 * NOISE_MARGIN_DB
+        if alone or faint or seen.users < 2 * FEWEST_USERS:
             return None
-        twins = self._rescaled if self._scale_is_wrong else self._stated
-        if _deviations(seen.rank, twins.rank, _RANK_MARGIN / _DEVIATIONS) > -_DEVIATIONS:
+        twins = self.rescaled if self.scale_is_wrong else self.stated
+        if deviations(seen.rank, twins.rank, RANK_MARGIN / DEVIATIONS) > -DEVIATIONS:
             return None
         return Finding(
             "gains",
@@ -246,19 +129,19 @@ class Examination:
 
     def _placeholders(self) -> Finding | None:
         seen = self.seen
-        if not self._equal_gains or seen.users < _FEWEST_USERS:
+        if not self.equal_gains or seen.users < FEWEST_USERS:
             return None
         advice = f"give each link's own gain, or {_SURVEY}"
-        if self._scale_is_wrong:
+        if self.scale_is_wrong:
             return Finding(
                 "gains",
                 f"the gains are all equal, like placeholders, and look {self._scale_error}; {advice}. If they are "
                 f"truly equal, give {self._scale_override}",
             )
-        twins = self._rescaled
-        scattered = _deviations(seen.spread_db, twins.spread_db, 3 / seen.users**0.5) > _DEVIATIONS
-        prominent = _deviations(np.log1p(seen.evidence), np.log1p(twins.evidence), 0.3) > _DEVIATIONS
-        if seen.evidence > _SURE_EVIDENCE and (scattered or prominent):
+        twins = self.rescaled
+        scattered = deviations(seen.spread_db, twins.spread_db, 3 / seen.users**0.5) > DEVIATIONS
+        prominent = deviations(np.log1p(seen.evidence), np.log1p(twins.evidence), 0.3) > DEVIATIONS
+        if seen.evidence > SURE_EVIDENCE and (scattered or prominent):
             return Finding("gains", f"the gains are all equal, like placeholders, but some users stand out; {advice}")
         return None
 
@@ -270,23 +153,8 @@ class Examination:
     def _scale_override(self) -> str:
         return f"gain_scale_db={self.context.gain_scale_db + self.scale_db:.0f}"
 
-    @cached_property
-    def _scale_is_wrong(self) -> bool:
-        seen, stated = self.seen, self._stated
-        if seen.users < _FEWEST_USERS or abs(self.scale_db) < _SCALE_MARGIN_DB:
-            return False
-        offsets = self._rescaled.offset_db
-        # Like pilots get mistaken for each other, which moves the picks' energy over gain but no power.
-        closer = abs(_gap(seen.power_db, self._rescaled.power_db)) < abs(_gap(seen.power_db, stated.power_db))
-        powers = (_deviations(seen.power_db, stated.power_db, 0.5), _deviations(seen.floor_db, stated.floor_db, 0.5))
-        borne_out = closer and max(np.sign(self.scale_db) * np.array(powers)) > _DEVIATIONS / 2
-        # A learned noise level or p_active has absorbed the power, so it can bear nothing out.
-        if not (borne_out or (self.context.learned and seen.evidence > _SURE_EVIDENCE)):
-            return False
-        return abs(_deviations(seen.offset_db, offsets, _FADING_DB / seen.users**0.5)) > _DEVIATIONS
-
     def _scaled(self, alone: bool) -> Finding | None:
-        if not self._scale_is_wrong:
+        if not self.scale_is_wrong:
             return None
         what, scale = f"the gains look {self._scale_error}", self.scale_db
         if alone:
@@ -295,7 +163,7 @@ class Examination:
         if "noise_variance" in self.context.learned:
             return Finding("scale", f"{what}; {advice}")
         if self._noise_too_high() or (
-            scale > 0 and _gap(self.seen.floor_db, self.twin.traits(_LOOK, scale).floor_db) > 2
+            scale > 0 and gap(self.seen.floor_db, self.twin.traits(LOOK, scale).floor_db) > 2
         ):
             return Finding("scale", f"{what}, and the noise level is off too; {advice} noise_variance=learn")
         # Weak users may hide the noise, and with it whether it shares the error.
@@ -308,7 +176,7 @@ class Examination:
         if "noise_variance" in self.context.learned or self.seen.noise_db > -3 - 20 / samples**0.5:
             return None
         advice = (
-            "noise_variance=learn" if self.seen.users >= _FEWEST_USERS else "noise_variance=learn gain_scale_db=learn"
+            "noise_variance=learn" if self.seen.users >= FEWEST_USERS else "noise_variance=learn gain_scale_db=learn"
         )
         return Finding(
             "noise",
@@ -318,12 +186,12 @@ class Examination:
 
     def _load(self, crowding: float) -> Finding | None:
         """The pursuit and the detector must both find far more, or far fewer, users than the model has."""
-        gap = _deviations(np.sqrt(self.seen.users), np.sqrt(self._stated.users), 0.5)
+        score = deviations(np.sqrt(self.seen.users), np.sqrt(self.stated.users), 0.5)
         if "p_active" in self.context.learned or not (
-            (gap > _DEVIATIONS and crowding > 2) or (gap < -_DEVIATIONS and crowding < 0.5)
+            (score > DEVIATIONS and crowding > 2) or (score < -DEVIATIONS and crowding < 0.5)
         ):
             return None
-        if self.seen.users < _FEWEST_USERS:
+        if self.seen.users < FEWEST_USERS:
             return Finding(
                 "activity",
                 "hardly any user shows, where the gains and p_active expect many; if the channel was not idle, the "
@@ -336,19 +204,19 @@ class Examination:
     def _level(self, crowding: float) -> Finding | None:
         """What is left after the strongest users, against the twin's."""
         seen = self.seen
-        gap = _deviations(seen.floor_db, self._stated.floor_db, _NOISE_MARGIN_DB / _DEVIATIONS)
+        score = deviations(seen.floor_db, self.stated.floor_db, NOISE_MARGIN_DB / DEVIATIONS)
         # In an overloaded cell a learned p_active may be well off, and the twins with it.
-        bar = _DEVIATIONS * (2.5 if "p_active" in self.context.learned else 1)
-        if abs(gap) < bar or "noise_variance" in self.context.learned:
+        bar = DEVIATIONS * (2.5 if "p_active" in self.context.learned else 1)
+        if abs(score) < bar or "noise_variance" in self.context.learned:
             return None
-        excess = _gap(seen.floor_db, self._stated.floor_db)
-        if seen.users < _FEWEST_USERS or gap < -2 * _DEVIATIONS:
+        excess = gap(seen.floor_db, self.stated.floor_db)
+        if seen.users < FEWEST_USERS or score < -2 * DEVIATIONS:
             return Finding(
                 "scale",
-                f"received is {abs(excess):.0f} dB {'stronger' if gap > 0 else 'weaker'} than the gains, p_active and "
-                "noise_variance predict; check that they share its scale, or give gain_scale_db=learn",
+                f"received is {abs(excess):.0f} dB {'stronger' if score > 0 else 'weaker'} than the gains, p_active "
+                "and noise_variance predict; check that they share its scale, or give gain_scale_db=learn",
             )
-        if gap < 0:
+        if score < 0:
             return None
         return Finding(
             "noise",

@@ -9,7 +9,8 @@ from torch import Tensor
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.receiver.fit import signatures
-from unfolded_gamp.receiver.fit.causes import SHORTEST_PILOTS, Context, Examination
+from unfolded_gamp.receiver.fit.causes import Diagnosis
+from unfolded_gamp.receiver.fit.examination import SHORTEST_PILOTS, Context
 from unfolded_gamp.receiver.fit.figures import Excerpt, Measurement
 from unfolded_gamp.receiver.fit.findings import Finding, Fit
 
@@ -131,7 +132,7 @@ def _causes(
 
     def examine(places: np.ndarray, alone: bool = False) -> list[Finding]:
         aps = sorted(seen.aps[places].tolist())
-        return Examination(network, excerpt.received, excerpt.numbers, aps, context).findings(crowding, alone)
+        return Diagnosis(network, excerpt.received, excerpt.numbers, aps, context).findings(crowding, alone)
 
     found: list[Finding] = []
     if network.pilot_length >= SHORTEST_PILOTS:

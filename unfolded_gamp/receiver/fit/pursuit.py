@@ -76,7 +76,7 @@ def pursue(pilots: np.ndarray, signals: np.ndarray, steps: int) -> tuple[np.ndar
     first step and after each, [B, steps + 1]. Energies are per antenna.
     """
     count, length, antennas = signals.shape
-    norms = np.linalg.norm(signals, axis=(1, 2), keepdims=True).clip(1e-150)
+    norms = np.linalg.norm(signals, axis=(1, 2), keepdims=True).clip(1e-120)
     residual = (signals / norms).astype(np.complex64).transpose(0, 2, 1).copy()
     conjugates, everyone = pilots.conj(), np.arange(count)
     matched = (residual.reshape(-1, length) @ conjugates).reshape(count, antennas, -1)
