@@ -13,7 +13,9 @@ from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.hardware import require_memory
 
 # Users whose rank-one updates are gathered before they are applied to the L×L inverses.
-_GROUP = 16
+_GROUP = 64
+# Most users stay at γ = 0, so this many are tried at once, and those before the first that moves are done.
+_LOOK_AHEAD = 12
 _STEP_FRACTIONS = (0.0, 0.25, 0.5, 1.0)
 _SCORE_RANGE = 30.0
 _SETTLED = 0.05
@@ -21,10 +23,14 @@ _SETTLED = 0.05
 
 @dataclass(frozen=True)
 class _Group:
-    """K consecutive users, the P APs that cover any of them, their pilots [L, K] and gains [K, P]."""
+    """K consecutive users, the P APs that cover any of them, their pilots [K, L] and gains [P, K].
+
+    ``covered`` holds, for each of those APs, its users among the K.
+    """
 
     users: slice
-    aps: Tensor
+    aps: list[int]
+    covered: list[Tensor]
     pilots: Tensor
     gains: Tensor
 
@@ -102,15 +108,18 @@ class _Problem:
         self.noise = (1 + interference).expand_as(self.live)
         if seen.distortion is not None:
             self.noise = self.noise + seen.distortion.flatten(1).T
+        planar = seen.samples.new_zeros(network.n_users, 2 * network.pilot_length)
+        self.links: list[tuple[Tensor, Tensor]] = []  # each AP's users and gains
+        for block in network.blocks:
+            for row, count in enumerate(block.counts):
+                planar[block.users[row, :count]] = block.pilots[row, :, :count].T
+                self.links.append((block.users[row, :count], block.gains[row].flatten()[:count].double()))
+        self.pilots = torch.complex(*planar.double().chunk(2, 1))  # [N, L]
         self.groups = self._group_users()
 
     def _group_users(self) -> list[_Group]:
         network = self.network
-        pilots = self.signals.new_zeros(network.pilot_length, network.n_users)
-        links = []
-        for row, (users, own_pilots, gains) in enumerate(network.complex_pilots()):
-            pilots[:, users] = own_pilots
-            links.append((users, torch.full_like(users, row), gains))
+        links = [(users, torch.full_like(users, row), gains) for row, (users, gains) in enumerate(self.links)]
         users, rows, gains = (torch.cat(column) for column in zip(*links, strict=True))
         counts = torch.bincount(users // _GROUP).tolist()
         groups = []
@@ -118,44 +127,53 @@ class _Problem:
             if len(chosen):
                 span = slice(number * _GROUP, min((number + 1) * _GROUP, network.n_users))
                 aps, column = rows[chosen].unique(return_inverse=True)
-                table = gains.new_zeros(span.stop - span.start, len(aps))
-                table[users[chosen] - span.start, column] = gains[chosen]
-                groups.append(_Group(span, aps, pilots[:, span], table))
+                table = gains.new_zeros(len(aps), span.stop - span.start)
+                table[column, users[chosen] - span.start] = gains[chosen]
+                covered = [own.nonzero()[:, 0] for own in table]
+                groups.append(_Group(span, aps.tolist(), covered, self.pilots[span], table))
         return groups
 
-    def inverses(self, gamma: Tensor, frames: Tensor | slice) -> Tensor:
-        """Σ_u⁻¹, [F, P, L, L], formed afresh so that rounding cannot pile up over sweeps."""
+    def inverses(self, gamma: Tensor, frames: Tensor | slice) -> list[Tensor]:
+        """Σ_u⁻¹ of each AP, [F, L, L], formed afresh so that rounding cannot pile up over sweeps."""
         identity = torch.eye(self.network.pilot_length, device=gamma.device)
         inverses = []
-        for row, (users, pilots, gains) in enumerate(self.network.complex_pilots()):
+        for row, (users, gains) in enumerate(self.links):
             by_frame = []
             for powers in gamma[:, users] * gains:
-                present = pilots[:, powers > 0]
+                present = self.pilots[users[powers > 0]].T
                 by_frame.append((present * powers[powers > 0]) @ present.mH)
             covariance = torch.stack(by_frame) + self.noise[frames, row, None, None] * identity
-            inverses.append(torch.cholesky_inverse(torch.linalg.cholesky_ex(covariance).L))
-        return torch.stack(inverses, 1)
+            inverses.append(torch.cholesky_inverse(torch.linalg.cholesky_ex(covariance).L).contiguous())
+        return inverses
 
     def sweep(self, gamma: Tensor, frames: Tensor) -> Tensor:
         """One pass over every user, for the chosen frames. ``gamma`` is [F', N]."""
         gamma, inverse, live = gamma.clone(), self.inverses(gamma, frames), self.live[frames]
         signals = self.signals[frames] / live.clamp(min=1).sqrt()[..., None, None]
         for group in self.groups:
-            gains = group.gains[:, None] * (live[:, group.aps] > 0)  # [K, F, P]
-            whitened = inverse[:, group.aps] @ group.pilots
-            gram = group.pilots.mH @ whitened
-            table = torch.cat([gram, whitened.mH @ signals[:, group.aps]], -1)
-            steps = _descend(table, gains, gamma[:, group.users].T)
-            gamma[:, group.users] += steps.T
-            # Woodbury's identity applies the group's K rank-one updates at once.
-            added = (gains * steps[..., None]).permute(1, 2, 0)[..., None]
-            system = added * gram + torch.eye(len(steps), device=gamma.device)
-            inverse[:, group.aps] -= whitened @ torch.linalg.solve_ex(system, added * whitened.mH).result
+            size, whitened = group.gains.shape[1], []
+            gains = group.gains * (live[:, group.aps, None] > 0)  # [F, P, K]
+            gram = signals.new_zeros(*gains.shape, size)
+            heard = signals.new_zeros(*gains.shape, signals.shape[-1])
+            for place, (ap, own) in enumerate(zip(group.aps, group.covered, strict=True)):
+                pilots = group.pilots.index_select(0, own).T
+                whitened.append(inverse[ap] @ pilots)
+                gram[:, place, own[:, None], own] = pilots.mH @ whitened[-1]
+                heard[:, place, own] = (signals[:, ap].mH @ whitened[-1]).mH
+            steps = _descend(torch.cat([gram, heard], -1), gains, gamma[:, group.users])
+            gamma[:, group.users] += steps
+            moved = steps.any(0)
+            for place, (ap, own) in enumerate(zip(group.aps, group.covered, strict=True)):
+                if len(users := own[kept := moved[own]]):
+                    # Woodbury's identity applies the rank-one updates of the users that moved at once.
+                    added, columns = (gains[:, place] * steps)[:, users, None], whitened[place][..., kept]
+                    system = added * gram[:, place, users[:, None], users] + torch.eye(len(users), device=gamma.device)
+                    inverse[ap].baddbmm_(columns, torch.linalg.inv_ex(system).inverse * added.mT @ columns.mH, alpha=-1)
         return gamma.clamp(min=0)
 
     def means(self, gamma: Tensor, windows: int) -> list[Tensor]:
         """γ·g·aᴴΣ⁻¹Y for each block, laid out as in `gamp.block`."""
-        whitened = self.inverses(gamma, slice(None)) @ self.signals
+        whitened = torch.stack(self.inverses(gamma, slice(None)), 1) @ self.signals
         scores = torch.view_as_real(whitened).permute(1, 0, 4, 3, 2).unflatten(1, (windows, -1))
         by_user = gamma.to(self.network.dtype).unflatten(0, (windows, -1))
         return [
@@ -165,26 +183,43 @@ class _Problem:
 
 
 def _descend(table: Tensor, gains: Tensor, gamma: Tensor) -> Tensor:
-    """Update K users in turn, and return their steps [K, F].
+    """Update K users in turn, and return their steps [F, K].
 
-    ``table`` [F, P, K, K + M] holds AᴴΣ⁻¹[A, Y/√M], and is kept current for the users still to come. Along one
-    coordinate the cost is Σ_u ln(1 + d·c_u) - d·b_u/(1 + d·c_u). Its minimum has no closed form for several
-    APs, so the step d is the best of each AP's own minimum and of fractions of the Fisher scoring step.
+    ``table`` [F, P, K, K + M] holds AᴴΣ⁻¹[A, Y/√M], and is kept current for the users still to come.
     """
-    size, fractions, steps = len(gains), gains.new_tensor(_STEP_FRACTIONS), []
-    for user, (gain, current) in enumerate(zip(gains, gamma, strict=True)):
-        row = table[:, :, 0]
-        curvature = gain * row[..., user].real
-        fit = gain * torch.view_as_real(row[..., size:]).square().sum((-1, -2))
-        slope, fisher = fit - curvature, curvature.square().clamp(min=1e-200)
-        joint = slope.sum(1, keepdim=True) / fisher.sum(1, keepdim=True)
-        # Σ_u must stay positive definite in spite of rounding.
-        lowest = torch.maximum(-current, (1e-6 - 1) / curvature.amax(1).clamp(min=1e-200))
-        options = torch.cat([joint * fractions, slope / fisher], 1).clamp(min=lowest[:, None])
-        growth = 1 + options[..., None] * curvature[:, None]
-        cost = (growth.log() - options[..., None] * fit[:, None] / growth).sum(-1)
-        step = options.gather(1, cost.argmin(1, keepdim=True))
-        steps.append(step[:, 0])
-        scaled = row * (step * gain / (1 + step * curvature))[..., None]
-        table = torch.addcmul(table[:, :, 1:], table[:, :, 1:, user, None], scaled[:, :, None], value=-1)
-    return torch.stack(steps)
+    size, fractions, steps, user = gamma.shape[1], gains.new_tensor(_STEP_FRACTIONS), torch.zeros_like(gamma), 0
+    # Views that follow the table, with the users first and the APs last.
+    diagonal = table.real.diagonal(dim1=2, dim2=3).permute(2, 0, 1)
+    heard = torch.view_as_real(table[..., size:]).flatten(-2).permute(2, 0, 1, 3)
+    gains, least = gains.permute(2, 0, 1), -gamma.T[..., None]
+    while user < size:
+        ahead = slice(user, user + _LOOK_AHEAD)
+        gain = gains[ahead]
+        curvature = gain * diagonal[ahead]
+        step = _best_steps(curvature, gain * heard[ahead].square().sum(-1), least[ahead], fractions)
+        if True not in (moves := step.any(1)[:, 0].tolist()):
+            user += _LOOK_AHEAD
+            continue
+        first = moves.index(True)
+        user, step = user + first + 1, step[first]
+        steps[:, user - 1 : user] = step
+        weight = step * gain[first] / (1 + step * curvature[first])
+        row = table[:, :, user - 1 : user, user:] * weight[..., None, None]
+        table[:, :, user:, user:].addcmul_(table[:, :, user:, user - 1 : user], row, value=-1)
+    return steps
+
+
+def _best_steps(curvature: Tensor, fit: Tensor, least: Tensor, fractions: Tensor) -> Tensor:
+    """[..., 1] from c and b, [..., P]. Along one coordinate the cost is Σ_u ln(1 + d·c_u) - d·b_u/(1 + d·c_u).
+
+    Its minimum has no closed form for several APs, so the step d is the best of each AP's own minimum and of
+    fractions of the Fisher scoring step.
+    """
+    slope, fisher = fit - curvature, curvature.square().clamp_(min=1e-200)
+    joint = slope.sum(-1, keepdim=True) / fisher.sum(-1, keepdim=True)
+    # Σ_u must stay positive definite in spite of rounding.
+    lowest = torch.maximum(least, (1e-6 - 1) / curvature.amax(-1, keepdim=True).clamp_(min=1e-200))
+    options = torch.cat([joint * fractions, slope / fisher], -1).clamp_(min=lowest)
+    growth = (options[..., None] * curvature[..., None, :]).add_(1)
+    cost = growth.log().addcdiv_(options[..., None] * fit[..., None, :], growth, value=-1).sum(-1)
+    return options.gather(-1, cost.argmin(-1, keepdim=True))
