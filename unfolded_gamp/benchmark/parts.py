@@ -5,9 +5,10 @@ import statistics
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,6 @@ from unfolded_gamp.detectors.layer_stack import LayerStack
 from unfolded_gamp.detectors.trained import starting_detector
 from unfolded_gamp.errors import require, require_at_least
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
-from unfolded_gamp.gamp.layer import initial_state
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.io.recordings import save_recording
 from unfolded_gamp.io.scenarios import load_scenario
@@ -45,6 +45,7 @@ from unfolded_gamp.system.simulator import Draw, Simulator
 Row = dict[str, Any]
 _WINDOW = Window()
 _ITERATIVE = ("analytic", "robust", "unfolded", "cs_mmv_gamp", "vamp", "si_amp")
+_STREAMED = ("robust", "unfolded")
 _TIMED_ITERATIONS, _PLAIN_ITERATIONS = 12, 50
 # Keeps the stopping rule's cost in the time, but never stops.
 _NEVER = 1e-300
@@ -105,13 +106,15 @@ def iteration(bench: Bench, scenario: str) -> list[Row]:
     # In passes over the batch.
     counts: dict[str, float] = {**dict.fromkeys(floors, 1), "plain": _TIMED_ITERATIONS}
     for name in _ITERATIVE:
-        options = {} if name == "unfolded" else {"iterations": _TIMED_ITERATIONS, "tolerance": _NEVER}
+        options = {"iterations": 10} if name == "unfolded" else {"iterations": _TIMED_ITERATIONS, "tolerance": _NEVER}
         detector = bench.detector(name, scenario, **options)
         actions[name], counts[name] = partial(detector, network, received), detector.iterations
     times = against_floors(actions, floors, bench.repeats, bench.place)
-    sweep = partial(bench.detector("covariance", scenario, iterations=1), network, received[:1, :1])
-    times |= against_floors({"covariance (one frame)": sweep}, floors, 1, bench.place)
-    counts["covariance (one frame)"] = 1 / frames
+    for name, size in (("ep", _WINDOW.size), ("covariance", 1)):
+        label = f"{name} (one {'frame' if size == 1 else 'window'})"
+        once = partial(bench.detector(name, scenario, iterations=1), network, received[:1, :size])
+        times |= against_floors({label: once}, floors, 1, bench.place)
+        counts[label] = size / frames
     return [
         {
             "method": name,
@@ -133,8 +136,8 @@ def decision(bench: Bench, scenario: str) -> list[Row]:
     def sliding(name: str) -> torch.Tensor:
         return decide_trials(Receiver(bench.detector(name, scenario)), network, received, targets).active
 
-    def streaming() -> torch.Tensor:
-        stream = StreamingDetector(bench.detector("robust", scenario), network, _WINDOW.lag, step)
+    def streaming(name: str) -> torch.Tensor:
+        stream = Receiver(bench.detector(name, scenario)).open_stream(network)
         decided = [stream.push(frame) for frame in draw.received.unbind(1)]
         return Detection.in_sequence([part for part in decided if part is not None]).active[:, -step:]
 
@@ -142,11 +145,11 @@ def decision(bench: Bench, scenario: str) -> list[Row]:
         (f"plain, {_PLAIN_ITERATIONS} iterations", lambda: plain(received, _PLAIN_ITERATIONS)[:, targets] > 0, step),
         # Before its targets si_amp also decides the frames that they follow.
         *((name, partial(sliding, name), targets.stop if name == "si_amp" else step) for name in _ITERATIVE),
-        ("robust, streaming", streaming, past + _WINDOW.size),
+        *((f"{name}, streaming", partial(streaming, name), past + _WINDOW.size) for name in _STREAMED),
     ]
     runs = {name: [timed(method, bench.place)] for name, method, _ in methods}
-    # The two ends of the speed-up are timed again, in turns.
-    for name, method, _ in [methods[0], methods[-1]] * (bench.repeats - 1):
+    # The streams are timed again, in turns.
+    for name, method, _ in methods[-len(_STREAMED) :] * (bench.repeats - 1):
         runs[name].append(timed(method, bench.place))
     rows: list[Row] = []
     for name, _, decided in methods:
@@ -215,21 +218,64 @@ def training(bench: Bench, scenario: str) -> list[Row]:
 @torch.no_grad()
 def launches(bench: Bench, scenario: str) -> list[Row]:
     """Operations in a detector's second layer when one block holds every AP, as on CUDA."""
-    rows: dict[str, Row] = {name: {"detector": name} for name in ("analytic", "robust", "unfolded")}
+    rows: dict[str, Row] = {name: {"detector": name} for name in ("analytic", "robust", "unfolded", "ep")}
     for tiers in (2, 4):
-        simulator = bench.simulator(scenario, tiers=tiers, users_per_cell=20, pilot_length=8)
+        simulator = bench.simulator(scenario, tiers=tiers, users_per_cell=20, pilot_length=40)
         deployment = simulator.deployment()
         network = Network.build(deployment, bench.dtype, block_entries=math.inf)
         seen = network.observe(simulator.trials(deployment, "test", [0], _WINDOW.size).received)
         for name, row in rows.items():
             detector = bench.detector(name, scenario)
             assert isinstance(detector, LayerStack)
-            first, second, *_ = detector.gamp_layers
-            state = first(network, seen, initial_state(network, seen, detector.form))
+            stack = detector.stack_for(network, seen)
+            (first, second, *_), own = stack.gamp_layers, stack.lay_out(network)
+            state = first(own, seen, first.start(own, seen))
             with KernelCounter() as counter:
-                second(network, seen, state)
+                second(own, seen, state)
             row[f"kernels a layer, {deployment.n_aps} APs"] = counter.count
     return list(rows.values())
+
+
+@torch.no_grad()
+def live(bench: Bench, scenario: str) -> list[Row]:
+    """One stream alone, frame by frame as they would arrive, with its fit check. Its first steps are left out."""
+    lead_in, frames = 2 * _WINDOW.step, 4 * _WINDOW.step
+    network, draw = bench.case(scenario, 1, lead_in + frames * bench.repeats)
+    actions = {}
+    for name in _STREAMED:
+        stream = StreamingDetector(bench.detector(name, scenario), network, _WINDOW.lag, _WINDOW.step)
+        push = partial(_push, stream, iter(draw.received[0]))
+        push(lead_in)
+        actions[name] = partial(push, frames)
+    times = median_seconds(actions, bench.repeats, bench.place)
+    return [{"detector": name, "ms per frame": 1000 * seconds / frames} for name, seconds in times.items()]
+
+
+def _push(stream: StreamingDetector, frames: Iterator[torch.Tensor], count: int) -> None:
+    for frame in islice(frames, count):
+        stream.push(frame)
+
+
+@torch.no_grad()
+def directions(bench: Bench, scenario: str) -> list[Row]:
+    """An iteration with a covariance for each link, beside an isotropic one, at 10° of local scattering."""
+    rows = []
+    for antennas, length in ((4, 60), (16, 20)):
+        actions = {}
+        for name, known in (("isotropic", False), ("covariances", True)):
+            changes = {"antennas": antennas, "pilot_length": length, "angular_spread_deg": 10.0}
+            network, draw = bench.case(
+                "antennas", min(bench.windows, 16 // antennas), known_covariances=known, **changes
+            )
+            detector = bench.detector(
+                "robust", scenario, iterations=_TIMED_ITERATIONS, tolerance=0, cavity=antennas > 4
+            )
+            actions[name] = partial(detector, network, draw.received)
+        times, count = median_seconds(actions, bench.repeats, bench.place), draw.activity[..., 0].numel()
+        each = {f"{name}: ms": 1000 * seconds / (count * _TIMED_ITERATIONS) for name, seconds in times.items()}
+        step = f"{'EP' if antennas > 4 else 'GAMP'}, M {antennas}, L {length}"
+        rows.append({"frame-iteration": step, **each, "ratio": times["covariances"] / times["isotropic"]})
+    return rows
 
 
 def stream(bench: Bench, scenario: str) -> list[Row]:
@@ -283,6 +329,9 @@ def scale(bench: Bench, scenario: str) -> list[Row]:
     return [in_new_process(_at_size, bench, scenario, changes) for changes in ({}, {"tiers": bench.scale_tiers})]
 
 
-PARTS = {part.__name__: part for part in (iteration, decision, latency, training, launches, simulation, stream, scale)}
+PARTS = {
+    part.__name__: part
+    for part in (iteration, decision, live, latency, training, launches, simulation, directions, stream, scale)
+}
 # These take long, and run for the first scenario only.
-ONCE = ("stream", "scale")
+ONCE = ("directions", "stream", "scale")

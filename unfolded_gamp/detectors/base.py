@@ -54,7 +54,7 @@ class Detection:
         finite = total.isfinite()
         keep = finite[:, None, None]
         # On the CPU, looking costs less than a pass over the estimates.
-        if not (finite.is_cpu and finite.all()):
+        if torch.compiler.is_compiling() or not (finite.is_cpu and finite.all()):
             estimates = torch.where(keep[..., None], estimates, 0)
         return cls(
             llr=torch.where(keep, llr, network.chain.p_active.logit()),

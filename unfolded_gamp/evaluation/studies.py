@@ -7,6 +7,7 @@ from typing import Any
 from unfolded_gamp.errors import require, require_choice
 from unfolded_gamp.evaluation.arms import Makers, named_arm
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
+from unfolded_gamp.io.scenarios import load_scenario
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.receiver.windows import Window
@@ -153,7 +154,10 @@ def _survey(bench: _Bench) -> Iterator[Point]:
 
 
 def _grid(bench: _Bench) -> Iterator[Point]:
-    """Every combination of antennas, pilot symbols per user of a cell, and p_active."""
+    """Every combination of antennas, pilot symbols per user of a cell, and p_active.
+
+    ``extra`` names further points, each with its changes of the scenario. Its ``like`` names a scenario to start from.
+    """
     values, users = bench.study.values, bench.simulator.scenario.users_per_cell
     for antennas in values["antennas"]:
         for share in values["pilots_per_user"]:
@@ -164,6 +168,12 @@ def _grid(bench: _Bench) -> Iterator[Point]:
                 seed = bench.simulator.seed + antennas * 10**6 + round(share * 1000) * 1000 + round(p_active * 1000)
                 point.experiment.simulator = replace(point.experiment.simulator, seed=seed)
                 yield point
+    for name, given in bench.study.extra.items():
+        changes = {key: value for key, value in given.items() if key != "like"}
+        for key in changes:
+            require_choice(f"study.extra.{name}", key, vars(bench.simulator.scenario))
+        base = vars(load_scenario(given["like"])) if "like" in given else {}
+        yield bench.point(name, [bench.arm(detector) for detector in bench.study.detectors], {**base, **changes})
 
 
 _KINDS = {

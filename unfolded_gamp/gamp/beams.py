@@ -6,13 +6,13 @@ not taken for diagonal: it is floor·I + F·Fᴴ, with as few columns in F as it
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from unfolded_gamp.gamp.caching import DerivedOnce
 from unfolded_gamp.hardware import require_memory
 from unfolded_gamp.system.deployment import Deployment
 
@@ -99,18 +99,18 @@ class Beams:
     def rank(self) -> int:
         return self.factors.shape[-2]
 
-    @cached_property
+    @DerivedOnce
     def powers(self) -> Tensor:
         """[G, 1, 1, 1, M, E]: each link's mean power in each beam."""
         return self.floors + self.factors.square().sum(-2).sum(3, keepdim=True)
 
-    @cached_property
+    @DerivedOnce
     def real_factors(self) -> Tensor:
         """[G, 1, 1, 2M, 2·rank, E]: F as the real matrix that acts the same way."""
         real, imaginary = self.factors.unbind(3)
         return torch.cat([torch.cat([real, -imaginary], -2), torch.cat([imaginary, real], -2)], -3)
 
-    @cached_property
+    @DerivedOnce
     def row_products(self) -> Tensor:
         """[G, 1, 1, M, rank², E]: fᴴ·f of each row of F, as its real plus its imaginary part, which determines it."""
         rows = torch.complex(*self.factors.unbind(3))

@@ -7,15 +7,14 @@ not vary along has size 1. Pilots have unit norm, and powers are in units of eac
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import pairwise
-from operator import itemgetter
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from unfolded_gamp.gamp.beams import Beams
+from unfolded_gamp.gamp.caching import DerivedOnce
 from unfolded_gamp.gamp.products import Matrices
 
 FRAME, PART, ANTENNA = 2, 3, 4
@@ -50,18 +49,18 @@ def mix_antennas(matrix: Tensor, samples: Tensor) -> Tensor:
 class PilotMatrices(Matrices):
     """[G, 2L, E], real parts above imaginary parts."""
 
-    @cached_property
+    @DerivedOnce
     def powers(self) -> Matrices:
         """|a|², [G, L, E]. Formed only for per-entry variances."""
         real, imaginary = self.values.chunk(2, 1)
         return Matrices(torch.addcmul(real * real, imaginary, imaginary), self.pack)
 
-    @cached_property
+    @DerivedOnce
     def rows(self) -> Tensor:
         """[G, E, L] complex, a pilot in each row. Formed only for EP."""
         return torch.complex(*self.values.chunk(2, 1)).mT.contiguous()
 
-    @cached_property
+    @DerivedOnce
     def outer_products(self) -> Tensor:
         """[G, E, L²]: each a·aᴴ as its real plus its imaginary part, which determines a Hermitian matrix."""
         real, imaginary = self.rows.real, self.rows.imag
@@ -85,6 +84,7 @@ class Block:
         white_pilots: the network's pilots are like independent zero-mean entries, as GAMP assumes.
         tabulate: the network is small enough to keep `PilotMatrices.outer_products`.
         most_active: the expected number of active links at the deployment's busiest AP.
+        most_strong: the most links of one AP here that `gamp.precision` keeps exact.
         tiers: in a `ranked` block, its links as consecutive blocks.
         places: in a `ranked` block, [G, E], where each link of the original went.
         beams: the links' covariances, where any link of the network has one that is not gain·I.
@@ -102,6 +102,7 @@ class Block:
     white_pilots: bool = True
     tabulate: bool = False
     most_active: float = 0.0
+    most_strong: int = 0
     tiers: tuple["Block", ...] = ()
     places: Tensor | None = None
     beams: Beams | None = None
@@ -120,8 +121,12 @@ class Block:
         order = self.gains.flatten(1).argsort(descending=True, stable=True)
         whole = self._with_links(lambda values: _reorder(values, order))
         edges = sorted({0, order.shape[1], *(min(cut, order.shape[1]) for cut in cuts)})
-        tiers = (whole._with_links(itemgetter((..., slice(*span)))) for span in pairwise(edges))
+        tiers = [whole._span(start, stop) for start, stop in pairwise(edges)]
         return replace(whole, tiers=tuple(tiers), places=order.argsort())
+
+    def _span(self, start: int, stop: int) -> Self:
+        strong = max(min(self.most_strong, stop) - start, 0)
+        return replace(self._with_links(lambda values: values[..., start:stop]), most_strong=strong)
 
     def _with_links(self, pick: Callable[[Tensor], Tensor]) -> Self:
         picked: dict[str, Any] = {name: pick(getattr(self, name)) for name in _BY_LINK}

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -12,9 +11,10 @@ from torch.nn.utils.rnn import pad_sequence
 from unfolded_gamp.errors import require
 from unfolded_gamp.gamp.beams import Beams, link_spectra
 from unfolded_gamp.gamp.block import Block, PilotMatrices
+from unfolded_gamp.gamp.caching import DerivedOnce
 from unfolded_gamp.gamp.layout import CPU_COLUMNS, TIER_ENDS, WORKING_NUMBERS, plan_blocks, table_fits
 from unfolded_gamp.gamp.observation import Observation
-from unfolded_gamp.gamp.precision import in_mixed_precision
+from unfolded_gamp.gamp.precision import count_strong, in_mixed_precision
 from unfolded_gamp.gamp.scaling import look_white, scale_links, unit_pilots
 from unfolded_gamp.hardware import free_memory, require_memory, resolve_dtype
 from unfolded_gamp.system.activity import MarkovChain
@@ -122,7 +122,7 @@ class Network:
     def directional(self) -> bool:
         return self.blocks[0].beams is not None
 
-    @cached_property
+    @DerivedOnce
     def ranked(self) -> Self:
         """With every block `Block.ranked`. It holds a second copy of the pilots."""
         if self.blocks[0].tiers:
@@ -130,7 +130,7 @@ class Network:
         cuts = [max(round(share * self.most_links), 1) for share in TIER_ENDS]
         return replace(self, blocks=tuple(block.ranked(cuts) for block in self.blocks))
 
-    @cached_property
+    @DerivedOnce
     def mixed(self) -> Self:
         """With the pilot products of `gamp.precision`."""
         return replace(self, blocks=tuple(map(in_mixed_precision, self.blocks)))
@@ -215,16 +215,17 @@ def _padded_blocks(
             name: _pad(values, spans, name == "nominal_energies").to(planar.dtype)[:, None, None, None, None]
             for name, values in by_link.items()
         }
+        padded["interference"] = interference[group].to(planar.dtype).view(-1, 1, 1, 1, 1, 1)
         yield Block(
             rows=slice(row, row := row + len(group)),
             counts=tuple(span.stop - span.start for span in spans),
             users=users,
             matrices=PilotMatrices(pilots, pack),
-            interference=interference[group].to(planar.dtype).view(-1, 1, 1, 1, 1, 1),
             white_pilots=white_pilots,
             tabulate=table_fits(deployment),
             most_active=most_active,
             beams=None if spectra is None else Beams.of_links(spectra, spans, planar.dtype),
+            most_strong=count_strong(padded["gains"], padded["interference"]),
             **padded,
         )
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from functools import cached_property
 from typing import Any, Self
 
 from torch import Tensor
 
 from unfolded_gamp.gamp.block import ANTENNA, sum_antennas
+from unfolded_gamp.gamp.caching import DerivedOnce
 
 
 class TensorRecord:
@@ -50,22 +50,31 @@ class Observation(TensorRecord):
     def compressed(self) -> bool:
         return self.lower is not None or self.distortion is not None
 
-    @cached_property
+    @DerivedOnce
     def live_antennas(self) -> Tensor:
         """[U, B, T, 1, 1, 1]."""
         return sum_antennas(self.alive)
 
-    def pool(self, by_sample: Tensor) -> Tensor:
-        """The mean over each AP's samples in a frame, dead antennas aside."""
-        by_antenna = by_sample.mean(-1, keepdim=True)
-        if by_antenna.shape[ANTENNA] == 1:
-            return by_antenna
+    @DerivedOnce
+    def _shares(self) -> Tensor:
         # Where every antenna is dead, any finite value serves.
         weights = self.alive + (self.live_antennas == 0)
-        return sum_antennas(by_antenna * weights) / sum_antennas(weights)
+        return weights / sum_antennas(weights)
+
+    def pool(self, by_sample: Tensor) -> Tensor:
+        """The mean over each AP's samples in a frame, dead antennas aside."""
+        by_antenna = by_sample if by_sample.shape[-1] == 1 else by_sample.mean(-1, keepdim=True)
+        return by_antenna if by_antenna.shape[ANTENNA] == 1 else sum_antennas(by_antenna * self._shares)
 
     def of_aps(self, rows: slice) -> Self:
-        return self.map(lambda values: values[rows])
+        """Kept, so that what is derived from it serves every layer."""
+        if (rows.start, rows.stop) not in (kept := self._of_aps):
+            kept[rows.start, rows.stop] = self.map(lambda values: values[rows])
+        return kept[rows.start, rows.stop]
+
+    @DerivedOnce
+    def _of_aps(self) -> dict[tuple[int, int], Any]:
+        return {}
 
     def of_frames(self, frames: slice) -> Self:
         return self.map(lambda values: values[:, :, frames])

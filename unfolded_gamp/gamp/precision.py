@@ -1,13 +1,14 @@
 """Pilot products in bfloat16. Strong links, and all state, stay in float32."""
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfolded_gamp.gamp.block import Block, PilotMatrices
+from unfolded_gamp.gamp.caching import DerivedOnce
 from unfolded_gamp.gamp.products import Matrices
 
 # `auto` is `mixed` where the device has bfloat16 in hardware and the products are large, and otherwise `full`.
@@ -27,7 +28,7 @@ class MixedMatrices(PilotMatrices):
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.values, self.pack, self.strong)
 
-    @cached_property
+    @DerivedOnce
     def _parts(self) -> tuple[Matrices, Matrices]:
         exact = self.values.gather(2, self.strong[:, None].expand(-1, self.values.shape[1], -1))
         return Matrices(self.values.bfloat16().contiguous(), False), Matrices(exact, False)
@@ -42,9 +43,12 @@ class MixedMatrices(PilotMatrices):
         return exact.times(rows.gather(-1, strong), True) + weak
 
 
+def count_strong(gains: Tensor, interference: Tensor) -> int:
+    return int((gains > _STRONG * (1 + interference)).sum(-1).max())
+
+
 def in_mixed_precision(block: Block) -> Block:
-    gains = (block.gains / (1 + block.interference)).flatten(1)
-    strong = gains.topk(int((gains > _STRONG).sum(1).max())).indices
+    strong = block.gains.flatten(1).topk(block.most_strong).indices
     matrices = MixedMatrices(block.pilots, block.matrices.pack, strong)
     return replace(block, matrices=matrices, tiers=tuple(map(in_mixed_precision, block.tiers)))
 

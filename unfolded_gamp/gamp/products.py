@@ -1,11 +1,13 @@
 """Products with a block's fixed matrices, in the layout that the device multiplies fastest."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from unfolded_gamp.gamp.caching import DerivedOnce
 
 # From here on, the CPU's GEMM is a fifth faster with the matrix on the left. Below, it is several times slower.
 _MANY_ROWS = 24
@@ -24,7 +26,7 @@ class Matrices:
     values: Tensor
     pack: bool
 
-    @cached_property
+    @DerivedOnce
     def _weights(self) -> dict[bool, Tensor]:
         return {}
 
@@ -36,7 +38,8 @@ class Matrices:
         """[G, ..., Y] times the matrices, or [G, ..., X] times their transposes. The result may not be contiguous."""
         left, right = rows.flatten(1, -2), self.values.mT if transposed else self.values
         differentiated = torch.is_grad_enabled() and (rows.requires_grad or right.requires_grad)
-        if len(right) == 1 and not differentiated and onednn_pays(right.numel(), right.dtype, right.device):
+        eager = not differentiated and not torch.compiler.is_compiling()
+        if len(right) == 1 and eager and onednn_pays(right.numel(), right.dtype, right.device):
             if transposed not in self._weights:
                 self._weights[transposed] = _packed(right[0].T) if self.pack else right[0].T
             return _linear(left[0], self._weights[transposed]).view(*rows.shape[:-1], -1)

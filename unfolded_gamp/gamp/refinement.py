@@ -39,13 +39,16 @@ def carry_forward(evidence: Tensor, chain: MarkovChain, prior: Tensor) -> Tensor
 
 def chain_messages(evidence: Tensor, chain: MarkovChain, prior: Tensor) -> tuple[Tensor, Tensor]:
     """Lines 2-5: each frame's forward belief, own evidence included, and its backward message."""
-    frames = evidence.unbind(1)
-    beliefs = [prior + frames[0]]
-    backward = [torch.zeros_like(frames[0])]
-    for following, later in zip(frames[1:], frames[:0:-1], strict=True):
-        beliefs.append(step_forward(beliefs[-1], chain) + following)
-        backward.append(step_backward(backward[-1] + later, chain))
-    return torch.stack(beliefs, 1), torch.stack(backward[::-1], 1)
+    # `step_forward` and `step_backward` are both ratios of two lines in the odds, so they run side by side.
+    alpha, beta = torch.broadcast_tensors(chain.p_start, chain.p_stay)
+    idle, stop = 1 - alpha, 1 - beta
+    offsets, slopes = torch.stack([alpha, stop, idle, idle, beta, beta, stop, alpha]).view(2, 2, 2, 1, -1)
+    messages = [torch.stack([prior.expand_as(evidence[:, 0]), torch.zeros_like(evidence[:, 0])])]
+    for frame in torch.stack([evidence, evidence.flip(1)]).unbind(2)[:-1]:
+        above, below = torch.addcmul(offsets, _odds(messages[-1] + frame), slopes)
+        messages.append((above / below).log())
+    forward, backward = torch.stack(messages, 2)
+    return forward + evidence, backward.flip(1)
 
 
 def refine_activity(evidence: Tensor, chain: MarkovChain, prior: Tensor) -> Tensor:
