@@ -77,6 +77,23 @@ def plot_tradeoff(results: Mapping[str, Any]) -> Figure:
     return figure
 
 
+def plot_against_time(results: Mapping[str, Any]) -> Figure:
+    """Each detector's EDR and interval over its time. One with no errors shows its upper bound."""
+    figure, (panel,) = new_figure(width=6.4, height=4)
+    panel.set(xlabel="Seconds a trial", ylabel="Error detection ratio", xscale="log", yscale="log")
+    for number, (label, summary) in enumerate(results["detectors"].items()):
+        low, high = summary["edr_interval"]
+        edr, style = summary["edr"] or high, {**line_style(number), "markersize": 6, "linestyle": "none"}
+        bars = [[max(edr - low, 0)], [max(high - edr, 0)]] if summary["edr"] else None
+        name = label if summary["edr"] else f"{label}: no errors, upper bound"
+        panel.errorbar(summary["seconds_per_trial"], edr, bars, label=name, **style)
+    for prediction in list(results["state_evolution"].values())[:1]:
+        if prediction["edr"]:
+            panel.axhline(prediction["edr"], color="black", linestyle="--", linewidth=1, label="state evolution")
+    figure.legend(fontsize=8, loc="outside right upper")
+    return figure
+
+
 def plot_map(
     aps: np.ndarray,
     users: np.ndarray,

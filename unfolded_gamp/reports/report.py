@@ -42,6 +42,7 @@ def report_comparison(results: Mapping[str, Any], folder: Path, site_map: Figure
     figures = {"edr_by_iteration": plots.plot_by_iteration(results)}
     if results["detectors"]:
         figures["miss_false_alarm"] = plots.plot_tradeoff(results)
+        figures["edr_against_time"] = plots.plot_against_time(results)
     if site_map is not None:
         figures["map"] = site_map
     with _events(folder) as writer:
