@@ -176,6 +176,18 @@ def test_a_failing_detector_is_not_blamed_on_the_data(scenario, changes):
         assert ug.detect(ug.simulate(scenario, 4, seed=seed, **changes), "analytic", iterations=2).fit.ok
 
 
+def test_axes_of_equal_length_are_not_suspect():
+    for seed in range(4):
+        recording = ug.simulate("small", 7, seed=seed, antennas=7, users_per_cell=30, pilot_length=16)
+        assert ug.detect(replace(recording, p_stay=None), "analytic", iterations=1).fit.ok
+
+
+def test_aps_exchanged_with_antennas_are_noticed():
+    recording = cell(aps=4, antennas=4)
+    (finding,) = ug.detect(replace(recording, received=recording.received.swapaxes(1, 3)), iterations=10).fit.findings
+    assert "axes.received" in finding.message
+
+
 def test_static_channels_are_noted_and_frequency_offsets_warned_of():
     static = ug.detect(ug.simulate("urban", 4, channel_memory=1.0, random_phase=True), iterations=25).fit
     assert static.kinds == ["static"] and static.ok

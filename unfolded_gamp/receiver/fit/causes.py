@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 
@@ -69,19 +68,26 @@ class Diagnosis(Examination):
         backwards = Finding("pilots", advice.format("the same symbols in reverse order", "those"))
         yield backwards, [cell.signals[:, ::-1] for cell in cells]
         sizes = (0 if whole is None else whole.shape[0], *self.received.shape[1:])
-        for first, second in combinations(range(4), 2):
+        # Exchanging U with T or M would compare different APs' signals. That fault shows as gains out of order.
+        for first, second in ((2, 3), (1, 2), (0, 2), (0, 3)):
             if not sizes[first] == sizes[second] > 1:
                 continue
             frames = self.received
             if first == 0 and whole is not None:
                 frames = np.stack([frame.take(range(min(sizes[0], 4)), second - 1) for frame in whole])
+            exchanged = [frames.swapaxes(first, second)[:, cell.ap, :, :4] for cell in cells]
+            # Either order of T and M holds pilots, so the very same samples must be compared.
+            if (first, second) == (0, 3):
+                unchanged = [frames[:4, cell.ap] for cell in cells]
+                if self.evidence(exchanged) < 2 * self.evidence(unchanged):
+                    continue
             order = list(_AXES)
             order[first], order[second] = order[second], order[first]
             message = (
                 f"the pilots explain received far better with its {_AXES[first]} and {_AXES[second]} axes exchanged; "
                 f"give the file's own order, such as axes.received=[{','.join(order)}] if these two alone are swapped"
             )
-            yield Finding("axes", message), [frames.swapaxes(first, second)[:, cell.ap, :, :4] for cell in cells]
+            yield Finding("axes", message), exchanged
 
     def _misread(self) -> Finding | None:
         """Under the model no other reading is sparser in the pilots, so one that clearly is so is proof."""
