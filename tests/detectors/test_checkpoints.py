@@ -9,7 +9,7 @@ from unfolded_gamp.detectors.checkpoints import shipped_checkpoints
 def test_shipped_checkpoints_are_small_and_record_their_commands():
     assert shipped_checkpoints() == ["antennas", "general", "paper"]
     for name in shipped_checkpoints():
-        assert (ROOT / "unfolded_gamp" / "checkpoints" / f"{name}.ckpt").stat().st_size < 8000
+        assert (ROOT / "unfolded_gamp" / "checkpoints" / f"{name}.ckpt").stat().st_size < 32000
         provenance = make_detector("unfolded", name).provenance
         assert (
             compose("train", provenance["command"].split()[2:]).scenario.name

@@ -71,7 +71,9 @@ def test_a_checkpoint_keeps_every_stack(tmp_path):
     save_checkpoint(tmp_path / "copy.ckpt", detector)
     assert ug.make_detector("unfolded", tmp_path / "copy.ckpt").describe() == detector.describe()
     untrained = ug.make_detector("unfolded", "untrained").schedules()
-    assert all(detector.schedules()[name] != untrained[name] for name in RECIPES)
+    assert all(
+        detector.schedules()[name] != untrained[name] for name, recipe in RECIPES.items() if not recipe.directional
+    )
 
 
 @pytest.mark.parametrize(

@@ -143,7 +143,10 @@ def test_the_returned_edr_is_the_kept_detectors(tmp_path):
     simulator = ug.Simulator(ug.load_scenario("small", **SIZES))
     deployment = simulator.deployment("validation", 0)
     draw = simulator.trials(deployment, "validation", range(4), 4)
-    wrong = result.detector(ug.Network.build(deployment, "float64"), draw.received).active != draw.activity
+    trained_layers = ug.make_detector(
+        "unfolded", result.folder / "detector.ckpt", iterations=result.detector.iterations
+    )
+    wrong = trained_layers(ug.Network.build(deployment, "float64"), draw.received).active != draw.activity
     assert 0 < result.edr == pytest.approx(wrong[:, 1:3].double().mean().item())
 
 

@@ -40,7 +40,7 @@ def look_white(pilots: Tensor) -> bool:
     """Whether unit-norm pilots, [2L, N], overlap no more than independent zero-mean ones do.
 
     For those, L·|aᵢᴴaⱼ|² has mean 1 and mean square 2, or 3 if they are real. A common mean or correlated symbols
-    raise the first, and reuse raises the second. A few users are compared with all.
+    raise the first, and reuse raises the second. GAMP bears a little of either. A few users are compared with all.
     """
     length, n_users = len(pilots) // 2, pilots.shape[1]
     if not length or n_users < 2:
@@ -50,7 +50,7 @@ def look_white(pilots: Tensor) -> bool:
     overlaps = (torch.cat([real, imaginary]).T @ pilots).square() + (torch.cat([-imaginary, real]).T @ pilots).square()
     others = length * overlaps[probes[:, None] != torch.arange(n_users, device=pilots.device)]
     sampling = 6 / len(others) ** 0.5
-    return bool(others.mean() < 1.03 + sampling and others.square().mean() < 5 + 10 * sampling)
+    return bool(others.mean() < 1.2 + sampling and others.square().mean() < 5 + 10 * sampling)
 
 
 def unit_pilots(deployment: Deployment, dtype: torch.dtype, with_pilots: bool) -> tuple[Tensor, Tensor]:
