@@ -63,8 +63,16 @@ class PilotMatrices(Matrices):
     @DerivedOnce
     def outer_products(self) -> Tensor:
         """[G, E, L²]: each a·aᴴ as its real plus its imaginary part, which determines a Hermitian matrix."""
-        real, imaginary = self.rows.real, self.rows.imag
-        return (torch.stack([real + imaginary, imaginary - real], -1) @ torch.stack([real, imaginary], -2)).flatten(2)
+        return _outer_products(self.rows)
+
+    @DerivedOnce
+    def double_outer_products(self) -> Tensor:
+        return _outer_products(self.rows.to(torch.complex128))
+
+
+def _outer_products(rows: Tensor) -> Tensor:
+    real, imaginary = rows.real, rows.imag
+    return (torch.stack([real + imaginary, imaginary - real], -1) @ torch.stack([real, imaginary], -2)).flatten(2)
 
 
 @dataclass(frozen=True)

@@ -91,7 +91,8 @@ def _in_focus(focus: int, block: Block, signals: Tensor, powers: Tensor, floor: 
 
 def _by_table(block: Block, signals: Tensor, powers: Tensor, floor: Tensor) -> tuple[Tensor, ...]:
     """Σ and aᴴΣ⁻¹a are linear in a·aᴴ, so two real products with its table serve every frame."""
-    table, length = block.matrices.outer_products.to(powers.dtype), block.pilot_length
+    matrices, length = block.matrices, block.pilot_length
+    table = matrices.outer_products if powers.dtype == matrices.values.dtype else matrices.double_outer_products
     packed = (powers @ table).unflatten(-1, (length, length))
     whitener = _whitener(torch.complex(packed + packed.mT, packed - packed.mT) / 2, floor)
     inverse = whitener.mH @ whitener
