@@ -14,6 +14,8 @@ from unfolded_gamp.system.links import Links, ap_ranges
 
 # A user who was surely active in fewer frames keeps what was stated: false alarms could account for those.
 FEWEST_FRAMES = 3
+# If this share of the links has under this share of its stated gain, unseen users are sought at the third.
+_MANY, _TOO_HIGH, _UNSEEN_GAIN = 0.05, 0.5, 0.3
 _MOST_DB, _DB_STEP = 40, 0.25
 _MOST_LOG_ODDS, _LOG_ODDS_STEP = 6, 0.1
 # Entries of R/gain that differ from the stated ones by a smaller mean square are not worth a directional prior.
@@ -32,10 +34,26 @@ def seen_links(stated: Links, sums: Sums) -> Tensor:
     return (sums.sure_frames[stated.users] >= FEWEST_FRAMES) & (sums.frames > 1)
 
 
-def estimate_links(stated: Links, sums: Sums) -> Links:
-    """With learned gains, and with covariances unless all are gain·I."""
+def links_to_listen_with(stated: Links, sums: Sums) -> Links:
+    """What the survey's own detector is told.
+
+    A user who is much weaker than stated is missed in every frame, and so would never be corrected. Where the stated
+    gains have proved too high for many, the unseen users are sought at a lower gain, and doubtful frames count.
+    """
+    seen = seen_links(stated, sums)
+    sure = estimate_links(stated, sums, seen)
+    if (sure.gains < _TOO_HIGH * stated.gains).sum() <= _MANY * seen.sum():
+        return sure
+    doubtful, lowered = estimate_links(stated, sums, sums.frames > 1), torch.where(seen, 1.0, _UNSEEN_GAIN)
+    if sure.covariances is None or doubtful.covariances is None:
+        return replace(doubtful, gains=doubtful.gains * lowered, covariances=None)
+    return doubtful.with_covariances(doubtful.covariances * lowered[:, None, None])
+
+
+def estimate_links(stated: Links, sums: Sums, seen: Tensor) -> Links:
+    """With learned gains on the links ``seen``, [E] bool, and with covariances unless all are gain·I."""
     sample, noise = sums.means()
-    seen, frames, antennas = seen_links(stated, sums), sums.frames, sample.shape[-1]
+    frames, antennas = sums.frames, sample.shape[-1]
     identity = torch.eye(antennas, dtype=torch.float64, device=sample.device)
     # Of K = R + S, taking S for white: its mean power, and the share of (tr K)² that tr K² makes up.
     power = torch.maximum(mean_diagonal(sample) + noise, 1e-3 * noise).clamp(min=1e-30)

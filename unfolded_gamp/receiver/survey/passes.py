@@ -14,7 +14,7 @@ from unfolded_gamp.errors import require, require_at_least, warn
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.hardware import CPU, require_memory
 from unfolded_gamp.receiver.learning import learn_statistics
-from unfolded_gamp.receiver.survey.estimates import estimate_chain, estimate_links, seen_links
+from unfolded_gamp.receiver.survey.estimates import estimate_chain, estimate_links, links_to_listen_with, seen_links
 from unfolded_gamp.receiver.survey.listening import Listener
 from unfolded_gamp.receiver.survey.result import Survey, network_sizes, sketch_pilots
 from unfolded_gamp.receiver.survey.sums import Sums
@@ -90,7 +90,8 @@ def survey_recording(
         reader, diverged = _pieces(recording, stated, fresh, options.use_truth), 0
         for number, size in enumerate(sizes):
             stretches[number] = nothing
-            network = Network.build(with_estimates(stated, sum(stretches, start)), dtype)
+            current = links_to_listen_with(links, sum(stretches, start))
+            network = Network.build(replace(stated, links=current), dtype)
             network.batch_size(PIECE, antennas)
             listener = Listener(network, links.gains)
             for received, activity, channels in islice(reader, size):
@@ -103,12 +104,6 @@ def survey_recording(
         warn(f"detection diverged in {diverged:,} of the {frames:,} frames; the survey learned nothing from those")
     new_digests = digests[fresh & (digests != 0)]
     return _conclude(recording, stated, sum(stretches, start), np.concatenate([old_digests, new_digests]))
-
-
-def with_estimates(stated: Deployment, sums: Sums) -> Deployment:
-    """The deployment as a detector is told it after ``sums``."""
-    chain = estimate_chain(stated.chain, sums) or stated.chain
-    return replace(stated, make_pilots=lambda: stated.pilots, links=estimate_links(stated.links, sums), chain=chain)
 
 
 def _digest(frame: np.ndarray) -> int:
@@ -155,8 +150,9 @@ def _pieces(recording: Recording, stated: Deployment, fresh: np.ndarray, use_tru
 
 
 def _conclude(recording: Recording, stated: Deployment, sums: Sums, digests: np.ndarray) -> Survey:
-    links, chain = estimate_links(stated.links, sums), estimate_chain(stated.chain, sums)
-    seen, factors = seen_links(stated.links, sums), links.gains / stated.links.gains
+    seen = seen_links(stated.links, sums)
+    links, chain = estimate_links(stated.links, sums, seen), estimate_chain(stated.chain, sums)
+    factors = links.gains / stated.links.gains
     error = 10 / math.log(10) * (1 + sums.means()[1] / factors) * (sums.frames * stated.antennas).rsqrt()
     return Survey(
         sizes=network_sizes(recording),
