@@ -13,6 +13,7 @@ import unfolded_gamp as ug
 from unfolded_gamp.detectors.ep import ScheduledStack
 from unfolded_gamp.detectors.regimes import regime
 from unfolded_gamp.gamp.controls import Controls
+from unfolded_gamp.gamp.scaling import look_white
 from unfolded_gamp.gamp.steps.whitening import whiten
 
 
@@ -117,6 +118,13 @@ def test_the_regime_follows_pilots_and_sizes(changes, expected):
     assert regime(network, network.observe(draw.received)) == expected
 
 
+@pytest.mark.parametrize(("spike", "white"), [(1, True), (5, False)])
+def test_a_small_common_mean_is_noticed_in_long_pilots(spike, white):
+    pilots = torch.randn(300, 3000, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+    pilots = torch.nn.functional.normalize(pilots + (spike / 300) ** 0.5 * (0.6 + 0.8j), dim=0)
+    assert look_white(torch.cat([pilots.real, pilots.imag])) == white
+
+
 @pytest.mark.parametrize("name", ["robust", "ep", "unfolded"])
 @pytest.mark.parametrize(
     "changes", [{"pilots": "binary"}, {"pilots": "correlated"}, {"antennas": 64, "pilot_length": 8}]
@@ -133,9 +141,18 @@ def test_hard_pilots_and_arrays_are_solved(name, changes):
 
 
 @pytest.mark.parametrize("name", ["robust", "unfolded"])
-def test_a_window_that_gamp_fails_to_settle_starts_again_with_ep(name):
-    _, network, draw = tiny_case(tiers=1, users_per_cell=150, pilot_length=40, pilots="binary", transmit_power_dbm=40.0)
+def test_a_window_that_gamp_fails_to_settle_starts_again_with_ep(name, monkeypatch):
+    monkeypatch.setattr("unfolded_gamp.detectors.trained._MOST_LAYERS", 10)
+    recording = ug.simulate("small", 4, device="cpu", tiers=1, users_per_cell=300, pilot_length=80)
+    pilots = recording.pilots + 0.035
+    random = np.random.default_rng(0)
+    channels = (
+        random.normal(size=(4, 300, 1, 2)) @ [1, 1j] * np.sqrt(recording.gains / 2) * recording.activity[..., None]
+    )
+    noise = random.normal(size=(4, 80, 1, 2)) @ [1, 1j] * np.sqrt(recording.noise_variance / 2)
+    received = torch.tensor(pilots @ channels + noise)[None, :, None]
+    network = ug.Network.build(replace(recording, pilots=pilots).deployment(), "float64")
     unsuspected = replace(network, blocks=tuple(replace(block, white_pilots=True) for block in network.blocks))
     with torch.no_grad():
-        found, expected = ug.make_detector(name)(unsuspected, draw.received), ug.EpDetector()(network, draw.received)
+        found, expected = ug.make_detector(name)(unsuspected, received), ug.EpDetector()(network, received)
     assert found.converged.all() and relative_error(found.llr, expected.llr) < 1e-6

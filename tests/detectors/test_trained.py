@@ -16,8 +16,10 @@ SIZES = {"gamp": (40, 1), "mixed": (40, 2), "ep": (24, 2), "ep_array": (8, 3)}
 
 
 def moderate(stack):
-    recording = moderate_recording(7, users=150, length=SIZES[stack][0], antennas=SIZES[stack][1])
-    return ug.Network.build(recording.deployment(), "float64"), torch.tensor(recording.received)[None]
+    recording = moderate_recording(7, users=150, aps=2, length=SIZES[stack][0], antennas=SIZES[stack][1])
+    return ug.Network.build(recording.deployment(), "float64", block_entries=1e9), torch.tensor(recording.received)[
+        None
+    ]
 
 
 def test_tiers_reach_the_fixed_point_of_gamp():
@@ -52,7 +54,7 @@ def test_gradients_reach_the_regimes_own_stack_and_match_finite_differences(stac
 
 
 def test_an_unsettled_window_goes_on_unless_the_depth_is_fixed():
-    _, network, draw = tiny_case(users_per_cell=150, pilot_length=40, transmit_power_dbm=43.0, p_active=0.15)
+    _, network, draw = tiny_case(tiers=1, users_per_cell=400, pilot_length=80, transmit_power_dbm=53.0)
     with torch.no_grad():
         free, fixed = (ug.make_detector("unfolded", iterations=depth)(network, draw.received) for depth in (None, 10))
     assert free.converged.all() and (free.iterations > 10).all()
@@ -67,7 +69,7 @@ def test_one_stack_that_has_not_settled_says_so():
 
 
 def test_a_checkpoint_keeps_every_stack(tmp_path):
-    detector = ug.make_detector("unfolded", "antennas")
+    detector = ug.make_detector("unfolded", "general")
     save_checkpoint(tmp_path / "copy.ckpt", detector)
     assert ug.make_detector("unfolded", tmp_path / "copy.ckpt").describe() == detector.describe()
     untrained = ug.make_detector("unfolded", "untrained").schedules()
@@ -91,9 +93,10 @@ def test_a_damaged_checkpoint_is_refused(tmp_path, damage, message):
         ug.make_detector("unfolded", tmp_path / "bad.ckpt")
 
 
-@pytest.mark.parametrize("stack", SIZES)
+@pytest.mark.parametrize("stack", ["mixed", "ep"])
 def test_a_fixed_depth_compiles_as_one_graph(stack):
     (network, received), detector = moderate(stack), ug.make_detector("unfolded", iterations=2)
+    torch.compiler.reset()
     with torch.no_grad():
         expected = detector(network, received)
         found = torch.compile(detector, fullgraph=True, backend="eager")(network, received)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from unfolded_gamp.errors import require
+from unfolded_gamp.errors import InputError
 from unfolded_gamp.gamp.beams import Beams, link_spectra
 from unfolded_gamp.gamp.block import Block, PilotMatrices
 from unfolded_gamp.gamp.caching import DerivedOnce
@@ -149,11 +149,9 @@ class Network:
         """Scale [B, T, U, L, M] complex samples, in the input's units, to noise units."""
         if isinstance(received, Observation):
             return received
-        require(
-            received.ndim == 5 and received.shape[2:4] == (self.n_aps, self.pilot_length),
-            f"received has shape {list(received.shape)}; "
-            f"expected [windows, frames, {self.n_aps}, {self.pilot_length}, antennas]",
-        )
+        if received.ndim != 5 or received.shape[2:4] != (self.n_aps, self.pilot_length):
+            expected = f"[windows, frames, {self.n_aps}, {self.pilot_length}, antennas]"
+            raise InputError(f"received has shape {list(received.shape)}; expected {expected}")
         held = received.index_select(2, self.aps.to(received.device)).to(self.device, torch.complex128)
         scaled = torch.view_as_real(held / self.noise_scale[:, None, None])
         samples = scaled.permute(2, 0, 1, 5, 4, 3).to(self.dtype).contiguous()

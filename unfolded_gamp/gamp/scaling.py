@@ -6,7 +6,7 @@ from torch import Tensor
 from unfolded_gamp.errors import require
 from unfolded_gamp.system.deployment import Deployment
 
-_PROBES = 24
+_PROBES, _POWER_ITERATIONS = 24, 4
 
 
 def scale_links(deployment: Deployment, energies: Tensor, dtype: torch.dtype) -> tuple[dict[str, Tensor], Tensor]:
@@ -37,20 +37,38 @@ def _nominal_energies(energies: Tensor, length: int) -> Tensor:
 
 
 def look_white(pilots: Tensor) -> bool:
-    """Whether unit-norm pilots, [2L, N], overlap no more than independent zero-mean ones do.
+    """Whether unit-norm pilots, [2L, N], are near enough to independent zero-mean ones for GAMP.
 
-    For those, L·|aᵢᴴaⱼ|² has mean 1 and mean square 2, or 3 if they are real. A common mean or correlated symbols
-    raise the first, and reuse raises the second. GAMP bears a little of either. A few users are compared with all.
+    For those, L·|aᵢᴴaⱼ|² has mean 1 and mean square 2, or 3 if they are real. Correlated symbols raise the first, and
+    reuse raises the second; a few users are compared with all. A common mean shows in the largest eigenvalue of A·Aᴴ.
     """
     length, n_users = len(pilots) // 2, pilots.shape[1]
     if not length or n_users < 2:
         return True
     probes = torch.linspace(0, n_users - 1, min(_PROBES, n_users), device=pilots.device).long()
-    real, imaginary = pilots[:, probes].chunk(2)
-    overlaps = (torch.cat([real, imaginary]).T @ pilots).square() + (torch.cat([-imaginary, real]).T @ pilots).square()
+    overlaps = _correlate(pilots[:, probes].T, pilots).square().sum(0)
     others = length * overlaps[probes[:, None] != torch.arange(n_users, device=pilots.device)]
     sampling = 6 / len(others) ** 0.5
-    return bool(others.mean() < 1.2 + sampling and others.square().mean() < 5 + 10 * sampling)
+    largest = _largest_eigenvalue(pilots) * length / n_users
+    expected = (1 + (length / n_users) ** 0.5) ** 2
+    ordinary = others.mean() < 1.2 + sampling and others.square().mean() < 5 + 10 * sampling
+    return bool(ordinary and largest < 2 * expected + 1)
+
+
+def _correlate(vectors: Tensor, pilots: Tensor) -> Tensor:
+    """The real and imaginary part, [2, K, N], of Aᴴ·v for ``vectors`` [K, 2L]."""
+    real, imaginary = vectors.chunk(2, 1)
+    return torch.stack([vectors, torch.cat([imaginary, -real], 1)]) @ pilots
+
+
+def _largest_eigenvalue(pilots: Tensor) -> Tensor:
+    """From below, by power iteration."""
+    vector = pilots.sum(1) + pilots[:, 0]
+    for _ in range(_POWER_ITERATIONS):
+        weights = _correlate(torch.nn.functional.normalize(vector, dim=0)[None], pilots)[:, 0]
+        (real, imaginary), (turned_real, turned_imaginary) = (part.chunk(2) for part in weights @ pilots.T)
+        vector = torch.cat([real - turned_imaginary, imaginary + turned_real])
+    return vector.norm()
 
 
 def unit_pilots(deployment: Deployment, dtype: torch.dtype, with_pilots: bool) -> tuple[Tensor, Tensor]:
