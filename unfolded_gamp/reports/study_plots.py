@@ -87,7 +87,9 @@ def plot_study(study: Study, points: Sequence[Mapping[str, Any]]) -> Figure:
         return _plot_grid(curves)
     categories = [point["x"] for point in points] if study.kind == "mismatch" else None
     with_nmse = study.kind in ("sweep", "window", "survey")
-    figure, axes = new_figure(2) if with_nmse else new_figure(width=9 if categories else 6, height=4.2)
+    figure, axes = (
+        new_figure(2) if with_nmse else new_figure(width=max(9, 0.9 * len(categories)) if categories else 6, height=4.2)
+    )
     for number, (curve, rows) in enumerate(curves.items()):
         style = {**line_style(number), "label": _title(curve)}
         x = [row["x"] for row in rows]
