@@ -114,7 +114,7 @@ class DirectionalPrior:
     def weigh(self, block: Block, heard: Heard, scale: Control) -> DirectedSlab:
         assert block.beams is not None
         slab = weigh_directions(block.beams, heard.pseudo, heard.variance)
-        return DirectedSlab(slab.mean, slab.slope, slab.evidence * (scale * (heard.sharing > 0)))
+        return DirectedSlab(slab.mean, slab.slope, slab.evidence * (scale * heard.sharing.clamp(max=1)))
 
     def denoise(self, heard: Heard, weighed: DirectedSlab, log_odds: Tensor, scale: Control) -> DirectedPosterior:
         probability = log_odds.clamp(min=_LOWEST_LOG_ODDS).sigmoid()
