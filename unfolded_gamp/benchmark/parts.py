@@ -263,7 +263,7 @@ def directions(bench: Bench, scenario: str) -> list[Row]:
     for antennas, length in ((4, 60), (16, 20)):
         actions = {}
         for name, known in (("isotropic", False), ("covariances", True)):
-            changes = {"antennas": antennas, "pilot_length": length, "angular_spread_deg": 10.0}
+            changes: dict[str, Any] = {"antennas": antennas, "pilot_length": length, "angular_spread_deg": 10.0}
             network, draw = bench.case(
                 "antennas", min(bench.windows, 16 // antennas), known_covariances=known, **changes
             )

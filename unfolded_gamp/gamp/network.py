@@ -191,6 +191,7 @@ class Network:
         """How many windows to process at once. Refuses a window that cannot fit."""
         padded = sum(block.users.numel() for block in self.blocks)
         per_window = (padded * antennas + self.n_users) * frames * WORKING_NUMBERS * self.dtype.itemsize
+        per_window *= 2 if self.directional else 1
         require_memory(per_window, f"a window of {frames:,} frames on {self.n_links:,} links", self.device)
         fitting = free_memory(self.device) // (2 * per_window)
         if self.device.type == "cpu":
