@@ -41,12 +41,13 @@ def test_the_check_catches_a_stray_tensor():
 
 
 @pytest.mark.parametrize("fronthaul", [Fronthaul(), Fronthaul("qf", 5)])
-@pytest.mark.parametrize("name", ["analytic", "robust", "unfolded", "cs_mmv_gamp"])
-def test_layers_never_wait_for_the_device_or_leave_it(name, fronthaul):
+@pytest.mark.parametrize("name", ["analytic", "robust", "ep", "unfolded", "cs_mmv_gamp"])
+@pytest.mark.parametrize("length", [16, 40])
+def test_layers_never_wait_for_the_device_or_leave_it(name, fronthaul, length):
     # Meta tensors hold no values, so reading one raises.
-    _, network, draw = tiny_case(antennas=2, dtype=torch.float32)
+    _, network, draw = tiny_case(antennas=2, pilot_length=length, dtype=torch.float32)
     network, received = on_meta(network), draw.received.to("meta")
-    detector = make_detector(name, iterations=10, tolerance=0).to("meta")
+    detector = make_detector(name, iterations=3, tolerance=0).to("meta")
     with OneDevice():
         result = detector(network, fronthaul.observe(network, received))
     assert result.llr.is_meta and result.llr.shape == draw.activity.shape
@@ -76,7 +77,8 @@ def test_no_tensor_is_made_on_the_default_device(name):
 
 def test_kernels_per_layer_do_not_grow_with_the_aps():
     for row in launches(Bench(0, "cpu", "float32", 1, 1, 1, 1), "antennas"):
-        assert row["kernels a layer, 7 APs"] == row["kernels a layer, 37 APs"] < 200
+        most = 280 if row["detector"] == "unfolded" else 180  # its layer visits two tiers
+        assert row["kernels a layer, 7 APs"] == row["kernels a layer, 37 APs"] < most
 
 
 def test_auto_takes_cuda_where_there_is_one(monkeypatch):

@@ -41,7 +41,7 @@ def test_help_does_not_import_torch():
         ([*DETECT, "window.size=[1"], "window.size=[1"),
         ([*DETECT, "p_active=0.9", "p_stay=0.1"], "p_active=0.9 is impossible with p_stay=0.1"),
         ([*DETECT, "detector=unfolded", "checkpoint=gone.ckpt"], "gone.ckpt is neither a file nor one of"),
-        ([*DETECT, "detector=unfolded", "detector.iterations=11"], "exceeds the 10 layers"),
+        ([*DETECT, "detector=unfolded", "detector.precision=half"], "detector.precision"),
         ([*DETECT, "checkpoint=paper", "detector=robust"], "needs detector=unfolded"),
         ([*DETECT, "dtype=float16"], "dtype=float16"),
         ([*DETECT, "device=cuda:99"], "CUDA"),

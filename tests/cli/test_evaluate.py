@@ -77,7 +77,12 @@ def test_evaluate_reports_everything(run):
     assert [line.split("|")[1].strip() for line in table[2:]] == [*arms, "state evolution"]
     assert max(map(len, table)) <= 100 and "cannot be told apart from analytic@10" in " ".join(printed.split())
     assert "False-alarm rate" in Path("out/table.md").read_text()
-    assert {path.stem for path in Path("out").glob("*.png")} == {"edr_by_iteration", "miss_false_alarm", "map"}
+    assert {path.stem for path in Path("out").glob("*.png")} == {
+        "edr_by_iteration",
+        "edr_against_time",
+        "miss_false_alarm",
+        "map",
+    }
     events = EventAccumulator("out/tensorboard").Reload()
     assert events.Scalars("edr/robust")[0].value == pytest.approx(arms["robust"]["edr"])
 
@@ -118,8 +123,8 @@ def test_no_errors_is_an_upper_bound(run):
         "scenario.pilot_length=40",
         "detector.iterations=40",
     ]
-    printed = run("evaluate", *QUICK, *easy, "trials=2", "output_dir=out").out
-    assert f"< {1 - 0.025 ** (1 / 840):.2g} (0/840)" in printed
+    printed = run("evaluate", *QUICK, *easy, "trials=4", "output_dir=out").out
+    assert f"< {1 - 0.025 ** (1 / 1680):.2g} (0/1680)" in printed
 
 
 def test_shards_and_batch_sizes_give_the_same_counts(run):

@@ -43,7 +43,8 @@ def test_onednn_changes_results_only_by_rounding(onednn, name):
     detector = make_detector(name, iterations=6, tolerance=0)
     with torch.no_grad():
         found, expected = detector(fast, received), detector(exact, received)
-    assert fast.blocks[0].matrices._weights[True].is_mkldnn
+    used = fast.ranked.blocks[0].tiers[0] if name == "unfolded" else fast.blocks[0]
+    assert used.matrices._weights[True].is_mkldnn
     assert relative_error(found.estimates, expected.estimates) < 1e-3
     assert (found.llr.sigmoid() - expected.llr.sigmoid()).abs().max() < 0.02
 

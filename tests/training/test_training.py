@@ -123,7 +123,9 @@ def test_a_non_finite_step_is_skipped_and_counted(run, monkeypatch):
 def test_gradients_reach_the_first_layers(run, overrides):
     run("train", *QUICK, *overrides, "trainer.max_steps=2", "output_dir=run")
     content = read_checkpoint("run/version_0/last.ckpt")
-    assert content["optimizer_states"][0]["state"][0]["exp_avg"][6] != 0
+    moments = content["optimizer_states"][0]["state"]
+    assert list(content["state_dict"])[min(moments)].endswith("layers.0.values")
+    assert moments[min(moments)]["exp_avg"][6] != 0
     assert content["unfolded_gamp"]["provenance"]["skipped_steps"] == 0
 
 
@@ -166,3 +168,11 @@ def test_ddp_ranks_see_different_draws_and_share_their_parameters(run):
     assert first[2][1] == second[2][1] != first[0][1]
     assert [path.name for path in Path("run").iterdir()] == ["version_0"]
     assert read_checkpoint("run/version_0/last.ckpt")["global_step"] == 3
+
+
+def test_training_for_streams_changes_only_the_streams_stack(run):
+    run("train", *QUICK, "window.streaming=true", "trainer.max_steps=2", "output_dir=run")
+    trained = make_detector("unfolded", "run/version_0/last.ckpt")
+    start = make_detector("unfolded", "untrained", iterations=trained.iterations).schedules()
+    assert [name for name, stack in trained.schedules().items() if stack != start[name]] == [trained.featured]
+    assert trained.featured.endswith("_stream")
