@@ -74,7 +74,7 @@ def test_a_checkpoint_keeps_every_stack(tmp_path):
     assert ug.make_detector("unfolded", tmp_path / "copy.ckpt").describe() == detector.describe()
     untrained = ug.make_detector("unfolded", "untrained").schedules()
     assert all(
-        detector.schedules()[name] != untrained[name] for name, recipe in RECIPES.items() if not recipe.directional
+        detector.schedules()[name] != untrained[name] for name in RECIPES if not name.startswith(("beam", "ep_pilots"))
     )
 
 
@@ -101,3 +101,10 @@ def test_a_fixed_depth_compiles_as_one_graph(stack):
         expected = detector(network, received)
         found = torch.compile(detector, fullgraph=True, backend="eager")(network, received)
     assert relative_error(found.llr, expected.llr) < 1e-12
+
+
+def test_reused_pilots_are_run_to_the_end():
+    _, network, draw = tiny_case(users_per_cell=25, pilot_length=40, antennas=2, pilots="reused")
+    with torch.no_grad():
+        found, expected = (ug.make_detector(name)(network, draw.received) for name in ("unfolded", "ep"))
+    assert (found.iterations > 8).all() and torch.equal(found.active, expected.active)

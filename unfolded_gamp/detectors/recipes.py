@@ -85,10 +85,12 @@ RECIPES = {
     "mixed": replace(_GAMP, ending=_ENDING),
     "ep": _EP,
     "ep_array": _EP_ARRAY,
+    "ep_pilots": _EP,
     "gamp" + STREAM: _GAMP_STREAM,
     "mixed" + STREAM: replace(_GAMP_STREAM, depth=7, ending=_ENDING[1:]),
     "ep" + STREAM: replace(_EP, depth=7),
     "ep_array" + STREAM: _EP_ARRAY,
+    "ep_pilots" + STREAM: replace(_EP, depth=10),
     "beam_gamp": _BEAM_GAMP,
     "beam_mixed": replace(_BEAM_GAMP, ending=_ENDING[1:]),
     "beam_ep": _BEAM_EP,
@@ -101,4 +103,6 @@ RECIPES = {
 def recipe_name(network: Network, seen: Observation, streaming: bool, with_ep: bool) -> str:
     name = regime(network, seen) if with_ep else "gamp"
     name = "mixed" if name == "gamp" and with_ep and cavity_pays(seen) else name
+    # What training finds on independent pilots misleads on others.
+    name = "ep_pilots" if name == "ep" and not network.white_pilots else name
     return under_covariances(network, name) + STREAM * streaming

@@ -11,7 +11,7 @@ from unfolded_gamp.detectors.ep import untrained_stacks
 from unfolded_gamp.detectors.layer_stack import LayerStack
 from unfolded_gamp.detectors.recipes import RECIPES, STREAM, recipe_name
 from unfolded_gamp.detectors.regimes import ep_regime, regime, under_covariances
-from unfolded_gamp.detectors.stopping import worth_going_on
+from unfolded_gamp.detectors.stopping import unsettled, worth_going_on
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector, by_control, untrained_detector
 from unfolded_gamp.gamp.beam_layers import BeamEpLayer
 from unfolded_gamp.gamp.controls import Control, Controls
@@ -26,6 +26,7 @@ from unfolded_gamp.gamp.steps.ep import EpStep
 _MOST_LAYERS, _MOST_IN_A_STEP = 40, 16
 # A stream's step is short and has few frames, so its last layer may move this many times as far as a window's.
 _STEP_ALLOWANCE = 2.0
+_TOLERANCE = 2e-3
 _FOCUS = EpStep(focus=1.0)
 
 # Each stack's trained layers, and then those of its ending.
@@ -82,6 +83,9 @@ class TrainedStack(LayerStack):
     def running(self, network: Network, old: State, new: State, iteration: int) -> Tensor | None:
         if iteration < self.depth:
             return super().running(network, old, new, iteration)
+        if not network.white_pilots:
+            # Users who share a pilot are told apart slowly, long after the rest has come to rest.
+            return unsettled(network, old, new) >= _TOLERANCE
         return worth_going_on(network, old, new, self.recipe.settled_level) >= 1
 
     def converged(self, network: Network, seen: Observation, old: State, new: State) -> Tensor:
@@ -134,7 +138,7 @@ class TrainedDetector(UnfoldedDetector):
         self.fixed_depth, self.cavity, self.precision, self.provenance = iterations, cavity, precision, {}
         for name, (trained, ending) in {**untrained_schedules(), **(schedules or {})}.items():
             self.stacks[name] = TrainedStack(name, trained, ending, iterations, tolerance, learn_noise, precision)
-        self._fallbacks = untrained_stacks(60, 2e-3, learn_noise)
+        self._fallbacks = untrained_stacks(60, _TOLERANCE, learn_noise)
         self.feature(featured)
 
     def trained_stack(self, name: str) -> TrainedStack:
