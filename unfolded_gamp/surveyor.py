@@ -1,5 +1,6 @@
 """The survey command's work, from Python."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -50,7 +51,9 @@ def survey(
 
     def show(done: int, total: int) -> None:
         if not bars:
-            bars.append(tqdm(desc="survey", total=total, unit="frame", disable=not progress))
+            seconds = 0.1 if sys.stderr.isatty() else 30  # between updates, so that a log file stays short
+            pace = {"mininterval": seconds, "maxinterval": seconds, "disable": not progress}
+            bars.append(tqdm(desc="survey", total=total, unit="frame", **pace))
         bars[0].update(done - bars[0].n)
 
     try:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from unfolded_gamp.reports.figures import COLOURS, line_style, new_figure
 
@@ -90,6 +91,10 @@ def plot_against_time(results: Mapping[str, Any]) -> Figure:
     for prediction in list(results["state_evolution"].values())[:1]:
         if prediction["edr"]:
             panel.axhline(prediction["edr"], color="black", linestyle="--", linewidth=1, label="state evolution")
+    for axis in (panel.xaxis, panel.yaxis):
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
     figure.legend(fontsize=8, loc="outside right upper")
     return figure
 
