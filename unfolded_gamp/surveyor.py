@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from tqdm import tqdm
@@ -52,7 +53,7 @@ def survey(
     def show(done: int, total: int) -> None:
         if not bars:
             seconds = 0.1 if sys.stderr.isatty() else 30  # between updates, so that a log file stays short
-            pace = {"mininterval": seconds, "maxinterval": seconds, "disable": not progress}
+            pace: dict[str, Any] = {"mininterval": seconds, "maxinterval": seconds, "disable": not progress}
             bars.append(tqdm(desc="survey", total=total, unit="frame", **pace))
         bars[0].update(done - bars[0].n)
 
