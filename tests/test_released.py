@@ -76,7 +76,7 @@ def test_results_are_those_of_the_release(name):
 
 
 def test_robust_is_that_of_the_release_where_it_keeps_to_gamp(monkeypatch):
-    monkeypatch.setattr("unfolded_gamp.detectors.robust.regime", lambda *_: "gamp")
+    monkeypatch.setattr("unfolded_gamp.detectors.regimes.regime", lambda *_: "gamp")
     found = ug.detect(FOLDER / "recording.npz", device="cpu", dtype="float64")
     assert relative_error(found.llr, EXPECTED["robust"]) < 1e-7
 

@@ -16,6 +16,7 @@ from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.state import State
 
+EP_ITERATIONS, EP_TOLERANCE = 60, 2e-3
 _WARM_UP, _PATIENCE = 6, 24
 
 
@@ -44,7 +45,6 @@ class ScheduledStack(LayerStack):
 
     Args:
         layer: makes a layer from its controls, ``learn_noise`` and ``first``.
-        least: the iterations that every window gets.
         stream_budget: the iterations that a frame gets over its stay in a stream.
     """
 
@@ -57,11 +57,10 @@ class ScheduledStack(LayerStack):
         learn_noise: bool,
         schedule: Callable[[int], Controls],
         layer: Callable[..., Layer] = EpLayer,
-        least: int = _WARM_UP + 2,
         stream_budget: int = 15,
     ) -> None:
         super().__init__(iterations, tolerance, learn_noise, "pooled", [])
-        self.schedule, self.least, self.stream_budget = schedule, least, stream_budget
+        self.schedule, self.stream_budget = schedule, stream_budget
         self.layers.extend(
             layer(schedule(depth), learn_noise=learn_noise, first=depth == 0) for depth in range(iterations)
         )
@@ -73,7 +72,7 @@ class ScheduledStack(LayerStack):
         return default_iterations(lag, step, antennas, self.stream_budget)
 
     def change(self, network: Network, old: State, new: State, iteration: int) -> Tensor | None:
-        return unsettled(network, old, new) if iteration >= self.least else None
+        return unsettled(network, old, new) if iteration > _WARM_UP + 1 else None
 
 
 class _EndedStack(ScheduledStack):
@@ -108,7 +107,9 @@ class EpDetector(ScheduledStack):
 
     uses_covariances = True
 
-    def __init__(self, iterations: int = 60, tolerance: float = 2e-3, learn_noise: bool = True) -> None:
+    def __init__(
+        self, iterations: int = EP_ITERATIONS, tolerance: float = EP_TOLERANCE, learn_noise: bool = True
+    ) -> None:
         super().__init__(iterations, tolerance, learn_noise, ep_controls)
         self.stacks = untrained_stacks(iterations, tolerance, learn_noise)
 

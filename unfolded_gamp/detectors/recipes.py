@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from unfolded_gamp.detectors.ep import beam_gamp_controls, ep_array_controls, ep_controls
-from unfolded_gamp.detectors.regimes import regime, under_covariances
+from unfolded_gamp.detectors.regimes import steps_for, under_covariances
 from unfolded_gamp.gamp.beam_layers import BeamEpLayer, BeamGampLayer
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.ep_layer import EpLayer
 from unfolded_gamp.gamp.layer import Layer
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.gamp.observation import Observation
-from unfolded_gamp.gamp.steps.ep import cavity_pays
 from unfolded_gamp.gamp.tier_layer import TierLayer
 
 STREAM = "_stream"
@@ -101,8 +100,7 @@ RECIPES = {
 
 
 def recipe_name(network: Network, seen: Observation, streaming: bool, with_ep: bool) -> str:
-    name = regime(network, seen) if with_ep else "gamp"
-    name = "mixed" if name == "gamp" and with_ep and cavity_pays(seen) else name
+    name = steps_for(network, seen, with_ep)
     # What training finds on independent pilots misleads on others.
     name = "ep_pilots" if name == "ep" and not network.white_pilots else name
     return under_covariances(network, name) + STREAM * streaming

@@ -2,6 +2,7 @@
 
 from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.gamp.observation import Observation
+from unfolded_gamp.gamp.steps.ep import cavity_pays
 
 # Up to this many pilot symbols an antenna, GAMP fails, and so does EP unless it keeps measuring its variances.
 _ARRAY_SYMBOLS = 4
@@ -21,6 +22,17 @@ def regime(network: Network, seen: Observation) -> str:
     # EP takes a quantiser's error for Gaussian noise, so behind one it serves only where GAMP would fail.
     cheap = antennas > 1 and length <= _SHORT_PILOTS and seen.lower is None
     return ep_regime(seen) if cheap or not network.white_pilots or ep_regime(seen) == "ep_array" else "gamp"
+
+
+def steps_for(network: Network, seen: Observation, with_ep: bool) -> str:
+    """`regime`, or ``mixed`` where GAMP should end with EP. Without EP it is always ``gamp``."""
+    name = regime(network, seen) if with_ep else "gamp"
+    return "mixed" if name == "gamp" and with_ep and cavity_pays(seen) else name
+
+
+def second_try(network: Network, seen: Observation) -> str | None:
+    """The untrained stack for a window that GAMP has not settled; None where EP ran in the first place."""
+    return under_covariances(network, ep_regime(seen)) if regime(network, seen) == "gamp" else None
 
 
 def under_covariances(network: Network, name: str) -> str:

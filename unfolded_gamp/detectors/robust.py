@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded_gamp.detectors.ep import untrained_stacks
 from unfolded_gamp.detectors.layer_stack import LayerStack
-from unfolded_gamp.detectors.regimes import ep_regime, regime, under_covariances
+from unfolded_gamp.detectors.regimes import second_try, steps_for, under_covariances
 from unfolded_gamp.detectors.stopping import unsettled
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.layer import cavity_step
@@ -58,15 +58,12 @@ class RobustDetector(LayerStack):
         self.stacks = untrained_stacks(iterations, tolerance, learn_noise)
 
     def stack_for(self, network: Network, seen: Observation, streaming: bool = False) -> LayerStack:
-        name = regime(network, seen) if self.cavity else "gamp"
-        if name == "gamp" and network.directional and self.cavity and cavity_pays(seen):
-            name = "mixed"
-        return self if (name := under_covariances(network, name)) == "gamp" else self.named(name)
+        name = under_covariances(network, steps_for(network, seen, self.cavity))
+        return self if name in ("gamp", "mixed") else self.named(name)
 
     def fallback(self, network: Network, seen: Observation) -> LayerStack | None:
         tried = self.cavity and self.tolerance and self.iterations >= _FAIR_TRIAL
-        name = under_covariances(network, ep_regime(seen))
-        return self.named(name) if tried and regime(network, seen) == "gamp" else None
+        return self.named(name) if tried and (name := second_try(network, seen)) else None
 
     def controls_at(self, depth: int, dtype: torch.dtype) -> Controls:
         return robust_controls(depth)

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unfolded_gamp.detectors.ep import untrained_stacks
+from unfolded_gamp.detectors.ep import EP_ITERATIONS, EP_TOLERANCE, untrained_stacks
 from unfolded_gamp.detectors.layer_stack import LayerStack
 from unfolded_gamp.detectors.recipes import RECIPES, STREAM, recipe_name
-from unfolded_gamp.detectors.regimes import ep_regime, regime, under_covariances
+from unfolded_gamp.detectors.regimes import second_try
 from unfolded_gamp.detectors.stopping import unsettled, worth_going_on
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector, by_control, untrained_detector
 from unfolded_gamp.gamp.beam_layers import BeamEpLayer
@@ -26,7 +26,6 @@ from unfolded_gamp.gamp.steps.ep import EpStep
 _MOST_LAYERS, _MOST_IN_A_STEP = 40, 16
 # A stream's step is short and has few frames, so its last layer may move this many times as far as a window's.
 _STEP_ALLOWANCE = 2.0
-_TOLERANCE = 2e-3
 _FOCUS = EpStep(focus=1.0)
 
 # Each stack's trained layers, and then those of its ending.
@@ -85,7 +84,7 @@ class TrainedStack(LayerStack):
             return super().running(network, old, new, iteration)
         if not network.white_pilots:
             # Users who share a pilot are told apart slowly, long after the rest has come to rest.
-            return unsettled(network, old, new) >= _TOLERANCE
+            return unsettled(network, old, new) >= EP_TOLERANCE
         return worth_going_on(network, old, new, self.recipe.settled_level) >= 1
 
     def converged(self, network: Network, seen: Observation, old: State, new: State) -> Tensor:
@@ -138,7 +137,7 @@ class TrainedDetector(UnfoldedDetector):
         self.fixed_depth, self.cavity, self.precision, self.provenance = iterations, cavity, precision, {}
         for name, (trained, ending) in {**untrained_schedules(), **(schedules or {})}.items():
             self.stacks[name] = TrainedStack(name, trained, ending, iterations, tolerance, learn_noise, precision)
-        self._fallbacks = untrained_stacks(60, _TOLERANCE, learn_noise)
+        self._fallbacks = untrained_stacks(EP_ITERATIONS, EP_TOLERANCE, learn_noise)
         self.feature(featured)
 
     def trained_stack(self, name: str) -> TrainedStack:
@@ -159,8 +158,8 @@ class TrainedDetector(UnfoldedDetector):
         return stack
 
     def fallback(self, network: Network, seen: Observation) -> Any:
-        may = self.cavity and self.fixed_depth is None and regime(network, seen) == "gamp"
-        return self._fallbacks[under_covariances(network, ep_regime(seen))] if may else None
+        may = self.cavity and self.fixed_depth is None
+        return self._fallbacks[name] if may and (name := second_try(network, seen)) else None
 
     def schedules(self) -> dict[str, Any]:
         """Each stack's trained controls, as plain data."""

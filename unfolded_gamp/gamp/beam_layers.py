@@ -53,6 +53,5 @@ class BeamEpLayer(EpLayer):
         for block, old in zip(network.blocks, state.blocks, strict=True):
             heard = BEAMS.step.recall(block, seen.of_aps(block.rows), old)
             posterior = BEAMS.prior.denoise(heard, BEAMS.prior.weigh(block, heard, 1.0), block.gather(state.llr), 1.0)
-            blank = SiteState(old.mean, old.evidence, old.precision, old.noise, old.mean, old.evidence)
-            sites.append(self.step.absorb(block, blank, heard, posterior, Damping(Controls())))
+            sites.append(self.step.absorb(block, SiteState.without_sites(old), heard, posterior, Damping(Controls())))
         return tuple(sites)

@@ -57,5 +57,4 @@ class EpLayer(Layer):
         heard = Sweep(block, seen, old, KeptNoise(), cautious).hear(block, old.mean)
         weighed = prior.weigh(block, heard, 1.0)
         posterior = prior.denoise(heard, weighed, block.gather(state.llr) + (weighed.evidence - old.evidence), 1.0)
-        blank = SiteState(old.mean, old.evidence, old.precision, old.noise, old.mean, old.evidence)
-        return self.step.absorb(block, blank, heard, posterior, cautious)
+        return self.step.absorb(block, SiteState.without_sites(old), heard, posterior, cautious)

@@ -6,6 +6,7 @@ EP stands a Gaussian, the site, in for each link's prior, and forms each link's 
 """
 
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -41,6 +42,11 @@ class SiteState(TensorRecord):
     noise: Tensor
     site_mean: Tensor
     site_variance: Tensor
+
+    @classmethod
+    def without_sites(cls, gamp: Any) -> Self:
+        """From a GAMP step's record. Its sites only have the right shapes: an undamped `EpStep.absorb` sets them."""
+        return cls(gamp.mean, gamp.evidence, gamp.precision, gamp.noise, gamp.mean, gamp.evidence)
 
 
 @dataclass(frozen=True)
