@@ -12,7 +12,7 @@ from conftest import relative_error, tiny_case
 from released import write
 
 import unfolded_gamp as ug
-from unfolded_gamp._moved import MOVED
+from unfolded_gamp._compat import MOVED
 
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")
 FOLDER = Path(write.__file__).parent

@@ -3,10 +3,10 @@
 from importlib import import_module
 from typing import Any
 
-from unfolded_gamp import _moved
+from unfolded_gamp import _compat
 
 __version__ = "0.2.0"
-_moved.install()
+_compat.install()
 
 # Imported on first use, so that `unfolded-gamp --help` does not wait for torch.
 _HOMES = {
@@ -16,7 +16,7 @@ _HOMES = {
     "Detector": "detectors.base",
     "Fronthaul": "receiver.fronthaul",
     "InputError": "errors",
-    "Network": "gamp.network",
+    "Network": "layout.network",
     "PlainDetector": "detectors.plain",
     "Problem": "detectors.plain",
     "Recording": "system.recording",
@@ -29,17 +29,17 @@ _HOMES = {
     "Survey": "receiver.survey.result",
     "UnfoldedDetector": "detectors.unfolded",
     "Window": "receiver.windows",
-    "detect": "api",
-    "evaluate": "evaluator",
+    "detect": "api.detection",
+    "evaluate": "api.evaluation",
     "load_recording": "io.recordings",
     "load_scenario": "io.scenarios",
     "load_survey": "io.surveys",
     "make_detector": "detectors.catalogue",
-    "predict": "api",
+    "predict": "api.detection",
     "save_recording": "io.recordings",
     "save_survey": "io.surveys",
-    "simulate": "api",
-    "survey": "surveyor",
+    "simulate": "api.detection",
+    "survey": "api.surveying",
     "train": "training.run",
 }
 __all__ = list(_HOMES)

@@ -13,8 +13,8 @@ import unfolded_gamp as ug
 from unfolded_gamp.detectors.ep import ScheduledStack
 from unfolded_gamp.detectors.regimes import regime
 from unfolded_gamp.gamp.controls import Controls
-from unfolded_gamp.gamp.scaling import look_white
 from unfolded_gamp.gamp.steps.whitening import whiten
+from unfolded_gamp.layout.scaling import look_white
 
 
 def literal_ep(recording, weights, measured):

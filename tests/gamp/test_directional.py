@@ -8,10 +8,10 @@ import torch
 from conftest import tiny_case
 
 from unfolded_gamp import Network
-from unfolded_gamp.gamp.beams import MOST_RANK, fit_basis
 from unfolded_gamp.gamp.priors.base import Heard
 from unfolded_gamp.gamp.priors.directional import DirectionalPrior
 from unfolded_gamp.gamp.priors.isotropic import JointPrior
+from unfolded_gamp.layout.beams import MOST_RANK, fit_basis
 
 
 def gaussian(random, *shape):

@@ -5,9 +5,9 @@ import pytest
 import torch
 from scipy import integrate, stats
 
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.output import output_step
 from unfolded_gamp.gamp.truncated import truncated_moments
+from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.receiver.fronthaul import quantise
 
 

@@ -1,8 +1,8 @@
 import torch
 from conftest import tiny_case
 
-from unfolded_gamp.gamp.block import mix_antennas, outer_products
 from unfolded_gamp.gamp.steps.whitening import whiten
+from unfolded_gamp.layout.block import mix_antennas, outer_products
 
 
 def test_the_cross_antenna_term_equals_complex_arithmetic():

@@ -14,7 +14,7 @@ from typing import Any
 
 import torch
 
-from unfolded_gamp.api import record
+from unfolded_gamp.api.detection import record
 from unfolded_gamp.benchmark.probes import (
     KernelCounter,
     against_floors,
@@ -31,9 +31,9 @@ from unfolded_gamp.detectors.layer_stack import LayerStack
 from unfolded_gamp.detectors.trained import starting_detector
 from unfolded_gamp.errors import require, require_at_least
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
-from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.io.recordings import save_recording
 from unfolded_gamp.io.scenarios import load_scenario
+from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.calibration import decide_trials
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.receiver.streaming import StreamingDetector

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.gamp.refinement import refine_activity, steady_prior
+from unfolded_gamp.layout.network import Network
 
 
 def product_layouts(network: Network, columns: int) -> dict[str, Callable[[], object]]:

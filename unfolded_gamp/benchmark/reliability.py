@@ -16,13 +16,13 @@ import numpy as np
 import torch
 from omegaconf import OmegaConf
 
-from unfolded_gamp.api import record
+from unfolded_gamp.api.detection import record
 from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
 from unfolded_gamp.errors import DetectionWarning
 from unfolded_gamp.evaluation.studies import Study, study_points
-from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.hardware import CPU
 from unfolded_gamp.io.scenarios import CONFIG_DIR, load_scenario, make_simulator
+from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.calibration import decide_trials, trial_frames
 from unfolded_gamp.receiver.fit.check import FitCheck
 from unfolded_gamp.receiver.receiver import Receiver

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from unfolded_gamp.api.evaluation import EvaluationOptions, evaluate
 from unfolded_gamp.cli import settings as parse
 from unfolded_gamp.cli.invocation import Invocation
 from unfolded_gamp.detectors.base import Detector
@@ -9,7 +10,6 @@ from unfolded_gamp.detectors.catalogue import DETECTORS
 from unfolded_gamp.detectors.checkpoints import NEUTRAL, UNTRAINED, load_checkpoint
 from unfolded_gamp.errors import require
 from unfolded_gamp.evaluation.studies import Study
-from unfolded_gamp.evaluator import EvaluationOptions, evaluate
 
 
 def run(settings: parse.Settings, overrides: Invocation) -> None:

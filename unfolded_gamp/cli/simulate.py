@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from unfolded_gamp.api import record
+from unfolded_gamp.api.detection import record
 from unfolded_gamp.atomic import prepare_file
 from unfolded_gamp.cli import settings as parse
 from unfolded_gamp.cli.outputs import claim_for_job, output_paths

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from unfolded_gamp.api.surveying import survey
 from unfolded_gamp.atomic import prepare_file
 from unfolded_gamp.cli import settings as parse
 from unfolded_gamp.cli.outputs import claim_for_job
@@ -13,7 +14,6 @@ from unfolded_gamp.io.surveys import SUFFIXES, save_survey
 from unfolded_gamp.receiver.survey.passes import SurveyOptions
 from unfolded_gamp.reports.figures import save_figure
 from unfolded_gamp.reports.survey import plot_gains, survey_lines
-from unfolded_gamp.surveyor import survey
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""Baselines built on vector AMP. Shapes follow `gamp.block`."""
+"""Baselines built on vector AMP. Shapes follow `layout.block`."""
 
 from dataclasses import dataclass
 
@@ -8,11 +8,11 @@ from torch import Tensor
 from unfolded_gamp.detectors.base import Detection, Detector, Observer
 from unfolded_gamp.detectors.stopping import SETTLED, decision_change, estimate_change
 from unfolded_gamp.errors import require
-from unfolded_gamp.gamp.block import Block, mix_antennas, outer_products, power
-from unfolded_gamp.gamp.network import Network
-from unfolded_gamp.gamp.observation import Observation, TensorRecord
 from unfolded_gamp.gamp.priors.isotropic import Slab, posterior_weights, weigh_slab
 from unfolded_gamp.gamp.refinement import steady_prior, step_forward
+from unfolded_gamp.layout.block import Block, mix_antennas, outer_products, power
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation, TensorRecord
 
 # In units of the noise variance. An all-zero frame has no residual at all.
 _LEAST_RESIDUAL = 1e-6

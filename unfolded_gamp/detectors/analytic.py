@@ -8,7 +8,7 @@ import torch
 from unfolded_gamp.detectors.layer_stack import LayerStack
 from unfolded_gamp.errors import require
 from unfolded_gamp.gamp.controls import Controls
-from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.layout.network import Network
 
 
 class AnalyticDetector(LayerStack):

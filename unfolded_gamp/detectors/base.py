@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from unfolded_gamp.errors import require_at_least, warn
 from unfolded_gamp.gamp.controls import Control
-from unfolded_gamp.gamp.network import Network
-from unfolded_gamp.gamp.observation import Observation
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
 
 
 @dataclass(frozen=True)

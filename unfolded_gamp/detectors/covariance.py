@@ -8,9 +8,9 @@ from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection, Detector, Observer
 from unfolded_gamp.errors import require, require_positive
-from unfolded_gamp.gamp.network import Network
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.hardware import require_memory
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
 
 # Users whose rank-one updates are gathered before they are applied to the L×L inverses.
 _GROUP = 64
@@ -172,7 +172,7 @@ class _Problem:
         return gamma.clamp(min=0)
 
     def means(self, gamma: Tensor, windows: int) -> list[Tensor]:
-        """γ·g·aᴴΣ⁻¹Y for each block, laid out as in `gamp.block`."""
+        """γ·g·aᴴΣ⁻¹Y for each block, laid out as in `layout.block`."""
         whitened = torch.stack(self.inverses(gamma, slice(None)), 1) @ self.signals
         scores = torch.view_as_real(whitened).permute(1, 0, 4, 3, 2).unflatten(1, (windows, -1))
         by_user = gamma.to(self.network.dtype).unflatten(0, (windows, -1))

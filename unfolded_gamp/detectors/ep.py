@@ -12,9 +12,9 @@ from unfolded_gamp.gamp.beam_layers import BeamEpLayer, BeamGampLayer
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.ep_layer import EpLayer
 from unfolded_gamp.gamp.layer import Layer
-from unfolded_gamp.gamp.network import Network
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.state import State
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
 
 EP_ITERATIONS, EP_TOLERANCE = 60, 2e-3
 _WARM_UP, _PATIENCE = 6, 24

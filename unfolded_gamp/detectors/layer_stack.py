@@ -13,10 +13,10 @@ from unfolded_gamp.errors import require_choice
 from unfolded_gamp.gamp.controls import Control, Controls, by_frame
 from unfolded_gamp.gamp.form import FORMS
 from unfolded_gamp.gamp.layer import GampLayer, Layer
-from unfolded_gamp.gamp.network import Network
-from unfolded_gamp.gamp.observation import Observation
-from unfolded_gamp.gamp.precision import PRECISIONS, mixes
 from unfolded_gamp.gamp.state import State
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
+from unfolded_gamp.layout.precision import PRECISIONS, mixes
 
 # Iterations that a frame of a stream gets over its stay in the window. Several antennas settle more slowly.
 _ONE_ANTENNA_BUDGET, _ANTENNAS_BUDGET = 12, 24

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection, Detector, Observer
 from unfolded_gamp.errors import require
-from unfolded_gamp.gamp.network import Network
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.hardware import require_memory
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
 
 # What a certain decision, an infinite score, counts as.
 _CERTAIN = 1e4

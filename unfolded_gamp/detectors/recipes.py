@@ -10,9 +10,9 @@ from unfolded_gamp.gamp.beam_layers import BeamEpLayer, BeamGampLayer
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.ep_layer import EpLayer
 from unfolded_gamp.gamp.layer import Layer
-from unfolded_gamp.gamp.network import Network
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.tier_layer import TierLayer
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
 
 STREAM = "_stream"
 _NEAR, _ALL = (0, 1), (0, 1, 2)

@@ -1,8 +1,8 @@
 """Which linear step a network needs, judged before any detection."""
 
-from unfolded_gamp.gamp.network import Network
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.steps.ep import cavity_pays
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
 
 # Up to this many pilot symbols an antenna, GAMP fails, and so does EP unless it keeps measuring its variances.
 _ARRAY_SYMBOLS = 4

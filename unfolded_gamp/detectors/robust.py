@@ -11,10 +11,10 @@ from unfolded_gamp.detectors.regimes import second_try, steps_for, under_covaria
 from unfolded_gamp.detectors.stopping import unsettled
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.layer import cavity_step
-from unfolded_gamp.gamp.network import Network
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.state import State
 from unfolded_gamp.gamp.steps.ep import cavity_pays
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
 
 WARM_UP = 8
 # A window that has had fewer iterations was cut short, and has not failed.
@@ -38,7 +38,7 @@ class RobustDetector(LayerStack):
         tolerance: a window stops when `stopping.unsettled` falls below this; 0 turns that off.
         learn_noise: correct the stated noise and interference where the residual contradicts them.
         cavity: allow EP, and end GAMP with `gamp.layer.cavity_step` where that pays. Off, it is GAMP alone.
-        precision: of the pilot products; see `gamp.precision`.
+        precision: of the pilot products; see `layout.precision`.
     """
 
     name = "robust"

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.gamp.state import State
+from unfolded_gamp.layout.network import Network
 
 # A window counts as converged if `unsettled` is below this at its last iteration.
 SETTLED = 0.01

@@ -17,10 +17,10 @@ from unfolded_gamp.gamp.beam_layers import BeamEpLayer
 from unfolded_gamp.gamp.controls import Control, Controls
 from unfolded_gamp.gamp.ep_layer import EpLayer
 from unfolded_gamp.gamp.layer import Layer
-from unfolded_gamp.gamp.network import Network
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.state import State
 from unfolded_gamp.gamp.steps.ep import EpStep
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
 
 # The most layers that a window gets, and the most that a stream's step gets, when they go on until settled.
 _MOST_LAYERS, _MOST_IN_A_STEP = 40, 16
@@ -115,7 +115,7 @@ class TrainedDetector(UnfoldedDetector):
         tolerance: ε of the paper's stopping rule, within the trained layers; 0 turns it off.
         learn_noise: correct the stated noise and interference where the residual contradicts them.
         cavity: allow EP layers. Off, it is GAMP alone.
-        precision: of the pilot products; see `gamp.precision`.
+        precision: of the pilot products; see `layout.precision`.
 
     Attributes:
         featured: the stack that `layers`, `schedule` and ``iterations`` show: the one that was last trained.

@@ -12,10 +12,10 @@ from unfolded_gamp.detectors.stopping import worth_going_on
 from unfolded_gamp.errors import require
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.layer import CavityLayer
-from unfolded_gamp.gamp.network import Network
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.state import State
 from unfolded_gamp.gamp.steps.ep import cavity_pays
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
 
 _SETTLED_LEVEL = 0.15
 

@@ -18,8 +18,8 @@ from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.evaluation.identity import own_digest
 from unfolded_gamp.evaluation.knowledge import as_told
 from unfolded_gamp.evaluation.state_evolution import can_predict, evolve
-from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.hardware import clock, require_memory
+from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver import calibration
 from unfolded_gamp.receiver.learning import learn_statistics
 from unfolded_gamp.receiver.receiver import Receiver

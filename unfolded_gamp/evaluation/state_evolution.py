@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.errors import require, warn
-from unfolded_gamp.gamp.block import Block, power
-from unfolded_gamp.gamp.network import Network
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.output import output_step
 from unfolded_gamp.gamp.priors.isotropic import posterior_variance, posterior_weights, weigh_slab
 from unfolded_gamp.gamp.refinement import refine_activity, steady_prior
 from unfolded_gamp.hardware import require_memory
+from unfolded_gamp.layout.block import Block, power
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.receiver.fronthaul import Fronthaul, quantise
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.activity import markov_activity
@@ -92,7 +92,7 @@ def evolve(
 
 
 class _Site:
-    """The drawn channels and noise of one block of APs, and its ν^p. Shapes follow `gamp.block`."""
+    """The drawn channels and noise of one block of APs, and its ν^p. Shapes follow `layout.block`."""
 
     def __init__(self, block: Block, activity: Tensor, antennas: int, length: int, generator: torch.Generator) -> None:
         powers = block.gather(activity) * block.gains

@@ -8,13 +8,13 @@ from unfolded_gamp.gamp.damping import Damping
 from unfolded_gamp.gamp.ep_layer import EpLayer
 from unfolded_gamp.gamp.form import Form
 from unfolded_gamp.gamp.layer import GampLayer
-from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.gamp.noise import CheckedNoise
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.priors.directional import DirectionalPrior
 from unfolded_gamp.gamp.state import BlockState, State
 from unfolded_gamp.gamp.steps.beamwise import BeamEpStep, BeamGampStep
 from unfolded_gamp.gamp.steps.ep import SiteState
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
 
 BEAMS = Form("beams", BeamGampStep(), DirectionalPrior(), CheckedNoise())
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_gamp.gamp.block import ANTENNA
 from unfolded_gamp.gamp.controls import Controls
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.output import residual_power
 from unfolded_gamp.gamp.priors.base import Posterior
 from unfolded_gamp.gamp.state import BlockState
+from unfolded_gamp.layout.block import ANTENNA
+from unfolded_gamp.layout.observation import Observation
 
 # Previous evidence is blended in only up to here, or one wrong 10⁶ would take twenty iterations to fade.
 _BLENDED_EVIDENCE = 30.0

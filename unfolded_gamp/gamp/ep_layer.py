@@ -1,19 +1,19 @@
-"""One iteration of expectation propagation. Shapes follow `gamp.block`."""
+"""One iteration of expectation propagation. Shapes follow `layout.block`."""
 
 from dataclasses import replace
 
-from unfolded_gamp.gamp.block import Block
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.damping import Damping
 from unfolded_gamp.gamp.form import POOLED, Form
 from unfolded_gamp.gamp.layer import Layer
-from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.gamp.noise import KeptNoise
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.refinement import refine_activity
 from unfolded_gamp.gamp.state import State
 from unfolded_gamp.gamp.steps.ep import EpStep, SiteState
 from unfolded_gamp.gamp.steps.tiers import Sweep, TierState
+from unfolded_gamp.layout.block import Block
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
 
 EXACT = EpStep()
 

@@ -1,4 +1,4 @@
-"""One iteration of Algorithm 1. Shapes follow `gamp.block`."""
+"""One iteration of Algorithm 1. Shapes follow `layout.block`."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,16 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unfolded_gamp.gamp.block import Block
 from unfolded_gamp.gamp.controls import HIGHEST, LOWEST, Control, Controls
 from unfolded_gamp.gamp.damping import Damping
 from unfolded_gamp.gamp.form import POOLED, Form
-from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.gamp.noise import KeptNoise
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.refinement import refine_activity, steady_prior
 from unfolded_gamp.gamp.state import BlockState, State
 from unfolded_gamp.gamp.steps.ep import cavity_pays, leave_one_out
+from unfolded_gamp.layout.block import Block
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
 
 
 def initial_state(network: Network, seen: Observation, form: Form, prior: Tensor | None = None) -> State:

@@ -1,11 +1,11 @@
-"""How a layer learns the noise variance. Shapes follow `gamp.block`."""
+"""How a layer learns the noise variance. Shapes follow `layout.block`."""
 
 import torch
 from torch import Tensor
 
-from unfolded_gamp.gamp.block import FRAME, power
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.output import noise_terms
+from unfolded_gamp.layout.block import FRAME, power
+from unfolded_gamp.layout.observation import Observation
 
 # How far the residual power must be from the model's before the stated noise is doubted.
 _STANDARD_ERRORS = 3.0

@@ -1,11 +1,11 @@
-"""Output channels: Lines 10-13 and 19 of Algorithm 1. Shapes follow `gamp.block`."""
+"""Output channels: Lines 10-13 and 19 of Algorithm 1. Shapes follow `layout.block`."""
 
 import torch
 from torch import Tensor
 
-from unfolded_gamp.gamp.block import PART, power
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.truncated import truncated_moments
+from unfolded_gamp.layout.block import PART, power
+from unfolded_gamp.layout.observation import Observation
 
 # A sample deep inside a wide cell carries no information, yet Line 14 divides by the sum of ν^s.
 _LEAST_INFORMATION = 1e-6

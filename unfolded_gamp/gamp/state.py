@@ -1,11 +1,11 @@
-"""What one iteration hands to the next. Shapes follow `gamp.block`."""
+"""What one iteration hands to the next. Shapes follow `layout.block`."""
 
 from dataclasses import dataclass
 from typing import Any, Self
 
 from torch import Tensor
 
-from unfolded_gamp.gamp.observation import TensorRecord
+from unfolded_gamp.layout.observation import TensorRecord
 
 
 @dataclass(frozen=True)

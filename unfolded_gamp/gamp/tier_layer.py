@@ -5,13 +5,13 @@ from typing import Any
 
 from torch import Tensor
 
-from unfolded_gamp.gamp.block import Block
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.damping import Damping
 from unfolded_gamp.gamp.form import POOLED
 from unfolded_gamp.gamp.layer import GampLayer
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.steps.tiers import Sweep, TierState, start_tiers
+from unfolded_gamp.layout.block import Block
+from unfolded_gamp.layout.observation import Observation
 
 
 class TierLayer(GampLayer):

@@ -10,7 +10,7 @@ from torch import Tensor
 from unfolded_gamp.detectors.base import Detection, Observer
 from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.errors import require, warn
-from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.scoring.metrics import THRESHOLDS, count_above
 from unfolded_gamp.system.deployment import Deployment

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.errors import require
-from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.layout.network import Network
 from unfolded_gamp.system.deployment import Deployment
 
 

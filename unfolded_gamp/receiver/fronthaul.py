@@ -8,9 +8,9 @@ from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.errors import require, require_at_least, require_choice, require_positive
-from unfolded_gamp.gamp.network import Network
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.refinement import carry_forward, refine_activity, steady_prior
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.receiver.transform_coding import transform_code
 
 MOST_BITS = 16

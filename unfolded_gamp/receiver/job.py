@@ -15,7 +15,7 @@ from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.detectors.checkpoints import warn_if_out_of_range
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.errors import require, require_at_least, warn
-from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.advice import convergence_advice
 from unfolded_gamp.receiver.calibration import ValidationSet
 from unfolded_gamp.receiver.distributed import Share

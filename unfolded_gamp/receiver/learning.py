@@ -13,16 +13,16 @@ from unfolded_gamp.detectors.ep import ep_array_controls, ep_controls
 from unfolded_gamp.detectors.regimes import ep_regime
 from unfolded_gamp.detectors.robust import robust_controls
 from unfolded_gamp.errors import require
-from unfolded_gamp.gamp.block import FRAME
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.ep_layer import EpLayer
 from unfolded_gamp.gamp.form import POOLED
 from unfolded_gamp.gamp.layer import GampLayer, initial_state
-from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.gamp.noise import KeptNoise
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.refinement import chain_messages, steady_prior
 from unfolded_gamp.hardware import CPU
+from unfolded_gamp.layout.block import FRAME
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.receiver.fit.examination import SHORTEST_PILOTS, Context, Examination
 from unfolded_gamp.system.activity import MarkovChain
 from unfolded_gamp.system.recording import Recording

@@ -11,7 +11,7 @@ from torch import Tensor
 from unfolded_gamp.detectors.base import Detection, Detector, Observer
 from unfolded_gamp.detectors.layer_stack import LayerStack
 from unfolded_gamp.errors import require
-from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
 from unfolded_gamp.receiver.streaming import StreamingDetector
 from unfolded_gamp.receiver.windows import Window

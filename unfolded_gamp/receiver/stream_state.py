@@ -10,9 +10,9 @@ from unfolded_gamp.detectors.layer_stack import LayerStack
 from unfolded_gamp.detectors.robust import RobustDetector
 from unfolded_gamp.detectors.trained import TrainedDetector
 from unfolded_gamp.errors import require
-from unfolded_gamp.gamp.network import Network
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.state import State
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
 
 # Version 1 holds GAMP's messages whatever the network. Version 2 holds those of the stack that ran.
 STATE_VERSION = 2

@@ -10,10 +10,10 @@ from torch import Tensor
 from unfolded_gamp.detectors.base import Detection, Detector
 from unfolded_gamp.detectors.layer_stack import LayerStack, default_iterations  # noqa: F401  (a released name of this module)
 from unfolded_gamp.errors import InputError, require, require_at_least
-from unfolded_gamp.gamp.network import Network
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.refinement import carry_forward, refine_activity
 from unfolded_gamp.gamp.state import State
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.receiver.fit.check import FitCheck
 from unfolded_gamp.receiver.fit.findings import Fit, announce
 from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.errors import require
-from unfolded_gamp.gamp.network import Network
-from unfolded_gamp.gamp.observation import Observation
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
 
 # Side information of a frame: the step, the distortion, a flag per antenna, and a code parameter per band.
 STEP_BITS, DISTORTION_BITS, PARAMETER_BITS = 12, 8, 5

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from unfolded_gamp.errors import require
-from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.io.scenarios import load_scenario
+from unfolded_gamp.layout.network import Network
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.seeding import derive_seed
 from unfolded_gamp.system.simulator import Draw, Simulator

@@ -4,9 +4,9 @@ from unfolded_gamp.detectors.trained import TrainedStack
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.gamp.ep_layer import EpLayer
 from unfolded_gamp.gamp.layer import CavityLayer, Layer
-from unfolded_gamp.gamp.network import Network
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.steps.ep import EpStep, cavity_pays
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.training.outputs import SCORED_STEPS
 

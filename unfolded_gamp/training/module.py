@@ -18,8 +18,8 @@ from unfolded_gamp.detectors.trained import TrainedDetector
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.errors import require_at_least, require_positive
 from unfolded_gamp.gamp.layer import Layer
-from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.hardware import require_memory
+from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.scoring.metrics import count_decisions, decibels, measure_estimates

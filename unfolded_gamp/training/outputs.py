@@ -8,7 +8,7 @@ from torch import Tensor
 from unfolded_gamp.detectors.base import Detection, Progress
 from unfolded_gamp.detectors.layer_stack import LayerStack
 from unfolded_gamp.detectors.trained import TrainedStack
-from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
 from unfolded_gamp.receiver.streaming import StreamingDetector
 from unfolded_gamp.receiver.windows import Window

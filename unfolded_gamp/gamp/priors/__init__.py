@@ -1,1 +1,1 @@
-"""Channel priors: from what the samples say about a link to its evidence and estimate. Shapes follow `gamp.block`."""
+"""Channel priors: from what the samples say about a link to its evidence and estimate. Shapes follow `layout.block`."""

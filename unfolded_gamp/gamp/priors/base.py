@@ -4,8 +4,8 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
-from unfolded_gamp.gamp.block import Block
 from unfolded_gamp.gamp.controls import Control
+from unfolded_gamp.layout.block import Block
 
 
 class Heard(NamedTuple):

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded_gamp.gamp.beams import Beams
-from unfolded_gamp.gamp.block import PART, Block, power, sum_antennas
 from unfolded_gamp.gamp.controls import Control
 from unfolded_gamp.gamp.priors.base import Heard
+from unfolded_gamp.layout.beams import Beams
+from unfolded_gamp.layout.block import PART, Block, power, sum_antennas
 
 # Smaller probabilities change nothing, and would fill x̂ with slow denormals.
 _LOWEST_LOG_ODDS = -36.0

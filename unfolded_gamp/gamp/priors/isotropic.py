@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded_gamp.gamp.block import ANTENNA, Block, mix_antennas, outer_products, power, sum_antennas
 from unfolded_gamp.gamp.controls import Control, is_neutral
 from unfolded_gamp.gamp.priors.base import Heard
+from unfolded_gamp.layout.block import ANTENNA, Block, mix_antennas, outer_products, power, sum_antennas
 
 # Smaller probabilities change nothing, and would fill x̂ with slow denormals.
 _LOWEST_LOG_ODDS = -36.0

@@ -1,1 +1,1 @@
-"""Linear steps: from an AP's samples to what they say about each link. Shapes follow `gamp.block`."""
+"""Linear steps: from an AP's samples to what they say about each link. Shapes follow `layout.block`."""

@@ -10,17 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_gamp.gamp.beams import Beams
-from unfolded_gamp.gamp.block import ANTENNA, FRAME, Block, power
 from unfolded_gamp.gamp.damping import Damping
 from unfolded_gamp.gamp.noise import KeptNoise
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.output import added_noise, output_step
 from unfolded_gamp.gamp.priors.base import Heard, Posterior
 from unfolded_gamp.gamp.state import BlockState
 from unfolded_gamp.gamp.steps.ep import DOUBTFUL_SLOPE, STRONG_SLOPE, EpStep, SiteState
 from unfolded_gamp.gamp.steps.gamp import PooledGampStep
 from unfolded_gamp.gamp.steps.whitening import whiten
+from unfolded_gamp.layout.beams import Beams
+from unfolded_gamp.layout.block import ANTENNA, FRAME, Block, power
+from unfolded_gamp.layout.observation import Observation
 
 # No beam is measured to be further below the model than this, relative to the others.
 _LEAST_SHAPE = 1e-3

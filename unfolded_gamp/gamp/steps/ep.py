@@ -11,13 +11,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from unfolded_gamp.gamp.block import Block, power
 from unfolded_gamp.gamp.damping import Damping
 from unfolded_gamp.gamp.noise import KeptNoise
-from unfolded_gamp.gamp.observation import Observation, TensorRecord
 from unfolded_gamp.gamp.output import added_noise
 from unfolded_gamp.gamp.priors.base import Heard, Posterior
 from unfolded_gamp.gamp.steps.whitening import whiten
+from unfolded_gamp.layout.block import Block, power
+from unfolded_gamp.layout.observation import Observation, TensorRecord
 
 # The exact step costs about L/M iterations' worth of products.
 _MOST_SYMBOLS_PER_ANTENNA = 40

@@ -5,13 +5,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unfolded_gamp.gamp.block import Block
 from unfolded_gamp.gamp.damping import Damping
 from unfolded_gamp.gamp.noise import KeptNoise
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.output import output_step
 from unfolded_gamp.gamp.priors.base import Heard, Posterior
 from unfolded_gamp.gamp.state import BlockState
+from unfolded_gamp.layout.block import Block
+from unfolded_gamp.layout.observation import Observation
 
 
 class GampStep:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_gamp.gamp.block import PART, Block
+from unfolded_gamp.layout.block import PART, Block
 
 _ENTRIES_AT_ONCE = {"cpu": 2_000_000}
 _ENTRIES_ON_A_GPU = 200_000_000
@@ -15,7 +15,7 @@ _ROUNDINGS = 1000
 
 
 class Whitened(NamedTuple):
-    """Shapes follow `gamp.block`.
+    """Shapes follow `layout.block`.
 
     Attributes:
         score: Σ⁻¹·residual, [G, B, T, 2, M, L].

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection
-from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.fit import signatures
 from unfolded_gamp.receiver.fit.causes import Diagnosis
 from unfolded_gamp.receiver.fit.examination import SHORTEST_PILOTS, Context

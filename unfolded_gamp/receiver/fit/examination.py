@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.fit.pursuit import Cell, Traits, Twin, measure
 from unfolded_gamp.system.recording import Frames
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_gamp.gamp.block import Block
-from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.layout.block import Block
+from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.fit.pursuit import decibels
 
 # The links of an AP and frame whose energy is compared with their gain. Weaker ones are shrunk by the detector.

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.layout.network import Network
 
 _MOST_PICKS, _MOST_ANTENNAS = 32, 4
 # Antennas may be correlated, so no more than this many count as independent witnesses.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.fft import fft
 from scipy.special import gammainccinv
 
-from unfolded_gamp.gamp.network import Network
+from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.fit.figures import Excerpt, Measurement, spectrum
 from unfolded_gamp.receiver.fit.findings import Finding, at_aps
 from unfolded_gamp.receiver.fit.pursuit import Cell

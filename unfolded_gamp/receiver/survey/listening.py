@@ -8,17 +8,17 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.detectors.robust import RobustDetector
-from unfolded_gamp.gamp.block import PART, Block
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.damping import Damping
 from unfolded_gamp.gamp.ep_layer import EpLayer
 from unfolded_gamp.gamp.layer import Layer
-from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.gamp.noise import KeptNoise
-from unfolded_gamp.gamp.observation import Observation
 from unfolded_gamp.gamp.priors.base import Heard
 from unfolded_gamp.gamp.refinement import chain_messages
 from unfolded_gamp.gamp.state import State
+from unfolded_gamp.layout.block import PART, Block
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.receiver.survey.sums import Sums
 from unfolded_gamp.system.arrays import outer
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.errors import require, require_at_least, warn
-from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.hardware import CPU, require_memory
+from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.learning import learn_statistics
 from unfolded_gamp.receiver.survey.estimates import estimate_chain, estimate_links, links_to_listen_with, seen_links
 from unfolded_gamp.receiver.survey.listening import Listener

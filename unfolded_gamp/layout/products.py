@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_gamp.gamp.caching import DerivedOnce
+from unfolded_gamp.layout.caching import DerivedOnce
 
 # From here on, the CPU's GEMM is a fifth faster with the matrix on the left. Below, it is several times slower.
 _MANY_ROWS = 24

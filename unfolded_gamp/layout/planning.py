@@ -2,8 +2,8 @@
 
 import torch
 
-from unfolded_gamp.gamp.products import onednn_pays
 from unfolded_gamp.hardware import free_memory, require_memory
+from unfolded_gamp.layout.products import onednn_pays
 from unfolded_gamp.system.deployment import Deployment
 
 # Pilot entries in a CPU block: small enough for the cache, large enough to hide Python's overhead.

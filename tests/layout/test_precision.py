@@ -3,7 +3,7 @@ import torch
 from conftest import relative_error, tiny_case
 
 import unfolded_gamp as ug
-from unfolded_gamp.gamp import precision
+from unfolded_gamp.layout import precision
 
 
 def test_strong_links_are_spared_the_rounding():

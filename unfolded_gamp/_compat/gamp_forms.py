@@ -1,10 +1,11 @@
-"""The classes of the old module ``gamp.forms``, on the parts that replaced them. See `_moved`."""
+"""The classes of the old module ``gamp.forms``, on the parts that replaced them."""
 
 from torch import Tensor
 
 from unfolded_gamp.gamp import form
-from unfolded_gamp.gamp.block import Block
+from unfolded_gamp.gamp.form import FORMS
 from unfolded_gamp.gamp.priors.isotropic import Slab, posterior_variance
+from unfolded_gamp.layout.block import Block, mix_antennas, outer_products, power, sum_antennas
 
 
 class Form(form.Form):

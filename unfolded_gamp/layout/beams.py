@@ -1,4 +1,4 @@
-"""Link covariances, laid out for detection. Shapes follow `gamp.block`.
+"""Link covariances, laid out for detection. Shapes follow `layout.block`.
 
 Each AP gets one orthonormal basis, its beams, in which its links' covariances are as nearly diagonal as possible.
 Interference is a sum of such covariances, so one variance for each beam describes it. A link's own covariance is
@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from unfolded_gamp.gamp.caching import DerivedOnce
 from unfolded_gamp.hardware import require_memory
+from unfolded_gamp.layout.caching import DerivedOnce
 from unfolded_gamp.system.deployment import Deployment
 
 # The prior's cost grows with the square of the rank. Weaker directions of a link are averaged into its floor.

@@ -9,14 +9,14 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from unfolded_gamp.errors import InputError
-from unfolded_gamp.gamp.beams import Beams, link_spectra
-from unfolded_gamp.gamp.block import Block, PilotMatrices
-from unfolded_gamp.gamp.caching import DerivedOnce
-from unfolded_gamp.gamp.layout import CPU_COLUMNS, TIER_ENDS, WORKING_NUMBERS, plan_blocks, table_fits
-from unfolded_gamp.gamp.observation import Observation
-from unfolded_gamp.gamp.precision import count_strong, in_mixed_precision
-from unfolded_gamp.gamp.scaling import look_white, scale_links, unit_pilots
 from unfolded_gamp.hardware import free_memory, require_memory, resolve_dtype
+from unfolded_gamp.layout.beams import Beams, link_spectra
+from unfolded_gamp.layout.block import Block, PilotMatrices
+from unfolded_gamp.layout.caching import DerivedOnce
+from unfolded_gamp.layout.observation import Observation
+from unfolded_gamp.layout.planning import CPU_COLUMNS, TIER_ENDS, WORKING_NUMBERS, plan_blocks, table_fits
+from unfolded_gamp.layout.precision import count_strong, in_mixed_precision
+from unfolded_gamp.layout.scaling import look_white, scale_links, unit_pilots
 from unfolded_gamp.system.activity import MarkovChain
 from unfolded_gamp.system.deployment import Deployment
 
@@ -132,7 +132,7 @@ class Network:
 
     @DerivedOnce
     def mixed(self) -> Self:
-        """With the pilot products of `gamp.precision`."""
+        """With the pilot products of `layout.precision`."""
         return replace(self, blocks=tuple(map(in_mixed_precision, self.blocks)))
 
     def unranked(self, by_link: Sequence[Tensor]) -> list[Tensor]:

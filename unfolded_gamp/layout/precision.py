@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_gamp.gamp.block import Block, PilotMatrices
-from unfolded_gamp.gamp.caching import DerivedOnce
-from unfolded_gamp.gamp.products import Matrices
+from unfolded_gamp.layout.block import Block, PilotMatrices
+from unfolded_gamp.layout.caching import DerivedOnce
+from unfolded_gamp.layout.products import Matrices
 
 # `auto` is `mixed` where the device has bfloat16 in hardware and the products are large, and otherwise `full`.
 PRECISIONS = ("auto", "mixed", "full")

@@ -21,9 +21,9 @@ from unfolded_gamp.evaluation.monte_carlo import Budget, require_mergeable, run_
 from unfolded_gamp.evaluation.results import average_predictions, summarise_outcome
 from unfolded_gamp.evaluation.state_evolution import can_predict
 from unfolded_gamp.evaluation.studies import Point, Study, study_points
-from unfolded_gamp.gamp.network import Network
 from unfolded_gamp.hardware import resolve_device, resolve_dtype
 from unfolded_gamp.io.scenarios import load_scenario, make_simulator
+from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.calibration import decide_trials
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver

@@ -13,9 +13,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from unfolded_gamp.gamp.beams import Beams
-from unfolded_gamp.gamp.caching import DerivedOnce
-from unfolded_gamp.gamp.products import Matrices
+from unfolded_gamp.layout.beams import Beams
+from unfolded_gamp.layout.caching import DerivedOnce
+from unfolded_gamp.layout.products import Matrices
 
 FRAME, PART, ANTENNA = 2, 3, 4
 _BY_LINK = ("users", "gains", "p_active", "nominal_energies", "weights")
@@ -92,7 +92,7 @@ class Block:
         white_pilots: the network's pilots are like independent zero-mean entries, as GAMP assumes.
         tabulate: the network is small enough to keep `PilotMatrices.outer_products`.
         most_active: the expected number of active links at the deployment's busiest AP.
-        most_strong: the most links of one AP here that `gamp.precision` keeps exact.
+        most_strong: the most links of one AP here that `layout.precision` keeps exact.
         tiers: in a `ranked` block, its links as consecutive blocks.
         places: in a `ranked` block, [G, E], where each link of the original went.
         beams: the links' covariances, where any link of the network has one that is not gain·I.

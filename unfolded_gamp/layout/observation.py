@@ -6,8 +6,8 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from unfolded_gamp.gamp.block import ANTENNA, sum_antennas
-from unfolded_gamp.gamp.caching import DerivedOnce
+from unfolded_gamp.layout.block import ANTENNA, sum_antennas
+from unfolded_gamp.layout.caching import DerivedOnce
 
 
 class TensorRecord:

@@ -8,7 +8,7 @@ import torch
 from conftest import relative_error
 
 from unfolded_gamp import Network, Simulator, load_scenario, make_detector
-from unfolded_gamp.gamp import products
+from unfolded_gamp.layout import products
 
 
 @pytest.fixture

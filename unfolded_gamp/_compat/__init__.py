@@ -1,0 +1,104 @@
+"""The names of releases 4249390 and dc70a85 that today's code no longer has, or has elsewhere.
+
+Nothing here is imported until a program asks for such a name. What the module ``a.b`` has lost is in the file
+``a_b.py`` of this package. A module that only moved is in `MOVED`.
+"""
+
+import sys
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec, PathFinder
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+_ROOT = "unfolded_gamp"
+MOVED = {
+    "detectors.distributed": "receiver.distributed",
+    "detectors.fronthaul": "receiver.fronthaul",
+    "detectors.learning": "receiver.learning",
+    "detectors.receiver": "receiver.receiver",
+    "detectors.streaming": "receiver.streaming",
+    "detectors.transform_coding": "receiver.transform_coding",
+    "detectors.windows": "receiver.windows",
+    "evaluation.calibration": "receiver.calibration",
+    "evaluation.figures": "reports.figures",
+    "evaluation.intervals": "scoring.intervals",
+    "evaluation.metrics": "scoring.metrics",
+    "evaluation.plots": "reports.plots",
+    "evaluation.report": "reports.report",
+    "evaluation.study_plots": "reports.study_plots",
+    "evaluation.tables": "reports.tables",
+    "evaluator": "api.evaluation",
+    "gamp.beams": "layout.beams",
+    "gamp.block": "layout.block",
+    "gamp.caching": "layout.caching",
+    "gamp.denoiser": "gamp.priors.isotropic",
+    "gamp.layout": "layout.planning",
+    "gamp.network": "layout.network",
+    "gamp.observation": "layout.observation",
+    "gamp.precision": "layout.precision",
+    "gamp.products": "layout.products",
+    "gamp.scaling": "layout.scaling",
+    "io.atomic": "atomic",
+    "io.catalogue": "detectors.catalogue",
+    "io.checkpoints": "detectors.checkpoints",
+    "job": "receiver.job",
+    "surveyor": "api.surveying",
+}
+_KEPT = {path.stem for path in Path(__file__).parent.glob("[!_]*.py")}
+
+
+def _add_lost_names(module: ModuleType, keeper: str) -> None:
+    def lost(name: str) -> Any:
+        if name == "__all__":
+            return [each for each in listed() if not each.startswith("_")]
+        if name.startswith("__") or not hasattr(import_module(keeper), name):
+            raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+        return getattr(import_module(keeper), name)
+
+    def listed() -> list[str]:
+        return sorted({*vars(module), *vars(import_module(keeper))})
+
+    vars(module).update(__getattr__=lost, __dir__=listed)
+
+
+class _Alias(Loader):
+    """The old path gives the very same module, so that setting one of its attributes still takes effect."""
+
+    def __init__(self, target: str) -> None:
+        self.target = target
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = import_module(self.target)
+
+
+class _Completed(Loader):
+    """Today's loader, for a module that has lost names."""
+
+    def __init__(self, loader: Any, keeper: str) -> None:
+        self.loader, self.keeper = loader, keeper
+
+    def exec_module(self, module: ModuleType) -> None:
+        self.loader.exec_module(module)
+        _add_lost_names(module, self.keeper)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "loader"), name)
+
+
+class _ReleasedPaths(MetaPathFinder):
+    def find_spec(self, fullname: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        package, _, old = fullname.partition(".")
+        if package != _ROOT:
+            return None
+        if (file := old.replace(".", "_")) in _KEPT:
+            if (spec := PathFinder.find_spec(fullname, path)) is None or spec.loader is None:
+                return ModuleSpec(fullname, _Alias(f"{__name__}.{file}"))
+            spec.loader = _Completed(spec.loader, f"{__name__}.{file}")
+            return spec
+        return ModuleSpec(fullname, _Alias(f"{_ROOT}.{MOVED[old]}")) if old in MOVED else None
+
+
+def install() -> None:
+    sys.meta_path.insert(0, _ReleasedPaths())

@@ -1,0 +1,6 @@
+"""``detectors.stack`` of 4249390."""
+
+from unfolded_gamp.detectors.analytic import AnalyticDetector, CsMmvGampDetector
+from unfolded_gamp.detectors.layer_stack import LayerStack
+from unfolded_gamp.detectors.robust import WARM_UP, RobustDetector, robust_controls
+from unfolded_gamp.detectors.unfolded import UnfoldedDetector, untrained_detector

@@ -1,0 +1,1 @@
+"""How a network lies in memory: blocks of APs, their pilots, and the products with them."""
