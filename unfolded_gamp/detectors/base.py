@@ -67,6 +67,11 @@ class Detection:
         )
 
     @classmethod
+    def of_means(cls, network: Network, llr: Tensor, evidence: Tensor, means: Sequence[Tensor], **outcome: Any) -> Self:
+        """`checked`, from the layers' log-odds, fused evidence and each block's x̂ in the network's own order."""
+        return cls.checked(network, llr, evidence, network.estimates(means), **outcome)
+
+    @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         """Concatenate along the windows."""
         if len(parts) == 1:
@@ -120,18 +125,23 @@ class Detector(nn.Module, ABC):
         framewise: a frame's result does not depend on later frames, so windows need not overlap.
         sequential: each window starts from a prior that `hand_over` takes from the one before.
         uses_covariances: it uses the links' covariances, and not just their gains.
+        models_drift: it uses a pilot correlation and late devices. Other detectors are given `Network.flat`.
     """
 
     name: str
     framewise = False
     sequential = False
     uses_covariances = False
+    models_drift = False
 
     def __init__(self, iterations: int, tolerance: float) -> None:
         super().__init__()
         require_at_least("detector.iterations", iterations, 1)
         require_at_least("detector.tolerance", tolerance, 0)
         self.iterations, self.tolerance = iterations, tolerance
+
+    def __call__(self, network: Network, *arguments: Any, **options: Any) -> Any:
+        return super().__call__(network if self.models_drift else network.flat, *arguments, **options)
 
     @abstractmethod
     def forward(
@@ -151,7 +161,11 @@ class Detector(nn.Module, ABC):
 
     def adapt(self, network: Network) -> Network:
         """The network as this detector models it."""
-        return network
+        return network if self.models_drift else network.flat
+
+    def warn_about_unused(self, network: Network) -> None:
+        """Say what the network holds that this detector leaves out."""
+        self.warn_if_ignoring_covariances(network)
 
     def warn_if_ignoring_covariances(self, network: Network) -> None:
         if network.directional and not self.uses_covariances:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from unfolded_gamp.layout.network import Network
 from unfolded_gamp.system.activity import MarkovChain
 
 # Odds of e^±60 are certainty in either precision, and their products stay inside float32.
@@ -31,8 +32,8 @@ def steady_prior(chain: MarkovChain, windows: int, n_users: int) -> Tensor:
 
 
 def carry_forward(evidence: Tensor, chain: MarkovChain, prior: Tensor) -> Tensor:
-    """The forward message, [B, N], that leaves the frames of ``evidence`` [B, T, N]."""
-    for frame in evidence.unbind(1):
+    """The forward message, [B, N], that leaves the frames of ``evidence``, which is as `Network.fuse` gives it."""
+    for frame in evidence[..., : prior.shape[-1]].unbind(1):
         prior = step_forward(prior + frame, chain)
     return prior
 
@@ -55,3 +56,22 @@ def refine_activity(evidence: Tensor, chain: MarkovChain, prior: Tensor) -> Tens
     """Lines 6 and 20: posterior log-odds [B, T, N] from fused evidence [B, T, N] and the prior [B, N]."""
     beliefs, backward = chain_messages(evidence, chain, prior)
     return beliefs + backward
+
+
+def refine(network: Network, evidence: Tensor, prior: Tensor) -> Tensor:
+    """`refine_activity` for what `Network.fuse` returns: the posterior log-odds of each of its hypotheses.
+
+    A late device has one chain, and one delay at a time, which is uniform and drawn anew in each frame.
+    """
+    if not network.max_delay:
+        return refine_activity(evidence, network.chain, prior)
+    by_user, by_delay = evidence.unflatten(2, (-1, network.n_users)).split([1, network.max_delay + 1], 2)
+    llr = refine_activity(by_user[:, :, 0], network.chain, prior)[:, :, None]
+    # Log-probabilities of "idle" and of each delay, up to a constant. Each delay is then set against all the rest.
+    states = torch.cat([-llr, by_delay.log_softmax(2)], 2)
+    best, place = states.max(2, keepdim=True)
+    is_best = torch.zeros_like(states, dtype=torch.bool).scatter_(2, place, True)
+    rivals = states.masked_fill(is_best, -torch.inf).logsumexp(2, keepdim=True)
+    odds = (states - best).clamp(min=-_CERTAIN).exp()
+    rest = torch.where(is_best, rivals, (odds.sum(2, keepdim=True) - odds).clamp(min=1).log() + best)
+    return torch.cat([llr, (states - rest)[:, :, 1:]], 2).flatten(2)

@@ -57,6 +57,7 @@ class Network:
     link_order: tuple[tuple[int, int], ...]
     sum_over_ranks: Callable[[Tensor], Tensor] = _alone
     cache: dict[str, Tensor] = field(default_factory=dict)
+    max_delay: int = 0
 
     @classmethod
     def build(
@@ -131,9 +132,27 @@ class Network:
         return replace(self, blocks=tuple(block.ranked(cuts) for block in self.blocks))
 
     @DerivedOnce
-    def mixed(self) -> Self:
+    def in_bfloat16(self) -> Self:
         """With the pilot products of `layout.precision`."""
         return replace(self, blocks=tuple(map(in_mixed_precision, self.blocks)))
+
+    @property
+    def mixed(self) -> Self:
+        """The released name of `in_bfloat16`."""
+        return self.in_bfloat16
+
+    @property
+    def flat(self) -> Self:
+        """With constant channels and no late device."""
+        return self
+
+    def no_evidence(self, windows: int, frames: int) -> Tensor:
+        """Zeros in the shape that `fuse` returns."""
+        return self.chain.p_active.new_zeros(windows, frames, self.n_users)
+
+    def by_user(self, fused: Tensor) -> Tensor:
+        """The users' own part, [B, T, N], of fused evidence or of the log-odds refined from it."""
+        return fused[..., : self.n_users] if self.max_delay else fused
 
     def unranked(self, by_link: Sequence[Tensor]) -> list[Tensor]:
         return [block.unranked(values) for block, values in zip(self.blocks, by_link, strict=True)]
@@ -160,7 +179,7 @@ class Network:
 
     def fuse(self, evidence: Iterable[Tensor], windows: int, frames: int) -> Tensor:
         """Line 1: add each block's link evidence (log-likelihood ratios) into [B, T, N]."""
-        total = self.chain.p_active.new_zeros(windows, frames, self.n_users)
+        total = self.no_evidence(windows, frames)
         for block, by_link in zip(self.blocks, evidence, strict=True):
             block.add_to_users(total, by_link)
         return self.sum_over_ranks(total)

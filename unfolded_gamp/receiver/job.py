@@ -14,7 +14,7 @@ from torch import Tensor
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.detectors.checkpoints import warn_if_out_of_range
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
-from unfolded_gamp.errors import require, require_at_least, warn
+from unfolded_gamp.errors import require, require_at_least, require_choice, warn
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.advice import convergence_advice
 from unfolded_gamp.receiver.calibration import ValidationSet
@@ -42,6 +42,10 @@ class JobOptions:
         false_alarm: instead, a target false-alarm rate, met by simulating the recording's own network.
         strongest_aps: cover each user by its K strongest APs, in place of the recording's coverage.
         gain_scale_db: added to every gain, or ``learn``.
+        drift: of the channels along the pilot. ``auto`` uses the recording's ``pilot_correlation``, or learns one if
+            the signals show drift; ``learn`` always learns one; ``none`` takes the channels for constant.
+        max_delay: the most whole symbols that a device starts late; None for the recording's.
+        responses: whoever collects the results also wants `DetectionJob.responses`.
     """
 
     threshold: float | None = None
@@ -49,12 +53,17 @@ class JobOptions:
     strongest_aps: int | None = None
     seed: int = 0
     gain_scale_db: Any = None
+    drift: str = "auto"
+    max_delay: int | None = None
+    responses: bool = False
 
     def __post_init__(self) -> None:
         require(None in (self.threshold, self.false_alarm), "give threshold or false_alarm, not both")
         require(np.isfinite(self.threshold or 0), f"threshold must be finite, got {self.threshold}")
         if self.strongest_aps is not None:
             require_at_least("strongest_aps", self.strongest_aps, 1)
+        require_choice("drift", self.drift, ("auto", "learn", "none"))
+        require_at_least("max_delay", self.max_delay or 0, 0)
         scale = self.gain_scale_db
         in_range = isinstance(scale, Real) and not isinstance(scale, bool) and abs(float(scale)) <= _MOST_SCALE_DB
         require(
@@ -137,7 +146,7 @@ class DetectionJob:
         recording, position = self.recording, 0
         activity = None if recording.activity is None else iter(recording.activity)
         channels = self._true_link_channels()
-        surveyed = self.deployment.links.covariances is not None
+        surveyed = bool(recording.surveyed) or self.deployment.links.covariances is not None
         context = Context(tuple(self.learned), self.gain_scale_db, surveyed, recording.received)
         check = FitCheck(self.network, recording.n_frames, context)
         for part in self.receiver.decide(self.network, self._frames(check), recording.n_frames):

@@ -26,6 +26,10 @@ class Deployment:
         origin: the split and index that seed what is drawn once per deployment.
         departures: the scenario's options that take its draws away from the paper's model.
         source: the deployment that signals are drawn from, if this one only tells the detector other statistics.
+        pilot_correlation: C, [L, L] complex128 with a unit diagonal, as the detector is told it: a link's channel
+            along the pilot has covariance gain·C. None is a constant channel.
+        max_delay: D; the detector is told that a device may start up to D whole symbols late.
+        extra_symbols: how many symbols are received after the pilot's L.
     """
 
     n_users: int
@@ -43,10 +47,17 @@ class Deployment:
     origin: tuple[str, int] = ("recording", 0)
     departures: tuple[str, ...] = ()
     source: "Deployment | None" = None
+    pilot_correlation: Tensor | None = None
+    max_delay: int = 0
+    extra_symbols: int = 0
 
     @property
     def n_aps(self) -> int:
         return len(self.noise_variance)
+
+    @property
+    def received_length(self) -> int:
+        return self.pilot_length + self.extra_symbols
 
     @property
     def device(self) -> torch.device:

@@ -12,6 +12,7 @@ from unfolded_gamp.errors import InputError, require
 from unfolded_gamp.hardware import CPU, require_memory
 from unfolded_gamp.system.activity import MarkovChain
 from unfolded_gamp.system.deployment import Deployment
+from unfolded_gamp.system.drift import check_delay, checked_correlation
 from unfolded_gamp.system.links import Links, ap_ranges, strongest_coverage
 
 
@@ -43,6 +44,10 @@ class Recording:
             of a diagonal replaces that gain. A matrix of zeros stands for gain·I.
         link_covariances: [E, M, M], the same on the links alone, in the order of `link_pairs`. On those links they
             win over ``covariances``.
+        pilot_correlation: C, [L, L] complex: E[h[l]·conj(h[l'])] of a link's channel along the pilot, over its gain.
+            None for a constant channel, or to learn it.
+        max_delay: D, the most whole symbols that a device starts late. ``received`` may then have up to L + D symbols.
+        surveyed: true where a survey has supplied the statistics. It is not kept in files.
     """
 
     pilots: np.ndarray
@@ -59,6 +64,9 @@ class Recording:
     user_positions: np.ndarray | None = None
     covariances: np.ndarray | None = None
     link_covariances: np.ndarray | None = None
+    pilot_correlation: np.ndarray | None = None
+    max_delay: int | None = None
+    surveyed: bool | None = None
 
     @classmethod
     def of_deployment(cls, deployment: Deployment, received: Frames, **truth: Any) -> Self:
@@ -87,6 +95,8 @@ class Recording:
             ap_positions=array(deployment.ap_positions),
             user_positions=array(deployment.user_positions),
             link_covariances=array(links.covariances),
+            pilot_correlation=array(deployment.pilot_correlation),
+            max_delay=deployment.max_delay or None,
             **truth,
         )
 
@@ -114,7 +124,9 @@ class Recording:
         """The network behind the recording. ``strongest_aps`` replaces its coverage."""
         if self.unknowns:
             raise InputError(f"the recording has no {' or '.join(self.unknowns)}")
-        n_users, n_aps = self.gains.shape
+        (n_users, n_aps), length = self.gains.shape, len(self.pilots)
+        check_delay(self.max_delay or 0, length, self.received.shape[2])
+        correlation = None if self.pilot_correlation is None else checked_correlation(self.pilot_correlation, length)
         n_links = int(np.count_nonzero(self.gains if self.coverage is None else self.coverage))
         require_memory(9 * self.gains.size + 64 * n_links + self.pilots.nbytes, "the recording's network", device)
 
@@ -141,7 +153,7 @@ class Recording:
         require((links.gains > 0).any(), "gains: no link in coverage has a positive gain")
         return Deployment(
             n_users=n_users,
-            pilot_length=self.pilots.shape[0],
+            pilot_length=length,
             antennas=self.received.shape[3],
             make_pilots=lambda: pilots,
             gains=gains,
@@ -152,6 +164,9 @@ class Recording:
             pilot_energies=energies,
             ap_positions=None if self.ap_positions is None else tensor(self.ap_positions),
             user_positions=None if self.user_positions is None else tensor(self.user_positions),
+            pilot_correlation=None if correlation is None else correlation.to(device),
+            max_delay=int(self.max_delay or 0),
+            extra_symbols=self.received.shape[2] - length,
         )
 
     def _covariances_of(self, users: np.ndarray, aps: np.ndarray) -> np.ndarray:
