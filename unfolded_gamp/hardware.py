@@ -2,8 +2,10 @@
 
 import os
 import sys
+import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -14,6 +16,8 @@ from unfolded_gamp.errors import InputError, require, require_choice
 CPU = torch.device("cpu")
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# In a worker, ``memory`` is its part of the bytes that were free.
+share = threading.local()
 
 
 def resolve_device(name: str | torch.device = "auto") -> torch.device:
@@ -41,13 +45,39 @@ def resolve_dtype(name: str | torch.dtype) -> torch.dtype:
     return DTYPES[text]
 
 
+@contextmanager
+def standard_arithmetic() -> Iterator[None]:
+    """Torch's own defaults for a while: no TF32 or bfloat16 in float32 products, no autocast, float32 by default.
+
+    Under TF32, what is left of a strong user after cancellation drowns the weak ones. It also serves as a decorator.
+    """
+    # From torch 2.9 each backend has its own switch, and the common one cannot be read once they disagree.
+    backends = [getattr(backend, "matmul", None) for backend in (torch.backends.cuda, torch.backends.mkldnn)]
+    switches = [(each, each.fp32_precision) for each in backends if each and hasattr(each, "fp32_precision")]
+    for each, _ in switches:
+        each.fp32_precision = "ieee"
+    common, dtype = torch.get_float32_matmul_precision(), torch.get_default_dtype()
+    torch.set_float32_matmul_precision("highest")
+    torch.set_default_dtype(torch.float32)
+    try:
+        with ExitStack() as contexts:
+            for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+                contexts.enter_context(torch.autocast(kind, enabled=False))
+            yield
+    finally:
+        torch.set_default_dtype(dtype)
+        torch.set_float32_matmul_precision(common)
+        for each, value in switches:
+            each.fp32_precision = value
+
+
 def free_memory(device: torch.device) -> int:
     """Bytes that this process can still allocate on the device."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
     used = psutil.Process().memory_info()
-    limits = [psutil.virtual_memory().available]
+    limits = [psutil.virtual_memory().available, getattr(share, "memory", sys.maxsize)]
     for path in _CGROUP_LIMITS:
         with suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()) - used.rss)

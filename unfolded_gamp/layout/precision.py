@@ -59,11 +59,14 @@ def mixes(precision: str, entries: int, dtype: torch.dtype, device: torch.device
     return wanted and dtype == torch.float32
 
 
-@torch.compiler.assume_constant_result
 def has_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.get_device_capability(device)[0] >= 8
     return device.type == "cpu" and bool(torch.backends.mkldnn.enabled) and _cpu_has_bfloat16()
+
+
+# What `torch.compiler.assume_constant_result` does, without the 1.5 s that it takes to import the compiler.
+has_bfloat16._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 @cache

@@ -28,6 +28,7 @@ class Receiver:
     Attributes:
         stream_iterations: iterations per step when streaming; None for the default budget.
         batch_size: windows processed at once; None to choose from the cache and free memory.
+        workers: how many cores share the windows, or a stream's segments.
     """
 
     detector: Detector
@@ -35,6 +36,7 @@ class Receiver:
     fronthaul: Fronthaul = field(default_factory=Fronthaul)
     stream_iterations: int | None = None
     batch_size: int | None = None
+    workers: int | str = "auto"
 
     def __post_init__(self) -> None:
         require(
