@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_gamp.errors import require, require_at_least, warn
+from unfolded_gamp.errors import require, require_at_least, require_choice, warn
 from unfolded_gamp.hardware import CPU, require_memory
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.learning import learn_statistics
@@ -38,13 +38,18 @@ class SurveyOptions:
         passes: over the recording. Each detects better than the last, and so learns better.
         use_truth: use the recording's ``activity``, and its true channels if it has them.
         strongest_aps: survey each user's K strongest APs, in place of the recording's coverage.
+        drift: learn the pilot correlation if the recording shows drift (``auto``), always (``learn``), or never.
+        workers: how many cores share the frames, or ``auto``.
     """
 
     passes: int = 2
     use_truth: bool = False
     strongest_aps: int | None = None
+    drift: str = "auto"
+    workers: int | str = "auto"
 
     def __post_init__(self) -> None:
+        require_choice("drift", self.drift, ("auto", "learn", "none"))
         require_at_least("passes", self.passes, 1)
         if self.strongest_aps is not None:
             require_at_least("strongest_aps", self.strongest_aps, 1)
