@@ -29,7 +29,10 @@ rician_k: 0.0
 angular_spread_deg: null # local scattering around each link's bearing; 0 is a single direction
 channel_memory: 0.0 # correlation from frame to frame; 1 is static
 random_phase: false # a new phase for each user and frame
-frequency_offset: 0.0 # the largest, in cycles per pilot
+frequency_offset: 0.0 # the largest, in cycles per pilot: hertz times the pilot's duration
+timing_offset: 0.0 # the largest, in cycles per pilot: seconds times the bandwidth of an OFDM pilot
+delay_spread: 0.0 # rms, of exponential delays, in the same unit
+max_delay: 0 # each device starts from 0 to this many whole symbols late
 known_covariances: false # tell the detector each link's true gain and covariance
 
 sites: null # CSV of AP positions

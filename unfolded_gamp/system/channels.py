@@ -4,16 +4,19 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from unfolded_gamp.errors import require
 from unfolded_gamp.hardware import require_memory
 from unfolded_gamp.system.arrays import exponential_correlation, mean_diagonal, outer, phasors, scattering_correlation
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.links import ap_ranges
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.seeding import make_generator, normal, uniform
+from unfolded_gamp.system.selectivity import delay_correlation, fading_shapes, offset_correlation
 
 # Lets a correlation of rank one be factored, and is far below what complex64 resolves.
 _JITTER = 1e-10
@@ -24,13 +27,23 @@ def drawing_ranges(n_aps: int) -> Iterator[slice]:
     return ap_ranges(n_aps, width=24)
 
 
+def told(deployment: Deployment, **statistics: Any) -> Deployment:
+    """A copy that tells the detector other ``statistics``, and draws the same signals."""
+    source = deployment.source or deployment
+    return replace(deployment, make_pilots=lambda: deployment.pilots, source=source, **statistics)
+
+
 @dataclass(frozen=True)
 class ChannelModel:
-    """The fading of one deployment, with unit mean power per entry. ``aps`` is one of `drawing_ranges`."""
+    """The fading of one deployment, with unit mean power per entry. ``aps`` is one of `drawing_ranges`.
+
+    ``component`` is (k,) for the fading of `shapes`[k], and empty for the first, which is all that a flat channel has.
+    """
 
     scenario: Scenario
     deployment: Deployment
     seed: int
+    component: tuple[int, ...] = ()
 
     def draw(self, users: Tensor, aps: slice, generator: torch.Generator) -> Tensor:
         """[users, APs, M] complex64, independent of every earlier draw."""
@@ -54,7 +67,8 @@ class ChannelModel:
         """[N, U, M]: the one draw that static channels keep. Like shadowing, it belongs to the deployment."""
         deployment = self.deployment
         self.require_memory_per_pair(16)
-        generator, users = self._generator("static"), torch.arange(deployment.n_users, device=deployment.device)
+        generator = self._generator("static", *self.component)
+        users = torch.arange(deployment.n_users, device=deployment.device)
         parts = [self.draw(users, aps, generator) for aps in drawing_ranges(deployment.n_aps)]
         return torch.cat(parts, 1)
 
@@ -65,20 +79,69 @@ class ChannelModel:
             size, "scenario.channel_memory, which keeps every user's channel to every AP,", deployment.device
         )
 
+    @cached_property
+    def shapes(self) -> Tensor | None:
+        """[K, L]: what a link's response along the pilot is made of. None if it is flat, offsets aside."""
+        if self._fading_correlation is None:
+            return None
+        return fading_shapes(self._fading_correlation).to(self.deployment.device, self.deployment.sample_dtype)
+
+    @cached_property
+    def components(self) -> list["ChannelModel"]:
+        """A model for each of `shapes` but the first. They fade alike, and independently."""
+        return [replace(self, component=(k,)) for k in range(1, 0 if self.shapes is None else len(self.shapes))]
+
     def sent_pilots(self, users: Tensor) -> Tensor:
-        """[L, users]: the pilots as they arrive. An offset turns the phase about the pilot's middle."""
-        deployment = self.deployment
+        """[L, K·users]: the pilots as they arrive, for each of `shapes`. Offsets turn the phase about the middle."""
+        deployment, length = self.deployment, self.deployment.pilot_length
         pilots = deployment.pilots.T[users].T.to(deployment.sample_dtype)
-        if not self.scenario.frequency_offset:
-            return pilots
-        length = len(pilots)
-        time = (torch.arange(length, device=pilots.device) - (length - 1) / 2) / length
-        return pilots * phasors(2 * math.pi * time[:, None] * self.frequency_offsets[users]).to(pilots.dtype)
+        if self.scenario.frequency_offset or self.scenario.timing_offset:
+            time = (torch.arange(length, dtype=torch.float32, device=pilots.device) - (length - 1) / 2) / length
+            cycles = self.frequency_offsets[users] - self.timing_offsets[users]
+            pilots = pilots * phasors(2 * math.pi * time[:, None] * cycles).to(pilots.dtype)
+        if self.shapes is not None:
+            pilots, users = (self.shapes.T[..., None] * pilots[:, None]).flatten(1), users.repeat(len(self.shapes))
+        if self.max_delay:
+            sent = torch.arange(deployment.received_length, device=pilots.device)[:, None] - self.delays[users]
+            pilots = pilots.gather(0, sent.clamp(0, length - 1)) * ((sent >= 0) & (sent < length))
+        return pilots
 
     @cached_property
     def frequency_offsets(self) -> Tensor:
         """[N], in cycles per pilot: uniform, and fixed in a deployment."""
         return (2 * uniform(self._generator("offset"), self.deployment.n_users) - 1) * self.scenario.frequency_offset
+
+    @cached_property
+    def timing_offsets(self) -> Tensor:
+        """[N], likewise."""
+        return (2 * uniform(self._generator("timing"), self.deployment.n_users) - 1) * self.scenario.timing_offset
+
+    @cached_property
+    def delays(self) -> Tensor:
+        """[N] whole symbols, likewise. What falls past the received symbols is lost."""
+        return (uniform(self._generator("delay"), self.deployment.n_users) * (self.max_delay + 1)).long()
+
+    @property
+    def max_delay(self) -> int:
+        delay, length = max(self.scenario.max_delay, self.deployment.max_delay), self.deployment.pilot_length
+        require(delay < length, f"scenario.max_delay={delay} must be below the pilot's {length} symbols")
+        return delay
+
+    @property
+    def pilot_correlation(self) -> Tensor | None:
+        """[L, L] complex128: C, with which a link's channel along the pilot has covariance gain·C. None if flat."""
+        scenario, found = self.scenario, self._fading_correlation
+        for largest in filter(None, (scenario.frequency_offset, scenario.timing_offset)):
+            found = offset_correlation(largest, self.deployment.pilot_length) * (1 if found is None else found)
+        return None if found is None else found.to(self.deployment.device)
+
+    @cached_property
+    def _fading_correlation(self) -> Tensor | None:
+        """Of the scenario's delay spread and a recording's own drift, on the CPU."""
+        own, spread = self.deployment.pilot_correlation, self.scenario.delay_spread
+        if own is None and not spread:
+            return None
+        return delay_correlation(spread, self.deployment.pilot_length) * (1 if own is None else own.cpu())
 
     def told_the_truth(self) -> Deployment:
         """The deployment with its true gains, and each link's true E[x·xᴴ] unless that is gain·I."""
@@ -103,16 +166,16 @@ class ChannelModel:
                 shapes.append(links.covariances[span].to(torch.complex128))
             elif scenario.is_directional:
                 shapes.append(self._total_correlation(self._bearings(everyone, aps)[users, columns]))
-        told = replace(links, gains=torch.cat(link_gains), covariances=None)
+        known = replace(links, gains=torch.cat(link_gains), covariances=None)
         if shapes and antennas > 1:
             shape = torch.cat(shapes)
             power = mean_diagonal(shape)
-            told = replace(told, covariances=shape * torch.where(power > 0, told.gains / power, 0)[:, None, None])
-        return replace(deployment, make_pilots=lambda: deployment.pilots, gains=gains, links=told, source=deployment)
+            known = replace(known, covariances=shape * torch.where(power > 0, known.gains / power, 0)[:, None, None])
+        return told(deployment, gains=gains, links=known)
 
-    def _generator(self, purpose: str) -> torch.Generator:
+    def _generator(self, purpose: str, *more: int) -> torch.Generator:
         split, index = self.deployment.origin
-        return make_generator(self.deployment.device, self.seed, split, purpose, index)
+        return make_generator(self.deployment.device, self.seed, split, purpose, index, *more)
 
     def _colour(self, white: Tensor, users: Tensor, aps: slice) -> Tensor:
         if self.deployment.links.covariances is not None:

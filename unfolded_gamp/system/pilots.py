@@ -18,7 +18,7 @@ def gaussian_pilots(length: int, n_users: int, generator: torch.Generator) -> Te
 
 def qpsk_pilots(length: int, n_users: int, generator: torch.Generator) -> Tensor:
     """[L, N] complex64, unit norm, with independent QPSK symbols."""
-    signs = torch.where(normal(generator, n_users, length, 2) > 0, 1.0, -1.0)
+    signs = torch.where(normal(generator, n_users, length, 2) > 0, 1.0, -1.0).float()
     return torch.view_as_complex(signs.mul_((2 * length) ** -0.5)).T
 
 
@@ -51,7 +51,8 @@ def binary_pilots(length: int, n_users: int, generator: torch.Generator) -> Tens
 def correlated_pilots(length: int, n_users: int, generator: torch.Generator) -> Tensor:
     """[L, N] complex64, unit norm: Gaussian pilots through a filter whose singular values fall geometrically by 100."""
     rotation = torch.linalg.qr(normal(generator, length, length, dtype=torch.complex64)).Q
-    singular_values = torch.logspace(0, -math.log10(_CONDITION_NUMBER), length, device=generator.device)
+    decades = math.log10(_CONDITION_NUMBER)
+    singular_values = torch.logspace(0, -decades, length, dtype=torch.float32, device=generator.device)
     pilots = (gaussian_pilots(length, n_users, generator).T * singular_values) @ rotation
     return (pilots / torch.linalg.vector_norm(pilots, dim=1, keepdim=True)).T
 

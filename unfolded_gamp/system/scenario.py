@@ -2,20 +2,16 @@
 
 import math
 from dataclasses import asdict, dataclass
+from numbers import Integral
 from typing import Any
 
 from unfolded_gamp.errors import require, require_at_least, require_choice, require_positive
 from unfolded_gamp.system.activity import ACTIVITY_MODELS, MarkovChain
 from unfolded_gamp.system.pilots import PILOT_FAMILIES
 
-_LATER_FIELDS = (
-    "angular_spread_deg",
-    "channel_memory",
-    "random_phase",
-    "frequency_offset",
-    "known_covariances",
-    "survey",
-)
+# Described only when on, so that Monte Carlo batches stored before they existed keep their names.
+_LATER_FIELDS = ("angular_spread_deg", "channel_memory", "random_phase", "known_covariances", "survey")
+_DRIFT_FIELDS = ("frequency_offset", "timing_offset", "delay_spread", "max_delay")
 
 
 @dataclass
@@ -63,12 +59,16 @@ class Scenario:
     known_covariances: bool = False
     survey: str | None = None
 
+    timing_offset: float = 0.0
+    delay_spread: float = 0.0
+    max_delay: int = 0
+
     def __post_init__(self) -> None:
         for name in ("tiers", "users_per_cell", "pilot_length", "antennas", "strongest_aps"):
             require_at_least(f"scenario.{name}", getattr(self, name), 1)
         for name in ("r0_m", "min_distance_m", "coverage_radius", "bandwidth_hz"):
             require_positive(f"scenario.{name}", getattr(self, name))
-        for name in ("shadowing_db", "gain_error_db", "rician_k", "path_loss_slope_db", "frequency_offset"):
+        for name in ("shadowing_db", "gain_error_db", "rician_k", "path_loss_slope_db", *_DRIFT_FIELDS):
             require_at_least(f"scenario.{name}", getattr(self, name), 0)
         for name in ("transmit_power_dbm", "noise_density_dbm_hz", "path_loss_1km_db"):
             value = getattr(self, name)
@@ -84,6 +84,7 @@ class Scenario:
         if self.angular_spread_deg is not None:
             require_at_least("scenario.angular_spread_deg", self.angular_spread_deg, 0)
         require(0 <= self.channel_memory <= 1, f"scenario.channel_memory must lie in [0, 1], got {self.channel_memory}")
+        require(isinstance(self.max_delay, Integral), f"scenario.max_delay counts whole symbols, got {self.max_delay}")
         require_choice("scenario.coverage", self.coverage, ("radius", "adjacent", "strongest"))
         require_choice("scenario.pilot_energy", self.pilot_energy, ("per_symbol", "unit"))
         require_choice("scenario.pilots", self.pilots, PILOT_FAMILIES)
@@ -98,17 +99,22 @@ class Scenario:
             MarkovChain.steady(self.p_active, self.p_stay)
 
     def describe(self) -> dict[str, Any]:
-        """As plain data. Newer options appear only when on, so that stored Monte Carlo batches keep their names."""
-        off = [name for name in _LATER_FIELDS if getattr(self, name) == getattr(Scenario, name)]
+        """As plain data."""
+        off = [name for name in _LATER_FIELDS + _DRIFT_FIELDS if getattr(self, name) == getattr(Scenario, name)]
         return {name: value for name, value in asdict(self).items() if name not in off}
 
     @property
     def departures(self) -> tuple[str, ...]:
         """The options that take the draws away from the paper's model. A random phase alone changes nothing."""
-        names = ["bursts", "gain_error_db", "rician_k", "channel_memory", "frequency_offset"]
+        names = ["bursts", "gain_error_db", "rician_k", "channel_memory", *_DRIFT_FIELDS]
         names += ["antenna_correlation", "angular_spread_deg"] * (self.antennas > 1)
         names += ["shadowing_db"] if self.recording else ["pilots"] * (self.pilots != "qpsk")
         return tuple(name for name in names if getattr(self, name) != getattr(Scenario, name))
+
+    @property
+    def drifts(self) -> bool:
+        """Whether an option makes channels vary along the pilot, or devices late."""
+        return any(getattr(self, name) for name in _DRIFT_FIELDS)
 
     @property
     def is_directional(self) -> bool:

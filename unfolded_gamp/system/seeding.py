@@ -9,7 +9,7 @@ SPLITS = ("train", "validation", "test", "recording")
 # A purpose's position seeds its stream, so new ones go at the end.
 _PURPOSES = (
     *("users", "pilots", "shadowing", "gain_error", "angle", "trial", "evolution", "scenario"),
-    *("static", "offset", "phase"),
+    *("static", "offset", "phase", "timing", "delay", "selective"),
 )
 
 

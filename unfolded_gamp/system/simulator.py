@@ -12,7 +12,7 @@ from unfolded_gamp.hardware import CPU, require_memory
 from unfolded_gamp.system import geometry
 from unfolded_gamp.system.activity import ACTIVITY_MODELS, MarkovChain
 from unfolded_gamp.system.arrays import phasors
-from unfolded_gamp.system.channels import ChannelModel, drawing_ranges, start_fading
+from unfolded_gamp.system.channels import ChannelModel, drawing_ranges, start_fading, told
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.geometry import Sites
 from unfolded_gamp.system.links import ApTable, Links, best_aps, strongest_coverage
@@ -20,6 +20,7 @@ from unfolded_gamp.system.pilots import PILOT_FAMILIES
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.seeding import make_generator, normal, uniform
+from unfolded_gamp.system.selectivity import at_middle
 
 _EVERYONE = slice(None)
 # Adjacent cells are 2·r0 apart and the next ring starts at 2√3·r0.
@@ -33,7 +34,7 @@ class Draw:
     Attributes:
         received: [U, L, M] complex.
         activity: [N] bool.
-        link_channels: [E, M] complex, the entries of X on the links.
+        link_channels: [E, M] complex, the entries of X on the links, at the pilot's middle.
         channels: [N, U, M] complex, all of X, only where asked for.
     """
 
@@ -72,6 +73,11 @@ class Simulator:
     def told_the_truth(self, deployment: Deployment) -> Deployment:
         """The same deployment and draws, for a detector that knows every true gain and link covariance."""
         return self.channel_model(deployment).told_the_truth()
+
+    def told_the_drift(self, deployment: Deployment) -> Deployment:
+        """The same deployment and draws, for a detector that knows the true pilot correlation and the largest delay."""
+        model = self.channel_model(deployment)
+        return told(deployment, pilot_correlation=model.pilot_correlation, max_delay=model.max_delay)
 
     def as_stated(self, deployment: Deployment) -> Deployment:
         """The same deployment and draws, for a detector that knows neither the truth nor a survey."""
@@ -115,7 +121,10 @@ class Simulator:
 
     def _frames(self, model: ChannelModel, split: str, trial: int, dense: bool = False) -> Iterator[Draw]:
         generator, phases = (make_generator(self.device, self.seed, split, use, trial) for use in ("trial", "phase"))
-        deployment, fading = model.deployment, start_fading(model, generator)
+        # Fading away from the pilot's middle has its own stream, so that drift leaves every other draw as it is.
+        selective = make_generator(self.device, self.seed, split, "selective", trial)
+        fadings = [start_fading(model, generator), *(start_fading(each, selective) for each in model.components)]
+        deployment, middle = model.deployment, 1 if model.shapes is None else at_middle(model.shapes[0])
         links, dtype = deployment.links, deployment.sample_dtype
         n_users, n_aps, antennas = deployment.n_users, deployment.n_aps, deployment.antennas
         noise_scale = deployment.noise_variance.sqrt().to(dtype.to_real())[:, None, None]
@@ -123,17 +132,18 @@ class Simulator:
             users = activity.nonzero()[:, 0]
             row_of_user = activity.cumsum(0) - 1
             pilots = model.sent_pilots(users)
-            fading.advance(users)
+            for fading in fadings:
+                fading.advance(users)
             turn = phasors(2 * torch.pi * uniform(phases, len(users), 1, 1)) if self.scenario.random_phase else None
             received = noise_scale * normal(generator, n_aps, len(pilots), antennas, dtype=dtype)
             link_channels = received.new_zeros(len(links), antennas)
             channels = received.new_zeros(n_users, n_aps, antennas) if dense else None
             for aps in drawing_ranges(n_aps):
                 amplitude = deployment.true_gains(users, aps).sqrt().to(dtype.to_real())
-                drawn = amplitude[..., None] * fading.at(aps)
+                drawn = amplitude[..., None] * torch.stack([fading.at(aps) for fading in fadings])
                 drawn = drawn if turn is None else drawn * turn.to(dtype)
-                received[aps] += (pilots @ drawn.flatten(1)).unflatten(1, (-1, antennas)).transpose(0, 1)
-                span = links.of_aps(aps)
+                received[aps] += (pilots @ drawn.flatten(2).flatten(0, 1)).unflatten(1, (-1, antennas)).transpose(0, 1)
+                drawn, span = drawn[0] * middle, links.of_aps(aps)
                 live = activity[links.users[span]].nonzero()[:, 0] + span.start
                 link_channels[live] = drawn[row_of_user[links.users[live]], links.aps[live] - aps.start]
                 if channels is not None:

@@ -1,0 +1,42 @@
+"""How a channel varies along the pilot. Correlations are [L, L] complex128, and settings are in cycles per pilot."""
+
+import math
+
+import torch
+from torch import Tensor
+
+# Fading this far below a link's gain is left out of the draws. The nearest users are 100 dB above the noise.
+_WEAKEST_SHARE = 1e-13
+
+
+def _lags(length: int) -> Tensor:
+    position = torch.arange(length, dtype=torch.float64, device="cpu") / length
+    return position[:, None] - position
+
+
+def offset_correlation(largest: float, length: int) -> Tensor:
+    """Of a phase ramp whose slope is uniform within ±``largest``."""
+    return torch.sinc(2 * largest * _lags(length)).to(torch.complex128)
+
+
+def delay_correlation(spread: float, length: int) -> Tensor:
+    """Across subcarriers, of paths whose delays are exponential with the mean (and the rms spread) ``spread``."""
+    return 1 / (1 + 2j * math.pi * spread * _lags(length))
+
+
+def fading_shapes(correlation: Tensor) -> Tensor:
+    """[K, L] with Σₖ sₖsₖᴴ = ``correlation``: a response is their sum, weighted by independent fading.
+
+    Only the first is not zero at the pilot's middle, so its weight alone decides the channel there.
+    """
+    towards = at_middle(correlation)
+    first = towards / at_middle(towards).real.clamp(min=_WEAKEST_SHARE).sqrt()
+    powers, rest = torch.linalg.eigh(correlation - first[:, None] * first.conj())
+    kept = powers > _WEAKEST_SHARE * len(powers)
+    return torch.cat([first[None], (rest[:, kept] * powers[kept].sqrt()).T.flip(0)])
+
+
+def at_middle(response: Tensor) -> Tensor:
+    """[..., L] to [...]: the middle symbol, or the mean of the middle two."""
+    length = response.shape[-1]
+    return (response[..., (length - 1) // 2] + response[..., length // 2]) / 2
