@@ -4,7 +4,55 @@ import numpy as np
 from scipy.special import betaincinv, ndtri, stdtrit
 
 # With fewer deployments, their spread says too little to widen an interval by.
-_FEWEST_CLUSTERS = 4
+FEWEST_DEPLOYMENTS = 4
+# Subsets that a paired interval looks at: all of them up to 14 deployments. Its level is then right to about 0.1%.
+_SUBSETS = 2**14
+# More deployments are pooled into this many groups, which bounds the memory and costs no power to speak of.
+_MOST_GROUPS = 256
+
+
+def paired_ratio_interval(
+    counts: np.ndarray, reference: np.ndarray, clusters: np.ndarray | None = None, comparisons: int = 1
+) -> tuple[float, float]:
+    """The interval of Σcounts/Σreference, for two detectors' errors in the same trials. It may reach 0 and infinity.
+
+    It holds the ratios that a sign-flip test over the deployments does not reject, which are the central ratios of all
+    their subsets (Hartigan's typical values). That is exact between equal detectors, however heavy the counts' tails.
+    Where there are too few deployments for any such test to reject, it is a t-interval on their log ratios.
+
+    Args:
+        clusters: each trial's deployment. With none or one, the trials stand in, and it speaks of that one alone.
+        comparisons: so many intervals hold together in 95% of runs (Bonferroni).
+    """
+    groups = np.unique(np.zeros(1) if clusters is None else clusters, return_inverse=True)[1]
+    groups = (groups if groups.any() else np.arange(len(counts))) % _MOST_GROUPS
+    sums, tail = np.stack([np.bincount(groups, counts), np.bincount(groups, reference)], 1), 0.025 / comparisons
+    size = len(sums)
+    if 2.0**-size > tail:
+        return _log_ratio_interval(sums, tail)
+    if 2**size <= _SUBSETS:
+        subsets = np.arange(1, 2**size)[:, None] >> np.arange(size) & 1
+    else:
+        subsets = np.random.default_rng(0).integers(2, size=(_SUBSETS - 1, size))
+    above, below = (subsets @ sums).T
+    rank = max(int(tail * (len(subsets) + 1)), 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # A subset without errors fits every ratio.
+        lows, highs = (np.where(above + below > 0, above / below, end) for end in (0, np.inf))
+    return float(np.sort(lows)[rank - 1]), float(np.sort(highs)[-rank])
+
+
+def _log_ratio_interval(sums: np.ndarray, tail: float) -> tuple[float, float]:
+    """From [groups, 2] counts. A few groups may agree by chance, so their spread counts as at least the counts' own."""
+    if len(sums) < 2 or not sums.any():
+        return 0.0, np.inf
+    logs = np.log(sums + 0.5) @ (1, -1)
+    counting = (np.abs(sums @ (1, -1)) + 1) / (sums + 0.5).prod(1)
+    half_width = stdtrit(len(logs) - 1, 1 - tail) * np.sqrt(max(logs.var(ddof=1), counting.mean()) / len(logs))
+    with np.errstate(divide="ignore", over="ignore"):
+        pooled = np.divide(*sums.sum(0))
+        low, high = np.exp(logs.mean() + half_width * np.array([-1, 1]))
+    return float(min(low, pooled)), float(max(high, pooled))
 
 
 def ratio_half_width(counts: np.ndarray, totals: np.ndarray, clusters: np.ndarray | None = None) -> float:
@@ -13,7 +61,7 @@ def ratio_half_width(counts: np.ndarray, totals: np.ndarray, clusters: np.ndarra
         return float("inf")
     residuals = counts - totals * (counts.sum() / totals.sum())
     groups = [residuals]
-    if clusters is not None and len(np.unique(clusters)) >= _FEWEST_CLUSTERS:
+    if clusters is not None and len(np.unique(clusters)) >= FEWEST_DEPLOYMENTS:
         groups.append(np.bincount(np.unique(clusters, return_inverse=True)[1], residuals))
     spreads = [stdtrit(len(group) - 1, 0.975) * np.sqrt(len(group) * group.var(ddof=1)) for group in groups]
     return float(max(spreads) / totals.sum())
