@@ -1,6 +1,6 @@
 defaults:
   - common
-  - detector: robust
+  - detector: auto # robust, or unfolded where there is a checkpoint
   - window: default
   - fronthaul: ideal
   - _self_
@@ -8,7 +8,7 @@ defaults:
 input: ??? # .npz, .mat or HDF5
 output: ??? # .npz, .mat or .csv, or a list such as [out.mat,active.csv]
 survey: null # a file from the survey command: the gains and covariances learned for this network
-checkpoint: null # implies detector=unfolded, whose default is general
+checkpoint: null # of the unfolded detector, whose default is general
 
 # These win over the file. "learn" ignores the file's value; what is given nowhere is learned.
 p_active: null

@@ -38,9 +38,13 @@ def require_positive(name: str, value: float) -> None:
     require(0 < value < float("inf"), f"{name} must be positive and finite, got {value}")
 
 
+def nearest(word: str, known: Collection[str]) -> str:
+    """The known word that was probably meant. Empty if nothing is close."""
+    return "".join(difflib.get_close_matches(str(word), sorted(known), 1, 0.7))
+
+
 def did_you_mean(word: str, known: Collection[str]) -> str:
-    """Empty if nothing is close."""
-    return "".join(f"did you mean {close}?" for close in difflib.get_close_matches(word, sorted(known), 1, 0.7))
+    return (meant := nearest(word, known)) and f"did you mean {meant}?"
 
 
 def first_line(error: BaseException) -> str:

@@ -14,10 +14,14 @@ from unfolded_gamp.io.scenarios import CONFIG_DIR
 
 # Settings whose values are the user's own text, in which Hydra's grammar must not read anything.
 TEXT = re.compile(
-    r"input|output|output_dir|checkpoint|map|plot|merge|resume|survey|names\.\w+|scenario\.(sites|users|recording|survey|name)"
+    r"input|output|output_dir|(detector\.)?checkpoint|map|plot|merge|resume|survey|names\.\w+"
+    r"|scenario\.(sites|users|recording|survey|name)|compare|study\.(detectors|extra\.\w+)"
 )
+# Those that also take a list.
+_LISTS = re.compile(r"output|merge|compare|study\.detectors|names\.\w+")
+_QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _NO_INTERPOLATION = re.compile(r"(?<!\\)\$\{(?![\w.]+(:.*)?\})")
-_SWEEP_SYNTAX = re.compile(r"(choice|glob|range|sort|shuffle|tag)\(.*\)|\[.*\]|'.*'|\".*\"")
+_SWEEP_SYNTAX = re.compile(r"(choice|glob|range|sort|shuffle|tag)\(.*\)|\{.*\}")
 
 
 def key_of(override: str) -> str:
@@ -60,19 +64,22 @@ def protect(override: str, sweeping: bool) -> str:
     if key.isidentifier() and (CONFIG_DIR / key).is_dir() and not written.startswith("~"):
         # Hydra's command line spells "no choice" as an empty list.
         return written + "=" + re.sub(r"(?<![^,(])null(?![^,)])", "[]", value)
-    already_quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
-    if not TEXT.fullmatch(key) or not value or already_quoted:
+    if not TEXT.fullmatch(key) or not value or (sweeping and _SWEEP_SYNTAX.fullmatch(value)):
         return override
-    if key in ("output", "merge") and re.fullmatch(r"\[.*\]", value) and not (sweeping and "],[" in value):
-        items = [item.strip().strip("'\"") for item in _split(value[1:-1])]
-        return f"{written}=[{','.join(quoted(item) for item in items if item)}]"
-    if sweeping and _SWEEP_SYNTAX.fullmatch(value):
-        return override
+    return f"{written}={','.join(_protected(key, item) for item in (_split(value) if sweeping else [value]))}"
+
+
+def _protected(key: str, value: str) -> str:
     words = ("null", "true", "false") if key == "resume" else ("null",)
-    items = _split(value) if sweeping else [value]
-    return f"{written}={','.join(item if item.lower() in words else quoted(item) for item in items)}"
+    if value.lower() in words or re.fullmatch(_QUOTED, value) or (key.startswith("study") and value.startswith("{")):
+        return value
+    if _LISTS.fullmatch(key) and re.fullmatch(r"\[.*\]", value):
+        return f"[{','.join(_protected('', item.strip()) for item in _split(value[1:-1]) if item.strip())}]"
+    return quoted(value)
 
 
 def _split(text: str) -> list[str]:
-    """At the commas that are neither escaped nor within an interpolation."""
-    return [item.replace("\\,", ",") for item in re.split(r"(?<!\\),(?![^{}]*\})", text)]
+    """At the commas that are not escaped, and not within quotes, a list or an interpolation."""
+    whole = rf"\s*(?:{_QUOTED}|\[.*?\])\s*(?=,|$)"
+    items = re.findall(rf"(?:^|,)({whole}|(?:\\,|\{{[^{{}}]*\}}|[^,])*)", text)
+    return [item if item.startswith("[") else item.replace("\\,", ",") for item in items]

@@ -25,6 +25,9 @@ class _Options:
     parts: list[str]
 
 
+KEYS = parse.keys(_Options, Bench)
+
+
 def _cell(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"

@@ -3,8 +3,9 @@
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from hydra import version
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.config_store import ConfigStore
 from hydra.core.utils import JobRuntime, setup_globals
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
@@ -21,7 +23,11 @@ from yaml import YAMLError
 
 from unfolded_gamp.cli.arguments import key_of
 from unfolded_gamp.errors import InputError, did_you_mean, first_line, require
+from unfolded_gamp.io.lookup import KEYS
 from unfolded_gamp.io.scenarios import CONFIG_DIR
+
+# The choice GROUP=auto follows the checkpoint. Without one, it is this.
+AUTO = {"scenario": "antennas", "window": "default", "fronthaul": "ideal", "detector": "robust"}
 
 
 def flatten(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -44,11 +50,13 @@ class Composer:
     Attributes:
         config_name: the primary config, if it is not the command's.
         config_dir: as given by --config-dir.
+        auto: by group, the config that ``auto`` stands for, where a checkpoint has changed that.
     """
 
     command: str
     config_name: str | None = None
     config_dir: Path | None = None
+    auto: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def flags(self) -> list[str]:
         """Those that make a command line compose as this does."""
@@ -59,6 +67,8 @@ class Composer:
         version.setbase("1.3")
         setup_globals()
         JobRuntime().set("name", self.command)
+        for group, usual in AUTO.items():
+            ConfigStore.instance().store("auto", {"defaults": [usual, "_self_"], **self.auto.get(group, {})}, group)
         path = create_config_search_path(str(CONFIG_DIR))
         if self.config_dir is not None:
             path.prepend("command-line", f"file://{self.config_dir}", SearchPathQuery(provider="schema"))
@@ -73,7 +83,8 @@ class Composer:
 
     def options(self, group: str, overrides: Sequence[str]) -> list[str]:
         name = self.config_name or self.command
-        return self.loader().get_group_options(group, config_name=name, overrides=search_path(overrides))
+        found = self.loader().get_group_options(group, config_name=name, overrides=search_path(overrides))
+        return [option for option in found if option != "auto"]
 
     @contextmanager
     def explaining(self, overrides: Sequence[str], also: tuple[type[Exception], ...] = ()) -> Iterator[None]:
@@ -108,41 +119,55 @@ class Composer:
         advice = "; a list takes [brackets], and a sweep --multirun" if "Ambiguous value" in str(error) else ""
         return f"cannot apply {culprit}: {': '.join(dict.fromkeys(lines))}{advice}"
 
-    def _no_setting(self, key: str, overrides: Sequence[str]) -> str:
-        groups = [
-            item for item in overrides if re.fullmatch(r"\+?\w+=.*", item) and self.options(key_of(item), overrides)
-        ]
-        if any(key_of(item) == key for item in groups):
+    def _known(self) -> set[str]:
+        """What the command's code reads. No config file can say that, since users edit them all."""
+        module = import_module(f"unfolded_gamp.cli.{self.command}")
+        if hasattr(module, "KEYS"):
+            return module.KEYS
+        from unfolded_gamp.cli.settings import keys
+
+        return keys(*dict(flatten(unresolved(Composer(self.command).load([])))), "study", "ranges") - {
+            key for key, _ in flatten(unresolved(Composer(self.command).load([]))) if key.startswith("trainer.")
+        }
+
+    def _no_setting(self, key: str, overrides: Sequence[str] = ()) -> str:
+        known, (group, _, variable) = self._known(), key.partition(".")
+        if any(key_of(item) == key for item in overrides) and self.options(key, overrides):
             return f"{self.command} does not load {key} by itself; write +{key}=..."
-        defaults = dict(flatten(unresolved(Composer(self.command).load([]))))
-        known = {*defaults, *(["study"] if self.command == "evaluate" else [])}
-        with suppress(HydraException, ValueError):
-            known = {*known, *dict(flatten(unresolved(self.load([*search_path(overrides), *groups], True))))}
         if key in known:
-            return f"the chosen {key.partition('.')[0]} has no {key}; if it takes one, write +{key}=..."
-        group, _, variable = key.partition(".")
-        if group in ("names", "axes"):
-            ours = [name.partition(".")[2] for name in defaults if name.startswith(f"{group}.")]
-            if not did_you_mean(variable, ours):
-                return f"{key}: after {group}. comes our key, not the file's variable: {', '.join(ours)}"
+            where = f"the chosen {group}" if variable else "the config"
+            return f"{where} has no {key}; if it takes one, write +{key}=..."
+        if group in ("names", "axes") and not did_you_mean(variable, KEYS):
+            return f"{key}: after {group}. comes our key, not the file's variable: {', '.join(KEYS)}"
         hint = did_you_mean(key, known) or f"`{self.command} --cfg job` lists them, and --config-dir adds your own"
         return f"{self.command} has no setting {key}; {hint}"
 
     def check(self, config: DictConfig, defaults: DictConfig) -> None:
-        """Refuse a setting that was removed, and one that nothing reads. Groups are checked as they are built."""
-        given, needed = unresolved(config), unresolved(defaults)
-        for key, default in needed.items():
-            require(key in given, f"{self.command} needs the setting {key}, so it cannot be removed")
-            if isinstance(default, dict):
-                require(isinstance(given[key], dict), f"{key}={given[key]} is not valid: {key} is a group of settings")
-        text, groups = OmegaConf.to_yaml(config), {*defaults.hydra.runtime.choices, "trainer", "hydra"}
-        known = dict(flatten(needed))
-        for key, value in flatten({key: value for key, value in given.items() if key not in groups}):
-            # A key of the user's own is fine if an interpolation reads it.
-            own = re.search(r"\$\{" + re.escape(key.partition(".")[0]) + r"\b", text)
-            if key not in known and not isinstance(value, dict) and not own:
-                hint = did_you_mean(key, known) or "if it is a config group of yours, give its --config-dir"
-                raise InputError(f"{self.command} has no setting {key}; {hint}")
+        """Refuse a setting that nothing reads, wherever it was written, and one of ``defaults`` that was removed."""
+        given, known, text = unresolved(config), self._known(), OmegaConf.to_yaml(config)
+        groups = {key.partition(".")[0] for key in known if "." in key}
+        for key, value in given.items():
+            inner = value if isinstance(value, dict) else {}
+            parent, dot, child = str(key).partition(".")
+            require(not dot, f"{key} is not read from a config file; write {child}: on its own line under {parent}:")
+            if key in groups:
+                advice = f"; in a config file, choose it under defaults: with - {key}: {value}" * (key in AUTO)
+                valid = isinstance(value, dict) or (value is None and key not in defaults)
+                require(valid, f"{key}={value} is not valid: {key} is a group of settings{advice}")
+                unknown = [] if "_target_" in inner else [f"{key}.{name}" for name in inner]
+            else:
+                # A key of the user's own is fine if an interpolation reads it.
+                read = key in known or re.search(r"\$\{" + re.escape(parent) + r"\b", text)
+                unknown = [] if read else [f"{key}.{name}" for name in inner] or [str(key)]
+            for name in (name for name in unknown if name not in known):
+                raise InputError(self._no_setting(name))
+        for key in known & unresolved(defaults).keys() - given.keys():
+            # A whole config of the user's own may be older than a setting.
+            require(
+                self.config_name and key not in groups,
+                f"{self.command} needs the setting {key}, so it cannot be removed",
+            )
+            OmegaConf.update(config, key, unresolved(defaults)[key], force_add=True)
 
 
 def search_path(overrides: Sequence[str]) -> list[str]:

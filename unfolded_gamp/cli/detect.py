@@ -15,7 +15,7 @@ from unfolded_gamp.cli import settings as parse
 from unfolded_gamp.cli.outputs import claim_for_job, output_paths
 from unfolded_gamp.errors import require, require_at_least
 from unfolded_gamp.io.detections import SUFFIXES, DetectionWriter, fit_arrays
-from unfolded_gamp.io.recordings import load_recording
+from unfolded_gamp.io.recordings import STATISTICS, load_recording
 from unfolded_gamp.io.surveys import load_survey
 from unfolded_gamp.io.writers import require_room
 from unfolded_gamp.receiver.distributed import launched_ranks, process_group
@@ -33,16 +33,17 @@ class _Options:
     map_frame: int
 
 
+KEYS = parse.keys(_Options, JobOptions, "output", *STATISTICS, "detector", "window", "fronthaul")
+
+
 def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
     options, (device, dtype) = parse.build(_Options, settings), parse.hardware(settings)
     if options.batch_size is not None:
         require_at_least("batch_size", options.batch_size, 1)
-    if options.checkpoint is not None and not any(item.startswith("detector=") for item in overrides):
-        settings["detector"]["name"] = "unfolded"
     receiver = parse.receiver(settings, options.checkpoint, options.batch_size)
     job_options = parse.build(JobOptions, settings)
     source, outputs = Path(options.input).expanduser(), output_paths(settings, SUFFIXES)
-    statistics = {name: settings[name] for name in ("p_active", "p_stay", "noise_variance", "noise_variance_db")}
+    statistics = {name: settings[name] for name in STATISTICS}
     recording = load_recording(source, settings["names"], axes=settings["axes"], lazy=True, **statistics)
     sources = {"input": source}
     if options.survey is not None:

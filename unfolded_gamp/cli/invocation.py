@@ -21,6 +21,7 @@ class Invocation(list[str]):
     ) -> None:
         super().__init__(overrides)
         self.composer, self._config, self._defaults, self._runtime = composer, config, defaults, runtime
+        self._detectors: dict[str, dict[str, Any]] = {}
 
     @property
     def sweeping(self) -> bool:
@@ -47,7 +48,7 @@ class Invocation(list[str]):
             return detector
         self.allow_imports()
         name = name or str(self._runtime.runtime.choices.get("detector"))
-        ours = (CONFIG_DIR / "detector" / f"{name}.yaml").exists()
+        ours = name == "auto" or (CONFIG_DIR / "detector" / f"{name}.yaml").exists()
         return {**detector, "name": str(detector["_target_"]).rpartition(".")[2] if ours else name}
 
     def detector_names(self) -> list[str]:
@@ -55,13 +56,15 @@ class Invocation(list[str]):
 
     def detector_config(self, name: str) -> dict[str, Any]:
         """The config that ``detector=name`` would give. Its interpolations see this job's settings."""
+        if name in self._detectors:
+            return dict(self._detectors[name])
         composer = Composer(self.composer.command, None, self.composer.config_dir)
         chosen = unresolved(composer.compose([*self._searched(), f"detector={name}"]))["detector"]
         with composer.explaining([f"detector={name}"]):
-            plain: Any = OmegaConf.to_container(
-                OmegaConf.create({**unresolved(self._config), "detector": chosen}).detector, resolve=True
-            )
-        return self.named(plain, name)
+            config = OmegaConf.create({**unresolved(self._config), "detector": chosen})
+            composer.check(config, OmegaConf.create())
+            plain: Any = OmegaConf.to_container(config.detector, resolve=True)
+        return dict(self._detectors.setdefault(name, self.named(plain, name)))
 
     def _searched(self) -> list[str]:
         sources = (each for each in self._runtime.runtime.config_sources if "searchpath" in each.provider)

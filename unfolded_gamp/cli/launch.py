@@ -6,7 +6,7 @@ import re
 import sys
 from argparse import Namespace
 from collections.abc import Iterator, MutableMapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from unfolded_gamp.cli.arguments import TEXT, key_of, protect, read_arguments
-from unfolded_gamp.cli.composition import Composer, flatten, unresolved
+from unfolded_gamp.cli.auto import follow_checkpoint
+from unfolded_gamp.cli.composition import AUTO, Composer, flatten, unresolved
 from unfolded_gamp.cli.invocation import Invocation
 from unfolded_gamp.cli.messages import guarded
 from unfolded_gamp.errors import InputError, first_line, require
@@ -33,28 +34,29 @@ _OWN_FOLDER = re.compile(r"\$\{hydra[:.](job\.(num|id|override_dirname)|runtime\
 def compose(command: str, arguments: Sequence[str]) -> DictConfig:
     """The settings of a single run, with their names checked."""
     flags, _ = read_arguments(arguments)
-    composer = _composer(command, flags)
-    config = composer.compose([protect(item, sweeping=False) for item in flags.overrides])
-    composer.check(config, Composer(command).load([]))
+    composer, overrides = _composer(command, flags), [protect(item, sweeping=False) for item in flags.overrides]
+    config = _final(composer, composer.compose(overrides), Composer(command).compose([]), overrides)
     return OmegaConf.masked_copy(config, list(unresolved(config)))
 
 
 def launch(command: str, arguments: Sequence[str]) -> None:
     """A plain run leaves no Hydra folder behind. One that asks anything of Hydra goes through its main."""
     flags, flag_words = read_arguments(arguments)
-    composer, defaults = _composer(command, flags), Composer(command).load([])
-    sweeping = flags.multirun or _asks_for_sweep(composer, flags)
-    overrides = [protect(item, sweeping) for item in flags.overrides]
-    config = composer.compose(overrides, sweeping)
+    composer = _composer(command, flags)
+    defaults = Composer(command).compose([])
+    config, overrides, sweeping = _compose_run_or_sweep(composer, flags)
     composer.check(config, defaults)
     informs = flags.cfg or flags.info or flags.hydra_help or flags.shell_completion
-    if not (informs or sweeping or flags.experimental_rerun) and _hydra_settings(config) == _hydra_settings(defaults):
+    if not (informs or sweeping or flags.experimental_rerun or _asks_of_hydra(composer, config)):
         # For ${hydra:...}. Left in place, it would make Lightning start its processes as Hydra jobs.
         with _replaced(vars(HydraConfig.instance()), "cfg", None):
             HydraConfig.instance().set_config(config)
-            settings = _resolve(command, config, overrides)
+            config = _final(composer, config, defaults, overrides)
+            settings = _resolve(command, config)
         _run(settings, Invocation(flags.overrides, composer, config, defaults, config.hydra))
         return
+    if flags.cfg:
+        follow_checkpoint(composer, config, overrides)  # leaves Hydra with what auto stands for
     parsed = OverridesParser.create().parse_overrides(overrides)
     swept = [item.key_or_group for item in parsed if item.is_sweep_override()]
     swept += map(key_of, config.hydra.sweeper.get("params") or ())
@@ -79,12 +81,11 @@ def _run_job(composer: Composer, config: DictConfig, defaults: DictConfig, swept
     """One job under Hydra's main, in whatever process the launcher chose."""
     runtime = HydraConfig.get()
     typed: Any = OmegaConf.to_container(runtime.overrides.task)
-    invocation = Invocation(typed, composer, config, defaults, runtime)
 
     def work() -> Any:
-        composer.check(config, defaults)
-        settings = _resolve(composer.command, config, invocation)
-        if "output_dir" in settings and not invocation.sweeping and "output_dir" not in invocation.given():
+        final = _final(composer, config, defaults, typed)
+        settings, invocation = _resolve(composer.command, final), Invocation(typed, composer, final, defaults, runtime)
+        if not invocation.sweeping and settings.get("output_dir", "") in (None, f"outputs/{composer.command}"):
             settings["output_dir"] = runtime.runtime.output_dir
         # Training has a version folder for each job.
         elif "output_dir" in settings and invocation.sweeping and composer.command != "train":
@@ -94,9 +95,9 @@ def _run_job(composer: Composer, config: DictConfig, defaults: DictConfig, swept
     try:
         return guarded(work)
     except SystemExit as stop:
-        if invocation.sweeping and stop.code == 2:
+        if runtime.mode == RunMode.MULTIRUN and stop.code == 2:
             # Hydra runs the other jobs, and raises this at the end.
-            raise InputError(f"job {runtime.job.num} of the sweep failed: {' '.join(invocation)}") from None
+            raise InputError(f"job {runtime.job.num} of the sweep failed: {' '.join(typed)}") from None
         raise
 
 
@@ -118,24 +119,53 @@ def _composer(command: str, flags: Namespace) -> Composer:
     return Composer(command, flags.config_name, path)
 
 
-def _asks_for_sweep(composer: Composer, flags: Namespace) -> bool:
-    """Through ``hydra.mode``, which a user's config can set too."""
-    if not (composer.flags() or any(key_of(item).startswith("hydra") for item in flags.overrides)):
-        return False
+def _compose_run_or_sweep(composer: Composer, flags: Namespace) -> tuple[DictConfig, list[str], bool]:
+    """The config, its overrides, and whether it is a sweep, which ``hydra.mode`` can ask for in any config."""
+    single, swept = ([protect(item, sweeping) for item in flags.overrides] for sweeping in (False, True))
+    if not (flags.multirun or any(item.lower() == "hydra.mode=multirun" for item in single)):
+        try:
+            if (config := composer.compose(single)).hydra.mode != RunMode.MULTIRUN:
+                return config, single, False
+        except InputError:
+            asked = False
+            with suppress(InputError):
+                asked = composer.compose(swept, True).hydra.mode == RunMode.MULTIRUN
+            if not asked:
+                raise
+    config = composer.compose(swept, True)
+    return config, [_without_auto(composer, item, swept) for item in swept], True
+
+
+def _without_auto(composer: Composer, override: str, overrides: Sequence[str]) -> str:
+    """A sweep over ``glob(...)`` takes the files of a group. ``auto`` would repeat one of them."""
+    if key_of(override) not in AUTO or "=glob(" not in override:
+        return override
+    pattern: Any = OverridesParser.create().parse_override(override).value()
+    options = pattern.filter(composer.options(key_of(override), overrides))
+    return f"{override.partition('=')[0]}=choice({','.join(options)})"
+
+
+def _asks_of_hydra(composer: Composer, config: DictConfig) -> bool:
+    """Whether it changes what Hydra does around a single run."""
+
+    def around(hydra_node: DictConfig) -> list[Any]:
+        node: Any = OmegaConf.to_container(hydra_node)
+        return [node["job"]["chdir"], node["job"]["env_set"], node["run"], node["callbacks"], node["verbose"]]
+
+    return around(config.hydra) != around(composer.loader().load_configuration(None, [], RunMode.RUN).hydra)
+
+
+def _final(composer: Composer, config: DictConfig, defaults: DictConfig, overrides: Sequence[str]) -> DictConfig:
+    """The config that a job runs with: checked, and with what its checkpoint brings."""
     try:
-        return composer.compose([protect(item, True) for item in flags.overrides], True).hydra.mode == RunMode.MULTIRUN
-    except InputError:
-        return any(item.lower() == "hydra.mode=multirun" for item in flags.overrides)
+        config = follow_checkpoint(composer, config, overrides)
+    finally:
+        composer.loader()  # the next job of a sweep starts from the usual auto
+    composer.check(config, defaults)
+    return config
 
 
-def _hydra_settings(config: DictConfig) -> list[Any]:
-    """Those that change what Hydra does around a single run."""
-    node: Any = OmegaConf.to_container(config.hydra)
-    job = [node["job"][key] for key in ("chdir", "env_set")]
-    return [*job, *(node[key] for key in ("run", "callbacks", "verbose"))]
-
-
-def _resolve(command: str, config: DictConfig, overrides: Sequence[str]) -> dict[str, Any]:
+def _resolve(command: str, config: DictConfig) -> dict[str, Any]:
     """Plain settings. In the user's text, a ``${name}`` that names no setting stays as it is."""
     raw = dict(flatten(unresolved(config)))
 
@@ -145,9 +175,8 @@ def _resolve(command: str, config: DictConfig, overrides: Sequence[str]) -> dict
         return [escape(item) for item in text] if isinstance(text, list) else text
 
     try:
-        for key in {key_of(item) for item in overrides} & raw.keys():
-            if TEXT.fullmatch(key):
-                OmegaConf.update(config, key, escape(raw[key]), merge=False)
+        for key in filter(TEXT.fullmatch, raw):
+            OmegaConf.update(config, key, escape(raw[key]), merge=False)
         missing = sorted(key for key, value in raw.items() if value == "???")
         wanted = " and ".join(f"{key}={'FILE' if TEXT.fullmatch(key) else 'VALUE'}" for key in missing)
         require(not missing, f"{command} needs {wanted}")

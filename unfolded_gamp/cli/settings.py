@@ -14,9 +14,11 @@ from omegaconf.errors import OmegaConfBaseException
 
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
-from unfolded_gamp.errors import InputError, did_you_mean, first_line, require, require_at_least, require_choice
+from unfolded_gamp.errors import InputError, first_line, require, require_at_least, require_choice
 from unfolded_gamp.hardware import resolve_device, resolve_dtype
-from unfolded_gamp.io.scenarios import make_simulator
+from unfolded_gamp.io.lookup import KEYS
+from unfolded_gamp.io.scenarios import detector_keywords, make_simulator
+from unfolded_gamp.keywords import keywords_of, whole_numbers
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.receiver.windows import Window
@@ -25,21 +27,41 @@ from unfolded_gamp.system.simulator import Simulator
 
 Settings = dict[str, Any]
 _Kind = TypeVar("_Kind")
+_GROUPS = {"scenario": Scenario, "window": Window, "fronthaul": Fronthaul, "detector": detector_keywords}
+
+
+def keys(*own: Any, **groups: Any) -> set[str]:
+    """The dotted names of a command's settings, beside those of every command. Each command has them as ``KEYS``.
+
+    Args:
+        own: names, and classes or functions whose arguments are settings.
+        groups: for each group of settings, what takes them.
+    """
+    names = {name for each in (*own, _Common) for name in ([each] if isinstance(each, str) else keywords_of(each))}
+    groups |= {group: taker for group, taker in _GROUPS.items() if group in names}
+    inner = {group: keywords_of(taker) for group, taker in groups.items()} | dict.fromkeys(("names", "axes"), KEYS)
+    return {*names, *inner, *(f"{group}.{key}" for group in inner for key in inner[group])}
 
 
 def build(kind: type[_Kind], values: Settings, prefix: str = "") -> _Kind:
     """The dataclass ``kind`` from those ``values`` that are its fields, with their types checked."""
     record: Any = kind
-    typed, checked = OmegaConf.structured(kind), {}
-    OmegaConf.set_readonly(typed, False)
-    names = [field.name for field in fields(record)]
-    for name in sorted(values.keys() - set(names), key=str) if prefix else ():
-        hint = did_you_mean(f"{prefix}{name}", [prefix + each for each in names])
-        raise InputError(f"there is no setting {prefix}{name}; {hint or 'there are ' + ', '.join(names)}")
     for field in fields(record):
         optional = field.default is not MISSING or field.default_factory is not MISSING
         require(optional or field.name in values, f"{prefix}{field.name} is not set")
-    for name in filter(values.__contains__, names):
+    return kind(**_typed(kind, values, prefix))
+
+
+def stated(kind: type, values: Settings, prefix: str = "") -> Settings:
+    """Those fields of the dataclass ``kind`` that ``values`` does not leave null, with their types checked."""
+    return _typed(kind, {key: value for key, value in values.items() if value is not None}, prefix)
+
+
+def _typed(kind: type, values: Settings, prefix: str) -> Settings:
+    typed, checked = OmegaConf.structured(kind), {}
+    OmegaConf.set_readonly(typed, False)
+    values = whole_numbers(kind, values, prefix)
+    for name in filter(values.__contains__, keywords_of(kind)):
         value = values[name]
         try:
             # Text is set aside, or OmegaConf would look for interpolations in it a second time.
@@ -51,7 +73,7 @@ def build(kind: type[_Kind], values: Settings, prefix: str = "") -> _Kind:
         checked[name] = (
             value if literal else OmegaConf.to_object(converted) if OmegaConf.is_config(converted) else converted
         )
-    return kind(**checked)
+    return checked
 
 
 @dataclass
@@ -99,8 +121,7 @@ def detector_options(config: Settings) -> Settings:
     simple = [
         (key, kind) for key, kind in types if any(kind in (each, each | None) for each in (int, float, bool, str))
     ]
-    values = {key: options[key] for key, _ in simple}
-    return options | vars(build(make_dataclass("Options", simple), values, "detector."))
+    return options | _typed(make_dataclass("Options", simple), options, "detector.")
 
 
 def instantiated(config: Any, what: str) -> Any:

@@ -19,6 +19,9 @@ class _Options:
     channels: str
 
 
+KEYS = parse.keys(_Options, "output", "survey", "scenario")
+
+
 def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
     options, simulator = parse.build(_Options, settings), parse.simulator(settings)
     outputs = output_paths(settings, ARRAY_SUFFIXES)

@@ -9,7 +9,7 @@ from unfolded_gamp.atomic import prepare_file
 from unfolded_gamp.cli import settings as parse
 from unfolded_gamp.cli.outputs import claim_for_job
 from unfolded_gamp.errors import require
-from unfolded_gamp.io.recordings import load_recording
+from unfolded_gamp.io.recordings import STATISTICS, load_recording
 from unfolded_gamp.io.surveys import SUFFIXES, save_survey
 from unfolded_gamp.receiver.survey.passes import SurveyOptions
 from unfolded_gamp.reports.figures import save_figure
@@ -24,6 +24,9 @@ class _Files:
     survey: str | None
 
 
+KEYS = parse.keys(_Files, SurveyOptions, *STATISTICS)
+
+
 def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
     files, options = parse.build(_Files, settings), parse.build(SurveyOptions, settings)
     (device, dtype), source, output = (
@@ -31,7 +34,7 @@ def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
         Path(files.input).expanduser(),
         Path(files.output).expanduser(),
     )
-    statistics = {name: settings[name] for name in ("p_active", "p_stay", "noise_variance", "noise_variance_db")}
+    statistics = {name: settings[name] for name in STATISTICS}
     recording = load_recording(source, settings["names"], axes=settings["axes"], lazy=True, **statistics)
     prepare_file(output, SUFFIXES)
     plot = Path(files.plot).expanduser() if files.plot else output.with_suffix(".png")

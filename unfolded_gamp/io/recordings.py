@@ -20,6 +20,8 @@ from unfolded_gamp.system.recording import Recording
 
 FORMAT_VERSION = 1
 LEARN = "learn"
+# The keys that a command can also set.
+STATISTICS = ("p_active", "p_stay", "noise_variance", "noise_variance_db")
 _FIELDS = tuple(field.name for field in fields(Recording))
 _POSITIONS = ("ap_positions", "user_positions")
 # Frames that were never written count as missing data, up to this many or half of all.
