@@ -13,6 +13,8 @@ from unfolded_gamp.gamp.controls import Control
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 
+_BY_FRAME = ("llr", "threshold", "evidence", "estimates", "delays", "columns")
+
 
 @dataclass(frozen=True)
 class Detection:
@@ -26,6 +28,8 @@ class Detection:
         iterations: [B], how many each window ran.
         converged: [B] bool, whether its decisions had settled by then.
         diverged: [B] bool, whether its numbers overflowed. It then holds the prior and zero estimates.
+        delays: [B, T, N] int64, each user's likeliest delay if it is active. None unless devices may be late.
+        columns: [B, T, X, M] complex, the estimates for `Network.columns`. None where the network has none.
     """
 
     llr: Tensor
@@ -35,6 +39,8 @@ class Detection:
     iterations: Tensor
     converged: Tensor
     diverged: Tensor
+    delays: Tensor | None = None
+    columns: Tensor | None = None
 
     @classmethod
     def checked(
@@ -69,21 +75,27 @@ class Detection:
     @classmethod
     def of_means(cls, network: Network, llr: Tensor, evidence: Tensor, means: Sequence[Tensor], **outcome: Any) -> Self:
         """`checked`, from the layers' log-odds, fused evidence and each block's x̂ in the network's own order."""
-        return cls.checked(network, llr, evidence, network.estimates(means), **outcome)
+        if network.columns is None:
+            return cls.checked(network, llr, evidence, network.estimates(means), **outcome)
+        columns, delays = network.coefficients(means), None
+        if network.max_delay:
+            delays = evidence[..., network.n_users :].unflatten(2, (-1, network.n_users)).argmax(2)
+        estimates = network.columns.at_middle(columns, network.n_links)
+        result = cls.checked(network, network.by_user(llr), network.by_user(evidence), estimates, **outcome)
+        return replace(result, delays=delays, columns=torch.where(result.diverged[:, None, None, None], 0, columns))
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         """Concatenate along the windows."""
         if len(parts) == 1:
             return parts[0]
-        return cls(*(torch.cat([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+        return cls(**{name: torch.cat([getattr(part, name) for part in parts]) for name in parts[0]._held()})
 
     @classmethod
     def in_sequence(cls, parts: Sequence[Self]) -> Self:
         """Concatenate along the frames. A window has converged if all its parts have."""
-        by_frame = ("llr", "threshold", "evidence", "estimates")
         return cls(
-            **{name: torch.cat([getattr(part, name) for part in parts], 1) for name in by_frame},
+            **{name: torch.cat([getattr(part, name) for part in parts], 1) for name in parts[0]._held(_BY_FRAME)},
             iterations=torch.stack([part.iterations for part in parts]).amax(0),
             converged=torch.stack([part.converged for part in parts]).all(0),
             diverged=torch.stack([part.diverged for part in parts]).any(0),
@@ -95,11 +107,14 @@ class Detection:
         return self.llr > self.threshold
 
     def of_windows(self, windows: Tensor | slice) -> Self:
-        return type(self)(*(getattr(self, field.name)[windows] for field in fields(self)))
+        return replace(self, **{name: getattr(self, name)[windows] for name in self._held()})
 
     def of_frames(self, frames: slice) -> Self:
-        by_frame = ("llr", "threshold", "evidence", "estimates")
-        return replace(self, **{name: getattr(self, name)[:, frames] for name in by_frame})
+        return replace(self, **{name: getattr(self, name)[:, frames] for name in self._held(_BY_FRAME)})
+
+    def _held(self, names: Sequence[str] = ()) -> list[str]:
+        """Those of the fields ``names``, by default all, that are not None."""
+        return [name for name in names or [field.name for field in fields(self)] if getattr(self, name) is not None]
 
 
 @dataclass(frozen=True)
@@ -166,6 +181,9 @@ class Detector(nn.Module, ABC):
     def warn_about_unused(self, network: Network) -> None:
         """Say what the network holds that this detector leaves out."""
         self.warn_if_ignoring_covariances(network)
+        if network.columns is not None and not self.models_drift:
+            what = "late devices (max_delay)" if network.max_delay else "channels that drift along the pilot"
+            warn(f"detector={self.name} does not model {what}, and runs without; detector=robust does")
 
     def warn_if_ignoring_covariances(self, network: Network) -> None:
         if network.directional and not self.uses_covariances:

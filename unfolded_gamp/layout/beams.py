@@ -38,7 +38,8 @@ def link_spectra(deployment: Deployment, gains: Tensor) -> Spectra | None:
     if covariances is None or antennas == 1:
         return None
     require_memory(64 * covariances.numel(), f"the covariances of {len(covariances):,} links", deployment.device)
-    powers, directions = (values.flip(-1) for values in torch.linalg.eigh(covariances))
+    # CUDA's batched eigh and svd are reported to fail on many or low-rank matrices, so set-up runs on the CPU.
+    powers, directions = (values.flip(-1).to(gains.device) for values in torch.linalg.eigh(covariances.cpu()))
     powers = powers.clamp(min=0)
     shares = (powers / powers.mean(1, keepdim=True)).nan_to_num(1.0)
     weakest = shares[:, -1:]
@@ -56,7 +57,7 @@ def fit_basis(factors: Tensor) -> Tensor:
     That sum is convex, so the unitary matrix nearest to its gradient never lowers it. For a line array the result
     is close to the DFT, but no geometry is assumed.
     """
-    columns, links = factors.transpose(1, 2).flatten(2), factors.shape[1]
+    columns, links = factors.cpu().transpose(1, 2).flatten(2), factors.shape[1]
     basis = torch.linalg.eigh(columns @ columns.mH).eigenvectors
     for _ in range(_FITTING_STEPS):
         along = (basis.mH @ columns).unflatten(2, (links, -1))
@@ -64,7 +65,7 @@ def fit_basis(factors: Tensor) -> Tensor:
         # Beams that no link reaches stay as they are.
         left, _, right = torch.linalg.svd(gradient + 1e-6 * basis)
         basis = left @ right
-    return basis
+    return basis.to(factors.device)
 
 
 @dataclass(frozen=True)

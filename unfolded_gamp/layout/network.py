@@ -13,6 +13,7 @@ from unfolded_gamp.hardware import free_memory, require_memory, resolve_dtype
 from unfolded_gamp.layout.beams import Beams, link_spectra
 from unfolded_gamp.layout.block import Block, PilotMatrices
 from unfolded_gamp.layout.caching import DerivedOnce
+from unfolded_gamp.layout.columns import Columns
 from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.layout.planning import CPU_COLUMNS, TIER_ENDS, WORKING_NUMBERS, plan_blocks, table_fits
 from unfolded_gamp.layout.precision import count_strong, in_mixed_precision
@@ -30,6 +31,7 @@ class Network:
     """The factor graph: blocks of APs, and the users that tie them together. Its size is E·L.
 
     Attributes:
+        pilot_length: the symbols received, which late devices may make more than the pilots have.
         most_links: the largest |N_u| of the deployment.
         aps: [APs held] the deployment's index of each AP, in block order. APs without links are left out.
         noise_scale: [APs held] float64, the noise standard deviation in the input's units.
@@ -40,6 +42,9 @@ class Network:
         link_order: the block and the row in it of each AP held, by ascending AP.
         sum_over_ranks: adds a tensor over the processes that share the network.
         cache: room for what a fronthaul derives from the network once.
+        most_columns, column_scale: as ``most_links`` and ``link_scale``, for the columns.
+        columns: those held, where a link may have several. What a `Block` calls its links are then these.
+        pilot_correlation, max_delay: the deployment's.
     """
 
     blocks: tuple[Block, ...]
@@ -57,7 +62,12 @@ class Network:
     link_order: tuple[tuple[int, int], ...]
     sum_over_ranks: Callable[[Tensor], Tensor] = _alone
     cache: dict[str, Tensor] = field(default_factory=dict)
+    most_columns: int = field(kw_only=True)
+    column_scale: Tensor = field(kw_only=True)
+    columns: Columns | None = None
+    pilot_correlation: Tensor | None = None
     max_delay: int = 0
+    _flat: Self | None = None
 
     @classmethod
     def build(
@@ -74,15 +84,42 @@ class Network:
         ``block_entries`` caps the pilot entries of a block. By default that fits the CPU's cache; on CUDA
         one block takes every AP if memory allows, so that kernel launches do not grow with their number.
         """
-        dtype, device, links = resolve_dtype(dtype), deployment.device, deployment.links
-        held = list(range(deployment.n_aps) if aps is None else aps)
-        groups, pack = plan_blocks(deployment, held, dtype, block_entries, with_pilots)
+        dtype, held = resolve_dtype(dtype), list(range(deployment.n_aps) if aps is None else aps)
+        if not with_pilots or (deployment.pilot_correlation is None and not deployment.max_delay):
+            plan = plan_blocks(deployment, held, dtype, block_entries, with_pilots)
+            return cls._of_groups(deployment, dtype, *plan, with_pilots)
+        columns = Columns.choose(deployment)
+        expanded = columns.as_deployment(deployment)
+        # Both forms get the same blocks, so that one `Observation` serves them.
+        plan = plan_blocks(expanded, held, dtype, block_entries, with_pilots)
+        wide, flat = (cls._of_groups(each, dtype, *plan) for each in (expanded, deployment.padded()))
+        # Shapes leave a pilot's overlaps with the others as they were. A delay does not.
+        white = flat.white_pilots and (wide.white_pilots or not deployment.max_delay)
+        network = replace(
+            flat,
+            blocks=tuple(replace(block, white_pilots=white) for block in wide.blocks),
+            most_columns=wide.most_links,
+            column_scale=wide.link_scale,
+            columns=columns.of_links(flat.link_numbers),
+            pilot_correlation=deployment.pilot_correlation,
+            max_delay=deployment.max_delay,
+            cache={},
+            _flat=flat,
+        )
+        return network._with_users(flat.link_users, flat.n_users)
+
+    @classmethod
+    def _of_groups(
+        cls, deployment: Deployment, dtype: torch.dtype, groups: list[list[int]], pack: bool, with_pilots: bool = True
+    ) -> Self:
+        device, links = deployment.device, deployment.links
         planar, energies = unit_pilots(deployment, dtype, with_pilots)
         by_link, link_scale = scale_links(deployment, energies, dtype)
         places = {ap: (block, row) for block, group in enumerate(groups) for row, ap in enumerate(group)}
         order = torch.tensor(list(places), dtype=torch.int64, device=device)
         link_numbers = torch.isin(links.aps, order).nonzero()[:, 0]
         scale_dtype = torch.promote_types(dtype, deployment.sample_dtype.to_real())
+        link_scale = link_scale[link_numbers].to(scale_dtype)
         return cls(
             blocks=tuple(_padded_blocks(deployment, groups, planar, by_link, pack)),
             chain=deployment.chain.to(device, dtype),
@@ -93,10 +130,12 @@ class Network:
             aps=order,
             noise_scale=deployment.noise_variance[order].sqrt(),
             link_numbers=link_numbers,
-            link_scale=link_scale[link_numbers].to(scale_dtype),
+            link_scale=link_scale,
             link_users=links.users[link_numbers],
             covered=torch.bincount(links.users, minlength=deployment.n_users) > 0,
             link_order=tuple(places[ap] for ap in sorted(places)),
+            most_columns=max(links.counts),
+            column_scale=link_scale,
         )
 
     @property
@@ -110,6 +149,10 @@ class Network:
     @property
     def n_links(self) -> int:
         return len(self.link_numbers)
+
+    @property
+    def n_columns(self) -> int:
+        return self.n_links if self.columns is None else len(self.columns.links)
 
     @property
     def is_shared(self) -> bool:
@@ -128,7 +171,7 @@ class Network:
         """With every block `Block.ranked`. It holds a second copy of the pilots."""
         if self.blocks[0].tiers:
             return self
-        cuts = [max(round(share * self.most_links), 1) for share in TIER_ENDS]
+        cuts = [max(round(share * self.most_columns), 1) for share in TIER_ENDS]
         return replace(self, blocks=tuple(block.ranked(cuts) for block in self.blocks))
 
     @DerivedOnce
@@ -143,12 +186,17 @@ class Network:
 
     @property
     def flat(self) -> Self:
-        """With constant channels and no late device."""
-        return self
+        """With constant channels and no late device: one column a link."""
+        if self._flat is None:
+            return self
+        same = self._flat.chain is self.chain and self._flat.sum_over_ranks is self.sum_over_ranks
+        return self._flat if same else replace(self._flat, chain=self.chain, sum_over_ranks=self.sum_over_ranks)
 
     def no_evidence(self, windows: int, frames: int) -> Tensor:
         """Zeros in the shape that `fuse` returns."""
-        return self.chain.p_active.new_zeros(windows, frames, self.n_users)
+        return self.chain.p_active.new_zeros(
+            windows, frames, self.n_users * (self.max_delay + 2 if self.max_delay else 1)
+        )
 
     def by_user(self, fused: Tensor) -> Tensor:
         """The users' own part, [B, T, N], of fused evidence or of the log-odds refined from it."""
@@ -171,40 +219,74 @@ class Network:
         if received.ndim != 5 or received.shape[2:4] != (self.n_aps, self.pilot_length):
             expected = f"[windows, frames, {self.n_aps}, {self.pilot_length}, antennas]"
             raise InputError(f"received has shape {list(received.shape)}; expected {expected}")
-        held = received.index_select(2, self.aps.to(received.device)).to(self.device, torch.complex128)
+        held = (
+            received.detach()
+            .resolve_conj()
+            .index_select(2, self.aps.to(received.device))
+            .to(self.device, torch.complex128)
+        )
         scaled = torch.view_as_real(held / self.noise_scale[:, None, None])
         samples = scaled.permute(2, 0, 1, 5, 4, 3).to(self.dtype).contiguous()
         alive = (samples != 0).any(3, keepdim=True).any(5, keepdim=True)
         return Observation(samples, alive.to(self.dtype))
 
     def fuse(self, evidence: Iterable[Tensor], windows: int, frames: int) -> Tensor:
-        """Line 1: add each block's link evidence (log-likelihood ratios) into [B, T, N]."""
+        """Line 1: add each block's link evidence (log-likelihood ratios) into [B, T, N].
+
+        With late devices the result is [B, T, (D + 2)·N]: the users' evidence, and then theirs given each delay.
+        """
         total = self.no_evidence(windows, frames)
         for block, by_link in zip(self.blocks, evidence, strict=True):
             block.add_to_users(total, by_link)
-        return self.sum_over_ranks(total)
+        if not self.max_delay:
+            return self.sum_over_ranks(total)
+        by_delay = self.sum_over_ranks(total[..., self.n_users :]).unflatten(2, (-1, self.n_users))
+        # The log of the mean likelihood, written so that a frame without data has exactly none.
+        best = by_delay.detach().amax(2, keepdim=True)
+        return torch.cat([(by_delay - best).exp().mean(2, keepdim=True).log() + best, by_delay], 2).flatten(2)
+
+    def by_column(self, by_block: Sequence[Tensor]) -> Tensor:
+        """Each block's [G, ..., E] as one [..., columns held], in the deployment's order."""
+        parts = [by_block[block][row, ..., : self.blocks[block].counts[row]] for block, row in self.link_order]
+        return torch.cat(parts, -1)
+
+    def by_block(self, by_column: Tensor) -> list[Tensor]:
+        """The inverse of `by_column`. Padding is zero."""
+        counts = [self.blocks[block].counts[row] for block, row in self.link_order]
+        padded = [
+            by_column.new_zeros(len(each.counts), *by_column.shape[:-1], max(each.counts)) for each in self.blocks
+        ]
+        for (block, row), part in zip(self.link_order, by_column.split(counts, -1), strict=True):
+            padded[block][row, ..., : part.shape[-1]] = part
+        return padded
+
+    def coefficients(self, means: Sequence[Tensor]) -> Tensor:
+        """Each block's x̂ as one [B, T, columns held, M] complex tensor in the input's units."""
+        return torch.complex(*(self.by_column(means) * self.column_scale).unbind(2)).mT
+
+    def means(self, coefficients: Tensor) -> list[Tensor]:
+        """The inverse of `coefficients`."""
+        scaled = torch.stack([coefficients.real.mT, coefficients.imag.mT], 2) / self.column_scale
+        return self.by_block(scaled.nan_to_num(0, 0, 0).to(self.dtype))
 
     def estimates(self, means: Sequence[Tensor]) -> Tensor:
-        """Each block's x̂ as one [B, T, E, M] complex tensor in the input's units."""
-        parts = [means[block][row, ..., : self.blocks[block].counts[row]] for block, row in self.link_order]
-        scales = self.link_scale.split([part.shape[-1] for part in parts])
-        scaled = [torch.complex(*(part * scale).unbind(2)) for part, scale in zip(parts, scales, strict=True)]
-        return torch.cat(scaled, -1).mT
+        """Each block's x̂ as the links' channels at the pilot's middle: [B, T, E, M] complex, in the input's units."""
+        coefficients = self.coefficients(means)
+        return coefficients if self.columns is None else self.columns.at_middle(coefficients, self.n_links)
 
     def without_cooperation(self) -> Self:
         """Every link as a user of its own, so that each AP detects from its own signals alone."""
-        numbers: list[list[Tensor]] = [[block.users] * len(block.counts) for block in self.blocks]
-        first = 0
-        for block, row in self.link_order:
-            count = self.blocks[block].counts[row]
-            numbers[block][row] = torch.arange(first, first + count, device=self.device)
-            first += count
-        blocks = tuple(
-            replace(block, users=pad_sequence(rows, batch_first=True))
-            for block, rows in zip(self.blocks, numbers, strict=True)
-        )
-        chain = self.chain.for_users(self.link_users)
-        return replace(self, blocks=blocks, n_users=self.n_links, chain=chain, sum_over_ranks=_alone)
+        alone = self._with_users(torch.arange(self.n_links, device=self.device), self.n_links)
+        flat = self._flat and self.flat.without_cooperation()
+        chain = flat.chain if flat else self.chain.for_users(self.link_users)
+        return replace(alone, chain=chain, sum_over_ranks=_alone, _flat=flat)
+
+    def _with_users(self, users: Tensor, n_users: int) -> Self:
+        """With the evidence of each link's columns going to its entry in ``users``, [links held]."""
+        if self.columns is not None:
+            users = users[self.columns.links] + (n_users * (self.columns.delays + 1) if self.max_delay else 0)
+        blocks = tuple(replace(block, users=own) for block, own in zip(self.blocks, self.by_block(users), strict=True))
+        return replace(self, blocks=blocks, n_users=n_users)
 
     def batch_size(self, frames: int, antennas: int) -> int:
         """How many windows to process at once. Refuses a window that cannot fit."""

@@ -5,6 +5,7 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.errors import require, require_at_least, require_choice, require_positive
@@ -128,7 +129,15 @@ class CentralUnit:
         if self.fronthaul.scheme != "df":
             return local
         llr, evidence = self.combine(local.llr, local.evidence, moved)
-        return replace(local, llr=llr, evidence=evidence)
+        return replace(local, llr=llr, evidence=evidence, delays=self._vote(local))
+
+    def _vote(self, local: Detection) -> Tensor | None:
+        """Each user's delay by its links' own, weighted by their LLRs. Like the estimates, it costs no bits here."""
+        if local.delays is None:
+            return None
+        weights = softplus(local.llr.detach())
+        votes = [self._add_by_user(weights * (local.delays == delay)) for delay in range(self.network.max_delay + 1)]
+        return torch.stack(votes).argmax(0)
 
     def combine(self, local_llr: Tensor, local_evidence: Tensor, moved: int = 0) -> tuple[Tensor, Tensor]:
         """From [B, T, E] at the APs to the decision LLR and the fused evidence, [B, T, N]."""

@@ -70,7 +70,8 @@ def _eigenvectors(network: Network) -> Tensor:
             (pilots * (gains * load[: len(gains)])) @ pilots.mH
             for (_, pilots, gains), load in zip(network.complex_pilots(), loads, strict=True)
         ]
-        network.cache["eigenvectors"] = torch.linalg.eigh(torch.stack(covariances)).eigenvectors.flip(-1)
+        vectors = torch.linalg.eigh(torch.stack(covariances).cpu()).eigenvectors
+        network.cache["eigenvectors"] = vectors.flip(-1).to(network.device)
     return network.cache["eigenvectors"]
 
 

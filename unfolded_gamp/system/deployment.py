@@ -8,6 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from unfolded_gamp.hardware import CPU
 from unfolded_gamp.system.activity import MarkovChain
 from unfolded_gamp.system.links import ApTable, Links, ap_ranges
 
@@ -89,10 +90,17 @@ class Deployment:
     def fading_roots(self) -> Tensor:
         """[E, M, M] complex64: F with F·Fᴴ each link's covariance at unit power per antenna."""
         assert self.links.covariances is not None
-        powers, directions = torch.linalg.eigh(self.links.covariances.to(torch.complex128))
+        powers, directions = torch.linalg.eigh(self.links.covariances.to(CPU, torch.complex128))
         powers = powers.clamp(min=0)
         shares = (powers / powers.mean(-1, keepdim=True)).nan_to_num(1.0)
-        return (directions * shares.sqrt()[:, None]).to(torch.complex64)
+        return (directions * shares.sqrt()[:, None]).to(self.device, torch.complex64)
+
+    def padded(self) -> Self:
+        """With zeros after each pilot, up to the received length."""
+        if not self.extra_symbols:
+            return self
+        pilots = torch.nn.functional.pad(self.pilots.T, (0, self.extra_symbols)).T
+        return replace(self, make_pilots=lambda: pilots, pilot_length=len(pilots), extra_symbols=0)
 
     def without_pilots(self) -> Self:
         """A copy that lets go of the pilot matrix."""
@@ -101,6 +109,6 @@ class Deployment:
 
     @property
     def uncovered_users(self) -> Tensor:
-        """Indices of the users that no AP hears."""
-        heard = self.links.users[self.links.gains > 0]
-        return (torch.bincount(heard, minlength=self.n_users) == 0).nonzero()[:, 0]
+        """Indices of the users that no AP covers."""
+        covered = self.links.users[self.links.gains > 0]
+        return (torch.bincount(covered, minlength=self.n_users) == 0).nonzero()[:, 0]
