@@ -11,16 +11,18 @@ output_dir: outputs/train # each run gets its own version_N folder in here
 survey: null # with scenario=recording: draw from this survey of it
 checkpoint: null # start from this detector's parameters
 resume: false # true continues the newest matching run in output_dir; auto starts one if none is the same; or a path
+workers: auto # the cores that share the validation
 
+# null is a resumed run's own value, and otherwise the value in the comment.
 training:
-  batch_size: 2 # windows a step and rank
-  steps_per_deployment: 2
-  learning_rate: 0.01
-  early_layer_weight: 0.2 # of the earlier layers' mean loss, against the last layer's
-  validation_deployments: 4
-  validation_windows: 4 # in each
-  validate_every: 50 # steps
-  recompute: false # activation checkpointing
+  batch_size: null # 2 windows a step and rank
+  steps_per_deployment: null # 2
+  learning_rate: null # 0.01
+  early_layer_weight: null # 0.2, of the earlier layers' mean loss against the last layer's
+  validation_deployments: null # 4
+  validation_windows: null # 4 in each
+  validate_every: null # 50 steps
+  recompute: null # false; true is activation checkpointing
 
 # Passed to lightning.Trainer. Add other arguments as +trainer.NAME=VALUE.
 trainer:

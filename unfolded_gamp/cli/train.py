@@ -4,6 +4,8 @@ import os
 import shlex
 from dataclasses import dataclass
 
+import lightning
+
 from unfolded_gamp.cli import settings as parse
 from unfolded_gamp.cli.invocation import Invocation
 from unfolded_gamp.errors import require
@@ -11,7 +13,7 @@ from unfolded_gamp.training.draws import Ranges
 from unfolded_gamp.training.module import TrainingSettings
 from unfolded_gamp.training.run import train
 
-_WHERE = ("output_dir=", "resume=", "trainer.enable_progress_bar=")
+_WHERE = ("output_dir=", "resume=", "workers=", "trainer.enable_progress_bar=")
 
 
 @dataclass
@@ -19,6 +21,16 @@ class _Options:
     output_dir: str
     checkpoint: str | None
     dtype: str
+    workers: int | str
+
+
+KEYS = parse.keys(
+    _Options,
+    *("resume", "survey", "scenario", "detector", "window", "fronthaul"),
+    training=TrainingSettings,
+    ranges=Ranges,
+    trainer=lightning.Trainer,
+)
 
 
 def run(settings: parse.Settings, overrides: Invocation) -> float | None:
@@ -27,7 +39,6 @@ def run(settings: parse.Settings, overrides: Invocation) -> float | None:
     require(name == "unfolded", f"detector={name} has nothing to train; use detector=unfolded")
     options = parse.detector_options(settings["detector"])
     del options["name"]
-    training, given = vars(parse.build(TrainingSettings, settings["training"], "training.")), overrides.given()
     # Without its key, Lightning's own default holds.
     trainer = {"gradient_clip_val": None, **settings["trainer"]}
     for key in ("callbacks", "logger", "strategy", "plugins", "profiler"):
@@ -40,23 +51,16 @@ def run(settings: parse.Settings, overrides: Invocation) -> float | None:
         not (overrides.sweeping and restarts) or "SLURM_NTASKS" in os.environ,
         "ddp starts the whole command again for each device, so a sweep needs trainer.strategy=ddp_spawn",
     )
+    repeated = [item for item in overrides if not item.startswith(_WHERE)]
     result = train(
         parse.simulator(settings),
         resume=settings["resume"],
         window=parse.window(settings),
         fronthaul=parse.fronthaul(settings),
         ranges=parse.build(Ranges, settings["ranges"], "ranges.") if settings.get("ranges") else None,
-        # A resumed run keeps its own value of whatever is left unsaid.
-        training={key: value for key, value in training.items() if f"training.{key}" in given},
+        training=parse.stated(TrainingSettings, settings["training"], "training."),
         trainer=trainer,
-        command=shlex.join(
-            [
-                "python",
-                "train.py",
-                *overrides.composer.flags(),
-                *(item for item in overrides if not item.startswith(_WHERE)),
-            ]
-        ),
+        command=shlex.join(["python", "train.py", *overrides.composer.flags(), *repeated]),
         **vars(parse.build(_Options, settings)),
         **options,
     )

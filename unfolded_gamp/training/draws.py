@@ -52,7 +52,13 @@ class Ranges:
 
 
 class DrawSource:
-    """Windows by number. Nothing here has a position to save, so a resumed run sees what an unbroken one does."""
+    """Windows by number. Nothing here has a position to save, so a resumed run sees what an unbroken one does.
+
+    Attributes:
+        knows_drift: the networks have the channels' true correlation along the pilot, and the largest delay.
+    """
+
+    knows_drift = True
 
     def __init__(self, simulator: Simulator, frames: int, dtype: torch.dtype, ranges: Ranges | None) -> None:
         self.simulator, self.frames, self.dtype, self.ranges = simulator, frames, dtype, ranges
@@ -60,10 +66,11 @@ class DrawSource:
 
     def draw(self, split: str, deployment_index: int, trials: range) -> tuple[Deployment, Network, Draw]:
         key = (split, deployment_index)
-        if key not in self._latest:
+        if (built := self._latest.get(key)) is None:
             self._latest.clear()
             simulator = self.simulator if self.ranges is None else self.ranges.apply(self.simulator, *key)
             deployment = simulator.deployment(*key)
-            self._latest[key] = simulator, deployment, Network.build(deployment, self.dtype)
-        simulator, deployment, network = self._latest[key]
+            deployment = simulator.told_the_drift(deployment) if self.knows_drift else deployment
+            self._latest[key] = built = simulator, deployment, Network.build(deployment, self.dtype)
+        simulator, deployment, network = built
         return deployment, network, simulator.trials(deployment, split, trials, self.frames)

@@ -5,7 +5,8 @@ import shlex
 import signal
 import sys
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -21,8 +22,9 @@ from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.detectors.checkpoints import UNTRAINED, load_checkpoint, read_checkpoint, save_checkpoint
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.errors import InputError, Interrupted, first_line, require, warn
-from unfolded_gamp.hardware import resolve_device, resolve_dtype
-from unfolded_gamp.io.scenarios import load_scenario, make_simulator
+from unfolded_gamp.hardware import resolve_dtype, standard_arithmetic
+from unfolded_gamp.io.scenarios import as_simulator, detector_keywords
+from unfolded_gamp.keywords import checked
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.scenario import Scenario
@@ -33,6 +35,7 @@ from unfolded_gamp.training.folders import Request, claim_version
 from unfolded_gamp.training.interruption import KeepLast
 from unfolded_gamp.training.module import TrainingSettings, UnfoldedModule
 from unfolded_gamp.training.outputs import frames_needed
+from unfolded_gamp.workers import using_cores
 
 # Lightning's advice about data loaders and synchronised logging does not apply: there is no loader,
 # and every rank validates on the same draws.
@@ -63,6 +66,15 @@ class Trained:
     edr: float | None
 
 
+@checked(
+    detector_keywords,
+    scenario=Scenario,
+    window=Window,
+    fronthaul=Fronthaul,
+    ranges=Ranges,
+    training=TrainingSettings,
+    trainer=lightning.Trainer,
+)
 def train(
     scenario: Simulator | Scenario | str = "antennas",
     *,
@@ -77,6 +89,10 @@ def train(
     seed: int = 0,
     device: str | torch.device = "auto",
     dtype: str | torch.dtype = "float32",
+    workers: int | str = "auto",
+    survey: str | Path | None = None,
+    names: Mapping[str, Any] | None = None,
+    axes: Mapping[str, Any] | None = None,
     command: str = "unfolded_gamp.train",
     say: Callable[[str], Any] = print,
     **options: Any,
@@ -98,8 +114,10 @@ def train(
     window, fronthaul, output_dir = window or Window(), fronthaul or Fronthaul(), Path(output_dir).expanduser()
     require(not options.get("tolerance"), "training runs every layer, so detector.tolerance must be 0")
     trainer = {"max_steps": 300, "devices": 1, "gradient_clip_val": 1.0, "log_every_n_steps": 5, **(trainer or {})}
-    scenario = load_scenario(scenario) if isinstance(scenario, str) else scenario
-    simulator = make_simulator(scenario, seed, resolve_device(device)) if isinstance(scenario, Scenario) else scenario
+    if str(trainer.get("precision")).startswith("64"):
+        # Lightning's own float64 changes torch's default dtype, and with it the draws.
+        dtype, trainer["precision"] = "float64", None
+    simulator = as_simulator(scenario, seed, device, survey, names, axes)
     groups: dict[str, Any] = {
         "scenario": simulator.scenario,
         "window": window,
@@ -133,7 +151,24 @@ def train(
         }
     source = DrawSource(simulator, frames_needed(window), resolve_dtype(dtype), ranges)
     module = UnfoldedModule(detector, source, TrainingSettings(**recipe["training"]), window, fronthaul)
-    return _Run(module, trainer, say).fit(output_dir, last)
+    with using_cores(workers, simulator.device), _own_torch_settings():
+        return _Run(module, trainer, say).fit(output_dir, last)
+
+
+@contextmanager
+def _own_torch_settings() -> Iterator[None]:
+    """Whatever the caller has set does not reach the run, and what Lightning sets does not reach the caller."""
+    strict, lenient = (
+        torch.are_deterministic_algorithms_enabled(),
+        torch.is_deterministic_algorithms_warn_only_enabled(),
+    )
+    benchmark = torch.backends.cudnn.benchmark
+    try:
+        with standard_arithmetic(), torch.enable_grad():
+            yield
+    finally:
+        torch.use_deterministic_algorithms(strict, warn_only=lenient)
+        torch.backends.cudnn.benchmark = benchmark
 
 
 class _Run:
