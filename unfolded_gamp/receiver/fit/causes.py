@@ -11,6 +11,7 @@ from unfolded_gamp.receiver.fit.examination import (
     LOOK,
     NOISE_MARGIN_DB,
     RANK_MARGIN,
+    SCALE_MARGIN_DB,
     SURE_EVIDENCE,
     Examination,
     deviations,
@@ -22,7 +23,6 @@ from unfolded_gamp.receiver.fit.signatures import foreign_frequencies, tone_find
 
 _LONG_PILOTS = 40
 _AXES = "TULM"
-_SURVEY = "learn them with `unfolded-gamp survey` and give survey=FILE"
 
 
 class Diagnosis(Examination):
@@ -36,7 +36,7 @@ class Diagnosis(Examination):
         if found is None and (self.context.learned or not self.agrees(self.look)):
             found = self._misread() or self._unexplained(alone) or self._placeholders() or self._mismatched(alone)
             found = found or self._scaled(alone) or self._noise_too_high() or self._load(crowding)
-            found = found or self._level(crowding)
+            found = found or self._level()
         if found is None:
             return []
         where = f"at AP {listed([cell.ap for cell in self.cells])}, " if alone else ""
@@ -130,14 +130,14 @@ class Diagnosis(Examination):
             "gains",
             "the strong users are not those that the gains call strong; check that pilots, gains and received list "
             "users and APs in one order (axes.received=[...], axes.gains=[...]), and that gains in dB are named "
-            f"gains_db; or {_SURVEY}",
+            f"gains_db{self._or_survey}",
         )
 
     def _placeholders(self) -> Finding | None:
         seen = self.seen
         if not self.equal_gains or seen.users < FEWEST_USERS:
             return None
-        advice = f"give each link's own gain, or {_SURVEY}"
+        advice = f"give each link's own gain{self._or_survey}"
         if self.scale_is_wrong:
             return Finding(
                 "gains",
@@ -150,6 +150,10 @@ class Diagnosis(Examination):
         if seen.evidence > SURE_EVIDENCE and (scattered or prominent):
             return Finding("gains", f"the gains are all equal, like placeholders, but some users stand out; {advice}")
         return None
+
+    @property
+    def _or_survey(self) -> str:
+        return "" if self.context.surveyed else ", or learn them with `unfolded-gamp survey` and give survey=FILE"
 
     @property
     def _scale_error(self) -> str:
@@ -181,9 +185,8 @@ class Diagnosis(Examination):
         samples = sum(cell.signals.size for cell in self.cells) / 2
         if "noise_variance" in self.context.learned or self.seen.noise_db > -3 - 20 / samples**0.5:
             return None
-        advice = (
-            "noise_variance=learn" if self.seen.users >= FEWEST_USERS else "noise_variance=learn gain_scale_db=learn"
-        )
+        scaled = self.seen.users < FEWEST_USERS or abs(self.scale_db) > SCALE_MARGIN_DB
+        advice = "noise_variance=learn" + " gain_scale_db=learn" * bool(scaled)
         return Finding(
             "noise",
             f"noise_variance looks at least {-self.seen.noise_db:.0f} dB too high for the scale of the samples; "
@@ -207,7 +210,7 @@ class Diagnosis(Examination):
             "activity", f"{crowding:.2g} times as many users look active as p_active says; give p_active=learn"
         )
 
-    def _level(self, crowding: float) -> Finding | None:
+    def _level(self) -> Finding | None:
         """What is left after the strongest users, against the twin's."""
         seen = self.seen
         score = deviations(seen.floor_db, self.stated.floor_db, NOISE_MARGIN_DB / DEVIATIONS)
@@ -227,6 +230,5 @@ class Diagnosis(Examination):
         return Finding(
             "noise",
             f"{excess:.0f} dB more power is left unexplained than the model predicts: noise_variance is too low, or "
-            "there are frequency offsets, or users that pilots and gains do not describe; give noise_variance=learn"
-            + (" p_active=learn" if crowding > 2 else ""),
+            "there are users that pilots and gains do not describe; give noise_variance=learn",
         )

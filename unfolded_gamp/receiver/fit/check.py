@@ -1,25 +1,35 @@
 """The fit check beside a recording or a stream."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection
+from unfolded_gamp.detectors.robust import RobustDetector
+from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.layout.network import Network
-from unfolded_gamp.receiver.fit import signatures
+from unfolded_gamp.receiver.fit import residuals, signatures
 from unfolded_gamp.receiver.fit.causes import Diagnosis
 from unfolded_gamp.receiver.fit.examination import SHORTEST_PILOTS, Context
 from unfolded_gamp.receiver.fit.figures import Excerpt, Measurement
 from unfolded_gamp.receiver.fit.findings import Finding, Fit
+from unfolded_gamp.receiver.fit.pursuit import Cell
 
 # A stream is judged on its first 4 frames, and then on 4 of every 256. A recording has at most 4 such stretches.
 _EXAMINED_FRAMES, _STRETCH, _MOST_STRETCHES = 4, 256, 4
-_EXAMINED_APS = 3
-# Figures beyond these leave a doubt. That costs a second opinion, and never a warning by itself.
+# These bound the cost in a large network: the APs whose residuals are tested, and those compared with simulations.
+_TESTED_APS, _EXAMINED_APS = 7, 3
+# Figures beyond these are unusual. That leads to a comparison with simulations, and never to a warning by itself.
 _HIGH_RESIDUAL_DB, _LOW_RESIDUAL_DB, _LINK_ENERGY_DB = 3.0, -4.0, 5.0
+# Under the model, `robust` leaves at most about 4 dB at the median AP, and that only with reused pilots.
+_LARGE_RESIDUAL_DB = 6.0
+# A learned p_active above this is no random access.
 _EVERYONE_ACTIVE = 0.8
+# Iterations and tolerance of `robust` where only averages are wanted, which need no fully settled decisions.
+QUICK = (24, 1e-2)
 
 
 class FitCheck:
@@ -38,7 +48,7 @@ class FitCheck:
         """Begin anew, in a stream that has come this far."""
         self._arrived, self._decided, self._due = arrived, decided, arrived
         self._waiting: dict[int, np.ndarray] = {}
-        self._complete: list[tuple[int, np.ndarray, Tensor, Tensor]] = []
+        self._complete: list[tuple[int, np.ndarray, Detection]] = []
         self._taken = 0
 
     @property
@@ -59,8 +69,8 @@ class FitCheck:
         first, self._decided = self._decided, self._decided + result.llr.shape[1]
         new = []
         for number in [number for number in self._waiting if number < self._decided]:
-            estimates = result.estimates[0, number - first].detach().clone()
-            self._complete.append((number, self._waiting.pop(number), result.active[0, number - first], estimates))
+            own = result.of_windows(slice(1)).of_frames(slice(number - first, number - first + 1))
+            self._complete.append((number, self._waiting.pop(number), Detection.in_sequence([own])))  # a copy
             if len(self._complete) == _EXAMINED_FRAMES:
                 new += self.finish()
         return new
@@ -69,10 +79,9 @@ class FitCheck:
         """Judge the frames that are complete, however few. Returns findings of a new kind."""
         if not self._complete:
             return []
-        numbers, frames, active, estimates = zip(*self._complete, strict=True)
-        self._complete, known, channels = [], self.fit, torch.stack(estimates)
-        given = channels.shape[1] == self.network.n_links and bool(channels.any())
-        excerpt = Excerpt(list(numbers), np.stack(frames), torch.stack(active), channels if given else None)
+        numbers, frames, results = zip(*self._complete, strict=True)
+        self._complete, known = [], self.fit
+        excerpt = Excerpt.of(list(numbers), np.stack(frames), Detection.in_sequence(results), self.network)
         part = judge(self.network, excerpt, self.context)
         new = [finding for finding in part.findings if finding.kind not in known.kinds]
         if self.n_frames is None:
@@ -92,42 +101,84 @@ class FitCheck:
 
 
 @torch.no_grad()
+@standard_arithmetic()
 def judge(network: Network, excerpt: Excerpt, context: Context) -> Fit:
-    seen = Measurement.of(network, excerpt)
+    """The figures of the detector's own result, and the findings, for which `robust` stands in if that is poor."""
+    if excerpt.estimates is None:
+        excerpt = replace(_detected_again(network, excerpt)[0], active=excerpt.active)
+    seen, large = Measurement.of(network, excerpt), []
     if not len(seen.aps):
         return Fit()
     figures = seen.figures()
-    # Each group's faults would mislead the tests of those after it.
-    groups: tuple[Iterator[Finding], ...] = (
-        signatures.clipping(seen, figures["clipped_share"]),
-        signatures.tones(network, excerpt, seen),
-        signatures.frequency_offsets(seen),
-        _causes(network, excerpt, seen, figures, context),
-        iter(()) if context.surveyed else signatures.static_channels(seen),
-    )
+    if (own := np.median(figures["residual_db"])) > _LARGE_RESIDUAL_DB:
+        excerpt, settled = _detected_again(network, excerpt)
+        seen = Measurement.of(network, excerpt)
+        large = [_large_residual(own, np.median(seen.figures()["residual_db"]), settled or network.white_pilots)]
+    groups = _tests(network, excerpt, seen, context, large)
     return Fit(seen.aps, figures, next((found for group in groups if (found := tuple(group))), ()))
 
 
-def _doubts(figures: dict[str, np.ndarray], length: int) -> np.ndarray:
+def _detected_again(network: Network, excerpt: Excerpt) -> tuple[Excerpt, bool]:
+    """By `robust`, and whether it converged. Under torchrun this rank does it alone, as the others may not."""
+    network = replace(network, sum_over_ranks=Network.sum_over_ranks)
+    result = RobustDetector(*QUICK)(network, torch.from_numpy(excerpt.received)[None])
+    return Excerpt.of(excerpt.numbers, excerpt.received, result, network), bool(result.converged)
+
+
+def _tests(
+    network: Network, excerpt: Excerpt, seen: Measurement, context: Context, large: list[Finding]
+) -> Iterator[Iterable[Finding]]:
+    """In order: the faults of each would mislead those after it."""
+    figures = seen.figures()
+    yield signatures.clipping(seen, figures["clipped_share"])
+    yield signatures.tones(network, excerpt, seen)
+    worst = seen.aps[np.argsort(-figures["residual_db"])[: _TESTED_APS * (network.pilot_length >= SHORTEST_PILOTS)]]
+    cells = [cell for ap in worst.tolist() if (cell := Cell.of(network, ap, excerpt.received))]
+    late = list(residuals.late_devices(seen, cells, 0))
+    yield () if late else residuals.drift(seen, cells, context.drift)
+    causes = _causes(network, excerpt, seen, figures, context)
+    kinds = {finding.kind for finding in causes}
+    # Where every device is late, the pilots as given explain nothing.
+    yield [replace(finding, kind="pilots") for finding in late] if "pilots" in kinds else late
+    yield residuals.impulses(seen, cells) if kinds <= {"noise", "activity"} else ()
+    yield causes
+    if context.temporal and "p_stay" not in context.learned:
+        yield signatures.wrong_memory(excerpt, network.chain)
+    yield large
+    if not context.surveyed:
+        yield signatures.static_channels(seen)
+
+
+def _large_residual(own: float, robust: float, trusted: bool) -> Finding:
+    """``robust`` is what that detector leaves. With structured pilots it is ``trusted`` only once it has converged."""
+    what = f"the residual is {own:.0f} dB above the noise"
+    if robust <= _LARGE_RESIDUAL_DB:
+        return Finding("detector", f"{what}, where detector=robust, on exact samples, leaves {robust:+.0f} dB")
+    if not trusted:
+        return Finding("detector", f"{what}; these pilots are hard to tell apart, so the data may not be to blame")
+    return Finding("residual", f"{what}: the model does not describe these signals, so distrust the decisions")
+
+
+def _oddness(figures: dict[str, np.ndarray], length: int) -> np.ndarray:
     """[P]: above 1 where an AP's figures are not those of a good detection under the model."""
     residual, detected, expected = (figures[name] for name in ("residual_db", "active_links", "expected_active_links"))
     # With as many active links as pilot symbols a detector fits the noise too, and rightly leaves users undecided.
     sparse = detected < length / 2
     surplus = np.sqrt(detected) - np.sqrt(expected)
-    doubts = (
+    oddness = (
         residual / _HIGH_RESIDUAL_DB,
         sparse * residual / _LOW_RESIDUAL_DB,
         abs(figures["link_energy_db"]) / _LINK_ENERGY_DB,
         np.minimum(surplus / 1.2, detected / (1.5 * expected).clip(1e-9)),
         sparse * np.minimum(-surplus / 1.5, expected / (3 * detected).clip(1e-9)),
     )
-    return np.max(doubts, 0)
+    return np.max(oddness, 0)
 
 
 def _causes(
     network: Network, excerpt: Excerpt, seen: Measurement, figures: dict[str, np.ndarray], context: Context
-) -> Iterator[Finding]:
-    doubts = _doubts(figures, network.pilot_length)
+) -> list[Finding]:
+    oddness = _oddness(figures, network.pilot_length)
     crowding = float(seen.detected.sum() / max(seen.expected.sum(), 1e-9))
 
     def examine(places: np.ndarray, alone: bool = False) -> list[Finding]:
@@ -136,15 +187,15 @@ def _causes(
 
     found: list[Finding] = []
     if network.pilot_length >= SHORTEST_PILOTS:
-        order = doubts.argsort()
+        order = oddness.argsort()
         typical = order[max(len(order) - _EXAMINED_APS + 1, 0) // 2 :][:_EXAMINED_APS]
-        if doubts[order[-1]] > 1.5 * max(1, doubts[order[(len(order) - 1) // 2]]):
+        if oddness[order[-1]] > 1.5 * max(1, oddness[order[(len(order) - 1) // 2]]):
             found = examine(order[-1:], alone=True)
             typical = typical[typical != order[-1]] if found else typical
         # Learning makes the figures agree with almost anything, so then they excuse nothing.
-        if found or context.learned or 3 * (doubts > 1).sum() >= len(doubts):
+        if found or context.learned or 3 * (oddness > 1).sum() >= len(oddness):
             found = examine(typical) or found
     if not found and "p_active" in context.learned and network.chain.p_active.mean() > _EVERYONE_ACTIVE:
         message = "nearly every user was learned to be active, as happens when the gains are placeholders or on "
         found = [Finding("activity", message + "too low a scale; check them, or give gain_scale_db=learn")]
-    yield from found
+    return found

@@ -32,14 +32,18 @@ class Context:
     Attributes:
         learned: the statistics that were learned from this recording.
         gain_scale_db: what has been added to the gains already.
-        surveyed: the links have covariances, which describe static channels too.
+        surveyed: a survey or the links' covariances were given, so none is advised.
         received: the whole recording, where there is one.
+        drift: the ``drift`` option; ``ignored`` if the detector cannot model drift, ``stream`` in a live stream.
+        temporal: the detector uses p_stay.
     """
 
     learned: Collection[str] = ()
     gain_scale_db: float = 0.0
     surveyed: bool = False
     received: Frames | None = field(default=None, repr=False)
+    drift: str = "stream"
+    temporal: bool = True
 
 
 def deviations(value: np.ndarray, twins: np.ndarray, least: float) -> float:

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.layout.block import Block
 from unfolded_gamp.layout.network import Network
-from unfolded_gamp.receiver.fit.pursuit import decibels
+from unfolded_gamp.receiver.fit.pursuit import Cell, decibels
 
 # The links of an AP and frame whose energy is compared with their gain. Weaker ones are shrunk by the detector.
 _STRONGEST = 4
@@ -27,12 +28,21 @@ class Excerpt:
         received: [F, U, L, M] complex, in the input's units.
         active: [F, N] bool.
         estimates: [F, links held, M] complex; None from a detector that gives none.
+        evidence: [F, N], the log-likelihood ratios of activity from each frame's own signals.
     """
 
     numbers: list[int]
     received: np.ndarray
     active: Tensor
     estimates: Tensor | None
+    evidence: Tensor | None = None
+
+    @classmethod
+    def of(cls, numbers: list[int], received: np.ndarray, result: Detection, network: Network) -> Self:
+        """From one window's ``result``."""
+        given = result.estimates.shape[2] == network.n_links and bool(result.estimates.any())
+        estimates = result.estimates[0].detach() if given else None
+        return cls(numbers, received, result.active[0], estimates, result.evidence[0].detach())
 
 
 @dataclass(frozen=True)
@@ -47,7 +57,7 @@ class Measurement:
         expected, detected: [P], the active links in a frame by p_active, and by the detector.
         links: [P, F, K], the detected links of most energy, counted within their AP.
         energies, gains: [P, F, K], theirs. The energy is 0 where fewer were detected.
-        pilots: [P, F, L] complex, that of the strongest.
+        pilots: [P, F, K, L] complex, theirs.
     """
 
     aps: np.ndarray
@@ -78,6 +88,11 @@ class Measurement:
         columns = (held, samples, (samples - predicted) * alive[..., None], alive, *others)
         order = held.argsort()
         return cls(*(column[order[alive.any((1, 2))[order]]] for column in columns))
+
+    def residual_of(self, cell: Cell) -> np.ndarray:
+        """[F', M', L]: the cell's frames, on the antennas that are alive in all of them."""
+        place = self.aps.searchsorted(cell.ap)
+        return self.residual[place, cell.frames][:, self.alive[place, cell.frames].all(0)]
 
     def figures(self) -> dict[str, np.ndarray]:
         """The stored figures, [P] each. docs/fit.md defines them."""
@@ -163,7 +178,7 @@ def _measure_block(block: Block, channels: Tensor, active: Tensor, alive: np.nda
         links,
         energies.double(),
         gains[rows[..., None], links],
-        torch.complex(*block.pilots[rows, :, links[..., 0]].chunk(2, 2)),
+        torch.complex(*block.pilots[rows[..., None], :, links].chunk(2, 3)),
     )
     arrays, live = [value.cpu().numpy() for value in values], alive.any(2)
     arrays[4] = (arrays[4] * live).sum(1) / live.sum(1).clip(1)

@@ -17,8 +17,8 @@ class Finding:
 
     @property
     def is_fault(self) -> bool:
-        """Static channels are how many real networks are, so they are noted without a warning."""
-        return self.kind != "static"
+        """Many real channels are static, and a failing detector is not the data's fault. Those are only noted."""
+        return self.kind not in ("static", "detector")
 
 
 def announce(findings: Iterable[Finding]) -> None:
@@ -49,6 +49,13 @@ class Fit:
     def ok(self) -> bool:
         """Nothing called for a warning."""
         return not any(finding.is_fault for finding in self.findings)
+
+    @property
+    def verdict(self) -> str:
+        """In a few words."""
+        if not self.ok:
+            return "see the warnings"
+        return "see the note" if "detector" in self.kinds else "no clear disagreement"
 
     @staticmethod
     def merged(parts: Sequence["Fit"]) -> "Fit":

@@ -11,6 +11,7 @@ from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.fit.figures import Excerpt, Measurement, spectrum
 from unfolded_gamp.receiver.fit.findings import Finding, at_aps
 from unfolded_gamp.receiver.fit.pursuit import Cell
+from unfolded_gamp.system.activity import MarkovChain
 
 _CLIPPED_SHARE, _FEWEST_CLIPPED = 0.015, 6
 # The chance of a spectral line by accident, per AP and frequency, and the least height of one over the median.
@@ -22,9 +23,9 @@ _SHORTEST_SPECTRUM = 8
 _CLEAR = 100.0
 # The median change of a link's energy from one frame to the next, as |ln ratio|·√M. Fading gives about 1.
 _STATIC_CHANGE, _FEWEST_PAIRS = 0.2, 12
-# A drift is the residual's power along the strongest pilot's derivative by frequency, over its mean power. Under
-# the model it averages 1. It is capped, so that one AP cannot decide.
-_LARGEST_DRIFT, _FEWEST_DRIFTS = 6.0, 8
+# A stated p_stay is contradicted if another explains each active user better by this many nats, and all by this many.
+# Stating 0.9 for a true 0.5 loses 0.9, and 0.6 for 0.9 loses 0.4, which adds few errors.
+_STAY_NATS, _STAY_TOTAL = 0.5, 15.0
 
 
 def clipping(seen: Measurement, shares: np.ndarray) -> Iterator[Finding]:
@@ -82,7 +83,8 @@ def foreign_frequencies(pilots: np.ndarray, colour: float = np.inf) -> np.ndarra
 
 def static_channels(seen: Measurement) -> Iterator[Finding]:
     """Strong links whose energy stays as it is from frame to frame."""
-    clear = seen.energies > _CLEAR * _residual_level(seen)[..., None]
+    residual = np.square(abs(seen.residual)).mean(3).sum(2) / seen.alive.sum(2).clip(1)
+    clear = seen.energies > _CLEAR * np.maximum(residual, 1 + seen.interference[:, None])[..., None]
     same = (seen.links[:, :-1, :, None] == seen.links[:, 1:, None]) & clear[:, :-1, :, None] & clear[:, 1:, None]
     aps, frames, before, after = same.nonzero()
     if len(aps) >= _FEWEST_PAIRS:
@@ -95,23 +97,24 @@ def static_channels(seen: Measurement) -> Iterator[Finding]:
             )
 
 
-def frequency_offsets(seen: Measurement) -> Iterator[Finding]:
-    """A residual that follows the strongest user's pilot times a phase ramp."""
-    length, level = seen.samples.shape[3], _residual_level(seen)
-    ramp, weights = np.arange(length), np.square(abs(seen.pilots))
-    slopes = seen.pilots * (ramp - (weights @ ramp)[..., None])
-    along = np.square(abs(seen.residual @ slopes.conj()[..., None])).sum((2, 3)) / seen.alive.sum(2).clip(1)
-    drifts = along / (np.square(abs(slopes)).sum(2) * level).clip(1e-300)
-    drifts = drifts[seen.energies[..., 0] > _CLEAR * level]
-    if len(drifts) >= _FEWEST_DRIFTS and drifts.clip(max=_LARGEST_DRIFT).mean() > 1.3 + 5 / len(drifts) ** 0.5:
+def wrong_memory(excerpt: Excerpt, chain: MarkovChain) -> Iterator[Finding]:
+    """The likelihood of the evidence in pairs of adjacent frames, under the stated p_stay and under others."""
+    first = np.flatnonzero(np.diff(excerpt.numbers) == 1)
+    if excerpt.evidence is None or not len(first):
+        return
+    # Clipped, so that no single user decides.
+    odds = excerpt.evidence.double().clamp(-_STAY_TOTAL / 2, _STAY_TOTAL / 2).exp().cpu().numpy()
+    before, after, active = odds[first], odds[first + 1], chain.p_active.double().cpu().numpy()
+
+    def log_likelihood(stay: np.ndarray) -> float:
+        start = (active * (1 - stay) / (1 - active)).clip(max=1)
+        return np.log((1 - active) * (1 + start * (after - 1)) + active * before * (1 + stay * (after - 1))).sum()
+
+    stated = chain.p_stay.double().cpu().numpy()
+    best = max(np.linspace(0.01, 0.99, 15).tolist(), key=log_likelihood)
+    if log_likelihood(best) - log_likelihood(stated) > max(_STAY_NATS * excerpt.active[first].sum(), _STAY_TOTAL):
         yield Finding(
-            "frequency",
-            "strong users' phases drift along their pilots, as with carrier frequency offsets, which no detector "
-            "here models; correct them in received, or multiply each user's pilot by its phase ramp",
+            "memory",
+            f"active users stay active far {'less' if best < stated.mean() else 'more'} often than "
+            f"p_stay={stated.mean():.3g} says; give p_stay=learn",
         )
-
-
-def _residual_level(seen: Measurement) -> np.ndarray:
-    """[P, F]: the residual power per sample, or the noise where the detector has fitted that too."""
-    power = np.square(seen.residual.view(float)).sum((2, 3)) / (seen.samples.shape[3] * seen.alive.sum(2).clip(1))
-    return np.maximum(power, 1 + seen.interference[:, None])

@@ -1,0 +1,20 @@
+"""The released test for frequency offsets. `receiver.fit.residuals.drift` has replaced it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from unfolded_gamp.receiver.fit.figures import Measurement
+from unfolded_gamp.receiver.fit.findings import Finding
+
+
+def frequency_offsets(seen: Measurement) -> Iterator[Finding]:
+    """A residual that follows the strongest user's pilot times a phase ramp."""
+    length, pilots = seen.samples.shape[3], seen.pilots[:, :, 0]
+    power = np.square(abs(seen.residual)).mean(3).sum(2) / seen.alive.sum(2).clip(1)
+    level, ramp = np.maximum(power, 1 + seen.interference[:, None]), np.arange(length)
+    slopes = pilots * (ramp - (np.square(abs(pilots)) @ ramp)[..., None])
+    along = np.square(abs(seen.residual @ slopes.conj()[..., None])).sum((2, 3)) / seen.alive.sum(2).clip(1)
+    drifts = (along / (np.square(abs(slopes)).sum(2) * level).clip(1e-300))[seen.energies[..., 0] > 100 * level]
+    if len(drifts) >= 8 and drifts.clip(max=6).mean() > 1.3 + 5 / len(drifts) ** 0.5:
+        yield Finding("frequency", "strong users' phases drift along their pilots, as with carrier frequency offsets")

@@ -1,0 +1,122 @@
+"""What the model lacks shows in the residual y - A·x̂: late devices, drift along the pilot, and impulses.
+
+These tests use the residual's direction and not its size, so no learned noise level or p_active can hide a fault.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.special import betainc
+
+from unfolded_gamp.receiver.fit.figures import Measurement
+from unfolded_gamp.receiver.fit.findings import Finding
+from unfolded_gamp.receiver.fit.pursuit import Cell
+
+# An AP's strongest links and the longest delay that are tried. Their product bounds the cost.
+_TRIED_LINKS, _TRIED_DELAY = 512, 16
+# The most that one observation adds to a test, in nats, so that no single one decides.
+_MOST_NATS = 15.0
+_DRIFT_ADVICE = {
+    "none": "give drift=auto",
+    "auto": "give drift=learn",
+    "learn": "it is more than drift=learn could model, so correct the offsets in received",
+    "ignored": "this detector cannot model that, so give detector=robust drift=auto",
+    "stream": "learn it with `unfolded-gamp survey drift=auto`, and build the stream's network from that survey",
+}
+
+
+def _basis(residual: np.ndarray) -> np.ndarray:
+    """[F, M, L] to orthonormal rows [F, M', L], conjugated. Up to L/4 antennas leave a pilot room to stand out."""
+    kept = residual[:, : max(residual.shape[2] // 4, 1)]
+    return np.linalg.qr(kept.swapaxes(1, 2))[0].swapaxes(1, 2).conj().astype(np.complex64)
+
+
+def _shares(basis: np.ndarray, pilots: np.ndarray) -> np.ndarray:
+    """[F, E]: the energy of each of ``pilots``, [L, E] or [F, L, E], within the residual's span."""
+    products = basis @ pilots
+    return (np.square(products.real) + np.square(products.imag)).sum(1)
+
+
+def late_devices(seen: Measurement, cells: Sequence[Cell], modelled: int) -> Iterator[Finding]:
+    """Pilots that match the residual when delayed by more than ``modelled`` symbols.
+
+    A random pilot's share is Beta distributed. Structured pilots match by accident, but as often when advanced.
+    """
+    length = seen.residual.shape[3]
+    delays = range(modelled + 1, min(length // 3, modelled + _TRIED_DELAY) + 1)
+    late, early = np.zeros((2, len(delays)))
+    for cell in cells:
+        basis, pilots = _basis(seen.residual_of(cell)), cell.pilots[:, :_TRIED_LINKS]
+        rank, (symbols, links) = basis.shape[1], pilots.shape
+        basis, pilots = basis.reshape(-1, length), np.pad(pilots, ((0, length - symbols), (0, 0)))
+        for place, delay in enumerate(delays):
+            for total, products in (
+                (late, basis[:, delay:] @ pilots[:-delay]),
+                (early, basis[:, :-delay] @ pilots[delay:]),
+            ):
+                shares = np.square(abs(products)).reshape(-1, rank, links).sum(1)
+                shares = shares[shares > 1.5 * rank / length].clip(max=1)
+                # By chance one link in a frame passes 1/links, and by one nat on average.
+                chances = links * betainc(length - rank, rank, 1 - shares)
+                total[place] -= np.log(chances.clip(np.exp(-_MOST_NATS), 1)).sum()
+    fits = sum(len(cell.frames) for cell in cells)
+    found = np.flatnonzero(late > 1.25 * early.max(initial=0) + 5 * fits**0.5 + _MOST_NATS)
+    if len(found):
+        delay = delays[found[-1]]
+        yield Finding(
+            "delay",
+            f"some devices start up to {delay} whole symbol{'s' * (delay > 1)} late; give max_delay={delay}, or "
+            "correct the symbol timing",
+        )
+
+
+def drift(seen: Measurement, cells: Sequence[Cell], setting: str) -> Iterator[Finding]:
+    """The residual follows the two strongest users' pilots times a ramp, more than it follows other links'.
+
+    Under the model their ranks among those are uniform, for any family of pilots, and -ln(rank) has mean 1.
+    """
+    nats: list[float] = []
+    for cell in cells:
+        basis, at = _basis(seen.residual_of(cell)), (seen.aps.searchsorted(cell.ap), cell.frames, slice(2))
+        others = _shares(basis, _slopes(cell.pilots[:, :_TRIED_LINKS]))
+        own = _shares(basis, _slopes(seen.pilots[at].swapaxes(1, 2)))
+        ranks = (others[:, None] > 0.999 * own[..., None]).mean(2).clip(1 / others.shape[1])
+        nats.extend(-np.log(ranks[seen.energies[at] > 0]))
+    # Neighbouring APs and frames see the same users, so the mean's spread is wider than that of independent ranks.
+    if nats and np.mean(nats) > 1.25 + 4 / len(nats) ** 0.5:
+        yield Finding(
+            "frequency",
+            "strong users' channels drift along their pilots, as with frequency offsets, timing errors or delay "
+            f"spread; {_DRIFT_ADVICE[setting]}",
+        )
+
+
+def _slopes(pilots: np.ndarray) -> np.ndarray:
+    """[..., L, E]: each pilot's derivative by frequency, orthogonal to the pilot and of unit norm."""
+    ramp = np.arange(pilots.shape[-2], dtype=np.float32)[:, None]
+    slopes = pilots * (ramp - (np.square(abs(pilots)) * ramp).sum(-2, keepdims=True))
+    return slopes / np.linalg.norm(slopes, axis=-2, keepdims=True).clip(1e-6)
+
+
+def impulses(seen: Measurement, cells: Sequence[Cell]) -> Iterator[Finding]:
+    """One symbol holds more of a frame's residual than Gaussian noise gives it, and four times the median."""
+    nats: list[float] = []
+    for cell in cells:
+        residual, length = seen.residual_of(cell), len(cell.pilots)
+        # What is left of a sparse pilot is an impulse too. This kurtosis is 2 for Gaussian and on-off pilots.
+        if length * np.mean(np.sum(abs(cell.pilots[:, :_TRIED_LINKS]) ** 4, 0)) > 3:
+            return
+        powers = np.square(abs(residual)).sum(1).clip(1e-300)
+        # How many antennas count as independent, from how alike the symbols' directions are.
+        directions = residual / np.sqrt(powers)[:, None]
+        alike = np.square(abs(directions @ directions.conj().swapaxes(1, 2))).sum((1, 2)) - length
+        antennas = 1 / (alike / (length * (length - 1))).clip(1 / residual.shape[1], 1)
+        chances = length * betainc((length - 1) * antennas, antennas, 1 - powers.max(1) / powers.sum(1))
+        large = powers.max(1) > 4 * np.median(powers, 1)
+        nats.extend(-np.log(chances.clip(np.exp(-_MOST_NATS), 1)) * large)
+    if sum(nats) > 2 * len(nats) + 1.25 * _MOST_NATS:
+        yield Finding(
+            "impulses",
+            "the noise is impulsive: a few symbols hold far more of it than the rest. Every detector here takes the "
+            "noise for Gaussian, so expect false alarms and overconfident LLRs",
+        )
