@@ -18,8 +18,9 @@ from unfolded_gamp.receiver.fit.figures import Excerpt, Measurement
 from unfolded_gamp.receiver.fit.findings import Finding, Fit
 from unfolded_gamp.receiver.fit.pursuit import Cell
 
-# A stream is judged on its first 4 frames, and then on 4 of every 256. A recording has at most 4 such stretches.
-_EXAMINED_FRAMES, _STRETCH, _MOST_STRETCHES = 4, 256, 4
+# A stream is judged on its first 4 frames, and then on 4 of every 256. A recording has at most 4 such stretches,
+# and gives more frames to each if it has few APs.
+_EXAMINED_FRAMES, _MOST_FRAMES, _STRETCH, _MOST_STRETCHES = 4, 16, 256, 4
 # These bound the cost in a large network: the APs whose residuals are tested, and those compared with simulations.
 _TESTED_APS, _EXAMINED_APS = 7, 3
 # Figures beyond these are unusual. That leads to a comparison with simulations, and never to a warning by itself.
@@ -42,6 +43,8 @@ class FitCheck:
     def __init__(self, network: Network, n_frames: int | None = None, context: Context | None = None) -> None:
         self.network, self.n_frames, self.context = network, n_frames, context or Context()
         self._parts: list[Fit] = []
+        enough = _EXAMINED_FRAMES * _TESTED_APS // max(len(network.aps), 1) // 2 * 2
+        self._size = _EXAMINED_FRAMES if n_frames is None else int(np.clip(enough, _EXAMINED_FRAMES, _MOST_FRAMES))
         self.start()
 
     def start(self, arrived: int = 0, decided: int = 0) -> None:
@@ -71,7 +74,7 @@ class FitCheck:
         for number in [number for number in self._waiting if number < self._decided]:
             own = result.of_windows(slice(1)).of_frames(slice(number - first, number - first + 1))
             self._complete.append((number, self._waiting.pop(number), Detection.in_sequence([own])))  # a copy
-            if len(self._complete) == _EXAMINED_FRAMES:
+            if len(self._complete) == self._size:
                 new += self.finish()
         return new
 
@@ -96,7 +99,7 @@ class FitCheck:
             return 1
         if self.n_frames is None:
             return 1 if self._taken < _EXAMINED_FRAMES else _STRETCH // 2 - 1
-        pairs = min(-(-self.n_frames // _STRETCH), _MOST_STRETCHES) * _EXAMINED_FRAMES // 2
+        pairs = min(-(-self.n_frames // _STRETCH), _MOST_STRETCHES) * self._size // 2
         return max((self.n_frames - 2) // (pairs - 1) - 1, 1) if self._taken < 2 * pairs else self.n_frames
 
 
@@ -140,7 +143,7 @@ def _tests(
     kinds = {finding.kind for finding in causes}
     # Where every device is late, the pilots as given explain nothing.
     yield [replace(finding, kind="pilots") for finding in late] if "pilots" in kinds else late
-    yield residuals.impulses(seen, cells) if kinds <= {"noise", "activity"} else ()
+    yield residuals.impulses(seen, cells) if "axes" not in kinds else ()
     yield causes
     if context.temporal and "p_stay" not in context.learned:
         yield signatures.wrong_memory(excerpt, network.chain)
@@ -180,10 +183,12 @@ def _causes(
 ) -> list[Finding]:
     oddness = _oddness(figures, network.pilot_length)
     crowding = float(seen.detected.sum() / max(seen.expected.sum(), 1e-9))
+    numbers = np.array(excerpt.numbers)
+    ends = (numbers <= numbers[:2][-1]) | (numbers >= numbers[-2:][0])  # the first pair of frames and the last
 
     def examine(places: np.ndarray, alone: bool = False) -> list[Finding]:
         aps = sorted(seen.aps[places].tolist())
-        return Diagnosis(network, excerpt.received, excerpt.numbers, aps, context).findings(crowding, alone)
+        return Diagnosis(network, excerpt.received[ends], numbers[ends].tolist(), aps, context).findings(crowding, alone)
 
     found: list[Finding] = []
     if network.pilot_length >= SHORTEST_PILOTS:

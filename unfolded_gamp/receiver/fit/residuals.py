@@ -60,7 +60,7 @@ def late_devices(seen: Measurement, cells: Sequence[Cell], modelled: int) -> Ite
                 chances = links * betainc(length - rank, rank, 1 - shares)
                 total[place] -= np.log(chances.clip(np.exp(-_MOST_NATS), 1)).sum()
     fits = sum(len(cell.frames) for cell in cells)
-    found = np.flatnonzero(late > 1.25 * early.max(initial=0) + 5 * fits**0.5 + _MOST_NATS)
+    found = np.flatnonzero(late > 1.25 * early.max(initial=0) + 4 * fits**0.5 + 10)
     if len(found):
         delay = delays[found[-1]]
         yield Finding(
@@ -117,6 +117,6 @@ def impulses(seen: Measurement, cells: Sequence[Cell]) -> Iterator[Finding]:
     if sum(nats) > 2 * len(nats) + 1.25 * _MOST_NATS:
         yield Finding(
             "impulses",
-            "the noise is impulsive: a few symbols hold far more of it than the rest. Every detector here takes the "
-            "noise for Gaussian, so expect false alarms and overconfident LLRs",
+            "the noise is impulsive, or heavy-tailed: a few symbols hold far more of it than the rest. The detector "
+            "takes it for Gaussian, so expect false alarms and overconfident LLRs",
         )
