@@ -3,6 +3,7 @@ device: auto # auto, cpu, cuda or cuda:N
 dtype: float32 # or float64
 
 # A recording's own variable names, such as names.pilots=A names.gains=par.beta. none leaves a key out.
+# I and Q in two variables are names.received=[I,Q].
 names:
   pilots: null
   received: null
@@ -20,8 +21,9 @@ names:
   user_positions: null
   covariances: null
   link_covariances: null
+  pilot_correlation: null
 
-# A recording's own axes, in its order, such as axes.received=[L,M,T] axes.gains=[U,N].
+# A recording's own axes, in its order, such as axes.received=[L,M,T] axes.gains=[U,N]. C holds I and Q.
 axes:
   pilots: null
   received: null
@@ -39,6 +41,7 @@ axes:
   user_positions: null
   covariances: null
   link_covariances: null
+  pilot_correlation: null
 
 # Under --multirun, Hydra's own records go here. Results go to output or output_dir.
 hydra:

@@ -15,11 +15,16 @@ p_active: null
 p_stay: null
 noise_variance: null
 noise_variance_db: null
-gain_scale_db: null # added to every gain, where they are not on the scale of the samples; or learn
+gain_scale_db: null # added to every gain, or learn. Where the file has no gains, it is the gain of all links
 strongest_aps: null # cover each user by its K strongest APs
+
+drift: auto # along the pilot: auto uses the file's pilot_correlation, or learns one if the signals drift; learn; none
+max_delay: null # the most whole symbols that a device starts late
+responses: false # also write each active link's response along the pilot
 
 threshold: null # added to the detector's LLR threshold
 false_alarm: null # or a target false-alarm rate, met by simulating this network
-batch_size: null
+batch_size: null # windows at once; null follows the cache and free memory
+workers: auto # how many cores share the work
 map: null # a .png or .pdf of one frame; the recording must hold positions
 map_frame: 0

@@ -10,9 +10,13 @@ survey: null # an earlier survey to continue from; it may be the output
 passes: 2 # over the recording
 use_truth: false # use the recording's activity, and its true channels if it has them
 strongest_aps: null # survey each user's K strongest APs
+drift: auto # learn the pilot correlation if the signals drift; learn does so always, and none never
+max_delay: null # the most whole symbols that a device starts late
+workers: auto # how many cores share the work
 
 # These win over the file. "learn" ignores the file's value; what is given nowhere is learned.
 p_active: null
 p_stay: null
 noise_variance: null
 noise_variance_db: null
+gain_scale_db: null # added to every gain, or learn. Where the file has no gains, it is the gain of all links

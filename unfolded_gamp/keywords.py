@@ -38,7 +38,8 @@ def checked(*further: Any, **groups: Any) -> Callable[[Callable[_Arguments, _Res
     """Check a function's keywords before it runs. All that it takes are listed in its ``keywords``.
 
     Args:
-        further: the classes or functions whose arguments its ``**options`` stand for.
+        further: the classes or functions whose arguments its ``**options`` stand for. They join its signature, for
+            a notebook's help and completion, unless they are given in a list.
         groups: for each argument that is a group of settings, what takes those. A dict may stand for that class.
     """
 
@@ -59,7 +60,10 @@ def checked(*further: Any, **groups: Any) -> Callable[[Callable[_Arguments, _Res
                 values[group] = _group(groups[group], values[group], signature.parameters[group])
             return function(**values)  # type: ignore[call-arg]
 
-        call.keywords = list(keywords_of(takers))  # type: ignore[attr-defined]
+        own = list(signature.parameters.values())
+        listed = [each for kind in further if callable(kind) for each in inspect.signature(kind).parameters.values()]
+        own[-1:-1] = [each.replace(kind=each.KEYWORD_ONLY) for each in listed if each.name not in signature.parameters]
+        vars(call).update(keywords=list(keywords_of(takers)), __signature__=signature.replace(parameters=own))
         return call
 
     return decorate

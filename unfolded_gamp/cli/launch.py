@@ -24,19 +24,12 @@ from unfolded_gamp.cli.composition import AUTO, Composer, flatten, unresolved
 from unfolded_gamp.cli.invocation import Invocation
 from unfolded_gamp.cli.messages import guarded
 from unfolded_gamp.errors import InputError, first_line, require
+from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.io.scenarios import CONFIG_DIR
 
 # Jobs that differ only in these are parts of one evaluation, and share its folder.
 _PARTS = {"shard", "point"}
 _OWN_FOLDER = re.compile(r"\$\{hydra[:.](job\.(num|id|override_dirname)|runtime\.output_dir|sweep\.subdir)\}")
-
-
-def compose(command: str, arguments: Sequence[str]) -> DictConfig:
-    """The settings of a single run, with their names checked."""
-    flags, _ = read_arguments(arguments)
-    composer, overrides = _composer(command, flags), [protect(item, sweeping=False) for item in flags.overrides]
-    config = _final(composer, composer.compose(overrides), Composer(command).compose([]), overrides)
-    return OmegaConf.masked_copy(config, list(unresolved(config)))
 
 
 def launch(command: str, arguments: Sequence[str]) -> None:
@@ -191,7 +184,8 @@ def _run(settings: dict[str, Any], invocation: Invocation) -> Any:
         settings["detector"] = invocation.named(settings["detector"])
         if "_target_" not in settings["detector"] and (own := settings["detector"].pop("checkpoint", None)):
             settings["checkpoint"] = settings.get("checkpoint") or own
-    return import_module(f"unfolded_gamp.cli.{invocation.composer.command}").run(settings, invocation)
+    with standard_arithmetic():
+        return import_module(f"unfolded_gamp.cli.{invocation.composer.command}").run(settings, invocation)
 
 
 def _job_folder(

@@ -1,14 +1,17 @@
 """The entry point, and its help."""
 
 import io
+import os
+import signal
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
 
 from unfolded_gamp import __version__
-from unfolded_gamp.cli.messages import fail, guarded
+from unfolded_gamp.cli.messages import fail, guarded, handling
 
-# A command is an entry here, conf/NAME.yaml, and `run(settings, overrides)` in cli/NAME.py.
+# A command is an entry here, conf/NAME.yaml, and `KEYS` and `run(settings, overrides)` in cli/NAME.py.
 _COMMANDS = {
     "detect": (
         "Find the active users of a recording (.npz, .mat or HDF5) and estimate their channels.",
@@ -50,10 +53,17 @@ def _help(commands: Sequence[str]) -> str:
     for command in commands:
         summary, *examples = _COMMANDS[command]
         lines += [f"{command}: {summary}", *(f"    unfolded-gamp {command} {example}" for example in examples), ""]
+    groups = [
+        "detector",
+        "scenario",
+        "fronthaul",
+        *["study"] * ("evaluate" in commands),
+        *["ranges"] * ("train" in commands),
+    ]
     return "\n".join(
         [
             *lines,
-            *(f"{group:11}{_options(group)}" for group in ("detector", "scenario", "fronthaul")),
+            *(f"{group:11}{_options(group)}" for group in groups),
             "",
             "`unfolded-gamp COMMAND --cfg job` prints every setting. `--multirun` sweeps over values.",
             "`--config-dir DIR` adds your own scenarios, detectors and experiments.",
@@ -74,6 +84,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
     elif {"-h", "--help"} & set(rest):
         print(_help([command]))
     else:
-        from unfolded_gamp.cli.launch import launch
+        with handling(signal.SIGINT, _leave):
+            from unfolded_gamp.cli.launch import launch
 
+            import_module(f"unfolded_gamp.cli.{command}")
         guarded(lambda: launch(command, rest))
+
+
+def _leave(number: int, _: object) -> None:
+    """Nothing is written yet, and an exception inside a library's import comes out as another error, or aborts."""
+    os.write(2, b"error: interrupted\n")
+    os._exit(128 + number)

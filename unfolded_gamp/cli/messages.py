@@ -1,12 +1,15 @@
 """One clear line for each warning, and for bad input."""
 
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
-from unfolded_gamp.errors import DetectionWarning, InputError, first_line
+from unfolded_gamp.errors import DetectionWarning, InputError, Interrupted, first_line
 
 
 def guarded(action: Callable[[], Any]) -> Any:
@@ -21,7 +24,10 @@ def guarded(action: Callable[[], Any]) -> Any:
             shown.add(str(message))
             print(f"warning: {message}", file=sys.stderr)
 
-    with warnings.catch_warnings(action="always", category=DetectionWarning):
+    def terminate(number: int, _: Any) -> None:
+        raise Interrupted("stopped by SIGTERM", number)
+
+    with warnings.catch_warnings(action="always", category=DetectionWarning), handling(signal.SIGTERM, terminate):
         warnings.showwarning = show  # type: ignore[assignment]
         try:
             return action()
@@ -34,6 +40,22 @@ def guarded(action: Callable[[], Any]) -> Any:
             fail(f"out of memory: {first_line(error)}")
         except KeyboardInterrupt as stop:
             fail(str(stop) or "interrupted", getattr(stop, "status", 130))
+
+
+@contextmanager
+def handling(number: signal.Signals, handler: Callable[[int, Any], None]) -> Iterator[None]:
+    """Handle a signal for a while, unless something else already does, such as a cluster's launcher."""
+    before = signal.getsignal(number)
+    free = (
+        before in (signal.SIG_DFL, signal.default_int_handler) and threading.current_thread() is threading.main_thread()
+    )
+    if free:
+        signal.signal(number, handler)
+    try:
+        yield
+    finally:
+        if free:
+            signal.signal(number, before)
 
 
 def fail(message: str, status: int = 2) -> None:

@@ -1,23 +1,22 @@
-"""Where a command's results go, with the slips that would lose one."""
+"""Keeping the jobs of a sweep from writing the same file."""
 
 import hashlib
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 
-from unfolded_gamp.cli import settings as parse
+from unfolded_gamp.api.files import named_paths
 from unfolded_gamp.errors import require
 
 
-def output_paths(settings: parse.Settings, suffixes: Collection[str]) -> list[Path]:
-    """``a.mat,b.csv`` is a list without its brackets. Any other comma belongs to the name."""
-    if isinstance(output := settings["output"], str):
-        names = [name.strip() for name in output.split(",")]
-        if all(Path(name).suffix.lower() in suffixes for name in names):
-            output = names if len(names) > 1 else output
-    return parse.output_paths({"output": output})
+def claimed(output: Any, suffixes: Sequence[str], needed_as: str = "") -> list[Path]:
+    """The paths in a setting, which this job now owns. ``needed_as`` names a setting that may not be empty."""
+    require(output or not needed_as, f"{needed_as}=FILE is needed")
+    claim_for_job(paths := named_paths(output, suffixes))
+    return paths
 
 
 def claim_for_job(paths: Iterable[Path]) -> None:

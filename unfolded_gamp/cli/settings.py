@@ -3,7 +3,6 @@
 import inspect
 import pkgutil
 from dataclasses import MISSING, dataclass, fields, make_dataclass
-from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
@@ -62,7 +61,9 @@ def _typed(kind: type, values: Settings, prefix: str) -> Settings:
     OmegaConf.set_readonly(typed, False)
     values = whole_numbers(kind, values, prefix)
     for name in filter(values.__contains__, keywords_of(kind)):
-        value = values[name]
+        value = checked[name] = values[name]
+        if keywords_of(kind)[name] == str(Any):
+            continue
         try:
             # Text is set aside, or OmegaConf would look for interpolations in it a second time.
             literal = isinstance(value, str) and "${" in value
@@ -93,14 +94,13 @@ def simulator(settings: Settings) -> Simulator:
     survey = {"survey": settings["survey"]} if settings.get("survey") else {}
     scenario = build(Scenario, settings["scenario"] | survey, "scenario.")
     return make_simulator(
-        scenario, build(_Common, settings).seed, hardware(settings)[0], settings["names"], settings["axes"]
+        scenario, build(_Common, settings).seed, hardware(settings)[0], settings.get("names"), settings.get("axes")
     )
 
 
-def output_paths(settings: Settings) -> list[Path]:
-    output = settings["output"]
-    require(output, "output=FILE is needed")
-    return [Path(str(path)).expanduser() for path in (output if isinstance(output, list) else [output])]
+def input_file(settings: Settings) -> str:
+    require(settings.get("input"), "input=FILE is needed")
+    return str(settings["input"])
 
 
 def window(settings: Settings) -> Window:
@@ -111,7 +111,7 @@ def fronthaul(settings: Settings) -> Fronthaul:
     return build(Fronthaul, settings["fronthaul"], "fronthaul.")
 
 
-def detector_options(config: Settings) -> Settings:
+def detector_arguments(config: Settings) -> Settings:
     """The arguments of `make_detector`. Each key passes to the constructor, as the type that it declares."""
     options = {key: value for key, value in config.items() if value is not None}
     require("name" in options, "a detector's config needs a name, or the _target_ of your own class")
@@ -122,6 +122,9 @@ def detector_options(config: Settings) -> Settings:
         (key, kind) for key, kind in types if any(kind in (each, each | None) for each in (int, float, bool, str))
     ]
     return options | _typed(make_dataclass("Options", simple), options, "detector.")
+
+
+detector_options = detector_arguments  # STOPGAP
 
 
 def instantiated(config: Any, what: str) -> Any:
@@ -164,7 +167,7 @@ def detector(config: Settings, checkpoint: str | None = None, iterations: int | 
         require(checkpoint is None, f"checkpoint={checkpoint} needs detector=unfolded, not {config['name']}")
         return _own_detector(config, config["name"], iterations)
     exactly = {} if iterations is None else {"iterations": iterations, "tolerance": 0}
-    return make_detector(**{"checkpoint": checkpoint, **detector_options(config), **exactly})
+    return make_detector(**{"checkpoint": checkpoint, **detector_arguments(config), **exactly})
 
 
 def receiver(settings: Settings, checkpoint: str | None, batch_size: int | None) -> Receiver:

@@ -2,18 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
+import torch
 
-from unfolded_gamp.errors import InputError, require
+from unfolded_gamp.errors import InputError, require, warn
 from unfolded_gamp.io.containers import StoredFrames
 from unfolded_gamp.io.covariances import clean_covariances
-from unfolded_gamp.io.layout import AXES, VECTORS, place_all
+from unfolded_gamp.io.layout import AXES, COMPLEX, VECTORS, place_all
 from unfolded_gamp.system.activity import MarkovChain
+from unfolded_gamp.system.drift import checked_correlation
 from unfolded_gamp.system.recording import Recording
 
-_COMPLEX = ("pilots", "received", "channels", "link_channels", "covariances", "link_covariances")
 _LOGICAL = ("coverage", "activity")
 
 
@@ -24,8 +26,12 @@ def clean_recording(recording: Recording) -> Recording:
     for name in ("pilots", "received", "gains"):
         require(name in given or (name == "gains" and directional), f"the recording has no {name}")
     given = {name: value if isinstance(value, StoredFrames) else numeric(name, value) for name, value in given.items()}
-    placements = place_all({name: value.shape for name, value in given.items()}, {})
+    placements = place_all(
+        {name: value.shape for name, value in given.items()}, {}, (), checked_delay(recording.max_delay)
+    )
     sizes = {"N": placements["pilots"].shape[1], "U": placements["received"].shape[1]}
+    if given["received"].dtype.kind != "c":
+        warn("received is real, but the model's samples are complex; if it holds I or Q alone, see docs/data.md")
     if "gains" in given and "gains" not in placements:
         given["gains"] = np.full((sizes["N"], sizes["U"]), given["gains"].item())
     cleaned: dict[str, Any] = {
@@ -47,13 +53,24 @@ def clean_recording(recording: Recording) -> Recording:
         f"noise_variance must be positive, got {np.min(noise):g}; if it is in dB, name it noise_variance_db",
     )
     MarkovChain.steady(cleaned.get("p_active", 1e-9), cleaned.get("p_stay", 1.0))
+    if "pilot_correlation" in cleaned:
+        checked_correlation(cleaned["pilot_correlation"], len(cleaned["pilots"]))
     recording = replace(recording, **cleaned)
     return clean_covariances(recording) if directional else recording
 
 
+def checked_delay(max_delay: Any) -> int:
+    whole = max_delay is None or (isinstance(max_delay, Integral) and int(max_delay) >= 0)
+    require(whole, f"max_delay must be a whole number of symbols from 0, got {max_delay}")
+    return int(max_delay or 0)
+
+
 def numeric(name: str, value: Any) -> np.ndarray:
+    """An array from numbers in any form. A tensor may be on any device, require grad, or be a conjugate view."""
+    if isinstance(value, list | tuple) and any(isinstance(item, torch.Tensor) for item in value):
+        value = [numeric(name, item) for item in value]
     try:
-        array = np.asarray(value)
+        array = value.numpy(force=True) if isinstance(value, torch.Tensor) else np.asarray(value)
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"{name} is not a numeric array") from None
     require(array.dtype.kind in "biufc", f"{name} must be numeric, but has type {array.dtype}")
@@ -75,7 +92,7 @@ def _values(name: str, values: np.ndarray, outer_index: list[int] | None = None)
     if not finite.all():
         index = (outer_index or []) + np.argwhere(~finite)[0].tolist()
         raise InputError(f"{name} holds NaN or Inf" + (f" at index {index}, counted from 0" if index else ""))
-    if name in _COMPLEX:
+    if name in COMPLEX:
         single = values.dtype.kind in "fc" and values.real.dtype.itemsize <= 4
         return np.require(values, np.complex64 if single else np.complex128, "W")
     require(not np.iscomplexobj(values) or not values.imag.any(), f"{name} must be real, but is complex")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from unfolded_gamp.errors import InputError, require
-from unfolded_gamp.io.containers.variables import Array, StoredFrames
+from unfolded_gamp.io.containers.variables import Array, StoredFrames, from_parts
 
 # The axes of each key, as the letters of the documentation.
 AXES = {
@@ -25,10 +25,14 @@ AXES = {
     "user_positions": "N2",
     "covariances": "NUMM",
     "link_covariances": "EMM",
+    "pilot_correlation": "LL",
 }
 # A scalar, or one value along this axis.
 VECTORS = {"noise_variance": "U", "p_active": "N", "p_stay": "N"}
 REQUIRED = ("pilots", "gains", "received")
+COMPLEX = ("pilots", "received", "channels", "link_channels", "covariances", "link_covariances", "pilot_correlation")
+# Beside its own axes, a complex array may be stored with an axis C that holds I and Q.
+_FIXED_SIZES = {"2": 2, "C": 2}
 _MOST_SUGGESTED = 8
 
 Shape = tuple[int, ...]
@@ -47,7 +51,7 @@ class Misfit(InputError):
 
 def parse_order(key: str, given: Any, setting: str) -> Order:
     """From ``["L", "UM"]``, ``"L,UM"`` or ``"LMT"``. ``setting`` is the name under which it was given."""
-    letters = {**AXES, **VECTORS}[key]
+    letters = {**AXES, **VECTORS}[key] + "C" * (key in COMPLEX)
     text = ",".join(map(str, given)) if isinstance(given, Iterable) and not isinstance(given, str) else str(given)
     spelled_out = isinstance(given, str) and given.isalnum()
     order = tuple(re.findall("." if spelled_out else r"[^\s,\[\]]+", text.upper()))
@@ -79,25 +83,28 @@ class Placement:
         axis = self.time_axis
         if not lazy or axis is None or axis not in array.sliced_axes:
             return self._reordered(array.read(), self.lengths).reshape(self.shape)
+        dtype = np.result_type(array.dtype, np.complex64) if "C" in self.letters else array.dtype
         one_frame = [1 if letter == "T" else length for letter, length in zip(self.letters, self.lengths, strict=True)]
         return StoredFrames(
-            self.shape, array.dtype, lambda: (self._reordered(frame, one_frame) for frame in array.slices(axis))
+            self.shape, dtype, lambda: (self._reordered(frame, one_frame) for frame in array.slices(axis))
         )
 
     def _reordered(self, values: np.ndarray, lengths: Sequence[int]) -> np.ndarray:
         # The sort is stable, so a covariance's first M stays its row.
-        order = sorted(range(len(lengths)), key=lambda axis: self.target.index(self.letters[axis]))
-        return values.reshape(lengths).transpose(order)
+        order = sorted(range(len(lengths)), key=lambda axis: f"C{self.target}".index(self.letters[axis]))
+        values = values.reshape(lengths).transpose(order)
+        return from_parts(*values) if "C" in self.letters else values
 
 
 def place_all(
-    shapes: Mapping[str, Shape], orders: Mapping[str, Order], doubtful: Collection[str] = ()
+    shapes: Mapping[str, Shape], orders: Mapping[str, Order], doubtful: Collection[str] = (), max_delay: int = 0
 ) -> dict[str, Placement]:
     """Fit the keys' shapes to one another, each in its given order or else the documented one.
 
-    A ``doubtful`` key that fits in no order is left out, and so is a single gain for all links.
+    A ``doubtful`` key that fits in no order is left out, and so is a single gain for all links. ``received`` may
+    have up to ``max_delay`` more symbols than the pilots.
     """
-    sizes, placements = {"2": 2}, {}
+    sizes, placements = {**_FIXED_SIZES, "D": max_delay}, {}
     # A merged or dropped axis of received can only be told once gains has given U.
     keys = dict.fromkeys([*(REQUIRED if "received" in orders else ()), *AXES])
     for key in (key for key in keys if key in shapes):
@@ -112,7 +119,7 @@ def place_all(
     return placements
 
 
-def suggest(shapes: Mapping[str, Shape], orders: Mapping[str, Order], key: str) -> str:
+def suggest(shapes: Mapping[str, Shape], orders: Mapping[str, Order], key: str, max_delay: int = 0) -> str:
     """Every smallest set of `axes` lines with which ``key``, and as many others as can be, would fit."""
     keys = [name for name in dict.fromkeys([*REQUIRED, *AXES]) if name in shapes and all(shapes[name])]
     keys = [name for name in keys if name != "gains" or math.prod(shapes[name]) > 1]
@@ -135,7 +142,7 @@ def suggest(shapes: Mapping[str, Shape], orders: Mapping[str, Order], key: str) 
     def cost(lines: dict[str, Order | None]) -> tuple[int, int]:
         return list(lines.values()).count(None), len(lines.keys() & orders.keys())
 
-    found = list(search(0, {"2": 2}))
+    found = list(search(0, {**_FIXED_SIZES, "D": max_delay}))
     least = min(map(cost, found), default=None)
     found = [lines for lines in found if cost(lines) == least]
     changed = {frozenset(lines) for lines in found}
@@ -157,13 +164,15 @@ def _line(order: Order) -> str:
 
 def _learned(sizes: Sizes, placement: Placement) -> Sizes:
     """E is not passed on: a true channel's links need not be those in coverage."""
-    return sizes | {
-        letter: size for letter, size in zip(placement.target, placement.shape, strict=True) if letter != "E"
-    }
+    found = zip(placement.target, placement.shape, strict=True)
+    return {letter: size for letter, size in found if letter != "E"} | sizes
 
 
 def _place(key: str, shape: Shape, given: Order | None, sizes: Sizes) -> Placement | None:
     """As MATLAB would index it. Failing that, with axes of length 1 added or dropped, where only one way fits."""
+    if key == "received" and sizes["D"] and "L" in sizes:
+        longer = (sizes | {"L": sizes["L"] + late, "D": 0} for late in range(min(sizes["D"], sizes["L"]) + 1))
+        return next(filter(None, (_place(key, shape, given, each) for each in longer)), None)
     order = tuple(AXES[key]) if given is None else given
     if math.prod(shape[len(order) :]) == 1:
         padded = (*shape, *[1] * len(order))[: len(order)]

@@ -8,8 +8,8 @@ import numpy as np
 
 from unfolded_gamp.errors import InputError, require, warn
 from unfolded_gamp.io.containers import Container
-from unfolded_gamp.io.containers.variables import Array, NotNumbers
-from unfolded_gamp.io.layout import AXES, REQUIRED, VECTORS
+from unfolded_gamp.io.containers.variables import Array, NotNumbers, from_parts
+from unfolded_gamp.io.layout import AXES, COMPLEX, REQUIRED, VECTORS
 
 IN_DECIBELS = {"gains_db": "gains", "noise_variance_db": "noise_variance"}
 KEYS = (*AXES, *VECTORS, *IN_DECIBELS)
@@ -39,7 +39,7 @@ def look_up(
     """
     found: dict[str, Found] = {}
     unusable: list[tuple[str, str, NotNumbers]] = []
-    taken = {name.lstrip("/") for name in names.values()}
+    taken = {part.lstrip("/") for name in names.values() for part in (name, *name.split(","))}
     for key in KEYS:
         field = IN_DECIBELS.get(key, key)
         twin_named = any(IN_DECIBELS.get(other, other) == field and names[other] != NONE for other in names)
@@ -50,7 +50,7 @@ def look_up(
         if name is None or field in unwanted:
             continue
         try:
-            entry = Found(key, name, container.variable(name), key in names or field in described)
+            entry = Found(key, name, _variable(container, key, name), key in names or field in described)
         except NotNumbers as error:
             unusable.append((key, name, error))
             continue
@@ -91,11 +91,33 @@ def _named(container: Container, key: str, wanted: str) -> str | None:
     matches = container.spellings(wanted)
     if wanted == NONE and wanted not in matches:
         return None
+    if "," in wanted and not matches:
+        return ",".join(str(_named(container, key, part.strip())) for part in wanted.split(","))
     exact = [name for name in matches if name.replace("/", ".") == wanted.lstrip("/").replace("/", ".")]
     if not matches:
         reason = container.obstacle(wanted) or f"{container.path} holds only {contents(container)}"
         raise InputError(f"names.{key}={wanted}, but {reason}")
     return _only(container, key, exact[:1] or matches)
+
+
+def _variable(container: Container, key: str, name: str) -> Array:
+    """One variable, or two with a comma between their names, which are I and Q."""
+    if "," not in name or container.spellings(name):
+        return container.variable(name)
+    parts, stated = [container.variable(part) for part in name.split(",")], f"names.{key}=[{name}]"
+    require(key in COMPLEX and len(parts) == 2, f"{stated}, but only I and Q of a complex array can be listed")
+    i, q = parts
+    require(i.shape == q.shape, f"{stated}, but I has shape {list(i.shape)} and Q has {list(q.shape)}")
+    require("c" not in (i.dtype.kind, q.dtype.kind), f"{stated}, but I and Q must be real")
+    return Array(
+        i.shape,
+        np.result_type(i.dtype, q.dtype, np.complex64),
+        lambda: from_parts(i.read(), q.read()),
+        lambda axis: map(from_parts, i.slices(axis), q.slices(axis)),
+        {*i.sliced_axes} & {*q.sliced_axes},
+        i.sources | q.sources,
+        min(i.written, q.written),
+    )
 
 
 def _unnamed(container: Container, key: str, taken: Collection[str]) -> str | None:

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import fields, replace
+from dataclasses import replace
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -10,58 +11,78 @@ import numpy as np
 
 from unfolded_gamp.atomic import prepare_file
 from unfolded_gamp.errors import InputError, require, require_choice, warn
-from unfolded_gamp.io.cleaning import clean_recording, numeric
+from unfolded_gamp.io.cleaning import checked_delay, clean_recording, numeric
 from unfolded_gamp.io.containers import Container, StoredFrames, open_container
 from unfolded_gamp.io.containers.variables import Array, NotNumbers
+from unfolded_gamp.io.iq import check_parts
 from unfolded_gamp.io.layout import AXES, REQUIRED, Misfit, Order, Placement, parse_order, place_all, suggest
 from unfolded_gamp.io.lookup import IN_DECIBELS, KEYS, NONE, Found, contents, from_decibels, look_up
 from unfolded_gamp.io.writers import ARRAY_SUFFIXES, Spool, write_arrays
 from unfolded_gamp.system.recording import Recording
 
 FORMAT_VERSION = 1
+# A file with any of these keys has version 2, since a release that reads only version 1 would ignore them.
+_SINCE_VERSION_2 = ("pilot_correlation", "max_delay")
 LEARN = "learn"
-# The keys that a command can also set.
-STATISTICS = ("p_active", "p_stay", "noise_variance", "noise_variance_db")
-_FIELDS = tuple(field.name for field in fields(Recording))
 _POSITIONS = ("ap_positions", "user_positions")
 # Frames that were never written count as missing data, up to this many or half of all.
 _MOST_UNWRITTEN = 1000
+_GAINS = {"gains", "covariances", "link_covariances"}
+_IF_MISSING = {
+    "pilots": ", or as names.pilots=[I,Q] for two real variables",
+    "received": ", or as names.received=[I,Q] for two real variables",
+    "gains": ". If you have none, gain_scale_db=learn gives all links one learned gain; with that setting the survey "
+    "command learns each link's own, for survey=FILE",
+}
 
 
 def load_recording(
     path: str | Path,
-    names: Mapping[str, str | None] | None = None,
+    names: Mapping[str, Any] | None = None,
     *,
     axes: Mapping[str, Any] | None = None,
     lazy: bool = False,
+    default_gains: Any = None,
+    max_delay: int | None = None,
     **overrides: Any,
 ) -> Recording:
     """Read and check a recording in .npz, .mat or HDF5.
 
     Args:
         names: the file's own name for any of our keys, such as ``{"pilots": "A", "gains": "par.beta"}``.
-            ``"none"`` leaves a key out.
+            ``"none"`` leaves a key out, and ``["I", "Q"]`` joins two real variables.
         axes: the file's own axes for any key, in its order, such as ``{"received": ["L", "M", "T"]}``. An axis left
             out has length 1, ``"UM"`` is one axis with U the slower, and a cell array's index comes first.
+            ``"C"`` is an axis of length 2 that holds I and Q.
         lazy: leave the arrays that grow with time in the file, to be read frame by frame.
+        default_gains: for a file that has none.
+        max_delay: D; ``received`` may then have up to L + D symbols.
         overrides: values that win over the file, such as ``p_active=0.05``. ``"learn"`` drops the file's.
     """
-    named = {key: str(name) for key, name in _given("names", names).items()}
+    named = {key: ",".join(map(str, np.ravel(name))) for key, name in _given("names", names).items()}
     orders = {
         IN_DECIBELS.get(key, key): parse_order(IN_DECIBELS.get(key, key), order, key)
         for key, order in _given("axes", axes).items()
     }
     values = _overrides(_given("an override", overrides))
     container = open_container(Path(path).expanduser())
-    _check_version(container)
+    stored_delay = _stored_delay(container)
     found = look_up(container, named, orders, values)
-    for key in ("pilots", "received", "gains"):
-        stand_ins = (key, "covariances", "link_covariances") if key == "gains" else (key,)
-        if not any(name in found or values.get(name) is not None for name in stand_ins):
-            raise InputError(f"{path} has no {key}; it holds {contents(container)}. Give its name as names.{key}=NAME")
+    present = {*found, *(key for key, value in values.items() if value is not None)}
+    if default_gains is not None and not present & _GAINS:
+        values["gains"] = default_gains
+        present.add("gains")
+        if np.ndim(default_gains) == 0:
+            warn(f"{path} has no gains, so all links get the same; if it has them, give their name as names.gains=NAME")
+    for key, way_out in _IF_MISSING.items():
+        if not present & (_GAINS if key == "gains" else {key}):
+            holds = f"{path} has no {key}; it holds {contents(container)}"
+            raise InputError(f"{holds}. Give its name as names.{key}=NAME{way_out}")
+    values["max_delay"] = stored_delay if max_delay is None else max_delay
     for key in orders.keys() - found.keys() - values.keys():
         warn(f"axes.{key} is not used, since {path} has no {key}; give its name as names.{key}=NAME")
     found = {field: _as_pairs(entry) if field in _POSITIONS else entry for field, entry in found.items()}
+    check_parts(found, orders)
     placements = _place(found, values, orders)
     for field, entry in found.items():
         if field in placements or field not in AXES or field == "gains":
@@ -76,6 +97,21 @@ def load_recording(
         return clean_recording(Recording(**values))
     except InputError as error:
         raise InputError(f"{error}{_way_out(str(error).split()[0], found)}") from None
+
+
+def as_recording(
+    source: Recording | str | Path, names: Any, axes: Any, default_gains: Any, **overrides: Any
+) -> Recording:
+    """A checked recording, from a file as `load_recording` reads it lazily, or from one in memory."""
+    if not isinstance(source, Recording):
+        require(
+            isinstance(source, str | PathLike), f"expected a Recording or a file's path, got {type(source).__name__}"
+        )
+        return load_recording(source, names, axes=axes, lazy=True, default_gains=default_gains, **overrides)
+    require(not names and not axes, "names and axes describe a file; a Recording has its own names and order")
+    lacking = {"gains": default_gains} if all(getattr(source, name) is None for name in _GAINS) else {}
+    given = {key: value for key, value in overrides.items() if value is not None}
+    return clean_recording(replace(source, **lacking, **_overrides(given)))
 
 
 def _given(what: str, settings: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -98,14 +134,18 @@ def _overrides(given: Mapping[str, Any]) -> dict[str, Any]:
     return values
 
 
-def _check_version(container: Container) -> None:
+def _stored_delay(container: Container) -> int | None:
+    """Check the version. Only in a file of ours is ``max_delay`` sure to be a number of symbols."""
     if "format_version" in container.spellings("format_version"):
         with suppress(NotNumbers):  # then it is the user's own variable
             version = container.array("format_version").ravel().tolist()
+            later = [key for key in _SINCE_VERSION_2 if key in container.spellings(key)]
             require(
-                version == [FORMAT_VERSION],
-                f"{container.path} has format_version {version}; this release reads {FORMAT_VERSION}, so upgrade it",
+                version == [FORMAT_VERSION] or (version == [2] and later),
+                f"{container.path} has format_version {version}, which this release does not write, so upgrade it",
             )
+            return int(container.array("max_delay").item()) if version == [2] and "max_delay" in later else None
+    return None
 
 
 def _as_pairs(entry: Found) -> Found:
@@ -129,11 +169,18 @@ def _place(found: Mapping[str, Found], values: Mapping[str, Any], orders: Mappin
         if not entry.chosen
         and field not in REQUIRED
         and (field in _POSITIONS or entry.array.size == max(entry.array.shape, default=1))
+        and (field != "pilot_correlation" or entry.array.size == 1)
     ]
+    max_delay = checked_delay(values["max_delay"])
     try:
-        return place_all(shapes, orders, doubtful)
+        return place_all(shapes, orders, doubtful, max_delay)
     except Misfit as error:
-        advice = suggest(shapes, orders, error.key) or _way_out(error.key, found)
+        advice = suggest(shapes, orders, error.key, max_delay) or _way_out(error.key, found)
+        with suppress(Misfit):
+            # Would it fit if devices could be as late as a pilot is long?
+            late = place_all(shapes, orders, doubtful, max(shapes["pilots"]))
+            symbols = late["received"].shape[2] - late["pilots"].shape[0]
+            advice += f". If devices start up to {symbols} symbols late, say max_delay={symbols}"
         if not advice and error.key == "received" and "gains" in shapes:
             advice = f". No order of its axes fits these pilots and gains of shape {list(shapes['gains'])}"
         raise InputError(f"{error}{advice}") from None
@@ -181,13 +228,13 @@ def save_recording(path: str | Path, recording: Recording) -> None:
     """Write .npz or .mat, atomically."""
     path = Path(path).expanduser()
     prepare_file(path, ARRAY_SUFFIXES)
-    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
-    for name in _FIELDS:
-        value = getattr(recording, name)
+    given = {name: value for name, value in vars(recording).items() if value is not None and name != "surveyed"}
+    arrays: dict[str, Any] = {"format_version": 2 if given.keys() & _SINCE_VERSION_2 else FORMAT_VERSION}
+    for name, value in given.items():
         if isinstance(value, StoredFrames):
             arrays[name] = Spool(path.parent)
             for frame in value:
                 arrays[name].extend(frame[None])
-        elif value is not None:
-            arrays[name] = value
+        else:
+            arrays[name] = value if isinstance(value, Spool) else numeric(name, value)
     write_arrays(path, arrays)

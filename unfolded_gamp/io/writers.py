@@ -1,5 +1,6 @@
 """Writing named arrays to .npz and .mat, long ones included."""
 
+import io
 import math
 import shutil
 import tempfile
@@ -19,16 +20,16 @@ _MAT_LIMIT = 2**31
 
 
 class Spool:
-    """An array that grows along its first axis in a nameless file, not in memory."""
+    """An array that grows along its first axis in a nameless file in ``folder``, or else in memory."""
 
-    def __init__(self, folder: Path) -> None:
-        self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115 - lives as long as the spool
+    def __init__(self, folder: Path | None) -> None:
+        self._file: Any = tempfile.TemporaryFile(dir=folder) if folder else io.BytesIO()  # noqa: SIM115 - stays open
         self.shape: tuple[int, ...] = (0,)
         self.dtype: np.dtype = np.dtype(float)
 
     def extend(self, frames: np.ndarray) -> None:
         self.shape, self.dtype = (self.shape[0] + len(frames), *frames.shape[1:]), frames.dtype
-        self._file.write(np.ascontiguousarray(frames).data)
+        self._file.write(np.ascontiguousarray(frames).ravel().data)
 
     def __iter__(self) -> Iterator[np.ndarray]:
         self._file.seek(0)
@@ -37,6 +38,8 @@ class Spool:
             yield np.frombuffer(self._file.read(size), self.dtype).reshape(self.shape[1:])
 
     def mapped(self) -> np.ndarray:
+        if isinstance(self._file, io.BytesIO):
+            return np.frombuffer(self._file.getbuffer(), self.dtype).reshape(self.shape)
         self._file.flush()
         return np.memmap(self._file, self.dtype, "r", shape=self.shape)
 

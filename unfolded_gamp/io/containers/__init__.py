@@ -13,6 +13,11 @@ __all__ = ["Container", "StoredFrames", "open_container"]
 
 
 def open_container(path: Path) -> Container:
+    require(
+        not path.suffix.lower().startswith(".sigmf"),
+        f"{path} is a SigMF capture: samples without frames, pilots or gains. The section SigMF of docs/data.md "
+        "turns it into a recording",
+    )
     try:
         with path.open("rb") as file:
             head = file.read(128)

@@ -94,6 +94,13 @@ def matlab_object(kind: str) -> Other:
     return Other("text (MATLAB class char)" if kind == "char" else f"of MATLAB class {kind}")
 
 
+def from_parts(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
+    """I + jQ, in single precision where that holds both exactly."""
+    values = np.empty(real.shape, np.result_type(real, imag, np.complex64))
+    values.real, values.imag = real, imag
+    return values
+
+
 def typed(array: Array) -> Variable:
     """What an array's type makes of it: numbers, complex numbers in two fields, a struct, or something else."""
     dtype = array.dtype
@@ -117,13 +124,7 @@ def typed(array: Array) -> Variable:
         if set(names) == set(parts) and all(dtype[name].kind in "iuf" for name in dtype.names):
             real, imag = (names[part] for part in parts)
             joined = np.result_type(dtype[real], dtype[imag], np.complex64)
-
-            def join(pairs: np.ndarray, real: str = real, imag: str = imag, joined: np.dtype = joined) -> np.ndarray:
-                values = np.empty(pairs.shape, joined)
-                values.real, values.imag = pairs[real], pairs[imag]
-                return values
-
-            return view(join, joined)
+            return view(lambda pairs: from_parts(pairs[real], pairs[imag]), joined)  # noqa: B023 - the loop ends here
     if dtype.hasobject:
         return Other("a record array with objects, which are never unpickled")
     return Struct(dtype.names, lambda name: typed(view(lambda records: np.asarray(records[name]), dtype[name])))

@@ -1,0 +1,34 @@
+from .api.detection import Result as Result
+from .api.detection import detect as detect
+from .api.evaluation import evaluate as evaluate
+from .api.simulation import predict as predict
+from .api.simulation import simulate as simulate
+from .api.surveying import survey as survey
+from .detectors.analytic import AnalyticDetector as AnalyticDetector
+from .detectors.base import Detection as Detection
+from .detectors.base import Detector as Detector
+from .detectors.catalogue import make_detector as make_detector
+from .detectors.ep import EpDetector as EpDetector
+from .detectors.plain import PlainDetector as PlainDetector
+from .detectors.plain import Problem as Problem
+from .detectors.robust import RobustDetector as RobustDetector
+from .detectors.unfolded import UnfoldedDetector as UnfoldedDetector
+from .errors import DetectionWarning as DetectionWarning
+from .errors import InputError as InputError
+from .evaluation.studies import Study as Study
+from .io.recordings import load_recording as load_recording
+from .io.recordings import save_recording as save_recording
+from .io.scenarios import load_scenario as load_scenario
+from .io.surveys import load_survey as load_survey
+from .io.surveys import save_survey as save_survey
+from .layout.network import Network as Network
+from .receiver.fronthaul import Fronthaul as Fronthaul
+from .receiver.streaming import StreamingDetector as StreamingDetector
+from .receiver.survey.result import Survey as Survey
+from .receiver.windows import Window as Window
+from .system.recording import Recording as Recording
+from .system.scenario import Scenario as Scenario
+from .system.simulator import Simulator as Simulator
+from .training.run import train as train
+
+__version__: str

@@ -1,0 +1,68 @@
+"""The files that a command reads and writes, with the slips that would lose one."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from unfolded_gamp.atomic import prepare_file
+from unfolded_gamp.errors import require
+from unfolded_gamp.io.recordings import as_recording
+from unfolded_gamp.receiver.survey.result import Survey
+from unfolded_gamp.system.recording import Recording
+
+FIGURE_SUFFIXES = (".png", ".pdf")
+_STATISTICS = ("p_active", "p_stay", "noise_variance", "noise_variance_db")
+
+
+@dataclass(kw_only=True)
+class RecordingOptions:
+    """The settings that detect and survey share; see conf/detect.yaml."""
+
+    output: Any = None
+    survey: Any = None
+    names: Any = None
+    axes: Any = None
+    p_active: Any = None
+    p_stay: Any = None
+    noise_variance: Any = None
+    noise_variance_db: Any = None
+    max_delay: int | None = None
+    device: Any = "auto"
+    dtype: Any = "float32"
+
+    @property
+    def statistics(self) -> dict[str, Any]:
+        """Those that win over the recording's."""
+        return {name: getattr(self, name) for name in _STATISTICS if getattr(self, name) is not None}
+
+    def load(self, source: Recording | str | Path, site: Survey | None, scaled: bool) -> Recording:
+        """A recording without gains takes those that its survey began from, or, if they are ``scaled``, gains of 1."""
+        gains: Any = 1.0 if scaled else None
+        if site is not None:
+            gains = np.zeros(site.sizes[:2])
+            gains[tuple(site.links.T)] = site.stated_gains
+        return as_recording(source, self.names, self.axes, gains, max_delay=self.max_delay, **self.statistics)
+
+
+def named_paths(output: Any, suffixes: Sequence[str]) -> list[Path]:
+    """None, a path or several. ``a.mat,b.csv`` is a list without its brackets; any other comma belongs to the name."""
+    names = [] if output is None else output if isinstance(output, list | tuple) else [output]
+    if isinstance(output, str) and all(Path(name.strip()).suffix.lower() in suffixes for name in output.split(",")):
+        names = [name.strip() for name in output.split(",")] if "," in output else names
+    return [Path(str(name)).expanduser() for name in names]
+
+
+def prepared(output: Any, suffixes: Sequence[str], sources: Mapping[str, Any] | None = None) -> list[Path]:
+    """The paths of ``output``, once it is known that they can be written and are none of the ``sources``."""
+    paths = named_paths(output, suffixes)
+    for path in paths:
+        for name, source in (sources or {}).items():
+            read = Path(source).expanduser() if isinstance(source, str | Path) else None
+            require(
+                not (read and path.exists() and path.samefile(read)), f"output={path} is {name}; choose another name"
+            )
+        prepare_file(path, suffixes)
+    return paths
