@@ -1,26 +1,28 @@
 defaults:
   - common
-  - scenario: antennas
+  - scenario: auto # the checkpoint's; without one, antennas
   - detector: unfolded
-  - window: default
-  - fronthaul: ideal
+  - window: auto # the checkpoint's; without one, default
+  - fronthaul: auto # the checkpoint's; without one, ideal
   - _self_
   - study: null
 
 output_dir: null # null is outputs/NAME-HASH, so the same command resumes
 survey: null # with scenario=recording: draw from this survey of it
-checkpoint: null # brings its own scenario; null is the shipped one of the scenario's name, or general
-compare: null # other detectors, such as [robust,robust@10,damped@10,covariance,robust+surveyed,robust+true]
+checkpoint: null # null is the shipped one of the scenario's name, or general
+compare: null # other detectors, such as [robust,robust@10,damped@10,covariance,robust+surveyed,robust+drift_known]
 false_alarm: null # a target false-alarm rate, met by a threshold from validation draws
-learn: [] # any of p_active, p_stay, noise_variance: hidden from the detectors and learned
+learn: [] # any of p_active, p_stay, noise_variance: hidden from the first detector, which learns them
+drift: auto # for robust, ep and unfolded: auto, learn or none, as in detect; known tells them the true correlation
 
 trials: null # the cap: 32 windows, or the study's; 0 gives state evolution alone
 interval_width: null # stop once every EDR interval is narrower than this share of its EDR
-trials_per_deployment: null # 8, or fewer so that there are at least four deployments
+trials_per_deployment: null # 8, or fewer so that there are at least 16 deployments
 validation_trials: 4
 frames: null # per trial: one window, or 24 where streaming or evidence DF needs a past
 batch_size: null # windows at once; null follows the cache and free memory
 state_evolution: true
+workers: auto # cores that share the deployments
 
 size: quick # of a study: quick or full
 point: null # of a study: run only this one, counted from 0

@@ -1,8 +1,10 @@
 """A comparison or a study, from its settings to its report."""
 
 import hashlib
+import inspect
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +13,20 @@ from matplotlib.figure import Figure
 
 from unfolded_gamp.atomic import prepare_folder
 from unfolded_gamp.detectors.base import Detector
-from unfolded_gamp.detectors.catalogue import make_detector
+from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
 from unfolded_gamp.detectors.checkpoints import shipped_checkpoints
 from unfolded_gamp.errors import require, require_at_least, require_choice, warn
-from unfolded_gamp.evaluation.arms import TUNED, Makers, arm_like, named_arm
+from unfolded_gamp.evaluation.arms import Makers, arm_like, as_configured, named_arm
 from unfolded_gamp.evaluation.complexity import operation_counts
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
+from unfolded_gamp.evaluation.knowledge import DRIFT_ENDINGS
 from unfolded_gamp.evaluation.monte_carlo import Budget, require_mergeable, run_trials
 from unfolded_gamp.evaluation.results import average_predictions, summarise_outcome
 from unfolded_gamp.evaluation.state_evolution import can_predict
 from unfolded_gamp.evaluation.studies import Point, Study, study_points
-from unfolded_gamp.hardware import resolve_device, resolve_dtype
-from unfolded_gamp.io.scenarios import load_scenario, make_simulator
-from unfolded_gamp.layout.network import Network
+from unfolded_gamp.hardware import resolve_dtype, standard_arithmetic
+from unfolded_gamp.io.scenarios import as_simulator, detector_keywords
+from unfolded_gamp.keywords import checked
 from unfolded_gamp.receiver.calibration import decide_trials
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
@@ -33,8 +36,11 @@ from unfolded_gamp.reports.plots import plot_map
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.simulator import Simulator
+from unfolded_gamp.workers import using_cores
 
-_DEFAULT_TRIALS = 32
+# With 16 deployments a paired comparison has its full power. More trials a deployment only make larger batches.
+_DEFAULT_TRIALS, _DEPLOYMENTS, _RELEASED_DEPLOYMENTS = 32, 16, 4
+_PUBLISHED = ("analytic", "cs_mmv_gamp", "si_amp", "vamp")
 Results = dict[str, Any]
 
 
@@ -60,6 +66,8 @@ class EvaluationOptions:
     shards: int = 1
     merge: list[str] = field(default_factory=list)
     dtype: Any = "float32"
+    drift: str = "auto"
+    workers: int | str = "auto"
 
     def __post_init__(self) -> None:
         for name in ("trials_per_deployment", "validation_trials", "frames", "batch_size"):
@@ -67,6 +75,7 @@ class EvaluationOptions:
                 require_at_least(name, getattr(self, name), 1)
         for name in self.learn:
             require_choice("learn", name, ("p_active", "p_stay", "noise_variance"))
+        require_choice("drift", self.drift, ("auto", *DRIFT_ENDINGS.values()))
 
     def budget(self, default_trials: int) -> Budget:
         trials = default_trials if self.trials is None else self.trials
@@ -74,25 +83,42 @@ class EvaluationOptions:
             trials, self.interval_width, self.shard, self.shards, [str(Path(each).expanduser()) for each in self.merge]
         )
 
-    def sized(self, experiment: Experiment, trials: int) -> Experiment:
+    def sized(self, experiment: Experiment, trials: int, deployments: int = _DEPLOYMENTS) -> Experiment:
         return replace(
             experiment,
             dtype=resolve_dtype(self.dtype),
-            trials_per_deployment=self.trials_per_deployment or min(max(trials // 4, 1), 8),
+            trials_per_deployment=self.trials_per_deployment or min(max(trials // deployments, 1), 8),
             validation_trials=self.validation_trials,
+            drift=self.drift,
         )
+
+    def resumed(self, name: str, experiments: Sequence[Experiment], trials: int) -> list[Experiment]:
+        """`sized`. Trials that an earlier release saved, on its fewer deployments, are continued as they began."""
+        ways = [
+            [self.sized(each, trials, count) for each in experiments] for count in (_DEPLOYMENTS, _RELEASED_DEPLOYMENTS)
+        ]
+        for way in ways:
+            folders = [str(self._path(name, way)), *self.budget(0).merge]
+            if any(Path(folder, "batches", each.fingerprint).is_dir() for folder in folders for each in way):
+                return way
+        return ways[0]
 
     def folder(self, name: str, experiments: Sequence[Experiment]) -> Path:
         require_mergeable(experiments, self.budget(0).merge)
-        digest = hashlib.sha256("".join(each.fingerprint for each in experiments).encode()).hexdigest()[:8]
-        safe = "".join(letter if letter.isalnum() else "_" for letter in name)
-        folder = Path(self.output_dir or f"outputs/{safe}-{digest}").expanduser()
-        prepare_folder(folder)
+        prepare_folder(folder := self._path(name, experiments))
         return folder
 
+    def _path(self, name: str, experiments: Sequence[Experiment]) -> Path:
+        digest = hashlib.sha256("".join(each.fingerprint for each in experiments).encode()).hexdigest()[:8]
+        safe = "".join(letter if letter.isalnum() else "_" for letter in name)
+        return Path(self.output_dir or f"outputs/{safe}-{digest}").expanduser()
 
+
+@checked(
+    EvaluationOptions, window=Window, fronthaul=Fronthaul, study=Study, scenario=Scenario, detector=detector_keywords
+)
 def evaluate(
-    scenario: Simulator | Scenario | str = "antennas",
+    scenario: Simulator | Scenario | Mapping[str, Any] | str = "antennas",
     detector: Detector | Mapping[str, Any] | str = "unfolded",
     *,
     study: Study | None = None,
@@ -101,6 +127,9 @@ def evaluate(
     fronthaul: Fronthaul | None = None,
     seed: int = 0,
     device: str | torch.device = "auto",
+    survey: str | Path | None = None,
+    names: Mapping[str, Any] | None = None,
+    axes: Mapping[str, Any] | None = None,
     say: Callable[[str], Any] = print,
     **settings: Any,
 ) -> Results | None:
@@ -111,62 +140,62 @@ def evaluate(
         detector: the one under test: built, a name, or the arguments of `make_detector`.
         detectors: your own classes or functions, by the names that ``compare`` and the study use.
             ``compare`` also takes built detectors.
+        survey, names, axes: of ``scenario.recording``.
         say: gets what the command prints.
         settings: those of conf/evaluate.yaml, such as ``compare=["robust"]``, ``trials=100`` and ``output_dir``.
 
     Returns:
         The content of results.json; None from a shard or a point while others are missing.
     """
-    for key in settings:
-        require_choice("evaluate", key, [each.name for each in fields(EvaluationOptions)])
-    options = EvaluationOptions(**settings)
-    require(study is None or isinstance(study, Study), "study must be a Study, with the keys of a file in conf/study")
-    scenario = load_scenario(scenario) if isinstance(scenario, str) else scenario
-    simulator = make_simulator(scenario, seed, resolve_device(device)) if isinstance(scenario, Scenario) else scenario
+    options, simulator = EvaluationOptions(**settings), as_simulator(scenario, seed, device, survey, names, axes)
     name = simulator.scenario.name
     checkpoint = options.checkpoint or (name if name in shipped_checkpoints() else "general")
-    given: Detector | Mapping[str, Any] = {"name": detector} if isinstance(detector, str) else detector
-    tune = None
-    if not isinstance(given, Detector):
-        unfolded = given["name"] == "unfolded"
-        used = unfolded or study or any(str(item).startswith("unfolded") for item in options.compare or ())
-        if unfolded and not study:
-            say(f"Checkpoint: {given.get('checkpoint', checkpoint)}")
-        tune = None if given.get(TUNED.get(given["name"], "")) else TUNED.get(given["name"])
-        detector = make_detector(
-            **{"checkpoint": checkpoint if unfolded else None if used else options.checkpoint, **given}
-        )
-    assert isinstance(detector, Detector)
-    detector.name = getattr(detector, "name", type(detector).__name__)
-    iterations = None if isinstance(given, Detector) else given.get("iterations")
-    receiver = Receiver(
-        detector.to(simulator.device), window or Window(), fronthaul or Fronthaul(), iterations, options.batch_size
-    )
-    if study:
-        return _run_study(
-            study, study_points(study, options.size, simulator, receiver, checkpoint, detectors), options, say
-        )
-    return _run_comparison(options, simulator, _arms(options, simulator, receiver, tune, checkpoint, detectors), say)
+    with using_cores(options.workers, simulator.device), standard_arithmetic():
+        detector, given = _under_test(detector, checkpoint, options, study, say)
+        parts = (window or Window(), fronthaul or Fronthaul(), given.get("iterations"), options.batch_size)
+        receiver = Receiver(detector.to(simulator.device), *parts)
+        if study:
+            points = study_points(study, options.size, simulator, receiver, checkpoint, detectors)
+            return _run_study(study, points, options, say)
+        label = detector.name + (", streaming" if receiver.streams else "") + (", learned" if options.learn else "")
+        first = as_configured(Arm(label, receiver, learn=tuple(options.learn)), given.get("name", ""), given)
+        return _run_comparison(options, simulator, _arms(options, simulator, first, checkpoint, detectors), say)
+
+
+def _under_test(
+    detector: Detector | Mapping[str, Any] | str,
+    checkpoint: str,
+    options: EvaluationOptions,
+    study: Study | None,
+    say: Callable[[str], Any],
+) -> tuple[Detector, Mapping[str, Any]]:
+    """The detector, and the arguments that it was built from, if that was done here."""
+    if isinstance(detector, Detector):
+        detector.name = getattr(detector, "name", type(detector).__name__)
+        return detector, {}
+    given: dict[str, Any] = {"name": detector} if isinstance(detector, str) else {"name": "unfolded", **detector}
+    unfolded = given["name"] == "unfolded"
+    used = study or any(str(item).startswith("unfolded") for item in options.compare or ())
+    if unfolded and not study:
+        say(f"Checkpoint: {given.get('checkpoint', checkpoint)}")
+    # A checkpoint that no detector would use is passed on, to be refused.
+    source = checkpoint if unfolded else None if used else options.checkpoint
+    return make_detector(**{"checkpoint": source, **given}), given
 
 
 def _arms(
-    options: EvaluationOptions,
-    simulator: Simulator,
-    receiver: Receiver,
-    tune: str | None,
-    checkpoint: str,
-    own: Makers | None,
+    options: EvaluationOptions, simulator: Simulator, first: Arm, checkpoint: str, own: Makers | None
 ) -> list[Arm]:
-    """The detector under test comes first."""
-    detector = receiver.detector
-    label = detector.name + (", streaming" if receiver.streams else "") + (", learned" if options.learn else "")
-    first = Arm(label, receiver, tune, learn=tuple(options.learn))
-    names = options.compare
+    """The detector under test comes first. By default, it also meets itself in the other ways to treat drift."""
+    receiver, detector, label, names = first.receiver, first.receiver.detector, first.label, options.compare
+    others: list[Arm] = []
     if names is None:
         names = (
             [f"analytic@{detector.iterations}", "analytic", "robust"] if detector.name == "unfolded" else ["analytic"]
         )
-    others: list[Arm] = []
+        if Experiment(simulator, [first]).drift_of(first):
+            ways = {end: mode for end, mode in DRIFT_ENDINGS.items() if mode != options.drift.replace("auto", "learn")}
+            others = [replace(first, label=f"{label}+{end}", drift=mode) for end, mode in ways.items()]
     for item in dict.fromkeys(names):
         if isinstance(item, Detector):
             name = getattr(item, "name", type(item).__name__)
@@ -184,16 +213,17 @@ def _run_comparison(
     options: EvaluationOptions, simulator: Simulator, arms: list[Arm], say: Callable[[str], Any]
 ) -> Results | None:
     budget, receiver = options.budget(_DEFAULT_TRIALS), arms[0].receiver
-    experiment = options.sized(Experiment(simulator, arms, frames=options.frames), budget.trials)
+    name, experiment = simulator.scenario.name, Experiment(simulator, arms, frames=options.frames)
+    (experiment,) = options.resumed(name, [experiment], budget.trials)
     deployment = simulator.deployment()
     receiver.fronthaul.resolved(deployment.pilot_length, deployment.antennas, max(deployment.links.counts))
     predictable = options.state_evolution and can_predict(receiver.fronthaul)
     require(
         budget.trials or predictable, "trials=0 leaves only state evolution, which needs fronthaul=ideal or uniform qf"
     )
-    folder = options.folder(simulator.scenario.name, [experiment])
+    folder = options.folder(name, [experiment])
     say(
-        f"Scenario {simulator.scenario.name}: {deployment.n_users:,} users, {deployment.n_aps} APs, "
+        f"Scenario {name}: {deployment.n_users:,} users, {deployment.n_aps} APs, "
         f"L={deployment.pilot_length}, M={deployment.antennas}, {len(deployment.links):,} links; on {simulator.device}"
     )
     if uncovered := len(deployment.uncovered_users):
@@ -213,9 +243,11 @@ def _run_comparison(
     else:
         why = "the trial cap" if outcome.stopped_by == "trials" else "the interval width"
         reused = f", {outcome.reused_trials} of them from an earlier run" if outcome.reused_trials else ""
-        say(f"{results['trials']} trials on {results['deployments']} unseen deployments{reused}; stopped by {why}.\n")
+        trials = f"{results['trials']} trial" + "s" * (results["trials"] > 1)
+        deployments = f"{results['deployments']} unseen deployment" + "s" * (results["deployments"] > 1)
+        say(f"{trials} on {deployments}{reused}; stopped by {why}.\n")
     say(report.report_comparison(results, folder, _first_frame_map(experiment, deployment) if budget.trials else None))
-    _warn_unconverged([results])
+    _explain_unsettled([results], arms, say)
     say(f"\nWrote results.json, table.md, plots and TensorBoard events in {folder}")
     return results
 
@@ -227,7 +259,7 @@ def _first_frame_map(experiment: Experiment, deployment: Deployment) -> Figure |
     simulator, arm, (frames, scored) = experiment.simulator, experiment.arms[0], experiment.layout
     draw = simulator.trials(deployment, "test", [0], frames)
     receiver, shift = experiment.tuned(arm)
-    result = decide_trials(receiver, Network.build(deployment, experiment.dtype), draw.received, scored)
+    result = decide_trials(receiver, experiment.network(arm, deployment), draw.received, scored)
     active = result.llr - result.threshold > shift
     tensors = (deployment.ap_positions, deployment.user_positions, active[0, 0], draw.activity[0, scored.start])
     aps, users, decided, truth = (tensor.cpu().numpy() for tensor in tensors)
@@ -238,11 +270,15 @@ def _first_frame_map(experiment: Experiment, deployment: Deployment) -> Figure |
 def _run_study(
     study: Study, points: list[Point], options: EvaluationOptions, say: Callable[[str], Any]
 ) -> Results | None:
+    for key in ("compare", "false_alarm", "learn", "frames"):
+        unset = getattr(options, key) == getattr(EvaluationOptions(), key)
+        require(unset, f"{key}={getattr(options, key)} has no effect on a study; choose with study.detectors=[...]")
     budget = options.budget(study.quick_trials if options.size == "quick" else study.full_trials)
     require_at_least("trials", budget.trials, 1)
     require(options.point in (None, *range(len(points))), f"point={options.point} must be from 0 to {len(points) - 1}")
-    experiments = [options.sized(point.experiment, budget.trials) for point in points]
-    folder = options.folder(f"{study.name}_{options.size}", experiments)
+    name = f"{study.name}_{options.size}"
+    experiments = options.resumed(name, [point.experiment for point in points], budget.trials)
+    folder = options.folder(name, experiments)
     for number, experiment in enumerate(experiments):
         if options.point in (None, number):
             run_trials(experiment, budget, folder, f"{study.name} {number + 1}/{len(points)}")
@@ -252,25 +288,37 @@ def _run_study(
         say(f"This part is done, in {folder}. {waiting} of {len(points)} points wait for other shards or points.")
         return None
     results = [
-        {"x": point.x, **summarise_outcome(experiment, outcome)}
+        {
+            "x": point.x,
+            **({"parameter": point.parameter} if point.parameter else {}),
+            **summarise_outcome(experiment, outcome),
+        }
         for point, experiment, outcome in zip(points, experiments, outcomes, strict=True)
     ]
     say(report.report_study(study, results, folder))
-    _warn_unconverged(results)
+    _explain_unsettled(results, [arm for each in experiments for arm in each.arms], say)
     say(f"\nWrote {study.name}.csv, .png and .pdf, results.json and TensorBoard events in {folder}")
     return {"study": vars(study), "points": results}
 
 
-def _warn_unconverged(points: Sequence[Mapping[str, Any]]) -> None:
-    for key, verb in (
-        ("unconverged_trials", "did not converge"),
-        ("diverged_trials", "diverged, and was scored on the prior,"),
-    ):
-        totals: dict[str, list[int]] = {}
-        for point in points:
-            for label, summary in point["detectors"].items():
-                count, trials = totals.get(label, (0, 0))
-                totals[label] = [count + summary[key], trials + point["trials"]]
-        for label, (count, trials) in totals.items():
-            if count:
-                warn(f"{label} {verb} in {count} of {trials} trials")
+def _explain_unsettled(points: Sequence[Mapping[str, Any]], arms: Sequence[Arm], say: Callable[[str], Any]) -> None:
+    for label, arm in {arm.label: arm for arm in arms}.items():
+        own, detector = [point for point in points if label in point["detectors"]], arm.receiver.detector
+        trials = sum(point["trials"] for point in own)
+        unsettled, diverged = (
+            sum(point["detectors"][label][f"{key}_trials"] for point in own) for key in ("unconverged", "diverged")
+        )
+        if diverged:
+            warn(f"{label} diverged, and was scored on the prior, in {diverged} of {trials} trials")
+        # A detector that came built shows the depth that was asked for only by differing from the default.
+        default = inspect.signature(type(detector)).parameters.get("iterations")
+        if not unsettled or arm.fixed_depth or (default and default.default not in (None, detector.iterations)):
+            continue
+        if detector.name in _PUBLISHED and type(detector) is DETECTORS[detector.name]:
+            note = (
+                f"Note: {label} runs the published algorithm, which does not settle on this scenario in {unsettled} "
+                f"of {trials} trials. Those are scored as they stand after {detector.iterations} iterations."
+            )
+            say(textwrap.fill(note, 100))
+        else:
+            warn(f"{label} did not converge in {unsettled} of {trials} trials")

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import torch
 
@@ -10,15 +11,15 @@ from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
 from unfolded_gamp.errors import InputError, require, require_choice
 from unfolded_gamp.evaluation.experiment import Arm
-from unfolded_gamp.evaluation.knowledge import split_knowledge
+from unfolded_gamp.evaluation.knowledge import DRIFT_ENDINGS, split_knowledge
 from unfolded_gamp.receiver.receiver import Receiver
 
 # What is chosen on validation draws, unless the user sets it. `damped` is analytic at its best constant damping.
 TUNED = {"vamp": "damping", "si_amp": "damping", "damped": "damping", "covariance": "threshold"}
 
-
-# The user's detectors by name. Each is called with no argument, or with ``iterations`` for ``NAME@ITERATIONS``.
-Makers = Mapping[str, Callable[..., Detector]]
+# Detectors by name. Each is called with no argument, or with ``iterations`` for ``NAME@ITERATIONS``. It returns the
+# user's own detector, or the arguments of `make_detector` that a name of ours starts from.
+Makers = Mapping[str, Callable[..., Detector | Mapping[str, Any]]]
 
 
 def named_arm(
@@ -26,30 +27,42 @@ def named_arm(
 ) -> Arm:
     """``NAME``, ``NAME@ITERATIONS`` or ``unfolded:CHECKPOINT``, with the fronthaul and window of ``like``.
 
-    Any of them may end in ``+stated``, ``+true``, ``+surveyed`` or ``+surveyedFRAMES``; see `knowledge`.
+    Any of them may end in ``+stated``, ``+true``, ``+surveyed`` or ``+surveyedFRAMES``, and in one of `DRIFT_ENDINGS`.
     """
-    plain, told = split_knowledge(str(name))
-    if told:
-        return replace(named_arm(plain, like, device, checkpoint, own), label=name, told=told)
+    plain, ending = split_knowledge(str(name))
+    if ending:
+        arm = replace(named_arm(plain, like, device, checkpoint, own), label=name)
+        modelled = ending not in DRIFT_ENDINGS or arm.receiver.detector.models_drift
+        require(modelled, f"compare: {name}: {plain} always ignores drift; robust, ep and unfolded can model it")
+        return replace(arm, drift=DRIFT_ENDINGS[ending]) if ending in DRIFT_ENDINGS else replace(arm, told=ending)
     match, own = re.fullmatch(r"([\w.-]+)(?:@(\d+))?(?::(.+))?", plain), own or {}
     if match is None:
         raise InputError(
-            f"compare: {name} is not of the form NAME, NAME@ITERATIONS, NAME+surveyed or unfolded:CHECKPOINT"
+            f"compare: {name} is not of the form NAME, NAME@ITERATIONS, NAME+surveyed, NAME+drift_known or "
+            "unfolded:CHECKPOINT"
         )
     kind, depth, source = match.groups()
-    require_choice("compare", kind, [*DETECTORS, "damped", *own])
-    if kind in own:
+    require_choice("compare", kind, list(dict.fromkeys([*DETECTORS, "damped", *own])))
+    base = "analytic" if kind == "damped" and kind not in own else kind
+    exactly: dict[str, Any] = {"iterations": int(depth)} if depth else {}
+    made = own[base](**exactly) if base in own else {"name": base}
+    if isinstance(made, Detector):
         require(source is None, f"compare: {name} names a checkpoint, which only unfolded takes")
-        return arm_like(name, own[kind](iterations=int(depth)) if depth else own[kind](), like, device)
-    detector = make_detector(
-        "analytic" if kind == "damped" else kind,
-        source or (checkpoint if kind == "unfolded" else None),
-        iterations=int(depth) if depth else None,
-        tolerance=0 if depth else None,
+        return replace(arm_like(name, made, like, device), fixed_depth=bool(depth))
+    if depth:
         # Cut to a depth, robust is its iterations and no more.
-        cavity=False if depth and kind == "robust" else None,
+        exactly |= {"tolerance": 0} | ({"cavity": False} if kind == "robust" else {})
+    options = {"checkpoint": checkpoint if kind == "unfolded" else None, **made, **exactly}
+    arm = arm_like(name, make_detector(**options | ({"checkpoint": source} if source else {})), like, device)
+    return as_configured(arm, kind, options)
+
+
+def as_configured(arm: Arm, kind: str, options: Mapping[str, Any]) -> Arm:
+    """What the user set is neither tuned nor warned about."""
+    tune = TUNED.get(kind)
+    return replace(
+        arm, tune=tune if options.get(tune or "") is None else None, fixed_depth=options.get("iterations") is not None
     )
-    return replace(arm_like(name, detector, like, device), tune=TUNED.get(kind))
 
 
 def arm_like(label: str, detector: Detector, like: Receiver, device: torch.device) -> Arm:

@@ -16,26 +16,27 @@ from unfolded_gamp.detectors.checkpoints import warn_if_out_of_range
 from unfolded_gamp.detectors.layer_stack import LayerStack
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.evaluation.identity import own_digest
-from unfolded_gamp.evaluation.knowledge import as_told
+from unfolded_gamp.evaluation.knowledge import as_learned, as_told
 from unfolded_gamp.evaluation.state_evolution import can_predict, evolve
 from unfolded_gamp.hardware import clock, require_memory
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver import calibration
-from unfolded_gamp.receiver.learning import learn_statistics
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.scoring import metrics
 from unfolded_gamp.system.deployment import Deployment
-from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.seeding import make_generator
 from unfolded_gamp.system.simulator import Draw, Simulator
+from unfolded_gamp.workers import in_order
 
-# State evolution varies little from one deployment to the next, so this many stand for all.
-PREDICTED_DEPLOYMENTS = 8
+# State evolution varies little from one deployment to the next, so this many stand for all. Together their users
+# times windows leave about 1.5% of sampling error in EDR.
+PREDICTED_DEPLOYMENTS, _PREDICTED_USER_WINDOWS = 8, 15_000
 # The release since which the same description gives the same counts. A detector that changes says so in `describe`.
 _COUNTS_SINCE = "0.1.0"
-_LEARNING_FRAMES = 16
-# Trial numbers of the recordings that statistics are learned from, apart from those that tuning uses.
-_LEARNING_TRIALS = 2**30
+# Raised when learning, a survey or the calibration of a threshold changes its results.
+_PREPARATION_REVISION = 2
+# Of a recording, what the draws and the detectors depend on.
+_RECORDED = ("pilots", "gains", "coverage", "noise_variance", "p_active", "p_stay", "covariances", "link_covariances")
 
 
 @dataclass
@@ -48,6 +49,8 @@ class Arm:
         learn: statistics that it is not told, but learns from 16 other frames of each deployment.
         predicted: also run state evolution for its window and fronthaul.
         told: the links' statistics that it gets in place of the scenario's; see `knowledge`.
+        drift: how it treats drift, in place of the experiment's.
+        fixed_depth: its number of iterations was asked for, so that it need not settle.
     """
 
     label: str
@@ -57,18 +60,25 @@ class Arm:
     learn: tuple[str, ...] = ()
     predicted: bool = False
     told: str | None = None
+    drift: str | None = None
+    fixed_depth: bool = False
 
     def describe(self) -> dict[str, Any]:
+        """Newer entries appear only where they matter, so that stored batches keep their names."""
         receiver = self.receiver
-        digest = own_digest(receiver.detector)
+        prepared = self.learn or self.false_alarm is not None or "surveyed" in str(self.told)
         return {
-            **{name: value for name, value in vars(self).items() if name not in ("receiver", "told")},
-            **({"told": self.told} if self.told else {}),
-            "detector": receiver.detector.describe() | ({"digest": digest} if digest else {}),
+            **{name: getattr(self, name) for name in ("label", "tune", "false_alarm", "learn", "predicted")},
+            **_present(told=self.told, revision=prepared and _PREPARATION_REVISION),
+            "detector": receiver.detector.describe() | _present(digest=own_digest(receiver.detector)),
             "window": asdict(receiver.window),
             "fronthaul": asdict(receiver.fronthaul),
             "stream_iterations": receiver.stream_iterations,
         }
+
+
+def _present(**entries: Any) -> dict[str, Any]:
+    return {name: value for name, value in entries.items() if value}
 
 
 @dataclass
@@ -79,6 +89,7 @@ class Experiment:
         frames: per trial; None for what the arms need.
         score_all_frames: score a trial's first and last frames too.
         trace_estimates: record the channel error after every iteration.
+        drift: ``auto``, ``learn``, ``none`` or ``known``, for the detectors that can model it.
     """
 
     simulator: Simulator
@@ -90,6 +101,7 @@ class Experiment:
     score_all_frames: bool = False
     trace_estimates: bool = False
     _choices: dict[str, dict[str, float]] = field(default_factory=dict)
+    drift: str = "auto"
 
     @cached_property
     def layout(self) -> tuple[int, slice]:
@@ -99,13 +111,21 @@ class Experiment:
             return frames, slice(0, frames)
         return frames, calibration.scored_frames(self.arms[0].receiver, frames)
 
+    def drift_of(self, arm: Arm) -> str | None:
+        """None where there is nothing to decide. On flat channels ``auto`` changes no decision, so it is not run."""
+        mode, recording = arm.drift or ("known" if arm.told == "true" else self.drift), self.simulator.recording
+        stated = recording is not None and (recording.pilot_correlation is not None or recording.max_delay)
+        matters = self.simulator.scenario.drifts or stated or mode == "learn"
+        return mode if matters and arm.receiver.detector.models_drift else None
+
     def describe(self) -> dict[str, Any]:
         return self._description
 
     @cached_property
     def _description(self) -> dict[str, Any]:
         """Taken once, since a user's detector may change its attributes as it runs."""
-        simulator = self.simulator
+        simulator, receiver = self.simulator, self.arms[0].receiver
+        replaceable = (simulator, simulator.scenario, receiver.window, receiver.fronthaul)
         return {
             "version": __version__,
             "seed": simulator.seed,
@@ -117,7 +137,8 @@ class Experiment:
             "frames": self.layout[0],
             "scored_frames": [self.layout[1].start, self.layout[1].stop],
             "trace_estimates": self.trace_estimates,
-            "arms": [arm.describe() for arm in self.arms],
+            "arms": [arm.describe() | _present(drift=self.drift_of(arm)) for arm in self.arms],
+            **_present(digest="".join(filter(None, map(own_digest, replaceable)))),
         }
 
     @cached_property
@@ -125,22 +146,34 @@ class Experiment:
         """Changes with anything that changes a count, the content of the user's files included."""
         digest = hashlib.sha256(json.dumps(self.describe() | {"version": _COUNTS_SINCE}, sort_keys=True).encode())
         simulator = self.simulator
-        arrays = [sites.positions.numpy() for sites in (simulator.sites, simulator.users) if sites is not None]
+        arrays: list[Any] = [sites.positions.numpy() for sites in (simulator.sites, simulator.users) if sites]
+        # Positions give the bearings.
+        names = [
+            *_RECORDED,
+            "pilot_correlation",
+            *("ap_positions", "user_positions") * simulator.scenario.is_directional,
+        ]
         for recording in filter(None, (simulator.recording, simulator.unsurveyed)):
-            names = (
-                "pilots",
-                "gains",
-                "coverage",
-                "noise_variance",
-                "p_active",
-                "p_stay",
-                "covariances",
-                "link_covariances",
-            )
             arrays += [getattr(recording, name) for name in names if getattr(recording, name) is not None]
+            arrays += [(recording.max_delay, recording.received.shape[2])] if recording.max_delay else []
         for array in arrays:
             digest.update(np.ascontiguousarray(array).tobytes())
         return digest.hexdigest()[:12]
+
+    def network(self, arm: Arm, deployment: Deployment) -> Network:
+        """The deployment as the arm knows it."""
+        known = as_told(self.simulator, deployment, arm.told, self.dtype)
+        known = as_learned(self.simulator, deployment, known, arm.learn, self.drift_of(arm), self.dtype)
+        return Network.build(known, self.dtype)
+
+    def choose(self, saved: dict[str, dict[str, float]] | None = None) -> None:
+        """Make every arm's `choices` now, so that workers need not, or take those of a saved batch."""
+        self._choices = self._choices | (saved or {})
+        arms = [
+            arm for arm in self.arms if arm.label not in self._choices and (arm.tune or arm.false_alarm is not None)
+        ]
+        found = in_order(self.choices, arms, "auto", self.simulator.device)
+        self._choices.update(zip([arm.label for arm in arms], found, strict=True))
 
     def choices(self, arm: Arm) -> dict[str, float]:
         """What the arm takes from validation draws."""
@@ -148,7 +181,7 @@ class Experiment:
             chosen: dict[str, float] = {}
             if arm.tune or arm.false_alarm is not None:
                 deployment = self.simulator.deployment("validation")
-                network = Network.build(as_told(self.simulator, deployment, arm.told, self.dtype), self.dtype)
+                network = self.network(replace(arm, learn=()), deployment)
                 draws = calibration.ValidationSet(self.simulator, deployment, network)
                 receiver = arm.receiver
                 if arm.tune == "damping":
@@ -167,14 +200,14 @@ class Experiment:
         shift = damping.pop("threshold_shift", 0.0)
         return calibration.with_damping(arm.receiver, damping) if damping else arm.receiver, shift
 
-    def predict(self, deployment: Deployment, index: int) -> dict[str, Any]:
-        """State evolution for the arms that ask for it."""
+    def predict(self, deployment: Deployment, index: int, windows: int | None = None) -> dict[str, Any]:
+        """State evolution for the arms that ask for it, as means over so many ``windows``."""
         predictions = {}
         for arm in self.arms:
             if arm.predicted and can_predict(arm.receiver.fronthaul):
                 generator = make_generator(deployment.device, self.simulator.seed, "test", "evolution", index)
                 predictions[arm.label] = asdict(
-                    evolve(deployment, generator, arm.receiver.window, arm.receiver.fronthaul)
+                    evolve(deployment, generator, arm.receiver.window, arm.receiver.fronthaul, windows=windows)
                 )
         return predictions
 
@@ -186,14 +219,11 @@ class Experiment:
         deployment = self.simulator.deployment("test", index)
         _ = deployment.pilots
         simulation_seconds = clock(device) - started
-        network = Network.build(deployment, self.dtype)
-        networks = {
-            (told, learn): self._network(deployment, index, told, learn) if told or learn else network
-            for told, learn in {(arm.told, arm.learn) for arm in self.arms}
-        }
-        first_arm = self.arms[0].receiver
-        size = first_arm.batch_size or network.batch_size(first_arm.window.size, deployment.antennas)
-        size = min(size, count)
+        knowledge = {arm.label: (arm.told, arm.learn, self.drift_of(arm)) for arm in self.arms}
+        alike = {knowledge[arm.label]: arm for arm in self.arms}
+        networks = {key: self.network(arm, deployment) for key, arm in alike.items()}
+        network, first_arm = max(networks.values(), key=lambda each: each.n_columns), self.arms[0].receiver
+        size = min(first_arm.batch_size or network.batch_size(first_arm.window.size, deployment.antennas), count)
         require_memory(
             64 * size * frames * network.n_links * deployment.antennas, f"a batch of {frames}-frame trials", device
         )
@@ -204,13 +234,14 @@ class Experiment:
             draw = self.simulator.trials(deployment, "test", trials[first : first + size], frames)
             simulation_seconds += clock(device) - started
             for arm in self.arms:
-                parts[arm.label].append(self._measure(arm, deployment, networks[arm.told, arm.learn], draw, scored))
+                parts[arm.label].append(self._measure(arm, deployment, networks[knowledge[arm.label]], draw, scored))
+        windows = -(-_PREDICTED_USER_WINDOWS // deployment.n_users)
         return {
             "deployment": index,
             "trials": count,
             "simulation_seconds": simulation_seconds,
             "most_links": network.most_links,
-            "predictions": self.predict(deployment, index) if index < PREDICTED_DEPLOYMENTS else {},
+            "predictions": self.predict(deployment, index, windows) if index < PREDICTED_DEPLOYMENTS else {},
             "choices": {arm.label: self.choices(arm) for arm in self.arms},
             "arms": {
                 label: {name: torch.cat([part[name] for part in batches]).tolist() for name in batches[0]}
@@ -218,21 +249,12 @@ class Experiment:
             },
         }
 
-    def _network(self, deployment: Deployment, index: int, told: str | None, unknown: tuple[str, ...]) -> Network:
-        known = as_told(self.simulator, deployment, told, self.dtype)
-        if not unknown:
-            return Network.build(known, self.dtype)
-        draw = self.simulator.trials(deployment, "validation", [_LEARNING_TRIALS + index], _LEARNING_FRAMES)
-        recording = Recording.of_deployment(known, draw.received[0].cpu().numpy())
-        hidden: dict[str, Any] = dict.fromkeys(unknown)
-        learned = learn_statistics(replace(recording, **hidden), deployment.device, self.dtype)
-        return Network.build(learned.deployment(deployment.device), self.dtype)
-
     def _measure(
         self, arm: Arm, deployment: Deployment, network: Network, draw: Draw, scored: slice
     ) -> dict[str, Tensor]:
         """Tensors whose first axis is the trials, or has size 1 for sums over them."""
         receiver, shift = self.tuned(arm)
+        receiver = replace(receiver, workers=1)  # so that the time is one worker's, however many there are
         if isinstance(receiver.detector, UnfoldedDetector):
             warn_if_out_of_range(receiver.detector, deployment)
         activity, channels = draw.activity[:, scored], draw.link_channels[:, scored]

@@ -1,4 +1,4 @@
-"""What determines the results of a user's own detector, so that trials saved before a change are not reused."""
+"""What determines the results of a user's own code, so that trials saved before a change are not reused."""
 
 import ast
 import hashlib
@@ -11,15 +11,15 @@ import sysconfig
 import uuid
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import is_dataclass
+from functools import cached_property, partial
 from pathlib import Path
 from types import CodeType
 from typing import Any
 
-import numpy as np
+import joblib
 import torch
 from torch import Tensor, nn
-
-from unfolded_gamp.detectors.base import Detector
 
 _OURS = __name__.partition(".")[0]
 _LIBRARIES = [
@@ -28,24 +28,23 @@ _LIBRARIES = [
 ]
 
 
-def own_digest(detector: Detector) -> str | None:
-    """Of its source, its attributes and its weights; None for a detector of this package."""
-    kinds = {kind for part in detector.modules() for kind in type(part).__mro__}
-    packages = {kind.__module__.partition(".")[0] for kind in kinds - {object}} - {_OURS, "torch", "abc", "typing"}
+def own_digest(detector: object) -> str | None:
+    """Of the source, attributes and weights of a detector or a simulator; None if all its code is this package's."""
+    parts = list(detector.modules()) if isinstance(detector, nn.Module) else [detector]
+    held = [value for part in parts for value in vars(part).values()]
+    held += [hook for value in held if isinstance(value, dict) for hook in value.values()]
+    code: list[Any] = [kind for part in parts for kind in type(part).__mro__]
+    code += filter(inspect.isroutine, (value.func if isinstance(value, partial) else value for value in held))
+    packages = {str(each.__module__).partition(".")[0] for each in code} - {_OURS, "torch", *sys.stdlib_module_names}
     if not packages:
         return None
-    digest, files = hashlib.sha256(), set[Path]()
-    for package in packages:
-        if not _gather(package, files):
-            # A class typed into a notebook has no source to compare, so its trials are never reused.
-            return uuid.uuid4().hex[:12]
+    files = set[Path]()
+    if not all(_gather(package, files) for package in packages):
+        # A class typed into a notebook has no source to compare, so its trials are never reused.
+        return uuid.uuid4().hex[:12]
     # Neither names nor order of the files count, so that a copy on another machine gives the same digest.
-    digest.update(b"".join(sorted(hashlib.sha256(path.read_bytes()).digest() for path in files)))
-    # What was imported can be older than the file.
-    loaded = [module for module in list(sys.modules.values()) if _file(module) in files]
-    digest.update("".join(sorted({text for module in loaded for text in _loaded_code(module)})).encode())
-    digest.update(_text(detector, set()).encode())
-    return digest.hexdigest()[:12]
+    sources = b"".join(sorted(hashlib.sha256(path.read_bytes()).digest() for path in files))
+    return hashlib.sha256(sources + _text(detector, files, {}).encode()).hexdigest()[:12]
 
 
 def _file(module: Any) -> Path | None:
@@ -73,28 +72,50 @@ def _gather(package: str, files: set[Path], imported: bool = False) -> bool:
     return bool(roots)
 
 
-def _loaded_code(module: Any) -> Iterator[str]:
-    for value in list(vars(module).values()):
-        if inspect.isclass(value) or inspect.isfunction(value):
-            members = list(vars(value).values()) if inspect.isclass(value) else [value]
-            if value.__module__ == module.__name__:
-                yield from (_text(inspect.unwrap(each).__code__, set()) for each in members if inspect.isfunction(each))
-
-
-def _text(value: Any, seen: set[int]) -> str:
-    """The same for equal contents, in any process."""
+def _text(value: Any, files: set[Path], seen: dict[int, Any]) -> str:
+    """The same for equal contents, in any process. Code from ``files`` counts as it is loaded, which may be older."""
     if isinstance(value, Tensor):
-        value = value.detach().cpu().resolve_conj().contiguous().flatten().view(torch.uint8).numpy()
-    if isinstance(value, np.ndarray):
-        return hashlib.sha256(value.tobytes()).hexdigest()
+        value = value.shape, value.detach().cpu().resolve_conj().contiguous().flatten().view(torch.uint8).numpy()
+    if isinstance(value, set | frozenset):
+        return repr(sorted(_text(item, files, seen) for item in value))
+    if isinstance(value, dict | list | tuple):
+        return repr([_text(item, files, seen) for item in (value.items() if isinstance(value, dict) else value)])
+    if (contents := _contents(value, files)) is not None:
+        if id(value) in seen:
+            return "again"
+        seen[id(value)] = value
+        return _text(contents, files, seen)
+    if inspect.isroutine(value) or inspect.isclass(value) or inspect.ismodule(value):
+        return str(getattr(value, "__name__", type(value)))
+    with suppress(Exception):  # whatever an object that cannot be pickled raises
+        return str(joblib.hash(value))
+    return re.sub(r" at 0x\w+", "", repr(value))
+
+
+def _contents(value: Any, files: set[Path]) -> Any:
+    """What stands for code, or for an object that may hold some. None for any other value."""
     if isinstance(value, CodeType):
-        return _text([value.co_code, value.co_names, value.co_consts], seen)
-    if isinstance(value, dict):
-        return _text(list(value.items()), seen)
-    if isinstance(value, list | tuple | set | frozenset):
-        parts = [_text(item, seen) for item in value]
-        return repr(sorted(parts) if isinstance(value, set | frozenset) else parts)
-    named = inspect.isroutine(value) or inspect.isclass(value) or inspect.ismodule(value)
-    if not named and id(value) not in seen and (isinstance(value, nn.Module) or hasattr(value, "__dataclass_fields__")):
-        return type(value).__name__ + _text(getattr(value, "__dict__", repr(value)), seen | {id(value)})
-    return str(value.__name__) if named else re.sub(r" at 0x\w+", "", repr(value))
+        return value.co_code, value.co_names, value.co_consts
+    if isinstance(value, partial):
+        return value.func, value.args, value.keywords
+    if isinstance(value, property | cached_property | staticmethod | classmethod) or inspect.ismethod(value):
+        return [getattr(value, name, None) for name in ("fget", "func", "__func__", "__self__")]
+    own = _file(sys.modules.get(getattr(value, "__module__", ""))) in files
+    if own and inspect.isroutine(value) and inspect.isfunction(function := inspect.unwrap(value)):
+        # The globals that it names count, and the attributes that it names of the user's modules.
+        names, scopes = sorted(set(_names(function.__code__))), [function.__globals__]
+        scopes += [vars(each) for each in map(scopes[0].get, names) if _file(each) in files]
+        used = [scope[name] for scope in scopes for name in names if name in scope]
+        cells = [cell.cell_contents for cell in function.__closure__ or ()]
+        return function.__code__, function.__defaults__, function.__kwdefaults__, cells, used
+    if inspect.isclass(value):
+        members = [item for item in vars(value).items() if inspect.isfunction(item[1]) or item[0][:2] != "__"]
+        return (value.__bases__, members) if own else None
+    holds_code = own or isinstance(value, nn.Module) or is_dataclass(value)
+    return (type(value), vars(value)) if holds_code and hasattr(value, "__dict__") else None
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in filter(inspect.iscode, code.co_consts):
+        yield from _names(inner)

@@ -1,29 +1,35 @@
-"""What a detector in a comparison is told of the links: what was stated, what a survey learns, or the truth."""
+"""What a detector in a comparison knows of a deployment: what was stated, what it learns, or the truth."""
 
 import re
+from dataclasses import replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import torch
 
+from unfolded_gamp.receiver.learning import learn_statistics
 from unfolded_gamp.receiver.survey.passes import SurveyOptions, survey_recording
+from unfolded_gamp.system.channels import told
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.simulator import Simulator
 
-SURVEYED_FRAMES = 480
-# Trial numbers of the surveyed recordings, apart from those that tuning and learning use.
-_SURVEY_TRIALS = 2**31
+SURVEYED_FRAMES, _LEARNING_FRAMES = 480, 16
+# Numbers of the validation trials that are learned from and surveyed, apart from those that tuning uses.
+_LEARNING_TRIALS, _SURVEY_TRIALS = 2**30, 2**31
+# The endings of a detector's name, and the values of the setting ``drift`` that they stand for.
+DRIFT_ENDINGS = {"drift_ignored": "none", "drift_learned": "learn", "drift_known": "known"}
 
 
 def split_knowledge(name: str) -> tuple[str, str | None]:
     """``robust+surveyed120`` to ``robust`` and ``surveyed120``."""
-    match = re.fullmatch(r"(.+)\+(stated|true|surveyed(?:[1-9]\d*)?)", name)
+    match = re.fullmatch(rf"(.+)\+(stated|true|surveyed(?:[1-9]\d*)?|{'|'.join(DRIFT_ENDINGS)})", name)
     return (match[1], match[2]) if match else (name, None)
 
 
 def as_told(simulator: Simulator, deployment: Deployment, knowledge: str | None, dtype: torch.dtype) -> Deployment:
-    """The same links, with the statistics of ``knowledge``. A survey sees frames that no trial does."""
+    """The same links, with the statistics of ``knowledge``: ``stated``, ``true`` or ``surveyedFRAMES``."""
     if knowledge is None:
         return deployment
     if knowledge == "true":
@@ -31,8 +37,44 @@ def as_told(simulator: Simulator, deployment: Deployment, knowledge: str | None,
     stated = simulator.as_stated(deployment)
     if knowledge == "stated":
         return stated
-    draws = simulator.frames(deployment, "validation", _SURVEY_TRIALS + (deployment.source or deployment).origin[1])
+    stated = told(stated, max_delay=simulator.channel_model(deployment).max_delay)
     frames = int(knowledge.removeprefix("surveyed") or SURVEYED_FRAMES)
-    recording = Recording.of_deployment(stated, np.stack([draw.received.cpu() for draw in islice(draws, frames)]))
+    recording = _record(simulator, deployment, stated, _SURVEY_TRIALS, frames)
     survey = survey_recording(recording, SurveyOptions(), None, deployment.device, dtype)
     return survey.applied_to(recording).deployment(deployment.device)
+
+
+def as_learned(
+    simulator: Simulator,
+    deployment: Deployment,
+    known: Deployment,
+    unknown: tuple[str, ...],
+    drift: str | None,
+    dtype: torch.dtype,
+) -> Deployment:
+    """``known``, with its ``unknown`` statistics learned from ``deployment``'s signals, as `detect` would.
+
+    Args:
+        drift: ``auto``, ``learn``, ``none`` or ``known``; None leaves it as it is. The largest delay is never
+            learned, so all but ``none`` are told it.
+    """
+    if drift == "none":
+        known = told(known, pilot_correlation=None, max_delay=known.extra_symbols)
+    elif drift:
+        model = simulator.channel_model(deployment)
+        stated = {"known": model.pilot_correlation, "auto": known.pilot_correlation}.get(drift)
+        known = told(known, pilot_correlation=stated, max_delay=model.max_delay)
+    learns_drift = drift in ("auto", "learn") and known.pilot_correlation is None
+    if not (unknown or learns_drift):
+        return known
+    hidden: dict[str, Any] = dict.fromkeys(unknown)
+    recording = replace(_record(simulator, deployment, known, _LEARNING_TRIALS, _LEARNING_FRAMES), **hidden)
+    recording = learn_statistics(recording, deployment.device, dtype)
+    # LEARN
+    return recording.deployment(deployment.device)
+
+
+def _record(simulator: Simulator, deployment: Deployment, known: Deployment, first: int, frames: int) -> Recording:
+    """Frames that no trial sees, with the statistics of ``known``."""
+    draws = simulator.frames(deployment, "validation", first + (deployment.source or deployment).origin[1])
+    return Recording.of_deployment(known, np.stack([draw.received.cpu() for draw in islice(draws, frames)]))

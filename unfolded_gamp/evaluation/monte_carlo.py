@@ -1,28 +1,28 @@
 """Monte Carlo that survives a kill and splits into shards. A batch is one deployment's trials."""
 
 import json
-import sys
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from unfolded_gamp.atomic import write_json
 from unfolded_gamp.errors import InputError, require, require_at_least, require_positive, warn
 from unfolded_gamp.evaluation.experiment import Experiment
-from unfolded_gamp.scoring.intervals import rate_interval
+from unfolded_gamp.progress import progress_bar
+from unfolded_gamp.scoring.intervals import FEWEST_DEPLOYMENTS, rate_interval
+from unfolded_gamp.workers import in_order
 
 FORMAT_VERSION = 1
 # An interval from fewer trials is too uncertain to stop on.
 _FEWEST_TRIALS_TO_STOP = 8
-_SECONDS_BETWEEN_LINES = 60
 # Beside the batches of each experiment, to say whose they are.
 _SETTINGS = "settings.txt"
+# What a worker needs at least: for each link, antenna and frame of a trial, and for each link and pilot symbol.
+_BYTES_PER_ENTRY, _BYTES_PER_SYMBOL = 400, 24
 
 Batch = dict[str, Any]
 
@@ -121,47 +121,29 @@ def _differences(theirs: Any, ours: Any, name: str = "") -> Iterator[str]:
         yield f"{name} is {str(theirs)[:60]} there and {str(ours)[:60]} here"
 
 
-@contextmanager
-def _progress(title: str, done: int, total: int) -> Iterator[Callable[[int], None]]:
-    """A bar on a terminal. A log file gets a line a minute."""
-    printed = time.monotonic()
-
-    def update(count: int) -> None:
-        nonlocal done, printed
-        bar.update(count)
-        done += count
-        if bar.disable and time.monotonic() - printed > _SECONDS_BETWEEN_LINES:
-            printed = time.monotonic()
-            print(f"{title or 'Evaluation'}: {done} of {total} trials", file=sys.stderr, flush=True)
-
-    with tqdm(total=total, initial=done, desc=title, unit="trial", disable=done == total or None) as bar:
-        yield update
-
-
 def run_trials(
     experiment: Experiment, budget: Budget, output_dir: Path, title: str = "", compute: bool = True
 ) -> Outcome:
     """Run this shard's missing batches, or with ``compute`` off only gather what is there.
 
     The width is judged on the batches in order, with none missing, so shards stop at the same counts as one run.
+    The cores of an enclosing `using_cores` share the batches.
     """
     store, size = BatchStore(experiment, output_dir, budget.merge), experiment.trials_per_deployment
     plan = [(index, min(size, budget.trials - first)) for index, first in enumerate(range(0, budget.trials, size))]
     if not (store.folders[0] / _SETTINGS).exists():
         write_json(store.folders[0] / _SETTINGS, {"format_version": FORMAT_VERSION, "settings": experiment.describe()})
     found = {index: store.read(index, count) for index, count in plan}
-    reused = {index for index, batch in found.items() if batch is not None}
+    saved = {index: batch for index, batch in found.items() if batch is not None}
     own = {index: count for index, count in plan if compute and index % budget.shards == budget.shard}
-    done = sum(count for index, count in own.items() if index in reused)
+    missing = {index: count for index, count in own.items() if index not in saved}
+    if saved or missing:
+        experiment.choose(next((batch["choices"] for batch in saved.values()), None))
     batches: list[Batch] = []
     stopped_by = "trials"
-    with _progress(title, done, sum(own.values())) as update:
+    with closing(_run_batches(experiment, missing, store, title)) as computed:
         for index, count in plan:
-            batch = found[index] or store.read(index, count)
-            if batch is None and index in own:
-                batch = experiment.run_batch(index, count)
-                store.write(batch)
-                update(count)
+            batch = next(computed) if index in missing else found[index] or store.read(index, count)
             if batch is None:
                 stopped_by = "waiting"
                 continue
@@ -169,7 +151,31 @@ def run_trials(
             if stopped_by == "trials" and _narrow_enough(batches, budget.interval_width):
                 stopped_by = "interval_width"
                 break
-    return Outcome(batches, stopped_by, sum(batch["trials"] for batch in batches if batch["deployment"] in reused))
+    return Outcome(batches, stopped_by, sum(batch["trials"] for batch in batches if batch["deployment"] in saved))
+
+
+def _run_batches(
+    experiment: Experiment, counts: dict[int, int], store: BatchStore, title: str
+) -> Generator[Batch, None, None]:
+    """Each is saved by the worker that ran it, so that a stop loses none that had finished."""
+
+    def run(index: int) -> Batch:
+        if (batch := store.read(index, counts[index])) is None:
+            store.write(batch := experiment.run_batch(index, counts[index]))
+        return batch
+
+    deployment = experiment.simulator.deployment()
+    entries = len(deployment.links) * deployment.antennas * experiment.layout[0]
+    needed = _BYTES_PER_ENTRY * entries + _BYTES_PER_SYMBOL * deployment.pilot_length * len(deployment.links)
+    try:
+        with progress_bar(sum(counts.values()), "trial", title or None) as bar:
+            for batch in in_order(run, counts, "auto", deployment.device, needed):
+                bar.update(batch["trials"])
+                yield batch
+    except (KeyboardInterrupt, ChildProcessError) as stop:
+        kept = f"Finished trials are saved in {store.folders[0].parents[1]}, and the same command resumes"
+        stop.args = (f"{str(stop) or 'interrupted'}. {kept}",)
+        raise
 
 
 def gather(batches: Sequence[Batch], label: str, name: str) -> np.ndarray:
@@ -191,7 +197,7 @@ def errors_and_decisions(batches: Sequence[Batch], label: str) -> tuple[np.ndarr
 
 
 def _narrow_enough(batches: Sequence[Batch], width: float | None) -> bool:
-    if width is None or sum(batch["trials"] for batch in batches) < _FEWEST_TRIALS_TO_STOP:
+    if width is None or len(batches) < FEWEST_DEPLOYMENTS or len(clusters(batches)) < _FEWEST_TRIALS_TO_STOP:
         return False
     for label in batches[0]["arms"]:
         errors, decisions = errors_and_decisions(batches, label)

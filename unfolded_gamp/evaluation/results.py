@@ -7,7 +7,7 @@ import numpy as np
 
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
 from unfolded_gamp.evaluation.monte_carlo import Batch, Outcome, clusters, errors_and_decisions, gather
-from unfolded_gamp.scoring.intervals import ratio_half_width
+from unfolded_gamp.scoring.intervals import FEWEST_DEPLOYMENTS, paired_ratio_interval, ratio_half_width
 from unfolded_gamp.scoring.metrics import THRESHOLDS, summarise
 
 FORMAT_VERSION = 1
@@ -21,6 +21,7 @@ def summarise_outcome(experiment: Experiment, outcome: Outcome) -> dict[str, Any
         "settings": experiment.describe(),
         "trials": sum(batch["trials"] for batch in batches),
         "deployments": len(batches),
+        "too_few_deployments": len(batches) < FEWEST_DEPLOYMENTS,
         "stopped_by": outcome.stopped_by,
         "simulation_seconds": sum(batch["simulation_seconds"] for batch in batches),
         "detectors": detectors,
@@ -50,6 +51,7 @@ def _summarise_arm(experiment: Experiment, arm: Arm, batches: Sequence[Batch]) -
     errors, decisions = errors_and_decisions(batches, arm.label)
     reference = errors_and_decisions(batches, experiment.arms[0].label)[0]
     half_width = ratio_half_width(errors, reference, groups)
+    paired = paired_ratio_interval(errors, reference, groups, max(len(experiment.arms) - 1, 1))
     scenario, fronthaul = experiment.simulator.scenario, arm.receiver.fronthaul
     sizes = (scenario.pilot_length, scenario.antennas, max(batch["most_links"] for batch in batches))
     bits = fronthaul.resolved(*sizes).bits
@@ -57,6 +59,7 @@ def _summarise_arm(experiment: Experiment, arm: Arm, batches: Sequence[Batch]) -
     summary = {
         **summarise(scores, groups),
         "edr_over_first": float(errors.sum() / reference.sum()) if reference.sum() else None,
+        "edr_over_first_interval": [end if np.isfinite(end) else None for end in paired],
         "edr_over_first_half_width": half_width if np.isfinite(half_width) else None,
         "iterations": float(values("iterations").mean()),
         "unconverged_trials": int((~values("converged")).sum()),

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,7 +10,7 @@ from unfolded_gamp.errors import require, warn
 from unfolded_gamp.gamp.output import output_step
 from unfolded_gamp.gamp.priors.isotropic import posterior_variance, posterior_weights, weigh_slab
 from unfolded_gamp.gamp.refinement import refine_activity, steady_prior
-from unfolded_gamp.hardware import require_memory
+from unfolded_gamp.hardware import require_memory, standard_arithmetic
 from unfolded_gamp.layout.block import Block, power
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
@@ -22,6 +23,8 @@ from unfolded_gamp.system.seeding import normal
 # Users times windows behind each expectation, by default. That leaves about 2% of sampling error in EDR.
 _USER_WINDOWS = 60_000
 _QUANTISER_SAMPLES = 256
+# The curves end in their last value once all remaining iterations, at the present pace, would move them by this share.
+_SETTLED = 2e-3
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ def can_predict(fronthaul: Fronthaul) -> bool:
 
 
 @torch.no_grad()
+@standard_arithmetic()
 def evolve(
     deployment: Deployment,
     generator: torch.Generator,
@@ -62,6 +66,8 @@ def evolve(
     if deployment.links.covariances is not None:
         uncovered.append("link covariances")
         deployment = replace(deployment, links=replace(deployment.links, covariances=None))
+    if not uncovered and (deployment.pilot_correlation is not None or deployment.max_delay):
+        uncovered.append("the recording's drift")
     if uncovered:
         warn(f"state evolution does not cover {' or '.join(uncovered)}; its prediction is for the paper's model")
     network = Network.build(deployment, with_pilots=False)
@@ -77,7 +83,7 @@ def evolve(
     llr = refine_activity(prior.new_zeros(activity.shape), network.chain, prior)
     energy = sum((block.p_active * block.gains * block.weights).sum() for block in network.blocks)
     prediction = Prediction([], [], [])
-    for _ in range(iterations):
+    for left in reversed(range(iterations)):
         errors = [site.iterate(llr, bits, fronthaul.range_rms)[:, :, targets] for site in sites]
         evidence = network.fuse((site.evidence for site in sites), windows, window.size)
         llr = refine_activity(evidence, network.chain, prior)
@@ -88,6 +94,9 @@ def evolve(
         prediction.edr.append((-llr[:, targets].abs()).sigmoid().mean().item())
         prediction.mse.append(torch.cat(by_ap).mean().item())
         prediction.nmse_db.append(10 * (total / energy).log10().item())
+        curves = (prediction.edr, prediction.mse)
+        if all(len(curve) > 2 and left * np.ptp(curve[-3:]) / 2 <= _SETTLED * curve[-1] for curve in curves):
+            return Prediction(*(curve + curve[-1:] * left for curve in (*curves, prediction.nmse_db)))
     return prediction
 
 

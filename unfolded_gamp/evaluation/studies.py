@@ -26,7 +26,7 @@ class Study:
     Attributes:
         kind: how ``values`` become operating points.
         x_label: of the figure's horizontal axis.
-        parameter: for a sweep, the scenario's field, or ``p_start``.
+        parameter: for a sweep, the scenario's field, or ``p_start``. Without one, ``values`` has a list for each.
         detectors: names as in `arms.named_arm`.
         quick_trials, full_trials: per point.
     """
@@ -51,6 +51,7 @@ class Study:
 class Point:
     x: Any
     experiment: Experiment
+    parameter: str | None = None  # in a study that sweeps several
 
 
 @dataclass
@@ -68,6 +69,9 @@ class _Bench:
         arm = named_arm(name, replace(self.receiver, **changes), self.simulator.device, self.checkpoint, self.own)
         return replace(arm, label=label or name)
 
+    def arms(self) -> list[Arm]:
+        return [self.arm(name) for name in self.study.detectors]
+
     def point(self, x: Any, arms: list[Arm], changes: dict[str, Any] | None = None, **options: Any) -> Point:
         scenario: Scenario = replace(self.simulator.scenario, **(changes or {}))
         if self.shrink < 1:
@@ -81,15 +85,18 @@ class _Bench:
 
 
 def _sweep(bench: _Bench) -> Iterator[Point]:
-    study, parameter = bench.study, str(bench.study.parameter)
-    require_choice("study.parameter", parameter, [*vars(bench.simulator.scenario), "p_start"])
-    for value in study.values:
-        require(isinstance(value, int | float), f"study.values must be numbers, got {value}")
-        changes = {parameter: value}
-        if parameter == "p_start":
-            changes = {"p_active": value / (1 + value - bench.simulator.scenario.p_stay)}
-        point = bench.point(value, [bench.arm(name) for name in study.detectors], changes)
-        yield replace(point, x=getattr(point.experiment.simulator.scenario, parameter, value))
+    study, several = bench.study, isinstance(bench.study.values, dict)
+    for parameter, values in (study.values if several else {str(study.parameter): study.values}).items():
+        require_choice("study.parameter", parameter, [*vars(bench.simulator.scenario), "p_start"])
+        for value in values if isinstance(values, list) else [values]:
+            require(isinstance(value, int | float), f"study.values must be numbers, got {value}")
+            changes = {parameter: value}
+            if parameter == "p_start":
+                changes = {"p_active": value / (1 + value - bench.simulator.scenario.p_stay)}
+            experiment = bench.point(value, bench.arms(), changes).experiment
+            yield Point(
+                getattr(experiment.simulator.scenario, parameter, value), experiment, parameter if several else None
+            )
 
 
 def _window(bench: _Bench) -> Iterator[Point]:
@@ -134,7 +141,7 @@ def _mismatch(bench: _Bench) -> Iterator[Point]:
     for name, changes in bench.study.values.items():
         for key in changes:
             require_choice(f"study.values.{name}", key, vars(bench.simulator.scenario))
-        arms = [bench.arm(detector) for detector in bench.study.detectors]
+        arms = bench.arms()
         if checkpoint := bench.study.extra.get(name):
             arms.append(bench.arm(f"unfolded:{checkpoint}", "unfolded, retrained"))
         yield bench.point(name, arms, changes)
@@ -163,8 +170,7 @@ def _grid(bench: _Bench) -> Iterator[Point]:
         for share in values["pilots_per_user"]:
             for p_active in values["p_active"]:
                 changes = {"antennas": antennas, "pilot_length": round(share * users), "p_active": p_active}
-                arms = [bench.arm(name) for name in bench.study.detectors]
-                point = bench.point(f"M={antennas} L/users={share} p={p_active}", arms, changes)
+                point = bench.point(f"M={antennas} L/users={share} p={p_active}", bench.arms(), changes)
                 seed = bench.simulator.seed + antennas * 10**6 + round(share * 1000) * 1000 + round(p_active * 1000)
                 point.experiment.simulator = replace(point.experiment.simulator, seed=seed)
                 yield point
@@ -173,7 +179,7 @@ def _grid(bench: _Bench) -> Iterator[Point]:
         for key in changes:
             require_choice(f"study.extra.{name}", key, vars(bench.simulator.scenario))
         base = vars(load_scenario(given["like"])) if "like" in given else {}
-        yield bench.point(name, [bench.arm(detector) for detector in bench.study.detectors], {**base, **changes})
+        yield bench.point(name, bench.arms(), {**base, **changes})
 
 
 _KINDS = {

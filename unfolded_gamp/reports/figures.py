@@ -42,3 +42,5 @@ def save_figure(figure: Figure, path: Path, suffixes: Sequence[str] = (".png", "
         for suffix in suffixes:
             with replacing(path.with_suffix(suffix)) as temporary:
                 figure.savefig(temporary, format=suffix[1:].lower(), dpi=150)
+            # Laying it out takes as long as drawing it, and need not be done again for the next format.
+            figure.set_layout_engine("none")

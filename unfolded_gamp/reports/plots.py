@@ -56,7 +56,7 @@ def plot_by_iteration(results: Mapping[str, Any], quantities: Sequence[str] = ("
 
 
 def plot_tradeoff(results: Mapping[str, Any]) -> Figure:
-    """Misses against false alarms as the threshold moves. A marker shows the threshold in use."""
+    """The ROC: misses against false alarms as the threshold moves. A marker shows the threshold in use."""
     figure, (panel,) = new_figure(width=5.6)
     panel.set(xlabel="False-alarm rate", ylabel="Miss rate", xscale="log", yscale="log")
     lowest = [1e-3, 1e-2]

@@ -1,5 +1,6 @@
 """The files that an evaluation leaves: JSON, tables, plots and TensorBoard events."""
 
+import sys
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
+from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
 
 from unfolded_gamp.atomic import write_csv, write_json, write_text
@@ -14,6 +16,7 @@ from unfolded_gamp.evaluation.results import FORMAT_VERSION
 from unfolded_gamp.evaluation.studies import Study
 from unfolded_gamp.reports import plots, study_plots, tables
 from unfolded_gamp.reports.figures import save_figure
+from unfolded_gamp.workers import in_order
 
 
 @contextmanager
@@ -27,9 +30,13 @@ def _events(folder: Path) -> Iterator[Any]:
 
 
 def _save(figures: Mapping[str, Figure], folder: Path, writer: Any) -> None:
-    for name, figure in figures.items():
-        save_figure(figure, folder / name)
-        writer.add_figure(name, figure, close=False)
+    def save(name: str) -> Path:
+        save_figure(figures[name], folder / name)
+        return (folder / name).with_suffix(".png")
+
+    # Matplotlib's settings are shared between threads, which is what workers are outside Linux.
+    for name, path in zip(figures, in_order(save, figures, "auto" if sys.platform == "linux" else 1), strict=True):
+        writer.add_image(name, imread(path)[..., :3], dataformats="HWC")
 
 
 def report_comparison(results: Mapping[str, Any], folder: Path, site_map: Figure | None) -> str:
@@ -66,7 +73,7 @@ def report_study(study: Study, points: Sequence[Mapping[str, Any]], folder: Path
     write_csv(folder / f"{study.name}.csv", header, ([row.get(name) for name in header] for row in rows))
     lines = [
         [
-            "-" if point["x"] is None else str(point["x"]),
+            "-" if point["x"] is None else f"{point.get('parameter', '')} {point['x']}".strip(),
             label,
             tables.rate_text(summary, "edr"),
             tables.number_text(summary["nmse_db"], summary["nmse_db_half_width"]),
@@ -77,15 +84,17 @@ def report_study(study: Study, points: Sequence[Mapping[str, Any]], folder: Path
     ]
     first = "Bits" if study.kind == "fronthaul" else "Point"
     titles = [first, "Detector", "EDR [95% interval] (count)", "NMSE dB", "Unsettled"]
-    text = tables.markdown_table(titles, lines)
+    caveat = tables.caveat(min(points, key=lambda point: point["deployments"]))
+    text = tables.markdown_table(titles, lines) + (caveat and f"\n{caveat}")
     write_text(folder / "table.md", text)
     with _events(folder) as writer:
         _save({study.name: study_plots.plot_study(study, points)}, folder, writer)
         writer.add_text("table", text)
         steps: dict[str, int] = {}
         for row in rows:
-            steps[row["curve"]] = step = row["x"] if isinstance(row["x"], int) else steps.get(row["curve"], -1) + 1
+            curve = "/".join(row[key] for key in ("parameter", "curve") if key in row)
+            steps[curve] = step = row["x"] if isinstance(row["x"], int) else steps.get(curve, -1) + 1
             for name in ("edr", "nmse_db", "mse"):
                 if row.get(name) is not None:
-                    writer.add_scalar(f"{name}/{row['curve']}", row[name], step)
-    return tables.narrow_table(titles, lines, labels=2)
+                    writer.add_scalar(f"{name}/{curve}", row[name], step)
+    return tables.narrow_table(titles, lines, labels=2) + caveat

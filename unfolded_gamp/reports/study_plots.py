@@ -30,6 +30,7 @@ def study_rows(study: Study, points: Sequence[Mapping[str, Any]]) -> list[Row]:
     for point in points:
         for label, summary in point["detectors"].items():
             common = {"curve": label, "x": point["x"], "trials": point["trials"]}
+            common |= {"parameter": point["parameter"]} if "parameter" in point else {}
             if study.kind == "window":
                 rows += [
                     {**common, "x": frame, **_cells(scores)} for frame, scores in enumerate(summary["by_frame"], 1)
@@ -62,7 +63,7 @@ def _cells(summary: Mapping[str, Any]) -> Row:
 
 
 def _title(curve: str) -> str:
-    return ", ".join(_TITLES.get(part, part) for part in curve.split(", "))
+    return ", ".join(_TITLES.get(part, part) for part in curve.replace("+drift_", ", drift ").split(", "))
 
 
 def _draw_edr(panel: Axes, x: Sequence[float], rows: Sequence[Row], **style: Any) -> None:
@@ -80,9 +81,9 @@ def plot_study(study: Study, points: Sequence[Mapping[str, Any]]) -> Figure:
             for key in ("detectors", "state_evolution")
         }
         return plot_by_iteration(renamed, ("mse", "edr"))
-    curves: dict[str, list[Row]] = {}
-    for row in study_rows(study, points):
-        curves.setdefault(row["curve"], []).append(row)
+    curves = _grouped(study_rows(study, points), "curve")
+    if "parameter" in points[0]:
+        return _plot_sweeps(study, _grouped(study_rows(study, points), "parameter"))
     if study.kind == "grid":
         return _plot_grid(curves)
     categories = [point["x"] for point in points] if study.kind == "mismatch" else None
@@ -121,16 +122,29 @@ def plot_study(study: Study, points: Sequence[Mapping[str, Any]]) -> Figure:
         axes[0].set_xticks(
             range(len(categories)), [str(name).replace("_", "\n") for name in categories], parse_math=False
         )
-    handles, labels = axes[0].get_legend_handles_labels()
-    figure.legend(
-        handles,
-        labels,
-        loc="outside upper center",
-        ncols=4 if with_nmse or categories else 2,
-        fontsize=8,
-        frameon=False,
-    )
+    return _with_legend(figure, 4 if with_nmse or categories else 2)
+
+
+def _grouped(rows: Sequence[Row], key: str) -> dict[str, list[Row]]:
+    return {value: [row for row in rows if row[key] == value] for value in dict.fromkeys(row[key] for row in rows)}
+
+
+def _with_legend(figure: Figure, columns: int) -> Figure:
+    entries = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside upper center", ncols=columns, fontsize=8, frameon=False)
     return figure
+
+
+def _plot_sweeps(study: Study, sweeps: Mapping[str, list[Row]]) -> Figure:
+    """A panel of EDR for each parameter."""
+    figure, axes = new_figure(len(sweeps))
+    for panel, (parameter, rows) in zip(axes, sweeps.items(), strict=True):
+        panel.sharey(axes[0])
+        panel.set(xlabel=f"{parameter.replace('_', ' ').capitalize()} ({study.x_label})", yscale="log")
+        for number, (curve, own) in enumerate(_grouped(rows, "curve").items()):
+            _draw_edr(panel, [row["x"] for row in own], own, **line_style(number), label=_title(curve))
+    axes[0].set_ylabel("Error detection ratio")
+    return _with_legend(figure, 2 * len(sweeps))
 
 
 def _plot_grid(curves: Mapping[str, list[Row]]) -> Figure:

@@ -1,5 +1,6 @@
 """Results as text."""
 
+import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -58,20 +59,49 @@ def score_lines(summary: Mapping[str, Any]) -> list[str]:
     return lines
 
 
+def _ratio_text(summary: Mapping[str, Any], first: bool) -> str:
+    """The ratio to the first detector's errors, and its interval."""
+    text, interval = number_text(summary["edr_over_first"], digits=2), _paired_interval(summary)
+    return text if first or interval is None or text == "-" else "{} [{:.3g}, {:.3g}]".format(text, *interval)
+
+
+def _paired_interval(summary: Mapping[str, Any]) -> tuple[float, float] | None:
+    """Older results have a symmetric one, or none."""
+    if "edr_over_first_interval" in summary:
+        low, high = (math.inf if end is None else end for end in summary["edr_over_first_interval"])
+        return low, high
+    ratio, half_width = summary["edr_over_first"], summary["edr_over_first_half_width"]
+    return (ratio - half_width, ratio + half_width) if ratio and half_width else None
+
+
+def caveat(results: Mapping[str, Any]) -> str:
+    """A paragraph to append where the intervals cannot see the spread between deployments."""
+    if not results.get("too_few_deployments") or not (count := results["deployments"]):
+        return ""
+    seen = "One deployment cannot show" if count == 1 else f"{count} deployments barely show"
+    text = f"Note: {seen} the spread between deployments, so the intervals may be too narrow for any other. "
+    return "\n" + textwrap.fill(text + "Run more trials, or fewer trials_per_deployment.", _COLUMNS)
+
+
 def summary_table(results: Mapping[str, Any]) -> str:
-    """What a terminal shows of a comparison."""
-    rows = [
-        [
-            label,
-            rate_text(summary, "edr"),
-            number_text(summary["edr_over_first"], summary["edr_over_first_half_width"] or None, 2),
-            number_text(summary["nmse_db"]),
-            number_text(1000 * summary["seconds_per_trial"], digits=0),
+    """What a terminal shows of a comparison. The counts are cut short first, and the last columns after them."""
+    detectors, header = results["detectors"], ["Detector", "EDR [95% interval]", "EDR/first", "NMSE dB", "ms/trial"]
+    for counts in (" ({}/{})", " ({})", ""):
+        rows = [
+            [
+                label,
+                rate_text(summary, "edr", False) + counts.format(*summary["edr_counts"]),
+                _ratio_text(summary, first=label == next(iter(detectors))),
+                number_text(summary["nmse_db"]),
+                number_text(1000 * summary["seconds_per_trial"], digits=0),
+            ]
+            for label, summary in detectors.items()
         ]
-        for label, summary in results["detectors"].items()
-    ]
-    rows += [["state evolution", f"{each['edr']:.3g}", *"---"] for each in results["state_evolution"].values()]
-    return narrow_table(["Detector", "EDR [95% interval] (count)", "EDR/first", "NMSE dB", "ms/trial"], rows)
+        rows += [["state evolution", f"{each['edr']:.3g}", *"---"] for each in results["state_evolution"].values()]
+        titles = [header[0], header[1] + " (errors)" * bool(counts), *header[2:]]
+        if markdown_table(titles, rows).index("\n") <= _COLUMNS:
+            break
+    return narrow_table(titles, rows)
 
 
 def verdict(results: Mapping[str, Any]) -> str:
@@ -85,15 +115,14 @@ def verdict(results: Mapping[str, Any]) -> str:
     phrases = {1: "makes fewer errors than", -1: "makes more errors than", 0: "cannot be told apart from"}
     claims = [f"{phrases[sign]} {' and '.join(names)}" for sign, names in groups.items() if names]
     text = "; it ".join(claims) + " (95%, same draws)" if others else f"has an EDR of {rate_text(first, 'edr', False)}"
-    return textwrap.fill(f"Verdict: {label} {text}.", _COLUMNS, break_on_hyphens=False)
+    return textwrap.fill(f"Verdict: {label} {text}.", _COLUMNS, break_on_hyphens=False) + caveat(results)
 
 
 def _compare(first: Mapping[str, Any], other: Mapping[str, Any]) -> int:
     """1 if ``first`` is surely the better, -1 if ``other`` is, else 0."""
     extra = other["edr_counts"][0] - first["edr_counts"][0]
-    ratio, half_width = other["edr_over_first"], other["edr_over_first_half_width"]
-    if ratio and half_width:
-        sure = abs(ratio - 1) > half_width
+    if interval := _paired_interval(other):
+        sure = interval[0] > 1 if extra > 0 else interval[1] < 1
     else:
         lows, highs = zip(first["edr_interval"], other["edr_interval"], strict=True)
         sure = max(lows) > min(highs)
@@ -112,7 +141,7 @@ def comparison_tables(results: Mapping[str, Any]) -> str:
         [
             label,
             number_text(summary["edr"] / predicted if predicted else None, digits=2),
-            number_text(summary["edr_over_first"], summary["edr_over_first_half_width"] or None, 2),
+            _ratio_text(summary, first=label == next(iter(detectors))),
             number_text(summary["nmse_db"], summary["nmse_db_half_width"]),
             number_text(summary["link_nmse_db"]),
             f"{summary['mse']:.3g}",

@@ -34,8 +34,7 @@ def measure_estimates(deployment: Deployment, estimates: Tensor, channels: Tenso
     scale = noise.mean().rsqrt().item()
 
     def energies(values: Tensor) -> Tensor:
-        parts = torch.view_as_real((values * scale).contiguous()).flatten(-2)
-        return torch.einsum("btei,btei->bte", parts, parts).double() / values.shape[-1]
+        return torch.view_as_real((values * scale).contiguous()).square().sum((-2, -1)).double() / values.shape[-1]
 
     error, energy = energies(estimates - channels), energies(channels)
     live = (energy > 0) & (links.gains > 0)
