@@ -1,28 +1,38 @@
 """Thresholds and damping chosen on validation draws, which no test ever sees."""
 
+import hashlib
+import json
 import math
-from collections.abc import Iterator
+import os
+from collections.abc import Generator
+from contextlib import closing, suppress
 from dataclasses import replace
+from pathlib import Path
 
+import platformdirs
 import torch
 from torch import Tensor
 
+from unfolded_gamp import __version__
+from unfolded_gamp.atomic import write_json
 from unfolded_gamp.detectors.base import Detection, Observer
 from unfolded_gamp.detectors.catalogue import make_detector
-from unfolded_gamp.errors import require, warn
+from unfolded_gamp.errors import InputError, require, warn
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.scoring.metrics import THRESHOLDS, count_above
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.simulator import Simulator
+from unfolded_gamp.workers import count_workers, in_order
 
 _AMP_DAMPINGS = [{"damping": value} for value in (1.0, 0.6)]
 _GAMP_DAMPINGS = [
     {"damping": value, "evidence_damping": evidence} for value in (1.0, 0.8) for evidence in (1.0, 0.5, 0.3, 0.2, 0.1)
 ]
-# False alarms that a calibration aims to see. That fixes the rate to about 10%.
-_CALIBRATION_EVENTS = 150
-_FEWEST_CALIBRATION_DECISIONS, _MOST_CALIBRATION_DECISIONS = 60_000, 20_000_000
+# The relative standard error at which a false-alarm calibration stops, and the fewest trials that can show it.
+_PRECISION, _FEWEST_TRIALS = 0.1, 5
+# A rarer false alarm needs more than 13 million decisions.
+_LOWEST_RATE = 7.5e-6
 
 
 def trial_frames(receiver: Receiver) -> tuple[int, slice]:
@@ -67,14 +77,22 @@ class ValidationSet:
     def __init__(self, simulator: Simulator, deployment: Deployment, network: Network) -> None:
         self.simulator, self.deployment, self.network = simulator, deployment, network
 
-    def margins(self, receiver: Receiver, trials: int) -> Iterator[tuple[Tensor, Tensor]]:
+    def margins(self, receiver: Receiver, trials: int) -> Generator[tuple[Tensor, Tensor], None, None]:
         """LLR minus threshold, and the truth, batch by batch."""
-        frames, scored = trial_frames(receiver)
+        return self._margins(receiver, trials, trials)
+
+    def _margins(self, receiver: Receiver, most: int, likely: int) -> Generator[tuple[Tensor, Tensor], None, None]:
+        """Of up to ``most`` trials, in batches small enough that every worker gets some of the ``likely`` ones."""
+        (frames, scored), device = trial_frames(receiver), self.network.device
         size = receiver.batch_size or self.network.batch_size(receiver.window.size, self.deployment.antennas)
-        for first in range(0, trials, size):
-            draw = self.simulator.trials(self.deployment, "validation", range(first, min(first + size, trials)), frames)
+        size = min(size, math.ceil(likely / count_workers(receiver.workers, device)))
+
+        def decide(first: int) -> tuple[Tensor, Tensor]:
+            draw = self.simulator.trials(self.deployment, "validation", range(most)[first : first + size], frames)
             result = decide_trials(receiver, self.network, draw.received, scored)
-            yield result.llr - result.threshold, draw.activity[:, scored]
+            return result.llr - result.threshold, draw.activity[:, scored]
+
+        yield from in_order(decide, range(0, most, size), receiver.workers, device)
 
     def best_damping(self, receiver: Receiver, trials: int) -> dict[str, float]:
         def errors(damping: dict[str, float]) -> int:
@@ -90,19 +108,57 @@ class ValidationSet:
         return float(min(zip(errors, abs(THRESHOLDS), THRESHOLDS, strict=True))[2])
 
     def false_alarm_threshold(self, receiver: Receiver, rate: float) -> float:
-        """The shift of the detector's threshold at which inactive users are declared active at ``rate``."""
+        """The shift of the detector's threshold at which inactive users are declared active at ``rate``.
+
+        It is kept in the user's cache folder. An entry that is damaged, or cannot be written, is simply not used.
+        """
         require(0 < rate < 1, f"false_alarm must lie strictly between 0 and 1, got {rate}")
-        needed = max(_CALIBRATION_EVENTS / rate, _FEWEST_CALIBRATION_DECISIONS)
-        lowest = _CALIBRATION_EVENTS / _MOST_CALIBRATION_DECISIONS
-        require(rate >= lowest, f"false_alarm={rate:g} is too rare to calibrate; the lowest is {lowest:g}")
-        scored, idle = trial_frames(receiver)[1], 1 - self.deployment.chain.p_active.mean().item()
-        trials = math.ceil(needed / (idle * self.deployment.n_users * (scored.stop - scored.start)))
-        inactive = torch.cat([margin[~activity] for margin, activity in self.margins(receiver, max(trials, 2))])
-        threshold = inactive.kthvalue(max(math.ceil((1 - rate) * len(inactive)), 1)).values
-        reached = (inactive > threshold).double().mean().item()
+        require(rate >= _LOWEST_RATE, f"false_alarm={rate:g} is too rare to calibrate; the lowest is {_LOWEST_RATE:g}")
+        folder = os.environ.get("UNFOLDED_GAMP_CACHE") or platformdirs.user_cache_path("unfolded_gamp")
+        path = Path(folder).expanduser() / "thresholds" / f"{self._fingerprint(receiver, rate)}.json"
+        try:
+            (shift, reached), seal = json.loads(path.read_bytes())
+            require(seal == _digest(path.name, shift, reached), "damaged")
+        except (OSError, ValueError, TypeError):
+            shift, reached = self._calibrate(receiver, rate)
+            with suppress(InputError, OSError):
+                write_json(path, [[shift, reached], _digest(path.name, shift, reached)])
         if reached < rate / 2:
             warn(f"many users share one LLR, so the nearest false-alarm rate below {rate:g} is {reached:.2g}")
-        return threshold.item()
+        return shift
+
+    def _fingerprint(self, receiver: Receiver, rate: float) -> str:
+        """The settings, and one window's LLRs, which change with anything in the network or the detector's code."""
+        frames = max(receiver.window.size, 2)
+        draw = self.simulator.trials(self.deployment, "validation", [0], frames)
+        result = decide_trials(receiver, self.network, draw.received, slice(0, frames))
+        settings = (receiver.detector.describe(), receiver.window, receiver.fronthaul, receiver.stream_iterations)
+        margins = (result.llr - result.threshold).numpy(force=True).tobytes()
+        return _digest(__version__, rate, settings, self.simulator.scenario, self.simulator.seed, margins)
+
+    def _calibrate(self, receiver: Receiver, rate: float) -> tuple[float, float]:
+        """The shift, and the rate reached. False alarms come in bursts, so the trials' spread says when to stop."""
+        scored, idle = trial_frames(receiver)[1], 1 - self.deployment.chain.p_active.mean().item()
+        each = rate * idle * self.deployment.n_users * (scored.stop - scored.start)
+        fewest = due = max(math.ceil(_PRECISION**-2 / each), _FEWEST_TRIALS)
+        rows: list[Tensor] = []
+        with closing(self._margins(receiver, 4 * fewest, fewest)) as batches:
+            for row in (row for margin, active in batches for row in margin.masked_fill(active, -math.inf).flatten(1)):
+                rows.append(row)
+                if len(rows) < due:
+                    continue
+                margins, due = torch.stack(rows), min(math.ceil(1.1 * due), 4 * fewest)
+                inactive = margins[margins > -math.inf]
+                shift = inactive.kthvalue(max(math.ceil((1 - rate) * len(inactive)), 1)).values
+                alarms = (margins > shift).sum(1).double()
+                # With n - 3 for n, which allows for a spread that is itself estimated.
+                if alarms.var() / (len(rows) - 3) <= (_PRECISION * alarms.mean()).square():
+                    break
+        return shift.item(), alarms.sum().item() / len(inactive)
+
+
+def _digest(*values: object) -> str:
+    return hashlib.sha256(repr(values).encode()).hexdigest()[:32]
 
 
 def with_damping(receiver: Receiver, damping: dict[str, float]) -> Receiver:

@@ -134,10 +134,10 @@ def _tests(
     """In order: the faults of each would mislead those after it."""
     figures = seen.figures()
     yield signatures.clipping(seen, figures["clipped_share"])
-    yield signatures.tones(network, excerpt, seen)
+    yield signatures.tones(network.flat, excerpt, seen)
     worst = seen.aps[np.argsort(-figures["residual_db"])[: _TESTED_APS * (network.pilot_length >= SHORTEST_PILOTS)]]
-    cells = [cell for ap in worst.tolist() if (cell := Cell.of(network, ap, excerpt.received))]
-    late = list(residuals.late_devices(seen, cells, 0))
+    cells = [cell for ap in worst.tolist() if (cell := Cell.of(network.flat, ap, excerpt.received))]
+    late = list(residuals.late_devices(seen, cells, network.max_delay))
     yield () if late else residuals.drift(seen, cells, context.drift)
     causes = _causes(network, excerpt, seen, figures, context)
     kinds = {finding.kind for finding in causes}
@@ -188,7 +188,9 @@ def _causes(
 
     def examine(places: np.ndarray, alone: bool = False) -> list[Finding]:
         aps = sorted(seen.aps[places].tolist())
-        return Diagnosis(network, excerpt.received[ends], numbers[ends].tolist(), aps, context).findings(crowding, alone)
+        return Diagnosis(network, excerpt.received[ends], numbers[ends].tolist(), aps, context).findings(
+            crowding, alone
+        )
 
     found: list[Finding] = []
     if network.pilot_length >= SHORTEST_PILOTS:

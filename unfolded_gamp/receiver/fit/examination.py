@@ -65,7 +65,7 @@ class Examination:
     def __init__(
         self, network: Network, received: np.ndarray, numbers: Sequence[int], aps: Sequence[int], context: Context
     ) -> None:
-        work = len(aps) * network.pilot_length * network.most_links * min(network.pilot_length // 2, 32)
+        work = len(aps) * network.pilot_length * network.most_columns * min(network.pilot_length // 2, 32)
         frames = np.linspace(0, len(numbers) - 1, int(np.clip(_WORK / work, 1, len(numbers)))).round().astype(int)
         self.network, self.received, self.context = network, received[frames], context
         self.cells = [cell for ap in aps if (cell := Cell.of(network, ap, self.received)) is not None]
@@ -111,12 +111,9 @@ class Examination:
     @cached_property
     def equal_gains(self) -> bool:
         """Judged by link_scale, because the gains in noise units also carry each pilot's norm."""
-        network = self.network
-        gains = [
-            network.blocks[b].gains[row].flatten()[: network.blocks[b].counts[row]] for b, row in network.link_order
-        ]
-        stated = np.concatenate([part.double().cpu().numpy() for part in gains])
-        stated *= network.link_scale.double().square().cpu().numpy()
+        network = self.network.flat
+        gains = network.by_column([block.gains.flatten(1) for block in network.blocks])
+        stated = gains.double() * network.link_scale.double().square()
         return bool(stated[stated > 0].min() > 0.999 * stated.max())
 
     def agrees(self, twins: Traits) -> bool:

@@ -1,6 +1,5 @@
 """What a few frames and the detector's result for them show at each AP."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -27,8 +26,9 @@ class Excerpt:
         numbers: when each frame arrived, ascending.
         received: [F, U, L, M] complex, in the input's units.
         active: [F, N] bool.
-        estimates: [F, links held, M] complex; None from a detector that gives none.
+        estimates: [F, columns held, M] complex; None from a detector that gives none.
         evidence: [F, N], the log-likelihood ratios of activity from each frame's own signals.
+        delays: [F, N], where the network lets devices be late.
     """
 
     numbers: list[int]
@@ -36,18 +36,22 @@ class Excerpt:
     active: Tensor
     estimates: Tensor | None
     evidence: Tensor | None = None
+    delays: Tensor | None = None
 
     @classmethod
     def of(cls, numbers: list[int], received: np.ndarray, result: Detection, network: Network) -> Self:
         """From one window's ``result``."""
-        given = result.estimates.shape[2] == network.n_links and bool(result.estimates.any())
-        estimates = result.estimates[0].detach() if given else None
-        return cls(numbers, received, result.active[0], estimates, result.evidence[0].detach())
+        estimates = (result.estimates if result.columns is None else result.columns)[0].detach()
+        given = estimates.shape[1] == network.n_columns and bool(estimates.any())
+        evidence, delays = result.evidence[0].detach(), None if result.delays is None else result.delays[0]
+        return cls(numbers, received, result.active[0], estimates if given else None, evidence, delays)
 
 
 @dataclass(frozen=True)
 class Measurement:
     """An excerpt in units of each AP's stated noise, for the P APs that hold a signal. K is up to 4.
+
+    Of a link's columns, the first shape at the decided delay stands for it.
 
     Attributes:
         aps: [P].
@@ -80,10 +84,15 @@ class Measurement:
         samples = np.ascontiguousarray(excerpt.received[:, held].transpose(1, 0, 3, 2), complex) / scale
         alive = samples.any(3)
         width = min(_STRONGEST, *(block.users.shape[1] for block in network.blocks))
-        parts = [
-            _measure_block(block, channels, excerpt.active, alive[block.rows], width)
-            for block, channels in zip(network.blocks, _channels(network, excerpt, samples), strict=True)
-        ]
+        active, estimates = excerpt.active, excerpt.estimates
+        if network.max_delay:
+            delays = torch.zeros_like(active) if excerpt.delays is None else excerpt.delays
+            active = torch.cat([active, *(active & (delays == delay) for delay in range(network.max_delay + 1))], 1)
+        if estimates is None:
+            estimates = active.new_zeros(len(active), network.n_columns, samples.shape[2], dtype=torch.complex64)
+        leading = active.new_ones(network.n_links) if network.columns is None else network.columns.orders == 0
+        blocks = zip(network.blocks, network.means(estimates[None]), network.by_block(leading), strict=True)
+        parts = [_measure_block(block, means, first, active, alive, width) for block, means, first in blocks]
         predicted, *others = (np.concatenate(column) for column in zip(*parts, strict=True))
         columns = (held, samples, (samples - predicted) * alive[..., None], alive, *others)
         order = held.argsort()
@@ -130,50 +139,21 @@ def spectrum(values: np.ndarray) -> np.ndarray:
     return pooled / pooled.mean(1, keepdims=True).clip(1e-300)
 
 
-def _channels(network: Network, excerpt: Excerpt, samples: np.ndarray) -> Iterator[Tensor]:
-    """Each block's x̂ in noise units, [G, F, M, E] complex."""
-    if excerpt.estimates is None:
-        for block in network.blocks:
-            yield _linear_estimates(block, torch.from_numpy(samples[block.rows]).to(network.device), excerpt.active)
-        return
-    scaled = excerpt.estimates.mT * torch.where(network.link_scale > 0, network.link_scale.reciprocal(), 0)
-    counts = [network.blocks[block].counts[row] for block, row in network.link_order]
-    by_ap = dict(zip(network.link_order, scaled.split(counts, 2), strict=True))
-    for number, block in enumerate(network.blocks):
-        shape = (len(block.counts), *scaled.shape[:2], block.users.shape[1])
-        channels = scaled.new_zeros(shape, dtype=network.dtype.to_complex())
-        for row, count in enumerate(block.counts):
-            channels[row, ..., :count] = by_ap[number, row]
-        yield channels
-
-
-def _linear_estimates(block: Block, samples: Tensor, active: Tensor) -> Tensor:
-    """The linear MMSE estimate that takes the decisions for true."""
-    channels = samples.new_zeros(*samples.shape[:3], block.users.shape[1])
-    for row, (users, gains) in enumerate(zip(block.users, block.gains.flatten(1), strict=True)):
-        for frame, decided in enumerate(active[:, users] & (gains > 0)):
-            pilots = torch.complex(*block.pilots[row][:, decided].double().chunk(2))
-            weighted = pilots * gains[decided]
-            covariance = weighted @ pilots.mH
-            covariance.diagonal().add_(1 + block.interference[row].sum() + 1e-12 * gains.max())
-            whitened = torch.linalg.solve_ex(covariance, samples[row, frame].T).result
-            channels[row, frame][:, decided] = (weighted.mH @ whitened).T
-    return channels.nan_to_num(0, 0, 0).to(block.pilots.dtype.to_complex())
-
-
-def _measure_block(block: Block, channels: Tensor, active: Tensor, alive: np.ndarray, width: int) -> list[np.ndarray]:
-    """A·x̂, and then the fields of `Measurement` from ``signal`` on."""
-    planar = torch.stack([channels.real, channels.imag], 2)[:, None]
-    predicted = torch.complex(*block.project(planar)[:, 0].unbind(2))
+def _measure_block(
+    block: Block, planar: Tensor, leading: Tensor, active: Tensor, alive: np.ndarray, width: int
+) -> list[np.ndarray]:
+    """A·x̂, and then the fields of `Measurement` from ``signal`` on. ``leading``, [G, E], marks the first shapes."""
+    predicted, alive = torch.complex(*block.project(planar)[:, 0].unbind(2)), alive[block.rows]
     gains, p_active = block.gains.flatten(1).double(), block.p_active.flatten(1)
-    decided = active[:, block.users].transpose(0, 1) & (gains > 0)[:, None]
+    counted = leading & (gains > 0)
+    decided = active[:, block.users].transpose(0, 1) & counted[:, None]
     energies, links = (planar.square().sum((1, 3, 4)).nan_to_num(0) * decided).topk(width)
     rows = torch.arange(len(gains), device=gains.device)[:, None]
     values = (
         predicted.nan_to_num(0, 0, 0),
         (gains * p_active).sum(1) / block.pilot_length,
         block.interference.flatten().double(),
-        (p_active * (gains > 0)).sum(1).double(),
+        (p_active * counted).sum(1).double(),
         decided.sum(2),
         links,
         energies.double(),

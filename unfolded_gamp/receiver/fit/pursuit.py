@@ -31,7 +31,7 @@ class Cell:
     """One AP's model and some of its frames.
 
     Attributes:
-        users, gains: [E], for the links with a positive gain, strongest first.
+        users, gains: [E], for the columns with a positive gain, strongest first. ``users`` is as in `Block`.
         pilots: [L, E] complex64, unit norm.
         interference: mean power per sample from outside coverage.
         frames: [F], which of the examined frames hold a signal here.
@@ -55,12 +55,12 @@ class Cell:
         frames = np.flatnonzero(signals.any((1, 2)))
         antennas = np.flatnonzero(signals[frames].any(1).all(0))[:_MOST_ANTENNAS]
         gains = block.gains[row].flatten().double().cpu().numpy()
-        heard = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains)]
-        if not (len(frames) and len(antennas) and len(heard)):
+        order = np.argsort(-gains, kind="stable")[: np.count_nonzero(gains)]
+        if not (len(frames) and len(antennas) and len(order)):
             return None
-        real, imaginary = np.split(block.pilots[row].float().cpu().numpy()[:, heard], 2)
-        users, interference = block.users[row].cpu().numpy()[heard], block.interference[row].item()
-        return cls(ap, users, gains[heard], real + 1j * imaginary, interference, frames, signals[frames][..., antennas])
+        real, imaginary = np.split(block.pilots[row].float().cpu().numpy()[:, order], 2)
+        users, interference = block.users[row].cpu().numpy()[order], block.interference[row].item()
+        return cls(ap, users, gains[order], real + 1j * imaginary, interference, frames, signals[frames][..., antennas])
 
     @property
     def steps(self) -> int:
@@ -192,8 +192,8 @@ class Twin:
 
     def __init__(self, network: Network, cells: Sequence[Cell], numbers: Sequence[int]) -> None:
         self.cells, self._gaps, self._random = cells, np.diff(numbers), np.random.default_rng(0)
-        self._users = np.unique(np.concatenate([cell.users for cell in cells]))
-        chain = network.chain
+        self._n_users, self._max_delay, chain = network.n_users, network.max_delay, network.chain
+        self._users = np.unique(np.concatenate([cell.users for cell in cells]) % network.n_users)
         self._p_active, self._memory = (
             values.double().expand(network.n_users).cpu().numpy()[self._users]
             for values in (chain.p_active, chain.p_stay - chain.p_start)
@@ -202,8 +202,11 @@ class Twin:
     def traits(self, count: int, scale_db: float = 0.0, noise_db: float = 0.0) -> Traits:
         """Of ``count`` recordings whose gains and noise are that much above the stated ones."""
         activity, signals = self._activity(count), []
+        delays = self._random.integers(self._max_delay + 1, size=(count, 1, len(self._users)))
         for cell in self.cells:
-            active = activity[:, cell.frames][..., self._users.searchsorted(cell.users)]
+            places = self._users.searchsorted(cell.users % self._n_users)
+            on_time = delays[..., places] == (cell.users // self._n_users - 1).clip(0)
+            active = activity[:, cell.frames][..., places] & on_time
             (length, n_links), antennas = cell.pilots.shape, cell.signals.shape[2]
             swing = 10 ** (self._random.normal(0, _INTERFERENCE_SPREAD_DB, (count, 1, 1, 1)) / 10)
             recordings, frames, links = active.nonzero()

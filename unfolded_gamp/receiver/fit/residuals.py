@@ -47,8 +47,7 @@ def late_devices(seen: Measurement, cells: Sequence[Cell], modelled: int) -> Ite
     late, early = np.zeros((2, len(delays)))
     for cell in cells:
         basis, pilots = _basis(seen.residual_of(cell)), cell.pilots[:, :_TRIED_LINKS]
-        rank, (symbols, links) = basis.shape[1], pilots.shape
-        basis, pilots = basis.reshape(-1, length), np.pad(pilots, ((0, length - symbols), (0, 0)))
+        rank, links, basis = basis.shape[1], pilots.shape[1], basis.reshape(-1, length)
         for place, delay in enumerate(delays):
             for total, products in (
                 (late, basis[:, delay:] @ pilots[:-delay]),

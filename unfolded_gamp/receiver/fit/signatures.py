@@ -112,7 +112,7 @@ def wrong_memory(excerpt: Excerpt, chain: MarkovChain) -> Iterator[Finding]:
 
     stated = chain.p_stay.double().cpu().numpy()
     best = max(np.linspace(0.01, 0.99, 15).tolist(), key=log_likelihood)
-    if log_likelihood(best) - log_likelihood(stated) > max(_STAY_NATS * excerpt.active[first].sum(), _STAY_TOTAL):
+    if log_likelihood(best) - log_likelihood(stated) > max(_STAY_NATS * int(excerpt.active[first].sum()), _STAY_TOTAL):
         yield Finding(
             "memory",
             f"active users stay active far {'less' if best < stated.mean() else 'more'} often than "
