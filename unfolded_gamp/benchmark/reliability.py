@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from omegaconf import OmegaConf
 
-from unfolded_gamp.api.detection import record
+from unfolded_gamp.api.simulation import record
 from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
 from unfolded_gamp.errors import DetectionWarning
 from unfolded_gamp.evaluation.studies import Study, study_points
