@@ -18,7 +18,7 @@ from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.links import Links
 
 # A shape gets a column where its power exceeds this share of the AP's noise and interference. The rest count as noise.
-_LEAST_POWER = 0.1
+_LEAST_POWER = 0.2
 
 
 @dataclass(frozen=True)
