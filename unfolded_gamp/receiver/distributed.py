@@ -11,6 +11,7 @@ from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.errors import require
+from unfolded_gamp.layout.columns import Columns
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.system.deployment import Deployment
 
@@ -81,6 +82,7 @@ class Share:
         self.exchange, self._link_aps = Exchange(), deployment.links.aps
         network = Network.build(deployment, dtype, aps=self.groups[dist.get_rank()])
         self.network = replace(network, sum_over_ranks=self.exchange)
+        self.columns = network.columns and Columns.choose(deployment)
 
     def batch_size(self, frames: int, antennas: int) -> int:
         """Ranks must batch alike, so the one with the least room decides."""
@@ -93,15 +95,21 @@ class Share:
         flags = torch.stack([detection.iterations, ~detection.converged, detection.diverged])
         dist.all_reduce(flags, dist.ReduceOp.MAX)
         detection = replace(detection, iterations=flags[0], converged=flags[1] == 0, diverged=flags[2] > 0)
-        own = detection.estimates
+        estimates, columns = self._gather(detection.estimates, self._link_aps), detection.columns
+        if columns is not None and self.columns is not None:
+            columns = self._gather(columns, self._link_aps[self.columns.links])
+        return replace(detection, estimates=estimates, columns=columns)
+
+    def _gather(self, own: Tensor, owners: Tensor) -> Tensor:
+        """[B, T, all, M] on rank 0, from each rank's entries; ``owners`` is each entry's AP."""
         if dist.get_rank():
             dist.send(torch.view_as_real(own.contiguous()), 0)
-            return detection
-        everything = own.new_zeros(*own.shape[:2], len(self._link_aps), own.shape[3])
+            return own
+        everything = own.new_zeros(*own.shape[:2], len(owners), own.shape[3])
         for rank, aps in enumerate(self.groups):
-            links = torch.isin(self._link_aps, self._link_aps.new_tensor(aps))
-            part = everything[:, :, links].contiguous() if rank else own
+            entries = torch.isin(owners, owners.new_tensor(aps))
+            part = everything[:, :, entries].contiguous() if rank else own
             if rank:
                 dist.recv(torch.view_as_real(part), rank)
-            everything[:, :, links] = part
-        return replace(detection, estimates=everything)
+            everything[:, :, entries] = part
+        return everything

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from itertools import islice
+from itertools import chain, islice
 from numbers import Real
 from typing import Any
 
@@ -18,13 +18,16 @@ from unfolded_gamp.errors import require, require_at_least, require_choice, warn
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.advice import convergence_advice
 from unfolded_gamp.receiver.calibration import ValidationSet
-from unfolded_gamp.receiver.distributed import Share
+from unfolded_gamp.receiver.distributed import Exchange, Share
+from unfolded_gamp.receiver.drift.learning import MODES, Drift, learn_drift
+from unfolded_gamp.receiver.drift.screening import screen, screened_frames
 from unfolded_gamp.receiver.fit.check import FitCheck
 from unfolded_gamp.receiver.fit.examination import Context
 from unfolded_gamp.receiver.fit.findings import Fit, announce, listed
 from unfolded_gamp.receiver.learning import learn_gain_scale, learn_statistics
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.scoring import metrics
+from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.simulator import Simulator
@@ -45,7 +48,7 @@ class JobOptions:
         drift: of the channels along the pilot. ``auto`` uses the recording's ``pilot_correlation``, or learns one if
             the signals show drift; ``learn`` always learns one; ``none`` takes the channels for constant.
         max_delay: the most whole symbols that a device starts late; None for the recording's.
-        responses: whoever collects the results also wants `DetectionJob.responses`.
+        responses: also keep `DetectionJob.responses` in the output.
     """
 
     threshold: float | None = None
@@ -62,7 +65,7 @@ class JobOptions:
         require(np.isfinite(self.threshold or 0), f"threshold must be finite, got {self.threshold}")
         if self.strongest_aps is not None:
             require_at_least("strongest_aps", self.strongest_aps, 1)
-        require_choice("drift", self.drift, ("auto", "learn", "none"))
+        require_choice("drift", self.drift, MODES)
         require_at_least("max_delay", self.max_delay or 0, 0)
         scale = self.gain_scale_db
         in_range = isinstance(scale, Real) and not isinstance(scale, bool) and abs(float(scale)) <= _MOST_SCALE_DB
@@ -92,6 +95,7 @@ class DetectionJob:
     Attributes:
         learned: what the recording lacked, by name.
         gain_scale_db: what was added to the gains.
+        drift: the pilot correlation in use, if any. `run` may still learn one before its first result.
         fit: the fit check's outcome, once `run` has ended.
     """
 
@@ -113,43 +117,103 @@ class DetectionJob:
         self.gain_scale_db = float(scale or 0)
         if self.gain_scale_db:
             recording = recording.scale_gains(10 ** (self.gain_scale_db / 10))
-        learned = learn_statistics(recording, device, dtype, options.strongest_aps)
-        self.learned = {name: getattr(learned, name) for name in recording.unknowns}
-        if learns_scale:
-            self.learned["gain_scale_db"] = self.gain_scale_db
-        deployment = learned.deployment(device, options.strongest_aps)
-        self.share = Share(deployment, dtype) if shared else None
-        self.network = self.share.network if self.share else Network.build(deployment, dtype)
-        if self.share and receiver.batch_size is None:
-            receiver = replace(receiver, batch_size=self.share.batch_size(receiver.window.size, deployment.antennas))
-        self.receiver, self.windows = receiver, WindowLog()
+        self._options, self._device, self._dtype, self._shared = options, device, dtype, shared
+        self.receiver, self._batch_size, self.windows = receiver, receiver.batch_size, WindowLog()
+        self.threshold_shift = options.threshold or 0.0
+        self._scores: list[dict[str, Tensor]] = []
+        self._blank_frames: list[int] = []
+        self._dead_signals, self.fit = 0, Fit()
+        recording = replace(
+            recording,
+            pilot_correlation=recording.pilot_correlation if options.drift == "auto" else None,
+            max_delay=recording.max_delay if options.max_delay is None else options.max_delay,
+        )
+        learns = options.drift != "none" and recording.pilot_correlation is None and receiver.detector.models_drift
+        if options.drift == "learn" and not learns:
+            warn(f"detector={receiver.detector.name} does not model drift, so drift=learn is not used")
+        # Where it can, `run` looks for drift in its own first results, so that constant channels are detected once.
+        waits = learns and options.drift == "auto" and options.false_alarm is None
+        waits = waits and all(frame.any() for frame in islice(recording.received, 2))
+        self._unscreened = recording if waits else None
+        deployment = self._lay_out(recording, self._learn_drift(recording) if learns and not waits else None)
         if len(uncovered := deployment.uncovered_users):
             warn(f"no AP covers {len(uncovered)} of the users ({listed(uncovered.tolist())}); they get the prior")
         if isinstance(receiver.detector, UnfoldedDetector):
             warn_if_out_of_range(receiver.detector, deployment)
-        self.threshold_shift = options.threshold or 0.0
         if options.false_alarm is not None:
             draws = ValidationSet(Simulator(Scenario(), options.seed, device), deployment, self.network)
             self.threshold_shift = draws.false_alarm_threshold(receiver, options.false_alarm)
+        if recording.link_channels is not None and self.recording.link_channels is None:
+            warn("link_channels does not match the links in coverage, so the estimates are not scored")
+
+    def _learn_drift(self, recording: Recording, screened: bool = False) -> np.ndarray | None:
+        def build(deployment: Deployment, dtype: str | torch.dtype) -> Network:
+            return Share(deployment, dtype).network if self._shared else Network.build(deployment, dtype)
+
+        mode, strongest_aps = self._options.drift, self._options.strongest_aps
+        return learn_drift(recording, mode, self._device, self._dtype, strongest_aps, screened=screened, build=build)
+
+    def _lay_out(self, recording: Recording, correlation: np.ndarray | None) -> Deployment:
+        """Learn the missing statistics and build the network, with the pilot ``correlation`` if one was learned."""
+        options, device, dtype = self._options, self._device, self._dtype
+        recording = recording if correlation is None else replace(recording, pilot_correlation=correlation)
+        known = learn_statistics(recording, device, dtype, options.strongest_aps)
+        self.learned = {name: getattr(known, name) for name in recording.unknowns}
+        if options.gain_scale_db == _LEARN:
+            self.learned["gain_scale_db"] = self.gain_scale_db
+        deployment = known.deployment(device, options.strongest_aps)
+        self.share = Share(deployment, dtype) if self._shared else None
+        self.network = self.share.network if self.share else Network.build(deployment, dtype)
+        if self.share and self._batch_size is None:
+            size = self.share.batch_size(self.receiver.window.size, deployment.antennas)
+            self.receiver = replace(self.receiver, batch_size=size)
+        self._columns = self.share.columns if self.share else self.network.columns
+        self.drift = None
+        if self._columns and deployment.pilot_correlation is not None and self.receiver.detector.models_drift:
+            per_link = len(self._columns.links) / len(deployment.links)
+            self.drift = Drift(deployment.pilot_correlation.cpu().numpy(), correlation is not None, per_link)
         # The network holds the pilots that it needs, and under torchrun only this rank's.
         self.deployment = deployment.without_pilots()
-        self.recording = replace(learned, pilots=learned.pilots[:, :0].copy())
-        self._scores: list[dict[str, Tensor]] = []
-        self._blank_frames: list[int] = []
-        self._dead_signals, self.fit = 0, Fit()
-        if recording.link_channels is not None and recording.link_channels.shape[1] != len(deployment.links):
-            warn("link_channels does not match the links in coverage, so the estimates are not scored")
+        self.recording = replace(known, pilots=known.pilots[:, :0].copy())
+        if known.link_channels is not None and known.link_channels.shape[1] != len(deployment.links):
             self.recording.link_channels = None
+        return deployment
+
+    def _start(self) -> tuple[FitCheck, Iterator[Detection]]:
+        """The fit check and the results. They start again with a learned correlation if the first ones show drift."""
+        recording, detector, window = self.recording, self.receiver.detector, self.receiver.window
+        context = Context(
+            tuple(self.learned),
+            self.gain_scale_db,
+            bool(recording.surveyed) or self.deployment.links.covariances is not None,
+            recording.received,
+            drift=self._options.drift if detector.models_drift else "ignored",
+            temporal=detector.sequential or not (detector.framewise or (window.size == 1 and not window.streaming)),
+        )
+        check = FitCheck(self.network if detector.models_drift else self.network.flat, recording.n_frames, context)
+        parts = self.receiver.decide(self.network, self._frames(check), recording.n_frames)
+        unscreened, self._unscreened = self._unscreened, None
+        if unscreened is None:
+            return check, parts
+        frames, first = list(islice(recording.received, screened_frames(self.network.n_aps))), list[Detection]()
+        while sum(part.llr.shape[1] for part in first) < len(frames):
+            first.append(next(parts))
+        # The screening's few sums are not part of the traffic that is reported.
+        network = replace(self.network, sum_over_ranks=Exchange()) if self.share else self.network
+        result = Detection.in_sequence(first).of_frames(slice(len(frames)))
+        if screen(network, torch.from_numpy(np.stack(frames))[None], result) is None:
+            return check, chain(first, parts)
+        del parts  # which ends its workers
+        if (correlation := self._learn_drift(unscreened, screened=True)) is not None:
+            self._lay_out(unscreened, correlation)
+        return self._start()
 
     def run(self) -> Iterator[Detection]:
         """What each window decided, [1, frames, ...], in order. Warnings follow the last one."""
-        recording, position = self.recording, 0
-        activity = None if recording.activity is None else iter(recording.activity)
+        (check, parts), position = self._start(), 0
+        activity = None if self.recording.activity is None else iter(self.recording.activity)
         channels = self._true_link_channels()
-        surveyed = bool(recording.surveyed) or self.deployment.links.covariances is not None
-        context = Context(tuple(self.learned), self.gain_scale_db, surveyed, recording.received)
-        check = FitCheck(self.network, recording.n_frames, context)
-        for part in self.receiver.decide(self.network, self._frames(check), recording.n_frames):
+        for part in parts:
             check.add_result(part)
             part = replace(part, threshold=part.threshold + self.threshold_shift)
             if self.share:
@@ -173,11 +237,22 @@ class DetectionJob:
         self.fit = Fit.merged(fits)
         self._warn()
 
+    def responses(self, part: Detection) -> tuple[Tensor, Tensor]:
+        """A result's active links: [K, 3] frame within it, user and AP; and [K, L, M] channels along the pilot."""
+        links = self.deployment.links
+        frames, active = part.active[0][:, links.users].nonzero().unbind(1)
+        if self._columns is None or part.columns is None:
+            values = part.estimates[0, frames, active, None].repeat(1, self.deployment.pilot_length, 1)
+        else:
+            by_frame = enumerate(part.columns[0])
+            values = torch.cat([self._columns.responses(own, active[frames == frame]) for frame, own in by_frame])
+        return torch.stack([frames, links.users[active], links.aps[active]], 1), values
+
     def scores(self) -> dict[str, Any]:
         """As `metrics.summarise_recording`. Empty without truth."""
         by_frame = {name: torch.cat([part[name][0] for part in self._scores]).cpu().numpy() for name in self._scores[0]}
-        chain = self.deployment.chain
-        return metrics.summarise_recording(by_frame, max((chain.p_stay - chain.p_start).mean().item(), self._memory()))
+        stated = self.deployment.chain.p_stay - self.deployment.chain.p_start
+        return metrics.summarise_recording(by_frame, max(stated.mean().item(), self._memory()))
 
     def _memory(self) -> float:
         """The correlation of the true activity between neighbouring frames, in case p_stay understates it."""
@@ -198,6 +273,7 @@ class DetectionJob:
         return None if self.recording.link_channels is None else iter(self.recording.link_channels)
 
     def _frames(self, check: FitCheck) -> Iterator[Tensor]:
+        self._blank_frames, self._dead_signals = [], 0
         for number, frame in enumerate(self.recording.received):
             check.add_frame(frame)
             alive = frame.any(1)

@@ -68,6 +68,11 @@ class Recording:
     max_delay: int | None = None
     surveyed: bool | None = None
 
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor):
+                setattr(self, name, value.numpy(force=True))
+
     @classmethod
     def of_deployment(cls, deployment: Deployment, received: Frames, **truth: Any) -> Self:
         """What a detector is told of a deployment. The format asks for full [N, U] tables."""

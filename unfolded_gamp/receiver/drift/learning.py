@@ -1,6 +1,6 @@
 """The pilot correlation C by maximum likelihood, in turn with detection.
 
-Given each user's probability w in a frame, an AP's samples have covariance Σ = C ⊙ K + ν·I, with K = A·diag(w·gains)·Aᴴ.
+Given the users' probabilities w, an AP's samples have covariance Σ = C ⊙ K + ν·I, with K = A·diag(w·gains)·Aᴴ.
 C is a sum of phase ramps with non-negative weights. ν is fitted for each AP and frame, so that noise and interference
 of any level are not taken for drift.
 """
@@ -19,14 +19,14 @@ from unfolded_gamp.detectors.robust import RobustDetector
 from unfolded_gamp.errors import require_choice
 from unfolded_gamp.hardware import CPU, require_memory
 from unfolded_gamp.layout.network import Network
-from unfolded_gamp.receiver.drift.screening import SCREENED_FRAMES, screen
+from unfolded_gamp.receiver.drift.screening import screen, screened_frames
 from unfolded_gamp.receiver.learning import learn_statistics
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.recording import Recording
 
 MODES = ("auto", "learn", "none")
-# The fit uses this many symbols' worth of AP-frames, which hold about a thousand active links, but no more than 128.
-_SYMBOLS, _MOST_CELLS = 4500, 128
+# The fit uses this many symbols' worth of AP-frames, which hold about a thousand active links.
+_SYMBOLS = 4500
 # Ramps reach this many cycles per pilot from the common one, and crowd around it, at first 0.001 apart.
 _RAMPS, _REACH, _CROWDING = 201, 12.0, 0.02
 # Most drift is within this many cycles per pilot, so the weights start there.
@@ -81,9 +81,7 @@ def learn_drift(
     if mode == "none" or (mode == "auto" and recording.pilot_correlation is not None):
         return None if mode == "none" else recording.pilot_correlation
     (n_aps, length), size = recording.received.shape[1:3], len(recording.pilots)
-    cells = min(-(-_SYMBOLS // length), _MOST_CELLS)
-    count = min(max(-(-cells // n_aps), 4 if screened or mode == "learn" else 8), SCREENED_FRAMES)
-    if not (frames := list(islice((frame for frame in recording.received if frame.any()), count))):
+    if not (frames := list(islice((frame for frame in recording.received if frame.any()), screened_frames(n_aps)))):
         return None
     received = torch.from_numpy(np.stack(frames))[None]
 
@@ -104,7 +102,7 @@ def learn_drift(
     if centre:
         detection = detect(network := network_for(ramps.correlation(size)))
     for number in range(_MOST_ROUNDS):
-        likelihood = ramps.fit(sample := _Cells(constant, received, detection, cells))
+        likelihood = ramps.fit(sample := _Cells(constant, received, detection, -(-_SYMBOLS // length)))
         columns, network = network.n_columns, network_for(ramps.correlation(size))
         before, after = network.sum_over_ranks(network.aps.new_tensor([columns, network.n_columns])).tolist()
         if number and (abs(after - before) <= _SETTLED * before or number + 1 == _MOST_ROUNDS):

@@ -11,7 +11,6 @@ from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.layout.block import Block
 from unfolded_gamp.layout.network import Network
 
-SCREENED_FRAMES = 16
 # The most pilot entries that are gathered, which keeps the test cheap on large networks.
 _MOST_ENTRIES = 1_000_000
 # -ln of the chance under constant channels. Frames that share their users make it up to 10 there.
@@ -21,6 +20,11 @@ _LEAST_EXCESS = 1.05
 # A common ramp is sought with this many of an AP's links and antennas. It must stand this many median deviations out.
 _RAMP_LINKS, _RAMP_ANTENNAS, _RAMP_DEVIATIONS = 16, 2, 12.0
 _FEWEST_SYMBOLS = 4
+
+
+def screened_frames(n_aps: int) -> int:
+    """How many frames to look at: 128 AP-frames show any drift that matters."""
+    return min(max(128 // n_aps, 4), 16)
 
 
 @torch.no_grad()
