@@ -4,7 +4,6 @@ import csv
 import json
 import os
 import stat
-import tempfile
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -18,7 +17,10 @@ def prepare_folder(folder: Path) -> None:
     """Create the folder, and find out now, not after the work, whether it can be written."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        # Not tempfile, which on Windows takes a denial for a name clash, and tries other names almost without end.
+        probe = folder / f".{uuid.uuid4().hex}.part"
+        probe.touch(exist_ok=False)
+        probe.unlink()
     except OSError as error:
         raise InputError(f"cannot write in {folder}: {error.strerror}") from None
 

@@ -1,6 +1,9 @@
 """HDF5 files whose values are not where they seem to be."""
 
+import sys
+from contextlib import contextmanager
 from pathlib import Path
+from subprocess import PIPE, Popen
 
 import h5py
 import numpy as np
@@ -114,3 +117,61 @@ def test_frames_that_were_never_written_are_refused(file, written):
 def test_a_few_unwritten_frames_are_missing_data(file):
     file.create_dataset("received", (10, *Y.shape[1:]), Y.dtype, chunks=(1, *Y.shape[1:]))[:4] = Y
     assert [frame.any() for frame in load(file).received] == [True] * 4 + [False] * 6
+
+
+def test_a_percent_sign_in_a_sources_name(file, tmp_path):
+    save_h5py(tmp_path / "load 50%.h5", {"iq": Y})
+    virtual(file, ("load 50%%.h5", "iq"))
+    with pytest.warns(DetectionWarning, match=r"load 50%\.h5"):
+        np.testing.assert_array_equal(list(load(file).received), Y)
+
+
+def test_a_numbered_series_of_sources(file, tmp_path):
+    for block in range(3):
+        save_h5py(tmp_path / f"part{block}.h5", {"iq": (block + 1) * Y})
+    unlimited, rest = h5py.h5s.UNLIMITED, Y.shape[1:]
+    space = h5py.h5s.create_simple((0, *rest), (unlimited, *rest))
+    space.select_hyperslab((0, 0, 0, 0), (unlimited, 1, 1, 1), (len(Y), 1, 1, 1), Y.shape)
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_virtual(space, b"part%b.h5", b"iq", h5py.h5s.create_simple(Y.shape))
+    h5py.h5d.create(file.id, b"received", h5py.h5t.py_create(Y.dtype), space, dcpl=properties).close()
+    with pytest.warns(DetectionWarning, match=r"part0\.h5 and 2 more"):
+        np.testing.assert_array_equal(list(load(file).received), np.concatenate([Y, 2 * Y, 3 * Y]))
+
+
+WRITER = """
+import sys, h5py
+with h5py.File("live.h5", "w", libver="latest") as live, h5py.File("plain.h5") as plain:
+    live.update({name: plain[name][()] for name in ("pilots", "gains")})
+    frames = plain["received"][()]
+    stored = live.create_dataset("received", data=frames, maxshape=(None, *frames.shape[1:]))
+    if sys.argv[1] == "swmr":
+        live.swmr_mode = True
+    while not live.flush() and not print(flush=True) and sys.stdin.readline():
+        stored.resize(len(stored) + 1, 0)
+"""
+
+
+@contextmanager
+def writer(folder, mode):
+    """Another process that holds live.h5 open. What this yields makes it add a frame."""
+    save_h5py(folder / "plain.h5", {"pilots": TRUE.pilots, "gains": TRUE.gains, "received": Y})
+    with Popen([sys.executable, "-c", WRITER, mode], cwd=folder, stdin=PIPE, stdout=PIPE, bufsize=0) as process:
+        process.stdout.readline()
+        yield lambda: (process.stdin.write(b"\n"), process.stdout.readline())
+
+
+def test_a_file_that_a_single_writer_holds_is_read_as_it_was_when_opened(file, tmp_path):
+    virtual(file, ("live.h5", "received"))
+    with writer(tmp_path, "swmr") as add_frame:
+        with pytest.warns(DetectionWarning, match=r"live\.h5"):
+            np.testing.assert_array_equal(list(load(file).received), Y)
+        found = load_recording(tmp_path / "live.h5", lazy=True)
+        add_frame()
+        np.testing.assert_array_equal(list(found.received), Y)
+        assert load_recording(tmp_path / "live.h5").n_frames == len(Y) + 1
+
+
+def test_a_file_that_any_other_writer_holds_is_refused(tmp_path):
+    with writer(tmp_path, "plain"), pytest.raises(InputError, match="open for writing; close it there"):
+        load_recording(tmp_path / "live.h5")

@@ -135,3 +135,35 @@ def test_a_country_in_degrees_or_a_town_in_km_gets_a_warning(tmp_path, rows):
 @pytest.mark.parametrize("content", ["x,y\n0.5,0.5\n6.25,0.5\n3.5,8.75", "x_m,y_m\n9.984,53.541\n10.007,53.553"])
 def test_a_room_in_metres_stays_in_metres(tmp_path, content):
     assert read(tmp_path, content).positions.tolist() == np.loadtxt(content.split()[1:], delimiter=",").tolist()
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "name,Latitude (°N),Longitude (°E)",
+        "site_name,site_lat,site_lon",
+        "Station ID,GPS Latitude [deg N],GPS Longitude [deg E]",
+        "name,decimalLatitude,decimalLongitude",
+        "name,Lat (decimal degrees),Long (decimal degrees)",
+        "name,LAT_SITE,LON_SITE",
+        "name,Latitude (ºN),Longitude (ºE)",
+    ],
+)
+def test_headings_with_an_owner_or_a_hemisphere(tmp_path, header):
+    clean, found = read(tmp_path, CLEAN), read(tmp_path, CLEAN.replace("name,latitude,longitude", header))
+    np.testing.assert_array_equal(found.positions, clean.positions)
+    assert found.names == clean.names
+
+
+@pytest.mark.parametrize("sign", ["", "-"])
+def test_a_heading_can_count_southwards_and_westwards(tmp_path, sign):
+    found = read(tmp_path, f"Lat (°S),Lon (°W)\n{sign}33.4,{sign}70.6\n{sign}33.5,{sign}70.7\n")
+    np.testing.assert_array_equal(found.positions, read(tmp_path, "lat,lon\n-33.4,-70.6\n-33.5,-70.7\n").positions)
+
+
+def test_a_whole_heading_wins_and_other_units_are_refused(tmp_path):
+    assert read(tmp_path, "max_lat,max_lon,x,y\n1,2,300,400\n").positions.tolist() == [[300, 400]]
+    assert read(tmp_path, "pos_x (km),pos_y (km)\n3,4\n").positions.tolist() == [[3000, 4000]]
+    for header in ("x (ft),y (ft)", "lat_rad,lon_rad", "flat,salon", "lat_error,lon_error"):
+        with pytest.raises(InputError, match="no header row"):
+            read(tmp_path, f"{header}\n1,2\n")

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, product
 from pathlib import Path
 
 import numpy as np
@@ -13,15 +13,22 @@ from unfolded_gamp.errors import InputError, require, warn
 from unfolded_gamp.io import tables
 from unfolded_gamp.system.geometry import Sites
 
-_DEGREES = r"(?:deg|degrees?|dd|wgs84)?"
+_OWNER = r"(?:site|ap|gateway|gw|station|bs|user|device|ue)"
+_PLACE = rf"(?:{_OWNER}|coord|coordinate|pos|position)?"
+_DEGREES = _PLACE + r"(?:in|dec|decimal|deg|degrees?|dd|wgs84|wgs1984|epsg4326)*"
 _UNITS = r"(?:m|metres?|meters?|km)"
-_LENGTH = f"{_UNITS}?"
+_LENGTH = f"{_PLACE}(?:(?:in)?{_UNITS})?"
 # East, then north. Matched against a heading without its case, spaces and punctuation.
 _HEADINGS = {
-    "degrees": (f"(?:longitude|long|lon|lng){_DEGREES}", f"(?:latitude|lat){_DEGREES}"),
+    "degrees": (
+        f"(?:longitude|long|lon|lng){_DEGREES}(?:e|east|w|west)?",
+        f"(?:latitude|lat){_DEGREES}(?:n|north|s|south)?",
+    ),
     "metres": (f"(?:x|east|easting){_LENGTH}", f"(?:y|north|northing){_LENGTH}"),
 }
-_NAME = r"(?:site|ap|gateway|user|device)?(?:name|id)|site|label"
+# Degrees that the heading counts westwards or southwards. The s of "degrees" and "pos" is not one.
+_REVERSED = r"(?:w|west|south|(?<!degree)(?<!po)(?<!b)s)$"
+_NAME = rf"{_OWNER}?(?:name|id)|site|label"
 _SUMMARY_ROW = r"(?:grand|sub)?totals?|sum|summe|average|mean"
 _HEADER_WITHIN = 30
 # No flat map with one path-loss law is meaningful beyond this.
@@ -82,20 +89,27 @@ def _check_metres(path: Path, points: np.ndarray) -> None:
 
 
 def _key(heading: str) -> str:
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading)).casefold()
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading.replace("º", "°"))).casefold()
+
+
+def _endings(heading: str) -> list[str]:
+    """The key from each of its words on, so that site_lat and gpsLatitude end in a latitude, and flat does not."""
+    return [_key(heading[word.start() :]) for word in re.finditer(r"(?<![^\W_])[^\W_]|(?<=[a-z])[A-Z]", heading)]
 
 
 def _find_header(text: str) -> tuple[str, int, list[str], str, list[int]]:
-    """The delimiter, the header's line and keys, the unit, and the east and north columns."""
-    for delimiter in tables.DELIMITERS:
+    """The delimiter, the header's line and keys, the unit, and the east and north columns. Whole headings go first."""
+    for readings, delimiter in product((lambda cell: [_key(cell)], _endings), tables.DELIMITERS):
         for line, cells in islice(tables.rows(text, delimiter), _HEADER_WITHIN):
-            keys = [_key(cell) for cell in cells]
             for unit, patterns in _HEADINGS.items():
-                columns = [[at for at, key in enumerate(keys) if re.fullmatch(pattern, key)] for pattern in patterns]
+                columns = [
+                    [at for at, cell in enumerate(cells) if any(map(re.compile(pattern).fullmatch, readings(cell)))]
+                    for pattern in patterns
+                ]
                 if all(columns):
                     for found in columns:
                         require(len(found) == 1, f"line {line}: several columns are named like {cells[found[0]]}")
-                    return delimiter, line, keys, unit, [found[0] for found in columns]
+                    return delimiter, line, [_key(cell) for cell in cells], unit, [found[0] for found in columns]
     raise InputError("found no header row with latitude and longitude, or with x and y in metres")
 
 
@@ -136,6 +150,10 @@ def _parse(text: str, decimal: str | None) -> _SiteTable:
             require(not outside, f"line {line}: {cell} is not a possible latitude or longitude")
     stated = unit == "degrees" or any(re.search(f"{_UNITS}$", keys[at]) for at in columns)
     scales = [1000 if keys[at].endswith("km") else 1 for at in columns]
+    for axis, at in enumerate(columns):
+        # Under such a heading, values that are all negative have the sign already.
+        if unit == "degrees" and re.search(_REVERSED, keys[at]) and coordinates[:, axis].max() > 0:
+            scales[axis] = -1
     return _SiteTable(unit, coordinates * scales, tuple(names), stated)
 
 

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
 
-from unfolded_gamp.errors import InputError
 from unfolded_gamp.io.containers import hdf5_storage as storage
 from unfolded_gamp.io.containers.base import Container
 from unfolded_gamp.io.containers.variables import Array, Cell, Other, Struct, Variable, as_array, matlab_object, typed
@@ -32,29 +31,35 @@ def is_hdf5(file: IO[bytes]) -> bool:
 
 class Hdf5(Container):
     separator = "/"
+    # Only once it is needed, since the library does not notice a truncated file in that mode.
+    _swmr = False
 
     def _root(self) -> Struct:
         with self.path.open("rb") as raw:
             self._from_matlab = raw.read(6) == b"MATLAB"
-        with self._node(()) as file:
-            return self._struct(file, ())
+        root = self._variable(())
+        assert isinstance(root, Struct)
+        return root
 
     @contextmanager
     def _node(self, route: _Route) -> Iterator[Any]:
-        import h5py
-
-        try:
-            file = h5py.File(self.path, "r")
-        except BlockingIOError:
-            raise InputError("another program has it open for writing; close it there") from None
-        with file:
+        with storage.open_file(self.path, self._swmr) as file:
             node = file
             for step in route:
                 node = storage.member(node, step) if isinstance(step, str) else node.file[step]
             yield node
 
     def _variable(self, route: _Route, reverse: bool = False) -> Variable:
+        if not self._swmr:
+            with suppress(storage.BeingWritten):
+                return self._described(route, reverse)
+            self._swmr = True
+        return self._described(route, reverse)
+
+    def _described(self, route: _Route, reverse: bool) -> Variable:
         with self._node(route) as node:
+            if not route:
+                return self._struct(node, route)
             kind = _text(node.attrs.get("MATLAB_class", ""))
             if (
                 kind and not kind.startswith((*_MATLAB_NUMBERS, "cell", "struct"))
@@ -147,7 +152,7 @@ class Hdf5(Container):
 
         def read() -> np.ndarray:
             with self._node(route) as opened:
-                return values(opened, ())
+                return values(opened, tuple(map(slice, stored)))  # a writer may have added more since
 
         def slices(axis: int) -> Iterator[np.ndarray]:
             count = max(_READ_BYTES * shape[axis] // (math.prod(shape) * dtype.itemsize), 1)

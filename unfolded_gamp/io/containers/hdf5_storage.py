@@ -2,14 +2,30 @@
 
 import math
 import os
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from importlib import import_module
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 from unfolded_gamp.errors import InputError, require
 
 _DEEPEST_VIRTUAL = 4
+
+
+class BeingWritten(InputError):
+    """Another program holds the file. If it writes in single-writer mode (SWMR), a reader in that mode can follow."""
+
+
+def open_file(path: Path, swmr: bool) -> Any:
+    import h5py
+
+    try:
+        return h5py.File(path, "r", swmr=swmr)
+    except OSError as error:
+        if isinstance(error, BlockingIOError) or "open for write" in str(error) or "open for SWMR" in str(error):
+            raise BeingWritten(f"another program has {path.name} open for writing; close it there") from None
+        raise
 
 
 def member(group: Any, name: str) -> Any:
@@ -63,7 +79,7 @@ def provenance(dataset: Any, opened: Path, depth: int = 0) -> tuple[frozenset[st
         require(depth < _DEEPEST_VIRTUAL, f"its virtual datasets are more than {_DEEPEST_VIRTUAL} deep")
         parts = [_virtual_part(dataset, mapping, opened, depth) for mapping in dataset.virtual_sources()]
         sources.update(*(files for files, _ in parts))
-        written = sum(count for _, count in parts) / dataset.size
+        written = sum(values for _, values in parts) / dataset.size
     elif dataset.external:
         sources.update(_raw_files(dataset))
         written = 1.0
@@ -79,28 +95,40 @@ def _virtual_part(dataset: Any, mapping: Any, opened: Path, depth: int) -> tuple
     """The files behind one part of a virtual dataset, and how many values they give it."""
     import h5py
 
-    home, name = Path(dataset.file.filename), Path(mapping.file_name)
-    # The places where the library looks, in its order.
-    relative = name.name if name.is_absolute() else name
+    files, values, home = frozenset[str](), 0.0, Path(dataset.file.filename)
+    # In the names, %% is a percent sign, and %b counts the sources of a series, up to the first that is missing.
+    for block in count():
+        names = [[piece.replace("%b", str(block)) for piece in name.split("%%")] for name in mapping[1:3]]
+        file_name, name = ("%".join(pieces) for pieces in names)
+        lost = f"it is a virtual dataset whose source, {name} in {home.name if file_name == '.' else file_name}, is"
+        place = _source_file(home, file_name)
+        with open_file(place, dataset.file.swmr_mode) if place else nullcontext({}) as file:
+            if not isinstance(source := file.get(name), h5py.Dataset):
+                require(block, f"{lost} missing")
+                break
+            try:
+                taken = mapping.vspace.get_select_npoints()
+            except (RuntimeError, ValueError):  # an unlimited mapping takes whatever the source has
+                taken = source.size
+            require(taken <= source.size, f"{lost} too short")
+            if source.size:
+                read(source, (0,) * source.ndim)
+            sources, written = provenance(source, opened, depth + 1)
+        files, values = files | sources, values + taken * written
+        if not any("%b" in name.replace("%%", "") for name in mapping[1:3]):
+            break
+    return files, values
+
+
+def _source_file(home: Path, file_name: str) -> Path | None:
+    """The first of the places where the library looks, in its order."""
+    name = home.absolute() if file_name == "." else Path(file_name)
     prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(home.parent)).split(os.pathsep)
-    places = [Path(folder, relative) for folder in (*prefixes, str(home.parent), ".") if folder]
-    places = [home] if mapping.file_name == "." else [name, *places] if name.is_absolute() else places
-    lost = f"it is a virtual dataset whose source, {mapping.dset_name} in {home.name if places == [home] else name}, is"
-    place = next((place for place in places if place.is_file()), None)
-    if place is None:
-        raise InputError(f"{lost} missing")
-    with h5py.File(place, "r") as file:
-        source = file.get(mapping.dset_name)
-        require(isinstance(source, h5py.Dataset), f"{lost} missing")
-        try:
-            count = mapping.vspace.get_select_npoints()
-        except (RuntimeError, ValueError):  # an unlimited mapping takes whatever the source has
-            count = source.size
-        require(count <= source.size, f"{lost} too short")
-        if source.size:
-            read(source, (0,) * source.ndim)
-        files, written = provenance(source, opened, depth + 1)
-    return files, count * written
+    folders = [folder for folder in (*prefixes, str(home.parent), ".") if folder]
+    places = (
+        [name, *(Path(at, name.name) for at in folders)] if name.is_absolute() else [Path(at, name) for at in folders]
+    )
+    return next((place for place in places if place.is_file()), None)
 
 
 def _raw_files(dataset: Any) -> list[str]:
