@@ -61,7 +61,7 @@ def test_a_survey_of_another_network_is_refused(files, change, cause):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format_version": 2}, "upgrade"),
+        ({"format_version": 3}, "upgrade"),
         ({"format": None}, "not a survey"),
         ({"gains": None}, "has no gains"),
         ({"gains": np.ones(7)}, "gains is float64 of shape"),

@@ -15,7 +15,8 @@ from unfolded_gamp.io.writers import write_arrays
 from unfolded_gamp.receiver.survey.result import Survey
 from unfolded_gamp.receiver.survey.sums import Sums
 
-FORMAT_VERSION = 1
+# Version 2 adds the pilot correlation and the gains' scale. A survey with neither is still written as version 1.
+FORMAT_VERSION = 2
 SUFFIXES = (".npz",)
 # Each array's axes, and the type that it is read as. A digit is a fixed length.
 _ARRAYS: dict[str, tuple[str, Any]] = {
@@ -30,6 +31,8 @@ _ARRAYS: dict[str, tuple[str, Any]] = {
     "p_stay": ("N", np.float64),
     "frame_digests": ("T", np.int64),
     "pilot_sketch": ("2N", np.complex128),
+    "pilot_correlation": ("LL", np.complex128),
+    "gain_scale_db": ("", np.float64),
     "sum_weight": ("E", np.float64),
     "sum_squared_weight": ("E", np.float64),
     "sum_noise": ("E", np.float64),
@@ -37,7 +40,7 @@ _ARRAYS: dict[str, tuple[str, Any]] = {
     "sum_transitions": ("N22", np.float64),
     "sum_sure_frames": ("N", np.float64),
 }
-_OPTIONAL = ("covariances", "p_active", "p_stay")
+_OPTIONAL = ("covariances", "p_active", "p_stay", "pilot_correlation", "gain_scale_db")
 
 
 def save_survey(path: str | Path, survey: Survey) -> None:
@@ -46,7 +49,8 @@ def save_survey(path: str | Path, survey: Survey) -> None:
     prepare_file(path, SUFFIXES)
     values = vars(survey) | {f"sum_{name}": value.numpy() for name, value in vars(survey.sums).items()}
     arrays = {name: values[name] for name in _ARRAYS if values[name] is not None}
-    write_arrays(path, {"format": "survey", "format_version": FORMAT_VERSION, "index_base": 0, **arrays})
+    version = 1 if survey.pilot_correlation is None and not survey.gain_scale_db else FORMAT_VERSION
+    write_arrays(path, {"format": "survey", "format_version": version, "index_base": 0, **arrays})
 
 
 def load_survey(source: Survey | str | Path) -> Survey:
@@ -61,8 +65,8 @@ def load_survey(source: Survey | str | Path) -> Survey:
     )
     version = container.array("format_version").ravel().tolist()
     require(
-        version == [FORMAT_VERSION],
-        f"survey {path} has format_version {version}; this release reads {FORMAT_VERSION}, so upgrade it",
+        version in ([1], [FORMAT_VERSION]),
+        f"survey {path} has format_version {version}; this release reads up to {FORMAT_VERSION}, so upgrade it",
     )
     arrays: dict[str, Any] = dict.fromkeys(_OPTIONAL)
     lengths = {"2": 2, "4": 4}
@@ -75,12 +79,14 @@ def load_survey(source: Survey | str | Path) -> Survey:
         fits = values.ndim == len(axes) and values.shape == expected and np.can_cast(values.dtype, dtype)
         require(fits, f"survey {path} is damaged: {name} is {values.dtype} of shape {list(values.shape)}")
         require(name == "gain_error_db" or np.isfinite(values).all(), f"survey {path} is damaged: {name} is not finite")
-        require(dtype is not np.float64 or (values >= 0).all(), f"survey {path} is damaged: {name} is negative")
+        signed = dtype is not np.float64 or name == "gain_scale_db"
+        require(signed or (values >= 0).all(), f"survey {path} is damaged: {name} is negative")
         arrays[name] = values.astype(dtype)
         if name == "sizes":
-            lengths |= {"N": int(values[0]), "M": int(values[3])}
+            lengths |= {"N": int(values[0]), "L": int(values[2]), "M": int(values[3])}
     inside = (arrays["links"] >= 0) & (arrays["links"] < arrays["sizes"][:2])
     require(inside.all(), f"survey {path} is damaged: links names a user or an AP that it does not have")
     sums = Sums(*(torch.from_numpy(arrays.pop(f"sum_{field.name}")) for field in fields(Sums)))
     arrays["sizes"] = tuple(arrays["sizes"].tolist())
+    arrays["gain_scale_db"] = float(arrays["gain_scale_db"] or 0)
     return Survey(**arrays, sums=sums)

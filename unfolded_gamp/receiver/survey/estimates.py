@@ -110,7 +110,8 @@ def _shrink_hermitian(matrices: Tensor, variances: Tensor) -> Tensor | None:
 
 def _nearest_shape(matrices: Tensor) -> Tensor:
     """Positive semi-definite, with a mean diagonal of 1."""
-    powers, directions = torch.linalg.eigh(matrices)
+    # On the CPU: CUDA's batched eigh fails on many matrices, and on those of low rank.
+    powers, directions = (part.to(matrices.device) for part in torch.linalg.eigh(matrices.cpu()))
     powers = powers.clamp(min=0)
     return (directions * (powers / powers.mean(1, keepdim=True))[:, None]) @ directions.mH
 

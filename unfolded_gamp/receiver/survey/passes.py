@@ -4,22 +4,26 @@ import hashlib
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice, repeat
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_gamp.errors import require, require_at_least, require_choice, warn
-from unfolded_gamp.hardware import CPU, require_memory
+from unfolded_gamp.errors import require, require_at_least, warn
+from unfolded_gamp.hardware import CPU, require_memory, standard_arithmetic
 from unfolded_gamp.layout.network import Network
-from unfolded_gamp.receiver.learning import learn_statistics
+from unfolded_gamp.receiver.job import JobOptions
+from unfolded_gamp.receiver.learning import learn_gain_scale, learn_statistics
 from unfolded_gamp.receiver.survey.estimates import estimate_chain, estimate_links, links_to_listen_with, seen_links
 from unfolded_gamp.receiver.survey.listening import Listener
 from unfolded_gamp.receiver.survey.result import Survey, network_sizes, sketch_pilots
 from unfolded_gamp.receiver.survey.sums import Sums
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.recording import Recording
+from unfolded_gamp.workers import in_order
 
 # Frames that are detected together.
 PIECE = 16
@@ -40,6 +44,7 @@ class SurveyOptions:
         strongest_aps: survey each user's K strongest APs, in place of the recording's coverage.
         drift: learn the pilot correlation if the recording shows drift (``auto``), always (``learn``), or never.
         workers: how many cores share the frames, or ``auto``.
+        gain_scale_db: added to every stated gain first, or ``learn``. A continued survey keeps its own.
     """
 
     passes: int = 2
@@ -47,15 +52,16 @@ class SurveyOptions:
     strongest_aps: int | None = None
     drift: str = "auto"
     workers: int | str = "auto"
+    gain_scale_db: Any = None
 
     def __post_init__(self) -> None:
-        require_choice("drift", self.drift, ("auto", "learn", "none"))
         require_at_least("passes", self.passes, 1)
-        if self.strongest_aps is not None:
-            require_at_least("strongest_aps", self.strongest_aps, 1)
+        # Checked as for detection.
+        JobOptions(strongest_aps=self.strongest_aps, gain_scale_db=self.gain_scale_db, drift=self.drift)
 
 
 @torch.no_grad()
+@standard_arithmetic()
 def survey_recording(
     recording: Recording,
     options: SurveyOptions,
@@ -75,8 +81,12 @@ def survey_recording(
     require(digests.any(), "received is all zero, so there is nothing to survey")
     old_digests = digests[:0] if earlier is None else earlier.frame_digests
     fresh = ~np.isin(digests, old_digests)
-    if earlier is not None:
-        earlier.check_network(recording)
+    if earlier is None:
+        scale = options.gain_scale_db or 0.0
+        scale = learn_gain_scale(recording, device, options.strongest_aps) if scale == "learn" else float(scale)
+        recording = recording.scale_gains(10 ** (scale / 10)) if scale else recording
+    else:
+        recording, scale = earlier.check_network(recording), earlier.gain_scale_db
         require(digests[fresh].any(), "the earlier survey has already seen every frame of this recording")
         if not fresh.all():
             warn(f"the earlier survey has seen {(~fresh).sum():,} of the {len(fresh):,} frames; they are left out")
@@ -98,17 +108,21 @@ def survey_recording(
             current = links_to_listen_with(links, sum(stretches, start))
             network = Network.build(replace(stated, links=current), dtype)
             network.batch_size(PIECE, antennas)
-            listener = Listener(network, links.gains)
-            for received, activity, channels in islice(reader, size):
-                sums = listener.sums(received, activity, channels)
+            task = partial(_piece_sums, Listener(network, links.gains))
+            for count, sums in in_order(task, islice(reader, size), options.workers, device):
                 stretches[number] += sums or nothing
-                diverged += len(received) * (sums is None)
-                progress(done := done + len(received), passes * frames)
+                diverged += count * (sums is None)
+                progress(done := done + count, passes * frames)
     require(diverged < frames, "detection diverged in every frame; check the units of gains and noise_variance")
     if diverged:
         warn(f"detection diverged in {diverged:,} of the {frames:,} frames; the survey learned nothing from those")
     new_digests = digests[fresh & (digests != 0)]
-    return _conclude(recording, stated, sum(stretches, start), np.concatenate([old_digests, new_digests]))
+    found = _conclude(recording, stated, sum(stretches, start), np.concatenate([old_digests, new_digests]))
+    return replace(found, gain_scale_db=scale)
+
+
+def _piece_sums(listener: Listener, piece: _Piece) -> tuple[int, Sums | None]:
+    return len(piece[0]), listener.sums(*piece)
 
 
 def _digest(frame: np.ndarray) -> int:

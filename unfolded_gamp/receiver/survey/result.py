@@ -29,6 +29,8 @@ class Survey:
         sums: what a later survey continues from.
         frame_digests: one number for each frame surveyed, so that none counts twice.
         pilot_sketch: [2, N] complex, which recognises the pilots.
+        pilot_correlation: [L, L] complex, or None if the channels were taken for constant along the pilot.
+        gain_scale_db: what was added to the recording's gains to give ``stated_gains``.
     """
 
     sizes: tuple[int, ...]
@@ -43,13 +45,18 @@ class Survey:
     sums: Sums
     frame_digests: np.ndarray
     pilot_sketch: np.ndarray
+    pilot_correlation: np.ndarray | None = None
+    gain_scale_db: float = 0.0
 
     @property
     def n_frames(self) -> int:
         return len(self.frame_digests)
 
-    def check_network(self, recording: Recording) -> None:
-        """Refuse a recording with other sizes, pilots or stated gains. It may already hold the learned gains."""
+    def check_network(self, recording: Recording) -> Recording:
+        """Refuse a recording with other sizes, pilots or stated gains. It may already hold the learned gains.
+
+        Returns it with `gain_scale_db` added, if its gains lack that.
+        """
         another, sizes = "the survey is of another network", network_sizes(recording)
         require(
             sizes == self.sizes,
@@ -60,11 +67,15 @@ class Survey:
         differing = gap > _SAME * np.linalg.norm(recording.pilots, axis=0)
         require(not differing.any(), f"{another}: the pilots of {differing.sum():,} users differ from the recording's")
         gains = recording.gains[tuple(self.links.T)]
+        factor = 10 ** (self.gain_scale_db / 10)
+        if self.gain_scale_db and np.allclose(gains * factor, self.stated_gains, rtol=_SAME, atol=0):
+            return recording.scale_gains(factor)
         stated, learned = (np.isclose(gains, own, rtol=_SAME, atol=0) for own in (self.stated_gains, self.gains))
         require(
             stated.all() or learned.all(),
             f"{another}: on {(~stated).sum():,} of {len(gains):,} links, the recording states other gains than it did",
         )
+        return recording
 
     def applied_to(self, recording: Recording, keep: Collection[str] = ()) -> Recording:
         """A checked recording of the same network, with the learned statistics in place of its own.
@@ -72,10 +83,11 @@ class Survey:
         Args:
             keep: ``p_active`` or ``p_stay``, if the recording's chain is to stay, as when the user has set it.
         """
-        self.check_network(recording)
+        recording = self.check_network(recording)
         pairs, gains = tuple(self.links.T), recording.gains.astype(np.float64)
         gains[pairs] = self.gains
-        surveyed = replace(recording, gains=gains)
+        correlation = recording.pilot_correlation if self.pilot_correlation is None else self.pilot_correlation
+        surveyed = replace(recording, gains=gains, pilot_correlation=correlation, surveyed=True)
         if self.covariances is not None or recording.covariances is not None or recording.link_covariances is not None:
             surveyed = replace(surveyed, covariances=None, link_covariances=self._covariances_for(recording))
         if self.p_active is not None and not {"p_active", "p_stay"} & set(keep):
