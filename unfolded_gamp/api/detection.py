@@ -154,7 +154,7 @@ def write_results(
             require_room(path, "estimates", _estimate_bytes(job))
     with progress_bar(job.recording.n_frames, "frame", "detect", progress) as bar:
         for part in job.run():
-            writer.add(part, job.responses(part) if options.responses else None)  # type: ignore[attr-defined]
+            writer.add(part, job.responses(part) if options.responses else None)
             bar.update(part.llr.shape[1])
     writer.finish(job_arrays(job))
     for path in prepared(options.map, FIGURE_SUFFIXES):

@@ -121,14 +121,7 @@ class Composer:
 
     def _known(self) -> set[str]:
         """What the command's code reads. No config file can say that, since users edit them all."""
-        module = import_module(f"unfolded_gamp.cli.{self.command}")
-        if hasattr(module, "KEYS"):
-            return module.KEYS
-        from unfolded_gamp.cli.settings import keys
-
-        return keys(*dict(flatten(unresolved(Composer(self.command).load([])))), "study", "ranges") - {
-            key for key, _ in flatten(unresolved(Composer(self.command).load([]))) if key.startswith("trainer.")
-        }
+        return import_module(f"unfolded_gamp.cli.{self.command}").KEYS
 
     def _no_setting(self, key: str, overrides: Sequence[str] = ()) -> str:
         known, (group, _, variable) = self._known(), key.partition(".")

@@ -49,8 +49,8 @@ def _report(job: DetectionJob, checkpoint: str | None) -> None:
     )
     for key, value in job.learned.items():
         print(f"Learned {key}: {np.median(value):.4g}" + (" (median over APs)" if np.size(value) > 1 else ""))
-    if drift := getattr(job, "drift", None):  # STOPGAP
-        print(drift.describe())
+    if job.drift is not None:
+        print(job.drift.describe())
     if job.threshold_shift:
         print(f"Threshold moved by {job.threshold_shift:.3g}")
     print(

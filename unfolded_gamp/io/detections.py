@@ -31,8 +31,7 @@ def fit_arrays(fit: Fit) -> dict[str, Any]:
 
 def job_arrays(job: DetectionJob) -> dict[str, Any]:
     """What a finished job has to say beyond its frames."""
-    found = getattr(job, "drift", None)  # STOPGAP
-    drift = {} if found is None else {"pilot_correlation": found.correlation, "drift": found.describe()}
+    drift = {} if job.drift is None else {"pilot_correlation": job.drift.correlation, "drift": job.drift.describe()}
     return {
         "links": job.deployment.links.pairs.cpu().numpy(),
         "converged": np.array(job.windows.converged),
