@@ -22,6 +22,11 @@ def survey_lines(survey: Survey) -> list[str]:
         f"{rare:,} users were active in fewer than {FEWEST_FRAMES} frames; "
         f"{(~survey.seen).sum():,} links keep what was stated",
     ]
+    if survey.gain_scale_db:
+        lines.append(f"The stated gains were first moved by {survey.gain_scale_db:+.1f} dB")
+    if survey.pilot_correlation is not None:
+        changing = max(1 - np.linalg.eigvalsh(survey.pilot_correlation)[-1] / length, 0)
+        lines.append(f"Drift along the pilot: {100 * changing:.2g}% of a link's power changes along it")
     if not survey.seen.any():
         return lines
     chosen = enough if enough.any() else survey.seen
@@ -49,8 +54,8 @@ def survey_lines(survey: Survey) -> list[str]:
 def plot_gains(survey: Survey) -> Figure:
     """One dot a link."""
     figure, (panel,) = new_figure(width=5.2, height=4.8)
-    heard, enough = survey.stated_gains > 0, survey.gain_error_db <= _ENOUGH_DB
-    groups = {"weak or rare": survey.seen & ~enough, "seen enough": enough, "kept as stated": heard & ~survey.seen}
+    positive, enough = survey.stated_gains > 0, survey.gain_error_db <= _ENOUGH_DB
+    groups = {"weak or rare": survey.seen & ~enough, "seen enough": enough, "kept as stated": positive & ~survey.seen}
     for (label, chosen), colour in zip(groups.items(), (COLOURS[4], COLOURS[0], COLOURS[7]), strict=True):
         stated, learned = (10 * np.log10(gains[chosen]) for gains in (survey.stated_gains, survey.gains))
         panel.plot(

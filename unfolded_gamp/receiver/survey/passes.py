@@ -15,6 +15,7 @@ from torch import Tensor
 from unfolded_gamp.errors import require, require_at_least, warn
 from unfolded_gamp.hardware import CPU, require_memory, standard_arithmetic
 from unfolded_gamp.layout.network import Network
+from unfolded_gamp.receiver.drift.learning import learn_drift
 from unfolded_gamp.receiver.job import JobOptions
 from unfolded_gamp.receiver.learning import learn_gain_scale, learn_statistics
 from unfolded_gamp.receiver.survey.estimates import estimate_chain, estimate_links, links_to_listen_with, seen_links
@@ -90,7 +91,12 @@ def survey_recording(
         require(digests[fresh].any(), "the earlier survey has already seen every frame of this recording")
         if not fresh.all():
             warn(f"the earlier survey has seen {(~fresh).sum():,} of the {len(fresh):,} frames; they are left out")
-    stated = learn_statistics(recording, device, dtype, options.strongest_aps).deployment(device, options.strongest_aps)
+        if recording.pilot_correlation is None:
+            recording = replace(recording, pilot_correlation=earlier.pilot_correlation)
+    learns = options.drift == "learn" or (options.drift == "auto" and recording.pilot_correlation is None)
+    how = device, dtype, options.strongest_aps
+    recording = replace(recording, pilot_correlation=learn_drift(recording, options.drift, *how))
+    stated = learn_statistics(recording, *how).deployment(device, options.strongest_aps)
     links, antennas = stated.links, stated.antennas
     require_memory(16 * (STRETCHES + 12) * len(links) * antennas**2, f"a survey of {len(links):,} links", device)
     nothing = Sums.empty(len(links), stated.n_users, antennas, device)
@@ -101,7 +107,12 @@ def survey_recording(
     sizes = [len(part) for part in np.array_split(range(pieces), min(STRETCHES, pieces))]
     passes = 1 if options.use_truth and _true_channels(recording, stated) is not None else options.passes
     stretches, done = [nothing] * len(sizes), 0
-    for _ in range(passes):
+    for round_number in range(passes):
+        if round_number and learns:
+            # Wrong gains blur the correlation, so it is learned again with the better ones.
+            better = _conclude(recording, stated, sum(stretches, start), digests).applied_to(recording)
+            correlation = learn_drift(replace(better, pilot_correlation=None), options.drift, *how)
+            stated = replace(stated, pilot_correlation=None if correlation is None else torch.tensor(correlation, device=device))
         reader, diverged = _pieces(recording, stated, fresh, options.use_truth), 0
         for number, size in enumerate(sizes):
             stretches[number] = nothing
@@ -186,4 +197,5 @@ def _conclude(recording: Recording, stated: Deployment, sums: Sums, digests: np.
         sums=sums.to(CPU),
         frame_digests=digests,
         pilot_sketch=sketch_pilots(recording.pilots),
+        pilot_correlation=None if stated.pilot_correlation is None else stated.pilot_correlation.cpu().numpy(),
     )
