@@ -10,7 +10,7 @@ from unfolded_gamp.receiver.fit.findings import Finding
 
 def frequency_offsets(seen: Measurement) -> Iterator[Finding]:
     """A residual that follows the strongest user's pilot times a phase ramp."""
-    length, pilots = seen.samples.shape[3], seen.pilots[:, :, 0]
+    length, pilots = seen.samples.shape[3], seen.pilots
     power = np.square(abs(seen.residual)).mean(3).sum(2) / seen.alive.sum(2).clip(1)
     level, ramp = np.maximum(power, 1 + seen.interference[:, None]), np.arange(length)
     slopes = pilots * (ramp - (np.square(abs(pilots)) @ ramp)[..., None])

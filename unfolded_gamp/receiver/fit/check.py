@@ -67,6 +67,7 @@ class FitCheck:
             self._taken += 1
             self._due = number + self._gap()
 
+    @torch.no_grad()
     def add_result(self, result: Detection) -> list[Finding]:
         """The next decided frames, [B, frames, ...], of which row 0 counts. Returns findings of a new kind."""
         first, self._decided = self._decided, self._decided + result.llr.shape[1]
@@ -107,6 +108,8 @@ class FitCheck:
 @standard_arithmetic()
 def judge(network: Network, excerpt: Excerpt, context: Context) -> Fit:
     """The figures of the detector's own result, and the findings, for which `robust` stands in if that is poor."""
+    # Under torchrun each rank judges alone, as they need not all take the same steps.
+    network = replace(network, sum_over_ranks=Network.sum_over_ranks)
     if excerpt.estimates is None:
         excerpt = replace(_detected_again(network, excerpt)[0], active=excerpt.active)
     seen, large = Measurement.of(network, excerpt), []
@@ -122,8 +125,7 @@ def judge(network: Network, excerpt: Excerpt, context: Context) -> Fit:
 
 
 def _detected_again(network: Network, excerpt: Excerpt) -> tuple[Excerpt, bool]:
-    """By `robust`, and whether it converged. Under torchrun this rank does it alone, as the others may not."""
-    network = replace(network, sum_over_ranks=Network.sum_over_ranks)
+    """By `robust`, and whether it converged."""
     result = RobustDetector(*QUICK)(network, torch.from_numpy(excerpt.received)[None])
     return Excerpt.of(excerpt.numbers, excerpt.received, result, network), bool(result.converged)
 
@@ -138,7 +140,7 @@ def _tests(
     worst = seen.aps[np.argsort(-figures["residual_db"])[: _TESTED_APS * (network.pilot_length >= SHORTEST_PILOTS)]]
     cells = [cell for ap in worst.tolist() if (cell := Cell.of(network.flat, ap, excerpt.received))]
     late = list(residuals.late_devices(seen, cells, network.max_delay))
-    yield () if late else residuals.drift(seen, cells, context.drift)
+    yield () if late else residuals.drift(network, excerpt, context.drift)
     causes = _causes(network, excerpt, seen, figures, context)
     kinds = {finding.kind for finding in causes}
     # Where every device is late, the pilots as given explain nothing.

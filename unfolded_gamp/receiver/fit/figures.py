@@ -27,24 +27,21 @@ class Excerpt:
         received: [F, U, L, M] complex, in the input's units.
         active: [F, N] bool.
         estimates: [F, columns held, M] complex; None from a detector that gives none.
-        evidence: [F, N], the log-likelihood ratios of activity from each frame's own signals.
-        delays: [F, N], where the network lets devices be late.
+        result: all that the detector returned, as one window.
     """
 
     numbers: list[int]
     received: np.ndarray
     active: Tensor
     estimates: Tensor | None
-    evidence: Tensor | None = None
-    delays: Tensor | None = None
+    result: Detection | None = None
 
     @classmethod
     def of(cls, numbers: list[int], received: np.ndarray, result: Detection, network: Network) -> Self:
         """From one window's ``result``."""
         estimates = (result.estimates if result.columns is None else result.columns)[0].detach()
         given = estimates.shape[1] == network.n_columns and bool(estimates.any())
-        evidence, delays = result.evidence[0].detach(), None if result.delays is None else result.delays[0]
-        return cls(numbers, received, result.active[0], estimates if given else None, evidence, delays)
+        return cls(numbers, received, result.active[0], estimates if given else None, result)
 
 
 @dataclass(frozen=True)
@@ -61,7 +58,7 @@ class Measurement:
         expected, detected: [P], the active links in a frame by p_active, and by the detector.
         links: [P, F, K], the detected links of most energy, counted within their AP.
         energies, gains: [P, F, K], theirs. The energy is 0 where fewer were detected.
-        pilots: [P, F, K, L] complex, theirs.
+        pilots: [P, F, L] complex, that of the strongest.
     """
 
     aps: np.ndarray
@@ -86,7 +83,7 @@ class Measurement:
         width = min(_STRONGEST, *(block.users.shape[1] for block in network.blocks))
         active, estimates = excerpt.active, excerpt.estimates
         if network.max_delay:
-            delays = torch.zeros_like(active) if excerpt.delays is None else excerpt.delays
+            delays = 0 if excerpt.result is None or excerpt.result.delays is None else excerpt.result.delays[0]
             active = torch.cat([active, *(active & (delays == delay) for delay in range(network.max_delay + 1))], 1)
         if estimates is None:
             estimates = active.new_zeros(len(active), network.n_columns, samples.shape[2], dtype=torch.complex64)
@@ -158,7 +155,7 @@ def _measure_block(
         links,
         energies.double(),
         gains[rows[..., None], links],
-        torch.complex(*block.pilots[rows[..., None], :, links].chunk(2, 3)),
+        torch.complex(*block.pilots[rows, :, links[..., 0]].chunk(2, 2)),
     )
     arrays, live = [value.cpu().numpy() for value in values], alive.any(2)
     arrays[4] = (arrays[4] * live).sum(1) / live.sum(1).clip(1)

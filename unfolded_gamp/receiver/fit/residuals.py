@@ -6,9 +6,12 @@ These tests use the residual's direction and not its size, so no learned noise l
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import torch
 from scipy.special import betainc
 
-from unfolded_gamp.receiver.fit.figures import Measurement
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.receiver.drift.screening import screen
+from unfolded_gamp.receiver.fit.figures import Excerpt, Measurement
 from unfolded_gamp.receiver.fit.findings import Finding
 from unfolded_gamp.receiver.fit.pursuit import Cell
 
@@ -16,38 +19,40 @@ from unfolded_gamp.receiver.fit.pursuit import Cell
 _TRIED_LINKS, _TRIED_DELAY = 512, 16
 # The most that one observation adds to a test, in nats, so that no single one decides.
 _MOST_NATS = 15.0
+# By `Context.drift`. Under ``auto`` and ``learn`` the job has already looked for drift.
 _DRIFT_ADVICE = {
     "none": "give drift=auto",
-    "auto": "give drift=learn",
-    "learn": "it is more than drift=learn could model, so correct the offsets in received",
     "ignored": "this detector cannot model that, so give detector=robust drift=auto",
     "stream": "learn it with `unfolded-gamp survey drift=auto`, and build the stream's network from that survey",
 }
 
 
-def _basis(residual: np.ndarray) -> np.ndarray:
-    """[F, M, L] to orthonormal rows [F, M', L], conjugated. Up to L/4 antennas leave a pilot room to stand out."""
-    kept = residual[:, : max(residual.shape[2] // 4, 1)]
-    return np.linalg.qr(kept.swapaxes(1, 2))[0].swapaxes(1, 2).conj().astype(np.complex64)
-
-
-def _shares(basis: np.ndarray, pilots: np.ndarray) -> np.ndarray:
-    """[F, E]: the energy of each of ``pilots``, [L, E] or [F, L, E], within the residual's span."""
-    products = basis @ pilots
-    return (np.square(products.real) + np.square(products.imag)).sum(1)
+def drift(network: Network, excerpt: Excerpt, setting: str) -> Iterator[Finding]:
+    """The test that ``drift=auto`` makes, where nothing else has made it."""
+    if setting not in _DRIFT_ADVICE or network.pilot_correlation is not None or excerpt.result is None:
+        return
+    if screen(network, torch.from_numpy(excerpt.received)[None], excerpt.result) is not None:
+        yield Finding(
+            "frequency",
+            "strong users' phases drift along their pilots, as with frequency offsets, timing errors or delay "
+            f"spread; {_DRIFT_ADVICE[setting]}",
+        )
 
 
 def late_devices(seen: Measurement, cells: Sequence[Cell], modelled: int) -> Iterator[Finding]:
     """Pilots that match the residual when delayed by more than ``modelled`` symbols.
 
-    A random pilot's share is Beta distributed. Structured pilots match by accident, but as often when advanced.
+    A random pilot's energy within the residual's span is Beta distributed. Structured pilots match by accident, but as
+    often when advanced.
     """
     length = seen.residual.shape[3]
     delays = range(modelled + 1, min(length // 3, modelled + _TRIED_DELAY) + 1)
     late, early = np.zeros((2, len(delays)))
     for cell in cells:
-        basis, pilots = _basis(seen.residual_of(cell)), cell.pilots[:, :_TRIED_LINKS]
-        rank, links, basis = basis.shape[1], pilots.shape[1], basis.reshape(-1, length)
+        residual, pilots = seen.residual_of(cell), cell.pilots[:, :_TRIED_LINKS]
+        # A basis of up to L/4 antennas' residuals, which leaves a pilot room to stand out.
+        basis = np.linalg.qr(residual[:, : length // 4].swapaxes(1, 2))[0].astype(np.complex64)
+        rank, links, basis = basis.shape[2], pilots.shape[1], basis.swapaxes(1, 2).conj().reshape(-1, length)
         for place, delay in enumerate(delays):
             for total, products in (
                 (late, basis[:, delay:] @ pilots[:-delay]),
@@ -59,6 +64,7 @@ def late_devices(seen: Measurement, cells: Sequence[Cell], modelled: int) -> Ite
                 chances = links * betainc(length - rank, rank, 1 - shares)
                 total[place] -= np.log(chances.clip(np.exp(-_MOST_NATS), 1)).sum()
     fits = sum(len(cell.frames) for cell in cells)
+    # Under the model each sum has the mean ``fits`` and the variance 2·fits.
     found = np.flatnonzero(late > 1.25 * early.max(initial=0) + 4 * fits**0.5 + 10)
     if len(found):
         delay = delays[found[-1]]
@@ -67,34 +73,6 @@ def late_devices(seen: Measurement, cells: Sequence[Cell], modelled: int) -> Ite
             f"some devices start up to {delay} whole symbol{'s' * (delay > 1)} late; give max_delay={delay}, or "
             "correct the symbol timing",
         )
-
-
-def drift(seen: Measurement, cells: Sequence[Cell], setting: str) -> Iterator[Finding]:
-    """The residual follows the two strongest users' pilots times a ramp, more than it follows other links'.
-
-    Under the model their ranks among those are uniform, for any family of pilots, and -ln(rank) has mean 1.
-    """
-    nats: list[float] = []
-    for cell in cells:
-        basis, at = _basis(seen.residual_of(cell)), (seen.aps.searchsorted(cell.ap), cell.frames, slice(2))
-        others = _shares(basis, _slopes(cell.pilots[:, :_TRIED_LINKS]))
-        own = _shares(basis, _slopes(seen.pilots[at].swapaxes(1, 2)))
-        ranks = (others[:, None] > 0.999 * own[..., None]).mean(2).clip(1 / others.shape[1])
-        nats.extend(-np.log(ranks[seen.energies[at] > 0]))
-    # Neighbouring APs and frames see the same users, so the mean's spread is wider than that of independent ranks.
-    if nats and np.mean(nats) > 1.25 + 4 / len(nats) ** 0.5:
-        yield Finding(
-            "frequency",
-            "strong users' channels drift along their pilots, as with frequency offsets, timing errors or delay "
-            f"spread; {_DRIFT_ADVICE[setting]}",
-        )
-
-
-def _slopes(pilots: np.ndarray) -> np.ndarray:
-    """[..., L, E]: each pilot's derivative by frequency, orthogonal to the pilot and of unit norm."""
-    ramp = np.arange(pilots.shape[-2], dtype=np.float32)[:, None]
-    slopes = pilots * (ramp - (np.square(abs(pilots)) * ramp).sum(-2, keepdims=True))
-    return slopes / np.linalg.norm(slopes, axis=-2, keepdims=True).clip(1e-6)
 
 
 def impulses(seen: Measurement, cells: Sequence[Cell]) -> Iterator[Finding]:

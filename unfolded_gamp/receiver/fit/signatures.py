@@ -100,10 +100,10 @@ def static_channels(seen: Measurement) -> Iterator[Finding]:
 def wrong_memory(excerpt: Excerpt, chain: MarkovChain) -> Iterator[Finding]:
     """The likelihood of the evidence in pairs of adjacent frames, under the stated p_stay and under others."""
     first = np.flatnonzero(np.diff(excerpt.numbers) == 1)
-    if excerpt.evidence is None or not len(first):
+    if excerpt.result is None or not len(first):
         return
     # Clipped, so that no single user decides.
-    odds = excerpt.evidence.double().clamp(-_STAY_TOTAL / 2, _STAY_TOTAL / 2).exp().cpu().numpy()
+    odds = excerpt.result.evidence[0].double().clamp(-_STAY_TOTAL / 2, _STAY_TOTAL / 2).exp().cpu().numpy()
     before, after, active = odds[first], odds[first + 1], chain.p_active.double().cpu().numpy()
 
     def log_likelihood(stay: np.ndarray) -> float:

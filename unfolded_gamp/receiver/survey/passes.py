@@ -111,8 +111,8 @@ def survey_recording(
         if round_number and learns:
             # Wrong gains blur the correlation, so it is learned again with the better ones.
             better = _conclude(recording, stated, sum(stretches, start), digests).applied_to(recording)
-            correlation = learn_drift(replace(better, pilot_correlation=None), options.drift, *how)
-            stated = replace(stated, pilot_correlation=None if correlation is None else torch.tensor(correlation, device=device))
+            matrix = learn_drift(replace(better, pilot_correlation=None), options.drift, *how)
+            stated = replace(stated, pilot_correlation=None if matrix is None else torch.tensor(matrix, device=device))
         reader, diverged = _pieces(recording, stated, fresh, options.use_truth), 0
         for number, size in enumerate(sizes):
             stretches[number] = nothing
