@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 
 from unfolded_gamp.errors import require_at_least, warn
 from unfolded_gamp.gamp.controls import Control
+from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 
@@ -156,7 +158,8 @@ class Detector(nn.Module, ABC):
         self.iterations, self.tolerance = iterations, tolerance
 
     def __call__(self, network: Network, *arguments: Any, **options: Any) -> Any:
-        return super().__call__(network if self.models_drift else network.flat, *arguments, **options)
+        with nullcontext() if torch.compiler.is_compiling() else standard_arithmetic():
+            return super().__call__(network if self.models_drift else network.flat, *arguments, **options)
 
     @abstractmethod
     def forward(

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from unfolded_gamp.errors import InputError
-from unfolded_gamp.hardware import free_memory, require_memory, resolve_dtype
+from unfolded_gamp.hardware import free_memory, require_memory, resolve_dtype, standard_arithmetic
 from unfolded_gamp.layout.beams import Beams, link_spectra
 from unfolded_gamp.layout.block import Block, PilotMatrices
 from unfolded_gamp.layout.caching import DerivedOnce
@@ -70,6 +70,7 @@ class Network:
     _flat: Self | None = None
 
     @classmethod
+    @standard_arithmetic()
     def build(
         cls,
         deployment: Deployment,
@@ -288,11 +289,15 @@ class Network:
         blocks = tuple(replace(block, users=own) for block, own in zip(self.blocks, self.by_block(users), strict=True))
         return replace(self, blocks=blocks, n_users=n_users)
 
-    def batch_size(self, frames: int, antennas: int) -> int:
-        """How many windows to process at once. Refuses a window that cannot fit."""
+    def window_bytes(self, frames: int, antennas: int) -> int:
+        """The most memory that one window takes in any kind of layer."""
         padded = sum(block.users.numel() for block in self.blocks)
         per_window = (padded * antennas + self.n_users) * frames * WORKING_NUMBERS * self.dtype.itemsize
-        per_window *= 2 if self.directional else 1
+        return per_window * (2 if self.directional else 1)
+
+    def batch_size(self, frames: int, antennas: int) -> int:
+        """How many windows to process at once. Refuses a window that cannot fit."""
+        per_window = self.window_bytes(frames, antennas)
         require_memory(per_window, f"a window of {frames:,} frames on {self.n_links:,} links", self.device)
         fitting = free_memory(self.device) // (2 * per_window)
         if self.device.type == "cpu":

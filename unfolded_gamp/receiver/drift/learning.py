@@ -17,7 +17,7 @@ from torch import Tensor
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.detectors.robust import RobustDetector
 from unfolded_gamp.errors import require_choice
-from unfolded_gamp.hardware import CPU, require_memory
+from unfolded_gamp.hardware import CPU, require_memory, standard_arithmetic
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.drift.screening import screen, screened_frames
 from unfolded_gamp.receiver.learning import learn_statistics
@@ -37,6 +37,8 @@ _MOST_ROUNDS, _STEPS, _SETTLED = 5, 24, 0.05
 _MOMENTUM = 0.8
 # The log-likelihood by which C must beat constant channels to be kept by ``auto``.
 _SIGNIFICANT = 30.0
+# And, for each pilot symbol, by which an unstructured C must beat the ramps. Overfitting alone gains it up to 11.
+_UNSTRUCTURED = 18.0
 # Probabilities that are nearly settled serve as well, and take half the time.
 _ITERATIONS, _TOLERANCE = 30, 1e-2
 
@@ -59,6 +61,7 @@ class Drift:
 
 
 @torch.no_grad()
+@standard_arithmetic()
 def learn_drift(
     recording: Recording,
     mode: str = "auto",
@@ -108,6 +111,9 @@ def learn_drift(
         if number and (abs(after - before) <= _SETTLED * before or number + 1 == _MOST_ROUNDS):
             break
         detection = detect(network)
+    # Only a C that depends on l - l' alone is the same for a late device's samples as for the others'.
+    if not recording.max_delay and (free := _unstructured(sample, ramps.correlation(size), likelihood)) is not None:
+        return free
     without = max(sample.step(ramps.vectors.new_ones(()))[0] for _ in range(_STEPS // 4))
     return ramps.correlation(size) if mode == "learn" or likelihood - without > _SIGNIFICANT else None
 
@@ -152,6 +158,20 @@ class _Cells:
         ratios = scores.abs().square().sum((1, 2)) / expected.diagonal(dim1=1, dim2=2).real.sum(1)
         self.noise = (self.noise * ratios).clamp(min=0.01)
         return -self.total(cost[None]).item(), torch.view_as_complex(self.total(torch.view_as_real(terms)))
+
+
+def _unstructured(cells: _Cells, start: np.ndarray, likelihood: float) -> np.ndarray | None:
+    """Any C = F·Fᴴ, by damped scoring steps, if it is far likelier than ``start``, whose ``likelihood`` is given.
+
+    That serves pilots over both symbols and subcarriers, gaps in the band, and a receiver's filter.
+    """
+    powers, vectors = torch.linalg.eigh(torch.from_numpy(start))
+    factor = (vectors * powers.clamp(min=0).sqrt()).to(cells.kernels.device)
+    for _ in range(_STEPS // 2):
+        reached, (found, expected) = cells.step(factor @ factor.mH)
+        factor = (factor + torch.linalg.solve_ex(expected, found @ factor).result).nan_to_num(0, 0, 0) / 2
+    factor = factor * len(start) ** 0.5 / factor.norm()
+    return (factor @ factor.mH).cpu().numpy() if reached - likelihood > _UNSTRUCTURED * len(start) else None
 
 
 class _Ramps:

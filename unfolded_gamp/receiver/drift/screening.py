@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection
+from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.layout.block import Block
 from unfolded_gamp.layout.network import Network
 
@@ -28,6 +29,7 @@ def screened_frames(n_aps: int) -> int:
 
 
 @torch.no_grad()
+@standard_arithmetic()
 def screen(network: Network, received: Tensor, detection: Detection) -> float | None:
     """None if the channels look constant, and otherwise roughly their common ramp, in cycles per pilot.
 
