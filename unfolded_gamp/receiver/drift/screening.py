@@ -12,8 +12,8 @@ from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.layout.block import Block
 from unfolded_gamp.layout.network import Network
 
-# The most pilot entries that are gathered, which keeps the test cheap on large networks.
-_MOST_ENTRIES = 1_000_000
+# Large networks are sampled: APs with about this many symbols in all, and this many links of each in a frame.
+_MOST_SYMBOLS, _MOST_LINKS = 10_000, 48
 # -ln of the chance under constant channels. Frames that share their users make it up to 10 there.
 _SIGNIFICANT = 14.0
 # A share this little above its expected value is put down to the pilots' structure, however many links agree.
@@ -40,14 +40,15 @@ def screen(network: Network, received: Tensor, detection: Detection) -> float | 
     frames, length = received.shape[1], network.pilot_length
     if length < _FEWEST_SYMBOLS:
         return None
-    width = max(min(length // 2, _MOST_ENTRIES // (network.n_aps * frames * length)), 1)
-    samples = network.observe(received).samples
+    stride, width = -(-network.n_aps * frames * length // _MOST_SYMBOLS), min(length // 2, _MOST_LINKS)
+    samples, chosen = network.observe(received).samples, network.aps % stride == 0
     means = network.means(detection.estimates if detection.columns is None else detection.columns)
     table, spectrum = samples.new_zeros(network.n_aps, frames, width, 3), samples.new_zeros(2 * length)
     for block, mean in zip(network.blocks, means, strict=True):
-        energies, links = mean.square().sum((1, 3, 4)).topk(min(width, mean.shape[-1]))
-        table[network.aps[block.rows], :, : links.shape[2]] = _shares(block, samples[block.rows], mean, links, energies)
-        spectrum += _ramp_spectrum(block, samples[block.rows])
+        if (rows := chosen[block.rows]).any():
+            shares = _shares(block, samples[block.rows], mean, min(width, max(block.counts)))
+            table[network.aps[block.rows][rows], :, : shares.shape[2]] = shares[rows]
+            spectrum += _ramp_spectrum(block, samples[block.rows])[rows].sum(0)
     table, spectrum = network.sum_over_ranks(table), network.sum_over_ranks(spectrum)
     # Beyond half a cycle, constant channels find the wrong users, and their residual says nothing.
     spectrum = spectrum - spectrum.median()
@@ -62,12 +63,13 @@ def _pilots(block: Block, links: Tensor) -> Tensor:
     return torch.complex(*block.pilots[rows, :, links].chunk(2, -1))
 
 
-def _shares(block: Block, samples: Tensor, mean: Tensor, links: Tensor, energies: Tensor) -> Tensor:
-    """[G, T, links, 3]: each link's energy, and the residual's along t ⊙ a and along a control, over its mean.
+def _shares(block: Block, samples: Tensor, mean: Tensor, width: int) -> Tensor:
+    """[G, T, width, 3]: each strong link's energy, and the residual's along t ⊙ a and along a control, over its mean.
 
     The control is t ⊙ a with alternating signs, which no slow drift reaches.
     """
     residual = torch.complex(*(samples - block.project(mean))[:, 0].unbind(2))
+    energies, links = mean.square().sum((1, 3, 4)).topk(width)
     pilots, length = _pilots(block, links), block.pilot_length
     time = torch.linspace(-1, 1, length, dtype=energies.dtype, device=energies.device)
     shapes = torch.stack([torch.ones_like(time), time, time], 1)
@@ -83,12 +85,12 @@ def _shares(block: Block, samples: Tensor, mean: Tensor, links: Tensor, energies
 
 
 def _ramp_spectrum(block: Block, samples: Tensor) -> Tensor:
-    """[2L]: for ramps half a cycle apart, the share that the best link explains of the first and the last frame."""
+    """[G, 2L]: for ramps half a cycle apart, the share that the best link explains of the first and the last frame."""
     pilots = _pilots(block, block.gains[:, 0, 0, 0].topk(min(_RAMP_LINKS, max(block.counts))).indices)
     signals = torch.complex(*samples[:, 0, :: max(samples.shape[2] - 1, 1), :, :_RAMP_ANTENNAS].unbind(2))
     matched = torch.fft.fft(pilots[..., None, :].conj() * signals[:, :, None], 2 * block.pilot_length)
     energy = (signals * signals.conj()).real.sum((2, 3))[..., None]
-    return ((matched * matched.conj()).real.sum(3).amax(2) / energy).nan_to_num(0, 0, 0).sum((0, 1))
+    return ((matched * matched.conj()).real.sum(3).amax(2) / energy).nan_to_num(0, 0, 0).sum(1)
 
 
 def _surprise(strengths: Tensor, shares: Tensor, controls: Tensor) -> float:
