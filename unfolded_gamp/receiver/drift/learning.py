@@ -98,7 +98,7 @@ def learn_drift(
 
     network = constant = network_for(None)
     detection = detect(constant)
-    centre = screen(constant, received, detection)
+    centre = screen(constant, received, detection, shared=True)
     if centre is None and mode == "auto" and not screened:
         return None
     ramps = _Ramps(length, centre or 0.0, device)

@@ -30,12 +30,13 @@ def screened_frames(n_aps: int) -> int:
 
 @torch.no_grad()
 @standard_arithmetic()
-def screen(network: Network, received: Tensor, detection: Detection) -> float | None:
+def screen(network: Network, received: Tensor, detection: Detection, shared: bool = False) -> float | None:
     """None if the channels look constant, and otherwise roughly their common ramp, in cycles per pilot.
 
     Args:
         network: without a pilot correlation.
         received: [1, T, U, L, M], the frames of ``detection``.
+        shared: every rank makes this call, and gets one answer for all their APs.
     """
     frames, length = received.shape[1], network.pilot_length
     if length < _FEWEST_SYMBOLS:
@@ -49,7 +50,8 @@ def screen(network: Network, received: Tensor, detection: Detection) -> float | 
             shares = _shares(block, samples[block.rows], mean, min(width, max(block.counts)))
             table[network.aps[block.rows][rows], :, : shares.shape[2]] = shares[rows]
             spectrum += _ramp_spectrum(block, samples[block.rows])[rows].sum(0)
-    table, spectrum = network.sum_over_ranks(table), network.sum_over_ranks(spectrum)
+    if shared:
+        table, spectrum = network.sum_over_ranks(table), network.sum_over_ranks(spectrum)
     # Beyond half a cycle, constant channels find the wrong users, and their residual says nothing.
     spectrum = spectrum - spectrum.median()
     if spectrum.max() > torch.maximum(2 * spectrum[0], _RAMP_DEVIATIONS * spectrum.abs().median()):
