@@ -191,7 +191,8 @@ def test_aps_exchanged_with_antennas_are_noticed():
 def test_static_channels_are_noted_and_frequency_offsets_warned_of():
     static = ug.detect(ug.simulate("urban", 4, channel_memory=1.0, random_phase=True), iterations=25).fit
     assert static.kinds == ["static"] and static.ok
-    assert ug.detect(ug.simulate("urban", 4, frequency_offset=0.1), iterations=25).fit.kinds == ["frequency"]
+    drifting = ug.simulate("urban", 4, frequency_offset=0.02)
+    assert ug.detect(drifting, iterations=25, drift="none").fit.kinds == ["frequency"]
 
 
 def test_a_stream_warns_once_and_keeps_watching():

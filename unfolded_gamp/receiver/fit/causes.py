@@ -34,9 +34,11 @@ class Diagnosis(Examination):
             return []
         found = self._hidden_tone()
         if found is None and (self.context.learned or not self.agrees(self.look)):
-            found = self._misread() or self._unexplained(alone) or self._placeholders() or self._mismatched(alone)
+            found = self._misread() or self._unexplained(alone) or self._placeholders()
+            # Under a lighter load weaker users stand out, which would pass for gains out of order.
+            found = found or (None if alone or crowding < 0.5 else self._mismatched())
             found = found or self._scaled(alone) or self._noise_too_high() or self._load(crowding)
-            found = found or self._level()
+            found = found or self._level(crowding)
         if found is None:
             return []
         where = f"at AP {listed([cell.ap for cell in self.cells])}, " if alone else ""
@@ -118,10 +120,10 @@ class Diagnosis(Examination):
             "that they are the ones sent, the symbol timing, and the order of the axes (axes.received=[...])",
         )
 
-    def _mismatched(self, alone: bool) -> Finding | None:
+    def _mismatched(self) -> Finding | None:
         seen = self.seen
         faint = seen.evidence < SURE_EVIDENCE and seen.noise_db < 3 * NOISE_MARGIN_DB
-        if alone or faint or seen.users < 2 * FEWEST_USERS:
+        if faint or seen.users < 2 * FEWEST_USERS:
             return None
         twins = self.rescaled if self.scale_is_wrong else self.stated
         if deviations(seen.rank, twins.rank, RANK_MARGIN / DEVIATIONS) > -DEVIATIONS:
@@ -153,7 +155,8 @@ class Diagnosis(Examination):
 
     @property
     def _or_survey(self) -> str:
-        return "" if self.context.surveyed else ", or learn them with `unfolded-gamp survey` and give survey=FILE"
+        command = "unfolded-gamp survey" + " gain_scale_db=learn" * self.scale_is_wrong
+        return "" if self.context.surveyed else f", or learn them with `{command}` and give survey=FILE"
 
     @property
     def _scale_error(self) -> str:
@@ -196,9 +199,10 @@ class Diagnosis(Examination):
     def _load(self, crowding: float) -> Finding | None:
         """The pursuit and the detector must both find far more, or far fewer, users than the model has."""
         score = deviations(np.sqrt(self.seen.users), np.sqrt(self.stated.users), 0.5)
-        if "p_active" in self.context.learned or not (
-            (score > DEVIATIONS and crowding > 2) or (score < -DEVIATIONS and crowding < 0.5)
-        ):
+        # In an overloaded simulation few users stand out either, but it leaves more unexplained.
+        emptier = self.seen.users >= FEWEST_USERS and self._floor_score < -DEVIATIONS
+        more, fewer = crowding > 2 and score > DEVIATIONS, crowding < 0.5 and (emptier or score < -DEVIATIONS)
+        if "p_active" in self.context.learned or not (more or fewer):
             return None
         if self.seen.users < FEWEST_USERS:
             return Finding(
@@ -206,14 +210,17 @@ class Diagnosis(Examination):
                 "hardly any user shows, where the gains and p_active expect many; if the channel was not idle, the "
                 "gains are too high for the scale of the samples, or the pilots are wrong; else give p_active=learn",
             )
-        return Finding(
-            "activity", f"{crowding:.2g} times as many users look active as p_active says; give p_active=learn"
-        )
+        # Learned alone, p_active would explain any surplus of power by false alarms.
+        advice = "p_active=learn" + " noise_variance=learn" * (self._floor_score > 0)
+        return Finding("activity", f"{crowding:.2g} times as many users look active as p_active says; give {advice}")
 
-    def _level(self) -> Finding | None:
+    @property
+    def _floor_score(self) -> float:
+        return deviations(self.seen.floor_db, self.stated.floor_db, NOISE_MARGIN_DB / DEVIATIONS)
+
+    def _level(self, crowding: float) -> Finding | None:
         """What is left after the strongest users, against the twin's."""
-        seen = self.seen
-        score = deviations(seen.floor_db, self.stated.floor_db, NOISE_MARGIN_DB / DEVIATIONS)
+        seen, score = self.seen, self._floor_score
         # In an overloaded cell a learned p_active may be well off, and the twins with it.
         bar = DEVIATIONS * (2.5 if "p_active" in self.context.learned else 1)
         if abs(score) < bar or "noise_variance" in self.context.learned:
@@ -230,5 +237,6 @@ class Diagnosis(Examination):
         return Finding(
             "noise",
             f"{excess:.0f} dB more power is left unexplained than the model predicts: noise_variance is too low, or "
-            "there are users that pilots and gains do not describe; give noise_variance=learn",
+            "there are users that pilots and gains do not describe; give noise_variance=learn"
+            + " p_active=learn" * (crowding > 2),
         )

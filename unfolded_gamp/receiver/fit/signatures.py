@@ -104,7 +104,10 @@ def wrong_memory(excerpt: Excerpt, chain: MarkovChain) -> Iterator[Finding]:
         return
     # Clipped, so that no single user decides.
     odds = excerpt.result.evidence[0].double().clamp(-_STAY_TOTAL / 2, _STAY_TOTAL / 2).exp().cpu().numpy()
-    before, after, active = odds[first], odds[first + 1], chain.p_active.double().cpu().numpy()
+    before, after = odds[first], odds[first + 1]
+    # At the load that was detected, or a wrong p_active would pass for a wrong p_stay.
+    load = excerpt.result.llr.sigmoid().mean() / chain.p_active.mean()
+    active = (load * chain.p_active).double().clamp(1e-6, 0.99).cpu().numpy()
 
     def log_likelihood(stay: np.ndarray) -> float:
         start = (active * (1 - stay) / (1 - active)).clip(max=1)
