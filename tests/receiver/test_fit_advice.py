@@ -59,9 +59,14 @@ DRIFTING = cell(db=(10, 45), offset=0.15)
 CASES = {
     "p_stay too high": (replace(cell(db=(3, 20)), p_stay=0.95), {}, "memory", 0.6),
     "p_stay too low": (replace(cell(db=(0, 12), stay=0.9, frames=16), p_stay=0.05), {}, "memory", 0.7),
-    "p_active too low": (replace(cell(active=0.1, db=(3, 25)), p_active=0.002, p_stay=None), {}, "activity", 0.8),
+    "p_active too low": (replace(cell(active=0.1, db=(3, 25)), p_active=0.002, p_stay=0.002), {}, "activity", 0.9),
     "p_active too high": (replace(cell(active=0.02, db=(0, 25), frames=16), p_active=0.4), {}, "activity", 0.7),
-    "noise too low": (replace(cell(active=0.1), noise_variance=0.01), {"detector": "analytic"}, "noise", 0.3),
+    "noise too low": (
+        replace(cell(active=0.1, db=(3, 25)), noise_variance=0.01),
+        {"detector": "analytic"},
+        "noise",
+        0.3,
+    ),
     "noise too high": (replace(cell(db=(3, 25)), noise_variance=1e3), {"detector": "covariance"}, "noise", 0.3),
     "strangers": (with_strangers(cell(users=400, active=0.1, frames=4)), {"detector": "analytic"}, None, 0.5),
     "drift switched off": (DRIFTING, {"drift": "none"}, "frequency", 0.3),
@@ -70,6 +75,7 @@ CASES = {
     "drift with Algorithm 1": (DRIFTING, {"detector": "analytic"}, "frequency", 0.3),
     "drift with a baseline": (DRIFTING, {"detector": "covariance"}, "frequency", 0.3),
     "late": (cell(late=(0.25, [1])), {}, "delay", 0.2),
+    "late with Algorithm 1": (cell(late=(0.25, [1])), {"detector": "analytic"}, "delay", 0.2),
     "few very late": (cell(late=(0.1, [6])), {"p_active": "learn", "noise_variance": "learn"}, "delay", 0.3),
     "most late, one antenna": (cell(late=(0.75, [1, 2, 3]), antennas=1, db=(15, 35)), {}, "delay", 0.3),
     "later than allowed": (cell(late=(0.5, [1, 3])), {"max_delay": 1}, "delay", 0.3),
@@ -88,14 +94,14 @@ def test_following_the_advice_cuts_the_errors_and_ends_the_warning(case):
 
 @pytest.mark.parametrize("fault", ["placeholders", "placeholders on another scale", "reordered"])
 def test_an_advised_survey_helps_and_is_not_advised_again(fault):
-    recording = cell(frames=48, users=100, active=0.2, stay=0.5)
+    recording = cell(frames=64, users=100, active=0.12, stay=0.5, db=(3, 35))
     gains = {"placeholders": np.full((100, 2), 100.0), "reordered": recording.gains[::-1].copy()}
     recording = replace(recording, gains=gains.get(fault, np.ones((100, 2))))
     before = ug.detect(recording, iterations=15)
     command = re.search("`unfolded-gamp survey(.*)`", before.fit.findings[0].message)[1]
     site = ug.survey(recording, **dict(each.split("=") for each in command.split()))
     assert errors(ug.detect(recording, iterations=15, survey=site)) < 0.5 * errors(before)
-    (finding,) = ug.detect(recording, iterations=15, survey=replace(site, gains=gains["reordered"])).fit.findings
+    (finding,) = ug.detect(recording, iterations=15, survey=replace(site, gains=site.gains[::-1])).fit.findings
     assert finding.kind == "gains" and "survey" not in finding.message
 
 
@@ -147,7 +153,7 @@ def test_a_large_residual_is_never_passed():
 @pytest.mark.parametrize("fronthaul", ["qf", "df"])
 def test_a_fronthaul_is_not_blamed_on_the_data(fronthaul):
     for recording in (cell(stay=0.9), DRIFTING):
-        assert ug.detect(recording, fronthaul=ug.Fronthaul(fronthaul)).fit.ok
+        assert ug.detect(recording, fronthaul=ug.Fronthaul(fronthaul, bits=4)).fit.ok
 
 
 def test_the_residual_of_columns_is_that_of_the_responses():

@@ -25,6 +25,7 @@ from unfolded_gamp.io.scenarios import CONFIG_DIR, load_scenario, make_simulator
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.calibration import decide_trials, trial_frames
 from unfolded_gamp.receiver.fit.check import FitCheck
+from unfolded_gamp.receiver.job import DetectionJob, JobOptions
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.reports.tables import markdown_table
 from unfolded_gamp.scoring import metrics
@@ -45,23 +46,21 @@ class Tally:
     check_seconds: float = 0.0
 
     def add(self, simulator: Simulator, receiver: Receiver, frames: int) -> None:
-        recording = record(simulator, frames, "none")
-        received = torch.as_tensor(np.asarray(recording.received))
-        started = time.process_time()
-        network = Network.build(recording.deployment())
-        parts = list(receiver.decide(network, received[:, None], frames))
-        detected = time.process_time()
-        check = FitCheck(network, frames)
-        for frame in received:
+        """Detect as the command does, with drift=auto. The check then runs again, to be timed."""
+        recording, started = record(simulator, frames, "none"), time.process_time()
+        job = DetectionJob(recording, receiver, JobOptions(), CPU, torch.float32)
+        parts, detected = list(job.run()), time.process_time()
+        check = FitCheck(job.network, frames)
+        for frame in recording.received:
             check.add_frame(frame)
         for part in parts:
             check.add_result(part)
         check.finish()
-        self.check_seconds += time.process_time() - detected
-        self.detection_seconds += detected - started
+        self.check_seconds += (seconds := time.process_time() - detected)
+        self.detection_seconds += detected - started - seconds
         self.recordings += 1
-        self.warned += not check.fit.ok
-        self.kinds.update(check.fit.kinds)
+        self.warned += not job.fit.ok
+        self.kinds.update(job.fit.kinds + ["drift learned"] * (job.drift is not None))
 
 
 def stability_grid(seed: int) -> list[Simulator]:
@@ -75,7 +74,7 @@ def stability_grid(seed: int) -> list[Simulator]:
 
 def false_warnings(simulators: Sequence[Simulator], detector: str, frames: int, repeats: int) -> Tally:
     """Every repeat draws a new deployment and recording at each operating point."""
-    tally, receiver = Tally(), Receiver(make_detector(detector))
+    tally, receiver = Tally(), Receiver(make_detector(detector), workers=1)
     for repeat in range(repeats):
         for simulator in simulators:
             tally.add(replace(simulator, seed=simulator.seed * repeats + repeat), receiver, frames)

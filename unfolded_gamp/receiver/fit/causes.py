@@ -238,5 +238,6 @@ class Diagnosis(Examination):
             "noise",
             f"{excess:.0f} dB more power is left unexplained than the model predicts: noise_variance is too low, or "
             "there are users that pilots and gains do not describe; give noise_variance=learn"
-            + " p_active=learn" * (crowding > 2),
+            + " p_active=learn"
+            * (crowding > 2),
         )

@@ -139,7 +139,7 @@ def _tests(
     yield signatures.tones(network.flat, excerpt, seen)
     worst = seen.aps[np.argsort(-figures["residual_db"])[: _TESTED_APS * (network.pilot_length >= SHORTEST_PILOTS)]]
     cells = [cell for ap in worst.tolist() if (cell := Cell.of(network.flat, ap, excerpt.received))]
-    late = list(residuals.late_devices(seen, cells, network.max_delay))
+    late = list(residuals.late_devices(seen, cells, network.max_delay, context.drift))
     yield () if late else residuals.drift(network, excerpt, context.drift)
     causes = _causes(network, excerpt, seen, figures, context)
     kinds = {finding.kind for finding in causes}
@@ -161,7 +161,8 @@ def _large_residual(own: float, robust: float, trusted: bool) -> Finding:
         return Finding("detector", f"{what}, where detector=robust, on exact samples, leaves {robust:+.0f} dB")
     if not trusted:
         return Finding("detector", f"{what}; these pilots are hard to tell apart, so the data may not be to blame")
-    return Finding("residual", f"{what}: the model does not describe these signals, so distrust the decisions")
+    causes = "noise_variance or some gains may be far too low, or the signals hold something that the model lacks"
+    return Finding("residual", f"{what}, so distrust the decisions; {causes}")
 
 
 def _oddness(figures: dict[str, np.ndarray], length: int) -> np.ndarray:

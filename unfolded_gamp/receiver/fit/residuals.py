@@ -39,7 +39,7 @@ def drift(network: Network, excerpt: Excerpt, setting: str) -> Iterator[Finding]
         )
 
 
-def late_devices(seen: Measurement, cells: Sequence[Cell], modelled: int) -> Iterator[Finding]:
+def late_devices(seen: Measurement, cells: Sequence[Cell], modelled: int, setting: str) -> Iterator[Finding]:
     """Pilots that match the residual when delayed by more than ``modelled`` symbols.
 
     A random pilot's energy within the residual's span is Beta distributed. Structured pilots match by accident, but as
@@ -70,8 +70,8 @@ def late_devices(seen: Measurement, cells: Sequence[Cell], modelled: int) -> Ite
         delay = delays[found[-1]]
         yield Finding(
             "delay",
-            f"some devices start up to {delay} whole symbol{'s' * (delay > 1)} late; give max_delay={delay}, or "
-            "correct the symbol timing",
+            f"some devices start up to {delay} whole symbol{'s' * (delay > 1)} late; correct the symbol timing, or "
+            f"give {'detector=robust ' * (setting == 'ignored')}max_delay={delay}",
         )
 
 
