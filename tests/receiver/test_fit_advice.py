@@ -101,7 +101,8 @@ def test_an_advised_survey_helps_and_is_not_advised_again(fault):
     command = re.search("`unfolded-gamp survey(.*)`", before.fit.findings[0].message)[1]
     site = ug.survey(recording, **dict(each.split("=") for each in command.split()))
     assert errors(ug.detect(recording, iterations=15, survey=site)) < 0.5 * errors(before)
-    (finding,) = ug.detect(recording, iterations=15, survey=replace(site, gains=site.gains[::-1])).fit.findings
+    shuffled = replace(site, gains=site.gains[::-1], covariances=None)
+    (finding,) = ug.detect(recording, iterations=15, survey=shuffled).fit.findings
     assert finding.kind == "gains" and "survey" not in finding.message
 
 
