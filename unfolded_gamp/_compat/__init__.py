@@ -1,7 +1,7 @@
 """The names of releases 4249390 and dc70a85 that today's code no longer has, or has elsewhere.
 
 Nothing here is imported until a program asks for such a name. What the module ``a.b`` has lost is in the file
-``a_b.py`` of this package. A module that only moved is in `MOVED`.
+``a_b.py`` of this package. A module that only moved is in `MOVED`, and what a class has lost is in `LOST`.
 """
 
 import sys
@@ -46,6 +46,20 @@ MOVED = {
     "job": "receiver.job",
     "surveyor": "api.surveying",
 }
+_HOOKS = (
+    "apply_layer change conclude controls_at converged fallback final_threshold finish iterate lay_out running "
+    "settled_below step_settled stream_iterations stream_layer stream_most"
+)
+# By module, a class and the attributes that its namesake in `_attributes` supplies.
+LOST = {
+    "detectors.layered": ("LayeredDetector", f"{_HOOKS} form gamp_layers named"),
+    "detectors.stacks": (
+        "Stack",
+        f"{_HOOKS} form gamp_layers closing_layers depth forward iterations schedules tolerance",
+    ),
+    "gamp.iteration": ("Layer", "form start_block"),
+    "layout.network": ("Network", "mixed"),
+}
 _KEPT = {path.stem for path in Path(__file__).parent.glob("[!_]*.py")}
 
 
@@ -63,6 +77,40 @@ def _add_lost_names(module: ModuleType, keeper: str) -> None:
     vars(module).update(__getattr__=lost, __dir__=listed)
 
 
+class _LostAttribute:
+    def __init__(self, kind: str, name: str) -> None:
+        self.kind, self.name = kind, name
+
+    def kept(self) -> Any:
+        return getattr(getattr(import_module(f"{__name__}._attributes"), self.kind), self.name)
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        return kept.__get__(instance, owner) if hasattr(kept := self.kept(), "__get__") else kept
+
+
+class _LostSetting(_LostAttribute):
+    def __set__(self, instance: Any, value: Any) -> None:
+        self.kept().__set__(instance, value)
+
+
+def _honour_hooks(kind: type, **options: Any) -> None:
+    """A subclass that overrides a released hook gets a base class that calls it."""
+    overridden = {
+        name for base in kind.__mro__ for name, value in vars(base).items() if not isinstance(value, _LostAttribute)
+    }
+    if overridden & set(_HOOKS.split()) or "stack_for" in vars(kind):
+        hooked = import_module(f"{__name__}._attributes").Hooked
+        kind.__bases__ = kind.__bases__ if hooked in kind.__mro__ else (hooked, *kind.__bases__)
+
+
+def _add_lost_attributes(module: ModuleType, name: str, attributes: str) -> None:
+    kind = getattr(module, name)
+    for attribute in attributes.split():
+        setattr(kind, attribute, (_LostSetting if attribute == "form" else _LostAttribute)(name, attribute))
+    if name == "LayeredDetector":
+        kind.__init_subclass__ = classmethod(_honour_hooks)
+
+
 class _Alias(Loader):
     """The old path gives the very same module, so that setting one of its attributes still takes effect."""
 
@@ -76,12 +124,15 @@ class _Alias(Loader):
 class _Completed(Loader):
     """Today's loader, for a module that has lost names."""
 
-    def __init__(self, loader: Any, keeper: str) -> None:
-        self.loader, self.keeper = loader, keeper
+    def __init__(self, loader: Any, path: str) -> None:
+        self.loader, self.old = loader, path
 
     def exec_module(self, module: ModuleType) -> None:
         self.loader.exec_module(module)
-        _add_lost_names(module, self.keeper)
+        if (file := self.old.replace(".", "_")) in _KEPT:
+            _add_lost_names(module, f"{__name__}.{file}")
+        if self.old in LOST:
+            _add_lost_attributes(module, *LOST[self.old])
 
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "loader"), name)
@@ -92,10 +143,10 @@ class _ReleasedPaths(MetaPathFinder):
         package, _, old = fullname.partition(".")
         if package != _ROOT:
             return None
-        if (file := old.replace(".", "_")) in _KEPT:
+        if (file := old.replace(".", "_")) in _KEPT or old in LOST:
             if (spec := PathFinder.find_spec(fullname, path)) is None or spec.loader is None:
                 return ModuleSpec(fullname, _Alias(f"{__name__}.{file}"))
-            spec.loader = _Completed(spec.loader, f"{__name__}.{file}")
+            spec.loader = _Completed(spec.loader, old)
             return spec
         return ModuleSpec(fullname, _Alias(f"{_ROOT}.{MOVED[old]}")) if old in MOVED else None
 

@@ -27,7 +27,7 @@ from unfolded_gamp.benchmark.references import PlainAlgorithm, own_products, pro
 from unfolded_gamp.detectors.base import Detection, Detector
 from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.detectors.checkpoints import shipped_checkpoints
-from unfolded_gamp.detectors.layer_stack import LayerStack
+from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.trained import starting_detector
 from unfolded_gamp.errors import require, require_at_least
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
@@ -226,12 +226,11 @@ def launches(bench: Bench, scenario: str) -> list[Row]:
         seen = network.observe(simulator.trials(deployment, "test", [0], _WINDOW.size).received)
         for name, row in rows.items():
             detector = bench.detector(name, scenario)
-            assert isinstance(detector, LayerStack)
-            stack = detector.stack_for(network, seen)
-            (first, second, *_), own = stack.gamp_layers, stack.lay_out(network)
-            state = first(own, seen, first.start(own, seen))
+            assert isinstance(detector, LayeredDetector)
+            plan = detector.plan(network, seen)
+            state, second = plan.apply(*plan.layer(0), seen, plan.start(seen)), plan.layer(1)
             with KernelCounter() as counter:
-                second(own, seen, state)
+                plan.apply(*second, seen, state)
             row[f"kernels a layer, {deployment.n_aps} APs"] = counter.count
     return list(rows.values())
 

@@ -1,12 +1,12 @@
-"""What the detectors are timed against: the pilot products alone, and a plain transcription."""
+"""What the detectors are timed against: the pilot products alone, and `reference.algorithm_1`."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from unfolded_gamp.gamp.refinement import refine_activity, steady_prior
 from unfolded_gamp.layout.network import Network
+from unfolded_gamp.reference import AccessPoint, algorithm_1
 
 
 def product_layouts(network: Network, columns: int) -> dict[str, Callable[[], object]]:
@@ -42,49 +42,17 @@ def own_products(network: Network, columns: int) -> Callable[[], object]:
 
 
 class PlainAlgorithm:
-    """Algorithm 1 as one would first write it in torch: complex tensors, line by line, AP by AP."""
+    """`reference.algorithm_1` on a network."""
 
     def __init__(self, network: Network) -> None:
-        self.network, kind = network, network.dtype.to_complex()
+        self.network, kind = network, network.dtype
         self.aps = [
-            (users, pilots.to(kind), pilots.abs().square().to(network.dtype), gains.to(network.dtype))
-            for users, pilots, gains in network.complex_pilots()
+            (users, pilots.to(kind.to_complex()), gains.to(kind)) for users, pilots, gains in network.complex_pilots()
         ]
 
     def __call__(self, received: Tensor, iterations: int) -> Tensor:
         """Posterior log-odds [B, T, N] from ``received`` [B, T, U, L, M]."""
-        network = self.network
-        signals = torch.complex(*network.observe(received).samples.unbind(3))  # [U, B, T, M, L]
-        _, windows, frames, antennas, _ = signals.shape
-        prior, p_active = steady_prior(network.chain, windows, network.n_users), network.chain.p_active
-        states = []
-        for y, (users, _, _, gain) in zip(signals, self.aps, strict=True):
-            x = y.new_zeros(windows, frames, antennas, len(users))
-            x_var = (p_active.expand(network.n_users)[users] * gain).expand(x.shape)
-            states.append((x, x_var, torch.zeros_like(x_var), torch.zeros_like(y), gain.new_ones(())))
-
-        def posterior() -> Tensor:
-            fused = prior.new_zeros(windows, frames, network.n_users)
-            for (users, *_), state in zip(self.aps, states, strict=True):
-                fused.index_add_(2, users, state[2].sum(2))
-            return refine_activity(fused, network.chain, prior)
-
-        for _ in range(iterations):
-            llr = posterior()
-            for ap, (y, (users, pilots, powers, gain)) in enumerate(zip(signals, self.aps, strict=True)):
-                x, x_var, evidence, s, noise = states[ap]
-                link_prior = llr[:, :, None, users] - evidence
-                p_var = x_var @ powers.T
-                p = x @ pilots.T - p_var * s
-                z, z_var = (p_var * y + noise * p) / (p_var + noise), p_var * noise / (p_var + noise)
-                s_var = 1 / (p_var + noise)
-                s = (y - p) * s_var
-                r_var = 1 / (s_var @ powers)
-                r = x + r_var * (s @ pilots.conj())
-                shrinkage = gain / (gain + r_var)
-                evidence = r.abs().square() * shrinkage / r_var - torch.log1p(gain / r_var)
-                active, slab = torch.sigmoid(link_prior + evidence), shrinkage * r
-                x_var = active * ((1 - active) * slab.abs().square() + shrinkage * r_var)
-                noise = ((y - z).abs().square() + z_var).mean((1, 3), keepdim=True)
-                states[ap] = (active * slab, x_var, evidence, s, noise)
-        return posterior()
+        network, chain = self.network, self.network.chain
+        signals = torch.complex(*network.observe(received).samples.unbind(3))
+        aps = [AccessPoint(*ap, y, chain.p_active.new_ones(())) for ap, y in zip(self.aps, signals, strict=True)]
+        return algorithm_1(aps, chain.p_active.expand(network.n_users), chain.p_stay, iterations)[0]

@@ -8,7 +8,8 @@ from torch import Tensor
 from unfolded_gamp.detectors.base import Detection, Detector, Observer
 from unfolded_gamp.detectors.stopping import SETTLED, decision_change, estimate_change
 from unfolded_gamp.errors import require
-from unfolded_gamp.gamp.priors.isotropic import Slab, posterior_weights, weigh_slab
+from unfolded_gamp.gamp.messages import Extrinsic
+from unfolded_gamp.gamp.priors.isotropic import IsotropicPrior
 from unfolded_gamp.gamp.refinement import steady_prior, step_forward
 from unfolded_gamp.layout.block import Block, mix_antennas, outer_products, power
 from unfolded_gamp.layout.network import Network
@@ -16,6 +17,7 @@ from unfolded_gamp.layout.observation import Observation, TensorRecord
 
 # In units of the noise variance. An all-zero frame has no residual at all.
 _LEAST_RESIDUAL = 1e-6
+_PRIOR = IsotropicPrior()
 
 
 @dataclass(frozen=True)
@@ -104,31 +106,30 @@ class VampDetector(Detector):
     def _iterate(
         self, network: Network, seen: Observation, old: list[_AmpState], prior: Tensor
     ) -> tuple[list[_AmpState], Tensor]:
-        weighed = [
-            _weigh(block, state, seen.of_aps(block.rows)) for block, state in zip(network.blocks, old, strict=True)
-        ]
-        evidence = network.fuse((slab.evidence for _, _, slab in weighed), len(prior), 1)
+        blocks = network.blocks
+        found = [_extrinsic(block, state, seen.of_aps(block.rows)) for block, state in zip(blocks, old, strict=True)]
+        slabs = [_PRIOR.likelihood(block, extrinsic, 1.0) for block, extrinsic in zip(blocks, found, strict=True)]
+        evidence = network.fuse((slab.evidence for slab in slabs), len(prior), 1)
         llr, states = evidence + prior[:, None], []
-        for block, state, (pseudo, level, slab) in zip(network.blocks, old, weighed, strict=True):
-            weight, doubt = posterior_weights(slab, block.gather(llr))
-            mean = weight * pseudo
-            onsager = weight.sum(-1, keepdim=True) * state.residual + mix_antennas(
-                outer_products(pseudo, doubt * slab.shrinkage / level), state.residual
-            )
+        for block, state, extrinsic, slab in zip(blocks, old, found, slabs, strict=True):
+            posterior = _PRIOR.posterior(extrinsic, slab, block.gather(llr))
+            across = outer_products(extrinsic.mean, posterior.uncertainty * slab.shrinkage / extrinsic.variance)
+            onsager = posterior.weight.sum(-1, keepdim=True) * state.residual + mix_antennas(across, state.residual)
+            mean = posterior.mean()
             new = _AmpState(mean, seen.samples[block.rows] - block.project(mean) + onsager / network.pilot_length)
             states.append(new if self.damping == 1 else state.map(lambda a, b: a.lerp(b, self.damping), new))
         return states, evidence
 
 
-def _weigh(block: Block, state: _AmpState, seen: Observation) -> tuple[Tensor, Tensor, Slab]:
-    """R = X̂ + AᴴZ, its noise power τ², and the evidence in it.
+def _extrinsic(block: Block, state: _AmpState, seen: Observation) -> Extrinsic:
+    """R = X̂ + AᴴZ and its noise power τ².
 
     The published algorithm treats Gaussian pilots as if each had unit norm. ``nominal_energies`` puts back
     the small differences that our exact scaling took out, so that the results are the published ones.
     """
-    pseudo = torch.addcmul(state.mean, block.nominal_energies, block.correlate(state.residual))
+    mean = torch.addcmul(state.mean, block.nominal_energies, block.correlate(state.residual))
     level = seen.pool(power(state.residual)).clamp(min=_LEAST_RESIDUAL) * block.nominal_energies
-    return pseudo, level, weigh_slab(pseudo, level, block.gains, seen.live_antennas)
+    return Extrinsic(mean, level, seen.live_antennas, state.residual)
 
 
 class SiAmpDetector(VampDetector):

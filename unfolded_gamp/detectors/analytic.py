@@ -3,15 +3,14 @@
 from dataclasses import replace
 from typing import Any
 
-import torch
-
-from unfolded_gamp.detectors.layer_stack import LayerStack
+from unfolded_gamp.detectors.layered import LayeredDetector
+from unfolded_gamp.detectors.table import TABLE
 from unfolded_gamp.errors import require
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.layout.network import Network
 
 
-class AnalyticDetector(LayerStack):
+class AnalyticDetector(LayeredDetector):
     """Algorithm 1 of the paper, DCS-MMV-GAMP.
 
     Args:
@@ -21,7 +20,7 @@ class AnalyticDetector(LayerStack):
         damping, evidence_damping: constant values of those `Controls`. The paper has none, which is 1.
     """
 
-    name = "analytic"
+    name, form_name, models_drift = "analytic", "paper", False
 
     def __init__(
         self,
@@ -34,10 +33,8 @@ class AnalyticDetector(LayerStack):
         self.dampings = {"damping": float(damping), "evidence_damping": float(evidence_damping)}
         for name, value in self.dampings.items():
             require(0 < value <= 1, f"detector.{name} must lie in (0, 1], got {value}")
-        super().__init__(iterations, tolerance, learn_noise, "paper", [Controls(**self.dampings)] * iterations)
-
-    def controls_at(self, depth: int, dtype: torch.dtype) -> Controls:
-        return Controls(**self.dampings) if depth else Controls()
+        recipe = replace(TABLE["analytic"]["gamp"], schedule={0: Controls(**self.dampings)})
+        super().__init__(recipe, iterations, tolerance, learn_noise)
 
     def describe(self) -> dict[str, Any]:
         return {**super().describe(), **self.dampings}
@@ -49,4 +46,5 @@ class CsMmvGampDetector(AnalyticDetector):
     name = "cs_mmv_gamp"
 
     def adapt(self, network: Network) -> Network:
+        network = super().adapt(network)
         return replace(network, chain=network.chain.memoryless())

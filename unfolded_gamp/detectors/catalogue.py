@@ -36,8 +36,8 @@ def make_detector(name: str = "robust", checkpoint: str | Path | None = None, **
 
     Args:
         checkpoint: for ``unfolded``: a file, a shipped name (default ``general``), ``neutral`` for
-            layers that equal ``analytic``, or ``untrained`` for those that training starts from.
-        options: the detector's own arguments, such as ``iterations``, ``tolerance`` and ``learn_noise``.
+            layers that equal ``analytic``, or ``untrained`` for the hand-set controls.
+        options: the detector's own arguments, such as ``iterations``, ``tolerance`` and ``prior``.
     """
     require_choice("detector", name, DETECTORS)
     require(checkpoint is None or name == "unfolded", f"checkpoint={checkpoint} needs detector=unfolded, not {name}")
@@ -54,5 +54,5 @@ def make_detector(name: str = "robust", checkpoint: str | Path | None = None, **
         return starting_detector(**options)
     form = options.pop("form", None)
     detector = load_checkpoint(checkpoint or "general", **options)
-    require(form in (None, detector.form.name), f"detector.form={form}, but the checkpoint's is {detector.form.name}")
+    require(form in (None, detector.form_name), f"detector.form={form}, but the checkpoint's is {detector.form_name}")
     return detector

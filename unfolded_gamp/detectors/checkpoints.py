@@ -8,15 +8,18 @@ from typing import Any
 import torch
 
 from unfolded_gamp.atomic import replacing
-from unfolded_gamp.detectors.recipes import RECIPES
-from unfolded_gamp.detectors.trained import TrainedDetector
+from unfolded_gamp.detectors.stacks import is_hand_set
+from unfolded_gamp.detectors.table import TABLE
+from unfolded_gamp.detectors.trained import TrainedDetector, untrained_schedules
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.errors import InputError, require, warn
 from unfolded_gamp.gamp.controls import HIGHEST, LOWEST, Controls
+from unfolded_gamp.gamp.priors.base import ChannelPrior
 from unfolded_gamp.system.deployment import Deployment
 
 # Version 1 is one stack, an `UnfoldedDetector`, and is still written for one. Version 2 is a `TrainedDetector`.
-FORMAT_VERSION = 2
+# Version 3 may name a prior, and leaves untrained stacks out.
+FORMAT_VERSION = 3
 ENTRY = "unfolded_gamp"
 # Names that stand for layers without a file.
 NEUTRAL, UNTRAINED = "neutral", "untrained"
@@ -31,16 +34,15 @@ def shipped_checkpoints() -> list[str]:
 
 def pack(detector: UnfoldedDetector) -> dict[str, Any]:
     """The entry that makes a file a checkpoint of ours. Lightning's checkpoints carry it too."""
-    layers: dict[str, Any] = {"format_version": 1, "controls": detector.schedule()}
-    if isinstance(detector, TrainedDetector):
-        layers = {"format_version": FORMAT_VERSION, "stacks": detector.schedules(), "featured": detector.featured}
-    return {
-        **layers,
-        "form": detector.form.name,
-        "learn_noise": detector.learn_noise,
-        "cavity": detector.cavity,
-        "provenance": detector.provenance,
-    }
+    entry = {"format_version": FORMAT_VERSION, **detector.packed_layers()}
+    if detector.prior is not None:
+        attributes = vars(detector.prior)
+        plain = all(isinstance(value, bool | int | float | str | None) for value in attributes.values())
+        entry["prior"] = {"class": type(detector.prior).__qualname__, "attributes": attributes if plain else None}
+    elif "controls" in entry:
+        entry["format_version"] = 1
+    options = {name: getattr(detector, name) for name in ("learn_noise", "cavity", "provenance")}
+    return {**entry, "form": detector.form_name, **options}
 
 
 def save_checkpoint(path: Path, detector: UnfoldedDetector) -> None:
@@ -66,7 +68,7 @@ def read_checkpoint(source: str | Path) -> dict[str, Any]:
     )
     version = content[ENTRY].get("format_version")
     require(
-        version in (1, FORMAT_VERSION),
+        version in (1, 2, FORMAT_VERSION),
         f"checkpoint {source} has format version {version}; this release reads up to {FORMAT_VERSION}, so upgrade it",
     )
     return content
@@ -79,11 +81,12 @@ def load_checkpoint(
     learn_noise: bool | None = None,
     cavity: bool | None = None,
     precision: str = "auto",
+    prior: ChannelPrior | None = None,
 ) -> UnfoldedDetector:
-    """The detector as it was trained. ``iterations`` fixes its depth. Version 1 always runs in full precision."""
+    """The detector as it was trained. ``iterations`` fixes its depth. One stack always runs in full precision."""
     entry = read_checkpoint(source)[ENTRY]
     try:
-        detector = unpack(entry, iterations, tolerance, learn_noise, cavity, precision)
+        detector = unpack(entry, iterations, tolerance, learn_noise, cavity, precision, prior)
     except InputError as error:
         raise InputError(str(error).replace("the checkpoint", f"checkpoint {source}")) from None
     except (AttributeError, KeyError, TypeError, ValueError):
@@ -99,23 +102,45 @@ def unpack(
     learn_noise: bool | None = None,
     cavity: bool | None = None,
     precision: str = "auto",
+    prior: ChannelPrior | None = None,
 ) -> UnfoldedDetector:
     """The inverse of `pack`."""
     learn_noise = bool(entry["learn_noise"]) if learn_noise is None else learn_noise
     cavity = bool(entry["cavity"]) if cavity is None else cavity
-    if entry["format_version"] == 1:
+    prior = _saved_prior(entry["prior"]) if prior is None and "prior" in entry else prior
+    if entry["format_version"] == 1 or "stacks" not in entry:
         require(precision in ("auto", "full"), f"the checkpoint has one stack, without detector.precision={precision}")
         schedule = _by_layer(entry["controls"])
         depth = len(schedule) if iterations is None else iterations
-        detector = UnfoldedDetector(depth, tolerance, learn_noise, str(entry["form"]), schedule, cavity)
+        detector = UnfoldedDetector(depth, tolerance, learn_noise, str(entry["form"]), schedule, cavity, prior)
     else:
-        stacks = entry["stacks"]
-        require(set(stacks) <= set(RECIPES), "the checkpoint has a stack that this release lacks, so upgrade it")
-        schedules = {name: (_by_layer(part["controls"]), _by_layer(part["ending"])) for name, part in stacks.items()}
-        require(all(trained for trained, _ in schedules.values()), "the checkpoint has a stack without layers")
-        detector = TrainedDetector(schedules, iterations, tolerance, learn_noise, cavity, precision, entry["featured"])
+        recipes, stacks = TABLE["unfolded"], entry["stacks"]
+        require(set(stacks) <= set(recipes), "the checkpoint has a stack that this release lacks, so upgrade it")
+        held = {name: (_by_layer(part["controls"]), _by_layer(part["ending"])) for name, part in stacks.items()}
+        require(all(layers for layers, _ in held.values()), "the checkpoint has a stack without layers")
+        schedules = {name: untrained_schedules(depth)[name] for name, depth in entry.get("depths", {}).items()} | held
+        detector = TrainedDetector(
+            schedules, iterations, tolerance, learn_noise, cavity, precision, entry["featured"], prior
+        )
+        trained = {name for name in held if not is_hand_set(recipes[name], *held[name])}
+        detector.lacking = set(recipes) - trained if trained else set()
     detector.provenance = dict(entry["provenance"])
     return detector
+
+
+def _saved_prior(saved: dict[str, Any]) -> ChannelPrior:
+    """Only a class that the program has defined itself: a file never makes us import or run anything."""
+    kinds: list[type[Any]] = [ChannelPrior]
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+    named = [kind for kind in kinds if kind.__qualname__ == saved["class"]]
+    require(
+        named and saved["attributes"] is not None,
+        f"the checkpoint was trained with the prior {saved['class']}; in Python, pass prior={saved['class']}(...)",
+    )
+    prior = object.__new__(named[-1])
+    vars(prior).update(saved["attributes"])
+    return prior
 
 
 def _by_layer(by_control: dict[str, Any]) -> list[Controls]:

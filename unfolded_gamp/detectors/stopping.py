@@ -1,18 +1,23 @@
-"""How much an iteration changed. Each function returns [B], one number a window."""
+"""How much an iteration changed, and when to stop. Everything returns [B], one value a window."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from unfolded_gamp.gamp.state import State
+from unfolded_gamp.gamp.messages import State
 from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
 
 # A window counts as converged if `unsettled` is below this at its last iteration.
 SETTLED = 0.01
+# The default tolerance for `unsettled`, low enough that going on removes no more errors.
+TOLERANCE = 2e-3
 # The interference level moves ten times as far as the decisions before it matters to them.
 _LEVEL_WEIGHT = 0.1
-_DOUBT_WEIGHT = 0.35
+# Trained layers may move the decisions by this share of the errors that are expected anyway.
+_ERROR_WEIGHT = 0.35
 _ALL_BUT_WINDOWS = (0, 2, 3, 4, 5)
 
 
@@ -54,7 +59,7 @@ def level_change(network: Network, old: State, new: State, frames: slice = slice
 def unsettled(network: Network, old: State, new: State, frames: slice = slice(None)) -> Tensor:
     """The larger of `decision_change` and a tenth of `level_change`."""
     level = level_change(network, old, new, frames)
-    return torch.maximum(decision_change(old.llr[:, frames], new.llr[:, frames]), _LEVEL_WEIGHT * level)
+    return torch.maximum(decision_change(*_decisions(network, old, new, frames)), _LEVEL_WEIGHT * level)
 
 
 @torch.no_grad()
@@ -63,7 +68,66 @@ def worth_going_on(network: Network, old: State, new: State, level: float, frame
 
     Decisions may move in proportion to the errors that are expected anyway, and ν^s by the share ``level``.
     """
-    after = new.llr[:, frames].sigmoid()
-    doubt = torch.minimum(after, 1 - after).sum((1, 2)) / (1 + after.sum((1, 2)))
-    moved = decision_change(old.llr[:, frames], new.llr[:, frames]) / (2 * SETTLED + _DOUBT_WEIGHT * doubt)
+    decisions = _decisions(network, old, new, frames)
+    after = decisions[1].sigmoid()
+    errors = torch.minimum(after, 1 - after).sum((1, 2)) / (1 + after.sum((1, 2)))
+    moved = decision_change(*decisions) / (2 * SETTLED + _ERROR_WEIGHT * errors)
     return torch.maximum(moved, level_change(network, old, new, frames) / level)
+
+
+def _decisions(network: Network, old: State, new: State, frames: slice) -> tuple[Tensor, Tensor]:
+    return network.by_user(old.llr)[:, frames], network.by_user(new.llr)[:, frames]
+
+
+@dataclass(frozen=True)
+class PaperRule:
+    """Stop when `estimate_change` falls below the tolerance. Comparisons are written so that NaN stops too."""
+
+    def going(
+        self, network: Network, old: State, new: State, iteration: int, depth: int, tolerance: float
+    ) -> Tensor | None:
+        """The windows that go on after ``iteration``, of a stack of ``depth`` layers. None is all of them."""
+        return estimate_change(network, old.means, new.means) >= tolerance if tolerance else None
+
+    def converged(self, network: Network, seen: Observation, old: State, new: State) -> Tensor:
+        return unsettled(network, old, new) < SETTLED
+
+    def step_settled(self, network: Network, old: State, new: State, frames: slice) -> Tensor:
+        """A stream's step spends a fixed budget, so it is flagged only if its decided ``frames`` are far from rest."""
+        return unsettled(network, old, new, frames) < 10 * SETTLED
+
+
+@dataclass(frozen=True)
+class SettledRule(PaperRule):
+    """Stop when `unsettled` falls below the tolerance, once the controls of the warm-up have been left behind."""
+
+    warm_up: int
+
+    def going(
+        self, network: Network, old: State, new: State, iteration: int, depth: int, tolerance: float
+    ) -> Tensor | None:
+        return unsettled(network, old, new) >= tolerance if tolerance and iteration > self.warm_up + 1 else None
+
+
+@dataclass(frozen=True)
+class TrainedRule(PaperRule):
+    """After the trained layers, go on while that is `worth_going_on` at this ``level``."""
+
+    level: float
+
+    def going(
+        self, network: Network, old: State, new: State, iteration: int, depth: int, tolerance: float
+    ) -> Tensor | None:
+        if iteration < depth:
+            return super().going(network, old, new, iteration, depth, tolerance)
+        if not network.white_pilots:
+            # Users who share a pilot are told apart slowly, long after the rest has come to rest.
+            return unsettled(network, old, new) >= TOLERANCE
+        return worth_going_on(network, old, new, self.level) >= 1
+
+    def converged(self, network: Network, seen: Observation, old: State, new: State) -> Tensor:
+        return worth_going_on(network, old, new, self.level) < 1
+
+    def step_settled(self, network: Network, old: State, new: State, frames: slice) -> Tensor:
+        """A step is short and has few frames, so its last layer may move twice as far as a window's."""
+        return worth_going_on(network, old, new, self.level, frames) < 2

@@ -1,127 +1,38 @@
 """The detector that `train.py` makes: a short stack of trained layers for each regime."""
 
-from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
 
-from unfolded_gamp.detectors.ep import EP_ITERATIONS, EP_TOLERANCE, untrained_stacks
-from unfolded_gamp.detectors.layer_stack import LayerStack
-from unfolded_gamp.detectors.recipes import RECIPES, STREAM, recipe_name
-from unfolded_gamp.detectors.regimes import second_try
-from unfolded_gamp.detectors.stopping import unsettled, worth_going_on
-from unfolded_gamp.detectors.unfolded import UnfoldedDetector, by_control, untrained_detector
-from unfolded_gamp.gamp.beam_layers import BeamEpLayer
-from unfolded_gamp.gamp.controls import Control, Controls
-from unfolded_gamp.gamp.ep_layer import EpLayer
-from unfolded_gamp.gamp.layer import Layer
-from unfolded_gamp.gamp.state import State
-from unfolded_gamp.gamp.steps.ep import EpStep
+from unfolded_gamp.detectors.ep import EpDetector
+from unfolded_gamp.detectors.layered import LayeredDetector
+from unfolded_gamp.detectors.stacks import Schedules, Stack, by_control
+from unfolded_gamp.detectors.table import TABLE
+from unfolded_gamp.detectors.unfolded import UnfoldedDetector, untrained_detector
+from unfolded_gamp.errors import warn
+from unfolded_gamp.gamp.priors.base import ChannelPrior
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 
 # The most layers that a window gets, and the most that a stream's step gets, when they go on until settled.
 _MOST_LAYERS, _MOST_IN_A_STEP = 40, 16
-# A stream's step is short and has few frames, so its last layer may move this many times as far as a window's.
-_STEP_ALLOWANCE = 2.0
-_FOCUS = EpStep(focus=1.0)
-
-# Each stack's trained layers, and then those of its ending.
-Schedules = Mapping[str, tuple[Sequence[Controls], Sequence[Controls]]]
-
-
-class TrainedStack(LayerStack):
-    """One `Recipe`: its trained layers, untrained ones for a window that these have not settled, and its ending.
-
-    Attributes:
-        depth: the layers that every window gets.
-    """
-
-    name = "unfolded"
-
-    def __init__(
-        self,
-        recipe: str,
-        trained: Sequence[Controls],
-        ending: Sequence[Controls],
-        depth: int | None,
-        tolerance: float,
-        learn_noise: bool,
-        precision: str,
-    ) -> None:
-        streams = recipe.endswith(STREAM)
-        most = depth or max(_MOST_IN_A_STEP if streams else _MOST_LAYERS, len(trained))
-        super().__init__(most, tolerance, learn_noise, "pooled", [], precision=precision)
-        self.recipe, self.depth, self.stream_most = RECIPES[recipe], depth or len(trained), most
-        for index in range(most):
-            own = index < self.depth
-            controls = trained[index] if index < len(trained) else self.recipe.controls(index)
-            first = index == 0 and not streams
-            self.layers.append(self.recipe.layer(index, controls, learn_noise=learn_noise, first=first, trainable=own))
-        closing = partial(BeamEpLayer, focus=_FOCUS.focus) if self.recipe.directional else partial(EpLayer, step=_FOCUS)
-        self.ending = nn.ModuleList(
-            closing(controls, learn_noise=False, first=False, trainable=True) for controls in ending
-        )
-
-    @property
-    def closing_layers(self) -> list[Layer]:
-        return [layer for layer in self.ending if isinstance(layer, Layer)]
-
-    def lay_out(self, network: Network) -> Network:
-        return super().lay_out(network.ranked if self.recipe.ranked else network)
-
-    def stream_iterations(self, lag: int, step: int, antennas: int) -> int:
-        return self.depth
-
-    def stream_layer(self, index: int, depths: Sequence[int], like: Tensor) -> tuple[Layer, Controls]:
-        layer = self.gamp_layers[min(index, len(self.layers) - 1)]
-        return layer, layer.controls(like.dtype) if index < len(self.layers) else self.recipe.controls(index)
-
-    def running(self, network: Network, old: State, new: State, iteration: int) -> Tensor | None:
-        if iteration < self.depth:
-            return super().running(network, old, new, iteration)
-        if not network.white_pilots:
-            # Users who share a pilot are told apart slowly, long after the rest has come to rest.
-            return unsettled(network, old, new) >= EP_TOLERANCE
-        return worth_going_on(network, old, new, self.recipe.settled_level) >= 1
-
-    def converged(self, network: Network, seen: Observation, old: State, new: State) -> Tensor:
-        return worth_going_on(network, old, new, self.recipe.settled_level) < 1
-
-    def step_settled(self, network: Network, old: State, new: State, frames: slice) -> Tensor:
-        return worth_going_on(network, old, new, self.recipe.settled_level, frames) < _STEP_ALLOWANCE
-
-    def finish(self, network: Network, seen: Observation, state: State) -> State:
-        for layer in self.closing_layers:
-            state = self.apply_layer(layer, network, seen, state)
-        return state
-
-    def final_threshold(self, last: Controls, dtype: torch.dtype) -> Control:
-        return (self.closing_layers[-1].controls(dtype) if self.ending else last).threshold
-
-    def schedules(self) -> dict[str, dict[str, list[float]]]:
-        trained = [layer for layer in self.gamp_layers if layer.values is not None]
-        return {"controls": by_control(trained), "ending": by_control(self.ending)}
 
 
 class TrainedDetector(UnfoldedDetector):
-    """A `TrainedStack` for each regime, in windows and in streams. The network decides which one runs.
+    """A trained stack for each regime, in windows and in streams. The network decides which one runs.
 
     Args:
-        schedules: the controls of the stacks; a stack that is left out is untrained.
+        schedules: the controls of the stacks; a stack that is left out has the hand-set ones.
         iterations: a fixed depth. By default a window gets the trained layers, and more until it has settled.
         tolerance: ε of the paper's stopping rule, within the trained layers; 0 turns it off.
-        learn_noise: correct the stated noise and interference where the residual contradicts them.
-        cavity: allow EP layers. Off, it is GAMP alone.
-        precision: of the pilot products; see `layout.precision`.
-
-    Attributes:
         featured: the stack that `layers`, `schedule` and ``iterations`` show: the one that was last trained.
+
+    The other arguments are those of `LayeredDetector`.
     """
 
-    uses_covariances = True
+    # What one stack for every network needs does not apply.
+    plan, depth_of = LayeredDetector.plan, LayeredDetector.depth_of
 
     def __init__(
         self,
@@ -132,38 +43,46 @@ class TrainedDetector(UnfoldedDetector):
         cavity: bool = True,
         precision: str = "auto",
         featured: str = "mixed",
+        prior: ChannelPrior | None = None,
     ) -> None:
-        LayerStack.__init__(self, 1 if iterations is None else iterations, tolerance, learn_noise, "pooled", [])
-        self.fixed_depth, self.cavity, self.precision, self.provenance = iterations, cavity, precision, {}
-        for name, (trained, ending) in {**untrained_schedules(), **(schedules or {})}.items():
-            self.stacks[name] = TrainedStack(name, trained, ending, iterations, tolerance, learn_noise, precision)
-        self._fallbacks = untrained_stacks(EP_ITERATIONS, EP_TOLERANCE, learn_noise)
+        LayeredDetector.__init__(self, TABLE["unfolded"], iterations, tolerance, learn_noise, cavity, precision, prior)
+        self.saved, self.provenance, self.lacking = dict(schedules or {}), {}, set()
         self.feature(featured)
 
-    def trained_stack(self, name: str) -> TrainedStack:
-        stack = self.stacks[name]
-        assert isinstance(stack, TrainedStack)
-        return stack
+    def trained_stack(self, name: str) -> Stack:
+        return self.stacks[name]
 
     def feature(self, name: str) -> None:
-        self.featured, self.iterations = name, self.trained_stack(name).depth
+        self.featured = self.recipes[name].name
 
-    @property
-    def layers(self) -> nn.ModuleList:  # type: ignore[override]
-        return self.trained_stack(self.featured).layers[: self.iterations]
+    def _most_layers(self, stack: Stack) -> int:
+        return max(
+            0 if self.fixed_depth else _MOST_IN_A_STEP if stack.recipe.streams else _MOST_LAYERS, len(stack.layers)
+        )
 
-    def stack_for(self, network: Network, seen: Observation, streaming: bool = False) -> TrainedStack:
-        stack = self.trained_stack(recipe_name(network, seen, streaming, self.cavity))
-        stack.recompute = self.recompute
-        return stack
-
-    def fallback(self, network: Network, seen: Observation) -> Any:
+    def _second_try(self) -> Any:
         may = self.cavity and self.fixed_depth is None
-        return self._fallbacks[name] if may and (name := second_try(network, seen)) else None
+        return partial(EpDetector, learn_noise=self.learn_noise, prior=self.prior) if may else None
+
+    def warn_if_untrained(self, network: Network, seen: Observation, streaming: bool) -> None:
+        if (
+            not torch.compiler.is_compiling()
+            and (name := self.stack_for(network, seen, streaming).name) in self.lacking
+        ):
+            how = f"on such a network{' with window.streaming=true' * streaming}"
+            warn(f"the checkpoint has not trained stack {name}, which runs with hand-set controls; train {how}")
 
     def schedules(self) -> dict[str, Any]:
-        """Each stack's trained controls, as plain data."""
-        return {name: self.trained_stack(name).schedules() for name in self.stacks}
+        """Each stack's controls, as plain data."""
+        stacks = self.stacks.items()
+        return {name: {"controls": by_control(each.layers), "ending": by_control(each.ending)} for name, each in stacks}
+
+    def packed_layers(self) -> dict[str, Any]:
+        """The trained stacks if there are any, and the depths of the others where those are not the recipes'."""
+        stacks, schedules = dict(self.stacks.items()), self.schedules()
+        held = {name: schedules[name] for name, stack in stacks.items() if stack.trained} or schedules
+        depths = {name: len(stack.layers) for name, stack in stacks.items() if len(stack.layers) != stack.recipe.depth}
+        return {"stacks": held, "depths": depths, "featured": self.featured}
 
     def describe(self) -> dict[str, Any]:
         own = {"settles": self.fixed_depth is None, "controls": self.schedules(), "precision": self.precision}
@@ -171,10 +90,10 @@ class TrainedDetector(UnfoldedDetector):
 
 
 def untrained_schedules(depth: int | None = None) -> Schedules:
-    """Where training starts, with ``depth`` layers in each stack or the recipes' own numbers."""
+    """The hand-set controls, with ``depth`` layers in each stack or the recipes' own numbers."""
     return {
-        name: ([recipe.controls(index) for index in range(depth or recipe.depth)], recipe.ending)
-        for name, recipe in RECIPES.items()
+        name: ([recipe.controls(index) for index in range(depth or recipe.depth)], [own for _, own in recipe.ending])
+        for name, recipe in TABLE["unfolded"].items()
     }
 
 
@@ -185,9 +104,10 @@ def starting_detector(
     cavity: bool | None = None,
     tolerance: float = 0.0,
     precision: str = "auto",
+    prior: ChannelPrior | None = None,
 ) -> UnfoldedDetector:
-    """Where training starts: from Algorithm 1 in the paper form, and from the recipes in the pooled."""
+    """Untrained layers: Algorithm 1 in the paper form, and the hand-set recipes in the pooled."""
     if form not in (None, "pooled"):
-        return untrained_detector(iterations, form, learn_noise, cavity, tolerance)
-    schedules, learn_noise = untrained_schedules(iterations), learn_noise is None or learn_noise
-    return TrainedDetector(schedules, iterations, tolerance, learn_noise, cavity is None or cavity, precision)
+        return untrained_detector(iterations, form, learn_noise, cavity, tolerance, prior)
+    learn_noise, cavity = learn_noise is None or learn_noise, cavity is None or cavity
+    return TrainedDetector(None, iterations, tolerance, learn_noise, cavity, precision, prior=prior)

@@ -1,31 +1,32 @@
-"""Layers with trainable controls."""
+"""One stack of layers with trainable controls, for every network."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from unfolded_gamp.detectors.layer_stack import LayerStack
-from unfolded_gamp.detectors.robust import WARM_UP, robust_controls
-from unfolded_gamp.detectors.stopping import worth_going_on
-from unfolded_gamp.errors import require
+from unfolded_gamp.detectors.layered import LayeredDetector
+from unfolded_gamp.detectors.loop import Plan
+from unfolded_gamp.detectors.regimes import ending_pays
+from unfolded_gamp.detectors.stacks import by_control
+from unfolded_gamp.detectors.stopping import PaperRule, TrainedRule
+from unfolded_gamp.detectors.table import GAMP, PAPER, Recipe
+from unfolded_gamp.errors import require, require_choice
 from unfolded_gamp.gamp.controls import Controls
-from unfolded_gamp.gamp.layer import CavityLayer
-from unfolded_gamp.gamp.state import State
-from unfolded_gamp.gamp.steps.ep import cavity_pays
+from unfolded_gamp.gamp.iteration import Layer
+from unfolded_gamp.gamp.messages import State
+from unfolded_gamp.gamp.priors.base import ChannelPrior
+from unfolded_gamp.gamp.steps.ep import LeaveOneOut
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 
-_SETTLED_LEVEL = 0.15
+_FORMS = {"paper": PAPER, "pooled": GAMP}
+_JUDGE = TrainedRule(level=0.15)
 
 
-def by_control(layers: Iterable[Any]) -> dict[str, list[float]]:
-    rows = [layer.controls(torch.float32) for layer in layers]
-    return {name: [torch.as_tensor(getattr(row, name)).item() for row in rows] for name in Controls._fields}
-
-
-class UnfoldedDetector(LayerStack):
+class UnfoldedDetector(LayeredDetector):
     """The same layers with trainable `Controls`: ten numbers a layer, whatever N, L, U and M are.
 
     With the default arguments the controls are neutral, and it equals `AnalyticDetector` at that depth.
@@ -34,13 +35,15 @@ class UnfoldedDetector(LayerStack):
         iterations: the number of layers.
         tolerance: ε of the paper's stopping rule; 0 runs every layer.
         learn_noise: Line 19.
-        form: ``paper`` or ``pooled``; see `gamp.form`.
+        form: the variances of GAMP: ``paper`` or ``pooled``.
         schedule: each layer's starting controls.
-        cavity: the schedule's last layer is a `gamp.layer.CavityLayer`. Pooled form only.
+        cavity: the schedule's last layer is `LeaveOneOut` where that pays. Pooled form only.
+        prior: in place of the Bernoulli-Gaussian one.
 
     Attributes:
         provenance: how a loaded checkpoint was trained, as plain data.
         shipped: it was loaded by the name of a shipped checkpoint.
+        lacking: the stacks that its checkpoint has not trained. Running one warns.
     """
 
     name = "unfolded"
@@ -54,35 +57,60 @@ class UnfoldedDetector(LayerStack):
         form: str = "paper",
         schedule: Sequence[Controls] | None = None,
         cavity: bool = False,
+        prior: ChannelPrior | None = None,
     ) -> None:
-        schedule = [Controls()] * iterations if schedule is None else schedule
-        require(len(schedule) >= iterations, f"detector.iterations={iterations} exceeds the {len(schedule)} layers")
-        super().__init__(iterations, tolerance, learn_noise, form, schedule[:iterations], trainable=True)
+        require_choice("detector.form", form, _FORMS)
         require(not cavity or form == "pooled", "detector.cavity=true needs detector.form=pooled")
-        self.cavity = cavity and iterations == len(schedule) > 1
-        if self.cavity:
-            self.layers[-1] = CavityLayer(self.form, schedule[-1], learn_noise=learn_noise, first=False, trainable=True)
+        schedule = [Controls()] * iterations if schedule is None else schedule
+        # Trained layers are not meant to be repeated, so a stream's older frames go on with what is known to be stable.
+        stable = {0: GAMP.controls(max(GAMP.schedule))}
+        recipe = replace(_FORMS[form], schedule=stable, stopping=PaperRule(), ending=(), depth=1, bfloat16=False)
+        cavity = cavity and iterations == len(schedule) > 1
+        super().__init__(recipe, iterations, tolerance, learn_noise, cavity, prior=prior)
+        self.form_name, self.saved = form, {recipe.name: (schedule, ())}
         self.provenance: dict[str, Any] = {}
+        self.lacking: set[str] = set()
+        self.depth_of(recipe)
 
-    def controls_at(self, depth: int, dtype: torch.dtype) -> Controls:
-        if depth < self.iterations:
-            return self.gamp_layers[depth].controls(dtype)
-        # Trained layers are not meant to be repeated, so older frames go on with what is known to be stable.
-        return robust_controls(max(depth, WARM_UP))
+    def depth_of(self, recipe: Recipe) -> int:
+        depth, held = super().depth_of(recipe), len(self.saved[recipe.name][0])
+        require(depth <= held, f"detector.iterations={depth} exceeds the {held} layers")
+        return depth
 
-    def converged(self, network: Network, seen: Observation, old: State, new: State) -> Tensor:
-        if self.cavity and cavity_pays(seen):
+    def plan(self, network: Network, seen: Observation, fixed: bool = False) -> Plan:
+        plan = super().plan(network, seen, fixed)
+        if not self.cavity or not ending_pays(seen) or plan.most < len(self.saved[self.featured][0]):
+            return replace(plan, converged=lambda seen, old, new: _JUDGE.converged(plan.network, seen, old, new))
+        last, own = plan.layer(plan.most - 1)
+        controls = Controls(threshold=own.threshold, llr_scale=own.llr_scale)
+        closing = Layer(LeaveOneOut(), last.prior, controls), controls
+
+        @torch.no_grad()
+        def converged(seen: Observation, old: State, new: State) -> Tensor:
             # That step moves settled decisions too, and hides the interference level. One more ordinary layer tells.
-            with torch.no_grad():
-                new = self.gamp_layers[-2](network, seen, old)
-        return worth_going_on(network, old, new, _SETTLED_LEVEL) < 1
+            return _JUDGE.converged(plan.network, seen, old, plan.apply(*plan.layer(plan.most - 2), seen, old))
 
-    def schedule(self) -> dict[str, list[float]]:
-        """Each control's value by layer."""
-        return by_control(self.layers)
+        return replace(
+            plan, layer=lambda index: plan.layer(index) if index < plan.most - 1 else closing, converged=converged
+        )
+
+    def schedule(self, ending: bool = False) -> dict[str, list[float]]:
+        """Each control's value by layer of the featured stack; with ``ending``, its EP layers at the end too."""
+        stack = self.stacks[self.featured]
+        return by_control(stack.trained_layers if ending else stack.layers)
+
+    def packed_layers(self) -> dict[str, Any]:
+        """What a checkpoint holds of the layers."""
+        return {"controls": self.schedule()}
 
     def describe(self) -> dict[str, Any]:
         return {**super().describe(), "cavity": self.cavity, "controls": self.schedule()}
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """Earlier releases held one stack's layers at the top."""
+        for key in [key for key in state if key.startswith(f"{prefix}layers.")]:
+            state[f"{prefix}stacks.{self.featured}.{key.removeprefix(prefix)}"] = state.pop(key)
+        super()._load_from_state_dict(state, prefix, *arguments)
 
 
 def untrained_detector(
@@ -91,14 +119,10 @@ def untrained_detector(
     learn_noise: bool | None = None,
     cavity: bool | None = None,
     tolerance: float = 0.0,
+    prior: ChannelPrior | None = None,
 ) -> UnfoldedDetector:
     """One stack: Algorithm 1 in the paper form, and the robust schedule in the pooled."""
     iterations, pooled = 10 if iterations is None else iterations, form in (None, "pooled")
-    return UnfoldedDetector(
-        iterations,
-        tolerance,
-        learn_noise=not pooled if learn_noise is None else learn_noise,
-        form=form or "pooled",
-        schedule=[robust_controls(depth) for depth in range(iterations)] if pooled else None,
-        cavity=pooled if cavity is None else cavity,
-    )
+    schedule = [GAMP.controls(index) for index in range(iterations)] if pooled else None
+    learn_noise, cavity = not pooled if learn_noise is None else learn_noise, pooled if cavity is None else cavity
+    return UnfoldedDetector(iterations, tolerance, learn_noise, form or "pooled", schedule, cavity, prior)

@@ -7,11 +7,19 @@ import torch
 from torch import Tensor
 
 Control = float | Tensor
+# Previous evidence is blended in only up to here, or one wrong 10⁶ would take twenty iterations to fade.
+_BLENDED_EVIDENCE = 30.0
+# The measured residual power is kept above this share of the noise variance.
+_LEAST_RESIDUAL = 0.25
 
 
 def is_neutral(value: Control, neutral: float = 1.0) -> bool:
     """Never reads a tensor, so it never waits for the device."""
     return not isinstance(value, Tensor) and value == neutral
+
+
+def scaled(values: Tensor, factor: Control) -> Tensor:
+    return values if is_neutral(factor) else values * factor
 
 
 class Controls(NamedTuple):
@@ -43,6 +51,23 @@ class Controls(NamedTuple):
 
     def uses(self, name: str) -> bool:
         return not is_neutral(getattr(self, name), self._field_defaults[name])
+
+    def damped(self, old: Tensor, new: Tensor) -> Tensor:
+        return old.lerp(new, self.damping) if self.uses("damping") else new
+
+    def damped_evidence(self, old: Tensor, new: Tensor) -> Tensor:
+        return (
+            old.clamp(max=_BLENDED_EVIDENCE).lerp_(new, self.evidence_damping) if self.uses("evidence_damping") else new
+        )
+
+    def shifted(self, llr: Tensor) -> Tensor:
+        """The users' log-odds, [B, T, N], as the denoiser sees them."""
+        return (llr[..., None, None] - self.llr_offset)[..., 0, 0] if self.uses("llr_offset") else llr
+
+    def variance_factor(self, measured: Tensor, model: Tensor, noise: Tensor) -> Tensor:
+        """The factor on the ``model``'s residual variance, given the ``measured`` one."""
+        ratio = torch.maximum(measured, _LEAST_RESIDUAL * noise) / model
+        return scaled(torch.maximum(ratio**self.residual_weight, self.residual_floor * ratio), self.variance_scale)
 
 
 LOWEST = Controls(0.05, 0.05, -10.0, -10.0, 0.0, 0.0, 0.25, 0.1, 0.25, 0.0)

@@ -7,7 +7,7 @@ from unfolded_gamp.gamp.output import noise_terms
 from unfolded_gamp.layout.block import FRAME, power
 from unfolded_gamp.layout.observation import Observation
 
-# How far the residual power must be from the model's before the stated noise is doubted.
+# How far the residual power must be from the model's before the stated noise is corrected.
 _STANDARD_ERRORS = 3.0
 # A corrected noise variance is kept above this share of the residual power.
 _LEAST_SHARE = 0.02
@@ -57,9 +57,9 @@ class CheckedNoise(KeptNoise):
         weights = sharing * (quietest / measured).clamp(max=1).square()
         total = weights.sum(FRAME, keepdim=True).clamp(min=1)
         excess = (weights * (measured - p_variance - stated)).sum(FRAME, keepdim=True) / total
-        doubt = _STANDARD_ERRORS * quietest * (total * seen.samples.shape[-1]).rsqrt()
-        # Zero within the doubt, and almost the whole excess far beyond it.
-        correction = excess * (1 - (doubt / torch.maximum(excess.abs(), doubt)).square())
+        margin = _STANDARD_ERRORS * quietest * (total * seen.samples.shape[-1]).rsqrt()
+        # Zero within the margin, and almost the whole excess far beyond it.
+        correction = excess * (1 - (margin / torch.maximum(excess.abs(), margin)).square())
         return torch.maximum(stated + correction, _LEAST_SHARE * torch.minimum(quietest, stated)).expand_as(measured)
 
     def rescaled(self, noise: Tensor, stated: Tensor, seen: Observation, misfit: Tensor) -> Tensor:

@@ -24,6 +24,10 @@ class TensorRecord:
     def of_windows(self, windows: Tensor) -> Self:
         return self.map(lambda values: values[:, windows])
 
+    def with_tensors(self, **tensors: Any) -> Self:
+        """The inverse of `tensors`."""
+        return type(self)(**tensors)
+
     def tensors(self) -> dict[str, Any]:
         record: Any = self
         return {field.name: getattr(self, field.name) for field in fields(record)}

@@ -11,8 +11,8 @@ from unfolded_gamp.layout.block import Block, PilotMatrices
 from unfolded_gamp.layout.caching import DerivedOnce
 from unfolded_gamp.layout.products import Matrices
 
-# `auto` is `mixed` where the device has bfloat16 in hardware and the products are large, and otherwise `full`.
-PRECISIONS = ("auto", "mixed", "full")
+# `auto` is `bfloat16` where the device has it in hardware and the products are large. `mixed` is its older name.
+PRECISIONS = ("auto", "bfloat16", "full", "mixed")
 # bfloat16 leaves an error 50 dB below a link's own power, so links 30 dB above noise and interference are spared it.
 _STRONG = 1000.0
 # Pilot entries of the largest AP below which the conversions cost more than the products save.
@@ -55,7 +55,9 @@ def in_mixed_precision(block: Block) -> Block:
 
 def mixes(precision: str, entries: int, dtype: torch.dtype, device: torch.device) -> bool:
     """float64 is always exact."""
-    wanted = precision == "mixed" or (precision == "auto" and entries >= _LEAST_ENTRIES and has_bfloat16(device))
+    wanted = precision in ("bfloat16", "mixed") or (
+        precision == "auto" and entries >= _LEAST_ENTRIES and has_bfloat16(device)
+    )
     return wanted and dtype == torch.float32
 
 

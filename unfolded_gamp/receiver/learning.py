@@ -9,16 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_gamp.detectors.ep import ep_array_controls, ep_controls
 from unfolded_gamp.detectors.regimes import ep_regime
-from unfolded_gamp.detectors.robust import robust_controls
+from unfolded_gamp.detectors.table import GAMP, TABLE
 from unfolded_gamp.errors import require
-from unfolded_gamp.gamp.controls import Controls
-from unfolded_gamp.gamp.ep_layer import EpLayer
-from unfolded_gamp.gamp.form import POOLED
-from unfolded_gamp.gamp.layer import GampLayer, initial_state
+from unfolded_gamp.gamp.iteration import Layer
 from unfolded_gamp.gamp.noise import KeptNoise
 from unfolded_gamp.gamp.refinement import chain_messages, steady_prior
+from unfolded_gamp.gamp.steps.ep import PooledEp
 from unfolded_gamp.hardware import CPU
 from unfolded_gamp.layout.block import FRAME
 from unfolded_gamp.layout.network import Network
@@ -92,8 +89,8 @@ def learn_statistics(
         # Measured variances need no noise level, and the model's give the better evidence once it is known.
         measured = "noise_variance" in unknown and round_number < _ROUNDS - 1
         evidence, factors = (_gamp_round if gamp else _ep_round)(network, seen, measured)
-        heard = evidence.abs().sum((0, 1)) > 0
-        chain = fit_chain(evidence[..., heard], deployment.chain.for_users(heard), unknown)
+        covered = (evidence := network.by_user(evidence)).abs().sum((0, 1)) > 0
+        chain = fit_chain(evidence[..., covered], deployment.chain.for_users(covered), unknown)
         learned = {name: getattr(chain, name).mean().item() for name in unknown if name != "noise_variance"}
         current = replace(current, **learned)
         if measured:
@@ -105,10 +102,10 @@ def learn_statistics(
 
 def _gamp_round(network: Network, seen: Observation, measured: bool) -> tuple[Tensor, Tensor]:
     """The evidence, and each AP's noise over its guess: the residual power that ν^p does not explain."""
-    layer = GampLayer(POOLED, robust_controls(0), learn_noise=False, first=False)
-    state, factors = initial_state(network, seen, POOLED), []
+    layer = Layer(GAMP.step(0), GAMP.prior, GAMP.controls(0), learn_noise=False)
+    state, factors = layer.start(network, seen), []
     for depth in range(_ITERATIONS):
-        old, state = state, layer(network, seen, state, robust_controls(0 if measured else depth))
+        old, state = state, layer(network, seen, state, GAMP.controls(0 if measured else depth))
     for block, before, after in zip(network.blocks, old.blocks, state.blocks, strict=True):
         weight = after.precision.square() * seen.live_antennas[block.rows]
         level = after.precision.reciprocal()
@@ -131,15 +128,14 @@ class _FollowingNoise(KeptNoise):
         return noise * (steps / live.sum(FRAME, keepdim=True).clamp(min=1)).exp()
 
 
-class _NoiseLearningLayer(EpLayer):
-    def noise_rule(self, seen: Observation) -> KeptNoise:
-        return _FollowingNoise()
+class _NoiseLearningEp(PooledEp):
+    noise = _FollowingNoise()
 
 
 def _ep_round(network: Network, seen: Observation, measured: bool) -> tuple[Tensor, Tensor]:
-    """As `_gamp_round`. The noise falls from above, as sites would explain away a level that starts too low."""
-    layer = (_NoiseLearningLayer if measured else EpLayer)(Controls(), learn_noise=False, first=False)
-    schedule = ep_array_controls if ep_regime(seen) == "ep_array" else ep_controls
+    """As `_gamp_round`. The noise falls from above, as EP's factors would explain away a level that starts too low."""
+    recipe = TABLE["ep"][ep_regime(seen)]
+    layer = Layer(_NoiseLearningEp(), recipe.prior, recipe.controls(0), learn_noise=measured)
     state = layer.start(network, seen)
     if measured:
         power = 2 * seen.samples.square().mean((2, 3, 4, 5), keepdim=True)
@@ -149,7 +145,7 @@ def _ep_round(network: Network, seen: Observation, measured: bool) -> tuple[Tens
         )
         state = replace(state, blocks=blocks)
     for depth in range(_ITERATIONS):
-        state = layer(network, seen, state, schedule(depth))
+        state = layer(network, seen, state, recipe.controls(depth))
     pairs = zip(network.blocks, state.blocks, strict=True)
     return state.evidence, torch.cat(
         [_thermal(own.noise[:, 0, 0].flatten(), block.interference) for block, own in pairs]
@@ -166,11 +162,11 @@ def learn_gain_scale(recording: Recording, device: torch.device = CPU, strongest
     frames = _first_frames(recording, "gain_scale_db")
     guesses: dict[str, Any] = {name: _first_guess(recording, name, frames) for name in recording.unknowns}
     deployment, received = replace(recording, **guesses).deployment(device, strongest_aps), np.stack(frames)
-    heard = np.flatnonzero(received.any((0, 2, 3)) & (np.array(deployment.links.counts) > 0))
-    aps = heard[:: max(-(-len(heard) // _SCALE_APS), 1)].tolist()
+    live = np.flatnonzero(received.any((0, 2, 3)) & (np.array(deployment.links.counts) > 0))
+    aps = live[:: max(-(-len(live) // _SCALE_APS), 1)].tolist()
     require(aps, "no AP with links holds a signal, so gain_scale_db cannot be learned")
     network = Network.build(deployment, torch.float64, aps=aps)
-    examination = Examination(network, received, range(len(frames)), aps, Context(recording.unknowns))
+    examination = Examination(network.flat, received, range(len(frames)), aps, Context(recording.unknowns))
     require(examination.cells, "no AP with links holds a signal, so gain_scale_db cannot be learned")
     return examination.scale_db
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection, Detector, Observer
-from unfolded_gamp.detectors.layer_stack import LayerStack
+from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.errors import require
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
@@ -46,7 +46,7 @@ class Receiver:
 
     @property
     def streams(self) -> bool:
-        return self.window.streaming and isinstance(self.detector, LayerStack)
+        return self.window.streaming and isinstance(self.detector, LayeredDetector)
 
     @property
     def mean_latency(self) -> float:
@@ -73,14 +73,15 @@ class Receiver:
         self, whole: Network, frames: Iterator[Tensor], n_frames: int, observer: Observer | None
     ) -> Iterator[Detection]:
         detector, window = self.detector, self.window
-        detector.warn_if_ignoring_covariances(whole)
+        detector.warn_about_unused(whole)
+        whole = detector.adapt(whole)
         network = self.fronthaul.detection_network(whole)
         if detector.framewise:
             window = Window(1, 1, 0)
         size = min(window.size, n_frames)
         recent = deque(islice(frames, 1), maxlen=size)
         recordings, antennas = len(recent[0]), recent[0].shape[-1]
-        central = CentralUnit(self.fronthaul, detector.adapt(whole), antennas)
+        central = CentralUnit(self.fronthaul, whole, antennas)
         per_batch = max((self.batch_size or network.batch_size(size, antennas)) // recordings, 1)
         placements, read, previous_start, prior = window.placements(n_frames), 1, 0, None
         while batch := list(islice(placements, 1 if detector.sequential else per_batch)):

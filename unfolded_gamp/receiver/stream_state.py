@@ -6,16 +6,16 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.detectors.checkpoints import unpack
-from unfolded_gamp.detectors.layer_stack import LayerStack
-from unfolded_gamp.detectors.robust import RobustDetector
-from unfolded_gamp.detectors.trained import TrainedDetector
+from unfolded_gamp.detectors.layered import LayeredDetector
+from unfolded_gamp.detectors.table import GAMP
 from unfolded_gamp.errors import require
-from unfolded_gamp.gamp.state import State
+from unfolded_gamp.gamp.messages import State
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 
-# Version 1 holds GAMP's messages whatever the network. Version 2 holds those of the stack that ran.
-STATE_VERSION = 2
+# Version 1 holds GAMP's messages whatever the network. Version 2 holds those of the stack that ran, and calls EP's
+# factors sites.
+STATE_VERSION = 3
 
 
 def by_ap(network: Network, seen: Observation, state: State) -> dict[int, dict[str, Tensor]]:
@@ -41,11 +41,12 @@ def restore_blocks(network: Network, saved: dict[int, dict[str, Tensor]], fresh:
     """Records like those of ``fresh``. Only the padding of the last axis depends on how APs were grouped."""
 
     def stack(name: str, aps: Tensor, like: Tensor) -> Tensor:
+        name = name if name in next(iter(saved.values())) else name.replace("factor", "site")
         values = [saved[ap][name].to(like) for ap in aps.tolist()]
         return torch.stack([torch.nn.functional.pad(each, (0, like.shape[-1] - each.shape[-1])) for each in values])
 
     return tuple(
-        type(record)(
+        record.with_tensors(
             **{
                 name: None if like is None else stack(name, network.aps[block.rows], like)
                 for name, like in record.tensors().items()
@@ -55,13 +56,13 @@ def restore_blocks(network: Network, saved: dict[int, dict[str, Tensor]], fresh:
     )
 
 
-def released_stack(saved: dict[str, Any], detector: LayerStack) -> LayerStack:
+def released_stack(saved: dict[str, Any], detector: LayeredDetector) -> LayeredDetector:
     """The layers that a stream of version 1 goes on with, from the description that it ``saved`` of its detector."""
     current = {name: value for name, value in detector.describe().items() if name != "precision"}
-    if isinstance(detector, TrainedDetector) and detector.shipped and saved["name"] == detector.name:
+    if getattr(detector, "shipped", False) and saved["name"] == detector.name:
         # The shipped checkpoints have been trained anew, but the stream holds the earlier controls.
         return unpack({**saved, "format_version": 1, "provenance": {}}, tolerance=saved["tolerance"])
     require(saved == current, "the stream was saved with a different detector")
-    if isinstance(detector, RobustDetector):
-        return RobustDetector(detector.iterations, detector.tolerance, detector.learn_noise, detector.cavity, "full")
+    if detector.name == "robust":
+        return LayeredDetector(GAMP, detector.iterations, detector.tolerance, detector.learn_noise, detector.cavity)
     return detector

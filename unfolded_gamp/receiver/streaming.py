@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection, Detector
-from unfolded_gamp.detectors.layer_stack import LayerStack, default_iterations  # noqa: F401  (a released name of this module)
+from unfolded_gamp.detectors.layered import LayeredDetector
+from unfolded_gamp.detectors.loop import Plan, conclude, iterate
 from unfolded_gamp.errors import InputError, require, require_at_least
-from unfolded_gamp.gamp.refinement import carry_forward, refine_activity
-from unfolded_gamp.gamp.state import State
+from unfolded_gamp.gamp.messages import State
+from unfolded_gamp.gamp.refinement import carry_forward, refine
+from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.receiver.fit.check import FitCheck
@@ -36,7 +38,7 @@ class StreamingDetector:
         detector: a stack of layers: analytic, cs_mmv_gamp, robust, ep or unfolded.
         lag: frames that arrive after a frame before it is decided, at the least.
         step: frames decided at once. The mean latency is lag + (step - 1)/2.
-        iterations: per step. By default that is the detector's `LayerStack.stream_iterations`.
+        iterations: per step. By default a frame gets its recipe's budget over its stay.
         check_fit: warn, once for each cause, where the frames contradict the network. Of parallel streams only
             the first is checked.
 
@@ -56,14 +58,14 @@ class StreamingDetector:
         fronthaul: Fronthaul | None = None,
         check_fit: bool = True,
     ) -> None:
-        if not isinstance(detector, LayerStack):
+        if not isinstance(detector, LayeredDetector):
             raise InputError(f"detector={detector.name} works frame by frame and has no state to stream")
         require_at_least("lag", lag, 0)
         require_at_least("step", step, 1)
         require_at_least("iterations", 1 if iterations is None else iterations, 1)
         self.detector, self.lag, self.step, self.iterations = detector, lag, step, iterations
         self.fronthaul = fronthaul or Fronthaul()
-        detector.warn_if_ignoring_covariances(network)
+        detector.warn_about_unused(network)
         self._whole = detector.adapt(network)
         self._local = self.fronthaul.detection_network(self._whole)
         self._check = FitCheck(network) if check_fit else None
@@ -82,7 +84,7 @@ class StreamingDetector:
         self._shape: tuple[int, ...] | None = None
         self._depths = [0] * (self.lag + self.step)
         self._window: tuple[Observation, State, CentralUnit] | None = None
-        self._stack, self._network = self.detector, self._local
+        self._running = self.detector
         self._released: dict[str, Any] | None = None
 
     def push(self, frame: Tensor | np.ndarray) -> Detection | None:
@@ -90,7 +92,7 @@ class StreamingDetector:
 
         Returns the frames that this decides, oldest first, as [B, frames, ...]; or None if there are none.
         """
-        received = torch.as_tensor(frame).to(self._whole.device, copy=True)
+        received = torch.as_tensor(frame).to(self._whole.device, copy=True).resolve_conj()
         received = received[None] if received.ndim == 3 else received
         expected = self._shape or (*received.shape[:1], self._whole.n_aps, self._whole.pilot_length)
         require(
@@ -121,15 +123,19 @@ class StreamingDetector:
         decided = [result for result in results if result is not None]
         return Detection.in_sequence(decided) if decided else None
 
+    @standard_arithmetic()
     def _advance(self, arrived: int) -> Detection | None:
         """Slide, iterate, and return those of the oldest ``step`` frames that were really received."""
         with torch.set_grad_enabled(self.differentiable):
-            seen, state, central = self._slide(torch.stack(self._pending, 1))
-            self._pending = []
-            state, local = self._iterate(seen, state)
+            plan, seen, state, central = self._slide(torch.stack(self._pending, 1))
+            stopped = iterate(plan, seen, state)
+            state, local = stopped.state, conclude(plan, seen, stopped)
+        self._pending, self._depths = [], [depth + plan.most for depth in self._depths]
         if local.diverged.any():
             # One overflow must not spoil every later frame.
-            state = _choose(local.diverged, self._start(seen), state)
+            streams = torch.arange(len(state.llr), device=state.llr.device)
+            fresh = plan.start(seen, state.prior)
+            state = state.joined([fresh]).of_windows(streams + len(streams) * local.diverged)
         self._window = seen, state, central
 
         start = arrived - self.lag - self.step
@@ -143,66 +149,45 @@ class StreamingDetector:
             announce(self._check.add_result(result))
         return result
 
-    def _iterate(self, seen: Observation, state: State) -> tuple[State, Detection]:
-        network, stack = self._network, self._stack
-        least = self.iterations or stack.stream_iterations(self.lag, self.step, seen.samples.shape[4])
-        most = least if self.iterations or self.differentiable else max(least, stack.stream_most)
-        settled = torch.zeros(len(state.llr), dtype=torch.bool, device=network.device)
-        iterations = torch.zeros_like(settled, dtype=torch.int64)
-        for index in range(most):
-            layer, controls = stack.stream_layer(index, self._depths, state.llr)
-            old, state = state, stack.apply_layer(layer, network, seen, state, controls)
-            self._depths, iterations = [depth + 1 for depth in self._depths], iterations + ~settled
-            if index >= least:
-                state = _choose(settled, old, state)
-            else:
-                threshold = stack.final_threshold(controls, network.dtype)
-            if index + 1 >= least:
-                settled = settled | stack.step_settled(network, old, state, slice(self.step))
-                if index + 1 == most or settled.all():
-                    break
-        return state, stack.conclude(network, stack.finish(network, seen, state), threshold, iterations, settled)
+    def _plan(self, seen: Observation) -> Plan:
+        return self._running.stream_plan(
+            self._local, seen, self._depths, self.step, self.iterations, self.differentiable
+        )
 
-    def _choose_stack(self, seen: Observation) -> None:
-        if self._released is None:
-            self._stack = self.detector.stack_for(self._local, seen, streaming=True)
-        self._network = self._stack.lay_out(self._local)
-
-    def _start(self, seen: Observation) -> State:
-        return self._stack.gamp_layers[0].start(self._network, seen)
-
-    def _slide(self, received: Tensor) -> tuple[Observation, State, CentralUnit]:
+    def _slide(self, received: Tensor) -> tuple[Plan, Observation, State, CentralUnit]:
         network, step = self._local, self.step
         if self._window is None:
             # All-zero frames are missing data, so they fill the window before the stream begins.
             blank = received.new_zeros(len(received), self.lag, *received.shape[2:])
-            seen = self.fronthaul.observe(network, torch.cat([blank, received], 1))
-            self._choose_stack(seen)
-            return seen, self._start(seen), CentralUnit(self.fronthaul, self._whole, received.shape[-1])
+            plan = self._plan(seen := self.fronthaul.observe(network, torch.cat([blank, received], 1)))
+            self._running.warn_if_untrained(network, seen, streaming=True)
+            return plan, seen, plan.start(seen), CentralUnit(self.fronthaul, self._whole, received.shape[-1])
 
         def shift(old: Tensor, new: Tensor) -> Tensor:
             return torch.cat([old[:, :, step:], new], 2)
 
         seen, state, central = self._window
         arrivals = self.fronthaul.observe(network, received)
-        fresh = self._start(arrivals)
+        self._depths = self._depths[step:] + [0] * step
+        plan = self._plan(seen := seen.map(shift, arrivals))
+        fresh = plan.start(arrivals)
         blocks = tuple(
             old.map(shift, replace(new, noise=old.noise[:, :, -1:].expand_as(new.noise)))
             for old, new in zip(state.blocks, fresh.blocks, strict=True)
         )
         prior = carry_forward(state.evidence[:, :step], network.chain, state.prior)
         evidence = torch.cat([state.evidence[:, step:], fresh.evidence], 1)
-        self._depths = self._depths[step:] + [0] * step
-        state = State(blocks, prior, evidence, refine_activity(evidence, network.chain, prior))
-        return seen.map(shift, arrivals), state, central
+        state = State(blocks, prior, evidence, refine(network, evidence, prior), step=state.step)
+        return plan, seen, state, central
 
     def _identity(self) -> dict[str, Any]:
         network = self._whole
+        drift = [] if network.columns is None else [network.n_columns, network.max_delay]
         return {
             "detector": self.detector.describe(),
             "lag, step and iterations": [self.lag, self.step, self.iterations],
             "fronthaul": asdict(self.fronthaul),
-            "network": [network.n_users, network.pilot_length, network.n_links, int(network.link_users.sum())],
+            "network": [network.n_users, network.pilot_length, network.n_links, int(network.link_users.sum()), *drift],
         }
 
     def state_dict(self) -> dict[str, Any]:
@@ -218,14 +203,14 @@ class StreamingDetector:
         }
         if self._window is not None:
             seen, state, central = self._window
-            saved["aps"] = by_ap(self._network, seen, state)
+            saved["aps"] = by_ap(self._local, seen, state)
             saved["users"] = [state.prior, state.evidence, state.llr, central.held, central.prior]
         return saved
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         """Go on from `state_dict`. The detector, network and settings must be the same."""
         version = saved.get("version")
-        require(version in (1, STATE_VERSION), f"unknown stream state version {version}")
+        require(version in (1, 2, STATE_VERSION), f"unknown stream state version {version}")
         released = saved["identity"]["detector"] if version == 1 else saved["released"]
         stack = self.detector if released is None else released_stack(released, self.detector)
         for name, value in self._identity().items():
@@ -233,7 +218,7 @@ class StreamingDetector:
             require(same, f"the stream was saved with a different {name}")
         network = self._local
         self._reset()
-        self._stack, self._released = stack.to(network.device), released
+        self._running, self._released = stack.to(network.device), released
         self.frames_received, self.frames_decided = saved["counts"]
         if self._check:
             self._check.start(*saved["counts"])
@@ -241,21 +226,11 @@ class StreamingDetector:
         self._shape, self._depths = saved["shape"], list(saved["depths"])
         if "aps" not in saved:
             return
-        self._choose_stack(seen := restore_observation(network, saved["aps"]))
-        blocks = restore_blocks(self._network, saved["aps"], self._start(seen))
+        seen = restore_observation(network, saved["aps"])
+        blocks = restore_blocks(network, saved["aps"], fresh := self._plan(seen).start(seen))
         users: list[Any] = [
             None if value is None else value.to(network.device, network.dtype) for value in saved["users"]
         ]
         central = CentralUnit(self.fronthaul, self._whole, seen.samples.shape[4])
         central.held, central.prior = users[3:]
-        self._window = seen, State(blocks, *users[:3]), central
-
-
-def _choose(streams: Tensor, chosen: State, others: State) -> State:
-    """The messages of ``chosen`` for these ``streams``, [B] bool, and those of ``others`` for the rest."""
-    blocks = tuple(
-        first.map(lambda a, b: torch.where(streams.view(-1, 1, 1, 1, 1), a, b), second)
-        for first, second in zip(chosen.blocks, others.blocks, strict=True)
-    )
-    evidence = torch.where(streams[:, None, None], chosen.evidence, others.evidence)
-    return State(blocks, others.prior, evidence, torch.where(streams[:, None, None], chosen.llr, others.llr))
+        self._window = seen, State(blocks, *users[:3], step=fresh.step), central

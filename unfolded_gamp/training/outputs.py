@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection, Progress
-from unfolded_gamp.detectors.layer_stack import LayerStack
-from unfolded_gamp.detectors.trained import TrainedStack
+from unfolded_gamp.detectors.layered import LayeredDetector
+from unfolded_gamp.detectors.loop import run
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
 from unfolded_gamp.receiver.streaming import StreamingDetector
@@ -37,7 +37,7 @@ def frames_needed(window: Window) -> int:
 
 
 def run_layers(
-    detector: LayerStack, network: Network, received: Tensor, window: Window, fronthaul: Fronthaul
+    detector: LayeredDetector, network: Network, received: Tensor, window: Window, fronthaul: Fronthaul
 ) -> Outputs:
     """A trained stack runs its trained layers and no more. ``received`` is [B, `frames_needed`, U, L, M]."""
     if window.streaming:
@@ -50,20 +50,20 @@ def run_layers(
             llr = CentralUnit(fronthaul, network, antennas).combine(llr, progress.evidence)[0]
         margins.append(llr - progress.threshold)
 
+    network = detector.adapt(network)
     local = fronthaul.detection_network(network)
     seen = fronthaul.observe(local, received)
-    stack = detector.stack_for(local, seen)
-    if detector.tolerance:
-        found = detector(local, seen)
-    else:
-        found = stack.iterate(local, seen, None, keep, stack.depth if isinstance(stack, TrainedStack) else None)
-    if not margins or (isinstance(stack, TrainedStack) and stack.ending):
+    plan = detector.plan(local, seen, fixed=not detector.tolerance)
+    found = run(plan, seen, observer=None if detector.tolerance else keep)
+    if not margins or plan.ending:
         found = CentralUnit(fronthaul, network, antennas).decide(found)
         margins.append(found.llr - found.threshold)
     return Outputs(margins, found.estimates, slice(None), window.targets)
 
 
-def _stream(detector: LayerStack, network: Network, received: Tensor, window: Window, fronthaul: Fronthaul) -> Outputs:
+def _stream(
+    detector: LayeredDetector, network: Network, received: Tensor, window: Window, fronthaul: Fronthaul
+) -> Outputs:
     depth = detector.iterations if detector.name == "analytic" and not detector.tolerance else None
     stream = StreamingDetector(detector, network, window.lag, window.step, depth, fronthaul, check_fit=False)
     first, results = received.shape[1] - SCORED_STEPS * window.step, []

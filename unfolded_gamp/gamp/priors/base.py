@@ -1,20 +1,21 @@
 """What a channel prior takes and gives."""
 
-from typing import Any, NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from typing import Any, Protocol
 
 from torch import Tensor
 
 from unfolded_gamp.gamp.controls import Control
+from unfolded_gamp.gamp.messages import Extrinsic
 from unfolded_gamp.layout.block import Block
 
+# Smaller probabilities change nothing, and would fill x̂ with slow denormals.
+_LOWEST_LOG_ODDS = -36.0
 
-class Heard(NamedTuple):
-    """r̂ = x + CN(0, ν^r) for every link. ``sharing`` counts the live antennas behind each ν^r; ``score`` is ŝ."""
 
-    pseudo: Tensor
-    variance: Tensor
-    sharing: Tensor
-    score: Tensor
+def probability_of(log_odds: Tensor) -> Tensor:
+    """In place."""
+    return log_odds.clamp_(min=_LOWEST_LOG_ODDS).sigmoid_()
 
 
 class Posterior(Protocol):
@@ -28,12 +29,16 @@ class Posterior(Protocol):
         """The links' summed M×M covariance, less the mean of its diagonal, applied to ``score``."""
 
     def mean(self) -> Tensor:
-        """Line 17: x̂. It may use up r̂, so it is called last."""
+        """Line 17: x̂. It may overwrite r̂, so it is called last."""
 
 
-class Prior(Protocol):
-    def weigh(self, block: Block, heard: Heard, scale: Control) -> Any:
-        """Line 18, times ``scale``, as the result's ``evidence``. The rest of the result is for `denoise`."""
+class ChannelPrior(ABC):
+    """The distribution of an active link's channel. A checkpoint keeps its class's name and its attributes."""
 
-    def denoise(self, heard: Heard, weighed: Any, log_odds: Tensor, scale: Control) -> Posterior:
-        """Lines 16 and 17, given each link's posterior ``log_odds`` of activity, which are used up."""
+    @abstractmethod
+    def likelihood(self, block: Block, extrinsic: Extrinsic, scale: Control) -> Any:
+        """Line 18, times ``scale``, as the result's ``evidence``. The rest of the result is for `posterior`."""
+
+    @abstractmethod
+    def posterior(self, extrinsic: Extrinsic, slab: Any, log_odds: Tensor, scale: Control) -> Posterior:
+        """Lines 16 and 17, given each link's posterior ``log_odds`` of activity, which it may overwrite."""

@@ -11,12 +11,10 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.gamp.controls import Control
-from unfolded_gamp.gamp.priors.base import Heard
+from unfolded_gamp.gamp.messages import Extrinsic
+from unfolded_gamp.gamp.priors.base import ChannelPrior, probability_of
 from unfolded_gamp.layout.beams import Beams
 from unfolded_gamp.layout.block import PART, Block, power, sum_antennas
-
-# Smaller probabilities change nothing, and would fill x̂ with slow denormals.
-_LOWEST_LOG_ODDS = -36.0
 
 
 @dataclass(frozen=True)
@@ -34,7 +32,7 @@ class DirectedSlab:
     evidence: Tensor
 
 
-def weigh_directions(beams: Beams, pseudo: Tensor, variance: Tensor) -> DirectedSlab:
+def directed_slab(beams: Beams, pseudo: Tensor, variance: Tensor) -> DirectedSlab:
     """For r̂ ``pseudo`` and the diagonal of S, ``variance``, which an AP's links may share."""
     inverse = (variance + beams.floors).reciprocal_()  # D⁻¹
     noise_share, floor_share = variance * inverse, beams.floors * inverse
@@ -86,16 +84,17 @@ def _invert_above_identity(packed: Tensor, rank: int) -> tuple[Tensor, Tensor]:
 
 
 @dataclass(frozen=True)
-class DirectedPosterior:
-    """In the AP's beams, with a variance for each. ``doubt`` is ϖ·(1 - ϖ), times the scale of the evidence."""
+class BeamPosterior:
+    """In the AP's beams, with a variance for each. ``uncertainty`` is ϖ·(1 - ϖ), times the scale of the evidence."""
 
-    heard: Heard
+    extrinsic: Extrinsic
     slab: DirectedSlab
     probability: Tensor
-    doubt: Tensor
+    uncertainty: Tensor
 
     def variance(self) -> Tensor:
-        return (self.slab.slope * self.heard.variance * self.probability).addcmul_(power(self.slab.mean), self.doubt)
+        within = self.slab.slope * self.extrinsic.variance * self.probability
+        return within.addcmul_(power(self.slab.mean), self.uncertainty)
 
     def total_variance(self) -> Tensor:
         return self.variance().sum(-1, keepdim=True)
@@ -108,14 +107,14 @@ class DirectedPosterior:
         return self.slab.mean * self.probability
 
 
-class DirectionalPrior:
-    """Needs `Block.beams`, and a `Heard` in those beams."""
+class CovariancePrior(ChannelPrior):
+    """Needs `Block.beams`, and an `Extrinsic` in those beams."""
 
-    def weigh(self, block: Block, heard: Heard, scale: Control) -> DirectedSlab:
+    def likelihood(self, block: Block, extrinsic: Extrinsic, scale: Control) -> DirectedSlab:
         assert block.beams is not None
-        slab = weigh_directions(block.beams, heard.pseudo, heard.variance)
-        return DirectedSlab(slab.mean, slab.slope, slab.evidence * (scale * heard.sharing.clamp(max=1)))
+        slab = directed_slab(block.beams, extrinsic.mean, extrinsic.variance)
+        return DirectedSlab(slab.mean, slab.slope, slab.evidence * (scale * extrinsic.antennas.clamp(max=1)))
 
-    def denoise(self, heard: Heard, weighed: DirectedSlab, log_odds: Tensor, scale: Control) -> DirectedPosterior:
-        probability = log_odds.clamp(min=_LOWEST_LOG_ODDS).sigmoid()
-        return DirectedPosterior(heard, weighed, probability, probability * (1 - probability) * scale)
+    def posterior(self, extrinsic: Extrinsic, slab: DirectedSlab, log_odds: Tensor, scale: Control) -> BeamPosterior:
+        probability = probability_of(log_odds)
+        return BeamPosterior(extrinsic, slab, probability, probability * (1 - probability) * scale)

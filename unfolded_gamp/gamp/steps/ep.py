@@ -2,68 +2,67 @@
 
 GAMP gives all of an AP's links the same ν^r. With short or structured pilots, the interference along one user's
 pilot is far from that mean, and all antennas share the difference, so more antennas do not average it out.
-EP stands a Gaussian, the site, in for each link's prior, and forms each link's own r̂ and ν^r from the others' sites.
+EP stands a Gaussian factor in for each link's prior, and forms each link's own r̂ and ν^r from the others' factors.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from unfolded_gamp.gamp.damping import Damping
+from unfolded_gamp.gamp.controls import Controls, scaled
+from unfolded_gamp.gamp.messages import Extrinsic
 from unfolded_gamp.gamp.noise import KeptNoise
 from unfolded_gamp.gamp.output import added_noise
-from unfolded_gamp.gamp.priors.base import Heard, Posterior
-from unfolded_gamp.gamp.steps.whitening import whiten
+from unfolded_gamp.gamp.priors.base import Posterior
+from unfolded_gamp.gamp.steps.base import Step
+from unfolded_gamp.gamp.steps.whitening import solve_lmmse
 from unfolded_gamp.layout.block import Block, power
 from unfolded_gamp.layout.observation import Observation, TensorRecord
 
-# The exact step costs about L/M iterations' worth of products.
-_MOST_SYMBOLS_PER_ANTENNA = 40
-# Bounds on the denoiser's slope ν^x/ν^r. At 1 the site would be infinitely wide.
-DOUBTFUL_SLOPE, STRONG_SLOPE = 0.7, 0.995
-# A first site is no wider than this many times the interference, as later ones are by the bound on the slope.
+# The denoiser's slope ν^x/ν^r is held to the slab's own, within these bounds. At 1 a factor would be infinitely wide.
+_STEEPEST = 0.7, 0.995
+# A first factor is no wider than this many times the interference, as later ones are by the bound on the slope.
 _WIDEST_START = 300.0
 
 
 @dataclass(frozen=True)
-class SiteState(TensorRecord):
-    """One block's messages under EP. The first four are those of a pooled `BlockState`.
+class EpMessages(TensorRecord):
+    """One block's messages. The first four are those of pooled `GampMessages`.
 
     Attributes:
-        site_mean: [G, B, T, 2, M, E].
-        site_variance: [G, B, T, 1, 1, E].
+        factor_mean: [G, B, T, 2, M, E].
+        factor_variance: [G, B, T, 1, 1, E].
     """
 
     mean: Tensor
     evidence: Tensor
     precision: Tensor
     noise: Tensor
-    site_mean: Tensor
-    site_variance: Tensor
-
-    @classmethod
-    def without_sites(cls, gamp: Any) -> Self:
-        """From a GAMP step's record. Its sites only have the right shapes: an undamped `EpStep.absorb` sets them."""
-        return cls(gamp.mean, gamp.evidence, gamp.precision, gamp.noise, gamp.mean, gamp.evidence)
+    factor_mean: Tensor
+    factor_variance: Tensor
 
 
 @dataclass(frozen=True)
-class EpStep:
+class PooledEp(Step):
     """In place of Lines 8-15.
 
     Attributes:
-        focus: the links of each AP and frame that are treated exactly, over those expected to be active. None is all.
+        truncation: the links of each AP and frame that count one by one, over those expected to be active. The rest,
+            whose factors are the narrowest, count as white noise. None is exact.
     """
 
-    focus: float | None = None
+    truncation: float | None = None
+    family, fuses_first = "ep", True
 
     def exact_links(self, block: Block) -> int | None:
-        return None if self.focus is None else max(round(self.focus * block.most_active), 2 * block.pilot_length)
+        if self.truncation is None:
+            return None
+        return max(round(self.truncation * block.most_active), 2 * block.pilot_length)
 
-    def start(self, block: Block, seen: Observation) -> SiteState:
-        """Sites of mean 0 and variance p_a·g, so that the first step is the linear MMSE estimate."""
+    def start(self, block: Block, seen: Observation) -> EpMessages:
+        """Factors of mean 0 and variance p_a·g, so that the first step is the linear MMSE estimate."""
         length, variance, pooled = block.pilot_length, block.p_active * block.gains, seen.live_antennas
         weaker = variance.sort(descending=True).values[..., length // 2 :].sum(-1, keepdim=True)
         noise = 1 + block.interference
@@ -71,55 +70,76 @@ class EpStep:
         variance = torch.minimum(variance, _WIDEST_START * level).expand(*pooled.shape[:-1], -1)
         mean = zero.expand(*seen.samples.shape[:-1], variance.shape[-1])
         precision = level.reciprocal().expand_as(pooled)
-        return SiteState(mean, zero.expand_as(variance), precision, noise.expand_as(pooled), mean, variance)
+        return EpMessages(mean, zero.expand_as(variance), precision, noise.expand_as(pooled), mean, variance)
 
-    def hear(
-        self, block: Block, seen: Observation, old: SiteState, rule: KeptNoise, damping: Damping
-    ) -> tuple[Heard, SiteState]:
-        noise = old.noise + added_noise(seen)
-        residual = seen.samples - block.project(old.site_mean)
-        score, information, own, precision = whiten(block, residual, old.site_variance, noise, self.exact_links(block))
-        information = torch.maximum(information, 0.1 * _inverse_of_all(old.site_variance, noise))
-        spread, level = information.reciprocal(), precision.reciprocal()
+    def extrinsic(
+        self, block: Block, seen: Observation, old: EpMessages, rule: KeptNoise, controls: Controls
+    ) -> tuple[Extrinsic, EpMessages]:
+        noise, residual = old.noise + added_noise(seen), seen.samples - block.project(old.factor_mean)
+        score, information, own, precision = solve_lmmse(
+            block, residual, old.factor_variance, noise, self.exact_links(block)
+        )
+        # aᴴΣ⁻¹a is at least the inverse of all the power. Only rounding takes it to a tenth of that.
+        least = 0.1 * (noise + old.factor_variance.sum(-1, keepdim=True)).reciprocal()
+        spread, level = torch.maximum(information, least).reciprocal(), precision.reciprocal()
         measured = seen.pool(power(score)) * level.square()
-        factor = damping.trust(measured, level, noise)
-        pseudo = block.correlate(score).mul_(spread).add_(old.site_mean)
-        heard = Heard(pseudo, torch.maximum(spread - own, noise) * factor, seen.live_antennas, score)
+        correction = controls.variance_factor(measured, level, noise)
+        mean = block.correlate(score).mul_(spread).add_(old.factor_mean)
+        extrinsic = Extrinsic(mean, torch.maximum(spread - own, noise) * correction, seen.live_antennas, score)
         learned = rule.rescaled(old.noise, 1 + block.interference, seen, measured / level)
-        return heard, replace(old, precision=precision / factor, noise=learned)
+        return extrinsic, replace(old, precision=precision / correction, noise=learned)
 
-    def absorb(self, block: Block, state: SiteState, heard: Heard, posterior: Posterior, damping: Damping) -> SiteState:
-        """Move each site towards the Gaussian prior that, given r̂, has the denoiser's mean and variance."""
-        weight, slope = damping.controls.damping, _slope(block, heard, damping.slope(posterior.variance()))
-        gain = weight / (1 - slope)
-        kept = (heard.pseudo * -(gain * slope)).addcmul_(state.site_mean, torch.ones_like(state.noise) - weight)
-        variance = torch.addcmul(state.site_variance * (1 - weight), gain * slope, heard.variance)
-        mean = posterior.mean()
-        return replace(state, mean=mean, site_mean=kept.addcmul_(mean, gain), site_variance=variance)
+    def update(
+        self, block: Block, old: EpMessages, extrinsic: Extrinsic, posterior: Posterior, controls: Controls
+    ) -> EpMessages:
+        """Move each factor towards the Gaussian prior that, given r̂, has the denoiser's mean and variance."""
+        slope = scaled(posterior.variance(), controls.onsager_scale) / extrinsic.variance
+        slope = torch.minimum(slope, self._slab_slope(block, extrinsic, posterior).clamp(*_STEEPEST))
+        gain = (1 - slope).reciprocal()
+        echo, mean = extrinsic.mean * -(odds := gain * slope), posterior.mean()
+        return replace(
+            old,
+            mean=self._by_antenna(block, mean),
+            factor_mean=controls.damped(old.factor_mean, self._by_antenna(block, echo.addcmul_(mean, gain))),
+            factor_variance=controls.damped(old.factor_variance, odds * extrinsic.variance),
+        )
+
+    def resume(self, block: Block, seen: Observation, other: Any, extrinsic: Extrinsic, posterior: Posterior) -> Any:
+        # An undamped update sets the mean and the factors.
+        blank = EpMessages(extrinsic.mean, other.evidence, other.precision, other.noise, extrinsic.mean, other.evidence)
+        return PooledEp.update(self, block, blank, extrinsic, posterior, Controls())
+
+    def _slab_slope(self, block: Block, extrinsic: Extrinsic, posterior: Any) -> Tensor:
+        return block.gains / (block.gains + extrinsic.variance)
+
+    def _by_antenna(self, block: Block, values: Tensor) -> Tensor:
+        return values
 
 
-def _inverse_of_all(variance: Tensor, noise: Tensor) -> Tensor:
-    """A lower bound on aᴴΣ⁻¹a."""
-    return (noise + variance.sum(-1, keepdim=True)).reciprocal()
+@dataclass(frozen=True)
+class LeaveOneOut(PooledEp):
+    """One exact step after pooled GAMP has settled, which brings most of EP's gain. Repeating it is unstable.
 
+    Until the step, its messages hold GAMP's r̂ as their mean and GAMP's ν^s.
+    """
 
-def _slope(block: Block, heard: Heard, variance: Tensor) -> Tensor:
-    shrinkage = block.gains / (block.gains + heard.variance)
-    return torch.minimum(variance / heard.variance, shrinkage.clamp(DOUBTFUL_SLOPE, STRONG_SLOPE))
+    family = "leave-one-out"
 
+    def resume(self, block: Block, seen: Observation, other: Any, extrinsic: Extrinsic, posterior: Posterior) -> Any:
+        mean, noise = extrinsic.mean.clone(), torch.maximum(other.noise, extrinsic.variance - other.p_variance)
+        return replace(super().resume(block, seen, other, extrinsic, posterior), mean=mean, noise=noise)
 
-def cavity_pays(seen: Observation) -> bool:
-    """With one antenna GAMP already reaches state evolution, and quantiser cells are not Gaussian."""
-    antennas, length = seen.samples.shape[-2:]
-    return antennas > 1 and length <= _MOST_SYMBOLS_PER_ANTENNA * antennas and seen.lower is None
+    def extrinsic(
+        self, block: Block, seen: Observation, old: EpMessages, rule: KeptNoise, controls: Controls
+    ) -> tuple[Extrinsic, EpMessages]:
+        residual, level = seen.samples - block.project(old.factor_mean), old.precision.reciprocal()
+        score, information, *_ = solve_lmmse(block, residual, old.factor_variance, old.noise)
+        mean = old.factor_mean + block.correlate(score) / information
+        variance = information.reciprocal() - old.factor_variance
+        # Where rounding has won, GAMP's values stand.
+        sound = (variance > 1e-3 * level) & variance.isfinite()
+        mean, variance = torch.where(sound, mean, old.mean), torch.where(sound, variance, level)
+        return Extrinsic(mean, variance, seen.live_antennas, score), old
 
-
-def leave_one_out(block: Block, seen: Observation, heard: Heard, posterior: Posterior, noise: Tensor) -> Heard:
-    """One undamped step from a settled GAMP: each link's r̂ and ν^r, given the others' posteriors."""
-    pseudo, level, slope = heard.pseudo.clone(), heard.variance, _slope(block, heard, posterior.variance())
-    mean, variance = (posterior.mean() - slope * pseudo) / (1 - slope), level * slope / (1 - slope)
-    score, information, *_ = whiten(block, seen.samples - block.project(mean), variance, noise)
-    own_pseudo, own_level = mean + block.correlate(score) / information, information.reciprocal() - variance
-    # Where rounding has won, GAMP's values stand.
-    sound = (own_level > 1e-3 * level) & own_level.isfinite()
-    return heard._replace(pseudo=torch.where(sound, own_pseudo, pseudo), variance=torch.where(sound, own_level, level))
+    def update(self, block: Block, old: Any, extrinsic: Extrinsic, posterior: Posterior, controls: Controls) -> Any:
+        return replace(old, mean=posterior.mean())

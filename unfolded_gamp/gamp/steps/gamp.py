@@ -1,50 +1,142 @@
 """GAMP's linear step, Lines 8-15 of Algorithm 1, with the paper's variances or with pooled ones."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from unfolded_gamp.gamp.damping import Damping
-from unfolded_gamp.gamp.noise import KeptNoise
-from unfolded_gamp.gamp.output import output_step
-from unfolded_gamp.gamp.priors.base import Heard, Posterior
-from unfolded_gamp.gamp.state import BlockState
-from unfolded_gamp.layout.block import Block
-from unfolded_gamp.layout.observation import Observation
+from unfolded_gamp.gamp.controls import Controls, scaled
+from unfolded_gamp.gamp.messages import Extrinsic
+from unfolded_gamp.gamp.noise import KeptNoise, LearnedNoise
+from unfolded_gamp.gamp.output import output_step, residual_power
+from unfolded_gamp.gamp.priors.base import Posterior
+from unfolded_gamp.gamp.steps.base import Step
+from unfolded_gamp.layout.block import ANTENNA, Block
+from unfolded_gamp.layout.observation import Observation, TensorRecord
 
 
-class GampStep:
-    """As published: a variance for every entry."""
+@dataclass(frozen=True)
+class GampMessages(TensorRecord):
+    """One block's messages. Pooled, the evidence has size 1 along M, and the variances along M and L.
 
-    def start(self, block: Block, seen: Observation) -> BlockState:
+    Attributes:
+        mean: x̂, [G, B, T, 2, M, E].
+        anchor: the x̂ that the last r̂ was built on.
+        evidence: each link's log-likelihood ratio, [G, B, T, 1, M, E].
+        score: ŝ, [G, B, T, 2, M, L].
+        precision: ν^s, [G, B, T, 1, M, L].
+        p_variance: ν^p for the next iteration, [G, B, T, 1, M, L].
+        onsager: ν^p·ŝ for the next iteration, [G, B, T, 2, M, L].
+        noise: the effective noise variance, [G, B, T, 1, M, 1].
+    """
+
+    mean: Tensor
+    anchor: Tensor
+    evidence: Tensor
+    score: Tensor
+    precision: Tensor
+    p_variance: Tensor
+    onsager: Tensor
+    noise: Tensor
+
+    def prediction(self, block: Block) -> Tensor:
+        """Line 9: p̂. The first x̂ is one zero, broadcast, and needs no product."""
+        return block.project(self.mean) - self.onsager if any(self.mean.stride()) else self.onsager
+
+    def damped(self, controls: Controls, score: Tensor, precision: Tensor, noise: Tensor) -> "GampMessages":
+        """ŝ, ν^s and the x̂ under r̂ move together: damping x̂ alone would break the Onsager term."""
+        score, precision = controls.damped(self.score, score), controls.damped(self.precision, precision)
+        return replace(
+            self, score=score, precision=precision, anchor=controls.damped(self.anchor, self.mean), noise=noise
+        )
+
+
+class PooledGamp(Step):
+    """One variance per AP and frame, which drops both |A|² products, and known interference."""
+
+    family = "pooled"
+
+    def start(self, block: Block, seen: Observation) -> GampMessages:
         """Initialize: x̂ = 0, ν^x = p_a·g, no evidence, ŝ = 0."""
         p_variance, noise = self._first_variances(block, seen)
         zero, n_links = noise.new_zeros(()), block.users.shape[1]
         mean, evidence = (zero.expand(*like.shape[:-1], n_links) for like in (seen.samples, noise))
         score, precision = zero.expand_as(seen.samples), (p_variance + noise).reciprocal()
-        return BlockState(mean, mean, evidence, score, precision, p_variance, score, noise)
+        return GampMessages(mean, mean, evidence, score, precision, p_variance, score, noise)
 
-    def hear(
-        self, block: Block, seen: Observation, old: BlockState, rule: KeptNoise, damping: Damping, initial: bool
-    ) -> tuple[Heard, BlockState]:
-        prediction = old.onsager if initial else block.project(old.mean) - old.onsager  # Line 9; zero at first
+    def extrinsic(
+        self, block: Block, seen: Observation, old: GampMessages, rule: KeptNoise, controls: Controls
+    ) -> tuple[Extrinsic, GampMessages]:
+        prediction = old.prediction(block)  # Line 9
         noise = rule.before(old.noise, 1 + block.interference, seen, prediction, old.p_variance)
-        variance = damping.variance(old.p_variance, noise, seen, prediction, self._average)
+        variance = self._residual_variance(seen, prediction, old.p_variance, noise, controls)
         score, precision = output_step(seen, prediction, variance)  # Lines 10-13
-        new = damping.blend(old, score=score, precision=self._kept(precision, seen), anchor=old.mean)
         noise = rule.after(noise, score, old.p_variance, seen.alive)  # Line 19
-        return self.recall(block, seen, new), replace(new, noise=noise)
+        new = old.damped(controls, score, self._shared(precision, seen), noise)
+        return self.recall(block, seen, new), new
 
-    def recall(self, block: Block, seen: Observation, state: BlockState) -> Heard:
-        variance = block.correlate_variances(state.precision).reciprocal()  # Line 14
-        pseudo = torch.addcmul(state.anchor, variance, block.correlate(state.score))  # Line 15
-        return Heard(pseudo, variance, seen.alive, state.score)
+    def recall(self, block: Block, seen: Observation, messages: GampMessages) -> Extrinsic:
+        variance = messages.precision.reciprocal()  # Line 14
+        mean = block.correlate(variance * messages.score, plus=messages.anchor)  # Line 15
+        return Extrinsic(mean, variance, seen.live_antennas, messages.score)
 
-    def absorb(self, block: Block, state: BlockState, posterior: Posterior, damping: Damping) -> BlockState:
+    def update(
+        self, block: Block, old: GampMessages, extrinsic: Extrinsic, posterior: Posterior, controls: Controls
+    ) -> GampMessages:
         p_variance = self._p_variance(block, posterior)  # Line 8 of the next iteration
-        onsager = damping.onsager(p_variance, state.score, posterior)  # for its Line 9
-        return replace(state, p_variance=p_variance, onsager=onsager, mean=posterior.mean())
+        onsager = self._onsager(p_variance, extrinsic.score, posterior, controls)  # for its Line 9
+        return replace(old, p_variance=p_variance, onsager=onsager, mean=posterior.mean())
+
+    def resume(
+        self, block: Block, seen: Observation, other: GampMessages, extrinsic: Extrinsic, posterior: Posterior
+    ) -> GampMessages:
+        new = self.update(block, self.start(block, seen), extrinsic, posterior, Controls())
+        evidence = other.evidence.sum(ANTENNA, keepdim=True).expand_as(new.evidence) / new.evidence.shape[ANTENNA]
+        precision = (new.p_variance + new.noise).reciprocal()
+        return replace(new, anchor=new.mean, evidence=evidence, score=new.onsager / new.p_variance, precision=precision)
+
+    def _residual_variance(
+        self, seen: Observation, prediction: Tensor, p_variance: Tensor, noise: Tensor, controls: Controls
+    ) -> Tensor:
+        """The variance of y - p̂: the model's ν^p + σ², moved towards what is measured."""
+        noise = noise if seen.distortion is None else noise + seen.distortion
+        variance = p_variance + noise
+        if not controls.uses("residual_weight") and not controls.uses("residual_floor"):
+            return scaled(variance, controls.variance_scale)
+        measured = self._average(residual_power(seen, prediction, variance), seen)
+        return variance * controls.variance_factor(measured, self._average(variance, seen), noise)
+
+    def _onsager(self, p_variance: Tensor, score: Tensor, posterior: Posterior, controls: Controls) -> Tensor:
+        """ν^p·ŝ, and where antennas share ν^p, what an M×M term adds to it."""
+        term = p_variance * score
+        if controls.uses("cross_antenna") and score.shape[ANTENNA] > p_variance.shape[ANTENNA]:
+            term = term + controls.cross_antenna / score.shape[-1] * posterior.cross_antenna(score)
+        return scaled(term, controls.onsager_scale)
+
+    def _p_variance(self, block: Block, posterior: Posterior) -> Tensor:
+        return posterior.total_variance() / block.pilot_length
+
+    def _first_variances(self, block: Block, seen: Observation) -> tuple[Tensor, Tensor]:
+        p_variance = (block.p_active * block.gains).sum(-1, keepdim=True) / block.pilot_length
+        return p_variance.expand_as(seen.live_antennas), (1 + block.interference).expand_as(seen.live_antennas)
+
+    def _average(self, by_sample: Tensor, seen: Observation) -> Tensor:
+        """Over the samples that share a noise variance."""
+        return seen.pool(by_sample)
+
+    def _shared(self, precision: Tensor, seen: Observation) -> Tensor:
+        return seen.pool(precision)
+
+
+class PaperGamp(PooledGamp):
+    """As published: a variance for every entry, and Line 19."""
+
+    family, noise = "paper", LearnedNoise()
+
+    def recall(self, block: Block, seen: Observation, messages: GampMessages) -> Extrinsic:
+        variance = block.correlate_variances(messages.precision).reciprocal()  # Line 14
+        mean = torch.addcmul(messages.anchor, variance, block.correlate(messages.score))  # Line 15
+        return Extrinsic(mean, variance, seen.alive, messages.score)
 
     def _p_variance(self, block: Block, posterior: Posterior) -> Tensor:
         return block.project_variances(posterior.variance())
@@ -56,27 +148,5 @@ class GampStep:
     def _average(self, by_sample: Tensor, seen: Observation) -> Tensor:
         return by_sample.mean(-1, keepdim=True)
 
-    def _kept(self, precision: Tensor, seen: Observation) -> Tensor:
+    def _shared(self, precision: Tensor, seen: Observation) -> Tensor:
         return precision
-
-
-class PooledGampStep(GampStep):
-    """One variance per AP and frame, which drops both |A|² products, and known interference."""
-
-    def recall(self, block: Block, seen: Observation, state: BlockState) -> Heard:
-        variance = state.precision.reciprocal()
-        pseudo = block.correlate(variance * state.score, plus=state.anchor)
-        return Heard(pseudo, variance, seen.live_antennas, state.score)
-
-    def _p_variance(self, block: Block, posterior: Posterior) -> Tensor:
-        return posterior.total_variance() / block.pilot_length
-
-    def _first_variances(self, block: Block, seen: Observation) -> tuple[Tensor, Tensor]:
-        p_variance = (block.p_active * block.gains).sum(-1, keepdim=True) / block.pilot_length
-        return p_variance.expand_as(seen.live_antennas), (1 + block.interference).expand_as(seen.live_antennas)
-
-    def _average(self, by_sample: Tensor, seen: Observation) -> Tensor:
-        return seen.pool(by_sample)
-
-    def _kept(self, precision: Tensor, seen: Observation) -> Tensor:
-        return seen.pool(precision)

@@ -6,10 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_gamp.hardware import free_memory
 from unfolded_gamp.layout.block import PART, Block
 
-_ENTRIES_AT_ONCE = {"cpu": 2_000_000}
-_ENTRIES_ON_A_GPU = 200_000_000
+# Complex entries that are solved at once: few enough for a CPU's cache, and enough to fill a GPU.
+_CPU_ENTRIES, _GPU_ENTRIES = 2_000_000, 200_000_000
+# Real numbers alive for each of them, with a margin that leaves the rest of the layer its room.
+_WORKING_NUMBERS = 32
 # Σ is kept this many roundings away from singular. While strong users are uncancelled, that limits a step to 40 dB.
 _ROUNDINGS = 1000
 
@@ -30,8 +33,8 @@ class Whitened(NamedTuple):
     precision: Tensor
 
 
-def whiten(block: Block, residual: Tensor, variance: Tensor, noise: Tensor, focus: int | None = None) -> Whitened:
-    """Exact, unless ``focus`` is given: then only that many links of the largest variance count one by one.
+def solve_lmmse(block: Block, residual: Tensor, variance: Tensor, noise: Tensor, exact: int | None = None) -> Whitened:
+    """With ``exact``, only that many links of the largest variance count one by one.
 
     The others count as white noise, and get the mean information. Where a factorisation fails, results are NaN.
     """
@@ -42,13 +45,16 @@ def whiten(block: Block, residual: Tensor, variance: Tensor, noise: Tensor, focu
     powers, floor = (values.to(working).flatten(1, -2) for values in (variance, noise))
     floor = torch.maximum(floor, _ROUNDINGS * torch.finfo(working).eps / length * powers.sum(-1, keepdim=True))
     solver: Callable[..., tuple[Tensor, ...]]
-    if focus is not None and focus < powers.shape[-1]:
-        solver, width = (lambda *parts: _in_focus(focus, *parts)), focus
+    if exact is not None and exact < powers.shape[-1]:
+        solver, width = (lambda *parts: _by_largest(exact, *parts)), exact
     elif block.tabulate:
         solver, width = _by_table, length
     else:
         solver, width = _by_columns, powers.shape[-1]
-    count = max(_ENTRIES_AT_ONCE.get(powers.device.type, _ENTRIES_ON_A_GPU) // (len(powers) * length * width), 1)
+    entries = _CPU_ENTRIES if powers.is_cpu else _GPU_ENTRIES
+    if not torch.compiler.is_compiling():
+        entries = min(entries, free_memory(powers.device) // (_WORKING_NUMBERS * working.itemsize))
+    count = max(entries // (len(powers) * length * width), 1)
     pieces = zip(*(values.split(count, 1) for values in (signals, powers, floor)), strict=True)
     solved, *rest = (torch.cat(parts, 1) for parts in zip(*(solver(block, *piece) for piece in pieces), strict=True))
     score = torch.stack([solved.real, solved.imag], 2).to(dtype).view(residual.shape)
@@ -78,8 +84,8 @@ def _by_columns(block: Block, signals: Tensor, powers: Tensor, floor: Tensor) ->
     return _solve(block.matrices.rows[:, None].to(signals.dtype), signals, powers, floor)
 
 
-def _in_focus(focus: int, block: Block, signals: Tensor, powers: Tensor, floor: Tensor) -> tuple[Tensor, ...]:
-    largest, chosen = powers.topk(focus, sorted=False)
+def _by_largest(exact: int, block: Block, signals: Tensor, powers: Tensor, floor: Tensor) -> tuple[Tensor, ...]:
+    largest, chosen = powers.topk(exact, sorted=False)
     rows, (aps, _, links) = block.matrices.rows, powers.shape
     places = chosen + links * torch.arange(aps, device=chosen.device)[:, None, None]
     pilots = rows.flatten(0, 1).index_select(0, places.flatten()).view(*chosen.shape, -1).to(signals.dtype)

@@ -1,24 +1,17 @@
 """A survey's expectation step: detect in a few frames, and sum what was heard of each link."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
 
+from unfolded_gamp.detectors.loop import iterate
 from unfolded_gamp.detectors.robust import RobustDetector
-from unfolded_gamp.gamp.controls import Controls
-from unfolded_gamp.gamp.damping import Damping
-from unfolded_gamp.gamp.ep_layer import EpLayer
-from unfolded_gamp.gamp.layer import Layer
-from unfolded_gamp.gamp.noise import KeptNoise
-from unfolded_gamp.gamp.priors.base import Heard
+from unfolded_gamp.gamp.messages import Extrinsic, State
 from unfolded_gamp.gamp.refinement import chain_messages
-from unfolded_gamp.gamp.state import State
 from unfolded_gamp.layout.block import PART, Block
 from unfolded_gamp.layout.network import Network
-from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.receiver.survey.sums import Sums
 from unfolded_gamp.system.arrays import outer
 
@@ -59,19 +52,15 @@ class Listener:
 
     def _detected(self, received: Tensor, activity: Tensor | None) -> Sums | None:
         network, seen = self.network, self.network.observe(received[None])
-        stack = self.detector.stack_for(network, seen)
-        network = stack.lay_out(network)
+        plan = self.detector.plan(network, seen)
+        network = plan.network
         if activity is not None:
             known = torch.where(activity[None], _KNOWN, -_KNOWN).to(network.dtype)
             network = _Labelled(**{field.name: getattr(network, field.name) for field in fields(network)}, known=known)
-        state = stack.gamp_layers[0].start(network, seen)
-        for iteration, layer in enumerate(stack.gamp_layers, start=1):
-            old, state = state, layer(network, seen, state)
-            if (going := stack.running(network, old, state, iteration)) is not None and not going.any():
-                break
+        state = iterate(replace(plan, network=network), seen, plan.start(seen)).state
         by_block = []
         for block, messages in zip(network.blocks, state.blocks, strict=True):
-            heard = _hear(layer, block, seen.of_aps(block.rows), messages)
+            heard = state.step.recall(block, seen.of_aps(block.rows), messages)
             by_block.append(_block_sums(block, heard, block.gather(state.llr).sigmoid()))
         weight, squared_weight, noise, moment = (
             torch.cat([values[block][row, : network.blocks[block].counts[row]] for block, row in network.link_order])
@@ -94,19 +83,13 @@ class Listener:
         return Sums(frames, frames, torch.zeros_like(frames), moment, transitions, labels[..., 1].sum(0))
 
 
-def _hear(layer: Layer, block: Block, seen: Observation, messages: Any) -> Heard:
-    if isinstance(layer, EpLayer):
-        return layer.step.hear(block, seen, messages, KeptNoise(), Damping(Controls(residual_weight=1.0)))[0]
-    return layer.form.step.recall(block, seen, messages)
-
-
-def _block_sums(block: Block, heard: Heard, active: Tensor) -> tuple[Tensor, ...]:
+def _block_sums(block: Block, heard: Extrinsic, active: Tensor) -> tuple[Tensor, ...]:
     """The link fields of `Sums` in noise units, [G, E, ...], for one window.
 
     The detector's variances have no part across antennas, or across beams. S gets it from the links that are
     inactive in the same frame, which hear the same interference.
     """
-    pseudo = torch.complex(*heard.pseudo[:, 0].double().unbind(PART - 1)).mT  # [G, T, E, M]
+    pseudo = torch.complex(*heard.mean[:, 0].double().unbind(PART - 1)).mT  # [G, T, E, M]
     deviation = heard.variance[:, 0, :, 0].double().sqrt().mT.expand_as(pseudo)
     active, gains = active[:, 0, :, 0, 0].double(), block.gains.flatten(1)[:, None].double()
     idle, identity = (1 - active) * (gains > 0), torch.eye(pseudo.shape[-1], device=pseudo.device)
@@ -114,7 +97,7 @@ def _block_sums(block: Block, heard: Heard, active: Tensor) -> tuple[Tensor, ...
     correlation = (whitened.mT @ whitened.conj() + identity) / (idle.sum(-1) + 1)[..., None, None]
     noise = (deviation.square() * correlation.diagonal(dim1=-2, dim2=-1).real[:, :, None]).mean(-1)
     precision = ((gains + 1 + block.interference[..., 0, 0, 0]) / (gains + noise)).square()
-    weight = active * precision * (heard.sharing[:, 0, :, 0, 0] > 0)
+    weight = active * precision * (heard.antennas[:, 0, :, 0, 0] > 0)
     root = weight.sqrt()[..., None]
     moment = torch.einsum("gtem,gten->gemn", pseudo * root, pseudo.conj() * root)
     for spread, shared in zip((deviation * root).unbind(1), correlation.unbind(1), strict=True):

@@ -3,16 +3,16 @@
 from dataclasses import replace
 from typing import Any
 
+from unfolded_gamp._compat.gamp_damping import Damping
+from unfolded_gamp._compat.gamp_ep_layer import EpLayer
+from unfolded_gamp._compat.gamp_form import Form
+from unfolded_gamp._compat.gamp_layer import GampLayer
+from unfolded_gamp._compat.gamp_priors_directional import DirectionalPrior
+from unfolded_gamp._compat.gamp_state import BlockState, State
+from unfolded_gamp._compat.gamp_steps_beamwise import BeamEpStep, BeamGampStep
+from unfolded_gamp._compat.gamp_steps_ep import SiteState
 from unfolded_gamp.gamp.controls import Controls
-from unfolded_gamp.gamp.damping import Damping
-from unfolded_gamp.gamp.ep_layer import EpLayer
-from unfolded_gamp.gamp.form import Form
-from unfolded_gamp.gamp.layer import GampLayer
 from unfolded_gamp.gamp.noise import CheckedNoise
-from unfolded_gamp.gamp.priors.directional import DirectionalPrior
-from unfolded_gamp.gamp.state import BlockState, State
-from unfolded_gamp.gamp.steps.beamwise import BeamEpStep, BeamGampStep
-from unfolded_gamp.gamp.steps.ep import SiteState
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
+from unfolded_gamp._compat.gamp_priors_base import Prior
+from unfolded_gamp._compat.gamp_priors_isotropic import AntennaPrior, JointPrior
+from unfolded_gamp._compat.gamp_steps_gamp import GampStep, PooledGampStep
 from unfolded_gamp.gamp.noise import CheckedNoise, KeptNoise, LearnedNoise
-from unfolded_gamp.gamp.priors.base import Prior
-from unfolded_gamp.gamp.priors.isotropic import AntennaPrior, JointPrior
-from unfolded_gamp.gamp.steps.gamp import GampStep, PooledGampStep
 
 
 @dataclass(frozen=True)

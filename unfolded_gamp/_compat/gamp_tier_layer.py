@@ -5,11 +5,12 @@ from typing import Any
 
 from torch import Tensor
 
+from unfolded_gamp._compat.gamp_damping import Damping
+from unfolded_gamp._compat.gamp_form import POOLED
+from unfolded_gamp._compat.gamp_layer import GampLayer
+from unfolded_gamp._compat.gamp_steps_tiers import Sweep, TierState, start_tiers
 from unfolded_gamp.gamp.controls import Controls
-from unfolded_gamp.gamp.damping import Damping
-from unfolded_gamp.gamp.form import POOLED
-from unfolded_gamp.gamp.layer import GampLayer
-from unfolded_gamp.gamp.steps.tiers import Sweep, TierState, start_tiers
+from unfolded_gamp.gamp.steps.serial import SerialGamp
 from unfolded_gamp.layout.block import Block
 from unfolded_gamp.layout.observation import Observation
 
@@ -19,7 +20,7 @@ class TierLayer(GampLayer):
 
     def __init__(self, visits: Sequence[int], controls: Controls, **options: bool) -> None:
         super().__init__(POOLED, controls, **options)
-        self.visits = tuple(visits)
+        self.visits, self.step = tuple(visits), SerialGamp(tuple(visits))
 
     def start_block(self, block: Block, seen: Observation) -> TierState:
         return start_tiers(block, seen)

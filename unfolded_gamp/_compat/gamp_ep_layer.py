@@ -2,15 +2,15 @@
 
 from dataclasses import replace
 
+from unfolded_gamp._compat.gamp_damping import Damping
+from unfolded_gamp._compat.gamp_form import POOLED, Form
+from unfolded_gamp._compat.gamp_layer import Layer
+from unfolded_gamp._compat.gamp_state import State
+from unfolded_gamp._compat.gamp_steps_ep import EpStep, SiteState
+from unfolded_gamp._compat.gamp_steps_tiers import Sweep, TierState
 from unfolded_gamp.gamp.controls import Controls
-from unfolded_gamp.gamp.damping import Damping
-from unfolded_gamp.gamp.form import POOLED, Form
-from unfolded_gamp.gamp.layer import Layer
 from unfolded_gamp.gamp.noise import KeptNoise
 from unfolded_gamp.gamp.refinement import refine_activity
-from unfolded_gamp.gamp.state import State
-from unfolded_gamp.gamp.steps.ep import EpStep, SiteState
-from unfolded_gamp.gamp.steps.tiers import Sweep, TierState
 from unfolded_gamp.layout.block import Block
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from unfolded_gamp.detectors.ep import beam_gamp_controls, ep_array_controls, ep_controls
-from unfolded_gamp.detectors.regimes import steps_for, under_covariances
-from unfolded_gamp.gamp.beam_layers import BeamEpLayer, BeamGampLayer
+from unfolded_gamp._compat.detectors_ep import beam_gamp_controls, ep_array_controls, ep_controls
+from unfolded_gamp._compat.detectors_regimes import steps_for, under_covariances
+from unfolded_gamp._compat.gamp_beam_layers import BeamEpLayer, BeamGampLayer
+from unfolded_gamp._compat.gamp_ep_layer import EpLayer
+from unfolded_gamp._compat.gamp_layer import Layer
+from unfolded_gamp._compat.gamp_tier_layer import TierLayer
 from unfolded_gamp.gamp.controls import Controls
-from unfolded_gamp.gamp.ep_layer import EpLayer
-from unfolded_gamp.gamp.layer import Layer
-from unfolded_gamp.gamp.tier_layer import TierLayer
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 

@@ -1,0 +1,216 @@
+"""A detector that is a column of the table: it picks a stack for the network, and hands the loop a plan."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from torch import Tensor, nn
+
+from unfolded_gamp.detectors.base import Detection, Detector, Observer
+from unfolded_gamp.detectors.loop import Plan, run
+from unfolded_gamp.detectors.regimes import ending_pays, regime, table_row
+from unfolded_gamp.detectors.stacks import Schedules, Stack, Stacks, describe_part
+from unfolded_gamp.detectors.table import STREAM, Recipe
+from unfolded_gamp.errors import require, require_at_least, require_choice, warn
+from unfolded_gamp.gamp.controls import Controls, by_frame
+from unfolded_gamp.gamp.iteration import Layer
+from unfolded_gamp.gamp.priors.base import ChannelPrior
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
+from unfolded_gamp.layout.precision import PRECISIONS, mixes
+
+# Iterations that a frame of a stream gets over its stay in the window. Several antennas settle more slowly.
+_ONE_ANTENNA_BUDGET, _ANTENNAS_BUDGET = 12, 24
+
+
+def default_iterations(lag: int, step: int, antennas: int, budget: int | None = None) -> int:
+    """A stream's iterations for each step."""
+    budget = budget or (_ONE_ANTENNA_BUDGET if antennas == 1 else _ANTENNAS_BUDGET)
+    return max(budget * step // (lag + step), budget // 3)
+
+
+class LayeredDetector(Detector):
+    """One `Layer` per iteration.
+
+    Args:
+        recipes: the recipe for each of `table.REGIMES`, or one for all.
+        iterations: the most layers that a window gets. None leaves that to trained recipes.
+        tolerance: for the recipes' stopping rules; 0 turns them off.
+        learn_noise: the steps' rules for the noise, on or off.
+        cavity: allow EP. Off, it is GAMP alone.
+        precision: of the pilot products; see `layout.precision`.
+        prior: in place of the recipes' own. The links' covariances are then not used.
+
+    Attributes:
+        stacks: a `Stack` for each recipe, by its name.
+        featured: the name of the stack that `layers` and ``iterations`` show.
+        saved: controls for the stacks, in place of the hand-set ones.
+        recompute: keep only each layer's state for the backward pass, and compute the rest again.
+    """
+
+    name = "layered"
+    form_name = "pooled"
+    models_drift = True
+    recompute = False
+
+    def __init__(
+        self,
+        recipes: Mapping[str, Recipe] | Recipe,
+        iterations: int | None = 50,
+        tolerance: float = 0.0,
+        learn_noise: bool = True,
+        cavity: bool = True,
+        precision: str = "full",
+        prior: ChannelPrior | None = None,
+    ) -> None:
+        super().__init__(1 if iterations is None else iterations, tolerance)
+        require_choice("detector.precision", precision, PRECISIONS)
+        require(
+            prior is None or hasattr(prior, "likelihood"),
+            f"prior={prior} must be a ChannelPrior, such as IsotropicPrior()",
+        )
+        self.recipes = dict(recipes) if isinstance(recipes, Mapping) else {"gamp": recipes}
+        self.fixed_depth, self.learn_noise, self.cavity, self.precision, self.prior = (
+            iterations,
+            learn_noise,
+            cavity,
+            precision,
+            prior,
+        )
+        self.uses_covariances = "beam_ep" in self.recipes and prior is None
+        self.saved: Schedules = {}
+        self.featured, self.stacks = self.recipes["gamp"].name, Stacks(self)
+
+    @property
+    def layers(self) -> nn.ModuleList:
+        """Those of the featured stack. Once you change or replace them, they run on every network, and nothing else."""
+        return self.stacks[self.featured].show()
+
+    @property
+    def iterations(self) -> int:  # type: ignore[override]
+        built = [len(stack.layers) for stack in self.stacks.built() if stack.name == self.featured]
+        return built[0] if built else self.depth_of(self.stacks.recipes[self.featured])
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Options that the layers hold reach those that are built."""
+        built = self.stacks.built() if "stacks" in vars(self).get("_modules", ()) else []
+        if name == "layers":
+            require(len(layers := nn.ModuleList(value)), "a detector needs at least one layer")
+            self.stacks[self.featured].show()
+            self.stacks[self.featured].layers = layers
+            return
+        if name == "iterations":
+            require_at_least("detector.iterations", value, 1)
+        super().__setattr__("fixed_depth" if name == "iterations" else name, value)
+        for stack in built:
+            if name == "iterations":
+                stack.resize(self.depth_of(stack.recipe))
+                stack.to(self.stacks.like)
+            elif name in ("learn_noise", "prior"):
+                for layer in (*stack.layers, *stack.ending) if name == "prior" else stack.layers:
+                    setattr(layer, name, stack.recipe.prior if value is None else value)
+
+    def depth_of(self, recipe: Recipe) -> int:
+        return self.fixed_depth or (len(self.saved[recipe.name][0]) if recipe.name in self.saved else recipe.depth)
+
+    def stack_for(self, network: Network, seen: Observation, streaming: bool = False) -> Stack:
+        """The stack that runs on these pilots and antennas."""
+        row = table_row(network, seen, self.cavity, self.uses_covariances)
+        name = (self.recipes.get(row + STREAM * streaming) or self.recipes.get(row) or self.recipes["gamp"]).name
+        if not any(stack.was_edited() for stack in self.stacks.built() if stack.name == self.featured != name):
+            return self.stacks[name]
+        require(network.directional or "beam" not in self.featured, "the layers that were changed need covariances")
+        warn(f"the layers of stack {self.featured} were changed, so they run in place of stack {name}")
+        return self.stacks[self.featured]
+
+    def plan(self, network: Network, seen: Observation, fixed: bool = False) -> Plan:
+        """For windows. With ``fixed`` they get the stack's own layers and its ending, and no more."""
+        stack = self.stack_for(network, seen)
+        fixed, depth, rule = stack.was_edited() or fixed, len(stack.layers), stack.recipe.stopping
+        laid_out, tolerance = self._lay_out(stack, network), self.tolerance
+        second = None if fixed or regime(network, seen) != "gamp" else self._second_try()
+        return Plan(
+            laid_out,
+            partial(stack.layer, dtype=network.dtype),
+            depth if fixed else self._most_layers(stack),
+            lambda old, new, iteration: rule.going(laid_out, old, new, iteration, depth, tolerance),
+            partial(rule.converged, laid_out),
+            self._ending(stack, seen),
+            second and (lambda hard: second().plan(network, hard)),
+            self.recompute,
+        )
+
+    def stream_plan(
+        self, network: Network, seen: Observation, depths: Sequence[int], step: int, iterations: int | None, fixed: bool
+    ) -> Plan:
+        """For a stream's step, which decides the first ``step`` frames. The frames have had ``depths`` iterations."""
+        stack = self.stack_for(network, seen, streaming=True)
+        recipe, laid_out, dtype = stack.recipe, self._lay_out(stack, network), network.dtype
+        budget = default_iterations(len(depths) - step, step, seen.samples.shape[4], recipe.stream_budget)
+        by_index = recipe.streams or recipe.step(0).ranked
+        least = iterations or (len(stack.layers) if by_index else budget)
+        fixed = fixed or bool(iterations) or stack.was_edited() or not by_index
+
+        def layer(index: int) -> tuple[Layer, Controls]:
+            if by_index:
+                own, controls = stack.layer(index, dtype)
+                return own, controls._replace(threshold=layer(least - 1)[1].threshold) if index >= least else controls
+            return stack.layer(0, dtype)[0], by_frame(
+                [stack.layer(each + index, dtype)[1] for each in depths], seen.samples
+            )
+
+        settled = partial(recipe.stopping.step_settled, laid_out, frames=slice(step))
+        return Plan(
+            laid_out,
+            layer,
+            least if fixed else self._most_layers(stack),
+            lambda old, new, iteration: ~settled(old, new) if iteration >= least else None,
+            lambda seen, old, new: settled(old, new),
+            self._ending(stack, seen),
+            recompute=self.recompute,
+        )
+
+    def _lay_out(self, stack: Stack, network: Network) -> Network:
+        layers: Any = stack.layers
+        network = network.ranked if any(layer.step.ranked for layer in layers) else network
+        entries = network.most_columns * network.pilot_length
+        rounds = stack.recipe.bfloat16 and mixes(self.precision, entries, network.dtype, network.device)
+        return network.in_bfloat16 if rounds else network
+
+    def _ending(self, stack: Stack, seen: Observation) -> list[tuple[Layer, Controls]]:
+        layers: Any = stack.ending if self.cavity and ending_pays(seen) else []
+        return [(layer, layer.controls(seen.samples.dtype)) for layer in layers]
+
+    def _most_layers(self, stack: Stack) -> int:
+        return len(stack.layers)
+
+    def _second_try(self) -> Any:
+        """What makes the detector that starts again on windows that GAMP has not settled, if there is one."""
+        return None
+
+    def forward(
+        self,
+        network: Network,
+        received: Tensor | Observation,
+        *,
+        prior: Tensor | None = None,
+        observer: Observer | None = None,
+    ) -> Detection:
+        network = self.adapt(network)
+        seen = network.observe(received)
+        self.warn_if_untrained(network, seen, streaming=False)
+        return run(self.plan(network, seen), seen, prior, observer)
+
+    def warn_if_untrained(self, network: Network, seen: Observation, streaming: bool) -> None:
+        """Only a checkpoint can lack a stack."""
+
+    def own_parts(self) -> list[Any]:
+        """The steps and priors that are not the recipes' own."""
+        changed = [layer for stack in self.stacks.built() if stack.changed_parts() for layer in stack.layers]
+        return [part for part in (self.prior, *(p for layer in changed for p in (layer.step, layer.prior))) if part]
+
+    def describe(self) -> dict[str, Any]:
+        changed = {stack.name: parts for stack in self.stacks.built() if (parts := stack.changed_parts())}
+        own = {"prior": self.prior and describe_part(self.prior), "changed layers": changed}
+        common = {**super().describe(), "learn_noise": self.learn_noise, "form": self.form_name}
+        return common | {key: value for key, value in own.items() if value}

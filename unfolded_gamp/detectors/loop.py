@@ -1,0 +1,116 @@
+"""The one loop: it runs layers and stops them, for windows, streams and training."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from unfolded_gamp.detectors.base import Detection, Observer, Progress
+from unfolded_gamp.gamp.controls import Controls
+from unfolded_gamp.gamp.iteration import Layer
+from unfolded_gamp.gamp.messages import State
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the loop runs, in stages: layers until they stop, an ending, and a fallback.
+
+    Attributes:
+        network: laid out as the layers need it.
+        layer: the layer and its controls, by index.
+        most: the most layers that a window gets.
+        going: from the states before and after an iteration and its number, the windows that go on; None for all.
+        converged: [B] bool, from the samples and the last two states.
+        ending: layers that results pass through. A stream goes on from the state before them.
+        fallback: the plan that starts again on the samples of windows that have not converged.
+        recompute: keep only each layer's state for the backward pass, and compute the rest again.
+    """
+
+    network: Network
+    layer: Callable[[int], tuple[Layer, Controls]]
+    most: int
+    going: Callable[[State, State, int], Tensor | None]
+    converged: Callable[[Observation, State, State], Tensor]
+    ending: Sequence[tuple[Layer, Controls]] = ()
+    fallback: Callable[[Observation], "Plan"] | None = None
+    recompute: bool = False
+
+    def start(self, seen: Observation, prior: Tensor | None = None) -> State:
+        return self.layer(0)[0].start(self.network, seen, prior)
+
+    def apply(self, layer: Layer, controls: Controls, seen: Observation, state: State) -> State:
+        if self.recompute and torch.is_grad_enabled():
+            return checkpoint(layer, self.network, seen, state, controls, use_reentrant=False)
+        return layer(self.network, seen, state, controls)
+
+
+class Stopped(NamedTuple):
+    """Each window where it stopped: with its last layer's ``threshold``, [B, T, 1, 1, 1], and [B] for the rest."""
+
+    state: State
+    threshold: Tensor
+    iterations: Tensor
+    converged: Tensor
+
+    def of_windows(self, windows: Tensor) -> "Stopped":
+        return Stopped(self.state.of_windows(windows), *(values[windows] for values in self[1:]))
+
+
+def iterate(plan: Plan, seen: Observation, state: State, observer: Observer | None = None) -> Stopped:
+    """Run the layers from ``state``. A window leaves the batch when it stops."""
+    network, running = plan.network, torch.arange(len(state.llr), device=plan.network.device)
+    windows, parts = [], []
+    for iteration in range(1, plan.most + 1):
+        layer, controls = plan.layer(iteration - 1)
+        old, state = state, plan.apply(layer, controls, seen, state)
+        if observer is not None:
+            llr, evidence, means = network.by_user(state.llr), network.by_user(state.evidence), state.means
+            observer(Progress(iteration, running, llr, controls.threshold, evidence, network.unranked(means)))
+        going = plan.going(old, state, iteration) if iteration < plan.most else None
+        # This is the loop's one wait for the device.
+        if iteration < plan.most and (going is None or bool(going.all())):
+            continue
+        threshold = state.llr.new_zeros(*state.llr.shape[:2], 1, 1, 1) + controls.threshold
+        stopped = Stopped(state, threshold, torch.full_like(running, iteration), plan.converged(seen, old, state))
+        if going is None or not going.any():
+            break
+        windows.append(running[~going])
+        parts.append(stopped.of_windows(~going))
+        state, seen, running = state.of_windows(going), seen.of_windows(going), running[going]
+    if not parts:
+        return stopped
+    states, *rest = zip(stopped, *parts, strict=True)
+    return Stopped(state.joined(states[1:]), *map(torch.cat, rest)).of_windows(torch.cat([running, *windows]).argsort())
+
+
+def conclude(plan: Plan, seen: Observation, stopped: Stopped) -> Detection:
+    """Run the ending, and read the result."""
+    network, state = plan.network, stopped.state
+    outcome: dict[str, Any] = {name: getattr(stopped, name) for name in ("threshold", "iterations", "converged")}
+    for layer, controls in plan.ending:
+        state, outcome["threshold"] = plan.apply(layer, controls, seen, state), controls.threshold
+    return Detection.of_means(network, state.llr, state.evidence, network.unranked(state.means), **outcome)
+
+
+def run(plan: Plan, seen: Observation, prior: Tensor | None = None, observer: Observer | None = None) -> Detection:
+    """All stages, on windows with no past."""
+    result = conclude(plan, seen, iterate(plan, seen, plan.start(seen, prior), observer))
+    if plan.fallback is None or result.converged.all():
+        return result
+    windows = (~result.converged).nonzero()[:, 0]
+    hard = seen.of_windows(windows)
+    return better_of(result, windows, run(plan.fallback(hard), hard, None if prior is None else prior[windows]))
+
+
+def better_of(result: Detection, windows: Tensor, second: Detection) -> Detection:
+    """A ``second`` try at these ``windows`` stands where it did better. The iterations of both count."""
+    better = second.converged | (result.diverged[windows] & ~second.diverged)
+    order = torch.arange(len(result.llr), device=windows.device)
+    order[windows[better]] = len(order) + better.nonzero()[:, 0]
+    iterations = result.iterations.index_add(0, windows, second.iterations)
+    return replace(Detection.join([result, second]).of_windows(order), iterations=iterations)

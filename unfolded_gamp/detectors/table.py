@@ -1,0 +1,132 @@
+"""The one table: which layers each detector gets in each regime. `regimes` says which regime a network is in."""
+
+from dataclasses import dataclass, field, replace
+
+from unfolded_gamp.detectors.stopping import PaperRule, SettledRule, TrainedRule
+from unfolded_gamp.gamp.controls import Controls
+from unfolded_gamp.gamp.priors.base import ChannelPrior
+from unfolded_gamp.gamp.priors.directional import CovariancePrior
+from unfolded_gamp.gamp.priors.isotropic import IsotropicPrior, PaperPrior
+from unfolded_gamp.gamp.steps.base import Step
+from unfolded_gamp.gamp.steps.beamwise import BeamEp, BeamGamp
+from unfolded_gamp.gamp.steps.ep import LeaveOneOut, PooledEp
+from unfolded_gamp.gamp.steps.gamp import PaperGamp, PooledGamp
+from unfolded_gamp.gamp.steps.serial import SerialGamp
+
+STREAM = "_stream"
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """One stack of layers.
+
+    Attributes:
+        steps: the layers' linear steps. The last one repeats.
+        schedule: the hand-set controls, each from the layer at that index on.
+        ending: EP layers that follow once the others have stopped, where `regimes.ending_pays`.
+        depth: the trained layers; in a stream, those of one step. With 0, nothing is trained.
+        stream_budget: untrained, the iterations that a frame gets over its stay in a stream. None goes by the antennas.
+        bfloat16: the detector's ``precision`` applies. Otherwise the pilot products are always exact.
+    """
+
+    name: str
+    steps: tuple[Step, ...]
+    prior: ChannelPrior
+    schedule: dict[int, Controls] = field(default_factory=lambda: {0: Controls()})
+    stopping: PaperRule = field(default_factory=PaperRule)
+    ending: tuple[tuple[Step, Controls], ...] = ()
+    depth: int = 0
+    stream_budget: int | None = None
+    bfloat16: bool = False
+
+    @property
+    def streams(self) -> bool:
+        """Its layers are those of a stream's step, whatever their frames have had before."""
+        return self.name.endswith(STREAM)
+
+    def step(self, index: int) -> Step:
+        return self.steps[min(index, len(self.steps) - 1)]
+
+    def controls(self, index: int) -> Controls:
+        return self.schedule[max(first for first in self.schedule if first <= index)]
+
+
+PAPER = Recipe("paper", (PaperGamp(),), PaperPrior())
+
+# Measured variances and the M×M Onsager term are stable while strong users are being cancelled. The model's variances
+# have the better fixed point, so they follow, with damping and a floor to keep them from oscillating.
+GAMP = Recipe(
+    "gamp",
+    (PooledGamp(),),
+    IsotropicPrior(),
+    {0: Controls(residual_weight=1.0, cross_antenna=1.0), 8: Controls(damping=0.6, residual_floor=0.75)},
+    SettledRule(warm_up=8),
+    ending=((LeaveOneOut(), Controls()),),
+    bfloat16=True,
+)
+
+# Measured variances allow large steps, and smaller ones then let a hard window settle. Only with few antennas can the
+# model's variances take over.
+_EP_START = {0: Controls(residual_weight=1.0), 1: Controls(damping=0.9, residual_weight=1.0)}
+_EP_FEW = {6: Controls(damping=0.6, residual_floor=0.8), 24: Controls(damping=0.25, residual_floor=0.8)}
+_EP_MANY = {12: Controls(damping=0.5, residual_weight=1.0), 24: Controls(damping=0.25, residual_weight=1.0)}
+EP = Recipe("ep", (PooledEp(),), IsotropicPrior(), _EP_START | _EP_FEW, SettledRule(warm_up=6), stream_budget=15)
+EP_ARRAY = replace(EP, name="ep_array", schedule=_EP_START | _EP_MANY)
+BEAM_EP = replace(EP, name="beam_ep", steps=(BeamEp(),), prior=CovariancePrior())
+
+# With a variance for each beam and no M×M Onsager term, damping has to start early.
+_LAST = Controls(residual_floor=0.75)
+BEAM_GAMP = Recipe(
+    "beam_gamp",
+    (BeamGamp(),),
+    CovariancePrior(),
+    {0: Controls(residual_weight=1.0), 4: _LAST._replace(damping=0.7), 24: _LAST._replace(damping=0.4)},
+    SettledRule(warm_up=6),
+    ending=((BeamEp(truncation=1.0), _LAST),),
+    stream_budget=24,
+)
+
+# The strongest tier is cancelled first, and the weakest, most of the links, is then visited every other time. In a
+# stream the past tells who is likely to be active, so a new frame needs a shorter start.
+_NEAR, _ALL = SerialGamp((0, 1)), SerialGamp((0, 1, 2))
+_SERIAL_SCHEDULE = {
+    0: Controls(residual_weight=1.0, residual_floor=0.75, cross_antenna=1.0),
+    3: Controls(residual_weight=0.5, residual_floor=0.75, cross_antenna=1.0),
+    10: Controls(damping=0.9, residual_weight=0.5, residual_floor=0.75, cross_antenna=0.8),
+    24: Controls(damping=0.5, residual_floor=0.75),
+}
+_SERIAL = Recipe("", (SerialGamp((0, 0, 0, 0, 1)), *(_NEAR, _ALL) * 4), IsotropicPrior(), _SERIAL_SCHEDULE)
+_SERIAL_STREAM = replace(_SERIAL, steps=(SerialGamp((0, 0, 0, 1)), *(_ALL, _NEAR) * 3, _ALL))
+_ENDING = tuple((PooledEp(truncation=1.0), _LAST._replace(residual_weight=weight)) for weight in (0.5, 0.0))
+
+
+def _trained(name: str, like: Recipe, depth: int, ending: tuple[tuple[Step, Controls], ...] = ()) -> Recipe:
+    # EP converges so quickly that its last step may be larger.
+    stopping = TrainedRule(level=0.25 if like.steps[0].fuses_first else 0.07)
+    return replace(like, name=name, depth=depth, ending=ending, stopping=stopping, bfloat16=True)
+
+
+# A row for each regime: robust, ep, and unfolded's layers, depth and ending, in a window and in a stream's step.
+_ROWS = {
+    "gamp": (GAMP, EP, (_SERIAL, 10), (_SERIAL_STREAM, 5)),
+    "mixed": (GAMP, EP, (_SERIAL, 10, _ENDING), (_SERIAL_STREAM, 7, _ENDING[1:])),
+    "ep": (EP, EP, (EP, 8), (EP, 7)),
+    "ep_array": (EP_ARRAY, EP_ARRAY, (EP_ARRAY, 5), (EP_ARRAY, 5)),
+    "ep_pilots": (EP, EP, (EP, 8), (EP, 10)),
+    "beam_gamp": (BEAM_GAMP, BEAM_EP, (BEAM_GAMP, 10), (BEAM_GAMP, 8)),
+    "beam_mixed": (BEAM_GAMP, BEAM_EP, (BEAM_GAMP, 10, BEAM_GAMP.ending), (BEAM_GAMP, 8, BEAM_GAMP.ending)),
+    "beam_ep": (BEAM_EP, BEAM_EP, (BEAM_EP, 8), (BEAM_EP, 7)),
+}
+_UNFOLDED = [
+    _trained(name + suffix, *row[column])  # type: ignore[misc]
+    for suffix, column in (("", 2), (STREAM, 3))
+    for name, row in _ROWS.items()
+]
+REGIMES = tuple(_ROWS)
+TABLE: dict[str, dict[str, Recipe]] = {
+    "analytic": dict.fromkeys(REGIMES, PAPER),
+    "robust": {name: row[0] for name, row in _ROWS.items()},
+    "ep": {name: row[1] for name, row in _ROWS.items()},
+    # A saved optimiser knows the parameters by their place in this order.
+    "unfolded": {recipe.name: recipe for recipe in sorted(_UNFOLDED, key=lambda recipe: "beam" in recipe.name)},
+}

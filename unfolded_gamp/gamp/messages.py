@@ -1,0 +1,63 @@
+"""What one iteration hands to the next. Shapes follow `layout.block`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+
+class Extrinsic(NamedTuple):
+    """What the samples and all other links say about each link: r̂ = x + CN(0, ν^r).
+
+    Attributes:
+        mean: r̂, [G, B, T, 2, M, E].
+        variance: ν^r, with size 1 along the axes that share it.
+        antennas: the live antennas behind each ν^r.
+        score: the ŝ that r̂ was formed from, [G, B, T, 2, M, L].
+    """
+
+    mean: Tensor
+    variance: Tensor
+    antennas: Tensor
+    score: Tensor
+
+
+@dataclass(frozen=True)
+class State:
+    """Every block's messages and the users' beliefs.
+
+    Attributes:
+        blocks: the step's record for each block. All have a ``mean`` x̂, each link's ``evidence`` (its log-likelihood
+            ratio), a ``precision`` ν^s and a ``noise`` variance.
+        prior: [B, N], the forward message into the first frame, in log-odds.
+        evidence: [B, T, N], the links' evidence, fused.
+        llr: [B, T, N], posterior log-odds.
+        step: the `Step` that wrote ``blocks``.
+    """
+
+    blocks: tuple[Any, ...]
+    prior: Tensor
+    evidence: Tensor
+    llr: Tensor
+    step: Any = field(default=None, kw_only=True)
+
+    @property
+    def means(self) -> list[Tensor]:
+        return [block.mean for block in self.blocks]
+
+    def of_windows(self, windows: Tensor) -> Self:
+        blocks = tuple(block.of_windows(windows) for block in self.blocks)
+        return replace(
+            self, blocks=blocks, prior=self.prior[windows], evidence=self.evidence[windows], llr=self.llr[windows]
+        )
+
+    def joined(self, others: Sequence[Self]) -> Self:
+        """With the windows of ``others`` after its own."""
+        by_block = zip(self.blocks, *(other.blocks for other in others), strict=True)
+        blocks = tuple(own.map(lambda *parts: torch.cat(parts, 1), *rest) for own, *rest in by_block)
+        prior, evidence, llr = map(
+            torch.cat, zip(*((s.prior, s.evidence, s.llr) for s in (self, *others)), strict=True)
+        )
+        return replace(self, blocks=blocks, prior=prior, evidence=evidence, llr=llr)

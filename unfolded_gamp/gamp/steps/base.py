@@ -1,0 +1,73 @@
+"""What every linear step does."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from unfolded_gamp.gamp.controls import Controls
+from unfolded_gamp.gamp.messages import Extrinsic
+from unfolded_gamp.gamp.noise import CheckedNoise, KeptNoise
+from unfolded_gamp.gamp.priors.base import ChannelPrior, Posterior
+from unfolded_gamp.layout.block import Block
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
+
+
+@dataclass(frozen=True)
+class Step(ABC):
+    """From an AP's samples to each link's `Extrinsic`, and from the posterior back. Its messages are its own record.
+
+    Attributes:
+        family: steps of one family read each other's messages. Between families there are `beliefs` and `resume`.
+        noise: how it learns the noise variance.
+        fuses_first: the evidence is fused and refined between `extrinsic` and `update`, not after them.
+        ranked: it needs `Network.ranked`.
+    """
+
+    family: ClassVar[str]
+    noise: ClassVar[KeptNoise] = CheckedNoise()
+    fuses_first: ClassVar[bool] = False
+    ranked: ClassVar[bool] = False
+
+    @abstractmethod
+    def start(self, block: Block, seen: Observation) -> Any:
+        """The messages before the first iteration."""
+
+    @abstractmethod
+    def extrinsic(
+        self, block: Block, seen: Observation, old: Any, rule: KeptNoise, controls: Controls
+    ) -> tuple[Extrinsic, Any]:
+        """Lines 9-15 and 19: r̂ and ν^r, and the messages as far as these lines change them."""
+
+    @abstractmethod
+    def update(self, block: Block, old: Any, extrinsic: Extrinsic, posterior: Posterior, controls: Controls) -> Any:
+        """The messages for the next iteration: x̂, and Line 8."""
+
+    @abstractmethod
+    def resume(self, block: Block, seen: Observation, other: Any, extrinsic: Extrinsic, posterior: Posterior) -> Any:
+        """Its own messages, from those of an ``other`` family and their `beliefs`."""
+
+    def recall(self, block: Block, seen: Observation, messages: Any) -> Extrinsic:
+        """The r̂ and ν^r that ``messages`` stand for."""
+        return self.extrinsic(block, seen, messages, KeptNoise(), Controls(residual_weight=1.0))[0]
+
+    def beliefs(
+        self, block: Block, seen: Observation, messages: Any, prior: ChannelPrior, llr: Tensor
+    ) -> tuple[Extrinsic, Posterior]:
+        """`recall`, and the posterior that goes with it and the users' ``llr``, [B, T, N]."""
+        extrinsic = self.recall(block, seen, messages)
+        return extrinsic, prior.posterior(extrinsic, prior.likelihood(block, extrinsic, 1.0), block.gather(llr), 1.0)
+
+    def with_evidence(self, messages: Any, evidence: Tensor, controls: Controls) -> Any:
+        return replace(messages, evidence=controls.damped_evidence(messages.evidence, evidence))
+
+    def visits(self, block: Block) -> Iterable[tuple["Step", Block, slice]]:
+        """The groups of links that a layer updates in turn: the step for each, its links, and their place."""
+        return [(self, block, slice(None))]
+
+    def adapt(self, network: Network, seen: Observation) -> Network:
+        """The network for these samples."""
+        return network
