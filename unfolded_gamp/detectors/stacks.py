@@ -133,11 +133,11 @@ class Stacks(nn.ModuleDict):
         vars(self)["owner"] = owner
         self.recipes = {recipe.name: recipe for recipe in owner.recipes.values()}
         # It follows `.to()`, for the stacks that are built later.
-        self.register_buffer("like", torch.empty(0, dtype=torch.float32, device="cpu"), persistent=False)
+        self.register_buffer("like", torch.empty((), dtype=torch.float32, device="cpu"), persistent=False)
 
     def __getitem__(self, name: str) -> Stack:
         if name not in self._modules:
-            with torch.inference_mode(False):
+            with torch.inference_mode(False), torch.device(self.like.device):
                 recipe = self.recipes[name]
                 self._modules[name] = Stack(recipe, self.owner, self.owner.depth_of(recipe)).to(self.like)
             for each in [each for each in self.recipes if each in self._modules]:

@@ -45,7 +45,7 @@ class Layer(nn.Module):
     ) -> None:
         super().__init__()
         self.step, self.prior, self.learn_noise, self.first, self._fixed = step, prior, learn_noise, first, controls
-        self.values = nn.Parameter(torch.tensor(controls, dtype=torch.float32, device="cpu")) if trainable else None
+        self.values = nn.Parameter(torch.tensor(controls, dtype=torch.float32)) if trainable else None
 
     def start(self, network: Network, seen: Observation, prior: Tensor | None = None) -> State:
         """The Initialize step. ``prior`` is [B, N] log-odds for the first frame, in place of p_a."""
