@@ -18,9 +18,8 @@ from unfolded_gamp.receiver.fit.examination import (
     gap,
 )
 from unfolded_gamp.receiver.fit.findings import Finding, listed
-from unfolded_gamp.receiver.fit.pursuit import clear_picks
-from unfolded_gamp.receiver.fit.signatures import foreign_frequencies, tone_finding
 
+# From this length on, some user stands out at some AP under any load.
 _LONG_PILOTS = 40
 _AXES = "TULM"
 
@@ -30,36 +29,16 @@ class Diagnosis(Examination):
 
     def findings(self, crowding: float, alone: bool = False) -> list[Finding]:
         """``crowding``: detected over expected active links. ``alone``: the other APs are known to fit."""
-        if not self.cells or (not self.context.learned and self.agrees(self.glance)):
+        if not self.cells or (not self.context.learned and (self.agrees(self.glance) or self.agrees(self.look))):
             return []
-        found = self._hidden_tone()
-        if found is None and (self.context.learned or not self.agrees(self.look)):
-            found = self._misread() or self._unexplained(alone) or self._placeholders()
-            # Under a lighter load weaker users stand out, which would pass for gains out of order.
-            found = found or (None if alone or crowding < 0.5 else self._mismatched())
-            found = found or self._scaled(alone) or self._noise_too_high() or self._load(crowding)
-            found = found or self._level(crowding)
+        found = self._misread() or self._unexplained(alone) or self._placeholders()
+        # Under a lighter load weaker users stand out, which would pass for gains out of order.
+        found = found or (None if alone or crowding < 0.5 else self._mismatched())
+        found = found or self._scaled(alone) or self._noise_too_high() or self._load(crowding) or self._level(crowding)
         if found is None:
             return []
         where = f"at AP {listed([cell.ap for cell in self.cells])}, " if alone else ""
         return [replace(found, message=where + found.message)]
-
-    def _hidden_tone(self) -> Finding | None:
-        """With many more users than symbols, a detector explains a tone away. Offered tones, the pursuit takes it."""
-        length = self.network.pilot_length
-        tones = np.exp(1j * np.pi / length * np.outer(np.arange(length), np.arange(2 * length))) / length**0.5
-        votes, evidence = np.zeros(2 * length), 0.0
-        for cell in self.cells:
-            foreign = np.flatnonzero(foreign_frequencies(cell.pilots))
-            offered = replace(cell, pilots=np.hstack([cell.pilots, tones[:, foreign].astype(np.complex64)]))
-            for picks, gained in clear_picks(offered):
-                votes[foreign[picks[picks >= len(cell.users)] - len(cell.users)]] += 1
-                evidence += gained / self.fits
-        peak = int((2 * votes + np.roll(votes, 1) + np.roll(votes, -1)).argmax())
-        taken = votes.take([peak - 1, peak, peak + 1], mode="wrap").sum()
-        if taken < max(0.6 * self.fits, 3) or evidence < self.seen.evidence + SURE_EVIDENCE / 2:
-            return None
-        return tone_finding(peak, length, "")
 
     def _readings(self) -> Iterator[tuple[Finding, list[np.ndarray]]]:
         """Other ways to read the same numbers, each with its [F, L, M] for every cell."""
@@ -110,7 +89,7 @@ class Diagnosis(Examination):
         twins, bar = self.stated.evidence, DEVIATIONS / 2 if learned and not alone else DEVIATIONS
         missing = np.median(twins) > SURE_EVIDENCE / 2
         missing &= deviations(np.log1p(seen.evidence), np.log1p(twins), 0.3) < -bar
-        # Or it calls everything noise. Long pilots would show some user at some AP, whatever the load.
+        # Or it calls everything noise.
         all_noise = "noise_variance" in learned and seen.evidence < 1 and twins.max() > SURE_EVIDENCE
         if not missing and not (all_noise and not alone and self.network.pilot_length >= _LONG_PILOTS):
             return None

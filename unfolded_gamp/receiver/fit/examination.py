@@ -10,6 +10,7 @@ from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.fit.pursuit import Cell, Traits, Twin, measure
 from unfolded_gamp.system.recording import Frames
 
+# With fewer symbols any signal looks sparse in some pilots.
 SHORTEST_PILOTS = 6
 # A gap counts if it is this many of the twin's standard deviations, and also large enough to matter.
 DEVIATIONS = 4.5

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 import torch
+from scipy.special import betainc
 from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection
@@ -134,6 +135,16 @@ def spectrum(values: np.ndarray) -> np.ndarray:
     power = np.square(abs(np.fft.fft(values, 2 * values.shape[3]))).sum(2)
     pooled = (power / power.mean(2, keepdims=True).clip(1e-300)).sum(1)
     return pooled / pooled.mean(1, keepdims=True).clip(1e-300)
+
+
+def span(values: np.ndarray) -> np.ndarray:
+    """[..., M, L] to orthonormal rows that span up to L/4 antennas, which leaves a sequence room to stand out."""
+    return np.linalg.qr(values[..., : values.shape[-1] // 4, :].swapaxes(-1, -2))[0].swapaxes(-1, -2)
+
+
+def surprise(shares: np.ndarray, part: float | np.ndarray, whole: float | np.ndarray) -> np.ndarray:
+    """-ln of the chance that ``part`` of ``whole`` complex dimensions hold these shares of a random vector, or more."""
+    return -np.log(betainc(whole - part, part, 1 - shares.astype(float).clip(max=1)).clip(1e-300))
 
 
 def _measure_block(

@@ -4,7 +4,7 @@ Whatever it gets wrong with given pilots and load, it gets wrong on both, so a d
 Everything is NumPy, in units of each AP's stated noise.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass, fields
 from typing import Self
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from unfolded_gamp.layout.network import Network
 
+# These bound the cost; the strongest users, on a few antennas, tell enough.
 _MOST_PICKS, _MOST_ANTENNAS = 32, 4
 # Antennas may be correlated, so no more than this many count as independent witnesses.
 _WITNESSES = 2
@@ -109,13 +110,6 @@ def _evidence(left: np.ndarray, cell: Cell, antennas: int) -> np.ndarray:
     picked = np.log(np.maximum(-np.diff(left), level[:, 1:])).cumsum(1)
     cost = free * np.log(level) + np.pad(picked, ((0, 0), (1, 0)))
     return min(antennas, _WITNESSES) * (cost[:, :1] - cost) - (length - free) * (np.log(n_links) + 1)
-
-
-def clear_picks(cell: Cell) -> Iterator[tuple[np.ndarray, float]]:
-    """For each of the cell's frames: the picks up to the greatest evidence, and that evidence."""
-    picks, _, left = pursue(cell.pilots, cell.signals, cell.steps)
-    for own, evidence in zip(picks, _evidence(left, cell, cell.signals.shape[2]), strict=True):
-        yield own[: evidence.argmax()], evidence.max()
 
 
 @dataclass(frozen=True)

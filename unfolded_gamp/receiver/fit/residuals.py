@@ -7,11 +7,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
-from scipy.special import betainc
 
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.drift.screening import screen
-from unfolded_gamp.receiver.fit.figures import Excerpt, Measurement
+from unfolded_gamp.receiver.fit.figures import Excerpt, Measurement, span, surprise
 from unfolded_gamp.receiver.fit.findings import Finding
 from unfolded_gamp.receiver.fit.pursuit import Cell
 
@@ -47,22 +46,16 @@ def late_devices(seen: Measurement, cells: Sequence[Cell], modelled: int, settin
     """
     length = seen.residual.shape[3]
     delays = range(modelled + 1, min(length // 3, modelled + _TRIED_DELAY) + 1)
-    late, early = np.zeros((2, len(delays)))
+    late, early = sums = np.zeros((2, len(delays)))
     for cell in cells:
-        residual, pilots = seen.residual_of(cell), cell.pilots[:, :_TRIED_LINKS]
-        # A basis of up to L/4 antennas' residuals, which leaves a pilot room to stand out.
-        basis = np.linalg.qr(residual[:, : length // 4].swapaxes(1, 2))[0].astype(np.complex64)
-        rank, links, basis = basis.shape[2], pilots.shape[1], basis.swapaxes(1, 2).conj().reshape(-1, length)
+        basis, pilots = span(seen.residual_of(cell)).conj().astype(np.complex64), cell.pilots[:, :_TRIED_LINKS]
+        rank, links, rows = basis.shape[1], pilots.shape[1], basis.reshape(-1, length)
         for place, delay in enumerate(delays):
-            for total, products in (
-                (late, basis[:, delay:] @ pilots[:-delay]),
-                (early, basis[:, :-delay] @ pilots[delay:]),
-            ):
+            for side, products in enumerate((rows[:, delay:] @ pilots[:-delay], rows[:, :-delay] @ pilots[delay:])):
                 shares = np.square(abs(products)).reshape(-1, rank, links).sum(1)
-                shares = shares[shares > 1.5 * rank / length].clip(max=1)
-                # By chance one link in a frame passes 1/links, and by one nat on average.
-                chances = links * betainc(length - rank, rank, 1 - shares)
-                total[place] -= np.log(chances.clip(np.exp(-_MOST_NATS), 1)).sum()
+                # By chance one link in a frame passes ln(links), and by one nat on average. Small shares cannot.
+                nats = surprise(shares[shares > 1.5 * rank / length], rank, length) - np.log(links)
+                sums[side, place] += nats.clip(0, _MOST_NATS).sum()
     fits = sum(len(cell.frames) for cell in cells)
     # Under the model each sum has the mean ``fits`` and the variance 2·fits.
     found = np.flatnonzero(late > 1.25 * early.max(initial=0) + 4 * fits**0.5 + 10)
@@ -88,9 +81,9 @@ def impulses(seen: Measurement, cells: Sequence[Cell]) -> Iterator[Finding]:
         directions = residual / np.sqrt(powers)[:, None]
         alike = np.square(abs(directions @ directions.conj().swapaxes(1, 2))).sum((1, 2)) - length
         antennas = 1 / (alike / (length * (length - 1))).clip(1 / residual.shape[1], 1)
-        chances = length * betainc((length - 1) * antennas, antennas, 1 - powers.max(1) / powers.sum(1))
-        large = powers.max(1) > 4 * np.median(powers, 1)
-        nats.extend(-np.log(chances.clip(np.exp(-_MOST_NATS), 1)) * large)
+        peaks = surprise(powers.max(1) / powers.sum(1), antennas, length * antennas) - np.log(length)
+        nats.extend(peaks.clip(0, _MOST_NATS) * (powers.max(1) > 4 * np.median(powers, 1)))
+    # Under the model their mean is at most 1, and no single frame passes this.
     if sum(nats) > 2 * len(nats) + 1.25 * _MOST_NATS:
         yield Finding(
             "impulses",

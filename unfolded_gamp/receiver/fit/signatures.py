@@ -5,20 +5,20 @@ from statistics import mode
 
 import numpy as np
 from scipy.fft import fft
-from scipy.special import gammainccinv
 
 from unfolded_gamp.layout.network import Network
-from unfolded_gamp.receiver.fit.figures import Excerpt, Measurement, spectrum
+from unfolded_gamp.receiver.fit.examination import SHORTEST_PILOTS
+from unfolded_gamp.receiver.fit.figures import Excerpt, Measurement, span, surprise
 from unfolded_gamp.receiver.fit.findings import Finding, at_aps
 from unfolded_gamp.receiver.fit.pursuit import Cell
 from unfolded_gamp.system.activity import MarkovChain
 
+# Unclipped samples never tie with the largest, but those stored with few digits do now and then.
 _CLIPPED_SHARE, _FEWEST_CLIPPED = 0.015, 6
-# The chance of a spectral line by accident, per AP and frequency, and the least height of one over the median.
-_TONE_CHANCE, _LEAST_TONE = 1e-6, 3.0
+# The chance of a spectral line by accident, were every frame to repeat one signal. It is far lower where they differ.
+_TONE_CHANCE = 2e-3
 # Pilots with this many times the mean power at a frequency, or one with this share of its own there, make lines.
 _COLOURED, _TONAL = 2.5, 0.8
-_SHORTEST_SPECTRUM = 8
 # Links this far above the residual are measured well enough to show what their channels do.
 _CLEAR = 100.0
 # The median change of a link's energy from one frame to the next, as |ln ratio|·√M. Fading gives about 1.
@@ -43,21 +43,18 @@ def clipping(seen: Measurement, shares: np.ndarray) -> Iterator[Finding]:
 
 def tones(network: Network, excerpt: Excerpt, seen: Measurement) -> Iterator[Finding]:
     """A line in the spectrum of the samples or of the residual, at a frequency that the pilots do not favour."""
-    length = seen.samples.shape[3]
-    if length < _SHORTEST_SPECTRUM:
+    length, live, found = seen.samples.shape[3], seen.alive.any(2, keepdims=True), {}
+    if length < SHORTEST_PILOTS:
         return
-    spectra = np.concatenate([spectrum(seen.samples), spectrum(seen.residual)])
-    low, middle, high = np.sort(spectra)[:, [length // 3, length, 5 * length // 3]].T
-    # Frames and antennas may repeat one signal, so the spectrum's own roughness says how many are independent.
-    witnesses = (0.4 * (2 * middle / (high - low).clip(1e-9)) ** 2).clip(1, np.tile(seen.alive.sum((1, 2)), 2))
-    limits = gammainccinv(witnesses, _TONE_CHANCE) / gammainccinv(witnesses, 0.5)
-    heights = spectra.max(1) / (np.maximum(limits, _LEAST_TONE) * middle.clip(1e-9))
-    found = {}
-    for row in np.flatnonzero(heights > 1):
-        ap, peak = int(seen.aps[row % len(seen.aps)]), int(spectra[row].argmax())
-        cell = None if ap in found else Cell.of(network, ap, excerpt.received)
-        if cell is not None and foreign_frequencies(cell.pilots, heights[row])[peak]:
-            found[ap] = peak
+    for basis in map(span, (seen.samples, seen.residual)):
+        shares = np.square(abs(fft(basis, 2 * length))).sum(2) / length
+        nats = (surprise(shares, basis.shape[2], length) * live).sum(1) / live.sum(1)
+        heights = nats / np.log(nats.size / _TONE_CHANCE)
+        for row in np.flatnonzero(heights.max(1) > 1):
+            ap, peak = int(seen.aps[row]), int(heights[row].argmax())
+            cell = None if ap in found else Cell.of(network, ap, excerpt.received)
+            if cell is not None and foreign_frequencies(cell.pilots, heights[row, peak])[peak]:
+                found[ap] = peak
     if found:
         yield tone_finding(mode(found.values()), length, at_aps(sorted(found), len(seen.aps)))
 
