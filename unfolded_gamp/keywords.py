@@ -52,7 +52,7 @@ def checked(*further: Any, **groups: Any) -> Callable[[Callable[_Arguments, _Res
             for name in values.keys() & named.keys():
                 raise InputError(f"{function.__name__} was given {name} twice, by position and by name")
             values = whole_numbers(takers, values | named)
-            for name in (name for name in named if name not in keywords_of(takers)):
+            for name in sorted(named.keys() - keywords_of(takers).keys()):
                 current = {group: values.get(group, signature.parameters[group].default) for group in groups}
                 hint = _hint(name, named[name], keywords_of(takers), groups, current)
                 raise InputError(f"{function.__name__} has no option {name}; {hint}")

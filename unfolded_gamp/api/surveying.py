@@ -21,7 +21,6 @@ class SurveySettings(RecordingOptions, SurveyOptions):
 
     plot: Any = None
     seed: int = 0
-    gain_scale_db: Any = None  # STOPGAP
 
 
 @checked(SurveySettings)

@@ -36,7 +36,10 @@ def _cell(value: Any) -> str:
 
 def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
     options, (device, _) = parse.build(_Options, settings), parse.hardware(settings)
-    bench = parse.build(Bench, {**settings, "device": str(device)})
+    measure(parse.build(Bench, {**settings, "device": str(device)}), options, device)
+
+
+def measure(bench: Bench, options: _Options, device: torch.device) -> None:
     for part in options.parts:
         require_choice("parts", part, PARTS)
     for scenario in options.scenarios:

@@ -11,6 +11,7 @@ from typing import Any
 
 from hydra import version
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.sources_registry import SourcesRegistry
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.config_store import ConfigStore
@@ -22,6 +23,7 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from unfolded_gamp.cli.arguments import key_of
+from unfolded_gamp.cli.config_files import FileConfigSource
 from unfolded_gamp.errors import InputError, did_you_mean, first_line, require
 from unfolded_gamp.io.lookup import KEYS
 from unfolded_gamp.io.scenarios import CONFIG_DIR
@@ -67,6 +69,7 @@ class Composer:
         version.setbase("1.3")
         setup_globals()
         JobRuntime().set("name", self.command)
+        SourcesRegistry.instance().types["file"] = FileConfigSource
         for group, usual in AUTO.items():
             ConfigStore.instance().store("auto", {"defaults": [usual, "_self_"], **self.auto.get(group, {})}, group)
         path = create_config_search_path(str(CONFIG_DIR))
@@ -145,7 +148,7 @@ class Composer:
             require(not dot, f"{key} is not read from a config file; write {child}: on its own line under {parent}:")
             if key in groups:
                 advice = f"; in a config file, choose it under defaults: with - {key}: {value}" * (key in AUTO)
-                valid = isinstance(value, dict) or (value is None and key not in defaults)
+                valid = isinstance(value, dict) or (value is None and key in ("study", "ranges"))
                 require(valid, f"{key}={value} is not valid: {key} is a group of settings{advice}")
                 unknown = [] if "_target_" in inner else [f"{key}.{name}" for name in inner]
             else:

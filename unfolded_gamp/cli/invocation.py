@@ -20,7 +20,7 @@ class Invocation(list[str]):
         self, overrides: Sequence[str], composer: Composer, config: DictConfig, defaults: DictConfig, runtime: Any
     ) -> None:
         super().__init__(overrides)
-        self.composer, self._config, self._defaults, self._runtime = composer, config, defaults, runtime
+        self.composer, self._config, self._runtime = composer, config, runtime
         self._detectors: dict[str, dict[str, Any]] = {}
 
     @property
@@ -28,9 +28,10 @@ class Invocation(list[str]):
         return self._runtime.mode == RunMode.MULTIRUN
 
     def given(self) -> set[str]:
-        """The groups and settings that the user chose, in an override or in a config of their own."""
-        choices, usual = self._runtime.runtime.choices, self._defaults.hydra.runtime.choices
-        defaults, values = (dict(flatten(unresolved(config))) for config in (self._defaults, self._config))
+        """What was typed, or differs from the command's own files. For reports: no behaviour may depend on it."""
+        ours = Composer(self.composer.command).load([])
+        choices, usual = self._runtime.runtime.choices, ours.hydra.runtime.choices
+        defaults, values = (dict(flatten(unresolved(config))) for config in (ours, self._config))
         changed = {key for key, value in values.items() if not isinstance(value, dict) and value != defaults.get(key)}
         return {*map(key_of, self), *changed, *(group for group in usual if choices.get(group) != usual[group])}
 

@@ -29,6 +29,7 @@ from unfolded_gamp.io.scenarios import CONFIG_DIR
 
 # Jobs that differ only in these are parts of one evaluation, and share its folder.
 _PARTS = {"shard", "point"}
+_HYDRAS_RUN_DIR = "outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}"
 _OWN_FOLDER = re.compile(r"\$\{hydra[:.](job\.(num|id|override_dirname)|runtime\.output_dir|sweep\.subdir)\}")
 
 
@@ -36,11 +37,13 @@ def launch(command: str, arguments: Sequence[str]) -> None:
     """A plain run leaves no Hydra folder behind. One that asks anything of Hydra goes through its main."""
     flags, flag_words = read_arguments(arguments)
     composer = _composer(command, flags)
-    defaults = Composer(command).compose([])
     config, overrides, sweeping = _compose_run_or_sweep(composer, flags)
+    # Composing takes a while, and only these can lose a setting.
+    removes = composer.config_name or any(item.startswith("~") or item.endswith("=[]") for item in overrides)
+    defaults = Composer(command).compose([]) if removes else config
     composer.check(config, defaults)
     informs = flags.cfg or flags.info or flags.hydra_help or flags.shell_completion
-    if not (informs or sweeping or flags.experimental_rerun or _asks_of_hydra(composer, config)):
+    if not (informs or sweeping or flags.experimental_rerun or _asks_of_hydra(config)):
         # For ${hydra:...}. Left in place, it would make Lightning start its processes as Hydra jobs.
         with _replaced(vars(HydraConfig.instance()), "cfg", None):
             HydraConfig.instance().set_config(config)
@@ -138,14 +141,11 @@ def _without_auto(composer: Composer, override: str, overrides: Sequence[str]) -
     return f"{override.partition('=')[0]}=choice({','.join(options)})"
 
 
-def _asks_of_hydra(composer: Composer, config: DictConfig) -> bool:
+def _asks_of_hydra(config: DictConfig) -> bool:
     """Whether it changes what Hydra does around a single run."""
-
-    def around(hydra_node: DictConfig) -> list[Any]:
-        node: Any = OmegaConf.to_container(hydra_node)
-        return [node["job"]["chdir"], node["job"]["env_set"], node["run"], node["callbacks"], node["verbose"]]
-
-    return around(config.hydra) != around(composer.loader().load_configuration(None, [], RunMode.RUN).hydra)
+    node: Any = OmegaConf.to_container(config.hydra)
+    asked = (node["job"]["chdir"], node["job"]["env_set"], node["callbacks"], node["verbose"])
+    return any(asked) or node["run"]["dir"] != _HYDRAS_RUN_DIR
 
 
 def _final(composer: Composer, config: DictConfig, defaults: DictConfig, overrides: Sequence[str]) -> DictConfig:
@@ -159,12 +159,12 @@ def _final(composer: Composer, config: DictConfig, defaults: DictConfig, overrid
 
 
 def _resolve(command: str, config: DictConfig) -> dict[str, Any]:
-    """Plain settings. In the user's text, a ``${name}`` that names no setting stays as it is."""
+    """Plain settings. In the user's text, a number is text too, and so is a ``${name}`` that names no setting."""
     raw = dict(flatten(unresolved(config)))
 
     def escape(text: Any) -> Any:
-        if isinstance(text, str):
-            return re.sub(r"(?<!\\)\$\{(\w[\w.]*)\}", lambda name: ("" if name[1] in raw else "\\") + name[0], text)
+        if type(text) in (str, int, float):
+            return re.sub(r"(?<!\\)\$\{(\w[\w.]*)\}", lambda key: ("" if key[1] in raw else "\\") + key[0], str(text))
         return [escape(item) for item in text] if isinstance(text, list) else text
 
     try:
@@ -176,7 +176,12 @@ def _resolve(command: str, config: DictConfig) -> dict[str, Any]:
         settings: Any = OmegaConf.to_container(OmegaConf.masked_copy(config, list(unresolved(config))), resolve=True)
     except OmegaConfBaseException as error:
         raise InputError(f"{error.full_key or 'a setting'}: {first_line(error)}") from None
-    return settings
+    return _Settings(settings)
+
+
+class _Settings(dict[str, Any]):
+    def __missing__(self, key: str) -> Any:
+        raise InputError(f"the setting {key} is needed, but the config has none")
 
 
 def _run(settings: dict[str, Any], invocation: Invocation) -> Any:

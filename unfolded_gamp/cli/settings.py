@@ -2,6 +2,7 @@
 
 import inspect
 import pkgutil
+import re
 from dataclasses import MISSING, dataclass, fields, make_dataclass
 from typing import Any, TypeVar
 
@@ -57,23 +58,18 @@ def stated(kind: type, values: Settings, prefix: str = "") -> Settings:
 
 
 def _typed(kind: type, values: Settings, prefix: str) -> Settings:
-    typed, checked = OmegaConf.structured(kind), {}
+    typed, declared = OmegaConf.structured(kind), keywords_of(kind)
     OmegaConf.set_readonly(typed, False)
-    values = whole_numbers(kind, values, prefix)
-    for name in filter(values.__contains__, keywords_of(kind)):
-        value = checked[name] = values[name]
-        if keywords_of(kind)[name] == str(Any):
+    checked = whole_numbers(kind, {name: values[name] for name in declared if name in values}, prefix)
+    for name, value in checked.items():
+        # OmegaConf would look for interpolations in the user's text a second time.
+        if declared[name] == str(Any) or ("${" in str(value) and re.search(r"\b(str|Any)\b", declared[name])):
             continue
         try:
-            # Text is set aside, or OmegaConf would look for interpolations in it a second time.
-            literal = isinstance(value, str) and "${" in value
-            typed[name] = "text" if literal else value
-            converted = typed[name]
+            typed[name] = value
         except (OmegaConfBaseException, ValueError) as error:
             raise InputError(f"{prefix}{name}={value} is not valid: {first_line(error)}") from None
-        checked[name] = (
-            value if literal else OmegaConf.to_object(converted) if OmegaConf.is_config(converted) else converted
-        )
+        checked[name] = OmegaConf.to_object(typed[name]) if OmegaConf.is_config(typed[name]) else typed[name]
     return checked
 
 

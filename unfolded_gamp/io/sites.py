@@ -26,6 +26,7 @@ _HEADINGS = {
     ),
     "metres": (f"(?:x|east|easting){_LENGTH}", f"(?:y|north|northing){_LENGTH}"),
 }
+_AXES = {"degrees": ("longitude", "latitude"), "metres": ("x", "y")}
 # Degrees that the heading counts westwards or southwards. The s of "degrees" and "pos" is not one.
 _REVERSED = r"(?:w|west|south|(?<!degree)(?<!po)(?<!b)s)$"
 _NAME = rf"{_OWNER}?(?:name|id)|site|label"
@@ -134,8 +135,8 @@ def _parse(text: str, decimal: str | None) -> _SiteTable:
             f"line {line} has {len(row)} cells but the header has {len(keys)}; quote decimal commas",
         )
         row += [""] * (len(keys) - len(row))
-        for column, hemispheres in zip(columns, ("EW", "NS"), strict=True):
-            require(row[column], f"line {line} has no {keys[column]}")
+        for column, hemispheres, axis in zip(columns, ("EW", "NS"), _AXES[unit], strict=True):
+            require(row[column], f"line {line} has no {axis}")
             cells.append((line, _signed(row[column], hemispheres) if unit == "degrees" else row[column]))
         name = "" if name_column is None else " ".join(row[name_column].split())
         summary = re.fullmatch(_SUMMARY_ROW, _key(name or row[0]))
