@@ -187,6 +187,7 @@ def test_a_checkpoint_picks_the_detector_only_if_none_is_chosen(conf, launched, 
 
 def test_an_edited_detector_serves_a_comparison(conf, run):
     conf("detector/analytic", {"iterations": 2, "tolerance": 0})
+    conf("evaluate", {"detector.iterations": 5})  # the chosen detector's, as on the command line
     tiny = ["scenario.tiers=1", "scenario.users_per_cell=40", "scenario.pilot_length=12", "state_evolution=false"]
     run("evaluate", *tiny, "trials=2", "detector=robust", "compare=[analytic]", "output_dir=out")
     assert json.loads(Path("out/results.json").read_text())["detectors"]["analytic"]["iterations"] == 2

@@ -146,6 +146,7 @@ def test_a_room_in_metres_stays_in_metres(tmp_path, content):
         "name,decimalLatitude,decimalLongitude",
         "name,Lat (decimal degrees),Long (decimal degrees)",
         "name,LAT_SITE,LON_SITE",
+        "name,lat_gw,lon_gw",
         "name,Latitude (ºN),Longitude (ºE)",
     ],
 )

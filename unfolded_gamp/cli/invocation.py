@@ -59,8 +59,9 @@ class Invocation(list[str]):
         """The config that ``detector=name`` would give. Its interpolations see this job's settings."""
         if name in self._detectors:
             return dict(self._detectors[name])
-        composer = Composer(self.composer.command, None, self.composer.config_dir)
-        chosen = unresolved(composer.compose([*self._searched(), f"detector={name}"]))["detector"]
+        # Not through the command's own file, whose detector block is for the chosen detector alone.
+        composer = Composer(self.composer.command, "common", self.composer.config_dir)
+        chosen = unresolved(composer.compose([*self._searched(), f"+detector={name}"]))["detector"]
         with composer.explaining([f"detector={name}"]):
             config = OmegaConf.create({**unresolved(self._config), "detector": chosen})
             composer.check(config, OmegaConf.create())

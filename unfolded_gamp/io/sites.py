@@ -27,8 +27,6 @@ _HEADINGS = {
     "metres": (f"(?:x|east|easting){_LENGTH}", f"(?:y|north|northing){_LENGTH}"),
 }
 _AXES = {"degrees": ("longitude", "latitude"), "metres": ("x", "y")}
-# Degrees that the heading counts westwards or southwards. The s of "degrees" and "pos" is not one.
-_REVERSED = r"(?:w|west|south|(?<!degree)(?<!po)(?<!b)s)$"
 _NAME = rf"{_OWNER}?(?:name|id)|site|label"
 _SUMMARY_ROW = r"(?:grand|sub)?totals?|sum|summe|average|mean"
 _HEADER_WITHIN = 30
@@ -95,11 +93,11 @@ def _key(heading: str) -> str:
 
 def _endings(heading: str) -> list[str]:
     """The key from each of its words on, so that site_lat and gpsLatitude end in a latitude, and flat does not."""
-    return [_key(heading[word.start() :]) for word in re.finditer(r"(?<![^\W_])[^\W_]|(?<=[a-z])[A-Z]", heading)]
+    return [_key(heading[word.start() :]) for word in re.finditer(r"(?<![^\W_º])[^\W_º]|(?<=[a-z])[A-Z]", heading)]
 
 
 def _find_header(text: str) -> tuple[str, int, list[str], str, list[int]]:
-    """The delimiter, the header's line and keys, the unit, and the east and north columns. Whole headings go first."""
+    """The delimiter, the header's line and cells, the unit, and the east and north columns. Whole headings go first."""
     for readings, delimiter in product((lambda cell: [_key(cell)], _endings), tables.DELIMITERS):
         for line, cells in islice(tables.rows(text, delimiter), _HEADER_WITHIN):
             for unit, patterns in _HEADINGS.items():
@@ -110,7 +108,7 @@ def _find_header(text: str) -> tuple[str, int, list[str], str, list[int]]:
                 if all(columns):
                     for found in columns:
                         require(len(found) == 1, f"line {line}: several columns are named like {cells[found[0]]}")
-                    return delimiter, line, [_key(cell) for cell in cells], unit, [found[0] for found in columns]
+                    return delimiter, line, cells, unit, [found[0] for found in columns]
     raise InputError("found no header row with latitude and longitude, or with x and y in metres")
 
 
@@ -122,7 +120,8 @@ def _read(path: Path, text: str, decimal: str | None) -> _SiteTable:
 
 
 def _parse(text: str, decimal: str | None) -> _SiteTable:
-    delimiter, header_line, keys, unit, columns = _find_header(text)
+    delimiter, header_line, headings, unit, columns = _find_header(text)
+    keys = [_key(cell) for cell in headings]
     name_column = next((at for at, key in enumerate(keys) if re.fullmatch(_NAME, key)), None)
     cells: list[tuple[int, str]] = []
     names: list[str] = []
@@ -151,10 +150,10 @@ def _parse(text: str, decimal: str | None) -> _SiteTable:
             require(not outside, f"line {line}: {cell} is not a possible latitude or longitude")
     stated = unit == "degrees" or any(re.search(f"{_UNITS}$", keys[at]) for at in columns)
     scales = [1000 if keys[at].endswith("km") else 1 for at in columns]
-    for axis, at in enumerate(columns):
-        # Under such a heading, values that are all negative have the sign already.
-        if unit == "degrees" and re.search(_REVERSED, keys[at]) and coordinates[:, axis].max() > 0:
-            scales[axis] = -1
+    for index, at in enumerate(columns):
+        # Under a heading that counts westwards or southwards, values that are all negative have the sign already.
+        if _endings(headings[at])[-1] in ("w", "west", "s", "south") and coordinates[:, index].max() > 0:
+            scales[index] *= -1
     return _SiteTable(unit, coordinates * scales, tuple(names), stated)
 
 
