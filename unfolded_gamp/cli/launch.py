@@ -1,15 +1,14 @@
 """From a command line, through Hydra, to the command: once, or once for each job of a sweep."""
 
-import hashlib
 import os
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Iterator, MutableMapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -23,14 +22,12 @@ from unfolded_gamp.cli.auto import follow_checkpoint
 from unfolded_gamp.cli.composition import AUTO, Composer, flatten, unresolved
 from unfolded_gamp.cli.invocation import Invocation
 from unfolded_gamp.cli.messages import guarded
+from unfolded_gamp.cli.outputs import job_folder
 from unfolded_gamp.errors import InputError, first_line, require
 from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.io.scenarios import CONFIG_DIR
 
-# Jobs that differ only in these are parts of one evaluation, and share its folder.
-_PARTS = {"shard", "point"}
 _HYDRAS_RUN_DIR = "outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}"
-_OWN_FOLDER = re.compile(r"\$\{hydra[:.](job\.(num|id|override_dirname)|runtime\.output_dir|sweep\.subdir)\}")
 
 
 def launch(command: str, arguments: Sequence[str]) -> None:
@@ -45,7 +42,7 @@ def launch(command: str, arguments: Sequence[str]) -> None:
     informs = flags.cfg or flags.info or flags.hydra_help or flags.shell_completion
     if not (informs or sweeping or flags.experimental_rerun or _asks_of_hydra(config)):
         # For ${hydra:...}. Left in place, it would make Lightning start its processes as Hydra jobs.
-        with _replaced(vars(HydraConfig.instance()), "cfg", None):
+        with patch.object(HydraConfig.instance(), "cfg", None):
             HydraConfig.instance().set_config(config)
             config = _final(composer, config, defaults, overrides)
             settings = _resolve(command, config)
@@ -60,14 +57,14 @@ def launch(command: str, arguments: Sequence[str]) -> None:
 
     def job(config: DictConfig) -> Any:
         # Lightning starts its other processes from the command line as it was typed.
-        with _replaced(vars(sys), "argv", argv):
+        with patch.object(sys, "argv", argv):
             return _run_job(composer, config, defaults, swept)
 
     job.__module__ = f"unfolded_gamp.cli.{command}"  # Hydra names its log after this
     for_hydra = [*argv[:1], *overrides, *flag_words, *composer.flags(), f"--config-path={CONFIG_DIR}"]
     with (
-        _replaced(vars(sys), "argv", for_hydra),
-        _replaced(os.environ, "HYDRA_FULL_ERROR", "1"),
+        patch.object(sys, "argv", for_hydra),
+        patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
         composer.explaining(overrides),
     ):
         hydra.main(str(CONFIG_DIR), command, version_base="1.3")(job)()
@@ -85,7 +82,7 @@ def _run_job(composer: Composer, config: DictConfig, defaults: DictConfig, swept
             settings["output_dir"] = runtime.runtime.output_dir
         # Training has a version folder for each job.
         elif "output_dir" in settings and invocation.sweeping and composer.command != "train":
-            settings["output_dir"] = _job_folder(settings, unresolved(config), invocation, swept, runtime.sweep.dir)
+            settings["output_dir"] = job_folder(settings, unresolved(config), invocation, swept, runtime.sweep.dir)
         return _run(settings, invocation)
 
     try:
@@ -95,17 +92,6 @@ def _run_job(composer: Composer, config: DictConfig, defaults: DictConfig, swept
             # Hydra runs the other jobs, and raises this at the end.
             raise InputError(f"job {runtime.job.num} of the sweep failed: {' '.join(typed)}") from None
         raise
-
-
-@contextmanager
-def _replaced(owner: MutableMapping[str, Any], key: str, value: Any) -> Iterator[None]:
-    before = {key: owner[key]} if key in owner else {}
-    owner[key] = value
-    try:
-        yield
-    finally:
-        del owner[key]
-        owner.update(before)
 
 
 def _composer(command: str, flags: Namespace) -> Composer:
@@ -123,13 +109,10 @@ def _compose_run_or_sweep(composer: Composer, flags: Namespace) -> tuple[DictCon
             if (config := composer.compose(single)).hydra.mode != RunMode.MULTIRUN:
                 return config, single, False
         except InputError:
-            asked = False
-            with suppress(InputError):
-                asked = composer.compose(swept, True).hydra.mode == RunMode.MULTIRUN
-            if not asked:
+            # A list of values is an error, unless a config asks for a sweep.
+            if composer.compose(swept, True).hydra.mode != RunMode.MULTIRUN:
                 raise
-    config = composer.compose(swept, True)
-    return config, [_without_auto(composer, item, swept) for item in swept], True
+    return composer.compose(swept, True), [_without_auto(composer, item, swept) for item in swept], True
 
 
 def _without_auto(composer: Composer, override: str, overrides: Sequence[str]) -> str:
@@ -191,20 +174,3 @@ def _run(settings: dict[str, Any], invocation: Invocation) -> Any:
             settings["checkpoint"] = settings.get("checkpoint") or own
     with standard_arithmetic():
         return import_module(f"unfolded_gamp.cli.{invocation.composer.command}").run(settings, invocation)
-
-
-def _job_folder(
-    settings: dict[str, Any], raw: dict[str, Any], overrides: Sequence[str], swept: Sequence[str], sweep_dir: str
-) -> str | None:
-    """``output_dir``, with a subfolder for the swept settings that it does not yet tell apart."""
-    folder, template = settings["output_dir"], str(raw["output_dir"])
-    apart = {*_PARTS, "output_dir", *re.findall(r"\$\{([\w.]+?)(?:\.name)?\}", template)}
-    keys = set(swept) - apart
-    # The default folder is named after everything but the number of trials.
-    if not keys or _OWN_FOLDER.search(template) or (folder is None and not keys & {"trials", "interval_width"}):
-        return folder
-    label = ",".join(item.lstrip("+") for item in overrides if key_of(item) in keys)
-    safe = re.sub(r"[^\w=,.+@-]+", "_", label.replace("'", ""))[-100:]
-    if safe != label.replace("'", ""):
-        safe += "-" + hashlib.sha256(label.encode(errors="replace")).hexdigest()[:6]
-    return str(Path(str(folder or sweep_dir), safe))

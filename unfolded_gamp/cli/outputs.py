@@ -1,6 +1,7 @@
-"""Keeping the jobs of a sweep from writing the same file."""
+"""Keeping the jobs of a sweep from writing the same file or folder."""
 
 import hashlib
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,12 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 
 from unfolded_gamp.api.files import named_paths
+from unfolded_gamp.cli.arguments import key_of
 from unfolded_gamp.errors import require
+
+# Jobs that differ only in these are parts of one evaluation, and share its folder.
+_PARTS = {"shard", "point"}
+_OWN_FOLDER = re.compile(r"\$\{hydra[:.](job\.(num|id|override_dirname)|runtime\.output_dir|sweep\.subdir)\}")
 
 
 def claimed(output: Any, suffixes: Sequence[str], needed_as: str = "") -> list[Path]:
@@ -38,3 +44,20 @@ def claim_for_job(paths: Iterable[Path]) -> None:
                 f"job {number} of this --multirun would overwrite {path}, which job {owner} writes; give each job "
                 f"its own name, such as 'output=result_${{hydra:job.num}}{path.suffix}'",
             )
+
+
+def job_folder(
+    settings: dict[str, Any], raw: dict[str, Any], overrides: Sequence[str], swept: Sequence[str], sweep_dir: str
+) -> str | None:
+    """``output_dir``, with a subfolder for the swept settings that it does not yet tell apart."""
+    folder, template = settings["output_dir"], str(raw["output_dir"])
+    apart = {*_PARTS, "output_dir", *re.findall(r"\$\{([\w.]+?)(?:\.name)?\}", template)}
+    keys = set(swept) - apart
+    # The default folder is named after everything but the number of trials.
+    if not keys or _OWN_FOLDER.search(template) or (folder is None and not keys & {"trials", "interval_width"}):
+        return folder
+    label = ",".join(item.lstrip("+") for item in overrides if key_of(item) in keys)
+    safe = re.sub(r"[^\w=,.+@-]+", "_", label.replace("'", ""))[-100:]
+    if safe != label.replace("'", ""):
+        safe += "-" + hashlib.sha256(label.encode(errors="replace")).hexdigest()[:6]
+    return str(Path(str(folder or sweep_dir), safe))

@@ -17,7 +17,7 @@ from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
 from unfolded_gamp.errors import InputError, first_line, require, require_at_least, require_choice
 from unfolded_gamp.hardware import resolve_device, resolve_dtype
 from unfolded_gamp.io.lookup import KEYS
-from unfolded_gamp.io.scenarios import detector_keywords, make_simulator
+from unfolded_gamp.io.scenarios import detector_keywords, as_simulator
 from unfolded_gamp.keywords import keywords_of, whole_numbers
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
@@ -27,6 +27,7 @@ from unfolded_gamp.system.simulator import Simulator
 
 Settings = dict[str, Any]
 _Kind = TypeVar("_Kind")
+_SIMPLE = [kind for each in (int, float, bool, str) for kind in (each, each | None)]
 _GROUPS = {"scenario": Scenario, "window": Window, "fronthaul": Fronthaul, "detector": detector_keywords}
 
 
@@ -87,11 +88,8 @@ def hardware(settings: Settings) -> tuple[torch.device, torch.dtype]:
 
 
 def simulator(settings: Settings) -> Simulator:
-    survey = {"survey": settings["survey"]} if settings.get("survey") else {}
-    scenario = build(Scenario, settings["scenario"] | survey, "scenario.")
-    return make_simulator(
-        scenario, build(_Common, settings).seed, hardware(settings)[0], settings.get("names"), settings.get("axes")
-    )
+    scenario, seed = build(Scenario, settings["scenario"], "scenario."), build(_Common, settings).seed
+    return as_simulator(scenario, seed, hardware(settings)[0], *map(settings.get, ("survey", "names", "axes")))
 
 
 def input_file(settings: Settings) -> str:
@@ -114,9 +112,7 @@ def detector_arguments(config: Settings) -> Settings:
     require_choice("detector", str(options["name"]), DETECTORS)
     declared = inspect.signature(DETECTORS[options["name"]], eval_str=True).parameters
     types = [(key, declared[key].annotation) for key in options if key in declared]
-    simple = [
-        (key, kind) for key, kind in types if any(kind in (each, each | None) for each in (int, float, bool, str))
-    ]
+    simple = [(key, kind) for key, kind in types if kind in _SIMPLE]
     return options | _typed(make_dataclass("Options", simple), options, "detector.")
 
 
