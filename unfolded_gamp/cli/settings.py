@@ -17,7 +17,7 @@ from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
 from unfolded_gamp.errors import InputError, first_line, require, require_at_least, require_choice
 from unfolded_gamp.hardware import resolve_device, resolve_dtype
 from unfolded_gamp.io.lookup import KEYS
-from unfolded_gamp.io.scenarios import detector_keywords, as_simulator
+from unfolded_gamp.io.scenarios import as_simulator, detector_keywords
 from unfolded_gamp.keywords import keywords_of, whole_numbers
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
