@@ -14,7 +14,7 @@ from typing import Any
 
 import torch
 
-from unfolded_gamp.api.detection import record
+from unfolded_gamp.api.simulation import record
 from unfolded_gamp.benchmark.probes import (
     KernelCounter,
     against_floors,
