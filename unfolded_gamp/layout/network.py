@@ -15,7 +15,14 @@ from unfolded_gamp.layout.block import Block, PilotMatrices
 from unfolded_gamp.layout.caching import DerivedOnce
 from unfolded_gamp.layout.columns import Columns
 from unfolded_gamp.layout.observation import Observation
-from unfolded_gamp.layout.planning import CPU_COLUMNS, TIER_ENDS, WORKING_NUMBERS, plan_blocks, table_fits
+from unfolded_gamp.layout.planning import (
+    CPU_COLUMNS,
+    TIER_ENDS,
+    WORKING_NUMBERS,
+    plan_blocks,
+    table_fits,
+    working_numbers,
+)
 from unfolded_gamp.layout.precision import count_strong, in_mixed_precision
 from unfolded_gamp.layout.scaling import look_white, scale_links, unit_pilots
 from unfolded_gamp.system.activity import MarkovChain
@@ -181,11 +188,6 @@ class Network:
         return replace(self, blocks=tuple(map(in_mixed_precision, self.blocks)))
 
     @property
-    def mixed(self) -> Self:
-        """The released name of `in_bfloat16`."""
-        return self.in_bfloat16
-
-    @property
     def flat(self) -> Self:
         """With constant channels and no late device: one column a link."""
         if self._flat is None:
@@ -289,16 +291,17 @@ class Network:
         blocks = tuple(replace(block, users=own) for block, own in zip(self.blocks, self.by_block(users), strict=True))
         return replace(self, blocks=blocks, n_users=n_users)
 
-    def window_bytes(self, frames: int, antennas: int) -> int:
-        """The most memory that one window takes in any kind of layer."""
-        padded = sum(block.users.numel() for block in self.blocks)
-        per_window = (padded * antennas + self.n_users) * frames * WORKING_NUMBERS * self.dtype.itemsize
-        return per_window * (2 if self.directional else 1)
+    def window_bytes(self, frames: int, antennas: int, worst: bool = True) -> int:
+        """The memory that one window takes in any layer, or without ``worst`` in one that meets no rare case."""
+        numbers = sum(working_numbers(block, antennas, worst) for block in self.blocks)
+        return (numbers + WORKING_NUMBERS * self.n_users * (self.max_delay + 1)) * frames * self.dtype.itemsize
 
     def batch_size(self, frames: int, antennas: int) -> int:
-        """How many windows to process at once. Refuses a window that cannot fit."""
+        """How many windows to process at once, in half of the free memory. Refuses a window that cannot fit."""
+        what = f"a window of {frames:,} frames on {self.n_links:,} links"
+        what += "" if self.columns is None else f", with {self.n_columns:,} columns for drift and max_delay,"
+        require_memory(self.window_bytes(frames, antennas, worst=False), what, self.device)
         per_window = self.window_bytes(frames, antennas)
-        require_memory(per_window, f"a window of {frames:,} frames on {self.n_links:,} links", self.device)
         fitting = free_memory(self.device) // (2 * per_window)
         if self.device.type == "cpu":
             widest = max(block.users.numel() for block in self.blocks)

@@ -3,6 +3,7 @@
 import torch
 
 from unfolded_gamp.hardware import free_memory, require_memory
+from unfolded_gamp.layout.block import Block
 from unfolded_gamp.layout.products import onednn_pays
 from unfolded_gamp.system.deployment import Deployment
 
@@ -11,7 +12,9 @@ _CPU_BLOCK_ENTRIES = 200_000
 # Frames times antennas in a CPU batch. The pilot products gain nothing from more.
 CPU_COLUMNS = 64
 # Real numbers alive per link, frame and antenna during an iteration, with a margin.
-WORKING_NUMBERS = 24
+WORKING_NUMBERS = 32
+# With covariances; more for each rank² where an antenna is dead; and for each sample behind a quantiser.
+_DIRECTIONAL_NUMBERS, _DEAD_ANTENNA_NUMBERS, _QUANTISED_NUMBERS = 80, 3, 110
 # Packed copies treble the memory that the pilots take, so they are kept only up to this many pilot entries.
 _PACKED_ENTRIES = 100_000_000
 # EP keeps a table of every link's a·aᴴ up to this many entries in the whole deployment.
@@ -22,6 +25,15 @@ TIER_ENDS = (0.1, 0.28)
 
 def table_fits(deployment: Deployment) -> bool:
     return len(deployment.links.users) * deployment.pilot_length**2 <= _TABLE_ENTRIES
+
+
+def working_numbers(block: Block, antennas: int, worst: bool) -> int:
+    """Real numbers alive for one frame. EP's L×L algebra is not among them: it runs in pieces that fit."""
+    per_link = WORKING_NUMBERS
+    if block.beams is not None:
+        per_link = _DIRECTIONAL_NUMBERS + worst * _DEAD_ANTENNA_NUMBERS * block.beams.rank**2
+    per_sample = _QUANTISED_NUMBERS if worst else WORKING_NUMBERS
+    return (block.users.numel() * per_link + len(block.counts) * block.pilot_length * per_sample) * antennas
 
 
 def plan_blocks(
