@@ -9,24 +9,25 @@ defaults:
 
 output_dir: outputs/train # each run gets its own version_N folder in here
 survey: null # with scenario=recording: draw from this survey of it
-checkpoint: null # start from this detector's parameters
+checkpoint: null # start from this detector's controls; untrained is the hand-set ones
 resume: false # true continues the newest matching run in output_dir; auto starts one if none is the same; or a path
 workers: auto # the cores that share the validation
 
 # null is a resumed run's own value, and otherwise the value in the comment.
 training:
+  start: null # auto; or neutral or hand_set, the controls that the layers start from
   batch_size: null # 2 windows a step and rank
   steps_per_deployment: null # 2
-  learning_rate: null # 0.01
+  learning_rate: null # 0.01; from neutral controls it starts ten times higher
   early_layer_weight: null # 0.2, of the earlier layers' mean loss against the last layer's
   validation_deployments: null # 4
   validation_windows: null # 4 in each
-  validate_every: null # 50 steps
+  validate_every: null # 10 steps
   recompute: null # false; true is activation checkpointing
 
 # Passed to lightning.Trainer. Add other arguments as +trainer.NAME=VALUE.
 trainer:
-  max_steps: 300
+  max_steps: null # 80; a resumed run's own
   devices: 1
   strategy: auto
   gradient_clip_val: 1.0

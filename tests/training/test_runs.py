@@ -125,16 +125,16 @@ def test_resuming_finds_its_own_run_and_drops_no_setting(run, refused):
 @pytest.mark.parametrize(
     ("override", "files"),
     [
-        ("+trainer.limit_val_batches=0", {"last.ckpt", "detector.ckpt"}),
+        ("+trainer.limit_val_batches=0", {"last.ckpt", "detector.ckpt", "schedule.csv"}),
         ("+trainer.fast_dev_run=true", set()),
         ("+trainer.enable_checkpointing=false", set()),
-        ("seed=0", {"last.ckpt", "best.ckpt", "detector.ckpt"}),
+        ("seed=0", {"last.ckpt", "best.ckpt", "detector.ckpt", "schedule.csv"}),
     ],
 )
 def test_the_files_named_are_the_files_written(run, override, files):
     printed = run("train", *QUICK, "trainer.max_steps=2", "output_dir=runs", override).out
     assert {path.name for path in Path().rglob("*") if path.is_file()} == files
-    assert {name for name in ("last.ckpt", "best.ckpt", "detector.ckpt") if name in printed} == files
+    assert {name for name in ("last.ckpt", "best.ckpt", "detector.ckpt", "schedule.csv") if name in printed} == files
     assert "\r" not in printed and "tensorboard" not in printed
 
 

@@ -37,7 +37,7 @@ def run(settings: parse.Settings, overrides: Invocation) -> float | None:
     """Returns the validation EDR, for Hydra's sweepers to minimise."""
     name = settings["detector"].get("name")
     require(name == "unfolded", f"detector={name} has nothing to train; use detector=unfolded")
-    options = parse.detector_options(settings["detector"])
+    options = parse.detector_arguments(settings["detector"])
     del options["name"]
     # Without its key, Lightning's own default holds.
     trainer = {"gradient_clip_val": None, **settings["trainer"]}

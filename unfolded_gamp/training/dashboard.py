@@ -1,12 +1,14 @@
-"""What a training run shows in TensorBoard."""
+"""What a training run shows while it runs: TensorBoard's charts, and its progress."""
 
 from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
+from tqdm import tqdm
 
 from unfolded_gamp.reports.figures import line_style, new_figure
 
@@ -24,6 +26,9 @@ _PANELS = {
     ),
 }
 _HISTOGRAM_RANGE = 30.0
+# Scripts read the scalars by their released tags. Algorithm 1 seldom converges, so its run is not named after those.
+_RUN_NAMES = {"analytic_converged": "analytic_full_depth"}
+_WITHOUT_LAYERS = ("analytic_converged", "robust")
 
 
 def _chart(prefix: str) -> list[Any]:
@@ -52,12 +57,17 @@ class Dashboard(lightning.Callback):
 
     TensorBoard gives colours and names to runs, not to curves, so every detector is a run in a subfolder.
 
+    Args:
+        logger: by default the trainer's.
+        hyperparameters: by default the run's settings. A ``logger`` without them continues a run.
+
     Attributes:
-        fresh: the folder has no hyperparameters yet. TensorBoard keeps only a run's first set.
+        fresh: the folder has no layout and no hyperparameters yet. TensorBoard keeps only a run's first set.
     """
 
-    def __init__(self) -> None:
-        self.fresh = True
+    def __init__(self, logger: TensorBoardLogger | None = None, hyperparameters: dict[str, Any] | None = None) -> None:
+        self.logger, self.hyperparameters = logger, hyperparameters
+        self.fresh = logger is None or hyperparameters is not None
         self._writers: dict[str, SummaryWriter] = {}
 
     def teardown(self, *_: Any, **__: Any) -> None:
@@ -65,40 +75,58 @@ class Dashboard(lightning.Callback):
             self._writers.popitem()[1].close()
 
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        logger = trainer.logger
+        logger = self.logger or trainer.logger
         if not trainer.is_global_zero or not isinstance(logger, TensorBoardLogger):
             return
         writer, step = logger.experiment, trainer.global_step
-        result, schedule = module.validations["unfolded"], module.detector.schedule()
+        result, schedule = module.validations["unfolded"], module.detector.schedule(ending=True)
         if self.fresh:
             writer.add_custom_scalars(_LAYOUT)
             settings = {
-                key: value for key, value in module.detector.provenance["settings"].items() if value is not None
+                key: value for key, value in module.detector.provenance.get("settings", {}).items() if value is not None
             }
             settings |= {"training": vars(module.settings), "max_steps": trainer.max_steps}
-            settings |= {"layers": module.detector.iterations, "form": module.detector.describe().get("form")}
+            settings |= {"start": module.detector.provenance.get("start"), "layers": module.detector.iterations}
+            settings |= {"form": module.detector.form_name}
             metrics = {f"{name}/unfolded": value for name, value in result.metrics().items()}
-            logger.log_hyperparams(settings, metrics, step=step)
+            logger.log_hyperparams(self.hyperparameters or settings, metrics, step=step)
             self.fresh = False
         for name, validation in module.validations.items():
             if name not in self._writers:
-                self._writers[name] = SummaryWriter(f"{logger.log_dir}/{name}")
+                self._writers[name] = SummaryWriter(f"{logger.log_dir}/{_RUN_NAMES.get(name, name)}")
             for metric, value in validation.metrics().items():
                 self._writers[name].add_scalar(f"Detectors/{metric}", value, step)
             self._writers[name].flush()
         for name, values in {"edr": result.edr_by_layer(), **schedule}.items():
             for layer, value in enumerate(values, start=1):
                 writer.add_scalar(f"layer_{name}/{layer:02d}", value, step)
-        curves = {name: module.validations[name].edr_by_layer() for name in ("unfolded", "analytic_same_depth")}
-        writer.add_figure("by_layer/edr", _by_layer({"EDR": curves}, logarithmic=True), step)
+        curves = {name: each.edr_by_layer() for name, each in module.validations.items() if name not in _WITHOUT_LAYERS}
+        writer.add_figure("by_layer/edr", _by_layer("EDR", curves, logarithmic=True), step)
         for title, names in _PANELS.items():
-            figure = _by_layer({title: {name: schedule[name] for name in names}})
+            figure = _by_layer(title, {name: schedule[name] for name in names})
             writer.add_figure(f"by_layer/{title.lower().replace(' ', '_')}", figure, step)
         margins = torch.cat(result.margins).clamp(-_HISTOGRAM_RANGE, _HISTOGRAM_RANGE)
         activity = torch.cat(result.activity)
         for name, chosen in (("active_users", activity), ("inactive_users", ~activity)):
             if chosen.any():
                 writer.add_histogram(f"llr/{name}", margins[chosen], step, bins=60)
+
+
+class ProgressBar(TQDMProgressBar):
+    """One bar over the steps, with the latest validation EDR."""
+
+    def get_metrics(self, trainer: lightning.Trainer, module: Any) -> dict[str, Any]:
+        result = module.validations.get("unfolded")
+        return {"validation EDR": f"{result.metrics()['edr']:.4g}"} if result else {}
+
+    def on_train_epoch_start(self, trainer: lightning.Trainer, *arguments: Any) -> None:
+        super().on_train_epoch_start(trainer, *arguments)
+        self.train_progress_bar.set_description("Training")
+
+    def init_sanity_tqdm(self) -> Any:
+        return tqdm(disable=True)
+
+    init_validation_tqdm = init_sanity_tqdm
 
 
 class PrintedProgress(lightning.Callback):
@@ -110,13 +138,12 @@ class PrintedProgress(lightning.Callback):
             print(f"Step {trainer.global_step} of {trainer.max_steps}: validation EDR {edr:.4g}", flush=True)
 
 
-def _by_layer(panels: dict[str, dict[str, list[float]]], logarithmic: bool = False) -> Figure:
-    figure, axes = new_figure(len(panels))
-    for panel, (title, curves) in zip(axes, panels.items(), strict=True):
-        for number, (name, values) in enumerate(curves.items()):
-            panel.plot(range(1, len(values) + 1), values, label=name.replace("_", " "), **line_style(number))
-        positive = any(value > 0 for values in curves.values() for value in values)
-        panel.set(xlabel="Layer", ylabel=title, yscale="log" if logarithmic and positive else "linear")
-        panel.locator_params(axis="x", integer=True)
-        panel.legend(fontsize=8)
+def _by_layer(title: str, curves: dict[str, list[float]], logarithmic: bool = False) -> Figure:
+    figure, (panel,) = new_figure()
+    for number, (name, values) in enumerate(curves.items()):
+        panel.plot(range(1, len(values) + 1), values, label=name.replace("_", " "), **line_style(number))
+    positive = any(value > 0 for values in curves.values() for value in values)
+    panel.set(xlabel="Layer", ylabel=title, yscale="log" if logarithmic and positive else "linear")
+    panel.locator_params(axis="x", integer=True)
+    panel.legend(fontsize=8)
     return figure

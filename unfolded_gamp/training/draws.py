@@ -67,7 +67,7 @@ class DrawSource:
     def draw(self, split: str, deployment_index: int, trials: range) -> tuple[Deployment, Network, Draw]:
         key = (split, deployment_index)
         if (built := self._latest.get(key)) is None:
-            self._latest.clear()
+            self._latest = {}
             simulator = self.simulator if self.ranges is None else self.ranges.apply(self.simulator, *key)
             deployment = simulator.deployment(*key)
             deployment = simulator.told_the_drift(deployment) if self.knows_drift else deployment

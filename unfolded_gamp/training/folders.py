@@ -7,11 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from unfolded_gamp.atomic import prepare_folder
-from unfolded_gamp.detectors.checkpoints import load_checkpoint, read_checkpoint
+from unfolded_gamp.detectors.checkpoints import ENTRY, load_checkpoint, read_checkpoint
 from unfolded_gamp.errors import InputError, require
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.training.module import TrainingSettings
+
+DEFAULT_STEPS = 80
+# The defaults of the releases without ``training.start``, which their runs keep.
+_RELEASED_TRAINING, _RELEASED_STEPS = {"validate_every": 50}, 300
 
 
 def claim_version(output_dir: Path) -> Path:
@@ -35,6 +39,7 @@ class Request:
         settings: the seed, scenario, window, fronthaul and ranges, which decide the draws.
         training, detector: those of their settings that were given.
         checkpoint: where the parameters start.
+        prior: the user's own, which ``detector`` has only as text.
     """
 
     settings: dict[str, Any]
@@ -42,19 +47,29 @@ class Request:
     detector: dict[str, Any]
     checkpoint: str | None
     trainer: dict[str, Any]
+    prior: Any = None
 
-    def recipe(self) -> dict[str, Any]:
-        """With ``settings``, what two runs share if they are the same run."""
-        return {
-            "training": vars(TrainingSettings(**self.training)),
-            "detector": self.detector,
-            "checkpoint": self.checkpoint,
-            "trainer": {key: value for key, value in self.trainer.items() if isinstance(value, int | float | str)},
-        }
+    def recipe(self, released: bool = False) -> dict[str, Any]:
+        """With ``settings``, what two runs share if they are the same run. A ``released`` one had other defaults."""
+        training, steps = vars(TrainingSettings(**self.training)), DEFAULT_STEPS
+        if released:
+            del training["start"]
+            training, steps = training | _RELEASED_TRAINING | self.training, _RELEASED_STEPS
+        plain = {key: value for key, value in self.trainer.items() if isinstance(value, int | float | str)}
+        trainer = {"max_steps": steps, **plain}
+        return {"training": training, "detector": self.detector, "checkpoint": self.checkpoint, "trainer": trainer}
+
+    def resumed_recipe(self, provenance: Mapping[str, Any]) -> dict[str, Any]:
+        """A resumed run keeps its own value of whatever is left unsaid."""
+        released = "start" not in provenance
+        asked = self.recipe(released)
+        own = provenance.get("recipe", asked)
+        steps = {} if released or "max_steps" in self.trainer else {"max_steps": own["trainer"]["max_steps"]}
+        return own | {"training": own["training"] | self.training, "trainer": asked["trainer"] | steps}
 
     def conflicts(self, path: Path) -> Iterator[str]:
         """The settings in which the run at ``path`` differs, and which a resumed run cannot change."""
-        content, detector = read_checkpoint(path), load_checkpoint(path)
+        content, detector = read_checkpoint(path), load_checkpoint(path, prior=self.prior)
         require("optimizer_states" in content, f"{path} has no optimiser state; use it as checkpoint=")
         recipe = detector.provenance.get("recipe", {})
         # A setting that is newer than the checkpoint had its default.
@@ -63,6 +78,8 @@ class Request:
         )
         saved |= _flat(detector.provenance["settings"]) | _flat({"detector": recipe.get("detector", {})})
         saved["training.learning_rate"] = content["optimizer_states"][0]["param_groups"][0]["initial_lr"]
+        if self.training.get("start", "auto") != "auto":
+            saved["training.start"] = detector.provenance.get("start", "auto")
         if recipe:
             saved["checkpoint"] = recipe["checkpoint"]
             saved["trainer.accumulate_grad_batches"] = recipe["trainer"].get("accumulate_grad_batches", 1)
@@ -82,8 +99,11 @@ class Request:
             return None
         found = sorted(output_dir.glob("version_*/last.ckpt"), key=lambda path: -path.stat().st_mtime)
         if resume == "auto":
-            same = (path for path in found if _recipe(path) == self.recipe() and not any(self.conflicts(path)))
-            return next(same, None)
+            for path in found:
+                provenance = _provenance(path)
+                if provenance.get("recipe") == self.recipe("start" not in provenance) and not any(self.conflicts(path)):
+                    return path
+            return None
         if resume is not True:
             path = Path(str(resume)).expanduser()
             found = [path / "last.ckpt" if path.is_dir() else path]
@@ -92,19 +112,19 @@ class Request:
         for path in found:
             if not any(self.conflicts(path)):
                 # The jobs of a sweep share a folder, and each continues its own run.
-                if self.training.items() <= _recipe(path).get("training", self.training).items():
+                if self.training.items() <= _provenance(path).get("recipe", {}).get("training", self.training).items():
                     return path
                 fitting = fitting or path
         if fitting is None:
             raise InputError(
                 f"{found[0]} was trained with {next(self.conflicts(found[0]))}; start from it with checkpoint= in "
-                f"place of resume=, or repeat the overrides of: {load_checkpoint(found[0]).provenance['command']}"
+                f"place of resume=, or repeat the overrides of: {_provenance(found[0])['command']}"
             )
         return fitting
 
 
-def _recipe(path: Path) -> dict[str, Any]:
-    return load_checkpoint(path).provenance.get("recipe", {})
+def _provenance(path: Path) -> dict[str, Any]:
+    return read_checkpoint(path)[ENTRY].get("provenance", {})
 
 
 def _flat(groups: Mapping[str, Any]) -> dict[str, Any]:

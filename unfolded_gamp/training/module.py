@@ -2,22 +2,21 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import lightning
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from unfolded_gamp.detectors import checkpoints
 from unfolded_gamp.detectors.analytic import AnalyticDetector
-from unfolded_gamp.detectors.layer_stack import LayerStack
-from unfolded_gamp.detectors.recipes import recipe_name
+from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.robust import RobustDetector
-from unfolded_gamp.detectors.trained import TrainedDetector
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
-from unfolded_gamp.errors import require_at_least, require_positive
-from unfolded_gamp.gamp.layer import Layer
+from unfolded_gamp.errors import require_at_least, require_choice, require_positive
 from unfolded_gamp.hardware import require_memory
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.fronthaul import Fronthaul
@@ -27,11 +26,20 @@ from unfolded_gamp.system.simulator import Draw
 from unfolded_gamp.training.draws import DrawSource
 from unfolded_gamp.training.memory import step_bytes
 from unfolded_gamp.training.outputs import run_layers
+from unfolded_gamp.training.starts import HAND_SET, NEUTRAL, feature_stack, untrained_copies
+from unfolded_gamp.workers import in_order
 
 # Margins are squashed to this, so that a few wild LLRs cannot own the loss.
 _MARGIN_LIMIT = 12.0
 # The loss is a logarithm, so that easy and hard deployments weigh alike. Below this it stops caring.
 _NEGLIGIBLE_ENTROPY = 3e-3
+# Neutral layers are unstable, so the gradient through several is noise. From there each layer first learns from its
+# own loss alone, for these steps.
+_LAYERWISE_STEPS = 20
+# They also have far to go: the learning rate starts this many times higher, and falls to its own over these steps.
+_BOOST, _BOOSTED_STEPS = 10.0, 60
+# Adam's momentum. From neutral controls the gradient soon turns, and the usual one overshoots.
+_MOMENTUM, _MOMENTUM_FROM_NEUTRAL = 0.9, 0.7
 
 
 @dataclass
@@ -44,8 +52,9 @@ class TrainingSettings:
     early_layer_weight: float = 0.2
     validation_deployments: int = 4
     validation_windows: int = 4
-    validate_every: int = 50
+    validate_every: int = 10
     recompute: bool = False
+    start: str = "auto"
 
     def __post_init__(self) -> None:
         for name in (
@@ -57,6 +66,7 @@ class TrainingSettings:
         ):
             require_at_least(f"training.{name}", getattr(self, name), 1)
         require_positive("training.learning_rate", self.learning_rate)
+        require_choice("training.start", self.start, ("auto", NEUTRAL, HAND_SET))
         require_at_least("training.early_layer_weight", self.early_layer_weight, 0)
 
 
@@ -82,6 +92,10 @@ class Validation:
             **({"nmse_db": sum(defined) / len(defined)} if defined else {}),
         }
 
+    def errors_by_window(self) -> list[list[int]]:
+        """[deployments, windows]."""
+        return [(part["misses"] + part["false_alarms"]).sum(1).tolist() for part in self.scores]
+
     def edr_by_layer(self) -> list[float]:
         """A stack with fewer layers than others keeps its last result."""
         depth = max(map(len, self.errors_by_layer))
@@ -106,16 +120,14 @@ class UnfoldedModule(lightning.LightningModule):
         super().__init__()
         self.detector, self.source, self.settings = detector, source, settings
         self.window, self.fronthaul = window, fronthaul
-        detector.recompute = settings.recompute
+        detector.recompute, self.from_neutral = settings.recompute, detector.provenance.get("start") == NEUTRAL
+        detector.lacking.clear()  # or a stream would warn of the stack that is being trained
         self.skipped_steps, self._validated_step = 0, -1
         self.validations: dict[str, Validation] = {}
 
     def setup(self, stage: str) -> None:
         self.source.simulator = replace(self.source.simulator, device=self.trainer.strategy.root_device)
-        if isinstance(self.detector, TrainedDetector) and self.source.ranges is None:
-            _, network, draw = self.source.draw("validation", 0, range(1))
-            seen = self.fronthaul.observe(network, draw.received)
-            self.detector.feature(recipe_name(network, seen, self.window.streaming, self.detector.cavity))
+        feature_stack(self.detector, self.source, self.window, self.fronthaul)
 
     def train_dataloader(self) -> range:
         return range(self.trainer.max_steps * self.trainer.accumulate_grad_batches)
@@ -138,10 +150,9 @@ class UnfoldedModule(lightning.LightningModule):
         return by_layer[-1] + self.settings.early_layer_weight * by_layer[:-1].sum() / max(len(margins) - 1, 1)
 
     def loss_on(self, network: Network, draw: Draw) -> Tensor:
-        outputs = run_layers(self.detector, network, draw.received, self.window, self.fronthaul)
-        # DDP wants a gradient for every parameter, though a step runs only one stack.
-        unused = 0 * torch.stack(list(self.detector.parameters())).sum()
-        return self._loss(outputs.margins, draw.activity[:, outputs.frames]) + unused
+        layerwise = self.from_neutral and self.global_step < _LAYERWISE_STEPS
+        outputs = run_layers(self.detector, network, draw.received, self.window, self.fronthaul, layerwise)
+        return self._loss(outputs.margins, draw.activity[:, outputs.frames])
 
     def training_step(self, batch: int, batch_index: int) -> Tensor:
         part = batch_index % self.trainer.accumulate_grad_batches
@@ -153,8 +164,9 @@ class UnfoldedModule(lightning.LightningModule):
             ranges[name] = [pick([value, *ranges.get(name, [])]) for pick in (min, max)]
         loss = self.loss_on(network, draw)
         if loss.isfinite():
-            self.log("loss/train", loss.detach(), prog_bar=True, batch_size=len(draw.activity))
-        return loss
+            self.log("loss/train", loss.detach(), batch_size=len(draw.activity))
+        # DDP wants a gradient for every parameter, though a step runs only one stack.
+        return loss + 0 * torch.stack(list(self.parameters())).sum() if self.trainer.world_size > 1 else loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # Gradients are already averaged over the ranks, so all of them skip together.
@@ -171,9 +183,13 @@ class UnfoldedModule(lightning.LightningModule):
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(*args, **kwargs)
-        for layer in self.detector.modules():
-            if isinstance(layer, Layer):
+        trained = self.detector.provenance.setdefault("stacks", [])
+        for name, stack in self.detector.stacks.items():
+            moved = [layer for layer in stack.trained_layers if layer.values.grad is not None]
+            for layer in moved:
                 layer.keep_in_range()
+            if moved and name not in trained:
+                trained.append(name)
 
     def on_train_batch_end(self, *_: Any) -> None:
         # Asking to stop makes Lightning validate, so that the last step can become the best checkpoint.
@@ -182,30 +198,41 @@ class UnfoldedModule(lightning.LightningModule):
 
     def on_validation_epoch_start(self) -> None:
         # The references cannot change, so they run only the first time.
-        self._due: dict[str, LayerStack] = {"unfolded": self.detector}
+        due: dict[str, LayeredDetector] = {"unfolded": self.detector}
         if not self.validations:
-            self._due["analytic_same_depth"] = AnalyticDetector(self.detector.iterations, tolerance=0)
-            self._due |= {"analytic_converged": AnalyticDetector(), "robust": RobustDetector()}
-        self.validations |= {name: Validation() for name in self._due}
+            due |= untrained_copies(self.detector)
+            due["analytic_same_depth"] = AnalyticDetector(self.detector.iterations, tolerance=0)
+            due |= {"analytic_converged": AnalyticDetector(), "robust": RobustDetector()}
+        self.validations |= {name: Validation() for name in due}
+        self._found = in_order(partial(self._validate, due), self.val_dataloader(), device=self.device)
 
-    def validation_step(self, index: int, batch_index: int) -> None:
-        size = self.settings.validation_windows
+    @torch.no_grad()
+    def _validate(self, detectors: dict[str, LayeredDetector], index: int) -> dict[str, Validation]:
+        size, results = self.settings.validation_windows, {}
         deployment, network, draw = self.source.draw("validation", index, range(index * size, (index + 1) * size))
-        for name, detector in self._due.items():
+        for name, detector in detectors.items():
             margins, estimates, frames, targets = run_layers(
                 detector, network, draw.received, self.window, self.fronthaul
             )
             activity, channels = draw.activity[:, frames][:, targets], draw.link_channels[:, frames][:, targets]
-            result = self.validations[name]
-            result.losses.append(self._loss(margins, draw.activity[:, frames]).item())
             decided = torch.stack(margins)[:, :, targets].nan_to_num(-_MARGIN_LIMIT)
             scores = count_decisions(decided[-1] > 0, activity)
-            result.scores.append(scores | measure_estimates(deployment, estimates[:, targets], channels))
-            result.errors_by_layer.append(((decided > 0) != activity).sum((1, 2, 3)))
-            result.margins.append(decided[-1].flatten())
-            result.activity.append(activity.flatten())
+            results[name] = Validation(
+                scores=[scores | measure_estimates(deployment, estimates[:, targets], channels)],
+                errors_by_layer=[((decided > 0) != activity).sum((1, 2, 3))],
+                losses=[self._loss(margins, draw.activity[:, frames]).item()],
+                margins=[decided[-1].flatten()],
+                activity=[activity.flatten()],
+            )
+        return results
+
+    def validation_step(self, index: int, batch_index: int) -> None:
+        for name, result in next(self._found).items():
+            for key, items in vars(result).items():
+                getattr(self.validations[name], key).extend(items)
 
     def on_validation_epoch_end(self) -> None:
+        del self._found  # ends its workers
         # Every rank validates on the same draws, so there is nothing to average.
         losses = self.validations["unfolded"].losses
         loss = sum(losses) / len(losses)
@@ -213,18 +240,34 @@ class UnfoldedModule(lightning.LightningModule):
         for name, result in self.validations.items():
             metrics |= {f"{metric}/{name}": value for metric, value in result.metrics().items()}
         for key, value in metrics.items():
-            self.log(key, value, prog_bar=key in ("edr/unfolded", "edr/robust"), logger=False)
+            self.log(key, value, logger=False)
         # Lightning would drop the validation at step 0, and count the others one step early.
         for logger in self.loggers:
             logger.log_metrics(metrics, self.global_step)
+        self._record_validation()
+
+    def _record_validation(self) -> None:
+        """In the provenance, where the closing lines find it. The start is validated at step 0."""
+        provenance, own = self.detector.provenance, self.validations["unfolded"]
+        errors = {name: result.errors_by_window() for name, result in self.validations.items()}
+        decisions, earlier = sum(map(len, own.activity)), provenance.get("validation", {})
+        if self.global_step == 0 and "start" in provenance:
+            errors[provenance["start"]] = errors["unfolded"]
+        elif earlier and np.shape(earlier["errors"]["unfolded"]) == np.shape(errors["unfolded"]):
+            errors = earlier["errors"] | errors
+        provenance["validation"] = {"step": self.global_step, "decisions": decisions, "errors": errors}
         self._validated_step = self.global_step
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.parameters(), self.settings.learning_rate, betas=(0.9, 0.98))
+        momentum, boost = (_MOMENTUM_FROM_NEUTRAL, _BOOST) if self.from_neutral else (_MOMENTUM, 1.0)
+        optimizer = torch.optim.Adam(self.parameters(), self.settings.learning_rate, betas=(momentum, 0.98))
         steps = self.trainer.max_steps
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: 0.02 + 0.49 * (1 + math.cos(math.pi * min(step / steps, 1)))
-        )
+
+        def factor(step: int) -> float:
+            cosine = 0.02 + 0.49 * (1 + math.cos(math.pi * min(step / steps, 1)))
+            return cosine * (1 + (boost - 1) * max(1 - step / _BOOSTED_STEPS, 0))
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -1,5 +1,6 @@
 """What training and validation score of a detector: each layer's decisions in a window, or a stream's."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -7,8 +8,12 @@ from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection, Progress
 from unfolded_gamp.detectors.layered import LayeredDetector
-from unfolded_gamp.detectors.loop import run
+from unfolded_gamp.detectors.loop import Plan, run
+from unfolded_gamp.gamp.controls import Controls
+from unfolded_gamp.gamp.iteration import Layer
+from unfolded_gamp.gamp.messages import State
 from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
 from unfolded_gamp.receiver.streaming import StreamingDetector
 from unfolded_gamp.receiver.windows import Window
@@ -31,15 +36,32 @@ class Outputs(NamedTuple):
     targets: slice
 
 
+class _LayerByLayer(Plan):
+    """No gradient passes from a layer to the one before it."""
+
+    def apply(self, layer: Layer, controls: Controls, seen: Observation, state: State) -> State:
+        blocks = tuple(block.map(Tensor.detach) for block in state.blocks)
+        detached = replace(state, blocks=blocks, evidence=state.evidence.detach(), llr=state.llr.detach())
+        return super().apply(layer, controls, seen, detached)
+
+
 def frames_needed(window: Window) -> int:
     steps = -(-window.lag // window.step) + _LEAD_IN_STEPS + SCORED_STEPS
     return steps * window.step if window.streaming else window.size
 
 
 def run_layers(
-    detector: LayeredDetector, network: Network, received: Tensor, window: Window, fronthaul: Fronthaul
+    detector: LayeredDetector,
+    network: Network,
+    received: Tensor,
+    window: Window,
+    fronthaul: Fronthaul,
+    layerwise: bool = False,
 ) -> Outputs:
-    """A trained stack runs its trained layers and no more. ``received`` is [B, `frames_needed`, U, L, M]."""
+    """A trained stack runs its trained layers and no more. ``received`` is [B, `frames_needed`, U, L, M].
+
+    With ``layerwise``, a window's margins have gradients only for the layer that gave them.
+    """
     if window.streaming:
         return _stream(detector, network, received, window, fronthaul)
     margins, antennas = [], received.shape[-1]
@@ -54,7 +76,7 @@ def run_layers(
     local = fronthaul.detection_network(network)
     seen = fronthaul.observe(local, received)
     plan = detector.plan(local, seen, fixed=not detector.tolerance)
-    found = run(plan, seen, observer=None if detector.tolerance else keep)
+    found = run(_LayerByLayer(**vars(plan)) if layerwise else plan, seen, observer=None if detector.tolerance else keep)
     if not margins or plan.ending:
         found = CentralUnit(fronthaul, network, antennas).decide(found)
         margins.append(found.llr - found.threshold)

@@ -9,17 +9,18 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import lightning
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from unfolded_gamp import __version__
 from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.detectors.checkpoints import UNTRAINED, load_checkpoint, read_checkpoint, save_checkpoint
+from unfolded_gamp.detectors.stacks import describe_part
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.errors import InputError, Interrupted, first_line, require, warn
 from unfolded_gamp.hardware import resolve_dtype, standard_arithmetic
@@ -29,12 +30,14 @@ from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.simulator import Simulator
-from unfolded_gamp.training.dashboard import Dashboard, PrintedProgress
+from unfolded_gamp.training.dashboard import Dashboard, PrintedProgress, ProgressBar
 from unfolded_gamp.training.draws import DrawSource, Ranges
 from unfolded_gamp.training.folders import Request, claim_version
 from unfolded_gamp.training.interruption import KeepLast
 from unfolded_gamp.training.module import TrainingSettings, UnfoldedModule
 from unfolded_gamp.training.outputs import frames_needed
+from unfolded_gamp.training.starts import begin, feature_stack
+from unfolded_gamp.training.summary import closing_lines, opening_line, write_schedule
 from unfolded_gamp.workers import using_cores
 
 # Lightning's advice about data loaders and synchronised logging does not apply: there is no loader,
@@ -113,7 +116,9 @@ def train(
     """
     window, fronthaul, output_dir = window or Window(), fronthaul or Fronthaul(), Path(output_dir).expanduser()
     require(not options.get("tolerance"), "training runs every layer, so detector.tolerance must be 0")
-    trainer = {"max_steps": 300, "devices": 1, "gradient_clip_val": 1.0, "log_every_n_steps": 5, **(trainer or {})}
+    trainer = {"devices": 1, "gradient_clip_val": 1.0, "log_every_n_steps": 5, **(trainer or {})}
+    if trainer.get("max_steps") is None:
+        trainer.pop("max_steps", None)
     if str(trainer.get("precision")).startswith("64"):
         # Lightning's own float64 changes torch's default dtype, and with it the draws.
         dtype, trainer["precision"] = "float64", None
@@ -124,35 +129,38 @@ def train(
         "fronthaul": fronthaul,
         "ranges": ranges,
     }
+    prior = options.get("prior")
     request = Request(
         {"seed": simulator.seed, **{name: None if group is None else asdict(group) for name, group in groups.items()}},
-        dict(training or {}),
-        {key: value for key, value in options.items() if value is not None},
+        {key: value for key, value in (training or {}).items() if value is not None},
+        {key: describe_part(value) if value is prior else value for key, value in options.items() if value is not None},
         None if checkpoint is None else str(checkpoint),
         trainer,
+        prior,
     )
-    if last := request.resumable(resume, output_dir):
-        detector = load_checkpoint(last)
-        recipe = detector.provenance.get("recipe", request.recipe())
-        recipe["training"] |= request.training
-        detector.provenance["recipe"] = recipe | {"trainer": request.recipe()["trainer"]}
-    else:
-        start = make_detector("unfolded", checkpoint or UNTRAINED, **options)
-        assert isinstance(start, UnfoldedDetector)
-        detector, recipe, earlier = start, request.recipe(), start.provenance
-        detector.provenance = {
-            "command": command,
-            "earlier_commands": [*earlier.get("earlier_commands", []), earlier["command"]]
-            if "command" in earlier
-            else [],
-            "version": __version__,
-            "settings": request.settings,
-            "recipe": recipe,
-        }
     source = DrawSource(simulator, frames_needed(window), resolve_dtype(dtype), ranges)
-    module = UnfoldedModule(detector, source, TrainingSettings(**recipe["training"]), window, fronthaul)
     with using_cores(workers, simulator.device), _own_torch_settings():
-        return _Run(module, trainer, say).fit(output_dir, last)
+        if last := request.resumable(resume, output_dir):
+            detector = load_checkpoint(last, prior=prior)
+            recipe = detector.provenance["recipe"] = request.resumed_recipe(detector.provenance)
+            source.knows_drift = "start" in detector.provenance
+        else:
+            detector = cast(UnfoldedDetector, make_detector("unfolded", checkpoint or UNTRAINED, **options))
+            recipe, earlier = request.recipe(), detector.provenance
+            stack = feature_stack(detector, source, window, fronthaul)
+            detector.provenance = {
+                "command": command,
+                "earlier_commands": [*earlier.get("earlier_commands", []), earlier["command"]]
+                if "command" in earlier
+                else [],
+                "version": __version__,
+                "settings": request.settings,
+                "recipe": recipe,
+                "start": begin(detector, stack, recipe["training"]["start"], request.checkpoint),
+            }
+        module = UnfoldedModule(detector, source, TrainingSettings(**recipe["training"]), window, fronthaul)
+        trainer = {"max_steps": recipe["trainer"]["max_steps"], **trainer}
+        return _Run(module, trainer, say, simulator.device, Dashboard()).fit(output_dir, last)
 
 
 @contextmanager
@@ -174,8 +182,15 @@ def _own_torch_settings() -> Iterator[None]:
 class _Run:
     """Lightning's trainer with our callbacks. Results are read from its files, since ddp_spawn trains a copy."""
 
-    def __init__(self, module: UnfoldedModule, given: Mapping[str, Any], say: Callable[[str], Any]) -> None:
-        self.module, self.say, device = module, say, module.source.simulator.device
+    def __init__(
+        self,
+        module: UnfoldedModule,
+        given: Mapping[str, Any],
+        say: Callable[[str], Any],
+        device: torch.device,
+        dashboard: Dashboard,
+    ) -> None:
+        self.module, self.say, self.dashboard = module, say, dashboard
         for name in ("max_steps", "accumulate_grad_batches"):
             value = given.get(name, 1)
             require(type(value) is int and value >= 1, f"trainer.{name} must be a whole number from 1, got {value}")
@@ -194,7 +209,7 @@ class _Run:
         }
         if device.type == "cuda" and arguments["devices"] == 1:
             arguments["devices"] = [device.index]
-        self.keeper, self.dashboard = KeepLast(every), Dashboard()
+        self.keeper = KeepLast(every)
         self.savers = [
             ModelCheckpoint(None, name, monitor, save_on_train_epoch_end=False, enable_version_counter=False)
             for name, monitor in (("best", "loss/validation"), ("last", None))
@@ -203,7 +218,7 @@ class _Run:
         callbacks = [self.dashboard, _Quiet(), self.keeper, *self.savers]
         if arguments.get("enable_progress_bar", True):
             arguments["enable_progress_bar"] = sys.stdout.isatty()
-            callbacks.append(TQDMProgressBar() if sys.stdout.isatty() else PrintedProgress())
+            callbacks.append(ProgressBar() if sys.stdout.isatty() else PrintedProgress())
         own = given.get("callbacks") or []
         arguments["callbacks"] = [*callbacks, *(own if isinstance(own, list) else [own])]
         arguments["enable_checkpointing"] = bool(self.savers)
@@ -222,7 +237,7 @@ class _Run:
             if not trainer.is_global_zero:
                 return None
             self.say(f"{last} already has {done} steps, so nothing was trained; raise trainer.max_steps to go on")
-            return _result(last.parent, last)
+            return self._result(last.parent, last)
         in_place = last is not None and last.resolve().parent.parent == output_dir.resolve()
         # Only rank 0 writes, so the other ranks need no folder of their own.
         writes = trainer.is_global_zero and (self.logs or self.savers)
@@ -233,6 +248,8 @@ class _Run:
         for saver in self.savers:
             saver.dirpath, self.keeper.path = str(folder.resolve()), folder / "last.ckpt"
         before = _steps(folder)
+        if trainer.is_global_zero:
+            self.say(opening_line(module, trainer.max_steps, folder if writes else None))
         if last and trainer.is_global_zero:
             self.say(f"Resuming {last} after step {done}")
         with self.keeper.listening(trainer):
@@ -241,8 +258,9 @@ class _Run:
             return None
         written = [name for name, step in _steps(folder).items() if before.get(name) != step]
         if written:
-            result = _result(folder, folder / "last.ckpt")
+            result = self._result(folder, folder / "last.ckpt")
             save_checkpoint(folder / "detector.ckpt", result.detector)
+            write_schedule(folder / "schedule.csv", result.detector)
         if number := self.keeper.received:
             path = folder / "last.ckpt" if written else last
             saved = f"{path} holds step {read_checkpoint(path)['global_step']}" if path else "nothing was saved"
@@ -250,23 +268,23 @@ class _Run:
             raise Interrupted(f"stopped by {signal.Signals(number).name}; {saved}{advice}", number)
         if skipped := int(trainer.callback_metrics.get("health/skipped_steps", 0)):
             warn(f"{skipped} steps had non-finite gradients and were skipped")
-        edr = {key[4:]: float(value) for key, value in trainer.callback_metrics.items() if key.startswith("edr/")}
-        for name, value in edr.items():
-            self.say(f"Validation EDR after the last step, {name.replace('_', ' ')}: {value:.4g}")
+        if not written:
+            edr = trainer.callback_metrics.get("edr/unfolded")
+            result = Trained(module.detector, folder if writes else None, None if edr is None else float(edr))
+        self.say("\n".join(closing_lines(result.detector)))
         if written:
             step = result.detector.provenance["steps"]
-            self.say(f"Wrote {', '.join(written)} and the small detector.ckpt (step {step}) in {folder}")
+            self.say(f"Wrote {', '.join(written)}, schedule.csv and the small detector.ckpt (step {step}) in {folder}")
         else:
             self.say("No checkpoint was written")
-            result = Trained(module.detector, folder if writes else None, edr.get("unfolded"))
         if self.logs:
             self.say(f"Dashboard: tensorboard --logdir {shlex.quote(str(output_dir))}")
         return result
 
-
-def _result(folder: Path, last: Path) -> Trained:
-    detector = load_checkpoint(folder / "best.ckpt" if (folder / "best.ckpt").exists() else last)
-    return Trained(detector, folder, detector.provenance.get("validation_edr"))
+    def _result(self, folder: Path, last: Path) -> Trained:
+        best = folder / "best.ckpt"
+        detector = load_checkpoint(best if best.exists() else last, prior=self.module.detector.prior)
+        return Trained(detector, folder, detector.provenance.get("validation_edr"))
 
 
 def _steps(folder: Path) -> dict[str, int]:

@@ -1,0 +1,39 @@
+"""Release 4249390's way to run a training."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from unfolded_gamp.detectors.checkpoints import read_checkpoint
+from unfolded_gamp.errors import require
+from unfolded_gamp.training.dashboard import Dashboard
+from unfolded_gamp.training.module import UnfoldedModule
+from unfolded_gamp.training.run import _Run
+
+
+def find_resumable(resume: bool | str, output_dir: Path) -> Path | None:
+    if resume is False:
+        return None
+    if resume is True:
+        found = list(output_dir.glob("version_*/last.ckpt"))
+        require(found, f"resume=true, but {output_dir} holds no version_*/last.ckpt")
+        path = max(found, key=lambda path: path.stat().st_mtime)
+    else:
+        path = Path(str(resume)).expanduser()
+    require("optimizer_states" in read_checkpoint(path), f"{path} has no optimiser state; use it as checkpoint=")
+    return path
+
+
+def fit(
+    module: UnfoldedModule,
+    output_dir: Path,
+    device: torch.device,
+    trainer_arguments: dict[str, Any],
+    hyperparameters: dict[str, Any],
+    resume: Path | None = None,
+) -> Path | None:
+    """Train, and write last.ckpt, best.ckpt and the small detector.ckpt. Returns their folder on rank 0."""
+    dashboard = Dashboard(hyperparameters=hyperparameters)
+    result = _Run(module, trainer_arguments, lambda _: None, device, dashboard).fit(output_dir, resume)
+    return result.folder if result else None

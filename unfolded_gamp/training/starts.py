@@ -1,0 +1,48 @@
+"""The controls that a run starts from, and those that it is compared with."""
+
+from copy import copy, deepcopy
+
+from unfolded_gamp.detectors.checkpoints import NEUTRAL, UNTRAINED
+from unfolded_gamp.detectors.stacks import Stack
+from unfolded_gamp.detectors.unfolded import UnfoldedDetector
+from unfolded_gamp.receiver.fronthaul import Fronthaul
+from unfolded_gamp.receiver.windows import Window
+from unfolded_gamp.training.draws import DrawSource
+
+HAND_SET, CHECKPOINT = "hand_set", "checkpoint"
+
+
+def feature_stack(detector: UnfoldedDetector, source: DrawSource, window: Window, fronthaul: Fronthaul) -> Stack | None:
+    """The stack that a run trains, which the detector then shows. None where the draws reach several."""
+    if source.ranges:
+        return None
+    # A copy, or the source would keep this network when it moves to its rank's process and device.
+    _, network, draw = copy(source).draw("validation", 0, range(1))
+    network = fronthaul.detection_network(network)
+    stack = detector.stack_for(network, fronthaul.observe(network, draw.received), window.streaming)
+    detector.featured = stack.name
+    return stack
+
+
+def begin(detector: UnfoldedDetector, stack: Stack | None, asked: str, checkpoint: str | None) -> str:
+    """Set the controls of a new run, and say which start that is. ``asked`` is ``training.start``."""
+    stacks = [stack] if stack else detector.stacks.values()
+    if asked == "auto" and checkpoint not in (None, NEUTRAL, UNTRAINED) and any(each.trained for each in stacks):
+        return CHECKPOINT
+    if detector.form_name == "paper":
+        asked = NEUTRAL
+    elif asked == "auto":
+        # Neutral controls need all of a run's steps, and a loss for each layer, which a stream does not have.
+        asked = HAND_SET if checkpoint or not stack or stack.recipe.streams else NEUTRAL
+    for each in stacks:
+        each.restart(neutral=asked == NEUTRAL)
+    return asked
+
+
+def untrained_copies(detector: UnfoldedDetector) -> dict[str, UnfoldedDetector]:
+    """The same layers with neutral and with hand-set controls. A detector of one stack has no hand-set ones."""
+    copies = {start: deepcopy(detector) for start in (NEUTRAL, HAND_SET)[: len(detector.stacks)]}
+    for start, untrained in copies.items():
+        for stack in untrained.stacks.values():
+            stack.restart(neutral=start == NEUTRAL)
+    return copies

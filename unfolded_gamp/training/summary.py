@@ -1,0 +1,92 @@
+"""What a run says when it opens and when it ends, and its schedule.csv."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from unfolded_gamp.atomic import write_csv
+from unfolded_gamp.detectors.stacks import by_control
+from unfolded_gamp.detectors.unfolded import UnfoldedDetector
+from unfolded_gamp.gamp.controls import Controls
+from unfolded_gamp.reports.tables import markdown_table
+from unfolded_gamp.scoring.intervals import paired_ratio_interval
+from unfolded_gamp.training.module import UnfoldedModule
+from unfolded_gamp.training.starts import CHECKPOINT, HAND_SET, NEUTRAL
+
+_STARTS = {NEUTRAL: "neutral controls", HAND_SET: "hand-set controls", CHECKPOINT: "the checkpoint's controls"}
+_ROWS = {
+    NEUTRAL: _STARTS[NEUTRAL],
+    HAND_SET: _STARTS[HAND_SET],
+    CHECKPOINT: _STARTS[CHECKPOINT],
+    "unfolded": "trained controls",
+    "robust": "robust",
+    "analytic_same_depth": "analytic, same depth",
+    "analytic_converged": "analytic, full depth",
+}
+_PRINTED_CONTROLS = ["damping", "evidence_damping", "llr_offset", "threshold"]
+
+
+def opening_line(module: UnfoldedModule, steps: int, folder: Path | None) -> str:
+    detector, source = module.detector, module.source
+    stack = detector.stacks[detector.featured]
+    what = (
+        "the stacks that the ranges reach"
+        if source.ranges
+        else f"stack {stack.name} ({len(stack.trained_layers)} layers)"
+    )
+    start = _STARTS.get(detector.provenance.get("start", ""), "its released start")
+    where = f"scenario {source.simulator.scenario.name}, {steps} steps on {source.simulator.device}"
+    return f"Training {what} from {start}: {where}, writing {f'to {folder}' if folder else 'nothing'}"
+
+
+def schedule_rows(detector: UnfoldedDetector) -> list[dict[str, Any]]:
+    """A row for each layer of the stacks that the run has trained. Those of an ending are numbered on."""
+    rows = []
+    for name in detector.provenance.get("stacks", ()):
+        stack = detector.stacks[name]
+        for number, row in enumerate(zip(*by_control(stack.trained_layers).values(), strict=True), start=1):
+            rows.append(
+                {"stack": name, "layer": number, "ending": number > len(stack.layers), **Controls(*row)._asdict()}
+            )
+    return rows
+
+
+def write_schedule(path: Path, detector: UnfoldedDetector) -> None:
+    write_csv(
+        path, ["stack", "layer", "ending", *Controls._fields], (list(r.values()) for r in schedule_rows(detector))
+    )
+
+
+def closing_lines(detector: UnfoldedDetector) -> Iterator[str]:
+    """The trained controls, the validation that chose them, and whether training has gained anything."""
+    rows = [
+        [
+            row["stack"],
+            f"{row['layer']}{', ending' * row['ending']}",
+            *(f"{row[key]:5.2f}" for key in _PRINTED_CONTROLS),
+        ]
+        for row in schedule_rows(detector)
+    ]
+    yield f"\n{markdown_table(['stack', 'layer', *_PRINTED_CONTROLS], rows)}\n"
+    if not (record := detector.provenance.get("validation")):
+        return
+    errors, start = record["errors"], detector.provenance.get("start")
+    totals = {label: int(np.sum(errors[name])) for name, label in _ROWS.items() if name in errors}
+    rows = [[label, f"{total / record['decisions']:.4g}", f"{total:,}"] for label, total in totals.items()]
+    yield markdown_table([f"Validation at step {record['step']}", "EDR", "errors"], rows) + "\n"
+    for name in filter(errors.__contains__, dict.fromkeys([start, HAND_SET])):
+        yield _verdict(np.array(errors["unfolded"]), np.array(errors[name]), name, name == start)
+
+
+def _verdict(trained: np.ndarray, untrained: np.ndarray, name: str, is_start: bool) -> str:
+    """From both detectors' errors, [deployments, windows]."""
+    deployments = np.arange(len(trained)).repeat(trained.shape[1])
+    low, high = paired_ratio_interval(trained.ravel(), untrained.ravel(), deployments)
+    found = "gained" if high < 1 else "lost" if low > 1 else "gained nothing measurable"
+    against = f"its start, {_STARTS[name]}" if is_start else _STARTS[name]
+    scope = " within one deployment" if len(trained) == 1 else ""
+    interval = f"95% interval of the ratio{scope}: {low:.3g} to {high:.3g}"
+    advice = ". Train for longer, or set training.start=hand_set" if low > 1 and not is_start else ""
+    return f"Against {against}, training {found}: {trained.sum():,} errors for {untrained.sum():,} ({interval}){advice}"
