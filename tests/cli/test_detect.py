@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from conftest import relative_error
 from scipy.io import loadmat
 
 import unfolded_gamp as ug
@@ -70,3 +71,32 @@ def test_a_survey_is_used_and_never_overwritten(run, refused):
     for llr in (np.load("o.npz")["llr"], ug.detect("in.npz", survey="site.npz", iterations=12).llr):
         np.testing.assert_allclose(llr, expected.llr, rtol=1e-3, atol=1e-2)
     assert "is the survey" in refused(*DETECT, "output=site.npz", "survey=site.npz")
+
+
+def test_delays_and_responses_are_written_for_the_active_users(run):
+    random, (frames, users, length) = np.random.default_rng(0), (6, 30, 40)
+    pilots = np.exp(2j * np.pi * random.random((length, users)))
+    delays = np.where(random.random((frames, users)) < 0.15, random.integers(0, 3, users), -1)
+    lags, turns = np.subtract.outer(range(length), range(length)), random.uniform(-0.2, 0.2, (frames, users, 1, 1))
+    channels = np.exp(2j * np.pi * (random.random((frames, users, 1, 2)) + turns * np.arange(length)[:, None] / length))
+    received = 0.02 * random.normal(size=(frames, 1, length + 2, 2, 2)).view(complex)[..., 0]
+    for frame, user in np.argwhere(delays >= 0):
+        received[frame, 0, delays[frame, user] :][:length] += pilots[:, user, None] * channels[frame, user]
+    statistics = {"gains": 1.0, "noise_variance": 8e-4, "p_active": 0.15, "p_stay": 0.15}
+    np.savez("in.npz", pilots=pilots, received=received, pilot_correlation=np.sinc(0.4 * lags / length), **statistics)
+    printed = run("detect", "input=in.npz", "output=[o.npz,o.mat,o.csv]", "max_delay=2", "responses=true").out
+    result = ug.detect("in.npz", max_delay=2, responses=True)
+    for stored in (np.load("o.npz"), loadmat("o.mat"), vars(result)):
+        np.testing.assert_array_equal(stored["delays"], delays)
+        frame, user, ap = stored["response_index"].T
+        assert sorted(zip(frame, user, strict=True)) == list(map(tuple, np.argwhere(delays >= 0))) and not ap.any()
+        assert relative_error(stored["responses"], channels[frame, user]) < 0.05
+        np.testing.assert_allclose(stored["pilot_correlation"], np.sinc(0.4 * lags / length), atol=1e-9)
+    assert str(np.load("o.npz")["drift"]) in printed
+    np.testing.assert_array_equal(np.loadtxt("o.csv", delimiter=",", skiprows=1)[:, 3], delays[delays >= 0])
+
+
+def test_responses_when_nobody_is_active(run, recording_file):
+    run(*DETECT, "output=[o.npz,o.mat]", "responses=true", "threshold=1e30")
+    assert np.load("o.npz")["responses"].shape == (0, 16, 2) and not loadmat("o.mat")["responses"].size
+    assert ug.detect("in.npz", responses=True, threshold=1e30, iterations=3).response_index.shape == (0, 3)

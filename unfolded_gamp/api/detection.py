@@ -102,7 +102,7 @@ def detect(
     """
     settings = DetectOptions(**{key: options.pop(key) for key in keywords_of(DetectOptions) if key in options})
     options = {key: value for key, value in options.items() if value is not None}
-    if isinstance(detector, Detector):
+    if not isinstance(detector, str | Mapping):
         require(not options, f"{', '.join(options)} cannot change a detector that is built")
     else:
         options = {**({"name": detector} if isinstance(detector, str) else detector), **options}
@@ -149,6 +149,7 @@ def write_results(
     job: DetectionJob, writer: DetectionWriter, options: DetectOptions, progress: bool
 ) -> DetectionWriter:
     """Run the job into ``writer``, and write its outputs and the map."""
+    require(writer.with_estimates or not options.responses, "responses=true needs an output in .npz or .mat")
     for path in writer.paths:
         if path.suffix.lower() != ".csv":
             require_room(path, "estimates", _estimate_bytes(job))

@@ -69,7 +69,8 @@ def _typed(kind: type, values: Settings, prefix: str) -> Settings:
         try:
             typed[name] = value
         except (OmegaConfBaseException, ValueError) as error:
-            raise InputError(f"{prefix}{name}={value} is not valid: {first_line(error)}") from None
+            reason = "a list takes [brackets]" if "not a ListConfig" in str(error) else first_line(error)
+            raise InputError(f"{prefix}{name}={value} is not valid: {reason}") from None
         checked[name] = OmegaConf.to_object(typed[name]) if OmegaConf.is_config(typed[name]) else typed[name]
     return checked
 

@@ -62,7 +62,7 @@ class DetectionWriter:
             arrays["delays"] = detection.delays[0].where(arrays["active"], -1)
         if self.with_estimates:
             arrays["estimates"] = detection.estimates[0]
-        if self.with_estimates and responses is not None:
+        if responses is not None:
             before = responses[0].new_tensor([self.spools["llr"].shape[0], 0, 0])
             arrays |= {"response_index": responses[0] + before, "responses": responses[1]}
         for name, values in arrays.items():
