@@ -263,3 +263,23 @@ def test_advice_on_convergence(changes, detector, advice):
 def test_reference_inputs(name, words):
     with pytest.warns(ug.DetectionWarning, match=words):
         ug.detect(shared_file(f"inputs/{name}.mat"), "unfolded")
+
+
+def test_torch_settings_change_no_figure():
+    network, frames = ug.Network.build(GOOD.deployment()), torch.as_tensor(Y)
+    result = ug.RobustDetector()(network, frames[None])
+
+    def figures():
+        check = FitCheck(network)
+        for frame in frames:
+            check.add_frame(frame)
+        check.add_result(result)
+        return check.fit.figures
+
+    expected = figures()
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.autocast("cpu"):
+            np.testing.assert_equal(figures(), expected)
+    finally:
+        torch.set_default_dtype(torch.float32)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from conftest import relative_error
 
 import unfolded_gamp as ug
 from unfolded_gamp.api.simulation import record
+from unfolded_gamp.receiver.survey.passes import SurveyOptions, survey_recording
 from unfolded_gamp.receiver.survey.shrinkage import grid_posterior_mean, linear_posterior_mean
 
 CELL = {"tiers": 1, "users_per_cell": 60, "pilot_length": 12, "antennas": 3, "r0_m": 400.0, "p_stay": 0.6}
@@ -139,3 +141,60 @@ def test_the_linear_prior_finds_the_shared_subspace_and_none_in_noise():
     best = 1 + (seen - 1) * inside / (1 + variances[:, None])
     assert (linear_posterior_mean(seen, variances, 0.005) - best).std() < 0.06
     assert linear_posterior_mean(noise, variances, 0.005) is None
+
+
+@pytest.mark.parametrize("use_truth", [False, True])
+def test_it_learns_gains_and_the_pilot_correlation_of_late_and_drifting_devices(use_truth):
+    recording, truth = site(64, pilot_length=36, gain_error_db=6.0, frequency_offset=0.3, max_delay=1)
+    found = ug.survey(replace(recording, channels=None), max_delay=1, use_truth=use_truth)
+    errors = decibels(found.gains, truth.gains)[found.seen]
+    assert abs(errors.mean()) < 0.5 and errors.std() < 1.7
+    lags = np.subtract.outer(np.arange(36), np.arange(36))
+    assert relative_error(found.pilot_correlation, np.sinc(0.6 * lags / 36)) < 0.12
+
+
+def test_the_correlation_is_stored_used_continued_and_optional(tmp_path):
+    recording, _ = site(48, pilot_length=24, frequency_offset=0.3)
+    ug.survey(cut(recording, slice(32)), passes=1, output=tmp_path / "site.npz")
+    found = ug.load_survey(tmp_path / "site.npz")
+    assert np.load(tmp_path / "site.npz")["format_version"] == 2
+    short = cut(recording, slice(32, 40))
+    np.testing.assert_allclose(ug.detect(short, survey=found).pilot_correlation, found.pilot_correlation)
+    np.testing.assert_allclose(ug.survey(short, survey=found).pilot_correlation, found.pilot_correlation)
+    assert ug.survey(short, drift="none", passes=1).pilot_correlation is None
+    constant = cut(site()[0], slice(8))
+    assert ug.survey(constant).pilot_correlation is None
+    assert ug.survey(constant, drift="learn", passes=1).pilot_correlation.shape == (12, 12)
+
+
+def test_a_scale_is_stored_and_applies_to_the_recording_as_it_was(tmp_path):
+    recording = cut(site()[0], slice(32))
+    slipped = recording.scale_gains(1e6)
+    ug.survey(cut(slipped, slice(16)), gain_scale_db=-60, passes=1, output=tmp_path / "site.npz")
+    found = ug.survey(cut(slipped, slice(16, 32)), survey=tmp_path / "site.npz", passes=1)
+    assert found.gain_scale_db == -60 and found.n_frames == 32
+    np.testing.assert_allclose(found.applied_to(slipped).gains, recording.gains)
+
+
+def test_a_file_of_version_1_opens_whole_and_can_be_continued():
+    """Release dc70a85 wrote it, from released/recording.npz."""
+    folder = Path(__file__).parent.parent / "released"
+    found, stored = ug.load_survey(folder / "survey.npz"), np.load(folder / "survey.npz")
+    held = vars(found) | {f"sum_{name}": value for name, value in vars(found.sums).items()}
+    for name in set(stored) - {"format", "format_version", "index_base"}:
+        np.testing.assert_array_equal(held[name], stored[name])
+    assert stored["format_version"] == 1 and found.pilot_correlation is None and found.gain_scale_db == 0
+    recording = ug.load_recording(folder / "recording.npz")
+    assert ug.survey(replace(recording, received=1j * recording.received), survey=found).n_frames == 8
+
+
+def test_workers_and_torch_settings_change_nothing():
+    recording = cut(site(angular_spread_deg=10.0, gain_error_db=6.0, pilot_length=12)[0], slice(96))
+    expected = ug.survey(recording, passes=1, workers=1)
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.autocast("cpu"):
+            found = survey_recording(recording, SurveyOptions(passes=1, workers=2))
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert relative_error(found.covariances, expected.covariances) < 1e-4

@@ -1,4 +1,4 @@
-"""The second opinion: a recording's traits against those of its simulated twin."""
+"""A test that does not depend on the detector: a recording's traits against those of simulated ones, its twins."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
@@ -153,7 +153,7 @@ class Examination:
         closer = abs(gap(seen.power_db, self.rescaled.power_db)) < abs(gap(seen.power_db, stated.power_db))
         powers = (deviations(seen.power_db, stated.power_db, 0.5), deviations(seen.floor_db, stated.floor_db, 0.5))
         borne_out = closer and max(np.sign(self.scale_db) * np.array(powers)) > DEVIATIONS / 2
-        # A learned noise level or p_active has absorbed the power, so it can bear nothing out.
+        # A learned noise level or p_active has explained the power, so it can bear nothing out.
         if not (borne_out or (self.context.learned and seen.evidence > SURE_EVIDENCE)):
             return False
         return abs(deviations(seen.offset_db, offsets, _FADING_DB / seen.users**0.5)) > DEVIATIONS

@@ -131,7 +131,7 @@ class Measurement:
 
 
 def spectrum(values: np.ndarray) -> np.ndarray:
-    """[P, F, M, L] to [P, 2L]: the periodogram along the symbols, with mean 1. Every frame weighs the same."""
+    """[P, F, M, L] to [P, 2L]: the periodogram along the symbols, with mean 1. Every frame counts alike."""
     power = np.square(abs(np.fft.fft(values, 2 * values.shape[3]))).sum(2)
     pooled = (power / power.mean(2, keepdims=True).clip(1e-300)).sum(1)
     return pooled / pooled.mean(1, keepdims=True).clip(1e-300)

@@ -14,8 +14,8 @@ from unfolded_gamp.layout.network import Network
 
 # These bound the cost; the strongest users, on a few antennas, tell enough.
 _MOST_PICKS, _MOST_ANTENNAS = 32, 4
-# Antennas may be correlated, so no more than this many count as independent witnesses.
-_WITNESSES = 2
+# Antennas may be correlated, so no more than this many count as independent.
+_INDEPENDENT_ANTENNAS = 2
 # A pilot with less of its energy outside the span of those picked is not picked.
 _LEAST_NOVELTY = 1e-3
 # Interference from outside coverage is known only as a mean. This is its spread in the simulation.
@@ -109,7 +109,7 @@ def _evidence(left: np.ndarray, cell: Cell, antennas: int) -> np.ndarray:
     level = left / free
     picked = np.log(np.maximum(-np.diff(left), level[:, 1:])).cumsum(1)
     cost = free * np.log(level) + np.pad(picked, ((0, 0), (1, 0)))
-    return min(antennas, _WITNESSES) * (cost[:, :1] - cost) - (length - free) * (np.log(n_links) + 1)
+    return min(antennas, _INDEPENDENT_ANTENNAS) * (cost[:, :1] - cost) - (length - free) * (np.log(n_links) + 1)
 
 
 @dataclass(frozen=True)

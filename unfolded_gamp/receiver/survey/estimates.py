@@ -16,12 +16,14 @@ from unfolded_gamp.system.links import Links, ap_ranges
 FEWEST_FRAMES = 3
 # If this share of the links has under this share of its stated gain, unseen users are sought at the third.
 _MANY, _TOO_HIGH, _UNSEEN_GAIN = 0.05, 0.5, 0.3
+# The grids of gain errors and of log-odds errors: wide enough for placeholders, and finer than any estimate.
 _MOST_DB, _DB_STEP = 40, 0.25
 _MOST_LOG_ODDS, _LOG_ODDS_STEP = 6, 0.1
 # Entries of R/gain that differ from the stated ones by a smaller mean square are not worth a directional prior.
 _LEAST_SPREAD = 0.005
 # A link's own sample counts half at this gain over the noise, and the pooled estimate as this many of its frames.
 _STRONG, _POOLED_FRAMES = 10.0, 2.0
+# Learned probabilities stay this far from 0 and 1, so that their log-odds are finite.
 _NEVER = 1e-4
 
 
@@ -30,24 +32,24 @@ def _grid(most: float, step: float, like: Tensor) -> Tensor:
 
 
 def seen_links(stated: Links, sums: Sums) -> Tensor:
-    """[E] bool: the links that the survey has an opinion on."""
+    """[E] bool: the links that the survey has seen often enough to learn."""
     return (sums.sure_frames[stated.users] >= FEWEST_FRAMES) & (sums.frames > 1)
 
 
-def links_to_listen_with(stated: Links, sums: Sums) -> Links:
+def links_to_detect_with(stated: Links, sums: Sums) -> Links:
     """What the survey's own detector is told.
 
     A user who is much weaker than stated is missed in every frame, and so would never be corrected. Where the stated
-    gains have proved too high for many, the unseen users are sought at a lower gain, and doubtful frames count.
+    gains have proved too high for many, the unseen users are sought at a lower gain, and uncertain frames count.
     """
     seen = seen_links(stated, sums)
     sure = estimate_links(stated, sums, seen)
     if (sure.gains < _TOO_HIGH * stated.gains).sum() <= _MANY * seen.sum():
         return sure
-    doubtful, lowered = estimate_links(stated, sums, sums.frames > 1), torch.where(seen, 1.0, _UNSEEN_GAIN)
-    if sure.covariances is None or doubtful.covariances is None:
-        return replace(doubtful, gains=doubtful.gains * lowered, covariances=None)
-    return doubtful.with_covariances(doubtful.covariances * lowered[:, None, None])
+    uncertain, lowered = estimate_links(stated, sums, sums.frames > 1), torch.where(seen, 1.0, _UNSEEN_GAIN)
+    if sure.covariances is None or uncertain.covariances is None:
+        return replace(uncertain, gains=uncertain.gains * lowered, covariances=None)
+    return uncertain.with_covariances(uncertain.covariances * lowered[:, None, None])
 
 
 def estimate_links(stated: Links, sums: Sums, seen: Tensor) -> Links:

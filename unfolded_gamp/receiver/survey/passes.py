@@ -18,15 +18,15 @@ from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.drift.learning import learn_drift
 from unfolded_gamp.receiver.job import JobOptions
 from unfolded_gamp.receiver.learning import learn_gain_scale, learn_statistics
-from unfolded_gamp.receiver.survey.estimates import estimate_chain, estimate_links, links_to_listen_with, seen_links
-from unfolded_gamp.receiver.survey.listening import Listener
+from unfolded_gamp.receiver.survey.estimates import estimate_chain, estimate_links, links_to_detect_with, seen_links
+from unfolded_gamp.receiver.survey.expectation import Expectation
 from unfolded_gamp.receiver.survey.result import Survey, network_sizes, sketch_pilots
 from unfolded_gamp.receiver.survey.sums import Sums
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.workers import in_order
 
-# Frames that are detected together.
+# Frames that are detected together: long enough for the Markov chain, and short enough for memory.
 PIECE = 16
 # Each stretch of the recording is detected with what the others have taught, or a false alarm would confirm itself.
 STRETCHES = 4
@@ -116,10 +116,10 @@ def survey_recording(
         reader, diverged = _pieces(recording, stated, fresh, options.use_truth), 0
         for number, size in enumerate(sizes):
             stretches[number] = nothing
-            current = links_to_listen_with(links, sum(stretches, start))
+            current = links_to_detect_with(links, sum(stretches, start))
             network = Network.build(replace(stated, links=current), dtype)
             network.batch_size(PIECE, antennas)
-            task = partial(_piece_sums, Listener(network, links.gains))
+            task = partial(_piece_sums, Expectation(network, links.gains))
             for count, sums in in_order(task, islice(reader, size), options.workers, device):
                 stretches[number] += sums or nothing
                 diverged += count * (sums is None)
@@ -132,8 +132,8 @@ def survey_recording(
     return replace(found, gain_scale_db=scale)
 
 
-def _piece_sums(listener: Listener, piece: _Piece) -> tuple[int, Sums | None]:
-    return len(piece[0]), listener.sums(*piece)
+def _piece_sums(step: Expectation, piece: _Piece) -> tuple[int, Sums | None]:
+    return len(piece[0]), step.sums(*piece)
 
 
 def _digest(frame: np.ndarray) -> int:

@@ -11,7 +11,6 @@ from unfolded_gamp.system.recording import Recording
 
 # Gains and pilots that went through another precision or a text file still agree this well.
 _SAME = 0.02
-_SKETCH_ROWS = 2
 
 
 @dataclass(frozen=True)
@@ -116,5 +115,5 @@ def network_sizes(recording: Recording) -> tuple[int, ...]:
 
 def sketch_pilots(pilots: np.ndarray) -> np.ndarray:
     """Each pilot's products with two fixed chirps of unit norm."""
-    symbols, rates = np.arange(1, len(pilots) + 1), np.sqrt(np.arange(2, 2 + _SKETCH_ROWS))
+    symbols, rates = np.arange(1, len(pilots) + 1), np.sqrt([2, 3])
     return (np.exp(1j * rates[:, None] * symbols**2) / np.sqrt(len(pilots))).astype(np.complex64) @ pilots

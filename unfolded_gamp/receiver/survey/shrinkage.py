@@ -5,11 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-# A prior is fitted to about this many items, and items are weighed this many at a time.
+# A prior is fitted to about this many items, and items are estimated this many at a time.
 _ITEMS = 4096
+# Steps of expectation-maximisation. Stopping early keeps the prior smooth.
 _FITTING_STEPS = 60
 # The share of a prior that stays spread over the whole grid, so that clear data always wins.
-_OPEN_MIND = 1e-3
+_UNIFORM_SHARE = 1e-3
 # The log-likelihood by which a fitted prior must beat "everything is as stated". Chance alone gives a few.
 _CONVINCING = 12.0
 
@@ -29,7 +30,7 @@ def grid_posterior_mean(
     prior = likelihood.new_full((size,), 1 / size)
     for _ in range(_FITTING_STEPS):
         prior = prior * ((likelihood @ prior).reciprocal() @ likelihood) / len(likelihood)
-        prior = (1 - _OPEN_MIND) * prior + _OPEN_MIND / size
+        prior = (1 - _UNIFORM_SHARE) * prior + _UNIFORM_SHARE / size
     means, advantages = [], []
     for part in items.split(_ITEMS):
         own = log_likelihood(part)
@@ -51,8 +52,8 @@ def linear_posterior_mean(vectors: Tensor, variances: Tensor, least_spread: floa
         weights = (variances + spread.clamp(min=least_spread)).pow(-2)
         weights = weights / weights.sum()
         spread = weights @ excess
-    doubt = (weights.square() @ (2 / size * (variances + least_spread).square())).sqrt()
-    if not spread > least_spread + 2 * doubt:
+    error_bar = (weights.square() @ (2 / size * (variances + least_spread).square())).sqrt()
+    if not spread > least_spread + 2 * error_bar:
         return None
     # Both are drawn towards their plainest value by the share that sampling error explains (Ledoit and Wolf).
     mean, identity = weights @ vectors, torch.eye(size, dtype=vectors.dtype, device=vectors.device)

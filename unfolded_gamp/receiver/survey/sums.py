@@ -11,9 +11,9 @@ from torch import Tensor
 class Sums:
     """Powers are in units of each link's stated gain.
 
-    In a frame, a link is heard as r = x + CN(0, S), and its user is active with probability w. The frame's weight
-    is ω = ((gain + σ²)/(gain + ν))², with ν the mean diagonal of S and σ² the noise. That is the inverse variance of
-    r·rᴴ, on a scale that hardly moves while the gain is being learned.
+    In a frame, a link's extrinsic estimate is r = x + CN(0, S), and its user is active with probability w. The frame's
+    weight is ω = ((gain + σ²)/(gain + ν))², with ν the mean diagonal of S and σ² the noise. That is the inverse
+    variance of r·rᴴ, on a scale that hardly moves while the gain is being learned.
 
     Attributes:
         weight: [E], Σ w·ω.

@@ -1,0 +1,3 @@
+"""Now `receiver.survey.expectation`."""
+
+from unfolded_gamp.receiver.survey.expectation import Expectation as Listener
