@@ -75,3 +75,11 @@ def test_shards_that_overlap_in_time_still_report(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Experiment, "run_batch", overlapping)
     assert shard(1)["trials"] == read(tmp_path / "results.json")["trials"] == 2
+
+
+def test_a_run_that_an_earlier_release_began_keeps_its_deployments(run):
+    """Eight trials were four deployments of two, and are now eight of one."""
+    plain = [word for word in command("analytic") if not word.startswith("trials")]
+    printed = run(*plain, "trials=8", f"merge=[{RELEASED / 'analytic'}]", "output_dir=more").out
+    assert "8 trials on 4 unseen deployments, 4 of them from an earlier run" in printed
+    assert "8 trials on 8 unseen deployments;" in run(*plain, "trials=8", "output_dir=fresh").out

@@ -1,5 +1,9 @@
-import pytest
+import json
 
+import pytest
+from conftest import ROOT
+
+from unfolded_gamp.reports.report import report_comparison
 from unfolded_gamp.reports.tables import narrow_table, verdict
 
 
@@ -27,3 +31,16 @@ def test_a_narrow_table_keeps_both_ends_of_a_label_and_its_first_figure():
     table = narrow_table(["Detector", "EDR", "Ratio", "Time"], [[label, figure, "1.00 ± 0.10", "12345678"]])
     assert max(map(len, table.splitlines())) <= 100
     assert all(part in table for part in ("unfolded:", "3/best.ckpt", figure))
+
+
+def test_a_paired_interval_decides_where_a_symmetric_one_could_not():
+    first, other = summary(1833, 1, 0, (0.009, 0.012)), summary(7085, 3.87, 3.48, (0.01, 0.09))
+    assert "cannot be told apart" in verdict({"detectors": {"mine": first, "theirs": other}})
+    other["edr_over_first_interval"] = [2.3, None]
+    assert "makes fewer errors" in verdict({"detectors": {"mine": first, "theirs": other}})
+
+
+def test_released_results_still_make_a_report(tmp_path):
+    released = json.loads((ROOT / "tests/evaluation/released/analytic/results.json").read_text())
+    printed = report_comparison(released, tmp_path, None)
+    assert f"{released['detectors']['vamp@3']['edr_over_first']:.2f} [" in printed and "Verdict: analytic" in printed

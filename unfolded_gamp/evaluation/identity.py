@@ -5,9 +5,7 @@ import hashlib
 import importlib.util
 import inspect
 import re
-import site
 import sys
-import sysconfig
 import uuid
 from collections.abc import Iterator
 from contextlib import suppress
@@ -22,10 +20,7 @@ import torch
 from torch import Tensor, nn
 
 _OURS = __name__.partition(".")[0]
-_LIBRARIES = [
-    Path(folder).resolve()
-    for folder in (*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib"))
-]
+_LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 
 
 def own_digest(detector: object) -> str | None:
@@ -59,7 +54,7 @@ def _gather(package: str, files: set[Path], imported: bool = False) -> bool:
     if package not in sys.modules and (spec := importlib.util.find_spec(package)):
         origin, folders = Path(spec.origin) if spec.origin else None, list(spec.submodule_search_locations or ())
     roots = [Path(folder) for folder in folders] or ([origin] if origin and origin.is_file() else [])
-    if imported and any(root.resolve().is_relative_to(library) for root in roots for library in _LIBRARIES):
+    if imported and any(_LIBRARY_FOLDERS.intersection(root.parts) for root in roots):
         return True
     for path in {path for root in roots for path in (root.rglob("*.py") if root.is_dir() else [root])} - files:
         files.add(path)
@@ -67,7 +62,7 @@ def _gather(package: str, files: set[Path], imported: bool = False) -> bool:
             for node in ast.walk(ast.parse(path.read_bytes())):
                 names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
                 names += [node.module] if isinstance(node, ast.ImportFrom) and node.module and not node.level else []
-                for name in {name.partition(".")[0] for name in names} - {_OURS}:
+                for name in {name.partition(".")[0] for name in names} - {_OURS, *sys.stdlib_module_names}:
                     _gather(name, files, imported=True)
     return bool(roots)
 
