@@ -179,6 +179,7 @@ def test_launchers_give_the_same_counts(run, plugin, launcher):
 SMALLER = {
     "stability": ["study.values.antennas=[2]", "study.values.pilots_per_user=[0.5]"],
     "mismatch": ["study.detectors=[robust@3]", "study.extra.qpsk=general"],
+    "drift": ["study.values.frequency_offset=[0.1]", "study.values.delay_spread=[0,0.2]"],
     "window_size": ["study.values=[1,3]"],
     "convergence": ["study.values=[5]", "window.size=2", "window.offset=0", "scenario.users_per_cell=200"],
 }

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -15,6 +16,7 @@ import torch
 from conftest import ROOT
 
 import unfolded_gamp as ug
+from unfolded_gamp.cli import composition
 from unfolded_gamp.evaluation.experiment import Experiment
 from unfolded_gamp.reports import report
 
@@ -57,19 +59,19 @@ def test_a_narrow_interval_on_one_deployment_does_not_stop_the_run(evaluate):
     assert (results["stopped_by"], results["deployments"]) == ("interval_width", 4)
 
 
-def test_an_unsettled_analytic_is_explained_and_a_depth_that_was_asked_for_is_not(evaluate):
+def test_an_unsettled_published_algorithm_is_explained_and_a_depth_asked_for_is_not(evaluate):
     with warnings.catch_warnings(action="error", category=ug.DetectionWarning):
         results, said = evaluate(
-            {"name": "robust", "iterations": 2}, compare=["analytic", "analytic@3", ug.RobustDetector(3)], trials=2
+            {"name": "analytic", "iterations": 2}, compare=["cs_mmv_gamp", "vamp@3", ug.AnalyticDetector(3)], trials=2
         )
     assert all(summary["unconverged_trials"] for summary in results["detectors"].values())
-    assert said.count("does not settle") == 1 and "analytic runs the published algorithm" in said
+    assert said.count("does not settle") == 1 and "cs_mmv_gamp runs the published algorithm" in said
 
 
-def test_compare_and_studies_start_from_the_detectors_config(run, evaluate):
-    Path("my/detector").mkdir(parents=True)
-    Path("my/detector/analytic.yaml").write_text("name: analytic\niterations: 3\ndamping: 0.5\n")
-    common = ["evaluate", "--config-path", "my", *SMALL, "trials=1"]
+def test_compare_and_studies_start_from_the_detectors_config(run, evaluate, tmp_path, monkeypatch):
+    monkeypatch.setattr(composition, "CONFIG_DIR", shutil.copytree(ROOT / "conf", tmp_path / "conf"))
+    Path("conf/detector/analytic.yaml").write_text("name: analytic\niterations: 3\ndamping: 0.5\n")
+    common = ["evaluate", *SMALL, "trials=1"]
     run(*common, "detector=vamp", "detector.damping=1", "compare=[analytic,damped@2]", "output_dir=one")
     run(*common, "study=beta", "study.values=[0.9]", "study.detectors=[analytic]", "output_dir=two")
     one, two = (json.loads(Path(folder, "results.json").read_text()) for folder in ("one", "two"))
@@ -82,6 +84,24 @@ def test_a_study_refuses_what_it_would_ignore_from_python_too(evaluate):
     study = {"name": "s", "kind": "sweep", "x_label": "", "parameter": "p_stay", "values": [0.5], "detectors": ["vamp"]}
     with pytest.raises(ug.InputError, match=r"false_alarm=0\.1 has no effect on a study"):
         evaluate("unfolded", study=study, compare=None, false_alarm=0.1)
+
+
+def test_drift_is_ignored_learned_and_known_on_the_same_draws(evaluate):
+    sizes = {"pilot_length": 24, "antennas": 2}
+    results, _ = evaluate("robust", {**sizes, "delay_spread": 0.15}, compare=None, trials=12, trials_per_deployment=6)
+    total = {label: sum(counts) for label, counts in errors(results).items()}
+    assert list(total) == ["robust", "robust+drift_ignored", "robust+drift_known", "analytic"]
+    assert 3 * max(total["robust"], total["robust+drift_known"]) < total["robust+drift_ignored"]
+    ignoring, _ = evaluate("robust", {**sizes, "delay_spread": 0.15}, drift="none", trials=12, trials_per_deployment=6)
+    assert errors(ignoring)["robust"] == errors(results)["robust+drift_ignored"]
+    with pytest.raises(ug.InputError, match="analytic always ignores drift"):
+        evaluate("robust", compare=["analytic+drift_known"])
+
+
+def test_late_devices_are_modelled_unless_drift_is_ignored(evaluate):
+    changes, settings = {"pilot_length": 24, "max_delay": 2}, {"trials": 6, "trials_per_deployment": 6}
+    modelled, ignored = errors(evaluate("robust", changes, compare=["robust+drift_ignored"], **settings)[0]).values()
+    assert 5 * sum(modelled) < sum(ignored)
 
 
 def test_torchs_global_settings_change_no_result(evaluate):

@@ -58,9 +58,7 @@ def mine(tmp_path, monkeypatch):
 
 
 def fingerprint(detector, simulator=None, **options):
-    return Experiment(
-        simulator or ug.Simulator(ug.Scenario()), [Arm("a", Receiver(detector))], **options
-    ).fingerprint
+    return Experiment(simulator or ug.Simulator(ug.Scenario()), [Arm("a", Receiver(detector))], **options).fingerprint
 
 
 @pytest.mark.parametrize(

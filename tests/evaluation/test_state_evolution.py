@@ -10,6 +10,15 @@ from unfolded_gamp.evaluation.state_evolution import evolve
 from unfolded_gamp.system.pilots import PILOT_FAMILIES
 
 
+def test_stopping_a_settled_prediction_early_changes_little(monkeypatch):
+    settings = {"users_per_cell": 100, "pilot_length": 30, "tiers": 1, "iterations": 40}
+    stopped = predict("small", **settings)
+    monkeypatch.setattr("unfolded_gamp.evaluation.state_evolution._SETTLED", -1)
+    whole = predict("small", **settings)
+    assert stopped.mse != whole.mse and stopped.mse == pytest.approx(whole.mse, rel=2e-3)
+    assert stopped.edr == pytest.approx(whole.edr, rel=2e-3)
+
+
 def test_state_evolution_equals_quadrature_on_one_cell():
     users, length, p, gain = 4000, 1000, 0.1, 30.0
 

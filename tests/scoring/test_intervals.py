@@ -60,7 +60,7 @@ def equal_detectors(random, kind, deployments, detectors=2):
 
 
 def false_verdicts(kind, deployments, detectors, runs):
-    """The share of runs in which any interval leaves out 1. docs/evaluation.md has it for 10,000 runs."""
+    """The share of runs in which any interval leaves out 1."""
     random, wrong = np.random.default_rng(deployments), 0
     for _ in range(runs):
         (first, *others), clusters = equal_detectors(random, kind, deployments, detectors)
@@ -102,3 +102,8 @@ def test_zero_counts_and_single_trials_claim_nothing_and_give_no_nan():
         assert paired_ratio_interval(np.array(counts), np.array(reference)) == (0, np.inf)
     assert paired_ratio_interval(none, none + 3) == (0, 0)
     assert paired_ratio_interval(none[:4] + 90, none[:4])[0] > 1
+
+
+if __name__ == "__main__":  # the table of docs/evaluation.md
+    for luck in ("steady", "heavy", "failing", "rare"):
+        print(luck, [false_verdicts(luck, *sizes, 4000) for sizes in ((2, 2), (4, 2), (16, 2), (16, 4))])

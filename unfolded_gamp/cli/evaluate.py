@@ -26,11 +26,11 @@ def run(settings: parse.Settings, overrides: Invocation) -> None:
     def configured(name: str, iterations: int | None = None) -> Detector | parse.Settings:
         config = overrides.detector_config(name)
         ours = name in DETECTORS and "_target_" not in config
-        return parse.detector_options(config) if ours else parse.detector(config, iterations=iterations)
+        return parse.detector_arguments(config) if ours else parse.detector(config, iterations=iterations)
 
     evaluate(
         parse.simulator(settings),
-        parse.detector(config) if "_target_" in config else parse.detector_options(config),
+        parse.detector(config) if "_target_" in config else parse.detector_arguments(config),
         detectors={name: partial(configured, name) for name in overrides.detector_names()},
         study=study,
         window=parse.window(settings),

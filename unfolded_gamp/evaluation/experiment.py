@@ -29,7 +29,7 @@ from unfolded_gamp.system.simulator import Draw, Simulator
 from unfolded_gamp.workers import in_order
 
 # State evolution varies little from one deployment to the next, so this many stand for all. Together their users
-# times windows leave about 1.5% of sampling error in EDR.
+# times windows leave about 1.5% of sampling error in EDR. A study of convergence takes the default, which is more.
 PREDICTED_DEPLOYMENTS, _PREDICTED_USER_WINDOWS = 8, 15_000
 # The release since which the same description gives the same counts. A detector that changes says so in `describe`.
 _COUNTS_SINCE = "0.1.0"
@@ -235,7 +235,7 @@ class Experiment:
             simulation_seconds += clock(device) - started
             for arm in self.arms:
                 parts[arm.label].append(self._measure(arm, deployment, networks[knowledge[arm.label]], draw, scored))
-        windows = -(-_PREDICTED_USER_WINDOWS // deployment.n_users)
+        windows = None if self.trace_estimates else -(-_PREDICTED_USER_WINDOWS // deployment.n_users)
         return {
             "deployment": index,
             "trials": count,

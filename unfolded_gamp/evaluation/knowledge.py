@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from unfolded_gamp.receiver.drift.learning import learn_drift
 from unfolded_gamp.receiver.learning import learn_statistics
 from unfolded_gamp.receiver.survey.passes import SurveyOptions, survey_recording
 from unfolded_gamp.system.channels import told
@@ -69,9 +70,9 @@ def as_learned(
         return known
     hidden: dict[str, Any] = dict.fromkeys(unknown)
     recording = replace(_record(simulator, deployment, known, _LEARNING_TRIALS, _LEARNING_FRAMES), **hidden)
-    recording = learn_statistics(recording, deployment.device, dtype)
-    # LEARN
-    return recording.deployment(deployment.device)
+    if drift and learns_drift:
+        recording = replace(recording, pilot_correlation=learn_drift(recording, drift, deployment.device, dtype))
+    return learn_statistics(recording, deployment.device, dtype).deployment(deployment.device)
 
 
 def _record(simulator: Simulator, deployment: Deployment, known: Deployment, first: int, frames: int) -> Recording:
