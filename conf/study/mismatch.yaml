@@ -25,6 +25,8 @@ study:
     static: {channel_memory: 1.0}
     fixed_but_phase: {channel_memory: 1.0, random_phase: true}
     frequency_offset: {frequency_offset: 0.05}
+    delay_spread: {delay_spread: 0.05}
+    late_devices: {max_delay: 1}
   extra: # checkpoints retrained for a departure; `make mismatch` trains them
     shadowing: null
     gain_error: null

@@ -62,7 +62,7 @@ def test_a_narrow_interval_on_one_deployment_does_not_stop_the_run(evaluate):
 def test_an_unsettled_published_algorithm_is_explained_and_a_depth_asked_for_is_not(evaluate):
     with warnings.catch_warnings(action="error", category=ug.DetectionWarning):
         results, said = evaluate(
-            {"name": "analytic", "iterations": 2}, compare=["cs_mmv_gamp", "vamp@3", ug.AnalyticDetector(3)], trials=2
+            {"name": "analytic", "iterations": 2}, {"pilot_length": 6}, compare=["cs_mmv_gamp", "analytic@4", ug.AnalyticDetector(3)], trials=2
         )
     assert all(summary["unconverged_trials"] for summary in results["detectors"].values())
     assert said.count("does not settle") == 1 and "cs_mmv_gamp runs the published algorithm" in said

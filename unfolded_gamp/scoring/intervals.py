@@ -1,5 +1,7 @@
 """95% intervals over independent trials, which may share deployments."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import betaincinv, ndtri, stdtrit
 
@@ -27,19 +29,22 @@ def paired_ratio_interval(
     groups = np.unique(np.zeros(1) if clusters is None else clusters, return_inverse=True)[1]
     groups = (groups if groups.any() else np.arange(len(counts))) % _MOST_GROUPS
     sums, tail = np.stack([np.bincount(groups, counts), np.bincount(groups, reference)], 1), 0.025 / comparisons
-    size = len(sums)
-    if 2.0**-size > tail:
+    if 2.0 ** -len(sums) > tail:
         return _log_ratio_interval(sums, tail)
-    if 2**size <= _SUBSETS:
-        subsets = np.arange(1, 2**size)[:, None] >> np.arange(size) & 1
-    else:
-        subsets = np.random.default_rng(0).integers(2, size=(_SUBSETS - 1, size))
-    above, below = (subsets @ sums).T
-    rank = max(int(tail * (len(subsets) + 1)), 1)
+    above, below = (_subsets(len(sums)) @ sums).T
+    rank = max(int(tail * (len(above) + 1)), 1)
     with np.errstate(divide="ignore", invalid="ignore"):
         # A subset without errors fits every ratio.
         lows, highs = (np.where(above + below > 0, above / below, end) for end in (0, np.inf))
     return float(np.sort(lows)[rank - 1]), float(np.sort(highs)[-rank])
+
+
+@lru_cache(maxsize=1)
+def _subsets(size: int) -> np.ndarray:
+    """[subsets, size] of 0 and 1."""
+    if 2**size <= _SUBSETS:
+        return (np.arange(1, 2**size)[:, None] >> np.arange(size) & 1).astype(float)
+    return np.random.default_rng(0).integers(2, size=(_SUBSETS - 1, size)).astype(float)
 
 
 def _log_ratio_interval(sums: np.ndarray, tail: float) -> tuple[float, float]:
