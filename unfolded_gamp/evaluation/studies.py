@@ -1,6 +1,6 @@
 """The figures of the paper, and ours, as lists of operating points."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,7 +11,6 @@ from unfolded_gamp.io.scenarios import load_scenario
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.receiver.windows import Window
-from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.simulator import Simulator
 
 # The quick size has at most this many users a cell, and scales the pilot length with them.
@@ -73,7 +72,9 @@ class _Bench:
         return [self.arm(name) for name in self.study.detectors]
 
     def point(self, x: Any, arms: list[Arm], changes: dict[str, Any] | None = None, **options: Any) -> Point:
-        scenario: Scenario = replace(self.simulator.scenario, **(changes or {}))
+        for key in changes or ():
+            require_choice(f"study {self.study.name}: scenario setting", key, vars(self.simulator.scenario))
+        scenario = replace(self.simulator.scenario, **(changes or {}))
         if self.shrink < 1:
             scenario = replace(
                 scenario,
@@ -94,9 +95,8 @@ def _sweep(bench: _Bench) -> Iterator[Point]:
             if parameter == "p_start":
                 changes = {"p_active": value / (1 + value - bench.simulator.scenario.p_stay)}
             experiment = bench.point(value, bench.arms(), changes).experiment
-            yield Point(
-                getattr(experiment.simulator.scenario, parameter, value), experiment, parameter if several else None
-            )
+            x = getattr(experiment.simulator.scenario, parameter, value)
+            yield Point(x, experiment, parameter if several else None)
 
 
 def _window(bench: _Bench) -> Iterator[Point]:
@@ -120,27 +120,18 @@ def _convergence(bench: _Bench) -> Iterator[Point]:
 
 def _fronthaul(bench: _Bench) -> Iterator[Point]:
     """``values`` maps each scheme to its numbers of bits. All points see the same draws."""
-    schemes: dict[str, Callable[[int], Fronthaul]] = {
-        "ideal": lambda bits: Fronthaul(),
-        "qf": lambda bits: Fronthaul("qf", bits),
-        "df": lambda bits: Fronthaul("df", bits),
-        "qf_transform": lambda bits: Fronthaul("qf", bits, quantiser="transform"),
-        "df_evidence": lambda bits: Fronthaul("df", bits, message="evidence"),
-    }
+    variants: dict[str, Any] = {"qf_transform": {"quantiser": "transform"}, "df_evidence": {"message": "evidence"}}
     for scheme, resolutions in bench.study.values.items():
-        require_choice("study.values", scheme, schemes)
+        require_choice("study.values", scheme, ["ideal", "qf", "df", *variants])
         for bits in resolutions:
-            arms = [
-                bench.arm(name, f"{name}, {scheme}", fronthaul=schemes[scheme](bits)) for name in bench.study.detectors
-            ]
+            fronthaul = Fronthaul() if scheme == "ideal" else Fronthaul(scheme[:2], bits, **variants.get(scheme, {}))
+            arms = [bench.arm(name, f"{name}, {scheme}", fronthaul=fronthaul) for name in bench.study.detectors]
             yield bench.point(bits, arms)
 
 
 def _mismatch(bench: _Bench) -> Iterator[Point]:
     """``values`` maps a name to changes of the scenario, and ``extra`` a name to a retrained checkpoint."""
     for name, changes in bench.study.values.items():
-        for key in changes:
-            require_choice(f"study.values.{name}", key, vars(bench.simulator.scenario))
         arms = bench.arms()
         if checkpoint := bench.study.extra.get(name):
             arms.append(bench.arm(f"unfolded:{checkpoint}", "unfolded, retrained"))
@@ -176,8 +167,6 @@ def _grid(bench: _Bench) -> Iterator[Point]:
                 yield point
     for name, given in bench.study.extra.items():
         changes = {key: value for key, value in given.items() if key != "like"}
-        for key in changes:
-            require_choice(f"study.extra.{name}", key, vars(bench.simulator.scenario))
         base = vars(load_scenario(given["like"])) if "like" in given else {}
         yield bench.point(name, bench.arms(), {**base, **changes})
 

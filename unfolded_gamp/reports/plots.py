@@ -30,14 +30,8 @@ def plot_by_iteration(results: Mapping[str, Any], quantities: Sequence[str] = ("
                 panel.axhline(bound, color=style["color"], linestyle=":", label=f"{label}: no errors, upper bound")
             elif curve := summary.get(f"{quantity}_by_iteration"):
                 marks = sorted({*range(number % 4, len(curve), 4), len(curve) - 1})
-                panel.plot(
-                    range(1, len(curve) + 1),
-                    _positive(curve),
-                    label=label,
-                    markevery=marks,
-                    zorder=9 - number / 10,
-                    **style,
-                )
+                options = {"label": label, "markevery": marks, "zorder": 9 - number / 10, **style}
+                panel.plot(range(1, len(curve) + 1), _positive(curve), **options)
                 if not np.isclose(curve[-1], summary[quantity]):
                     # What follows the iterations (the leave-one-out step, a tuned threshold) is a star.
                     panel.plot(
@@ -59,20 +53,15 @@ def plot_tradeoff(results: Mapping[str, Any]) -> Figure:
     """The ROC: misses against false alarms as the threshold moves. A marker shows the threshold in use."""
     figure, (panel,) = new_figure(width=5.6)
     panel.set(xlabel="False-alarm rate", ylabel="Miss rate", xscale="log", yscale="log")
-    lowest = [1e-3, 1e-2]
+    names = ("false_alarm_rate", "miss_rate")
     for number, (label, summary) in enumerate(results["detectors"].items()):
         curve = summary["tradeoff"]
-        rates = [_positive(curve[name]) for name in ("false_alarm_rate", "miss_rate")]
-        panel.plot(
-            *rates,
-            label=label,
-            markevery=[curve["threshold_shift"].index(0)],
-            **{**line_style(number), "markersize": 7},
-        )
-        lowest = [
-            min(low, (summary[name] or 1) / 10)
-            for low, name in zip(lowest, ("false_alarm_rate", "miss_rate"), strict=True)
-        ]
+        style = line_style(number) | {"markersize": 7, "markevery": [curve["threshold_shift"].index(0)]}
+        panel.plot(*(_positive(curve[name]) for name in names), label=label, **style)
+    lowest = [
+        min([floor, *((summary[name] or 1) / 10 for summary in results["detectors"].values())])
+        for name, floor in zip(names, (1e-3, 1e-2), strict=True)
+    ]
     panel.set(xlim=(lowest[0], 1), ylim=(lowest[1], 1))
     panel.legend(fontsize=8)
     return figure
@@ -119,19 +108,9 @@ def plot_map(
     ]
     for name, chosen, colour, marker, scale in groups[: 2 if activity is None else None]:
         label = f"{name} ({chosen.sum():,})"
-        panel.scatter(
-            users[chosen, 0] / 1000,
-            users[chosen, 1] / 1000,
-            size * scale,
-            colour,
-            marker=marker,
-            linewidths=0,
-            label=label,
-            rasterized=True,
-        )
-    panel.scatter(
-        aps[:, 0] / 1000, aps[:, 1] / 1000, 70, "black", marker="^", edgecolors="white", label=f"APs ({len(aps)})"
-    )
+        east, north = users[chosen].T / 1000
+        panel.scatter(east, north, size * scale, colour, marker=marker, linewidths=0, label=label, rasterized=True)
+    panel.scatter(*aps.T / 1000, s=70, c="black", marker="^", edgecolors="white", label=f"APs ({len(aps)})")
     for name, position in zip(ap_names if len(aps) <= 40 else (), aps / 1000, strict=False):
         # Names are the user's text, so a dollar sign must not start mathematics.
         panel.annotate(name, position, (5, 5), textcoords="offset points", fontsize=8, parse_math=False)

@@ -81,9 +81,9 @@ def plot_study(study: Study, points: Sequence[Mapping[str, Any]]) -> Figure:
             for key in ("detectors", "state_evolution")
         }
         return plot_by_iteration(renamed, ("mse", "edr"))
-    curves = _grouped(study_rows(study, points), "curve")
     if "parameter" in points[0]:
         return _plot_sweeps(study, _grouped(study_rows(study, points), "parameter"))
+    curves = _grouped(study_rows(study, points), "curve")
     if study.kind == "grid":
         return _plot_grid(curves)
     categories = [point["x"] for point in points] if study.kind == "mismatch" else None
@@ -103,14 +103,8 @@ def plot_study(study: Study, points: Sequence[Mapping[str, Any]]) -> Figure:
             continue
         _draw_edr(axes[0], x, rows, **style)
         for row in rows if study.kind == "fronthaul" else ():
-            axes[0].annotate(
-                row["bits"],
-                (row["x"], row["edr"] or row["edr_high"]),
-                (4, 4),
-                textcoords="offset points",
-                fontsize=7,
-                color=style["color"],
-            )
+            at = row["x"], row["edr"] or row["edr_high"]
+            axes[0].annotate(row["bits"], at, (4, 4), textcoords="offset points", fontsize=7, color=style["color"])
         if with_nmse:
             nmse, spread = (
                 np.array([row[name] for row in rows], dtype=float) for name in ("nmse_db", "nmse_db_half_width")
