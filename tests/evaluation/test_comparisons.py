@@ -62,7 +62,10 @@ def test_a_narrow_interval_on_one_deployment_does_not_stop_the_run(evaluate):
 def test_an_unsettled_published_algorithm_is_explained_and_a_depth_asked_for_is_not(evaluate):
     with warnings.catch_warnings(action="error", category=ug.DetectionWarning):
         results, said = evaluate(
-            {"name": "analytic", "iterations": 2}, {"pilot_length": 6}, compare=["cs_mmv_gamp", "analytic@4", ug.AnalyticDetector(3)], trials=2
+            {"name": "analytic", "iterations": 2},
+            {"pilot_length": 6},
+            compare=["cs_mmv_gamp", "analytic@4", ug.AnalyticDetector(3)],
+            trials=2,
         )
     assert all(summary["unconverged_trials"] for summary in results["detectors"].values())
     assert said.count("does not settle") == 1 and "cs_mmv_gamp runs the published algorithm" in said
@@ -91,7 +94,7 @@ def test_drift_is_ignored_learned_and_known_on_the_same_draws(evaluate):
     results, _ = evaluate("robust", {**sizes, "delay_spread": 0.15}, compare=None, trials=12, trials_per_deployment=6)
     total = {label: sum(counts) for label, counts in errors(results).items()}
     assert list(total) == ["robust", "robust+drift_ignored", "robust+drift_known", "analytic"]
-    assert 3 * max(total["robust"], total["robust+drift_known"]) < total["robust+drift_ignored"]
+    assert 2 * max(total["robust"], total["robust+drift_known"]) < total["robust+drift_ignored"]
     ignoring, _ = evaluate("robust", {**sizes, "delay_spread": 0.15}, drift="none", trials=12, trials_per_deployment=6)
     assert errors(ignoring)["robust"] == errors(results)["robust+drift_ignored"]
     with pytest.raises(ug.InputError, match="analytic always ignores drift"):

@@ -14,6 +14,7 @@ from unfolded_gamp.receiver.receiver import Receiver
 SOURCE = """
 import numpy as np
 import unfolded_gamp as ug
+from unfolded_gamp.gamp.priors.isotropic import IsotropicPrior
 
 BIAS = 1.0
 
@@ -39,6 +40,11 @@ class Mine(ug.PlainDetector):
 
     def detect(self, problem):
         return self.shape(problem.gains.sum(1)) + BIAS
+
+
+class Weaker(IsotropicPrior):
+    def likelihood(self, block, extrinsic, scale):
+        return super().likelihood(block, extrinsic, scale * BIAS)
 
 
 class Louder(ug.Simulator):
@@ -86,6 +92,18 @@ def test_a_hook_or_a_replaced_method_on_one_of_ours_counts(mine):
     hooked.register_forward_hook(mine.hook)
     patched.forward = mine.scaled(1)
     assert len({fingerprint(each) for each in (plain, hooked, patched)}) == 3
+
+
+def test_the_code_of_a_users_prior_counts_however_it_was_plugged_in(mine):
+    def fingerprints():
+        swapped = ug.make_detector("robust")
+        swapped.layers[0].prior = mine.Weaker()
+        return [fingerprint(swapped), fingerprint(ug.make_detector("robust", prior=mine.Weaker()))]
+
+    before = fingerprints()
+    assert fingerprints() == before
+    mine.BIAS = 0.5
+    assert len({*before, *fingerprints(), fingerprint(ug.RobustDetector())}) == 5
 
 
 def test_a_users_simulator_counts(mine):

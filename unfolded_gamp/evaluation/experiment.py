@@ -13,7 +13,7 @@ from torch import Tensor
 from unfolded_gamp import __version__
 from unfolded_gamp.detectors.base import Progress
 from unfolded_gamp.detectors.checkpoints import warn_if_out_of_range
-from unfolded_gamp.detectors.layer_stack import LayerStack
+from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.evaluation.identity import own_digest
 from unfolded_gamp.evaluation.knowledge import as_learned, as_told
@@ -259,7 +259,7 @@ class Experiment:
             warn_if_out_of_range(receiver.detector, deployment)
         activity, channels = draw.activity[:, scored], draw.link_channels[:, scored]
         one_window = draw.activity.shape[1] == receiver.window.size and not receiver.streams
-        traced = one_window and isinstance(receiver.detector, LayerStack) and receiver.fronthaul.scheme != "df"
+        traced = one_window and isinstance(receiver.detector, LayeredDetector) and receiver.fronthaul.scheme != "df"
         trace = _Trace(deployment, network, draw, scored, receiver.detector.iterations, self.trace_estimates)
 
         started = clock(network.device)

@@ -25,21 +25,28 @@ _LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 
 def own_digest(detector: object) -> str | None:
     """Of the source, attributes and weights of a detector or a simulator; None if all its code is this package's."""
-    parts = list(detector.modules()) if isinstance(detector, nn.Module) else [detector]
-    held = [value for part in parts for value in vars(part).values()]
-    held += [hook for value in held if isinstance(value, dict) for hook in value.values()]
-    code: list[Any] = [kind for part in parts for kind in type(part).__mro__]
-    code += filter(inspect.isroutine, (value.func if isinstance(value, partial) else value for value in held))
-    packages = {str(each.__module__).partition(".")[0] for each in code} - {_OURS, "torch", *sys.stdlib_module_names}
-    if not packages:
+    # A step or a prior may be the user's, or one of ours that wraps the user's.
+    plugged: list[Any] = getattr(detector, "own_parts", list)()
+    plugged += [value for part in plugged for value in vars(part).values() if hasattr(value, "__dict__")]
+    parts = [*(detector.modules() if isinstance(detector, nn.Module) else [detector]), *plugged]
+    if not (own := list(filter(_packages, parts))):
         return None
     files = set[Path]()
-    if not all(_gather(package, files) for package in packages):
+    if not all(_gather(package, files) for package in set().union(*map(_packages, own))):
         # A class typed into a notebook has no source to compare, so its trials are never reused.
         return uuid.uuid4().hex[:12]
     # Neither names nor order of the files count, so that a copy on another machine gives the same digest.
     sources = b"".join(sorted(hashlib.sha256(path.read_bytes()).digest() for path in files))
-    return hashlib.sha256(sources + _text(detector, files, {}).encode()).hexdigest()[:12]
+    return hashlib.sha256(sources + _text(own, files, {}).encode()).hexdigest()[:12]
+
+
+def _packages(part: object) -> set[str]:
+    """Those of the user's that its class, its hooks and the functions among its attributes come from."""
+    held = list(vars(part).values())
+    held += [hook for value in held if isinstance(value, dict) for hook in value.values()]
+    functions = filter(inspect.isroutine, (value.func if isinstance(value, partial) else value for value in held))
+    modules = [str(getattr(code, "__module__", None) or "builtins") for code in (*type(part).__mro__, *functions)]
+    return {name.partition(".")[0] for name in modules} - {_OURS, "torch", *sys.stdlib_module_names}
 
 
 def _file(module: Any) -> Path | None:

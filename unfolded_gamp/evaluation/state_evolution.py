@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.errors import require, warn
+from unfolded_gamp.gamp.messages import Extrinsic
 from unfolded_gamp.gamp.output import output_step
-from unfolded_gamp.gamp.priors.isotropic import posterior_variance, posterior_weights, weigh_slab
+from unfolded_gamp.gamp.priors.isotropic import IsotropicPrior, gaussian_slab
 from unfolded_gamp.gamp.refinement import refine_activity, steady_prior
 from unfolded_gamp.hardware import require_memory, standard_arithmetic
 from unfolded_gamp.layout.block import Block, power
@@ -76,7 +77,7 @@ def evolve(
     require_memory(48 * windows * window.size * network.n_links * antennas, "state evolution", network.device)
     chains = [markov_activity(deployment.chain, network.n_users, generator) for _ in range(windows)]
     activity = torch.stack([torch.stack([next(chain) for _ in range(window.size)]) for chain in chains])
-    sites = [_Site(block, activity.float(), antennas, length, generator) for block in network.blocks]
+    parts = [_DrawnBlock(block, activity.float(), antennas, length, generator) for block in network.blocks]
     bits = fronthaul.bits_in(network, antennas) if fronthaul.scheme == "qf" else None
 
     prior = steady_prior(network.chain, windows, network.n_users)
@@ -84,10 +85,10 @@ def evolve(
     energy = sum((block.p_active * block.gains * block.weights).sum() for block in network.blocks)
     prediction = Prediction([], [], [])
     for left in reversed(range(iterations)):
-        errors = [site.iterate(llr, bits, fronthaul.range_rms)[:, :, targets] for site in sites]
-        evidence = network.fuse((site.evidence for site in sites), windows, window.size)
+        errors = [part.iterate(llr, bits, fronthaul.range_rms)[:, :, targets] for part in parts]
+        evidence = network.fuse((part.evidence for part in parts), windows, window.size)
         llr = refine_activity(evidence, network.chain, prior)
-        by_link = [(site.block, error.mean((1, 2, 4), keepdim=True)) for site, error in zip(sites, errors, strict=True)]
+        by_link = [(part.block, error.mean((1, 2, 4), keepdim=True)) for part, error in zip(parts, errors, strict=True)]
         by_ap = [error.sum(-1).flatten() / error.new_tensor(block.counts) for block, error in by_link]
         total = torch.stack([(error * block.weights).sum() for block, error in by_link]).sum()
         # The LLR is the true posterior here, so a decision is wrong with probability sigmoid(-|LLR|).
@@ -100,7 +101,7 @@ def evolve(
     return prediction
 
 
-class _Site:
+class _DrawnBlock:
     """The drawn channels and noise of one block of APs, and its ν^p. Shapes follow `layout.block`."""
 
     def __init__(self, block: Block, activity: Tensor, antennas: int, length: int, generator: torch.Generator) -> None:
@@ -121,11 +122,10 @@ class _Site:
             r_variance = self.p_variance.mean(1, keepdim=True) + noise
         else:
             r_variance = self._quantised_variance(noise, bits, range_rms)
-        slab = weigh_slab(
-            torch.addcmul(self.channels, r_variance.sqrt(), self.unit_noise), r_variance, self.block.gains
-        )
-        weight, doubt = posterior_weights(slab, self.block.gather(llr) - self.evidence + slab.evidence)
-        x_variance = posterior_variance(slab, r_variance, weight, doubt)
+        r = torch.addcmul(self.channels, r_variance.sqrt(), self.unit_noise)
+        slab = gaussian_slab(r, r_variance, self.block.gains)
+        log_odds = self.block.gather(llr) - self.evidence + slab.evidence
+        x_variance = IsotropicPrior().posterior(Extrinsic(r, r_variance, r.new_ones(()), r), slab, log_odds).variance()
         self.evidence, self.p_variance = slab.evidence, x_variance.sum(-1, keepdim=True) / self.length
         if bits is None:
             self.p_variance = self.p_variance.mean(4, keepdim=True)

@@ -30,7 +30,7 @@ def plot_by_iteration(results: Mapping[str, Any], quantities: Sequence[str] = ("
                 panel.axhline(bound, color=style["color"], linestyle=":", label=f"{label}: no errors, upper bound")
             elif curve := summary.get(f"{quantity}_by_iteration"):
                 marks = sorted({*range(number % 4, len(curve), 4), len(curve) - 1})
-                options = {"label": label, "markevery": marks, "zorder": 9 - number / 10, **style}
+                options = style | {"label": label, "markevery": marks, "zorder": 9 - number / 10}
                 panel.plot(range(1, len(curve) + 1), _positive(curve), **options)
                 if not np.isclose(curve[-1], summary[quantity]):
                     # What follows the iterations (the leave-one-out step, a tuned threshold) is a star.
@@ -110,7 +110,8 @@ def plot_map(
         label = f"{name} ({chosen.sum():,})"
         east, north = users[chosen].T / 1000
         panel.scatter(east, north, size * scale, colour, marker=marker, linewidths=0, label=label, rasterized=True)
-    panel.scatter(*aps.T / 1000, s=70, c="black", marker="^", edgecolors="white", label=f"APs ({len(aps)})")
+    east, north = aps.T / 1000
+    panel.scatter(east, north, 70, "black", marker="^", edgecolors="white", label=f"APs ({len(aps)})")
     for name, position in zip(ap_names if len(aps) <= 40 else (), aps / 1000, strict=False):
         # Names are the user's text, so a dollar sign must not start mathematics.
         panel.annotate(name, position, (5, 5), textcoords="offset points", fontsize=8, parse_math=False)
