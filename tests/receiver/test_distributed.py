@@ -4,9 +4,28 @@ import sys
 
 import numpy as np
 import pytest
-from conftest import relative_error
+from conftest import TINY, relative_error
 
-from unfolded_gamp import Network, Simulator, load_scenario
+from unfolded_gamp import Network, Simulator, load_scenario, save_recording, simulate
+
+
+def in_two_ranks(settings):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    command = [sys.executable, *launcher, "-m", "unfolded_gamp", "detect", *settings, "output=two.npz"]
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, timeout=200).stdout
+
+
+def test_two_ranks_learn_the_same_drift_and_give_the_same_delays_and_responses(run, tmp_path):
+    recording = simulate("small", frames=4, antennas=4, frequency_offset=0.2, max_delay=1, device="cpu", **TINY)
+    save_recording(tmp_path / "in.npz", recording)
+    settings = ["input=in.npz", "dtype=float64", "device=cpu", "max_delay=1", "responses=true"]
+    run("detect", *settings, "output=one.npz")
+    assert "Drift along the pilot (learned)" in in_two_ranks(settings)
+    one, two = np.load("one.npz"), np.load("two.npz")
+    for name in ("pilot_correlation", "llr", "estimates", "responses", "delays"):
+        assert relative_error(two[name], one[name]) < 1e-5
 
 
 @pytest.mark.parametrize(
@@ -15,11 +34,7 @@ from unfolded_gamp import Network, Simulator, load_scenario
 def test_two_ranks_give_the_one_process_result(run, recording_file, overrides):
     settings = ["input=in.npz", "dtype=float64", "device=cpu", *overrides]
     run("detect", *settings, "output=one.npz")
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    command = [sys.executable, *launcher, "-m", "unfolded_gamp", "detect", *settings, "output=two.npz"]
-    printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, timeout=200).stdout
+    printed = in_two_ranks(settings)
     one, two = np.load("one.npz"), np.load("two.npz")
     np.testing.assert_allclose(two["llr"], one["llr"], rtol=1e-7, atol=1e-7)
     assert relative_error(two["estimates"], one["estimates"]) < 1e-9
