@@ -30,8 +30,8 @@ def plot_by_iteration(results: Mapping[str, Any], quantities: Sequence[str] = ("
                 panel.axhline(bound, color=style["color"], linestyle=":", label=f"{label}: no errors, upper bound")
             elif curve := summary.get(f"{quantity}_by_iteration"):
                 marks = sorted({*range(number % 4, len(curve), 4), len(curve) - 1})
-                options = style | {"label": label, "markevery": marks, "zorder": 9 - number / 10}
-                panel.plot(range(1, len(curve) + 1), _positive(curve), **options)
+                style.update(label=label, markevery=marks, zorder=9 - number / 10)
+                panel.plot(range(1, len(curve) + 1), _positive(curve), **style)
                 if not np.isclose(curve[-1], summary[quantity]):
                     # What follows the iterations (the leave-one-out step, a tuned threshold) is a star.
                     panel.plot(
@@ -56,8 +56,9 @@ def plot_tradeoff(results: Mapping[str, Any]) -> Figure:
     names = ("false_alarm_rate", "miss_rate")
     for number, (label, summary) in enumerate(results["detectors"].items()):
         curve = summary["tradeoff"]
-        style = line_style(number) | {"markersize": 7, "markevery": [curve["threshold_shift"].index(0)]}
-        panel.plot(*(_positive(curve[name]) for name in names), label=label, **style)
+        style = line_style(number)
+        style.update(label=label, markersize=7, markevery=[curve["threshold_shift"].index(0)])
+        panel.plot(*(_positive(curve[name]) for name in names), **style)
     lowest = [
         min([floor, *((summary[name] or 1) / 10 for summary in results["detectors"].values())])
         for name, floor in zip(names, (1e-3, 1e-2), strict=True)

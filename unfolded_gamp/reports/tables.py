@@ -113,9 +113,13 @@ def verdict(results: Mapping[str, Any]) -> str:
     for name, summary in others:
         groups[_compare(first, summary)].append(name)
     phrases = {1: "makes fewer errors than", -1: "makes more errors than", 0: "cannot be told apart from"}
-    claims = [f"{phrases[sign]} {' and '.join(names)}" for sign, names in groups.items() if names]
+    claims = [f"{phrases[sign]} {_listed(names)}" for sign, names in groups.items() if names]
     text = "; it ".join(claims) + " (95%, same draws)" if others else f"has an EDR of {rate_text(first, 'edr', False)}"
     return textwrap.fill(f"Verdict: {label} {text}.", _COLUMNS, break_on_hyphens=False) + caveat(results)
+
+
+def _listed(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
 
 
 def _compare(first: Mapping[str, Any], other: Mapping[str, Any]) -> int:
