@@ -75,6 +75,7 @@ def fingerprint(detector, simulator=None, **options):
         lambda module, detector: setattr(module.Rule, "power", 3),
         lambda module, detector: setattr(detector.rule, "power", 3),
         lambda module, detector: setattr(detector, "shape", module.scaled(2)),
+        lambda module, detector: setattr(detector, "shape", np.mean),
         lambda module, detector: setattr(detector, "table", np.zeros((3, 2))),
         lambda module, detector: setattr(detector, "random", np.random.default_rng(1)),
     ],

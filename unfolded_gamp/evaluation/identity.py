@@ -20,14 +20,14 @@ import torch
 from torch import Tensor, nn
 
 _OURS = __name__.partition(".")[0]
-_LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 
 
 def own_digest(detector: object) -> str | None:
     """Of the source, attributes and weights of a detector or a simulator; None if all its code is this package's."""
     # A step or a prior may be the user's, or one of ours that wraps the user's.
     plugged: list[Any] = getattr(detector, "own_parts", list)()
-    plugged += [value for part in plugged for value in vars(part).values() if hasattr(value, "__dict__")]
+    wrapped = [value for part in plugged if not _packages(part) for value in vars(part).values()]
+    plugged += [value for value in wrapped if hasattr(value, "__dict__")]
     parts = [*(detector.modules() if isinstance(detector, nn.Module) else [detector]), *plugged]
     if not (own := list(filter(_packages, parts))):
         return None
@@ -45,8 +45,14 @@ def _packages(part: object) -> set[str]:
     held = list(vars(part).values())
     held += [hook for value in held if isinstance(value, dict) for hook in value.values()]
     functions = filter(inspect.isroutine, (value.func if isinstance(value, partial) else value for value in held))
-    modules = [str(getattr(code, "__module__", None) or "builtins") for code in (*type(part).__mro__, *functions)]
+    modules = [str(getattr(function, "__module__", None) or "builtins") for function in functions]
+    modules = [name for name in modules if not _is_library(_file(sys.modules.get(name)))]
+    modules += [kind.__module__ for kind in type(part).__mro__]
     return {name.partition(".")[0] for name in modules} - {_OURS, "torch", *sys.stdlib_module_names}
+
+
+def _is_library(path: Path | None) -> bool:
+    return path is not None and bool({"site-packages", "dist-packages"}.intersection(path.parts))
 
 
 def _file(module: Any) -> Path | None:
@@ -61,7 +67,7 @@ def _gather(package: str, files: set[Path], imported: bool = False) -> bool:
     if package not in sys.modules and (spec := importlib.util.find_spec(package)):
         origin, folders = Path(spec.origin) if spec.origin else None, list(spec.submodule_search_locations or ())
     roots = [Path(folder) for folder in folders] or ([origin] if origin and origin.is_file() else [])
-    if imported and any(_LIBRARY_FOLDERS.intersection(root.parts) for root in roots):
+    if imported and any(map(_is_library, roots)):
         return True
     for path in {path for root in roots for path in (root.rglob("*.py") if root.is_dir() else [root])} - files:
         files.add(path)

@@ -18,7 +18,7 @@ def _positive(values: Sequence[float]) -> np.ndarray:
 def plot_by_iteration(results: Mapping[str, Any], quantities: Sequence[str] = ("edr",)) -> Figure:
     """Measured curves, with state evolution dashed. A detector with no curve is a level line."""
     titles = {"edr": "Error detection ratio", "mse": "MSE / noise variance"}
-    figure, axes = new_figure(len(quantities), width=5.6)
+    figure, axes = new_figure(len(quantities), width=5 + 2 / len(quantities))
     labels = list(results["detectors"] or results["state_evolution"])
     several = len(results["state_evolution"]) > 1
     for panel, quantity in zip(axes, quantities, strict=True):
@@ -45,14 +45,14 @@ def plot_by_iteration(results: Mapping[str, Any], quantities: Sequence[str] = ("
             colour = line_style(labels.index(label))["color"] if several else "black"
             name = None if number else "state evolution"
             panel.plot(range(1, len(curve) + 1), _positive(curve), "--", color=colour, linewidth=1, label=name)
-    axes[0].legend(fontsize=8)
+    figure.legend(*axes[0].get_legend_handles_labels(), fontsize=8, loc="outside right upper")
     return figure
 
 
 def plot_tradeoff(results: Mapping[str, Any]) -> Figure:
     """The ROC: misses against false alarms as the threshold moves. A marker shows the threshold in use."""
-    figure, (panel,) = new_figure(width=5.6)
-    panel.set(xlabel="False-alarm rate", ylabel="Miss rate", xscale="log", yscale="log")
+    figure, (panel,) = new_figure(width=7)
+    panel.set(title="ROC", xlabel="False-alarm rate", ylabel="Miss rate", xscale="log", yscale="log")
     names = ("false_alarm_rate", "miss_rate")
     for number, (label, summary) in enumerate(results["detectors"].items()):
         curve = summary["tradeoff"]
@@ -64,7 +64,7 @@ def plot_tradeoff(results: Mapping[str, Any]) -> Figure:
         for name, floor in zip(names, (1e-3, 1e-2), strict=True)
     ]
     panel.set(xlim=(lowest[0], 1), ylim=(lowest[1], 1))
-    panel.legend(fontsize=8)
+    figure.legend(fontsize=8, loc="outside right upper")
     return figure
 
 
