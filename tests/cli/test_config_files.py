@@ -4,6 +4,7 @@ import copy
 import json
 import re
 import shutil
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 
@@ -130,6 +131,8 @@ def test_every_key_counts_the_same_in_a_file_and_on_the_command_line(command, co
         raise HandedOver(positional, named | {"command": None})  # which a checkpoint records as it was typed
 
     monkeypatch.setattr(import_module(f"unfolded_gamp.cli.{command}"), USERS[command], hand_over)
+    for invocation in (by_file, by_line):
+        invocation.detector_names = cache(invocation.detector_names)  # or it lists the folders for every key
     usual, ignored = handed_over(command, base, by_file), set()
     for key, value in ((key, arrived[key]) for key in changed):
         found = handed_over(command, with_value(base, key, value), by_file)

@@ -154,7 +154,7 @@ def test_a_training_job_returns_its_validation_edr(run, monkeypatch):
         "+trainer.logger=false",
     ]
     printed = run("train", "-m", *TINY, *small, "seed=0,1").out
-    shown = [float(line.split()[-1]) for line in printed.splitlines() if "last step, unfolded" in line]
+    shown = [float(line.split("|")[2]) for line in printed.splitlines() if line.startswith("| trained controls")]
     assert len(set(returned)) == 2 and returned == pytest.approx(shown, rel=1e-3)
 
 
