@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from unfolded_gamp.api.files import FIGURE_SUFFIXES, RecordingOptions, prepared
-from unfolded_gamp.api.simulation import record as record  # STOPGAP
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.errors import require, require_at_least

@@ -117,9 +117,6 @@ def detector_arguments(config: Settings) -> Settings:
     return options | _typed(make_dataclass("Options", simple), options, "detector.")
 
 
-detector_options = detector_arguments  # STOPGAP
-
-
 def instantiated(config: Any, what: str) -> Any:
     """What a config's ``_target_`` names. Only configs get here: never a checkpoint's or a recording's content."""
     try:
