@@ -193,3 +193,23 @@ def test_a_live_stream_names_drift_and_a_survey_mends_it():
 def test_reference_inputs(name, settings, words):
     with pytest.warns(ug.DetectionWarning, match=words):
         ug.detect(shared_file(f"inputs/{name}.npz"), **settings)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "seed", "changes"),
+    [
+        ("urban", 0, {"users_per_cell": 300, "pilot_length": 8}),
+        ("urban", 150082, {"users_per_cell": 100, "pilot_length": 31, "p_active": 0.05, "pilots": "zadoff_chu"}),
+        ("urban", 665957, {"users_per_cell": 300, "pilot_length": 48, "p_active": 0.05, "pilots": "correlated"}),
+        ("small", 756509, {"users_per_cell": 30, "pilot_length": 8, "antennas": 4, "pilots": "reused"}),
+    ],
+)
+def test_overload_and_structured_pilots_are_no_fault(scenario, seed, changes):
+    for frames in (1, 4):
+        assert ug.detect(ug.simulate(scenario, frames, seed=seed, tiers=1, **changes), drift="none").fit.ok
+
+
+def test_an_offset_that_all_users_share_is_named():
+    good = cell()
+    turned = replace(good, received=good.received * np.exp(6j * np.pi * np.arange(40) / 40)[:, None])
+    assert ug.detect(turned, drift="none").fit.kinds == ["frequency"]

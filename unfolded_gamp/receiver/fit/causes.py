@@ -18,6 +18,7 @@ from unfolded_gamp.receiver.fit.examination import (
     gap,
 )
 from unfolded_gamp.receiver.fit.findings import Finding, listed
+from unfolded_gamp.receiver.fit.pursuit import decibels
 
 # From this length on, some user stands out at some AP under any load.
 _LONG_PILOTS = 40
@@ -203,6 +204,10 @@ class Diagnosis(Examination):
         # In an overloaded cell a learned p_active may be well off, and the twins with it.
         bar = DEVIATIONS * (2.5 if "p_active" in self.context.learned else 1)
         if abs(score) < bar or "noise_variance" in self.context.learned:
+            return None
+        # A few strong users outside coverage make the mean interference far higher than that of most frames.
+        outside = decibels(np.array([cell.interference for cell in self.cells])).mean()
+        if score < 0 < seen.floor_db + NOISE_MARGIN_DB and outside > np.median(self.stated.floor_db) - NOISE_MARGIN_DB:
             return None
         excess = gap(seen.floor_db, self.stated.floor_db)
         if seen.users < FEWEST_USERS or score < -2 * DEVIATIONS:

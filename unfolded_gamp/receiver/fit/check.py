@@ -16,7 +16,7 @@ from unfolded_gamp.receiver.fit.causes import Diagnosis
 from unfolded_gamp.receiver.fit.examination import SHORTEST_PILOTS, Context
 from unfolded_gamp.receiver.fit.figures import Excerpt, Measurement
 from unfolded_gamp.receiver.fit.findings import Finding, Fit
-from unfolded_gamp.receiver.fit.pursuit import Cell
+from unfolded_gamp.receiver.fit.pursuit import Cell, decibels
 
 # A stream is judged on its first 4 frames, and then on 4 of every 256. A recording has at most 4 such stretches,
 # and gives more frames to each if it has few APs.
@@ -111,23 +111,23 @@ def judge(network: Network, excerpt: Excerpt, context: Context) -> Fit:
     # Under torchrun each rank judges alone, as they need not all take the same steps.
     network = replace(network, sum_over_ranks=Network.sum_over_ranks)
     if excerpt.estimates is None:
-        excerpt = replace(_detected_again(network, excerpt)[0], active=excerpt.active)
-    seen, large = Measurement.of(network, excerpt), []
+        excerpt = replace(_detected_again(network, excerpt), active=excerpt.active)
+    seen = Measurement.of(network, excerpt)
     if not len(seen.aps):
         return Fit()
     figures = seen.figures()
+    large = []
     if (own := np.median(figures["residual_db"])) > _LARGE_RESIDUAL_DB:
-        excerpt, settled = _detected_again(network, excerpt)
+        excerpt = _detected_again(network, excerpt)
         seen = Measurement.of(network, excerpt)
-        large = [_large_residual(own, np.median(seen.figures()["residual_db"]), settled or network.white_pilots)]
+        large = [_large_residual(network, excerpt, seen, own, context)]
     groups = _tests(network, excerpt, seen, context, large)
     return Fit(seen.aps, figures, next((found for group in groups if (found := tuple(group))), ()))
 
 
-def _detected_again(network: Network, excerpt: Excerpt) -> tuple[Excerpt, bool]:
-    """By `robust`, and whether it converged."""
+def _detected_again(network: Network, excerpt: Excerpt) -> Excerpt:
     result = RobustDetector(*QUICK)(network, torch.from_numpy(excerpt.received)[None])
-    return Excerpt.of(excerpt.numbers, excerpt.received, result, network), bool(result.converged)
+    return Excerpt.of(excerpt.numbers, excerpt.received, result, network)
 
 
 def _tests(
@@ -140,27 +140,33 @@ def _tests(
     worst = seen.aps[np.argsort(-figures["residual_db"])[: _TESTED_APS * (network.pilot_length >= SHORTEST_PILOTS)]]
     cells = [cell for ap in worst.tolist() if (cell := Cell.of(network.flat, ap, excerpt.received))]
     late = list(residuals.late_devices(seen, cells, network.max_delay, context.drift))
-    yield () if late else residuals.drift(network, excerpt, context.drift)
+    unusual = bool(context.learned) or _oddness(figures, network.pilot_length).max() > 1
+    yield () if late else residuals.drift(network, excerpt, context.drift, unusual)
     causes = _causes(network, excerpt, seen, figures, context)
     kinds = {finding.kind for finding in causes}
     # Where every device is late, the pilots as given explain nothing.
     yield [replace(finding, kind="pilots") for finding in late] if "pilots" in kinds else late
     yield residuals.impulses(seen, cells) if "axes" not in kinds else ()
     yield causes
-    if context.temporal and "p_stay" not in context.learned:
+    if context.temporal and "p_stay" not in context.learned and not large:
         yield signatures.wrong_memory(excerpt, network.chain)
     yield large
     if not context.surveyed:
         yield signatures.static_channels(seen)
 
 
-def _large_residual(own: float, robust: float, trusted: bool) -> Finding:
-    """``robust`` is what that detector leaves. With structured pilots it is ``trusted`` only once it has converged."""
-    what = f"the residual is {own:.0f} dB above the noise"
+def _large_residual(network: Network, excerpt: Excerpt, seen: Measurement, own: float, context: Context) -> Finding:
+    """Whose fault it is. ``own`` is what the detector left, and ``excerpt`` holds the result of `robust`."""
+    what, robust = f"the residual is {own:.0f} dB above the noise", np.median(seen.figures()["residual_db"])
     if robust <= _LARGE_RESIDUAL_DB:
         return Finding("detector", f"{what}, where detector=robust, on exact samples, leaves {robust:+.0f} dB")
-    if not trusted:
-        return Finding("detector", f"{what}; these pilots are hard to tell apart, so the data may not be to blame")
+    # Even an overloaded cell lets the strongest L/4 active users be cancelled. A learned load excuses nothing.
+    cells = [cell for ap in seen.aps.tolist() if (cell := Cell.of(network.flat, ap, excerpt.received))]
+    load, length = float(network.chain.p_active.mean()), network.pilot_length
+    left = [cell.gains[int(length / (4 * load)) :].sum() * load / length / (1 + cell.interference) for cell in cells]
+    overloaded = "p_active" not in context.learned and robust < decibels(1 + np.median(left or 0)) + _LARGE_RESIDUAL_DB
+    if overloaded or not (network.white_pilots or (excerpt.result and excerpt.result.converged)):
+        return Finding("detector", f"{what}, as overload or alike pilots can cause; distrust the decisions")
     causes = "noise_variance or some gains may be far too low, or the signals hold something that the model lacks"
     return Finding("residual", f"{what}, so distrust the decisions; {causes}")
 

@@ -26,11 +26,13 @@ _DRIFT_ADVICE = {
 }
 
 
-def drift(network: Network, excerpt: Excerpt, setting: str) -> Iterator[Finding]:
+def drift(network: Network, excerpt: Excerpt, setting: str, unusual: bool) -> Iterator[Finding]:
     """The test that ``drift=auto`` makes, where nothing else has made it."""
     if setting not in _DRIFT_ADVICE or network.pilot_correlation is not None or excerpt.result is None:
         return
-    if screen(network, torch.from_numpy(excerpt.received)[None], excerpt.result) is not None:
+    ramp = screen(network, torch.from_numpy(excerpt.received)[None], excerpt.result)
+    # A ramp turns one Zadoff-Chu or DFT pilot into another. A true one also makes the figures ``unusual``.
+    if ramp == 0 or (ramp and unusual):
         yield Finding(
             "frequency",
             "strong users' phases drift along their pilots, as with frequency offsets, timing errors or delay "
@@ -49,16 +51,20 @@ def late_devices(seen: Measurement, cells: Sequence[Cell], modelled: int, settin
     late, early = sums = np.zeros((2, len(delays)))
     for cell in cells:
         basis, pilots = span(seen.residual_of(cell)).conj().astype(np.complex64), cell.pilots[:, :_TRIED_LINKS]
+        if np.median(abs((pilots[1:] * pilots[:-1].conj()).sum(0))) > 0.75:
+            return  # a delayed tone is the same tone
         rank, links, rows = basis.shape[1], pilots.shape[1], basis.reshape(-1, length)
         for place, delay in enumerate(delays):
             for side, products in enumerate((rows[:, delay:] @ pilots[:-delay], rows[:, :-delay] @ pilots[delay:])):
                 shares = np.square(abs(products)).reshape(-1, rank, links).sum(1)
+                shares /= (shares.mean(1, keepdims=True) * length / rank).clip(1)  # what coloured pilots all have
                 # By chance one link in a frame passes ln(links), and by one nat on average. Small shares cannot.
                 nats = surprise(shares[shares > 1.5 * rank / length], rank, length) - np.log(links)
                 sums[side, place] += nats.clip(0, _MOST_NATS).sum()
     fits = sum(len(cell.frames) for cell in cells)
-    # Under the model each sum has the mean ``fits`` and the variance 2·fits.
-    found = np.flatnonzero(late > 1.25 * early.max(initial=0) + 4 * fits**0.5 + 10)
+    # For random pilots each sum has the mean ``fits`` and the variance 2·fits. Others scatter as much more as they add.
+    chance = early.max(initial=0)
+    found = np.flatnonzero(late > chance + (4 * fits**0.5 + 10) * max(chance / (fits + 5), 1))
     if len(found):
         delay = delays[found[-1]]
         yield Finding(
