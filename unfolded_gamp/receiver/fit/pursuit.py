@@ -23,7 +23,7 @@ _INTERFERENCE_SPREAD_DB = 2.5
 _TINY = 1e-30
 
 
-def decibels(power: np.ndarray) -> np.ndarray:
+def decibels(power: np.ndarray | np.floating) -> np.ndarray:
     return 10 * np.log10(np.maximum(power, 1e-300))
 
 

@@ -31,8 +31,8 @@ def drift(network: Network, excerpt: Excerpt, setting: str, unusual: bool) -> It
     if setting not in _DRIFT_ADVICE or network.pilot_correlation is not None or excerpt.result is None:
         return
     ramp = screen(network, torch.from_numpy(excerpt.received)[None], excerpt.result)
-    # A ramp turns one Zadoff-Chu or DFT pilot into another. A true one also makes the figures ``unusual``.
-    if ramp == 0 or (ramp and unusual):
+    # A ramp turns one structured pilot into another. A true one also makes the figures ``unusual``.
+    if ramp == 0 or (ramp and unusual and network.white_pilots):
         yield Finding(
             "frequency",
             "strong users' phases drift along their pilots, as with frequency offsets, timing errors or delay "
