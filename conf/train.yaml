@@ -11,7 +11,7 @@ output_dir: outputs/train # each run gets its own version_N folder in here
 survey: null # with scenario=recording: draw from this survey of it
 checkpoint: null # start from this detector's controls; untrained is the hand-set ones
 resume: false # true continues the newest matching run in output_dir; auto starts one if none is the same; or a path
-workers: auto # the cores that share the validation
+workers: auto # the cores that share a step's windows and the validation
 
 # null is a resumed run's own value, and otherwise the value in the comment.
 training:
@@ -27,7 +27,7 @@ training:
 
 # Passed to lightning.Trainer. Add other arguments as +trainer.NAME=VALUE.
 trainer:
-  max_steps: null # 80; a resumed run's own
+  max_steps: null # 60; a resumed run's own
   devices: 1
   strategy: auto
   gradient_clip_val: 1.0

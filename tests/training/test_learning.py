@@ -2,6 +2,7 @@
 
 import csv
 import re
+from threading import get_ident
 
 import numpy as np
 import pytest
@@ -12,7 +13,10 @@ import unfolded_gamp as ug
 from unfolded_gamp.detectors.checkpoints import read_checkpoint
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.priors.isotropic import IsotropicPrior, gaussian_slab
-from unfolded_gamp.training.outputs import run_layers
+from unfolded_gamp.training import module
+from unfolded_gamp.training.draws import DrawSource
+from unfolded_gamp.training.outputs import frames_needed, run_layers
+from unfolded_gamp.workers import using_cores
 
 # Many antennas for the pilots' length, where neutral layers fail outright.
 ARRAY = {"name": "antennas", "users_per_cell": 60, "pilot_length": 8, "antennas": 8}
@@ -119,7 +123,8 @@ def test_layer_by_layer_a_loss_reaches_only_its_own_layer(recompute):
         assert [each is not None for each in gradients] == reached
 
 
-def test_workers_and_torchs_settings_change_nothing_and_come_back(tmp_path):
+def test_workers_and_torchs_settings_change_nothing_and_come_back(tmp_path, monkeypatch):
+    monkeypatch.setattr(module, "_THREAD_ENTRIES", 1)
     options = {"steps": 2, "iterations": 2, "training": {"validation_deployments": 2}}
     expected, _ = train(tmp_path, workers=1, **options)
     threads = torch.get_num_threads()
@@ -136,6 +141,28 @@ def test_workers_and_torchs_settings_change_nothing_and_come_back(tmp_path):
         torch.set_float32_matmul_precision("highest")
     assert found.detector.schedule() == expected.detector.schedule()
     assert found.detector.provenance["validation"] == expected.detector.provenance["validation"]
+
+
+@pytest.mark.parametrize(("streaming", "recompute"), [(False, False), (False, True), (True, False)])
+def test_threads_give_the_gradient_of_the_whole_batch(monkeypatch, streaming, recompute):
+    window = ug.Window(streaming=streaming)
+    source = DrawSource(ug.Simulator(ug.load_scenario(**SMALL)), frames_needed(window), torch.float64, None)
+    detector = ug.make_detector("unfolded", "untrained", iterations=2).double()
+    trainee = module.UnfoldedModule(
+        detector, source, module.TrainingSettings(recompute=recompute), window, ug.Fronthaul()
+    )
+    threads, found = set(), []
+    for values in detector.parameters():
+        values.data *= 0.9  # off the kinks, where rounding picks the gradient
+    monkeypatch.setattr(module, "run_layers", lambda *given: threads.add(get_ident()) or run_layers(*given))
+    for entries in (10**9, 1):
+        monkeypatch.setattr(module, "_THREAD_ENTRIES", entries)
+        detector.zero_grad()
+        with using_cores(2):
+            trainee.loss_on(*source.draw("train", 0, range(3))[1:]).backward()
+        found.append({name: each.grad for name, each in detector.named_parameters() if each.grad is not None})
+    assert len(threads) > 1 and found[0]
+    torch.testing.assert_close(*found, rtol=1e-6, atol=1e-10)
 
 
 def test_lightnings_double_precision_is_our_float64(tmp_path):

@@ -66,4 +66,4 @@ def test_an_interrupted_run_keeps_the_defaults_that_it_began_with(tmp_path, rele
         torch.save(content, path)
     said.clear()
     assert go(resume).folder == path.parent
-    assert f", {300 if released else 80} steps" in said[0] and said[1].startswith("Resuming")
+    assert f", {300 if released else 60} steps" in said[0] and said[1].startswith("Resuming")

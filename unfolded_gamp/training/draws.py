@@ -13,6 +13,9 @@ from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.seeding import derive_seed
 from unfolded_gamp.system.simulator import Draw, Simulator
 
+# Autograd triples the operations, and a step has few windows, so fewer and larger blocks repay their padding.
+_TRAINING_BLOCK_ENTRIES = 1_200_000
+
 
 @dataclass
 class Ranges:
@@ -71,6 +74,11 @@ class DrawSource:
             simulator = self.simulator if self.ranges is None else self.ranges.apply(self.simulator, *key)
             deployment = simulator.deployment(*key)
             deployment = simulator.told_the_drift(deployment) if self.knows_drift else deployment
-            self._latest[key] = built = simulator, deployment, Network.build(deployment, self.dtype)
+            entries = _TRAINING_BLOCK_ENTRIES if split == "train" and deployment.device.type == "cpu" else None
+            self._latest[key] = built = (
+                simulator,
+                deployment,
+                Network.build(deployment, self.dtype, block_entries=entries),
+            )
         simulator, deployment, network = built
         return deployment, network, simulator.trials(deployment, split, trials, self.frames)

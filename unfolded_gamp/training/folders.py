@@ -13,7 +13,7 @@ from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.training.module import TrainingSettings
 
-DEFAULT_STEPS = 80
+DEFAULT_STEPS = 60
 # The defaults of the releases without ``training.start``, which their runs keep.
 _RELEASED_TRAINING, _RELEASED_STEPS = {"validate_every": 50}, 300
 

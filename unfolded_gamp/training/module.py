@@ -27,6 +27,7 @@ from unfolded_gamp.training.draws import DrawSource
 from unfolded_gamp.training.memory import step_bytes
 from unfolded_gamp.training.outputs import run_layers
 from unfolded_gamp.training.starts import HAND_SET, NEUTRAL, feature_stack, untrained_copies
+from unfolded_gamp.training.threads import SideBySide
 from unfolded_gamp.workers import in_order
 
 # Margins are squashed to this, so that a few wild LLRs cannot own the loss.
@@ -40,6 +41,8 @@ _LAYERWISE_STEPS = 20
 _BOOST, _BOOSTED_STEPS = 10.0, 60
 # Adam's momentum. From neutral controls the gradient soon turns, and the usual one overshoots.
 _MOMENTUM, _MOMENTUM_FROM_NEUTRAL = 0.9, 0.7
+# A thread needs this many channel entries, or it spends its time waiting for the interpreter.
+_THREAD_ENTRIES = 120_000
 
 
 @dataclass
@@ -103,6 +106,13 @@ class Validation:
         return (torch.stack(padded).sum(0) / sum(map(len, self.activity))).tolist()
 
 
+def _entropies(margins: list[Tensor], activity: Tensor) -> Tensor:
+    """The decisions' mean cross-entropy, by layer."""
+    squashed = _MARGIN_LIMIT * (torch.stack(margins) / _MARGIN_LIMIT).tanh()
+    truth = activity.expand_as(squashed).to(squashed)
+    return binary_cross_entropy_with_logits(squashed, truth, reduction="none").mean((1, 2, 3))
+
+
 class UnfoldedModule(lightning.LightningModule):
     """Minimises the cross-entropy of every layer's decisions, the last layer's above all.
 
@@ -141,18 +151,25 @@ class UnfoldedModule(lightning.LightningModule):
         first = ((step * self.trainer.accumulate_grad_batches + part) * ranks + rank) * size
         return step // self.settings.steps_per_deployment * ranks + rank, range(first, first + size)
 
-    def _loss(self, margins: list[Tensor], activity: Tensor) -> Tensor:
-        squashed = _MARGIN_LIMIT * (torch.stack(margins) / _MARGIN_LIMIT).tanh()
-        entropy = binary_cross_entropy_with_logits(
-            squashed, activity.expand_as(squashed).to(squashed), reduction="none"
-        )
-        by_layer = (1 + entropy.mean((1, 2, 3)) / _NEGLIGIBLE_ENTROPY).log()
-        return by_layer[-1] + self.settings.early_layer_weight * by_layer[:-1].sum() / max(len(margins) - 1, 1)
+    def _loss(self, entropies: Tensor) -> Tensor:
+        by_layer = (1 + entropies / _NEGLIGIBLE_ENTROPY).log()
+        return by_layer[-1] + self.settings.early_layer_weight * by_layer[:-1].sum() / max(len(by_layer) - 1, 1)
 
     def loss_on(self, network: Network, draw: Draw) -> Tensor:
         layerwise = self.from_neutral and self.global_step < _LAYERWISE_STEPS
-        outputs = run_layers(self.detector, network, draw.received, self.window, self.fronthaul, layerwise)
-        return self._loss(outputs.margins, draw.activity[:, outputs.frames])
+
+        def entropies(windows: Tensor) -> Tensor:
+            """These windows' share of the batch's."""
+            outputs = run_layers(self.detector, network, draw.received[windows], self.window, self.fronthaul, layerwise)
+            share = len(windows) / len(draw.received)
+            return share * _entropies(outputs.margins, draw.activity[windows][:, outputs.frames])
+
+        # The pieces do not depend on the workers, so neither does the rounding, which training would amplify.
+        most = min(len(draw.received), draw.link_channels.numel() // _THREAD_ENTRIES) if draw.received.is_cpu else 1
+        pieces = torch.arange(len(draw.received), device=network.device).tensor_split(max(most, 1))
+        if len(pieces) == 1:
+            return self._loss(entropies(pieces[0]))
+        return self._loss(SideBySide.apply(entropies, pieces, *self.detector.parameters()).sum(0))
 
     def training_step(self, batch: int, batch_index: int) -> Tensor:
         part = batch_index % self.trainer.accumulate_grad_batches
@@ -220,7 +237,7 @@ class UnfoldedModule(lightning.LightningModule):
             results[name] = Validation(
                 scores=[scores | measure_estimates(deployment, estimates[:, targets], channels)],
                 errors_by_layer=[((decided > 0) != activity).sum((1, 2, 3))],
-                losses=[self._loss(margins, draw.activity[:, frames]).item()],
+                losses=[self._loss(_entropies(margins, draw.activity[:, frames])).item()],
                 margins=[decided[-1].flatten()],
                 activity=[activity.flatten()],
             )

@@ -89,4 +89,5 @@ def _verdict(trained: np.ndarray, untrained: np.ndarray, name: str, is_start: bo
     scope = " within one deployment" if len(trained) == 1 else ""
     interval = f"95% interval of the ratio{scope}: {low:.3g} to {high:.3g}"
     advice = ". Train for longer, or set training.start=hand_set" if low > 1 and not is_start else ""
-    return f"Against {against}, training {found}: {trained.sum():,} errors for {untrained.sum():,} ({interval}){advice}"
+    counts = f"{untrained.sum():,} errors became {trained.sum():,}"
+    return f"Against {against}, training {found}: {counts} ({interval}){advice}"
