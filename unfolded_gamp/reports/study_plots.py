@@ -136,7 +136,9 @@ def _plot_sweeps(study: Study, sweeps: Mapping[str, list[Row]]) -> Figure:
         panel.sharey(axes[0])
         panel.set(xlabel=f"{parameter.replace('_', ' ').capitalize()} ({study.x_label})", yscale="log")
         for number, (curve, own) in enumerate(_grouped(rows, "curve").items()):
-            _draw_edr(panel, [row["x"] for row in own], own, **line_style(number), label=_title(curve))
+            # Curves that coincide must both show.
+            style = line_style(number) | {"linestyle": ("-", "-", ":")[number % 3], "markersize": (5, 7, 3)[number % 3]}
+            _draw_edr(panel, [row["x"] for row in own], own, **style, label=_title(curve))
     axes[0].set_ylabel("Error detection ratio")
     return _with_legend(figure, 2 * len(sweeps))
 
