@@ -58,6 +58,8 @@ LOST = {
         f"{_HOOKS} form gamp_layers closing_layers depth forward iterations schedules tolerance",
     ),
     "gamp.iteration": ("Layer", "form start_block"),
+    "gamp.noise": ("KeptNoise", "before"),
+    "layout.block": ("PilotMatrices", "rows"),
     "layout.network": ("Network", "mixed"),
 }
 _KEPT = {path.stem for path in Path(__file__).parent.glob("[!_]*.py")}

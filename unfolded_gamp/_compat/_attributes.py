@@ -23,6 +23,19 @@ class Network:
         return self.in_bfloat16
 
 
+class PilotMatrices:
+    @property
+    def rows(self) -> Tensor:
+        return torch.complex(*self.factors[1].unbind(2))
+
+
+class KeptNoise:
+    def before(
+        self, noise: Tensor, stated: Tensor, seen: Observation, prediction: Tensor, p_variance: Tensor
+    ) -> Tensor:
+        return self.checked(noise, stated, seen, seen.mean_power(seen.samples - prediction), p_variance)
+
+
 class Layer:
     @property
     def form(self) -> Any:

@@ -17,7 +17,7 @@ from unfolded_gamp.gamp.iteration import Layer
 from unfolded_gamp.gamp.priors.base import ChannelPrior
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
-from unfolded_gamp.layout.precision import PRECISIONS, mixes
+from unfolded_gamp.layout.precision import PRECISIONS, ROUNDING_FLOOR, mixes
 
 # Iterations that a frame of a stream gets over its stay in the window. Several antennas settle more slowly.
 _ONE_ANTENNA_BUDGET, _ANTENNAS_BUDGET = 12, 24
@@ -128,6 +128,8 @@ class LayeredDetector(Detector):
         stack = self.stack_for(network, seen)
         fixed, depth, rule = stack.was_edited() or fixed, len(stack.layers), stack.recipe.stopping
         laid_out, tolerance = self._lay_out(stack, network), self.tolerance
+        if tolerance and not stack.recipe.depth and self._rounds(stack, network):
+            tolerance += ROUNDING_FLOOR
         second = None if fixed or regime(network, seen) != "gamp" else self._second_try()
         return Plan(
             laid_out,
@@ -173,9 +175,11 @@ class LayeredDetector(Detector):
     def _lay_out(self, stack: Stack, network: Network) -> Network:
         layers: Any = stack.layers
         network = network.ranked if any(layer.step.ranked for layer in layers) else network
+        return network.in_bfloat16 if self._rounds(stack, network) else network
+
+    def _rounds(self, stack: Stack, network: Network) -> bool:
         entries = network.most_columns * network.pilot_length
-        rounds = stack.recipe.bfloat16 and mixes(self.precision, entries, network.dtype, network.device)
-        return network.in_bfloat16 if rounds else network
+        return stack.recipe.bfloat16 and mixes(self.precision, entries, network.dtype, network.device)
 
     def _ending(self, stack: Stack, seen: Observation) -> list[tuple[Layer, Controls]]:
         layers: Any = stack.ending if self.cavity and ending_pays(seen) else []

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.gamp.output import noise_terms
-from unfolded_gamp.layout.block import FRAME, power
+from unfolded_gamp.layout.block import FRAME
 from unfolded_gamp.layout.observation import Observation
 
 # How far the residual power must be from the model's before the stated noise is corrected.
@@ -18,10 +18,8 @@ _SLACK = 0.4
 class KeptNoise:
     """No learning."""
 
-    def before(
-        self, noise: Tensor, stated: Tensor, seen: Observation, prediction: Tensor, p_variance: Tensor
-    ) -> Tensor:
-        """The noise variance that this iteration uses."""
+    def checked(self, noise: Tensor, stated: Tensor, seen: Observation, measured: Tensor, p_variance: Tensor) -> Tensor:
+        """The noise variance that this iteration of pooled GAMP uses, given the ``measured`` power of y - p̂."""
         return noise
 
     def rescaled(self, noise: Tensor, stated: Tensor, seen: Observation, misfit: Tensor) -> Tensor:
@@ -48,24 +46,23 @@ class CheckedNoise(KeptNoise):
     Line 19 would take tens of iterations to get there, and adds its sampling error where the statement is right.
     """
 
-    def before(
-        self, noise: Tensor, stated: Tensor, seen: Observation, prediction: Tensor, p_variance: Tensor
-    ) -> Tensor:
-        sharing = seen.live_antennas
-        measured = seen.pool(power(seen.samples - prediction)).clamp(min=_LEAST_SHARE**3 * stated)
-        quietest = torch.where(sharing > 0, measured, measured.amax(FRAME, keepdim=True)).amin(FRAME, keepdim=True)
-        weights = sharing * (quietest / measured).clamp(max=1).square()
+    def checked(self, noise: Tensor, stated: Tensor, seen: Observation, measured: Tensor, p_variance: Tensor) -> Tensor:
+        measured = torch.maximum(measured, _LEAST_SHARE**3 * stated)
+        quietest = torch.where(seen.has_signal, measured, measured.amax(FRAME, keepdim=True)).amin(FRAME, keepdim=True)
+        weights = seen.live_antennas * (quietest / measured).clamp(max=1).square()
         total = weights.sum(FRAME, keepdim=True).clamp(min=1)
         excess = (weights * (measured - p_variance - stated)).sum(FRAME, keepdim=True) / total
-        margin = _STANDARD_ERRORS * quietest * (total * seen.samples.shape[-1]).rsqrt()
+        squared_margin = quietest.square() * (_STANDARD_ERRORS**2 / seen.samples.shape[-1]) / total
         # Zero within the margin, and almost the whole excess far beyond it.
-        correction = excess * (1 - (margin / torch.maximum(excess.abs(), margin)).square())
+        correction = torch.addcmul(
+            excess, excess, squared_margin / torch.maximum(excess.square(), squared_margin), value=-1
+        )
         return torch.maximum(stated + correction, _LEAST_SHARE * torch.minimum(quietest, stated)).expand_as(measured)
 
     def rescaled(self, noise: Tensor, stated: Tensor, seen: Observation, misfit: Tensor) -> Tensor:
         # A factor, since EP's sites amplify a change of the noise, and adding the excess would oscillate.
         wanted = (noise * misfit / stated).clamp(min=_LEAST_SHARE**4).log()
-        live = seen.live_antennas > 0
+        live = seen.has_signal
         wanted = torch.where(live, wanted, (wanted * live).sum(FRAME, True) / live.sum(FRAME, True).clamp(min=1))
         agreed = wanted.amin(FRAME, keepdim=True).clamp(min=0) + wanted.amax(FRAME, keepdim=True).clamp(max=0)
         return (stated * (agreed * (1 - (_SLACK / agreed.abs().clamp(min=_SLACK)).square())).exp()).expand_as(noise)

@@ -7,6 +7,7 @@ not vary along has size 1. Pilots have unit norm, and powers are in units of eac
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import pairwise
 from typing import Any, Self
 
@@ -27,18 +28,34 @@ def power(values: Tensor) -> Tensor:
     return (real * real).addcmul_(imaginary, imaginary)
 
 
+def total_power(values: Tensor) -> Tensor:
+    """`power`, summed over the antennas."""
+    return power(values) if values.shape[ANTENNA] == 1 else (values * values).sum((PART, ANTENNA), keepdim=True)
+
+
 def sum_antennas(values: Tensor) -> Tensor:
     return values if values.shape[ANTENNA] == 1 else values.sum(ANTENNA, keepdim=True)
 
 
 def outer_products(vectors: Tensor, weights: Tensor) -> Tensor:
     """Σ_links weight·v·vᴴ over an AP's antennas, as the real [G, B, T, 2M, 2M] that acts the same way."""
-    antennas = vectors.shape[ANTENNA]
     moments = (vectors * weights).flatten(3, 4) @ vectors.flatten(3, 4).mT
-    first, second = slice(antennas), slice(antennas, None)
-    real = moments[..., first, first] + moments[..., second, second]
-    imaginary = moments[..., second, first] - moments[..., first, second]
-    return torch.cat([torch.cat([real, -imaginary], -1), torch.cat([imaginary, real], -1)], -2)
+    # Each quarter meets the opposite one: added on the diagonal, and subtracted off it.
+    quarters = moments.unflatten(-1, (2, -1)).unflatten(-3, (2, -1))
+    return torch.addcmul(quarters, quarters.flip(-4, -2), _signs(moments)[:, None, :, None]).view(moments.shape)
+
+
+def _signs(like: Tensor) -> Tensor:
+    """[[1, -1], [-1, 1]]."""
+    if torch.compiler.is_compiling():
+        return 2 * torch.eye(2, dtype=like.dtype, device=like.device) - 1
+    return _kept_signs(like.dtype, like.device)
+
+
+@cache
+@torch.inference_mode(False)
+def _kept_signs(dtype: torch.dtype, device: torch.device) -> Tensor:
+    return 2 * torch.eye(2, dtype=dtype, device=device) - 1
 
 
 def mix_antennas(matrix: Tensor, samples: Tensor) -> Tensor:
@@ -56,23 +73,30 @@ class PilotMatrices(Matrices):
         return Matrices(torch.addcmul(real * real, imaginary, imaginary), self.pack)
 
     @DerivedOnce
-    def rows(self) -> Tensor:
-        """[G, E, L] complex, a pilot in each row. Formed only for EP."""
-        return torch.complex(*self.values.chunk(2, 1)).mT.contiguous()
+    def factors(self) -> tuple[Tensor, Tensor]:
+        """`_factors` of the pilots. Formed only for EP."""
+        return _factors(self.values)
+
+    @DerivedOnce
+    def double_factors(self) -> tuple[Tensor, Tensor]:
+        return _factors(self.values.double())
 
     @DerivedOnce
     def outer_products(self) -> Tensor:
         """[G, E, L²]: each a·aᴴ as its real plus its imaginary part, which determines a Hermitian matrix."""
-        return _outer_products(self.rows)
+        left, right = _factors(self.values)
+        return (left.mT @ right).flatten(2)
 
     @DerivedOnce
     def double_outer_products(self) -> Tensor:
-        return _outer_products(self.rows.to(torch.complex128))
+        left, right = _factors(self.values.double())
+        return (left.mT @ right).flatten(2)
 
 
-def _outer_products(rows: Tensor) -> Tensor:
-    real, imaginary = rows.real, rows.imag
-    return (torch.stack([real + imaginary, imaginary - real], -1) @ torch.stack([real, imaginary], -2)).flatten(2)
+def _factors(pilots: Tensor) -> tuple[Tensor, Tensor]:
+    """(1 - j)·a and a, each [G, E, 2, L]. The first's transpose times the second is Re(a·aᴴ) + Im(a·aᴴ)."""
+    real, imaginary = pilots.mT.chunk(2, -1)
+    return torch.stack([real + imaginary, imaginary - real], 2), torch.stack([real, imaginary], 2)
 
 
 @dataclass(frozen=True)
@@ -124,6 +148,11 @@ class Block:
     def pilot_length(self) -> int:
         return self.pilots.shape[1] // 2
 
+    @DerivedOnce
+    def stated_noise(self) -> Tensor:
+        """Thermal noise plus `interference`."""
+        return 1 + self.interference
+
     def ranked(self, cuts: list[int]) -> Self:
         """With each AP's links in order of falling gain, and in tiers that end at ``cuts``. Padding stays last."""
         order = self.gains.flatten(1).argsort(descending=True, stable=True)
@@ -147,15 +176,13 @@ class Block:
     def project(self, channels: Tensor) -> Tensor:
         """A·x: [G, B, T, 2, M, E] to [G, B, T, 2, M, L]."""
         by_real, by_imaginary = self.matrices.times(channels, transposed=True).contiguous().chunk(2, -1)
-        return by_real + _times_j(by_imaginary)
+        return torch.addcmul(by_real, by_imaginary.flip(PART), _signs(by_real)[1, :, None, None])
 
     def correlate(self, samples: Tensor, plus: Tensor | None = None) -> Tensor:
         """plus + Aᴴ·s: [G, B, T, 2, M, L] to [G, B, T, 2, M, E]."""
-        product = self.matrices.times(torch.cat([samples, -_times_j(samples)], -1))
-        if plus is None:
-            return product.contiguous()
-        # A sum takes the memory order of its first term, so one pass both adds and transposes.
-        return product.add_(plus) if product.is_contiguous() else (plus + product).contiguous()
+        rows = torch.cat([samples, samples.flip(PART).mul_(_signs(samples)[0, :, None, None])], -1)
+        product = self.matrices.times(rows).contiguous()
+        return product if plus is None else product.add_(plus)
 
     def project_variances(self, variances: Tensor) -> Tensor:
         """|A|²·ν: [G, B, T, 1, M, E] to [G, B, T, 1, M, L]."""
@@ -180,8 +207,3 @@ class Block:
 def _reorder(values: Tensor, order: Tensor) -> Tensor:
     """[G, ..., E] by ``order``, [G, E]."""
     return values.gather(-1, order.view(len(order), *(1,) * (values.ndim - 2), -1).expand_as(values))
-
-
-def _times_j(values: Tensor) -> Tensor:
-    real, imaginary = values.chunk(2, PART)
-    return torch.cat([-imaginary, real], PART)

@@ -60,10 +60,22 @@ class Observation(TensorRecord):
         return sum_antennas(self.alive)
 
     @DerivedOnce
+    def has_signal(self) -> Tensor:
+        return self.live_antennas > 0
+
+    @DerivedOnce
     def _shares(self) -> Tensor:
         # Where every antenna is dead, any finite value serves.
-        weights = self.alive + (self.live_antennas == 0)
+        weights = self.alive + ~self.has_signal
         return weights / sum_antennas(weights)
+
+    @DerivedOnce
+    def _sample_shares(self) -> Tensor:
+        return self._shares / self.samples.shape[-1]
+
+    def mean_power(self, values: Tensor) -> Tensor:
+        """`pool` of |·|², for ``values`` like the samples."""
+        return (values * self._sample_shares * values).sum((3, 4, 5), keepdim=True)
 
     def pool(self, by_sample: Tensor) -> Tensor:
         """The mean over each AP's samples in a frame, dead antennas aside."""

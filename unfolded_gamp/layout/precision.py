@@ -16,7 +16,9 @@ PRECISIONS = ("auto", "bfloat16", "full", "mixed")
 # bfloat16 leaves an error 50 dB below a link's own power, so links 30 dB above noise and interference are spared it.
 _STRONG = 1000.0
 # Pilot entries of the largest AP below which the conversions cost more than the products save.
-_LEAST_ENTRIES = 300_000
+_LEAST_ENTRIES = 120_000
+# What rounding alone keeps `stopping.unsettled` at. It is added to a detector's tolerance.
+ROUNDING_FLOOR = 2e-3
 
 
 @dataclass(frozen=True)

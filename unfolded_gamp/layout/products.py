@@ -10,6 +10,7 @@ from torch import Tensor
 from unfolded_gamp.layout.caching import DerivedOnce
 
 # From here on, the CPU's GEMM is a fifth faster with the matrix on the left. Below, it is several times slower.
+# It pays only where the result is short, since that has to be transposed.
 _MANY_ROWS = 24
 # oneDNN generates code for every new shape, which only a matrix with this many entries repays.
 _ONEDNN_ENTRIES = 500_000
@@ -43,7 +44,7 @@ class Matrices:
             if transposed not in self._weights:
                 self._weights[transposed] = _packed(right[0].T) if self.pack else right[0].T
             return _linear(left[0], self._weights[transposed]).view(*rows.shape[:-1], -1)
-        if swapped := left.shape[1] >= _MANY_ROWS:
+        if swapped := transposed and left.shape[1] >= _MANY_ROWS:
             left, right = right.mT, left.mT
         # On the CPU, mm is about a third faster than a bmm of one matrix.
         product = (left[0] @ right[0])[None] if len(left) == 1 else left @ right

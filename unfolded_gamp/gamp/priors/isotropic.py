@@ -8,7 +8,8 @@ from torch import Tensor
 from unfolded_gamp.gamp.controls import Control, scaled
 from unfolded_gamp.gamp.messages import Extrinsic
 from unfolded_gamp.gamp.priors.base import ChannelPrior, probability_of
-from unfolded_gamp.layout.block import ANTENNA, Block, mix_antennas, outer_products, power, sum_antennas
+from unfolded_gamp.layout.block import ANTENNA, Block, mix_antennas, outer_products, power, total_power
+from unfolded_gamp.layout.caching import DerivedOnce
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,8 @@ def gaussian_slab(
     if antennas is None:
         explained = power(mean).mul_(shrinkage)
         return Slab(shrinkage, explained, scaled(torch.addcdiv(penalty, explained, variance), scale))
-    explained = sum_antennas(power(mean)).mul_(shrinkage)
-    return Slab(shrinkage, explained, penalty.mul_(antennas * scale).addcmul_(explained, scale / variance))
+    explained = total_power(mean).mul_(shrinkage)
+    return Slab(shrinkage, explained, scaled(penalty.mul_(antennas).addcdiv_(explained, variance), scale))
 
 
 @dataclass(frozen=True)
@@ -63,16 +64,19 @@ class SlabPosterior:
         return (self.weight * self.extrinsic.variance).addcmul_(uncertainty, self.slab.explained)
 
     def total_variance(self) -> Tensor:
-        uncertain = (self.uncertainty * self.slab.explained).sum(-1, keepdim=True) / self._antennas
-        return torch.addcmul(uncertain, self.weight.sum(-1, keepdim=True), self.extrinsic.variance)
+        return torch.addcmul(self._by_activity, self.weight.sum(-1, keepdim=True), self.extrinsic.variance)
 
     def cross_antenna(self, score: Tensor) -> Tensor:
         matrix = outer_products(self.extrinsic.mean, self.uncertainty * self.slab.shrinkage)
-        trace = matrix.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None, None] / 2
-        return mix_antennas(matrix, score) - trace / self._antennas * score
+        return mix_antennas(matrix, score).addcmul_(self._by_activity, score, value=-1)
 
     def mean(self) -> Tensor:
         return self.extrinsic.mean * self.weight if torch.is_grad_enabled() else self.extrinsic.mean.mul_(self.weight)
+
+    @DerivedOnce
+    def _by_activity(self) -> Tensor:
+        """The part of `total_variance` that comes from not knowing who is active."""
+        return (self.uncertainty * self.slab.explained).sum(-1, keepdim=True) / self._antennas
 
     @property
     def _antennas(self) -> Tensor:

@@ -59,13 +59,13 @@ class BeamGamp(_InBeams, PooledGamp):
 
     def _first_variances(self, block: Block, seen: Observation) -> tuple[Tensor, Tensor]:
         p_variance = (block.p_active * _beams(block).powers).sum(-1, keepdim=True) / block.pilot_length
-        return p_variance.expand_as(seen.alive), (1 + block.interference).expand_as(seen.live_antennas)
+        return p_variance.expand_as(seen.alive), block.stated_noise.expand_as(seen.live_antennas)
 
     def extrinsic(
         self, block: Block, seen: Observation, old: GampMessages, rule: KeptNoise, controls: Controls
     ) -> tuple[Extrinsic, GampMessages]:
         beams, pooled, prediction = _beams(block), old.p_variance.mean(ANTENNA, keepdim=True), old.prediction(block)
-        noise = rule.before(old.noise, 1 + block.interference, seen, prediction, pooled)
+        noise = rule.checked(old.noise, block.stated_noise, seen, seen.mean_power(seen.samples - prediction), pooled)
         residual, added = self._residual(seen, prediction, pooled, noise, controls)
         residual, model = beams.from_antennas(residual * seen.alive), old.p_variance + noise + added
         level, shape = _misfit(power(residual).mean(-1, keepdim=True) / model, seen)
@@ -118,7 +118,7 @@ class BeamEp(_InBeams, PooledEp):
         correction = controls.variance_factor(level * shape / precision, precision.reciprocal(), noise)
         mean = torch.addcmul(beams.from_antennas(old.factor_mean), block.correlate(score), spread)
         extrinsic = Extrinsic(mean, torch.maximum(spread - own, noise) * correction, seen.live_antennas, score)
-        learned = rule.rescaled(old.noise, 1 + block.interference, seen, level)
+        learned = rule.rescaled(old.noise, block.stated_noise, seen, level)
         return extrinsic, replace(old, precision=precision / correction, noise=learned)
 
     def _slab_slope(self, block: Block, extrinsic: Extrinsic, posterior: Any) -> Tensor:

@@ -18,7 +18,7 @@ from unfolded_gamp.gamp.output import added_noise
 from unfolded_gamp.gamp.priors.base import Posterior
 from unfolded_gamp.gamp.steps.base import Step
 from unfolded_gamp.gamp.steps.whitening import solve_lmmse
-from unfolded_gamp.layout.block import Block, power
+from unfolded_gamp.layout.block import Block
 from unfolded_gamp.layout.observation import Observation, TensorRecord
 
 # The denoiser's slope ν^x/ν^r is held to the slab's own, within these bounds. At 1 a factor would be infinitely wide.
@@ -65,7 +65,7 @@ class PooledEp(Step):
         """Factors of mean 0 and variance p_a·g, so that the first step is the linear MMSE estimate."""
         length, variance, pooled = block.pilot_length, block.p_active * block.gains, seen.live_antennas
         weaker = variance.sort(descending=True).values[..., length // 2 :].sum(-1, keepdim=True)
-        noise = 1 + block.interference
+        noise = block.stated_noise
         level, zero = noise + weaker / length, noise.new_zeros(())
         variance = torch.minimum(variance, _WIDEST_START * level).expand(*pooled.shape[:-1], -1)
         mean = zero.expand(*seen.samples.shape[:-1], variance.shape[-1])
@@ -82,11 +82,11 @@ class PooledEp(Step):
         # aᴴΣ⁻¹a is at least the inverse of all the power. Only rounding takes it to a tenth of that.
         least = 0.1 * (noise + old.factor_variance.sum(-1, keepdim=True)).reciprocal()
         spread, level = torch.maximum(information, least).reciprocal(), precision.reciprocal()
-        measured = seen.pool(power(score)) * level.square()
+        measured = seen.mean_power(score) * level.square()
         correction = controls.variance_factor(measured, level, noise)
         mean = block.correlate(score).mul_(spread).add_(old.factor_mean)
         extrinsic = Extrinsic(mean, torch.maximum(spread - own, noise) * correction, seen.live_antennas, score)
-        learned = rule.rescaled(old.noise, 1 + block.interference, seen, measured / level)
+        learned = rule.rescaled(old.noise, block.stated_noise, seen, measured / level)
         return extrinsic, replace(old, precision=precision / correction, noise=learned)
 
     def update(

@@ -67,13 +67,32 @@ class PooledGamp(Step):
     def extrinsic(
         self, block: Block, seen: Observation, old: GampMessages, rule: KeptNoise, controls: Controls
     ) -> tuple[Extrinsic, GampMessages]:
-        prediction = old.prediction(block)  # Line 9
-        noise = rule.before(old.noise, 1 + block.interference, seen, prediction, old.p_variance)
-        variance = self._residual_variance(seen, prediction, old.p_variance, noise, controls)
-        score, precision = output_step(seen, prediction, variance)  # Lines 10-13
-        noise = rule.after(noise, score, old.p_variance, seen.alive)  # Line 19
-        new = old.damped(controls, score, self._shared(precision, seen), noise)
+        score, variance, noise = self._output(
+            block, seen, old.prediction(block), old.p_variance, old.noise, rule, controls
+        )
+        new = old.damped(controls, score, variance.reciprocal(), noise)
         return self.recall(block, seen, new), new
+
+    def _output(
+        self,
+        block: Block,
+        seen: Observation,
+        prediction: Tensor,
+        p_variance: Tensor,
+        noise: Tensor,
+        rule: KeptNoise,
+        controls: Controls,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Lines 10-13 and 19: ŝ, 1/ν^s and the noise variance."""
+        if seen.compressed:
+            variance = self._residual_variance(seen, prediction, p_variance, noise, controls)
+            score, precision = output_step(seen, prediction, variance)
+            return score, seen.pool(precision).reciprocal(), noise
+        measured = seen.mean_power(residual := seen.samples - prediction)
+        noise = rule.checked(noise, block.stated_noise, seen, measured, p_variance)
+        variance = p_variance + noise
+        variance = variance * controls.variance_factor(measured, variance, noise)
+        return residual / variance, variance, noise
 
     def recall(self, block: Block, seen: Observation, messages: GampMessages) -> Extrinsic:
         variance = messages.precision.reciprocal()  # Line 14
@@ -110,7 +129,7 @@ class PooledGamp(Step):
         """ν^p·ŝ, and where antennas share ν^p, what an M×M term adds to it."""
         term = p_variance * score
         if controls.uses("cross_antenna") and score.shape[ANTENNA] > p_variance.shape[ANTENNA]:
-            term = term + controls.cross_antenna / score.shape[-1] * posterior.cross_antenna(score)
+            term = term.add_(posterior.cross_antenna(score) * (controls.cross_antenna / score.shape[-1]))
         return scaled(term, controls.onsager_scale)
 
     def _p_variance(self, block: Block, posterior: Posterior) -> Tensor:
@@ -118,20 +137,26 @@ class PooledGamp(Step):
 
     def _first_variances(self, block: Block, seen: Observation) -> tuple[Tensor, Tensor]:
         p_variance = (block.p_active * block.gains).sum(-1, keepdim=True) / block.pilot_length
-        return p_variance.expand_as(seen.live_antennas), (1 + block.interference).expand_as(seen.live_antennas)
+        return p_variance.expand_as(seen.live_antennas), block.stated_noise.expand_as(seen.live_antennas)
 
     def _average(self, by_sample: Tensor, seen: Observation) -> Tensor:
         """Over the samples that share a noise variance."""
         return seen.pool(by_sample)
-
-    def _shared(self, precision: Tensor, seen: Observation) -> Tensor:
-        return seen.pool(precision)
 
 
 class PaperGamp(PooledGamp):
     """As published: a variance for every entry, and Line 19."""
 
     family, noise = "paper", LearnedNoise()
+
+    def extrinsic(
+        self, block: Block, seen: Observation, old: GampMessages, rule: KeptNoise, controls: Controls
+    ) -> tuple[Extrinsic, GampMessages]:
+        prediction = old.prediction(block)  # Line 9
+        variance = self._residual_variance(seen, prediction, old.p_variance, old.noise, controls)
+        score, precision = output_step(seen, prediction, variance)  # Lines 10-13
+        new = old.damped(controls, score, precision, rule.after(old.noise, score, old.p_variance, seen.alive))  # 19
+        return self.recall(block, seen, new), new
 
     def recall(self, block: Block, seen: Observation, messages: GampMessages) -> Extrinsic:
         variance = block.correlate_variances(messages.precision).reciprocal()  # Line 14
@@ -147,6 +172,3 @@ class PaperGamp(PooledGamp):
 
     def _average(self, by_sample: Tensor, seen: Observation) -> Tensor:
         return by_sample.mean(-1, keepdim=True)
-
-    def _shared(self, precision: Tensor, seen: Observation) -> Tensor:
-        return precision

@@ -14,7 +14,6 @@ from torch import Tensor
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.messages import Extrinsic
 from unfolded_gamp.gamp.noise import KeptNoise
-from unfolded_gamp.gamp.output import output_step
 from unfolded_gamp.gamp.priors.base import ChannelPrior, Posterior
 from unfolded_gamp.gamp.steps.gamp import PooledGamp
 from unfolded_gamp.layout.block import Block
@@ -106,13 +105,9 @@ class SerialGamp(PooledGamp):
         first, *others = old.tiers
         prediction = sum((tier.predictions for tier in others), first.predictions)  # Line 9
         p_variance = sum((tier.p_variances for tier in others), first.p_variances)  # Line 8
-        noise = rule.before(old.noise, 1 + links.interference, seen, prediction, p_variance)
-        variance = self._residual_variance(seen, prediction, p_variance, noise, controls)
-        score, precision = output_step(seen, prediction, variance)  # Lines 10-13
-        precision = seen.pool(precision)
-        variance = precision.reciprocal()  # Line 14
-        extrinsic = Extrinsic(links.correlate(variance * score, plus=mean), variance, seen.live_antennas, score)
-        return extrinsic, replace(old, precision=precision, noise=noise)
+        score, variance, noise = self._output(links, seen, prediction, p_variance, old.noise, rule, controls)
+        extrinsic = Extrinsic(links.correlate(variance * score, plus=mean), variance, seen.live_antennas, score)  # 15
+        return extrinsic, SerialMessages(old.tiers, variance.reciprocal(), noise)
 
     def with_evidence(self, messages: SerialMessages, evidence: Tensor, controls: Controls) -> SerialMessages:
         return messages.with_tier(

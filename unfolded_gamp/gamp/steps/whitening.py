@@ -10,7 +10,7 @@ from unfolded_gamp.hardware import free_memory
 from unfolded_gamp.layout.block import PART, Block
 
 # Complex entries that are solved at once: few enough for a CPU's cache, and enough to fill a GPU.
-_CPU_ENTRIES, _GPU_ENTRIES = 2_000_000, 200_000_000
+_CPU_ENTRIES, _GPU_ENTRIES = 400_000, 200_000_000
 # Real numbers alive for each of them, with a margin that leaves the rest of the layer its room.
 _WORKING_NUMBERS = 32
 # Σ is kept this many roundings away from singular. While strong users are uncancelled, that limits a step to 40 dB.
@@ -61,37 +61,46 @@ def solve_lmmse(block: Block, residual: Tensor, variance: Tensor, noise: Tensor,
     return Whitened(score, *(values.to(dtype).view(*variance.shape[:-1], -1) for values in rest))
 
 
-def _whitener(covariance: Tensor, floor: Tensor) -> Tensor:
-    """W with Wᴴ·W = (covariance + floor·I)⁻¹."""
-    identity = torch.eye(covariance.shape[-1], dtype=floor.dtype, device=floor.device)
-    factor, failed = torch.linalg.cholesky_ex(covariance + floor[..., None] * identity)
-    inverse = torch.linalg.solve_triangular(factor, identity.to(factor.dtype), upper=False)
-    return inverse * torch.where(failed == 0, 1.0, torch.nan)[..., None, None]
+def _solve(packed: Tensor, signals: Tensor, floor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Σ⁻¹·signals, Σ⁻¹ and tr(Σ⁻¹)/L, for Σ = packed + floor·I.
+
+    A Hermitian matrix is packed as its real plus its imaginary part, which halves the products with the pilots.
+    """
+    identity = torch.eye(packed.shape[-1], dtype=floor.dtype, device=floor.device)
+    covariance = torch.complex(packed + packed.mT, packed - packed.mT) / 2 + floor[..., None] * identity
+    factor, failed = torch.linalg.cholesky_ex(covariance)
+    whitener = torch.linalg.solve_triangular(factor, identity.to(factor.dtype), upper=False)
+    inverse = whitener.mH @ whitener * torch.where(failed == 0, 1.0, torch.nan)[..., None, None]
+    precision = inverse.real.diagonal(dim1=-2, dim2=-1).mean(-1, keepdim=True)
+    return signals @ inverse.mT, inverse.real + inverse.imag, precision
 
 
-def _squared_norms(rows: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(torch.view_as_real(rows).flatten(-2), dim=-1).square()
+def _by_factors(left: Tensor, right: Tensor, signals: Tensor, powers: Tensor, floor: Tensor) -> tuple[Tensor, ...]:
+    """``left`` and ``right`` are [G, F or 1, K, 2, L], from `PilotMatrices.factors`."""
+    weighted, left, right = ((left * powers[..., None, None]).flatten(2, 3), left.flatten(2, 3), right.flatten(2, 3))
+    solved, inverse, precision = _solve(weighted.mT @ right, signals, floor)
+    return solved, (left @ inverse).mul_(right).view(*powers.shape, -1).sum(-1), powers, precision
 
 
-def _solve(pilots: Tensor, signals: Tensor, powers: Tensor, floor: Tensor) -> tuple[Tensor, ...]:
-    """``pilots`` is [G, F or 1, K, L], a pilot in each row."""
-    whitener = _whitener((pilots * powers[..., None]).mT @ pilots.conj(), floor)
-    precision = _squared_norms(whitener.contiguous()).mean(-1, keepdim=True)
-    return signals @ whitener.mT @ whitener.conj(), _squared_norms(pilots @ whitener.mT), powers, precision
+def _factors(block: Block, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    return block.matrices.factors if dtype == block.pilots.dtype else block.matrices.double_factors
 
 
 def _by_columns(block: Block, signals: Tensor, powers: Tensor, floor: Tensor) -> tuple[Tensor, ...]:
-    return _solve(block.matrices.rows[:, None].to(signals.dtype), signals, powers, floor)
+    left, right = _factors(block, powers.dtype)
+    return _by_factors(left[:, None], right[:, None], signals, powers, floor)
 
 
 def _by_largest(exact: int, block: Block, signals: Tensor, powers: Tensor, floor: Tensor) -> tuple[Tensor, ...]:
     largest, chosen = powers.topk(exact, sorted=False)
-    rows, (aps, _, links) = block.matrices.rows, powers.shape
-    places = chosen + links * torch.arange(aps, device=chosen.device)[:, None, None]
-    pilots = rows.flatten(0, 1).index_select(0, places.flatten()).view(*chosen.shape, -1).to(signals.dtype)
+    aps, _, links = powers.shape
+    places = (chosen + links * torch.arange(aps, device=chosen.device)[:, None, None]).flatten()
+    left, right = (
+        each.flatten(0, 1).index_select(0, places).unflatten(0, chosen.shape) for each in _factors(block, powers.dtype)
+    )
     others = powers.scatter(-1, chosen, 0)
     floor = floor + others.sum(-1, keepdim=True) / block.pilot_length
-    solved, information, _, precision = _solve(pilots, signals, largest, floor)
+    solved, information, _, precision = _by_factors(left, right, signals, largest, floor)
     return solved, precision.expand_as(powers).scatter(-1, chosen, information), powers - others, precision
 
 
@@ -99,8 +108,5 @@ def _by_table(block: Block, signals: Tensor, powers: Tensor, floor: Tensor) -> t
     """Σ and aᴴΣ⁻¹a are linear in a·aᴴ, so two real products with its table serve every frame."""
     matrices, length = block.matrices, block.pilot_length
     table = matrices.outer_products if powers.dtype == matrices.values.dtype else matrices.double_outer_products
-    packed = (powers @ table).unflatten(-1, (length, length))
-    whitener = _whitener(torch.complex(packed + packed.mT, packed - packed.mT) / 2, floor)
-    inverse = whitener.mH @ whitener
-    precision = inverse.real.diagonal(dim1=-2, dim2=-1).mean(-1, keepdim=True)
-    return signals @ inverse.mT, (inverse.real + inverse.imag).flatten(-2) @ table.mT, powers, precision
+    solved, inverse, precision = _solve((powers @ table).unflatten(-1, (length, length)), signals, floor)
+    return solved, inverse.flatten(-2) @ table.mT, powers, precision
