@@ -4,8 +4,9 @@ defaults:
 
 output_dir: outputs/benchmark
 scenarios: [paper, antennas_large]
-parts: [iteration, decision, live, latency, training, launches, simulation, directions, stream, scale]
+parts: [iteration, decision, live, latency, training, launches, simulation, directions, stream, scale, workers]
 repeats: 3 # of each timing that is compared with the floor; the median counts
 windows: 16 # a batch; 64 frames
 stream_frames: 130
 scale_tiers: 9 # 217 cells
+baseline: null # the Python of another installation, which the part `workers` times in turn with this one

@@ -1,7 +1,9 @@
-"""Programs and files of release 4249390. released/write.py wrote the files with that release."""
+"""Programs and files of releases 4249390 and dc70a85. released/write.py wrote the files with those releases."""
 
 import shutil
-from functools import reduce
+import subprocess
+import sys
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
@@ -17,42 +19,24 @@ from unfolded_gamp._compat import MOVED
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")
 FOLDER = Path(write.__file__).parent
 EXPECTED = dict(np.load(FOLDER / "expected.npz"))
-NAMES = {
-    "api": "detect predict simulate record Result",
-    "detectors.base": "Detection.active Detector",
-    "detectors.fronthaul": "Fronthaul",
-    "detectors.stack": "LayerStack AnalyticDetector CsMmvGampDetector RobustDetector UnfoldedDetector "
-    "robust_controls untrained_detector",
-    "detectors.stopping": "estimate_change",
-    "detectors.streaming": "StreamingDetector",
-    "detectors.windows": "Window",
-    "errors": "DetectionWarning InputError",
-    "evaluation.state_evolution": "evolve",
-    "gamp.block": "Block.project",
-    "gamp.cavity": "CavityLayer cavity_pays cavity_step",
-    "gamp.denoiser": "posterior_weights posterior_variance weigh_slab",
-    "gamp.forms": "FORMS Form.pseudo_observation PaperForm.p_variance PaperForm.r_variance PaperForm.noise_after",
-    "gamp.layer": "GampLayer._estimate_channels initial_state",
-    "gamp.network": "Network.fuse",
-    "gamp.output": "output_step noise_terms",
-    "gamp.refinement": "step_forward step_backward chain_messages refine_activity",
-    "gamp.state": "BlockState",
-    "io.catalogue": "make_detector",
-    "io.recordings": "load_recording save_recording",
-    "io.scenarios": "load_scenario",
-    "job": "DetectionJob JobOptions",
-    "system.recording": "Recording",
-    "system.scenario": "Scenario",
-    "system.simulator": "Simulator",
-}
 
 
-@pytest.mark.parametrize("path", sorted({*NAMES, *MOVED}))
-def test_old_paths_import(path):
-    module = import_module(f"unfolded_gamp.{path}")
-    for name in NAMES.get(path, "").split():
-        found = reduce(getattr, name.split("."), module)
-        assert name not in ug.__all__ or found is getattr(ug, name)
+def test_a_moved_module_is_the_same_module():
+    for old, new in MOVED.items():
+        assert import_module(f"unfolded_gamp.{old}") is import_module(f"unfolded_gamp.{new}")
+
+
+def test_todays_code_loads_none_of_the_released_names():
+    script = """
+import importlib, pkgutil, sys, unfolded_gamp as ug
+for module in pkgutil.walk_packages(ug.__path__, "unfolded_gamp."):
+    if "._" not in module.name:
+        importlib.import_module(module.name)
+for name in ("analytic", "robust", "unfolded"):
+    ug.detect(ug.simulate("small", 4, users_per_cell=9, antennas=2), name, window=ug.Window(streaming=name != "robust"))
+print([name for name in sys.modules if "_compat." in name and name.startswith("unfolded_gamp")])
+"""
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "[]\n"
 
 
 def test_a_loop_over_released_parts_is_algorithm_1():
@@ -107,3 +91,104 @@ def test_a_released_training_resumes(run):
     run("train", *write.TRAINING, "trainer.max_steps=4", "resume=true", "output_dir=runs")
     found = ug.make_detector("unfolded", "runs/version_0/last.ckpt").schedule()
     np.testing.assert_allclose(list(found.values()), EXPECTED["resumed"], atol=2e-4)
+
+
+@pytest.mark.parametrize("case", write.SECOND_CASES)
+def test_a_stream_and_a_checkpoint_of_the_second_release_go_on(case):
+    stream, _ = write.second_stream(FOLDER, case)
+    saved = torch.load(FOLDER / f"second_{case}.pt", weights_only=True)
+    stream.load_state_dict(saved["state"])
+    assert relative_error(stream.push(saved["frame"]).llr, saved["llr"]) < 1e-7
+
+
+def released_priors():
+    from unfolded_gamp.gamp.priors.isotropic import JointPrior, weigh_slab
+
+    class Weaker(JointPrior):
+        def weigh(self, block, heard, scale):
+            return weigh_slab(heard.pseudo, heard.variance, block.gains / 2, heard.sharing, scale)
+
+    class Unrelated:
+        weigh, denoise = Weaker.weigh, JointPrior.denoise
+
+    return Weaker(), Unrelated()
+
+
+class TodaysWeaker(ug.IsotropicPrior):
+    def likelihood(self, block, extrinsic, scale):
+        return ug.gaussian_slab(extrinsic.mean, extrinsic.variance, block.gains / 2, extrinsic.antennas, scale)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("name", ["robust", "ep", "unfolded"])
+def test_the_prior_of_the_released_docs_takes_effect(name):
+    from unfolded_gamp.gamp.form import POOLED
+
+    _, network, draw = tiny_case(pilot_length=40)
+
+    def llr(change):
+        detector = ug.make_detector(name, iterations=4, tolerance=0)
+        for layer in detector.layers:
+            change(layer)
+        return detector(network, draw.received).llr
+
+    expected = llr(lambda layer: setattr(layer, "prior", TodaysWeaker()))
+    assert relative_error(llr(lambda _: None), expected) > 0.01
+    for prior in released_priors():
+        found = llr(lambda layer, prior=prior: setattr(layer, "form", replace(POOLED, prior=prior)))
+        assert relative_error(found, expected) < 1e-9
+
+
+@pytest.mark.parametrize("method", ["r_variance", "p_variance", "pseudo_observation", "noise_after"])
+def test_an_override_of_the_first_releases_form_takes_effect(method):
+    from unfolded_gamp.gamp.forms import PaperForm
+
+    _, network, draw = tiny_case()
+
+    def llr(factor):
+        form = type("Mine", (PaperForm,), {method: lambda *a: factor * getattr(PaperForm, method)(*a)})()
+        detector = ug.AnalyticDetector(3, 0)
+        for layer in detector.layers:
+            layer.form = form
+        return detector(network, draw.received).llr
+
+    published = ug.AnalyticDetector(3, 0)(network, draw.received).llr
+    assert relative_error(llr(1), published) < 1e-9 and relative_error(llr(3), published) > 1e-6
+
+
+@pytest.mark.parametrize("streaming", [False, True])
+@pytest.mark.parametrize("base", [ug.RobustDetector, ug.AnalyticDetector, ug.UnfoldedDetector, ug.EpDetector])
+def test_an_override_of_a_released_hook_takes_effect(base, streaming):
+    from unfolded_gamp.detectors.layer_stack import LayerStack
+
+    class Shifted(base):
+        def finish(self, network, seen, state):
+            state = super().finish(network, seen, state)
+            return replace(state, llr=state.llr + 1)
+
+    recording = ug.simulate("small", 4, device="cpu", users_per_cell=20, pilot_length=36, antennas=2)
+    ours, theirs = (
+        ug.detect(recording, kind(12), window=ug.Window(streaming=streaming), dtype="float64") for kind in (base, Shifted)
+    )
+    np.testing.assert_allclose(theirs.llr, ours.llr + 1, atol=1e-6)
+    assert isinstance(base(), LayerStack) and (theirs.iterations == ours.iterations).all()
+
+
+@torch.no_grad()
+def test_released_layers_and_stacks_give_todays_results():
+    from unfolded_gamp.detectors.ep import untrained_stacks
+    from unfolded_gamp.detectors.recipes import RECIPES
+    from unfolded_gamp.detectors.trained import TrainedStack, untrained_schedules
+
+    _, network, draw = tiny_case(antennas=2, pilot_length=36)
+    seen, recipe = network.observe(draw.received), RECIPES["gamp"]
+    found = untrained_stacks(9, 0, True)["ep"](network, seen).llr
+    assert relative_error(found, ug.EpDetector(9, 0)(network, seen).llr) < 1e-9
+    layers = [recipe.layer(index, recipe.controls(index), learn_noise=True, first=not index) for index in range(3)]
+    state = layers[0].start(network.ranked, seen)
+    for layer in layers:
+        state = layer(network.ranked, seen, state)
+    stack = TrainedStack("gamp", *untrained_schedules()["gamp"], 3, 0, True, "full")
+    today = ug.make_detector("unfolded", "untrained", iterations=3, cavity=False)
+    for llr in (state.llr, stack(network, seen).llr, today.stack_for(network, seen).iterate(network, seen).llr):
+        assert relative_error(llr, today(network, seen).llr) < 1e-9

@@ -9,7 +9,7 @@ import torch
 from conftest import moderate_recording, relative_error, shared_file, tiny_case
 from transcription import algorithm_1
 
-from unfolded_gamp import AnalyticDetector, Network, UnfoldedDetector, detect, make_detector
+from unfolded_gamp import AccessPoint, AnalyticDetector, Network, UnfoldedDetector, detect, make_detector, reference
 from unfolded_gamp.benchmark.references import PlainAlgorithm
 
 
@@ -69,7 +69,23 @@ def test_neutral_unfolded_equals_analytic():
     assert relative_error(unfolded.estimates.detach(), analytic.estimates) < 1e-12
 
 
-def test_the_benchmarks_plain_version_is_algorithm_1():
+@pytest.mark.parametrize("tolerance", [0, 1e-3])
+def test_the_reference_equals_the_transcription(tolerance):
+    r, tensor = moderate_recording(5), torch.tensor
+    users = [np.flatnonzero(column) for column in r.coverage.T]
+    aps = [
+        AccessPoint(*map(tensor, (own, r.pilots[:, own], r.gains[own, u], r.received[:, u].swapaxes(1, 2), noise)))
+        for u, (own, noise) in enumerate(zip(users, r.noise_variance, strict=True))
+    ]
+    llr, means = reference.algorithm_1(aps, tensor(r.p_active), tensor(r.p_stay), 30, tolerance)
+    steps = transcribed(r, 30)
+    x, probability, _ = next((step for step in steps if step[2] < tolerance), steps[-1])
+    np.testing.assert_allclose(llr.sigmoid(), probability, atol=1e-8)
+    for u, own in enumerate(users):
+        np.testing.assert_allclose(means[u].mT, x[:, own, u], atol=1e-8)
+
+
+def test_analytic_equals_the_reference():
     _, network, draw = tiny_case(antennas=2)
     expected = AnalyticDetector(6, 0)(network, draw.received).llr
     torch.testing.assert_close(PlainAlgorithm(network)(draw.received, 6), expected, rtol=1e-6, atol=1e-6)

@@ -159,7 +159,7 @@ def test_gradients_of_the_controls_match_finite_differences():
     recording = moderate_recording(7)
     network, received = (Network.build(recording.deployment(), torch.float64), torch.tensor(recording.received)[None])
     detector = untrained_detector(4).double()
-    values = detector.gamp_layers[1].values
+    values = detector.layers[1].values
 
     def loss():
         return detector(network, received).llr.sigmoid().sum()

@@ -10,10 +10,10 @@ from conftest import moderate_recording, relative_error, tiny_case
 from transcription import refine
 
 import unfolded_gamp as ug
-from unfolded_gamp.detectors.ep import ScheduledStack
+from unfolded_gamp.detectors.table import EP
 from unfolded_gamp.detectors.regimes import regime
 from unfolded_gamp.gamp.controls import Controls
-from unfolded_gamp.gamp.steps.whitening import whiten
+from unfolded_gamp.gamp.steps.whitening import solve_lmmse
 from unfolded_gamp.layout.scaling import look_white
 
 
@@ -53,7 +53,8 @@ def test_layers_equal_the_transcription(measured, table):
     deployment = recording.deployment()
     network = ug.Network.build(deployment, "float64")
     network = replace(network, blocks=tuple(replace(block, tabulate=table) for block in network.blocks))
-    stack = ScheduledStack(4, 0, False, lambda depth: Controls(weights[depth], residual_weight=float(measured)))
+    schedule = {index: Controls(weight, residual_weight=float(measured)) for index, weight in enumerate(weights)}
+    stack = ug.LayeredDetector(replace(EP, schedule=schedule), 4, learn_noise=False)
     stack(network, torch.tensor(recording.received)[None], observer=steps.append)
     for step, (active, x) in zip(steps, literal_ep(recording, weights, measured), strict=True):
         np.testing.assert_allclose(step.llr[0].sigmoid(), active, atol=1e-9)
@@ -93,14 +94,14 @@ def test_ep_is_near_the_exact_posterior_where_gamp_is_not():
     assert np.mean(gaps["ep"]) < 0.03 and np.mean(gaps["ep"]) < 0.4 * np.mean(gaps["gamp"])
 
 
-def test_a_focus_that_holds_every_link_with_a_variance_is_exact_on_those():
+def test_a_truncation_that_holds_every_link_with_a_variance_is_exact_on_those():
     _, network, draw = tiny_case(windows=1, frames=2, antennas=2, tiers=1)
     (block,), residual = network.blocks, network.observe(draw.received).samples
     variance = torch.rand(1, 1, 2, 1, 1, 30, generator=torch.Generator().manual_seed(0)).double()
     variance = variance * (variance > variance.median(-1, keepdim=True).values)
-    exact, focused = (whiten(block, residual, variance, torch.ones(1, 1, 2, 1, 1, 1), size) for size in (None, 15))
-    torch.testing.assert_close(focused.score, exact.score)
-    torch.testing.assert_close(focused.information[variance > 0], exact.information[variance > 0])
+    exact, truncated = (solve_lmmse(block, residual, variance, torch.ones(1, 1, 2, 1, 1, 1), size) for size in (None, 15))
+    torch.testing.assert_close(truncated.score, exact.score)
+    torch.testing.assert_close(truncated.information[variance > 0], exact.information[variance > 0])
 
 
 @pytest.mark.parametrize(
@@ -156,3 +157,5 @@ def test_a_window_that_gamp_fails_to_settle_starts_again_with_ep(name, monkeypat
     with torch.no_grad():
         found, expected = ug.make_detector(name)(unsuspected, received), ug.EpDetector()(network, received)
     assert found.converged.all() and relative_error(found.llr, expected.llr) < 1e-6
+    alone = ug.make_detector(name, **{"robust": {"cavity": False}, "unfolded": {"iterations": 10}}[name])
+    assert found.iterations == expected.iterations + alone(unsuspected, received).iterations

@@ -1,16 +1,14 @@
 """The trained detector: its stacks, their depth and their gradients."""
 
+import warnings
+
 import pytest
 import torch
 from conftest import moderate_recording, relative_error, tiny_case
 
 import unfolded_gamp as ug
 from unfolded_gamp.detectors.checkpoints import ENTRY, pack, save_checkpoint
-from unfolded_gamp.detectors.recipes import RECIPES
-from unfolded_gamp.gamp.controls import Controls
-from unfolded_gamp.gamp.form import POOLED
-from unfolded_gamp.gamp.layer import GampLayer
-from unfolded_gamp.gamp.tier_layer import TierLayer
+from unfolded_gamp.detectors.table import TABLE
 
 SIZES = {"gamp": (40, 1), "mixed": (40, 2), "ep": (24, 2), "ep_array": (8, 3)}
 
@@ -20,18 +18,6 @@ def moderate(stack):
     return ug.Network.build(recording.deployment(), "float64", block_entries=1e9), torch.tensor(recording.received)[
         None
     ]
-
-
-def test_tiers_reach_the_fixed_point_of_gamp():
-    network, received = moderate("mixed")
-    seen, options, results = network.observe(received), {"learn_noise": False, "first": False}, []
-    layers = GampLayer(POOLED, Controls(), **options), TierLayer((0, 1, 0, 2), Controls(), **options)
-    for layer, own in zip(layers, (network, network.ranked), strict=True):
-        state = layer.start(own, seen)
-        for _ in range(80):
-            state = layer(own, seen, state)
-        results.append((state.llr, own.estimates(own.unranked(state.means))))
-    torch.testing.assert_close(*results)
 
 
 @pytest.mark.parametrize("stack", SIZES)
@@ -64,7 +50,7 @@ def test_an_unsettled_window_goes_on_unless_the_depth_is_fixed():
 
 def test_one_stack_that_has_not_settled_says_so():
     _, network, draw = tiny_case(dtype=torch.float32, antennas=16, pilot_length=8, users_per_cell=100)
-    detector = ug.UnfoldedDetector(6, 0, False, "pooled", [Controls(residual_weight=1.0)] * 6, cavity=True)
+    detector = ug.UnfoldedDetector(6, 0, False, "pooled", [ug.Controls(residual_weight=1.0)] * 6, cavity=True)
     assert not detector(network, draw.received).converged.any()
 
 
@@ -74,7 +60,7 @@ def test_a_checkpoint_keeps_every_stack(tmp_path):
     assert ug.make_detector("unfolded", tmp_path / "copy.ckpt").describe() == detector.describe()
     untrained = ug.make_detector("unfolded", "untrained").schedules()
     assert all(
-        detector.schedules()[name] != untrained[name] for name in RECIPES if not name.startswith(("beam", "ep_pilots"))
+        detector.schedules()[name] != untrained[name] for name in TABLE["unfolded"] if not name.startswith(("beam", "ep_pilots"))
     )
 
 
@@ -108,3 +94,25 @@ def test_reused_pilots_are_run_to_the_end():
     with torch.no_grad():
         found, expected = (ug.make_detector(name)(network, draw.received) for name in ("unfolded", "ep"))
     assert (found.iterations > 8).all() and torch.equal(found.active, expected.active)
+
+
+def test_a_checkpoint_holds_only_trained_stacks_and_warns_of_the_others(tmp_path):
+    detector = ug.make_detector("unfolded", "untrained", iterations=3)
+    detector.stacks["gamp"].restart(neutral=True)
+    save_checkpoint(tmp_path / "one.ckpt", detector)
+    assert list(torch.load(tmp_path / "one.ckpt", weights_only=True)[ENTRY]["stacks"]) == ["gamp"]
+    loaded, (network, received) = ug.make_detector("unfolded", tmp_path / "one.ckpt"), moderate("gamp")
+    assert loaded.schedules() == detector.schedules()
+    with warnings.catch_warnings(action="error"):
+        loaded(network, received)
+    with pytest.warns(ug.DetectionWarning, match="not trained stack gamp_stream.*window.streaming=true"):
+        ug.StreamingDetector(loaded, network, check_fit=False).push(received[0, 0])
+    with pytest.warns(ug.DetectionWarning, match="not trained stack ep,"):
+        loaded(*moderate("ep"))
+
+
+def test_a_checkpoint_never_imports_the_prior_that_it_names(tmp_path):
+    entry = pack(ug.make_detector("unfolded", "untrained")) | {"prior": {"class": "os.system", "attributes": {}}}
+    torch.save({ENTRY: entry}, tmp_path / "other.ckpt")
+    with pytest.raises(ug.InputError, match=r"trained with the prior os\.system"):
+        ug.make_detector("unfolded", tmp_path / "other.ckpt")

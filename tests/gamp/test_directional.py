@@ -8,9 +8,9 @@ import torch
 from conftest import tiny_case
 
 from unfolded_gamp import Network
-from unfolded_gamp.gamp.priors.base import Heard
-from unfolded_gamp.gamp.priors.directional import DirectionalPrior
-from unfolded_gamp.gamp.priors.isotropic import JointPrior
+from unfolded_gamp.gamp.messages import Extrinsic
+from unfolded_gamp.gamp.priors.directional import CovariancePrior
+from unfolded_gamp.gamp.priors.isotropic import IsotropicPrior
 from unfolded_gamp.layout.beams import MOST_RANK, fit_basis
 
 
@@ -29,19 +29,19 @@ def one_ap(covariances, dtype=torch.float64):
     return block, block.beams and torch.complex(*block.beams.basis[0, 0, 0, :, :antennas].double().chunk(2)).numpy()
 
 
-def hear(pseudo, variance, dtype=torch.float64):
+def extrinsic_of(pseudo, variance, dtype=torch.float64):
     """From [E, M] arrays."""
     planar = torch.tensor(np.stack([pseudo.real.T, pseudo.imag.T]), dtype=dtype)[None, None, None]
     sharing = torch.full((1,) * 6, pseudo.shape[1], dtype=dtype)
-    return Heard(planar, torch.tensor(variance.T, dtype=dtype)[None, None, None, None], sharing, planar)
+    return Extrinsic(planar, torch.tensor(variance.T, dtype=dtype)[None, None, None, None], sharing, planar)
 
 
-def denoise(prior, block, heard, prior_log_odds):
+def denoise(prior, block, extrinsic, prior_log_odds):
     """Evidence [E], mean [E, M] and variance [E, M or 1]."""
-    weighed = prior.weigh(block, heard, 1.0)
-    posterior = prior.denoise(heard, weighed, weighed.evidence + prior_log_odds, 1.0)
+    slab = prior.likelihood(block, extrinsic, 1.0)
+    posterior = prior.posterior(extrinsic, slab, slab.evidence + prior_log_odds, 1.0)
     variance, mean = posterior.variance()[0, 0, 0, 0].T, torch.complex(*posterior.mean()[0, 0, 0]).T
-    return [values.detach().numpy() for values in (weighed.evidence.flatten(), mean, variance)]
+    return [values.detach().numpy() for values in (slab.evidence.flatten(), mean, variance)]
 
 
 def transcription(covariance, noise, r, prior_log_odds):
@@ -71,7 +71,7 @@ def test_the_prior_equals_a_literal_transcription(antennas, rank, floor, gain, d
     block, basis = one_ap(covariances, dtype)
     assert block.beams.rank == min(rank, antennas - 1)
     pseudo, variance = gaussian(random, 12, antennas), random.uniform(0.3, 3, (12, antennas))
-    found = denoise(DirectionalPrior(), block, hear(pseudo, variance, dtype), 2.0)
+    found = denoise(CovariancePrior(), block, extrinsic_of(pseudo, variance, dtype), 2.0)
     for link, covariance in enumerate(covariances):
         noise = basis * variance[link] @ basis.conj().T
         evidence, mean, spread = transcription(covariance, noise, basis @ pseudo[link], 2.0)
@@ -88,8 +88,8 @@ def test_it_is_the_isotropic_prior_where_r_is_gain_times_identity_and_s_is_scala
     covariances[0] += 1
     block, _ = one_ap(covariances)
     pseudo, variance = gaussian(random, 10, 3), np.full((1, 3), 0.7)
-    evidence, mean, spread = denoise(DirectionalPrior(), block, hear(pseudo, variance), -1.0)
-    isotropic = denoise(JointPrior(), block, hear(pseudo, variance[:, :1]), -1.0)
+    evidence, mean, spread = denoise(CovariancePrior(), block, extrinsic_of(pseudo, variance), -1.0)
+    isotropic = denoise(IsotropicPrior(), block, extrinsic_of(pseudo, variance[:, :1]), -1.0)
     for own, expected in zip((evidence, mean, spread.mean(1, keepdims=True)), isotropic, strict=True):
         np.testing.assert_allclose(own[1:], expected[1:], rtol=1e-10)
 

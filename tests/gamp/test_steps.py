@@ -1,7 +1,7 @@
 import torch
 from conftest import tiny_case
 
-from unfolded_gamp.gamp.steps.whitening import whiten
+from unfolded_gamp.gamp.steps.whitening import solve_lmmse
 from unfolded_gamp.layout.block import mix_antennas, outer_products
 
 
@@ -19,7 +19,7 @@ def test_the_cavity_equals_leaving_each_link_out():
     (block,), ((_, pilots, _),) = network.blocks, network.complex_pilots()
     variance = torch.rand(block.gains.shape, generator=torch.Generator().manual_seed(0)).double()
     residual = network.observe(draw.received).samples
-    score, information, *_ = whiten(block, residual, variance, torch.full((1,) * 6, 0.3).double())
+    score, information, *_ = solve_lmmse(block, residual, variance, torch.full((1,) * 6, 0.3).double())
     scores = block.correlate(score)
     y, v = torch.complex(*residual[0, 0, 0]).T, variance.flatten()
     for link in (0, 11):

@@ -1,4 +1,4 @@
-"""Wrote the files in this folder, with release 4249390 on the path: python write.py FOLDER."""
+"""Wrote the files in this folder, with a release on the path: python write.py FOLDER 4249390|dc70a85."""
 
 import shutil
 import sys
@@ -55,5 +55,26 @@ def write(folder):
     np.savez_compressed(folder / "expected.npz", **expected)
 
 
+# The pilots' length picks the stack: EP, or GAMP in tiers with an ending.
+SECOND_CASES = {"ep": 12, "mixed": 33}
+
+
+def second_stream(folder, case):
+    random = np.random.default_rng(0)
+    pilots, received = (random.normal(size=(*shape, 2)) @ [1, 1j] for shape in [(SECOND_CASES[case], 40), (3, 1, SECOND_CASES[case], 2)])
+    network = ug.Network.build(ug.Recording(pilots, received, random.uniform(0, 0.2, (40, 1)), 1.0, 0.1, 0.9).deployment(), "float64")
+    return ug.StreamingDetector(ug.make_detector("unfolded", folder / "second.ckpt"), network, check_fit=False), received
+
+
+def write_second(folder):
+    shutil.copy(Path(ug.__file__).parent / "checkpoints" / "general.ckpt", folder / "second.ckpt")
+    for case in SECOND_CASES:
+        live, frames = second_stream(folder, case)
+        for frame in frames[:2]:
+            live.push(frame)
+        saved = {"state": live.state_dict(), "frame": torch.tensor(frames[2])}
+        torch.save(saved | {"llr": live.push(frames[2]).llr}, folder / f"second_{case}.pt")
+
+
 if __name__ == "__main__":
-    write(Path(sys.argv[1]))
+    {"4249390": write, "dc70a85": write_second}[sys.argv[2]](Path(sys.argv[1]))

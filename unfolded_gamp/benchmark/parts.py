@@ -2,8 +2,6 @@
 
 import math
 import statistics
-import subprocess
-import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -24,6 +22,7 @@ from unfolded_gamp.benchmark.probes import (
     timed,
 )
 from unfolded_gamp.benchmark.references import PlainAlgorithm, own_products, product_layouts
+from unfolded_gamp.benchmark.scaling import compare_workers, time_command
 from unfolded_gamp.detectors.base import Detection, Detector
 from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.detectors.checkpoints import shipped_checkpoints
@@ -63,6 +62,7 @@ class Bench:
     windows: int
     stream_frames: int
     scale_tiers: int
+    baseline: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("repeats", "windows", "stream_frames", "scale_tiers"):
@@ -83,6 +83,12 @@ class Bench:
     def detector(self, name: str, scenario: str, **options: Any) -> Detector:
         checkpoint = scenario if scenario in shipped_checkpoints() else "general"
         return make_detector(name, checkpoint if name == "unfolded" else None, **options).to(self.place)
+
+    def detect_command(self, scenario: str, folder: str) -> list[str]:
+        """For a recording of ``stream_frames`` that this writes into ``folder``."""
+        source = Path(folder) / f"{scenario}.npz"
+        save_recording(source, record(self.simulator(scenario), self.stream_frames, destination=source))
+        return ["detect", f"input={source}", "output=out.npz", f"device={self.device}", f"dtype={self.dtype}"]
 
     def floors(self, network: Network, columns: int) -> dict[str, Callable[[], object]]:
         """The two products in their fastest layout of all, and in the fastest that `torch.matmul` has."""
@@ -283,18 +289,23 @@ def stream(bench: Bench, scenario: str) -> list[Row]:
     network = Network.build(simulator.deployment(), bench.dtype)
     floors = bench.floors(network, _FLOOR_FRAMES * simulator.scenario.antennas)
     with tempfile.TemporaryDirectory() as folder:
-        source, target = Path(folder) / "in.npz", Path(folder) / "out.npz"
-        save_recording(source, record(simulator, bench.stream_frames, destination=source))
-        command = [sys.executable, "-m", "unfolded_gamp", "detect", f"input={source}", f"output={target}"]
-        command += ["detector=robust", "window.streaming=true", f"device={bench.device}", f"dtype={bench.dtype}"]
-
-        def detect() -> None:
-            finished = subprocess.run(command, capture_output=True, text=True, check=False)
-            require(finished.returncode == 0, f"detect failed: {finished.stderr.strip()}")
-
+        detect = partial(time_command, [*bench.detect_command(scenario, folder), "window.streaming=true"])
         times = against_floors({"detect": detect}, floors, bench.repeats, bench.place)["detect"]
     each = {f"{floor} frame-iterations a frame": times[floor] * _FLOOR_FRAMES / bench.stream_frames for floor in floors}
     return [{"frames": bench.stream_frames, "seconds": times["seconds"], **each}]
+
+
+def workers(bench: Bench, scenario: str) -> list[Row]:
+    """Whole commands with one worker, with all, and beside a busy process. They have their own scenarios."""
+    sizes = [f"scenario.{key}={getattr(load_scenario('antennas'), key)}" for key in ("users_per_cell", "pilot_length")]
+    with tempfile.TemporaryDirectory() as folder:
+        streamed = [*bench.detect_command("antennas_large", folder), "detector=unfolded", "window.streaming=true"]
+        jobs = {
+            "detect on antennas": bench.detect_command("antennas", folder),
+            "streamed unfolded on antennas_large": streamed,
+            "evaluate": ["evaluate", f"trials={4 * bench.windows}", *sizes, f"device={bench.device}"],
+        }
+        return [{"job": name, **compare_workers(job, bench.repeats, bench.baseline)} for name, job in jobs.items()]
 
 
 def simulation(bench: Bench, scenario: str) -> list[Row]:
@@ -330,7 +341,7 @@ def scale(bench: Bench, scenario: str) -> list[Row]:
 
 PARTS = {
     part.__name__: part
-    for part in (iteration, decision, live, latency, training, launches, simulation, directions, stream, scale)
+    for part in (iteration, decision, live, latency, training, launches, simulation, directions, stream, scale, workers)
 }
 # These take long, and run for the first scenario only.
-ONCE = ("directions", "stream", "scale")
+ONCE = ("directions", "stream", "scale", "workers")
