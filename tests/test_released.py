@@ -41,9 +41,9 @@ print([name for name in sys.modules if "_compat." in name and name.startswith("u
 
 def test_a_loop_over_released_parts_is_algorithm_1():
     from unfolded_gamp.gamp.forms import PaperForm
+    from unfolded_gamp.gamp.layer import GampLayer, initial_state
 
     from unfolded_gamp.gamp.controls import Controls
-    from unfolded_gamp.gamp.layer import GampLayer, initial_state
 
     _, network, draw = tiny_case()
     seen, form = network.observe(draw.received), PaperForm()
@@ -168,7 +168,8 @@ def test_an_override_of_a_released_hook_takes_effect(base, streaming):
 
     recording = ug.simulate("small", 4, device="cpu", users_per_cell=20, pilot_length=36, antennas=2)
     ours, theirs = (
-        ug.detect(recording, kind(12), window=ug.Window(streaming=streaming), dtype="float64") for kind in (base, Shifted)
+        ug.detect(recording, kind(12), window=ug.Window(streaming=streaming), dtype="float64")
+        for kind in (base, Shifted)
     )
     np.testing.assert_allclose(theirs.llr, ours.llr + 1, atol=1e-6)
     assert isinstance(base(), LayerStack) and (theirs.iterations == ours.iterations).all()
@@ -176,8 +177,9 @@ def test_an_override_of_a_released_hook_takes_effect(base, streaming):
 
 @torch.no_grad()
 def test_released_layers_and_stacks_give_todays_results():
-    from unfolded_gamp.detectors.ep import untrained_stacks
     from unfolded_gamp.detectors.recipes import RECIPES
+
+    from unfolded_gamp.detectors.ep import untrained_stacks
     from unfolded_gamp.detectors.trained import TrainedStack, untrained_schedules
 
     _, network, draw = tiny_case(antennas=2, pilot_length=36)

@@ -10,8 +10,8 @@ from conftest import moderate_recording, relative_error, tiny_case
 from transcription import refine
 
 import unfolded_gamp as ug
-from unfolded_gamp.detectors.table import EP
 from unfolded_gamp.detectors.regimes import regime
+from unfolded_gamp.detectors.table import EP
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.steps.whitening import solve_lmmse
 from unfolded_gamp.layout.scaling import look_white
@@ -99,7 +99,9 @@ def test_a_truncation_that_holds_every_link_with_a_variance_is_exact_on_those():
     (block,), residual = network.blocks, network.observe(draw.received).samples
     variance = torch.rand(1, 1, 2, 1, 1, 30, generator=torch.Generator().manual_seed(0)).double()
     variance = variance * (variance > variance.median(-1, keepdim=True).values)
-    exact, truncated = (solve_lmmse(block, residual, variance, torch.ones(1, 1, 2, 1, 1, 1), size) for size in (None, 15))
+    exact, truncated = (
+        solve_lmmse(block, residual, variance, torch.ones(1, 1, 2, 1, 1, 1), size) for size in (None, 15)
+    )
     torch.testing.assert_close(truncated.score, exact.score)
     torch.testing.assert_close(truncated.information[variance > 0], exact.information[variance > 0])
 

@@ -125,7 +125,10 @@ def tf32(values):
 
 class EmulatedTf32(torch.utils._python_dispatch.TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        if function in (torch.ops.aten.mm.default, torch.ops.aten.bmm.default) and torch.backends.cuda.matmul.allow_tf32:
+        if (
+            function in (torch.ops.aten.mm.default, torch.ops.aten.bmm.default)
+            and torch.backends.cuda.matmul.allow_tf32
+        ):
             args = [tf32(each) if each.dtype in (torch.float32, torch.complex64) else each for each in args]
         return function(*args, **(kwargs or {}))
 
@@ -136,7 +139,9 @@ def test_torchs_global_settings_change_nothing(name, streaming):
     _, network, draw = tiny_case(windows=1, antennas=2, dtype=torch.float32)
 
     def llr():
-        return decide(Receiver(ug.make_detector(name, iterations=4), ug.Window(streaming=streaming)), network, draw.received).llr
+        return decide(
+            Receiver(ug.make_detector(name, iterations=4), ug.Window(streaming=streaming)), network, draw.received
+        ).llr
 
     expected, square = llr(), torch.rand(9, 9)
     try:

@@ -60,7 +60,9 @@ def test_a_checkpoint_keeps_every_stack(tmp_path):
     assert ug.make_detector("unfolded", tmp_path / "copy.ckpt").describe() == detector.describe()
     untrained = ug.make_detector("unfolded", "untrained").schedules()
     assert all(
-        detector.schedules()[name] != untrained[name] for name in TABLE["unfolded"] if not name.startswith(("beam", "ep_pilots"))
+        detector.schedules()[name] != untrained[name]
+        for name in TABLE["unfolded"]
+        if not name.startswith(("beam", "ep_pilots"))
     )
 
 

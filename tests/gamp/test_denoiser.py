@@ -22,7 +22,9 @@ def test_denoiser_equals_quadrature(r, noise, gain, prior):
     mean = moment(lambda a, b: a) / total
     variance, pseudo = torch.tensor(noise).double(), torch.tensor([r, 0]).double().view(1, 1, 1, 2, 1, 1)
     slab = gaussian_slab(pseudo, variance, torch.tensor(gain).double())
-    posterior = PaperPrior().posterior(Extrinsic(pseudo, variance, None, None), slab, slab.evidence + math.log(prior / (1 - prior)))
+    posterior = PaperPrior().posterior(
+        Extrinsic(pseudo, variance, None, None), slab, slab.evidence + math.log(prior / (1 - prior))
+    )
     assert posterior.mean().flatten()[0].item() == pytest.approx(mean, rel=1e-6)
     expected = moment(lambda a, b: a * a + b * b) / total - mean**2
     assert posterior.variance().item() == pytest.approx(expected, rel=1e-6)

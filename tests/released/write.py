@@ -61,9 +61,15 @@ SECOND_CASES = {"ep": 12, "mixed": 33}
 
 def second_stream(folder, case):
     random = np.random.default_rng(0)
-    pilots, received = (random.normal(size=(*shape, 2)) @ [1, 1j] for shape in [(SECOND_CASES[case], 40), (3, 1, SECOND_CASES[case], 2)])
-    network = ug.Network.build(ug.Recording(pilots, received, random.uniform(0, 0.2, (40, 1)), 1.0, 0.1, 0.9).deployment(), "float64")
-    return ug.StreamingDetector(ug.make_detector("unfolded", folder / "second.ckpt"), network, check_fit=False), received
+    pilots, received = (
+        random.normal(size=(*shape, 2)) @ [1, 1j] for shape in [(SECOND_CASES[case], 40), (3, 1, SECOND_CASES[case], 2)]
+    )
+    network = ug.Network.build(
+        ug.Recording(pilots, received, random.uniform(0, 0.2, (40, 1)), 1.0, 0.1, 0.9).deployment(), "float64"
+    )
+    return ug.StreamingDetector(
+        ug.make_detector("unfolded", folder / "second.ckpt"), network, check_fit=False
+    ), received
 
 
 def write_second(folder):

@@ -28,7 +28,7 @@ from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.detectors.checkpoints import shipped_checkpoints
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.trained import starting_detector
-from unfolded_gamp.errors import require, require_at_least
+from unfolded_gamp.errors import require_at_least
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
 from unfolded_gamp.io.recordings import save_recording
 from unfolded_gamp.io.scenarios import load_scenario

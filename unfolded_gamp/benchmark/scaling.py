@@ -59,5 +59,11 @@ def compare_workers(arguments: list[str], repeats: int, baseline: str | None) ->
         with _busy_neighbour(busy):
             found[name].append(time_command([*arguments, *more], python, threads))
     row = {f"{name}: s": statistics.median(seconds for seconds, _ in runs) for name, runs in found.items()}
-    row |= {f"{name}: GB": max(peak for _, peak in found[name]) for name in ("all workers", "baseline") if name in found}
-    return row | {f"sooner than {name}": row[f"{name}: s"] / row["all workers: s"] for name in ("one worker", "baseline") if name in found}
+    row |= {
+        f"{name}: GB": max(peak for _, peak in found[name]) for name in ("all workers", "baseline") if name in found
+    }
+    return row | {
+        f"sooner than {name}": row[f"{name}: s"] / row["all workers: s"]
+        for name in ("one worker", "baseline")
+        if name in found
+    }

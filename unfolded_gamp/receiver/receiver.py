@@ -121,11 +121,18 @@ class Receiver:
         return count if not network.is_shared and (self.workers != "auto" or (ours and long)) else 1
 
     def _shared(
-        self, task: Callable[[Any], Any], items: Iterator[Any], workers: int, network: Network, batch: int, *window: int
+        self,
+        task: Callable[[Any], Any],
+        items: Iterator[Any],
+        workers: int,
+        network: Network,
+        batch: int,
+        frames: int,
+        antennas: int,
     ) -> Iterator[Any]:
         if workers == 1:
             return map(task, items)
-        return in_order(task, items, workers, network.device, 2 * batch * network.window_bytes(*window))
+        return in_order(task, items, workers, network.device, 2 * batch * network.window_bytes(frames, antennas))
 
     def open_stream(self, network: Network) -> StreamingDetector:
         """Without a fit check: whoever has the whole recording makes that."""

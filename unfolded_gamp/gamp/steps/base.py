@@ -71,3 +71,7 @@ class Step(ABC):
     def adapt(self, network: Network, seen: Observation) -> Network:
         """The network for these samples."""
         return network
+
+    def _by_antenna(self, block: Block, values: Tensor) -> Tensor:
+        """From the basis of its `Extrinsic`."""
+        return values

@@ -14,7 +14,6 @@ from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.messages import Extrinsic
 from unfolded_gamp.gamp.noise import KeptNoise
 from unfolded_gamp.gamp.output import added_noise, output_step
-from unfolded_gamp.gamp.priors.base import Posterior
 from unfolded_gamp.gamp.steps.base import Step
 from unfolded_gamp.gamp.steps.ep import EpMessages, PooledEp
 from unfolded_gamp.gamp.steps.gamp import GampMessages, PooledGamp
@@ -51,6 +50,9 @@ class _InBeams(Step):
         blocks = (replace(block, beams=_beams(block).on_antennas(seen.alive[block.rows])) for block in network.blocks)
         return replace(network, blocks=tuple(blocks))
 
+    def _by_antenna(self, block: Block, values: Tensor) -> Tensor:
+        return _beams(block).to_antennas(values)
+
 
 class BeamGamp(_InBeams, PooledGamp):
     """Lines 8-15. In its messages, ``precision`` and ``p_variance`` are [G, B, T, 1, M, 1], by beam."""
@@ -76,12 +78,6 @@ class BeamGamp(_InBeams, PooledGamp):
     def recall(self, block: Block, seen: Observation, messages: GampMessages) -> Extrinsic:
         score, anchor = map(_beams(block).from_antennas, (messages.score, messages.anchor))
         return super().recall(block, seen, replace(messages, score=score, anchor=anchor))
-
-    def update(
-        self, block: Block, old: GampMessages, extrinsic: Extrinsic, posterior: Posterior, controls: Controls
-    ) -> GampMessages:
-        new, beams = super().update(block, old, extrinsic, posterior, controls), _beams(block)
-        return replace(new, onsager=beams.to_antennas(new.onsager), mean=beams.to_antennas(new.mean))
 
     def _residual(
         self, seen: Observation, prediction: Tensor, p_variance: Tensor, noise: Tensor, controls: Controls
@@ -123,9 +119,6 @@ class BeamEp(_InBeams, PooledEp):
 
     def _slab_slope(self, block: Block, extrinsic: Extrinsic, posterior: Any) -> Tensor:
         return posterior.slab.slope
-
-    def _by_antenna(self, block: Block, values: Tensor) -> Tensor:
-        return _beams(block).to_antennas(values)
 
 
 def _as_frames(values: Tensor) -> Tensor:

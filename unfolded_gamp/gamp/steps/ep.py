@@ -112,9 +112,6 @@ class PooledEp(Step):
     def _slab_slope(self, block: Block, extrinsic: Extrinsic, posterior: Any) -> Tensor:
         return block.gains / (block.gains + extrinsic.variance)
 
-    def _by_antenna(self, block: Block, values: Tensor) -> Tensor:
-        return values
-
 
 @dataclass(frozen=True)
 class LeaveOneOut(PooledEp):

@@ -104,15 +104,25 @@ class PooledGamp(Step):
     ) -> GampMessages:
         p_variance = self._p_variance(block, posterior)  # Line 8 of the next iteration
         onsager = self._onsager(p_variance, extrinsic.score, posterior, controls)  # for its Line 9
-        return replace(old, p_variance=p_variance, onsager=onsager, mean=posterior.mean())
+        return replace(
+            old,
+            p_variance=p_variance,
+            onsager=self._by_antenna(block, onsager),
+            mean=self._by_antenna(block, posterior.mean()),
+        )
 
     def resume(
         self, block: Block, seen: Observation, other: GampMessages, extrinsic: Extrinsic, posterior: Posterior
     ) -> GampMessages:
-        new = self.update(block, self.start(block, seen), extrinsic, posterior, Controls())
+        new, score = self.start(block, seen), self._by_antenna(block, extrinsic.score)
+        total = posterior.variance().sum(-1, keepdim=True).mean(ANTENNA, keepdim=True)
+        p_variance, mean = (
+            (total / block.pilot_length).expand_as(new.p_variance),
+            self._by_antenna(block, posterior.mean()),
+        )
         evidence = other.evidence.sum(ANTENNA, keepdim=True).expand_as(new.evidence) / new.evidence.shape[ANTENNA]
-        precision = (new.p_variance + new.noise).reciprocal()
-        return replace(new, anchor=new.mean, evidence=evidence, score=new.onsager / new.p_variance, precision=precision)
+        precision = (p_variance + new.noise).reciprocal()
+        return GampMessages(mean, mean, evidence, score, precision, p_variance, p_variance * score, new.noise)
 
     def _residual_variance(
         self, seen: Observation, prediction: Tensor, p_variance: Tensor, noise: Tensor, controls: Controls
