@@ -14,6 +14,7 @@ from unfolded_gamp.detectors.table import STREAM, Recipe
 from unfolded_gamp.errors import require, require_at_least, require_choice, warn
 from unfolded_gamp.gamp.controls import Controls, by_frame
 from unfolded_gamp.gamp.iteration import Layer
+from unfolded_gamp.gamp.messages import State
 from unfolded_gamp.gamp.priors.base import ChannelPrior
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
@@ -162,11 +163,19 @@ class LayeredDetector(Detector):
             )
 
         settled = partial(recipe.stopping.step_settled, laid_out, frames=slice(step))
+
+        def going(old: State, new: State, iteration: int) -> Tensor | None:
+            if iteration < least:
+                return None
+            # A late device's delay is found slowly, so there the newest frames must have come to rest too.
+            rests = recipe.stopping.converged(laid_out, seen, old, new) if network.max_delay else True
+            return ~(settled(old, new) & rests)
+
         return Plan(
             laid_out,
             layer,
             least if fixed else self._most_layers(stack),
-            lambda old, new, iteration: ~settled(old, new) if iteration >= least else None,
+            going,
             lambda seen, old, new: settled(old, new),
             self._ending(stack, seen),
             recompute=self.recompute,
