@@ -2,6 +2,7 @@
 
 import csv
 import re
+import sys
 from threading import get_ident
 
 import numpy as np
@@ -10,7 +11,7 @@ import torch
 from conftest import tiny_case
 
 import unfolded_gamp as ug
-from unfolded_gamp.detectors.checkpoints import read_checkpoint
+from unfolded_gamp.detectors.checkpoints import read_checkpoint, shipped_checkpoints
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.priors.isotropic import IsotropicPrior, gaussian_slab
 from unfolded_gamp.training import module
@@ -56,6 +57,20 @@ def printed_edr(said, label):
     return float(re.search(rf"\| {label} +\| (\S+)", said)[1])
 
 
+def test_the_shipped_checkpoints_hold_only_trained_stacks():
+    hand_set = ug.make_detector("unfolded", "untrained").schedules()
+    for name in shipped_checkpoints():
+        held = read_checkpoint(name)["unfolded_gamp"]["stacks"]
+        assert len(held) == 8 and all(held[stack] != hand_set[stack] for stack in held)
+
+
+def test_the_bar_shows_the_validation_edr(run, monkeypatch):
+    monkeypatch.setattr(type(sys.stdout), "isatty", lambda _: True)
+    sizes = ["scenario.tiers=1", "scenario.users_per_cell=40", "scenario.pilot_length=10", "detector.iterations=2"]
+    printed = run("train", *sizes, "trainer.max_steps=1", "training.validation_deployments=1").out
+    assert re.search(r"Training: 100%.*validation EDR=0\.\d+\]", printed) and "v_num" not in printed
+
+
 def test_the_default_form_learns_from_neutral_controls(tmp_path):
     result, said = train(tmp_path, ARRAY, 30, {"validation_deployments": 3, "batch_size": 1})
     assert said.startswith(
@@ -72,6 +87,8 @@ def test_an_own_prior_trains_at_any_depth_and_is_loaded_again(tmp_path):
     options = {"iterations": 7, "prior": Weaker(), "training": {"batch_size": 1}}
     train(tmp_path, ARRAY, 14, **options)
     result, _ = train(tmp_path, ARRAY, 15, resume=True, **options)
+    with pytest.raises(ug.InputError, match=r"another detector\.prior"):
+        train(tmp_path, ARRAY, 16, resume=True, **options | {"prior": IsotropicPrior()})
     loaded = ug.make_detector("unfolded", result.folder / "detector.ckpt", iterations=7)
     assert type(loaded.prior) is Weaker and loaded.schedule() == result.detector.schedule()
     trained = unseen_errors(loaded, ARRAY)

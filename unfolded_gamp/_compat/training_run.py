@@ -1,5 +1,6 @@
 """Release 4249390's way to run a training."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,9 +8,8 @@ import torch
 
 from unfolded_gamp.detectors.checkpoints import read_checkpoint
 from unfolded_gamp.errors import require
-from unfolded_gamp.training.dashboard import Dashboard
 from unfolded_gamp.training.module import UnfoldedModule
-from unfolded_gamp.training.run import _Run
+from unfolded_gamp.training.run import _own_torch_settings, _Run
 
 
 def find_resumable(resume: bool | str, output_dir: Path) -> Path | None:
@@ -34,6 +34,9 @@ def fit(
     resume: Path | None = None,
 ) -> Path | None:
     """Train, and write last.ckpt, best.ckpt and the small detector.ckpt. Returns their folder on rank 0."""
-    dashboard = Dashboard(hyperparameters=hyperparameters)
-    result = _Run(module, trainer_arguments, lambda _: None, device, dashboard).fit(output_dir, resume)
+    module.source.simulator = replace(module.source.simulator, device=device)
+    with _own_torch_settings():
+        run = _Run(module, trainer_arguments, lambda _: None)
+        run.dashboard.hyperparameters = hyperparameters
+        result = run.fit(output_dir, resume)
     return result.folder if result else None

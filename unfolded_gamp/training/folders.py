@@ -8,6 +8,7 @@ from typing import Any
 
 from unfolded_gamp.atomic import prepare_folder
 from unfolded_gamp.detectors.checkpoints import ENTRY, load_checkpoint, read_checkpoint
+from unfolded_gamp.detectors.stacks import describe_part
 from unfolded_gamp.errors import InputError, require
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.system.scenario import Scenario
@@ -39,7 +40,6 @@ class Request:
         settings: the seed, scenario, window, fronthaul and ranges, which decide the draws.
         training, detector: those of their settings that were given.
         checkpoint: where the parameters start.
-        prior: the user's own, which ``detector`` has only as text.
     """
 
     settings: dict[str, Any]
@@ -47,7 +47,6 @@ class Request:
     detector: dict[str, Any]
     checkpoint: str | None
     trainer: dict[str, Any]
-    prior: Any = None
 
     def recipe(self, released: bool = False) -> dict[str, Any]:
         """With ``settings``, what two runs share if they are the same run. A ``released`` one had other defaults."""
@@ -57,7 +56,8 @@ class Request:
             training, steps = training | _RELEASED_TRAINING | self.training, _RELEASED_STEPS
         plain = {key: value for key, value in self.trainer.items() if isinstance(value, int | float | str)}
         trainer = {"max_steps": steps, **plain}
-        return {"training": training, "detector": self.detector, "checkpoint": self.checkpoint, "trainer": trainer}
+        detector = {key: describe_part(value) if key == "prior" else value for key, value in self.detector.items()}
+        return {"training": training, "detector": detector, "checkpoint": self.checkpoint, "trainer": trainer}
 
     def resumed_recipe(self, provenance: Mapping[str, Any]) -> dict[str, Any]:
         """A resumed run keeps its own value of whatever is left unsaid."""
@@ -69,14 +69,16 @@ class Request:
 
     def conflicts(self, path: Path) -> Iterator[str]:
         """The settings in which the run at ``path`` differs, and which a resumed run cannot change."""
-        content, detector = read_checkpoint(path), load_checkpoint(path, prior=self.prior)
+        content, detector = read_checkpoint(path), load_checkpoint(path, prior=self.detector.get("prior"))
         require("optimizer_states" in content, f"{path} has no optimiser state; use it as checkpoint=")
         recipe = detector.provenance.get("recipe", {})
         # A setting that is newer than the checkpoint had its default.
         saved = _flat(
             {"scenario": asdict(Scenario()), "fronthaul": asdict(Fronthaul()), "detector": detector.describe()}
         )
-        saved |= _flat(detector.provenance["settings"]) | _flat({"detector": recipe.get("detector", {})})
+        saved |= _flat(detector.provenance["settings"]) | _flat(
+            {"detector": {"prior": None, **recipe.get("detector", {})}}
+        )
         saved["training.learning_rate"] = content["optimizer_states"][0]["param_groups"][0]["initial_lr"]
         if self.training.get("start", "auto") != "auto":
             saved["training.start"] = detector.provenance.get("start", "auto")
@@ -85,7 +87,7 @@ class Request:
             saved["trainer.accumulate_grad_batches"] = recipe["trainer"].get("accumulate_grad_batches", 1)
         if saved["scenario.recording"]:
             del saved["scenario.pilot_length"], saved["scenario.antennas"]
-        asked = _flat({**self.settings, "training": self.training, "detector": self.detector})
+        asked = _flat({**self.settings, "training": self.training, "detector": self.recipe()["detector"]})
         asked["trainer.accumulate_grad_batches"] = self.trainer.get("accumulate_grad_batches", 1)
         if self.checkpoint is not None:
             asked["checkpoint"] = self.checkpoint

@@ -132,7 +132,7 @@ class UnfoldedModule(lightning.LightningModule):
         self.window, self.fronthaul = window, fronthaul
         detector.recompute, self.from_neutral = settings.recompute, detector.provenance.get("start") == NEUTRAL
         detector.lacking.clear()  # or a stream would warn of the stack that is being trained
-        self.skipped_steps, self._validated_step = 0, -1
+        self.skipped_steps = 0
         self.validations: dict[str, Validation] = {}
 
     def setup(self, stage: str) -> None:
@@ -273,7 +273,6 @@ class UnfoldedModule(lightning.LightningModule):
         elif earlier and np.shape(earlier["errors"]["unfolded"]) == np.shape(errors["unfolded"]):
             errors = earlier["errors"] | errors
         provenance["validation"] = {"step": self.global_step, "decisions": decisions, "errors": errors}
-        self._validated_step = self.global_step
 
     def configure_optimizers(self) -> Any:
         momentum, boost = (_MOMENTUM_FROM_NEUTRAL, _BOOST) if self.from_neutral else (_MOMENTUM, 1.0)
@@ -288,12 +287,10 @@ class UnfoldedModule(lightning.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        edr = self.validations["unfolded"].metrics()["edr"] if self._validated_step == self.global_step else None
-        self.detector.provenance |= {
-            "steps": self.global_step,
-            "skipped_steps": self.skipped_steps,
-            "validation_edr": edr,
-        }
+        provenance = self.detector.provenance
+        validated = provenance.get("validation", {}).get("step") == self.global_step
+        edr = self.validations["unfolded"].metrics()["edr"] if validated and self.validations else None
+        provenance |= {"steps": self.global_step, "skipped_steps": self.skipped_steps, "validation_edr": edr}
         checkpoint[checkpoints.ENTRY] = checkpoints.pack(self.detector)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -20,7 +20,6 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from unfolded_gamp import __version__
 from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.detectors.checkpoints import UNTRAINED, load_checkpoint, read_checkpoint, save_checkpoint
-from unfolded_gamp.detectors.stacks import describe_part
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.errors import InputError, Interrupted, first_line, require, warn
 from unfolded_gamp.hardware import resolve_dtype, standard_arithmetic
@@ -69,6 +68,18 @@ class Trained:
     edr: float | None
 
 
+@contextmanager
+def _own_torch_settings() -> Iterator[None]:
+    """Whatever the caller has set does not reach the run, and what Lightning sets does not reach the caller."""
+    mode, benchmark = torch.get_deterministic_debug_mode(), torch.backends.cudnn.benchmark
+    try:
+        with standard_arithmetic(), torch.enable_grad():
+            yield
+    finally:
+        torch.set_deterministic_debug_mode(mode)
+        torch.backends.cudnn.benchmark = benchmark
+
+
 @checked(
     detector_keywords,
     scenario=Scenario,
@@ -78,6 +89,7 @@ class Trained:
     training=TrainingSettings,
     trainer=lightning.Trainer,
 )
+@_own_torch_settings()
 def train(
     scenario: Simulator | Scenario | str = "antennas",
     *,
@@ -129,68 +141,39 @@ def train(
         "fronthaul": fronthaul,
         "ranges": ranges,
     }
-    prior = options.get("prior")
-    request = Request(
-        {"seed": simulator.seed, **{name: None if group is None else asdict(group) for name, group in groups.items()}},
-        {key: value for key, value in (training or {}).items() if value is not None},
-        {key: describe_part(value) if value is prior else value for key, value in options.items() if value is not None},
-        None if checkpoint is None else str(checkpoint),
-        trainer,
-        prior,
-    )
+    settings = {"seed": simulator.seed, **{name: group and asdict(group) for name, group in groups.items()}}
+    request = Request(settings, _stated(training), _stated(options), str(checkpoint) if checkpoint else None, trainer)
     source = DrawSource(simulator, frames_needed(window), resolve_dtype(dtype), ranges)
-    with using_cores(workers, simulator.device), _own_torch_settings():
-        if last := request.resumable(resume, output_dir):
-            detector = load_checkpoint(last, prior=prior)
-            recipe = detector.provenance["recipe"] = request.resumed_recipe(detector.provenance)
-            source.knows_drift = "start" in detector.provenance
-        else:
-            detector = cast(UnfoldedDetector, make_detector("unfolded", checkpoint or UNTRAINED, **options))
-            recipe, earlier = request.recipe(), detector.provenance
-            stack = feature_stack(detector, source, window, fronthaul)
-            detector.provenance = {
-                "command": command,
-                "earlier_commands": [*earlier.get("earlier_commands", []), earlier["command"]]
-                if "command" in earlier
-                else [],
-                "version": __version__,
-                "settings": request.settings,
-                "recipe": recipe,
-                "start": begin(detector, stack, recipe["training"]["start"], request.checkpoint),
-            }
-        module = UnfoldedModule(detector, source, TrainingSettings(**recipe["training"]), window, fronthaul)
-        trainer = {"max_steps": recipe["trainer"]["max_steps"], **trainer}
-        return _Run(module, trainer, say, simulator.device, Dashboard()).fit(output_dir, last)
+    if last := request.resumable(resume, output_dir):
+        detector = load_checkpoint(last, prior=options.get("prior"))
+        recipe = detector.provenance["recipe"] = request.resumed_recipe(detector.provenance)
+        source.knows_drift = "start" in detector.provenance
+    else:
+        detector = cast(UnfoldedDetector, make_detector("unfolded", checkpoint or UNTRAINED, **options))
+        recipe, earlier = request.recipe(), detector.provenance
+        stack = feature_stack(detector, source, window, fronthaul)
+        detector.provenance = {
+            "command": command,
+            "earlier_commands": list(filter(None, [*earlier.get("earlier_commands", []), earlier.get("command")])),
+            "version": __version__,
+            "settings": settings,
+            "recipe": recipe,
+            "start": begin(detector, stack, recipe["training"]["start"], request.checkpoint),
+        }
+    module = UnfoldedModule(detector, source, TrainingSettings(**recipe["training"]), window, fronthaul)
+    with using_cores(workers, simulator.device):
+        return _Run(module, {"max_steps": recipe["trainer"]["max_steps"], **trainer}, say).fit(output_dir, last)
 
 
-@contextmanager
-def _own_torch_settings() -> Iterator[None]:
-    """Whatever the caller has set does not reach the run, and what Lightning sets does not reach the caller."""
-    strict, lenient = (
-        torch.are_deterministic_algorithms_enabled(),
-        torch.is_deterministic_algorithms_warn_only_enabled(),
-    )
-    benchmark = torch.backends.cudnn.benchmark
-    try:
-        with standard_arithmetic(), torch.enable_grad():
-            yield
-    finally:
-        torch.use_deterministic_algorithms(strict, warn_only=lenient)
-        torch.backends.cudnn.benchmark = benchmark
+def _stated(settings: Mapping[str, Any] | None) -> dict[str, Any]:
+    return {key: value for key, value in (settings or {}).items() if value is not None}
 
 
 class _Run:
     """Lightning's trainer with our callbacks. Results are read from its files, since ddp_spawn trains a copy."""
 
-    def __init__(
-        self,
-        module: UnfoldedModule,
-        given: Mapping[str, Any],
-        say: Callable[[str], Any],
-        device: torch.device,
-        dashboard: Dashboard,
-    ) -> None:
-        self.module, self.say, self.dashboard = module, say, dashboard
+    def __init__(self, module: UnfoldedModule, given: Mapping[str, Any], say: Callable[[str], Any]) -> None:
+        self.module, self.say, device = module, say, module.source.simulator.device
         for name in ("max_steps", "accumulate_grad_batches"):
             value = given.get(name, 1)
             require(type(value) is int and value >= 1, f"trainer.{name} must be a whole number from 1, got {value}")
@@ -209,7 +192,7 @@ class _Run:
         }
         if device.type == "cuda" and arguments["devices"] == 1:
             arguments["devices"] = [device.index]
-        self.keeper = KeepLast(every)
+        self.keeper, self.dashboard = KeepLast(every), Dashboard()
         self.savers = [
             ModelCheckpoint(None, name, monitor, save_on_train_epoch_end=False, enable_version_counter=False)
             for name, monitor in (("best", "loss/validation"), ("last", None))
@@ -250,8 +233,8 @@ class _Run:
         before = _steps(folder)
         if trainer.is_global_zero:
             self.say(opening_line(module, trainer.max_steps, folder if writes else None))
-        if last and trainer.is_global_zero:
-            self.say(f"Resuming {last} after step {done}")
+            if last:
+                self.say(f"Resuming {last} after step {done}")
         with self.keeper.listening(trainer):
             trainer.fit(module, ckpt_path=last, weights_only=True)
         if not trainer.is_global_zero:
@@ -261,6 +244,9 @@ class _Run:
             result = self._result(folder, folder / "last.ckpt")
             save_checkpoint(folder / "detector.ckpt", result.detector)
             write_schedule(folder / "schedule.csv", result.detector)
+        else:
+            edr = trainer.callback_metrics.get("edr/unfolded")
+            result = Trained(module.detector, folder if writes else None, None if edr is None else float(edr))
         if number := self.keeper.received:
             path = folder / "last.ckpt" if written else last
             saved = f"{path} holds step {read_checkpoint(path)['global_step']}" if path else "nothing was saved"
@@ -268,9 +254,6 @@ class _Run:
             raise Interrupted(f"stopped by {signal.Signals(number).name}; {saved}{advice}", number)
         if skipped := int(trainer.callback_metrics.get("health/skipped_steps", 0)):
             warn(f"{skipped} steps had non-finite gradients and were skipped")
-        if not written:
-            edr = trainer.callback_metrics.get("edr/unfolded")
-            result = Trained(module.detector, folder if writes else None, None if edr is None else float(edr))
         self.say("\n".join(closing_lines(result.detector)))
         if written:
             step = result.detector.provenance["steps"]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,11 +14,10 @@ from unfolded_gamp.scoring.intervals import paired_ratio_interval
 from unfolded_gamp.training.module import UnfoldedModule
 from unfolded_gamp.training.starts import CHECKPOINT, HAND_SET, NEUTRAL
 
-_STARTS = {NEUTRAL: "neutral controls", HAND_SET: "hand-set controls", CHECKPOINT: "the checkpoint's controls"}
-_ROWS = {
-    NEUTRAL: _STARTS[NEUTRAL],
-    HAND_SET: _STARTS[HAND_SET],
-    CHECKPOINT: _STARTS[CHECKPOINT],
+_LABELS = {
+    NEUTRAL: "neutral controls",
+    HAND_SET: "hand-set controls",
+    CHECKPOINT: "the checkpoint's controls",
     "unfolded": "trained controls",
     "robust": "robust",
     "analytic_same_depth": "analytic, same depth",
@@ -30,50 +28,36 @@ _PRINTED_CONTROLS = ["damping", "evidence_damping", "llr_offset", "threshold"]
 
 def opening_line(module: UnfoldedModule, steps: int, folder: Path | None) -> str:
     detector, source = module.detector, module.source
-    stack = detector.stacks[detector.featured]
-    what = (
-        "the stacks that the ranges reach"
-        if source.ranges
-        else f"stack {stack.name} ({len(stack.trained_layers)} layers)"
-    )
-    start = _STARTS.get(detector.provenance.get("start", ""), "its released start")
+    what = f"stack {detector.featured} ({len(detector.stacks[detector.featured].trained_layers)} layers)"
+    what = "the stacks that the ranges reach" if source.ranges else what
+    start = _LABELS.get(detector.provenance.get("start", ""), "its released start")
     where = f"scenario {source.simulator.scenario.name}, {steps} steps on {source.simulator.device}"
     return f"Training {what} from {start}: {where}, writing {f'to {folder}' if folder else 'nothing'}"
 
 
-def schedule_rows(detector: UnfoldedDetector) -> list[dict[str, Any]]:
-    """A row for each layer of the stacks that the run has trained. Those of an ending are numbered on."""
-    rows = []
-    for name in detector.provenance.get("stacks", ()):
-        stack = detector.stacks[name]
+def _schedule_rows(detector: UnfoldedDetector) -> Iterator[tuple[str, int, bool, Controls]]:
+    """Each layer that the run has trained: its stack, its number, whether it is in the ending, and its controls."""
+    for stack in map(detector.stacks.__getitem__, detector.provenance.get("stacks", ())):
         for number, row in enumerate(zip(*by_control(stack.trained_layers).values(), strict=True), start=1):
-            rows.append(
-                {"stack": name, "layer": number, "ending": number > len(stack.layers), **Controls(*row)._asdict()}
-            )
-    return rows
+            yield stack.name, number, number > len(stack.layers), Controls(*row)
 
 
 def write_schedule(path: Path, detector: UnfoldedDetector) -> None:
-    write_csv(
-        path, ["stack", "layer", "ending", *Controls._fields], (list(r.values()) for r in schedule_rows(detector))
-    )
+    rows = [(*layer, *controls) for *layer, controls in _schedule_rows(detector)]
+    write_csv(path, ["stack", "layer", "ending", *Controls._fields], rows)
 
 
 def closing_lines(detector: UnfoldedDetector) -> Iterator[str]:
     """The trained controls, the validation that chose them, and whether training has gained anything."""
     rows = [
-        [
-            row["stack"],
-            f"{row['layer']}{', ending' * row['ending']}",
-            *(f"{row[key]:5.2f}" for key in _PRINTED_CONTROLS),
-        ]
-        for row in schedule_rows(detector)
+        [stack, f"{number}{', ending' * ending}", *(f"{getattr(controls, key):5.2f}" for key in _PRINTED_CONTROLS)]
+        for stack, number, ending, controls in _schedule_rows(detector)
     ]
     yield f"\n{markdown_table(['stack', 'layer', *_PRINTED_CONTROLS], rows)}\n"
     if not (record := detector.provenance.get("validation")):
         return
     errors, start = record["errors"], detector.provenance.get("start")
-    totals = {label: int(np.sum(errors[name])) for name, label in _ROWS.items() if name in errors}
+    totals = {label: int(np.sum(errors[name])) for name, label in _LABELS.items() if name in errors}
     rows = [[label, f"{total / record['decisions']:.4g}", f"{total:,}"] for label, total in totals.items()]
     yield markdown_table([f"Validation at step {record['step']}", "EDR", "errors"], rows) + "\n"
     for name in filter(errors.__contains__, dict.fromkeys([start, HAND_SET])):
@@ -85,7 +69,7 @@ def _verdict(trained: np.ndarray, untrained: np.ndarray, name: str, is_start: bo
     deployments = np.arange(len(trained)).repeat(trained.shape[1])
     low, high = paired_ratio_interval(trained.ravel(), untrained.ravel(), deployments)
     found = "gained" if high < 1 else "lost" if low > 1 else "gained nothing measurable"
-    against = f"its start, {_STARTS[name]}" if is_start else _STARTS[name]
+    against = "its start, " * is_start + _LABELS[name]
     scope = " within one deployment" if len(trained) == 1 else ""
     interval = f"95% interval of the ratio{scope}: {low:.3g} to {high:.3g}"
     advice = ". Train for longer, or set training.start=hand_set" if low > 1 and not is_start else ""
