@@ -39,7 +39,7 @@ def test_fit_trains_and_continues_what_find_resumable_found(tmp_path):
     assert b"mine" in hyperparameters(tmp_path / "version_0")
 
 
-@pytest.mark.filterwarnings("ignore:.*LeafSpec")
+@pytest.mark.filterwarnings("ignore:.*LeafSpec", "ignore:.*logging interval")
 def test_a_dashboard_takes_its_own_logger(tmp_path):
     logger = TensorBoardLogger(tmp_path, "", "run", default_hp_metric=False)
     options = {"logger": logger, "enable_checkpointing": False, "enable_progress_bar": False, "num_sanity_val_steps": 0}
