@@ -8,11 +8,11 @@ from unfolded_gamp.layout import precision
 
 def test_strong_links_are_spared_the_rounding():
     _, network, _ = tiny_case(dtype=torch.float32, min_distance_m=1.0, transmit_power_dbm=40.0, coverage_radius=9.0)
-    exact, mixed = network.blocks[0], network.mixed.blocks[0]
+    exact, mixed = network.blocks[0], network.in_bfloat16.blocks[0]
     channels = torch.randn(len(exact.users), 1, 8, 2, 1, 1, generator=torch.Generator().manual_seed(0))
     channels = channels * exact.gains.sqrt()
     error = (mixed.project(channels) - exact.project(channels)).square().mean()
-    unspared = precision.MixedMatrices(exact.pilots, False, exact.users[:, :0]).times(channels, True)
+    unspared = precision.Bfloat16Matrices(exact.pilots, False, exact.users[:, :0]).times(channels, True)
     assert 0 < error < 0.01 < (unspared - exact.matrices.times(channels, True)).square().mean()
 
 

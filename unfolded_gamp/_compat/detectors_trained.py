@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from unfolded_gamp.detectors.layered import LayeredDetector
-from unfolded_gamp.detectors.stacks import Stack, by_control
+from unfolded_gamp.detectors.stacks import Schedules, Stack, by_control
 from unfolded_gamp.detectors.table import TABLE
 from unfolded_gamp.detectors.trained import TrainedDetector
 from unfolded_gamp.gamp.controls import Controls
@@ -45,3 +45,7 @@ class TrainedStack(LayeredDetector, metaclass=_AnyTrained):
 
     def schedules(self) -> dict[str, dict[str, list[float]]]:
         return {"controls": by_control(self.gamp_layers), "ending": by_control(self.ending)}
+
+
+def untrained_schedules(depth: int | None = None) -> Schedules:
+    return {name: recipe.hand_set(depth) for name, recipe in TABLE["unfolded"].items()}

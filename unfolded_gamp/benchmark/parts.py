@@ -34,6 +34,7 @@ from unfolded_gamp.io.recordings import save_recording
 from unfolded_gamp.io.scenarios import load_scenario
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.calibration import decide_trials
+from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.receiver.streaming import StreamingDetector
 from unfolded_gamp.receiver.windows import Window
@@ -140,7 +141,7 @@ def decision(bench: Bench, scenario: str) -> list[Row]:
     plain = PlainAlgorithm(network)
 
     def sliding(name: str) -> torch.Tensor:
-        return decide_trials(Receiver(bench.detector(name, scenario)), network, received, targets).active
+        return decide_trials(Receiver(bench.detector(name, scenario), workers=1), network, received, targets).active
 
     def streaming(name: str) -> torch.Tensor:
         stream = Receiver(bench.detector(name, scenario)).open_stream(network)
@@ -196,13 +197,12 @@ def latency(bench: Bench, scenario: str) -> list[Row]:
 
 
 def _training_step(bench: Bench, scenario: str, recompute: bool) -> Row:
-    from unfolded_gamp.receiver.fronthaul import Fronthaul
     from unfolded_gamp.training.draws import DrawSource
     from unfolded_gamp.training.module import TrainingSettings, UnfoldedModule
 
-    settings = TrainingSettings(recompute=recompute)
-    network, draw = bench.case(scenario, settings.batch_size)
-    source = DrawSource(bench.simulator(scenario), _WINDOW.size, network.dtype, None)
+    settings = TrainingSettings(batch_size=2, recompute=recompute)
+    source = DrawSource(bench.simulator(scenario), _WINDOW.size, getattr(torch, bench.dtype), None)
+    _, network, draw = source.draw("train", 0, range(settings.batch_size))
     module = UnfoldedModule(starting_detector(), source, settings, _WINDOW, Fronthaul()).to(bench.place)
     optimizer = torch.optim.Adam(module.parameters())
 

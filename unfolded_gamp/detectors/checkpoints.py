@@ -10,7 +10,7 @@ import torch
 from unfolded_gamp.atomic import replacing
 from unfolded_gamp.detectors.stacks import is_hand_set
 from unfolded_gamp.detectors.table import TABLE
-from unfolded_gamp.detectors.trained import TrainedDetector, untrained_schedules
+from unfolded_gamp.detectors.trained import TrainedDetector
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.errors import InputError, require, warn
 from unfolded_gamp.gamp.controls import HIGHEST, LOWEST, Controls
@@ -118,7 +118,7 @@ def unpack(
         require(set(stacks) <= set(recipes), "the checkpoint has a stack that this release lacks, so upgrade it")
         held = {name: (_by_layer(part["controls"]), _by_layer(part["ending"])) for name, part in stacks.items()}
         require(all(layers for layers, _ in held.values()), "the checkpoint has a stack without layers")
-        schedules = {name: untrained_schedules(depth)[name] for name, depth in entry.get("depths", {}).items()} | held
+        schedules = {name: recipes[name].hand_set(depth) for name, depth in entry.get("depths", {}).items()} | held
         detector = TrainedDetector(
             schedules, iterations, tolerance, learn_noise, cavity, precision, entry["featured"], prior
         )

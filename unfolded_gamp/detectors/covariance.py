@@ -16,8 +16,11 @@ from unfolded_gamp.layout.observation import Observation
 _GROUP = 64
 # Most users stay at γ = 0, so this many are tried at once, and those before the first that moves are done.
 _LOOK_AHEAD = 12
+# Of the Fisher scoring step, which can overshoot.
 _STEP_FRACTIONS = (0.0, 0.25, 0.5, 1.0)
+# γ = 0 would give an infinite score.
 _SCORE_RANGE = 30.0
+# A frame has converged if its last sweep changed γ by less than this share.
 _SETTLED = 0.05
 
 
@@ -154,13 +157,13 @@ class _Problem:
             size, whitened = group.gains.shape[1], []
             gains = group.gains * (live[:, group.aps, None] > 0)  # [F, P, K]
             gram = signals.new_zeros(*gains.shape, size)
-            heard = signals.new_zeros(*gains.shape, signals.shape[-1])
+            matched = signals.new_zeros(*gains.shape, signals.shape[-1])
             for place, (ap, own) in enumerate(zip(group.aps, group.covered, strict=True)):
                 pilots = group.pilots.index_select(0, own).T
                 whitened.append(inverse[ap] @ pilots)
                 gram[:, place, own[:, None], own] = pilots.mH @ whitened[-1]
-                heard[:, place, own] = (signals[:, ap].mH @ whitened[-1]).mH
-            steps = _descend(torch.cat([gram, heard], -1), gains, gamma[:, group.users])
+                matched[:, place, own] = (signals[:, ap].mH @ whitened[-1]).mH
+            steps = _descend(torch.cat([gram, matched], -1), gains, gamma[:, group.users])
             gamma[:, group.users] += steps
             moved = steps.any(0)
             for place, (ap, own) in enumerate(zip(group.aps, group.covered, strict=True)):
@@ -190,13 +193,13 @@ def _descend(table: Tensor, gains: Tensor, gamma: Tensor) -> Tensor:
     size, fractions, steps, user = gamma.shape[1], gains.new_tensor(_STEP_FRACTIONS), torch.zeros_like(gamma), 0
     # Views that follow the table, with the users first and the APs last.
     diagonal = table.real.diagonal(dim1=2, dim2=3).permute(2, 0, 1)
-    heard = torch.view_as_real(table[..., size:]).flatten(-2).permute(2, 0, 1, 3)
+    matched = torch.view_as_real(table[..., size:]).flatten(-2).permute(2, 0, 1, 3)
     gains, least = gains.permute(2, 0, 1), -gamma.T[..., None]
     while user < size:
         ahead = slice(user, user + _LOOK_AHEAD)
         gain = gains[ahead]
         curvature = gain * diagonal[ahead]
-        step = _best_steps(curvature, gain * heard[ahead].square().sum(-1), least[ahead], fractions)
+        step = _best_steps(curvature, gain * matched[ahead].square().sum(-1), least[ahead], fractions)
         if True not in (moves := step.any(1)[:, 0].tolist()):
             user += _LOOK_AHEAD
             continue

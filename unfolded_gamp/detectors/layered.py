@@ -18,7 +18,7 @@ from unfolded_gamp.gamp.messages import State
 from unfolded_gamp.gamp.priors.base import ChannelPrior
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
-from unfolded_gamp.layout.precision import PRECISIONS, ROUNDING_FLOOR, mixes
+from unfolded_gamp.layout.precision import PRECISIONS, ROUNDING_FLOOR, uses_bfloat16
 
 # Iterations that a frame of a stream gets over its stay in the window. Several antennas settle more slowly.
 _ONE_ANTENNA_BUDGET, _ANTENNAS_BUDGET = 12, 24
@@ -188,7 +188,7 @@ class LayeredDetector(Detector):
 
     def _rounds(self, stack: Stack, network: Network) -> bool:
         entries = network.most_columns * network.pilot_length
-        return stack.recipe.bfloat16 and mixes(self.precision, entries, network.dtype, network.device)
+        return stack.recipe.bfloat16 and uses_bfloat16(self.precision, entries, network.dtype, network.device)
 
     def _ending(self, stack: Stack, seen: Observation) -> list[tuple[Layer, Controls]]:
         layers: Any = stack.ending if self.cavity and ending_pays(seen) else []

@@ -79,12 +79,12 @@ class PlainDetector(Detector):
             if channels is not None:
                 channels = self._tensor(channels, "channels [T, N, U, M]", shape, network)
                 estimates[number] = channels[:, network.link_users, link_aps]
-        unheard = chain[0].logit()
-        llr = torch.where(gains.any(1), torch.stack(scores).clamp(-_CERTAIN, _CERTAIN), unheard)
+        log_prior = chain[0].logit()
+        llr = torch.where(gains.any(1), torch.stack(scores).clamp(-_CERTAIN, _CERTAIN), log_prior)
         return Detection.checked(
             network,
             llr,
-            llr - unheard,
+            llr - log_prior,
             estimates * network.link_scale[:, None],
             threshold=0.0,
             iterations=self.iterations,

@@ -1,6 +1,7 @@
 """A detector's layers: a stack for each recipe, built when it is first needed."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -25,8 +26,8 @@ def by_control(layers: Iterable[Any]) -> dict[str, list[float]]:
 
 def is_hand_set(recipe: Recipe, layers: Sequence[Any], ending: Sequence[Any]) -> bool:
     """Whether these rows of controls are the recipe's own, in single precision."""
-    own = [*map(recipe.controls, range(len(layers))), *(controls for _, controls in recipe.ending)]
-    return torch.equal(*(torch.tensor(rows, dtype=torch.float32, device="cpu") for rows in (own, [*layers, *ending])))
+    both = [*chain(*recipe.hand_set(len(layers)))], [*layers, *ending]
+    return torch.equal(*(torch.tensor(rows, dtype=torch.float32, device="cpu") for rows in both))
 
 
 class Stack(nn.Module):
@@ -38,7 +39,7 @@ class Stack(nn.Module):
         super().__init__()
         vars(self)["owner"] = owner  # not a submodule
         self.recipe, self.name, self.layers = recipe, recipe.name, nn.ModuleList()
-        controls = owner.saved.get(self.name, ((), [controls for _, controls in recipe.ending]))[1]
+        controls = owner.saved.get(self.name, recipe.hand_set())[1]
         self.ending = nn.ModuleList(
             Layer(step, owner.prior or recipe.prior, own, learn_noise=False, trainable=bool(recipe.depth))
             for (step, _), own in zip(recipe.ending, controls, strict=True)
@@ -81,8 +82,7 @@ class Stack(nn.Module):
     @torch.no_grad()
     def restart(self, neutral: bool) -> None:
         """Set the trainable controls to the neutral or the hand-set ones."""
-        own = [*map(self.recipe.controls, range(len(self.layers))), *(controls for _, controls in self.recipe.ending)]
-        for layer, controls in zip(self.trained_layers, own, strict=True):
+        for layer, controls in zip(self.trained_layers, chain(*self.recipe.hand_set(len(self.layers))), strict=True):
             layer.values.copy_(torch.tensor(Controls() if neutral else controls, dtype=torch.float32))
         self.shown = self.shown and []
 

@@ -50,6 +50,10 @@ class Recipe:
     def controls(self, index: int) -> Controls:
         return self.schedule[max(first for first in self.schedule if first <= index)]
 
+    def hand_set(self, depth: int | None = None) -> tuple[list[Controls], list[Controls]]:
+        """The controls of ``depth`` layers, and those of the ending."""
+        return [self.controls(index) for index in range(depth or self.depth)], [own for _, own in self.ending]
+
 
 PAPER = Recipe("paper", (PaperGamp(),), PaperPrior())
 

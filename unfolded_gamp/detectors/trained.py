@@ -89,14 +89,6 @@ class TrainedDetector(UnfoldedDetector):
         return {**super().describe(), **own}
 
 
-def untrained_schedules(depth: int | None = None) -> Schedules:
-    """The hand-set controls, with ``depth`` layers in each stack or the recipes' own numbers."""
-    return {
-        name: ([recipe.controls(index) for index in range(depth or recipe.depth)], [own for _, own in recipe.ending])
-        for name, recipe in TABLE["unfolded"].items()
-    }
-
-
 def starting_detector(
     iterations: int | None = None,
     form: str | None = None,

@@ -22,7 +22,7 @@ ROUNDING_FLOOR = 2e-3
 
 
 @dataclass(frozen=True)
-class MixedMatrices(PilotMatrices):
+class Bfloat16Matrices(PilotMatrices):
     """``strong``, [G, K], are the links whose part in A·x is formed in full precision."""
 
     strong: Tensor
@@ -51,11 +51,11 @@ def count_strong(gains: Tensor, interference: Tensor) -> int:
 
 def in_mixed_precision(block: Block) -> Block:
     strong = block.gains.flatten(1).topk(block.most_strong).indices
-    matrices = MixedMatrices(block.pilots, block.matrices.pack, strong)
+    matrices = Bfloat16Matrices(block.pilots, block.matrices.pack, strong)
     return replace(block, matrices=matrices, tiers=tuple(map(in_mixed_precision, block.tiers)))
 
 
-def mixes(precision: str, entries: int, dtype: torch.dtype, device: torch.device) -> bool:
+def uses_bfloat16(precision: str, entries: int, dtype: torch.dtype, device: torch.device) -> bool:
     """float64 is always exact."""
     wanted = precision in ("bfloat16", "mixed") or (
         precision == "auto" and entries >= _LEAST_ENTRIES and has_bfloat16(device)
