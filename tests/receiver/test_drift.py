@@ -8,6 +8,7 @@ from conftest import shared_file
 import unfolded_gamp as ug
 from unfolded_gamp.receiver import job
 from unfolded_gamp.receiver.drift.learning import learn_drift
+from unfolded_gamp.receiver.drift.screening import screen
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.receiver.windows import Window
@@ -75,7 +76,9 @@ def test_a_plain_detect_finds_drift_and_gives_channels_at_the_middle_and_along_t
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("fault", ["none", "gains", "noise", "impulses", "one direction", "quantised", "blank start"])
+@pytest.mark.parametrize(
+    "fault", ["none", "gains", "noise", "impulses", "one direction", "quantised", "clipped", "blank start"]
+)
 def test_auto_changes_nothing_on_constant_channels(fault, monkeypatch):
     recording, random = draw(seed=1)[0], np.random.default_rng(0)
     received, step = recording.received, recording.received.std() / 4
@@ -85,6 +88,7 @@ def test_auto_changes_nothing_on_constant_channels(fault, monkeypatch):
         "impulses": {"received": received + random.standard_t(2.1, received.shape[:3])[..., None]},
         "one direction": {"received": received[..., :1].repeat(4, 3)},
         "quantised": {"received": (received / step).round() * step},
+        "clipped": {"received": received.real.clip(-10 * step, 10 * step) + 1j * received.imag},
         "blank start": {"received": received * (np.arange(8) > 1)[:, None, None, None]},
     }
     recording = replace(recording, **changes.get(fault, {}))
@@ -94,6 +98,15 @@ def test_auto_changes_nothing_on_constant_channels(fault, monkeypatch):
     result = ug.detect(recording, iterations=20)
     assert result.pilot_correlation is None
     np.testing.assert_array_equal(result.llr, expected.llr)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_drift_is_found_where_false_alarms_cancel_it(seed):
+    """One AP and users far above the noise: constant channels explain everything, with the wrong users."""
+    sizes = {"tiers": 1, "users_per_cell": 144, "pilot_length": 24, "antennas": 2}
+    recording = ug.simulate("urban", frames=8, seed=seed, device="cpu", frequency_offset=0.1, **sizes)
+    network, received = ug.Network.build(recording.deployment()), torch.from_numpy(recording.received)[None]
+    assert screen(network, received, ug.make_detector("robust", iterations=20)(network, received)) == 0
 
 
 def test_a_false_suspicion_is_dropped_and_learn_is_obeyed():

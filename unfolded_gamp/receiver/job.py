@@ -201,7 +201,7 @@ class DetectionJob:
         # The screening's few sums are not part of the traffic that is reported.
         network = replace(self.network, sum_over_ranks=Exchange()) if self.share else self.network
         result = Detection.in_sequence(first).of_frames(slice(len(frames)))
-        if screen(network, torch.from_numpy(np.stack(frames))[None], result, shared=True) is None:
+        if screen(network, torch.from_numpy(np.stack(frames))[None], result, to_learn=True) is None:
             return check, chain(first, parts)
         del parts  # which ends its workers
         if (correlation := self._learn_drift(unscreened, screened=True)) is not None:

@@ -7,6 +7,7 @@ of any level are not taken for drift.
 
 import math
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -72,7 +73,7 @@ def learn_drift(
     screened: bool = False,
     build: Callable[[Deployment, str | torch.dtype], Network] = Network.build,
 ) -> np.ndarray | None:
-    """The C to detect with, [L, L], from at most the first 16 frames that hold a signal. None is constant channels.
+    """The C to detect with, [L, L], from at most the first 32 frames that hold a signal. None is constant channels.
 
     Args:
         recording: statistics that it lacks are learned along with C.
@@ -97,25 +98,26 @@ def learn_drift(
         return RobustDetector(_ITERATIONS, _TOLERANCE)(network, received)
 
     network = constant = network_for(None)
-    detection = detect(constant)
-    centre = screen(constant, received, detection, shared=True)
+    detection = first = detect(constant)
+    centre = screen(constant, received, detection, to_learn=True)
     if centre is None and mode == "auto" and not screened:
         return None
-    ramps = _Ramps(length, centre or 0.0, device)
+    ramps, count = _Ramps(length, centre or 0.0, device), -(-_SYMBOLS // length)
     if centre:
         detection = detect(network := network_for(ramps.correlation(size)))
     for number in range(_MOST_ROUNDS):
-        likelihood = ramps.fit(sample := _Cells(constant, received, detection, -(-_SYMBOLS // length)))
+        likelihood = ramps.fit(sample := _Cells(constant, received, detection, count))
         columns, network = network.n_columns, network_for(ramps.correlation(size))
         before, after = network.sum_over_ranks(network.aps.new_tensor([columns, network.n_columns])).tolist()
         if number and (abs(after - before) <= _SETTLED * before or number + 1 == _MOST_ROUNDS):
             break
         detection = detect(network)
+    # A ramp can turn one user's pilot into another's, so constant channels are then judged with their own users.
+    found, rival = ramps.correlation(size), _Cells(constant, received, first, count) if centre else sample
+    if mode == "auto" and likelihood - _likelihood_without_drift(rival) < _SIGNIFICANT:
+        return None
     # Only a C that depends on l - l' alone is the same for a late device's samples as for the others'.
-    if not recording.max_delay and (free := _unstructured(sample, ramps.correlation(size), likelihood)) is not None:
-        return free
-    without = max(sample.step(ramps.vectors.new_ones(()))[0] for _ in range(_STEPS // 4))
-    return ramps.correlation(size) if mode == "learn" or likelihood - without > _SIGNIFICANT else None
+    return found if recording.max_delay else _unstructured(sample, found, likelihood)
 
 
 class _Cells:
@@ -160,8 +162,14 @@ class _Cells:
         return -self.total(cost[None]).item(), torch.view_as_complex(self.total(torch.view_as_real(terms)))
 
 
-def _unstructured(cells: _Cells, start: np.ndarray, likelihood: float) -> np.ndarray | None:
-    """Any C = F·Fᴴ, by damped scoring steps, if it is far likelier than ``start``, whose ``likelihood`` is given.
+def _likelihood_without_drift(cells: _Cells) -> float:
+    """With constant channels, and some distortion that follows the signal's power, as clipping does."""
+    cells, identity = copy(cells), torch.eye(cells.kernels.shape[1], dtype=torch.float64, device=cells.kernels.device)
+    return max(cells.step(1 + share * identity)[0] for share in (0, 1e-4, 1e-3, 1e-2) for _ in range(3))
+
+
+def _unstructured(cells: _Cells, start: np.ndarray, likelihood: float) -> np.ndarray:
+    """Any C = F·Fᴴ, by damped scoring steps, if it is far likelier than ``start`` with its ``likelihood``.
 
     That serves pilots over both symbols and subcarriers, gaps in the band, and a receiver's filter.
     """
@@ -171,7 +179,7 @@ def _unstructured(cells: _Cells, start: np.ndarray, likelihood: float) -> np.nda
         reached, (found, expected) = cells.step(factor @ factor.mH)
         factor = (factor + torch.linalg.solve_ex(expected, found @ factor).result).nan_to_num(0, 0, 0) / 2
     factor = factor * len(start) ** 0.5 / factor.norm()
-    return (factor @ factor.mH).cpu().numpy() if reached - likelihood > _UNSTRUCTURED * len(start) else None
+    return (factor @ factor.mH).cpu().numpy() if reached - likelihood > _UNSTRUCTURED * len(start) else start
 
 
 class _Ramps:
