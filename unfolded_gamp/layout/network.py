@@ -222,12 +222,7 @@ class Network:
         if received.ndim != 5 or received.shape[2:4] != (self.n_aps, self.pilot_length):
             expected = f"[windows, frames, {self.n_aps}, {self.pilot_length}, antennas]"
             raise InputError(f"received has shape {list(received.shape)}; expected {expected}")
-        held = (
-            received.detach()
-            .resolve_conj()
-            .index_select(2, self.aps.to(received.device))
-            .to(self.device, torch.complex128)
-        )
+        held = received.resolve_conj().index_select(2, self.aps.to(received.device)).to(self.device, torch.complex128)
         scaled = torch.view_as_real(held / self.noise_scale[:, None, None])
         samples = scaled.permute(2, 0, 1, 5, 4, 3).to(self.dtype).contiguous()
         alive = (samples != 0).any(3, keepdim=True).any(5, keepdim=True)
@@ -291,7 +286,7 @@ class Network:
         blocks = tuple(replace(block, users=own) for block, own in zip(self.blocks, self.by_block(users), strict=True))
         return replace(self, blocks=blocks, n_users=n_users)
 
-    def window_bytes(self, frames: int, antennas: int, worst: bool = True) -> int:
+    def window_bytes(self, frames: int, antennas: int, *, worst: bool = True) -> int:
         """The memory that one window takes in any layer, or without ``worst`` in one that meets no rare case."""
         numbers = sum(working_numbers(block, antennas, worst) for block in self.blocks)
         return (numbers + WORKING_NUMBERS * self.n_users * (self.max_delay + 1)) * frames * self.dtype.itemsize
