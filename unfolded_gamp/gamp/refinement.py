@@ -20,12 +20,6 @@ def step_forward(belief: Tensor, chain: MarkovChain) -> Tensor:
     return (torch.addcmul(alpha, odds, beta) / torch.addcmul(1 - alpha, odds, 1 - beta)).log()
 
 
-def step_backward(likelihood: Tensor, chain: MarkovChain) -> Tensor:
-    """Line 5: from what a frame and its future say (Line 4) to the message for the frame before."""
-    odds, alpha, beta = _odds(likelihood), chain.p_start, chain.p_stay
-    return (torch.addcmul(1 - beta, odds, beta) / torch.addcmul(1 - alpha, odds, alpha)).log()
-
-
 def steady_prior(chain: MarkovChain, windows: int, n_users: int) -> Tensor:
     """[B, N] log-odds of p_a: the forward message into a window that has no past."""
     return chain.p_active.logit().expand(windows, n_users)
@@ -40,7 +34,7 @@ def carry_forward(evidence: Tensor, chain: MarkovChain, prior: Tensor) -> Tensor
 
 def chain_messages(evidence: Tensor, chain: MarkovChain, prior: Tensor) -> tuple[Tensor, Tensor]:
     """Lines 2-5: each frame's forward belief, own evidence included, and its backward message."""
-    # `step_forward` and `step_backward` are both ratios of two lines in the odds, so they run side by side.
+    # Lines 2 and 5 are both ratios of two lines in the odds, so they run side by side.
     alpha, beta = torch.broadcast_tensors(chain.p_start, chain.p_stay)
     idle, stop = 1 - alpha, 1 - beta
     offsets, slopes = torch.stack([alpha, stop, idle, idle, beta, beta, stop, alpha]).view(2, 2, 2, 1, -1)

@@ -15,14 +15,7 @@ from unfolded_gamp.layout.block import Block, PilotMatrices
 from unfolded_gamp.layout.caching import DerivedOnce
 from unfolded_gamp.layout.columns import Columns
 from unfolded_gamp.layout.observation import Observation
-from unfolded_gamp.layout.planning import (
-    CPU_COLUMNS,
-    TIER_ENDS,
-    WORKING_NUMBERS,
-    plan_blocks,
-    table_fits,
-    working_numbers,
-)
+from unfolded_gamp.layout.planning import TIER_ENDS, frame_numbers, plan_blocks, table_fits, windows_in_cache
 from unfolded_gamp.layout.precision import count_strong, in_mixed_precision
 from unfolded_gamp.layout.scaling import look_white, scale_links, unit_pilots
 from unfolded_gamp.system.activity import MarkovChain
@@ -126,8 +119,7 @@ class Network:
         places = {ap: (block, row) for block, group in enumerate(groups) for row, ap in enumerate(group)}
         order = torch.tensor(list(places), dtype=torch.int64, device=device)
         link_numbers = torch.isin(links.aps, order).nonzero()[:, 0]
-        scale_dtype = torch.promote_types(dtype, deployment.sample_dtype.to_real())
-        link_scale = link_scale[link_numbers].to(scale_dtype)
+        link_scale = link_scale[link_numbers].to(torch.promote_types(dtype, deployment.sample_dtype.to_real()))
         return cls(
             blocks=tuple(_padded_blocks(deployment, groups, planar, by_link, pack)),
             chain=deployment.chain.to(device, dtype),
@@ -197,9 +189,8 @@ class Network:
 
     def no_evidence(self, windows: int, frames: int) -> Tensor:
         """Zeros in the shape that `fuse` returns."""
-        return self.chain.p_active.new_zeros(
-            windows, frames, self.n_users * (self.max_delay + 2 if self.max_delay else 1)
-        )
+        hypotheses = self.max_delay + 2 if self.max_delay else 1
+        return self.chain.p_active.new_zeros(windows, frames, hypotheses * self.n_users)
 
     def by_user(self, fused: Tensor) -> Tensor:
         """The users' own part, [B, T, N], of fused evidence or of the log-odds refined from it."""
@@ -251,12 +242,9 @@ class Network:
     def by_block(self, by_column: Tensor) -> list[Tensor]:
         """The inverse of `by_column`. Padding is zero."""
         counts = [self.blocks[block].counts[row] for block, row in self.link_order]
-        padded = [
-            by_column.new_zeros(len(each.counts), *by_column.shape[:-1], max(each.counts)) for each in self.blocks
-        ]
-        for (block, row), part in zip(self.link_order, by_column.split(counts, -1), strict=True):
-            padded[block][row, ..., : part.shape[-1]] = part
-        return padded
+        parts = dict(zip(self.link_order, by_column.movedim(-1, 0).split(counts), strict=True))
+        rows = ([parts[number, row] for row in range(len(block.counts))] for number, block in enumerate(self.blocks))
+        return [pad_sequence(each, batch_first=True).movedim(1, -1).contiguous() for each in rows]
 
     def coefficients(self, means: Sequence[Tensor]) -> Tensor:
         """Each block's x̂ as one [B, T, columns held, M] complex tensor in the input's units."""
@@ -288,20 +276,16 @@ class Network:
 
     def window_bytes(self, frames: int, antennas: int, *, worst: bool = True) -> int:
         """The memory that one window takes in any layer, or without ``worst`` in one that meets no rare case."""
-        numbers = sum(working_numbers(block, antennas, worst) for block in self.blocks)
-        return (numbers + WORKING_NUMBERS * self.n_users * (self.max_delay + 1)) * frames * self.dtype.itemsize
+        numbers = frame_numbers(self.blocks, self.n_users * (self.max_delay + 1), antennas, worst)
+        return numbers * frames * self.dtype.itemsize
 
     def batch_size(self, frames: int, antennas: int) -> int:
         """How many windows to process at once, in half of the free memory. Refuses a window that cannot fit."""
         what = f"a window of {frames:,} frames on {self.n_links:,} links"
         what += "" if self.columns is None else f", with {self.n_columns:,} columns for drift and max_delay,"
         require_memory(self.window_bytes(frames, antennas, worst=False), what, self.device)
-        per_window = self.window_bytes(frames, antennas)
-        fitting = free_memory(self.device) // (2 * per_window)
-        if self.device.type == "cpu":
-            widest = max(block.users.numel() for block in self.blocks)
-            fitting = min(fitting, max(CPU_COLUMNS, 200_000 // widest) // (frames * antennas))
-        return max(1, min(fitting, 256))
+        fitting = free_memory(self.device) // (2 * self.window_bytes(frames, antennas))
+        return max(1, min(fitting, windows_in_cache(self.blocks, frames * antennas)))
 
 
 def _padded_blocks(
@@ -312,12 +296,12 @@ def _padded_blocks(
     most_active = max(part.sum().item() for part in by_link["p_active"].split(links.counts))
     for group in groups:
         spans = [links.of_aps(slice(ap, ap + 1)) for ap in group]
-        users = _pad(links.users, spans)
+        users = pad_sequence([links.users[span] for span in spans], batch_first=True)
         pilots = planar.expand(len(group), -1, -1).gather(2, users[:, None].expand(-1, len(planar), -1))
-        padded: dict[str, Any] = {
-            name: _pad(values, spans, name == "nominal_energies").to(planar.dtype)[:, None, None, None, None]
-            for name, values in by_link.items()
-        }
+        padded: dict[str, Any] = {}
+        for name, values in by_link.items():
+            rows = pad_sequence([values[span] for span in spans], True, float(name == "nominal_energies"))
+            padded[name] = rows.to(planar.dtype)[:, None, None, None, None]
         padded["interference"] = interference[group].to(planar.dtype).view(-1, 1, 1, 1, 1, 1)
         yield Block(
             rows=slice(row, row := row + len(group)),
@@ -331,7 +315,3 @@ def _padded_blocks(
             most_strong=count_strong(padded["gains"], padded["interference"]),
             **padded,
         )
-
-
-def _pad(by_link: Tensor, spans: list[slice], filler: float = 0) -> Tensor:
-    return pad_sequence([by_link[span] for span in spans], batch_first=True, padding_value=float(filler))

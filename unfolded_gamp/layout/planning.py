@@ -1,5 +1,7 @@
 """How APs are grouped into blocks, and windows into batches, to suit the device's cache and memory."""
 
+from collections.abc import Sequence
+
 import torch
 
 from unfolded_gamp.hardware import free_memory, require_memory
@@ -10,9 +12,9 @@ from unfolded_gamp.system.deployment import Deployment
 # Pilot entries in a CPU block: small enough for the cache, large enough to hide Python's overhead.
 _CPU_BLOCK_ENTRIES = 200_000
 # Frames times antennas in a CPU batch. The pilot products gain nothing from more.
-CPU_COLUMNS = 64
+_CPU_COLUMNS = 64
 # Real numbers alive per link, frame and antenna during an iteration, with a margin.
-WORKING_NUMBERS = 32
+_WORKING_NUMBERS = 32
 # With covariances; more for each rank² where an antenna is dead; and for each sample behind a quantiser.
 _DIRECTIONAL_NUMBERS, _DEAD_ANTENNA_NUMBERS, _QUANTISED_NUMBERS = 80, 3, 110
 # Packed copies treble the memory that the pilots take, so they are kept only up to this many pilot entries.
@@ -27,13 +29,19 @@ def table_fits(deployment: Deployment) -> bool:
     return len(deployment.links.users) * deployment.pilot_length**2 <= _TABLE_ENTRIES
 
 
-def working_numbers(block: Block, antennas: int, worst: bool) -> int:
+def frame_numbers(blocks: Sequence[Block], users: int, antennas: int, worst: bool) -> int:
     """Real numbers alive for one frame. EP's L×L algebra is not among them: it runs in pieces that fit."""
-    per_link = WORKING_NUMBERS
-    if block.beams is not None:
-        per_link = _DIRECTIONAL_NUMBERS + worst * _DEAD_ANTENNA_NUMBERS * block.beams.rank**2
-    per_sample = _QUANTISED_NUMBERS if worst else WORKING_NUMBERS
-    return (block.users.numel() * per_link + len(block.counts) * block.pilot_length * per_sample) * antennas
+    per_link, per_sample = _WORKING_NUMBERS, _QUANTISED_NUMBERS if worst else _WORKING_NUMBERS
+    if beams := blocks[0].beams:
+        per_link = _DIRECTIONAL_NUMBERS + worst * _DEAD_ANTENNA_NUMBERS * beams.rank**2
+    by_block = (len(each.counts) * (max(each.counts) * per_link + each.pilot_length * per_sample) for each in blocks)
+    return sum(by_block) * antennas + _WORKING_NUMBERS * users
+
+
+def windows_in_cache(blocks: Sequence[Block], columns: int) -> int:
+    """The most windows of ``columns`` frames times antennas that are quicker together than apart."""
+    widest = max(block.users.numel() for block in blocks)
+    return min(max(_CPU_COLUMNS, _CPU_BLOCK_ENTRIES // widest) // columns, 256) if blocks[0].users.is_cpu else 256
 
 
 def plan_blocks(

@@ -84,7 +84,7 @@ def unit_pilots(deployment: Deployment, dtype: torch.dtype, with_pilots: bool) -
         users = slice(first, first + 512)
         parts = torch.view_as_real(deployment.pilots.T[users]).double()
         norm = norms[users] = torch.linalg.vector_norm(parts, dim=(1, 2))
-        # A user with an all-zero pilot cannot be heard. It gets gain 0, and any unit vector serves.
+        # A user with an all-zero pilot cannot be detected. It gets gain 0, and any unit vector serves.
         unit = torch.where(norm[:, None, None] > 0, parts / norm[:, None, None], (2 * length) ** -0.5)
         planar[:, :, users] = unit.permute(2, 1, 0)
     return planar.flatten(0, 1), norms.square()

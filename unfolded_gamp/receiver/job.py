@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 from numbers import Real
 from typing import Any
 
@@ -256,11 +256,9 @@ class DetectionJob:
 
     def _memory(self) -> float:
         """The correlation of the true activity between neighbouring frames, in case p_stay understates it."""
-        stayed, before, total, previous = 0, 0, 0, None
-        for frame in () if self.recording.activity is None else self.recording.activity:
-            if previous is not None:
-                stayed, before, total = stayed + (frame & previous).sum(), before + previous.sum(), total + frame.size
-            previous = frame
+        stayed, before, total = 0, 0, 0
+        for previous, frame in pairwise(() if self.recording.activity is None else self.recording.activity):
+            stayed, before, total = stayed + (frame & previous).sum(), before + previous.sum(), total + frame.size
         return float((stayed / before - before / total) / (1 - before / total)) if 0 < before < total else 0.0
 
     def _take(self, frames: Iterator[np.ndarray], count: int) -> Tensor:

@@ -140,18 +140,16 @@ class Recording:
 
         table = tensor(self.gains)
         pilots = tensor(self.pilots.T, np.result_type(self.pilots.dtype, np.complex64)).T
-        energies = tensor(np.concatenate([_energies(self.pilots[:, at]) for at in _spans(n_users)]))
+        pieces = np.array_split(self.pilots, range(4096, n_users, 4096), 1)
+        energies = tensor(np.concatenate([np.square(np.abs(piece), dtype=np.float64).sum(0) for piece in pieces]))
         mask = table > 0 if self.coverage is None else tensor(self.coverage, bool)
 
         def gains(aps: slice) -> Tensor:
             return table[:, aps]
 
-        def given(aps: slice) -> Tensor:
-            return mask[:, aps]
-
         noise = tensor(np.broadcast_to(np.ravel(self.noise_variance), n_aps))
-        covered = given if strongest_aps is None else strongest_coverage(n_aps, gains, strongest_aps, noise)
-        links = Links.collect(n_aps, gains, covered)
+        strongest = None if strongest_aps is None else strongest_coverage(n_aps, gains, strongest_aps, noise)
+        links = Links.collect(n_aps, gains, strongest or (lambda aps: mask[:, aps]))
         if self.covariances is not None or self.link_covariances is not None:
             links = links.with_covariances(torch.from_numpy(self._covariances_of(*links.pairs.T.cpu().numpy())))
             table[links.users, links.aps] = links.gains
@@ -187,11 +185,3 @@ class Recording:
             rows = row[users, aps]
             found[rows >= 0] = self.link_covariances[rows[rows >= 0]]
         return found
-
-
-def _spans(count: int) -> Iterator[slice]:
-    return (slice(first, first + 4096) for first in range(0, count, 4096))
-
-
-def _energies(pilots: np.ndarray) -> np.ndarray:
-    return np.square(np.abs(pilots), dtype=np.float64).sum(0)
