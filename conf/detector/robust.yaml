@@ -5,4 +5,4 @@ iterations: null # 100
 tolerance: null # 2e-3, on the change in decisions
 learn_noise: null # true: only where the residual contradicts the stated noise
 cavity: null # true: EP where GAMP cannot work, and one EP step at the end of GAMP where that pays
-precision: null # auto: bfloat16 pilot products where the device has them; full or mixed
+precision: null # auto: bfloat16 pilot products where the device has them; or bfloat16, or full

@@ -6,4 +6,4 @@ tolerance: null # 0
 learn_noise: null # the checkpoint's; true for new training
 form: null # pooled or paper, for new training; pooled
 cavity: null # the checkpoint's; for new training true, which allows EP layers
-precision: null # auto: bfloat16 pilot products where the device has them; full or mixed
+precision: null # auto: bfloat16 pilot products where the device has them; or bfloat16, or full
