@@ -89,9 +89,8 @@ def _hint(
 def _group(taker: Any, value: Any, parameter: inspect.Parameter) -> Any:
     """A group that may also be given by name, such as a scenario, is left for the function to build."""
     group, named = parameter.name, isinstance(parameter.default, str)
-    builds = (
-        isinstance(taker, type) and is_dataclass(taker) and not named and taker.__name__ in str(parameter.annotation)
-    )
+    declared = isinstance(taker, type) and taker.__name__ in str(parameter.annotation)
+    builds = declared and is_dataclass(taker) and not named
     known = keywords_of(taker)
     if not isinstance(value, Mapping):
         wanted = f"a {taker.__name__}, or a dict" if builds else "a dict"

@@ -22,7 +22,7 @@ from unfolded_gamp.detectors.checkpoints import ENTRY, read_checkpoint
 
 # Where each command hands its settings over to the code that uses them.
 USERS = {
-    "detect": "detection_job",
+    "detect": "run_detection",
     "survey": "survey",
     "simulate": "record",
     "evaluate": "evaluate",

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from unfolded_gamp._compat import cli_outputs
+from unfolded_gamp.receiver.receiver import Receiver
 
 
 @dataclass
@@ -32,3 +33,11 @@ def detector_options(config: dict[str, Any] | None = None, *, settings: dict[str
     if isinstance(given.get("detector"), dict):
         return build(DetectorOptions, given["detector"], "detector.")
     return detector_arguments(given)
+
+
+def receiver(settings: dict[str, Any], checkpoint: str | None, batch_size: int | None) -> Receiver:
+    from unfolded_gamp.cli.settings import detector, fronthaul, hardware, window
+
+    built = detector(settings["detector"], checkpoint).to(hardware(settings)[0])
+    iterations = built.iterations if settings["detector"].get("iterations") else None
+    return Receiver(built, window(settings), fronthaul(settings), iterations, batch_size)

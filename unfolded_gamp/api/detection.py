@@ -1,7 +1,7 @@
 """The detect command's work, from Python."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
@@ -13,13 +13,10 @@ from unfolded_gamp.api.files import FIGURE_SUFFIXES, RecordingOptions, prepared
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.errors import require, require_at_least
-from unfolded_gamp.hardware import require_memory, resolve_device, resolve_dtype, standard_arithmetic
+from unfolded_gamp.hardware import resolve_device, resolve_dtype, standard_arithmetic
 from unfolded_gamp.io.detections import SUFFIXES, DetectionWriter, job_arrays
 from unfolded_gamp.io.scenarios import detector_keywords
-from unfolded_gamp.io.surveys import load_survey
-from unfolded_gamp.io.writers import require_room
 from unfolded_gamp.keywords import checked, keywords_of
-from unfolded_gamp.progress import progress_bar
 from unfolded_gamp.receiver.fit.findings import Fit
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.job import DetectionJob, JobOptions
@@ -110,60 +107,50 @@ def detect(
         with standard_arithmetic():
             detector = make_detector(**options)
     receiver = Receiver(detector, window or Window(), fronthaul or Fronthaul(), options.get("iterations"))
-    with detection_job(recording, receiver, settings) as (job, outputs):
-        require_memory(2 * _estimate_bytes(job), "the result (the detect command writes it in bounded memory)")
-        writer = write_results(job, DetectionWriter(outputs, in_memory=True), settings, progress)
+    job, writer = run_detection(recording, receiver, settings, progress, in_memory=True)
+    assert writer is not None
     arrays: dict[str, Any] = {name: spool.mapped() for name, spool in writer.spools.items()} | job_arrays(job)
     kept = {name: arrays[name] for name in keywords_of(Result) if name in arrays}
     return Result(**kept, learned=job.learned, scores=job.scores(), fit=job.fit)
 
 
-@contextmanager
-def detection_job(
-    source: Recording | str | Path, receiver: Receiver, options: DetectOptions, shared: bool = False
-) -> Iterator[tuple[DetectionJob, list[Path]]]:
-    """The job, ready to run on its cores, and its outputs. Whatever can be refused is refused first."""
+@standard_arithmetic()
+def run_detection(
+    source: Recording | str | Path,
+    receiver: Receiver,
+    options: DetectOptions,
+    progress: bool,
+    in_memory: bool = False,
+    shared: bool = False,
+) -> tuple[DetectionJob, DetectionWriter | None]:
+    """Detect, and write the outputs and the map. Whatever can be refused is refused first.
+
+    Of the ranks that run a ``shared`` job, only the first writes and returns a writer.
+    """
     device, dtype = resolve_device(options.device), resolve_dtype(options.dtype)
-    with using_cores(options.workers, device), standard_arithmetic():
-        site = None if options.survey is None else load_survey(options.survey)
-        recording = options.load(source, site, options.gain_scale_db is not None)
+    with using_cores(options.workers, device):
+        recording, site = options.load(source)
         if site is not None:
             recording = site.applied_to(recording, keep=options.statistics)
         outputs = prepared(options.output, SUFFIXES, {"the input": source, "the survey": options.survey})
-        if prepared(options.map, FIGURE_SUFFIXES):
-            placed, frames = (
-                recording.ap_positions is not None and recording.user_positions is not None,
-                recording.n_frames,
-            )
+        if maps := prepared(options.map, FIGURE_SUFFIXES):
+            placed = recording.ap_positions is not None and recording.user_positions is not None
             require(placed, "map needs ap_positions and user_positions in the recording")
-            require(0 <= options.map_frame < frames, f"map_frame={options.map_frame} must be from 0 to {frames - 1}")
+            last = recording.n_frames - 1
+            require(0 <= options.map_frame <= last, f"map_frame={options.map_frame} must be from 0 to {last}")
         receiver.detector.to(device)
         receiver.batch_size, receiver.workers = options.batch_size, options.workers
         job = DetectionJob(recording, receiver, options, device, dtype, shared)
         del recording  # the job keeps only the pilots that it needs
-        yield job, outputs
-
-
-def write_results(
-    job: DetectionJob, writer: DetectionWriter, options: DetectOptions, progress: bool
-) -> DetectionWriter:
-    """Run the job into ``writer``, and write its outputs and the map."""
-    require(writer.with_estimates or not options.responses, "responses=true needs an output in .npz or .mat")
-    for path in writer.paths:
-        if path.suffix.lower() != ".csv":
-            require_room(path, "estimates", _estimate_bytes(job))
-    with progress_bar(job.recording.n_frames, "frame", "detect", progress) as bar:
-        for part in job.run():
-            writer.add(part, job.responses(part) if options.responses else None)
-            bar.update(part.llr.shape[1])
-    writer.finish(job_arrays(job))
-    for path in prepared(options.map, FIGURE_SUFFIXES):
-        _draw_map(job, writer, path, options.map_frame)
-    return writer
-
-
-def _estimate_bytes(job: DetectionJob) -> int:
-    return job.recording.n_frames * len(job.deployment.links) * job.deployment.antennas * 2 * job.network.dtype.itemsize
+        if shared and os.environ["RANK"] != "0":
+            for _ in job.run():
+                pass
+            return job, None
+        writer = DetectionWriter(outputs, in_memory)
+        writer.write(job, options.responses, progress)
+        for path in maps:
+            _draw_map(job, writer, path, options.map_frame)
+    return job, writer
 
 
 def _draw_map(job: DetectionJob, writer: DetectionWriter, path: Path, frame: int) -> None:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from unfolded_gamp.atomic import prepare_file
-from unfolded_gamp.errors import require
+from unfolded_gamp.errors import InputError
 from unfolded_gamp.io.recordings import as_recording
+from unfolded_gamp.io.surveys import load_survey
 from unfolded_gamp.receiver.survey.result import Survey
 from unfolded_gamp.system.recording import Recording
 
@@ -29,6 +30,7 @@ class RecordingOptions:
     p_stay: Any = None
     noise_variance: Any = None
     noise_variance_db: Any = None
+    gain_scale_db: Any = None
     max_delay: int | None = None
     device: Any = "auto"
     dtype: Any = "float32"
@@ -38,13 +40,14 @@ class RecordingOptions:
         """Those that win over the recording's."""
         return {name: getattr(self, name) for name in _STATISTICS if getattr(self, name) is not None}
 
-    def load(self, source: Recording | str | Path, site: Survey | None, scaled: bool) -> Recording:
-        """A recording without gains takes those that its survey began from, or, if they are ``scaled``, gains of 1."""
-        gains: Any = 1.0 if scaled else None
+    def load(self, source: Recording | str | Path) -> tuple[Recording, Survey | None]:
+        """The recording and the survey. Without gains, it takes those that the survey began from, or 1 to be scaled."""
+        site = None if self.survey is None else load_survey(self.survey)
+        gains: Any = None if self.gain_scale_db is None else 1.0
         if site is not None:
             gains = np.zeros(site.sizes[:2])
             gains[tuple(site.links.T)] = site.stated_gains
-        return as_recording(source, self.names, self.axes, gains, max_delay=self.max_delay, **self.statistics)
+        return as_recording(source, self.names, self.axes, gains, max_delay=self.max_delay, **self.statistics), site
 
 
 def named_paths(output: Any, suffixes: Sequence[str]) -> list[Path]:
@@ -60,9 +63,7 @@ def prepared(output: Any, suffixes: Sequence[str], sources: Mapping[str, Any] | 
     paths = named_paths(output, suffixes)
     for path in paths:
         for name, source in (sources or {}).items():
-            read = Path(source).expanduser() if isinstance(source, str | Path) else None
-            require(
-                not (read and path.exists() and path.samefile(read)), f"output={path} is {name}; choose another name"
-            )
+            if isinstance(source, str | Path) and path.exists() and path.samefile(Path(source).expanduser()):
+                raise InputError(f"output={path} is {name}; choose another name")
         prepare_file(path, suffixes)
     return paths

@@ -6,7 +6,7 @@ from typing import Any
 
 from unfolded_gamp.api.files import FIGURE_SUFFIXES, RecordingOptions, prepared
 from unfolded_gamp.hardware import resolve_device, resolve_dtype, standard_arithmetic
-from unfolded_gamp.io.surveys import SUFFIXES, load_survey, save_survey
+from unfolded_gamp.io.surveys import SUFFIXES, save_survey
 from unfolded_gamp.keywords import checked
 from unfolded_gamp.progress import progress_bar
 from unfolded_gamp.receiver.survey.passes import SurveyOptions, survey_recording
@@ -32,12 +32,9 @@ def survey(recording: Recording | str | Path, *, progress: bool = False, **setti
     """
     options = SurveySettings(**settings)
     device, dtype = resolve_device(options.device), resolve_dtype(options.dtype)
-    earlier = None if options.survey is None else load_survey(options.survey)
-    loaded = options.load(recording, earlier, options.gain_scale_db is not None)
-    outputs, plots = (
-        prepared(options.output, SUFFIXES, {"the input": recording}),
-        prepared(options.plot, FIGURE_SUFFIXES),
-    )
+    loaded, earlier = options.load(recording)
+    outputs = prepared(options.output, SUFFIXES, {"the input": recording})
+    plots = prepared(options.plot, FIGURE_SUFFIXES)
     with using_cores(options.workers, device), progress_bar(None, "frame", "survey", progress) as bar:
 
         def show(done: int, total: int) -> None:

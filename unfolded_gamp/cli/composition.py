@@ -1,32 +1,39 @@
 """Hydra composes, from our configs and the user's. What it cannot compose, or we cannot use, is explained here."""
 
+import codecs
+import io
 import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from hydra import version
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.core_plugins import file_config_source
 from hydra._internal.sources_registry import SourcesRegistry
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import JobRuntime, setup_globals
 from hydra.errors import HydraException, MissingConfigException
+from hydra.plugins.config_source import ConfigResult
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from unfolded_gamp.cli.arguments import key_of
-from unfolded_gamp.cli.config_files import FileConfigSource
+from unfolded_gamp.detectors.checkpoints import NEUTRAL, UNTRAINED, read_checkpoint
 from unfolded_gamp.errors import InputError, did_you_mean, first_line, require
 from unfolded_gamp.io.lookup import KEYS
 from unfolded_gamp.io.scenarios import CONFIG_DIR
+from unfolded_gamp.receiver.fronthaul import Fronthaul
+from unfolded_gamp.receiver.windows import Window
 
 # The choice GROUP=auto follows the checkpoint. Without one, it is this.
 AUTO = {"scenario": "antennas", "window": "default", "fronthaul": "ideal", "detector": "robust"}
@@ -43,6 +50,22 @@ def flatten(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
 def unresolved(config: DictConfig) -> dict[str, Any]:
     plain: Any = OmegaConf.to_container(config)
     return {key: value for key, value in plain.items() if key != "hydra"}
+
+
+class FileConfigSource(file_config_source.FileConfigSource):
+    """Hydra's own, which misses ``# @package`` behind a byte-order mark or ``---``. Its registry demands this name."""
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        path = Path(self.path, self._normalize_file_name(config_path))
+        raw = path.read_bytes()
+        try:
+            text = raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
+        except UnicodeError:
+            raise InputError(f"{path} is in a legacy code page; save it as UTF-8") from None
+        stream = io.StringIO(text)
+        stream.name = str(path)  # for YAML's messages
+        header = self._get_header_dict(text.removeprefix("---"))
+        return ConfigResult(self.provider, f"file://{self.path}", OmegaConf.load(stream), header)
 
 
 @dataclass(frozen=True)
@@ -85,8 +108,8 @@ class Composer:
             return self.loader().load_configuration(self.config_name or self.command, list(overrides), mode)
 
     def options(self, group: str, overrides: Sequence[str]) -> list[str]:
-        name = self.config_name or self.command
-        found = self.loader().get_group_options(group, config_name=name, overrides=search_path(overrides))
+        searched = [item for item in overrides if key_of(item) == "hydra.searchpath"]
+        found = self.loader().get_group_options(group, config_name=self.config_name or self.command, overrides=searched)
         return [option for option in found if option != "auto"]
 
     @contextmanager
@@ -103,6 +126,21 @@ class Composer:
     def compose(self, overrides: Sequence[str], sweeping: bool = False) -> DictConfig:
         with self.explaining(overrides, (ValueError, OSError, UserWarning)):
             return self.load(overrides, sweeping)
+
+    def follow_checkpoint(self, config: DictConfig, overrides: Sequence[str]) -> DictConfig:
+        """Compose again with the checkpoint's values as the content of ``auto``, beneath whatever the user has set."""
+        choices = (config.hydra if "hydra" in config else HydraConfig.get()).runtime.choices
+        groups = [group for group in AUTO if choices.get(group) == "auto"]
+        keys = ("checkpoint", "detector.checkpoint")
+        found = (OmegaConf.select(config, key, throw_on_resolution_failure=False) for key in keys)
+        if not groups or (checkpoint := next(filter(None, found), None)) is None or config.get("study"):
+            return config
+        auto: dict[str, Any] = {"detector": {"defaults": ["unfolded"]}}
+        if groups != ["detector"] and checkpoint not in (NEUTRAL, UNTRAINED):
+            auto |= _as_trained(str(checkpoint), unresolved(config))
+        followed = replace(self, auto=auto).compose(overrides)
+        OmegaConf.copy_cache(config, followed)  # the same ${now:...}
+        return followed
 
     def _explain(self, error: Exception, overrides: Sequence[str]) -> str:
         if isinstance(error, MissingConfigException) and error.options:
@@ -159,12 +197,21 @@ class Composer:
                 raise InputError(self._no_setting(name))
         for key in known & unresolved(defaults).keys() - given.keys():
             # A whole config of the user's own may be older than a setting.
-            require(
-                self.config_name and key not in groups,
-                f"{self.command} needs the setting {key}, so it cannot be removed",
-            )
+            if not self.config_name or key in groups:
+                raise InputError(f"{self.command} needs the setting {key}, so it cannot be removed")
             OmegaConf.update(config, key, unresolved(defaults)[key], force_add=True)
 
 
-def search_path(overrides: Sequence[str]) -> list[str]:
-    return [item for item in overrides if key_of(item) == "hydra.searchpath"]
+def _as_trained(checkpoint: str, composed: dict[str, Any]) -> dict[str, Any]:
+    """A window or fronthaul setting that was edited in the group's usual file is the user's too, and stays."""
+    trained = read_checkpoint(checkpoint)["unfolded_gamp"].get("provenance", {}).get("settings", {})
+    usual, groups = {"window": vars(Window()), "fronthaul": vars(Fronthaul())}, {}
+    for group in {"scenario", *usual} & trained.keys() & composed.keys():
+        edited = {key for key, value in usual.get(group, {}).items() if composed[group].get(key, value) != value}
+        # Stored text is never an interpolation.
+        groups[group] = {
+            key: value.replace("${", "\\${") if isinstance(value, str) else value
+            for key, value in trained[group].items()
+            if key not in edited
+        }
+    return groups

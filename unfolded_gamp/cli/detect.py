@@ -1,18 +1,18 @@
 """The detect command."""
 
-import os
 from collections.abc import Sequence
 from contextlib import nullcontext
 
 import numpy as np
 
-from unfolded_gamp.api.detection import DetectOptions, detection_job, write_results
+from unfolded_gamp.api.detection import DetectOptions, run_detection
 from unfolded_gamp.api.files import FIGURE_SUFFIXES
 from unfolded_gamp.cli import settings as parse
 from unfolded_gamp.cli.outputs import claimed
-from unfolded_gamp.io.detections import SUFFIXES, DetectionWriter
+from unfolded_gamp.io.detections import SUFFIXES
 from unfolded_gamp.receiver.distributed import launched_ranks, process_group
 from unfolded_gamp.receiver.job import DetectionJob
+from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.reports.tables import score_lines
 
 KEYS = parse.keys(DetectOptions, "input", "checkpoint", "detector", "window", "fronthaul")
@@ -20,28 +20,22 @@ KEYS = parse.keys(DetectOptions, "input", "checkpoint", "detector", "window", "f
 
 def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
     options, checkpoint = parse.build(DetectOptions, settings), settings.get("checkpoint")
-    receiver, shared = parse.receiver(settings, checkpoint, options.batch_size), launched_ranks() > 1
-    claimed(options.output, SUFFIXES, "output")
-    maps = claimed(options.map, FIGURE_SUFFIXES)
-    with (
-        process_group(parse.hardware(settings)[0]) if shared else nullcontext(),
-        detection_job(parse.input_file(settings), receiver, options, shared) as (job, outputs),
-    ):
-        if shared and os.environ["RANK"] != "0":
-            for _ in job.run():
-                pass
-            return
-        write_results(job, DetectionWriter(outputs), options, progress=True)
-    _report(job, checkpoint)
-    print(f"Wrote {', '.join(map(str, outputs))} (frames, users and APs are counted from 0)")
-    for path in maps:
-        print(f"Wrote {path}")
+    detector, (device, _) = parse.detector(settings["detector"], checkpoint), parse.hardware(settings)
+    iterations = detector.iterations if settings["detector"].get("iterations") else None
+    receiver = Receiver(detector, parse.window(settings), parse.fronthaul(settings), iterations, options.batch_size)
+    outputs, maps = claimed(options.output, SUFFIXES, "output"), claimed(options.map, FIGURE_SUFFIXES)
+    with process_group(device) if (shared := launched_ranks() > 1) else nullcontext():
+        job, writer = run_detection(parse.input_file(settings), receiver, options, progress=True, shared=shared)
+    if writer:
+        _report(job, checkpoint)
+        print(f"Wrote {', '.join(map(str, outputs))} (frames, users and APs are counted from 0)")
+        for path in maps:
+            print(f"Wrote {path}")
 
 
 def _report(job: DetectionJob, checkpoint: str | None) -> None:
     deployment, receiver, windows = job.deployment, job.receiver, job.windows
-    name = receiver.detector.name
-    if name == "unfolded":
+    if (name := receiver.detector.name) == "unfolded":
         name += f", checkpoint {checkpoint or 'general'}"
     print(
         f"{job.recording.n_frames} frames, {deployment.n_users:,} users, {deployment.n_aps} APs, "

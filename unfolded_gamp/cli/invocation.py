@@ -69,9 +69,7 @@ class Invocation(list[str]):
         return dict(self._detectors.setdefault(name, self.named(plain, name)))
 
     def _searched(self) -> list[str]:
-        sources = (each for each in self._runtime.runtime.config_sources if "searchpath" in each.provider)
-        places = [
-            f"file://{Path(self._runtime.runtime.cwd, each.path)}" if each.schema == "file" else f"pkg://{each.path}"
-            for each in sources
-        ]
+        cwd, sources = self._runtime.runtime.cwd, self._runtime.runtime.config_sources
+        added = (each for each in sources if "searchpath" in each.provider)
+        places = (f"file://{Path(cwd, each.path)}" if each.schema == "file" else f"pkg://{each.path}" for each in added)
         return [f"hydra.searchpath=[{','.join(map(quoted, places))}]"]

@@ -18,7 +18,6 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from unfolded_gamp.cli.arguments import TEXT, key_of, protect, read_arguments
-from unfolded_gamp.cli.auto import follow_checkpoint
 from unfolded_gamp.cli.composition import AUTO, Composer, flatten, unresolved
 from unfolded_gamp.cli.invocation import Invocation
 from unfolded_gamp.cli.messages import guarded
@@ -49,16 +48,25 @@ def launch(command: str, arguments: Sequence[str]) -> None:
         _run(settings, Invocation(flags.overrides, composer, config, defaults, config.hydra))
         return
     if flags.cfg:
-        follow_checkpoint(composer, config, overrides)  # leaves Hydra with what auto stands for
+        composer.follow_checkpoint(config, overrides)  # leaves Hydra with what auto stands for
     parsed = OverridesParser.create().parse_overrides(overrides)
     swept = [item.key_or_group for item in parsed if item.is_sweep_override()]
     swept += map(key_of, config.hydra.sweeper.get("params") or ())
     argv = list(sys.argv)
 
     def job(config: DictConfig) -> Any:
-        # Lightning starts its other processes from the command line as it was typed.
-        with patch.object(sys, "argv", argv):
-            return _run_job(composer, config, defaults, swept)
+        """One job under Hydra's main, in whatever process the launcher chose."""
+        runtime = HydraConfig.get()
+        try:
+            # Lightning starts its other processes from the command line as it was typed.
+            with patch.object(sys, "argv", argv):
+                return guarded(lambda: _run_job(composer, config, defaults, swept, runtime))
+        except SystemExit as stop:
+            if runtime.mode == RunMode.MULTIRUN and stop.code == 2:
+                # Hydra runs the other jobs, and raises this at the end.
+                typed: Any = OmegaConf.to_container(runtime.overrides.task)
+                raise InputError(f"job {runtime.job.num} of the sweep failed: {' '.join(typed)}") from None
+            raise
 
     job.__module__ = f"unfolded_gamp.cli.{command}"  # Hydra names its log after this
     for_hydra = [*argv[:1], *overrides, *flag_words, *composer.flags(), f"--config-path={CONFIG_DIR}"]
@@ -70,28 +78,16 @@ def launch(command: str, arguments: Sequence[str]) -> None:
         hydra.main(str(CONFIG_DIR), command, version_base="1.3")(job)()
 
 
-def _run_job(composer: Composer, config: DictConfig, defaults: DictConfig, swept: Sequence[str]) -> Any:
-    """One job under Hydra's main, in whatever process the launcher chose."""
-    runtime = HydraConfig.get()
+def _run_job(composer: Composer, config: DictConfig, defaults: DictConfig, swept: Sequence[str], runtime: Any) -> Any:
     typed: Any = OmegaConf.to_container(runtime.overrides.task)
-
-    def work() -> Any:
-        final = _final(composer, config, defaults, typed)
-        settings, invocation = _resolve(composer.command, final), Invocation(typed, composer, final, defaults, runtime)
-        if not invocation.sweeping and settings.get("output_dir", "") in (None, f"outputs/{composer.command}"):
-            settings["output_dir"] = runtime.runtime.output_dir
-        # Training has a version folder for each job.
-        elif "output_dir" in settings and invocation.sweeping and composer.command != "train":
-            settings["output_dir"] = job_folder(settings, unresolved(config), invocation, swept, runtime.sweep.dir)
-        return _run(settings, invocation)
-
-    try:
-        return guarded(work)
-    except SystemExit as stop:
-        if runtime.mode == RunMode.MULTIRUN and stop.code == 2:
-            # Hydra runs the other jobs, and raises this at the end.
-            raise InputError(f"job {runtime.job.num} of the sweep failed: {' '.join(typed)}") from None
-        raise
+    final = _final(composer, config, defaults, typed)
+    settings, invocation = _resolve(composer.command, final), Invocation(typed, composer, final, defaults, runtime)
+    if not invocation.sweeping and settings.get("output_dir", "") in (None, f"outputs/{composer.command}"):
+        settings["output_dir"] = runtime.runtime.output_dir
+    # Training has a version folder for each job.
+    elif "output_dir" in settings and invocation.sweeping and composer.command != "train":
+        settings["output_dir"] = job_folder(settings, unresolved(config), invocation, swept, runtime.sweep.dir)
+    return _run(settings, invocation)
 
 
 def _composer(command: str, flags: Namespace) -> Composer:
@@ -134,7 +130,7 @@ def _asks_of_hydra(config: DictConfig) -> bool:
 def _final(composer: Composer, config: DictConfig, defaults: DictConfig, overrides: Sequence[str]) -> DictConfig:
     """The config that a job runs with: checked, and with what its checkpoint brings."""
     try:
-        config = follow_checkpoint(composer, config, overrides)
+        config = composer.follow_checkpoint(config, overrides)
     finally:
         composer.loader()  # the next job of a sweep starts from the usual auto
     composer.check(config, defaults)

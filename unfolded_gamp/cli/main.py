@@ -42,33 +42,18 @@ _COMMANDS = {
 }
 
 
-def _options(group: str) -> str:
-    """Read from conf/, which a wheel has inside the package and a checkout beside it."""
-    folder = next(path for root in Path(__file__).resolve().parents if (path := root / "conf" / group).is_dir())
-    return ", ".join(sorted(path.stem for path in folder.glob("*.yaml")))
-
-
-def _help(commands: Sequence[str]) -> str:
-    lines = ["usage: unfolded-gamp COMMAND [SETTING=VALUE ...]", ""]
+def _help(commands: Sequence[str]) -> None:
+    print("usage: unfolded-gamp COMMAND [SETTING=VALUE ...]\n")
     for command in commands:
         summary, *examples = _COMMANDS[command]
-        lines += [f"{command}: {summary}", *(f"    unfolded-gamp {command} {example}" for example in examples), ""]
-    groups = [
-        "detector",
-        "scenario",
-        "fronthaul",
-        *["study"] * ("evaluate" in commands),
-        *["ranges"] * ("train" in commands),
-    ]
-    return "\n".join(
-        [
-            *lines,
-            *(f"{group:11}{_options(group)}" for group in groups),
-            "",
-            "`unfolded-gamp COMMAND --cfg job` prints every setting. `--multirun` sweeps over values.",
-            "`--config-dir DIR` adds your own scenarios, detectors and experiments.",
-        ]
-    )
+        print(f"{command}: {summary}", *(f"    unfolded-gamp {command} {each}" for each in examples), "", sep="\n")
+    own_groups = [group for command, group in (("evaluate", "study"), ("train", "ranges")) if command in commands]
+    for group in ("detector", "scenario", "fronthaul", *own_groups):
+        # A wheel has conf/ inside the package, and a checkout beside it.
+        folder = next(path for root in Path(__file__).resolve().parents if (path := root / "conf" / group).is_dir())
+        print(f"{group:11}{', '.join(sorted(path.stem for path in folder.glob('*.yaml')))}")
+    print("\n`unfolded-gamp COMMAND --cfg job` prints every setting. `--multirun` sweeps over values.")
+    print("`--config-dir DIR` adds your own scenarios, detectors and experiments.")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -76,13 +61,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # a narrow locale must not cost a finished run
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command in ("-h", "--help", "help"):
-        print(_help(list(_COMMANDS)))
+        _help(list(_COMMANDS))
     elif command == "--version":
         print(__version__)
     elif command not in _COMMANDS:
         fail(f"{command} is not a command; choose one of: {', '.join(_COMMANDS)}")
     elif {"-h", "--help"} & set(rest):
-        print(_help([command]))
+        _help([command])
     else:
         with handling(signal.SIGINT, _leave):
             from unfolded_gamp.cli.launch import launch

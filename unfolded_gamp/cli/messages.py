@@ -6,7 +6,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from unfolded_gamp.errors import DetectionWarning, InputError, Interrupted, first_line
@@ -45,17 +45,12 @@ def guarded(action: Callable[[], Any]) -> Any:
 @contextmanager
 def handling(number: signal.Signals, handler: Callable[[int, Any], None]) -> Iterator[None]:
     """Handle a signal for a while, unless something else already does, such as a cluster's launcher."""
-    before = signal.getsignal(number)
-    free = (
-        before in (signal.SIG_DFL, signal.default_int_handler) and threading.current_thread() is threading.main_thread()
-    )
-    if free:
-        signal.signal(number, handler)
-    try:
+    free = signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler)
+    with ExitStack() as restoring:
+        if free and threading.current_thread() is threading.main_thread():
+            before = signal.signal(number, handler)
+            restoring.callback(signal.signal, number, before)
         yield
-    finally:
-        if free:
-            signal.signal(number, before)
 
 
 def fail(message: str, status: int = 2) -> None:

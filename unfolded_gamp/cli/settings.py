@@ -20,7 +20,6 @@ from unfolded_gamp.io.lookup import KEYS
 from unfolded_gamp.io.scenarios import as_simulator, detector_keywords
 from unfolded_gamp.keywords import keywords_of, whole_numbers
 from unfolded_gamp.receiver.fronthaul import Fronthaul
-from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.simulator import Simulator
@@ -112,8 +111,7 @@ def detector_arguments(config: Settings) -> Settings:
     require("name" in options, "a detector's config needs a name, or the _target_ of your own class")
     require_choice("detector", str(options["name"]), DETECTORS)
     declared = inspect.signature(DETECTORS[options["name"]], eval_str=True).parameters
-    types = [(key, declared[key].annotation) for key in options if key in declared]
-    simple = [(key, kind) for key, kind in types if kind in _SIMPLE]
+    simple = [(key, each.annotation) for key, each in declared.items() if key in options and each.annotation in _SIMPLE]
     return options | _typed(make_dataclass("Options", simple), options, "detector.")
 
 
@@ -129,38 +127,24 @@ def _root_cause(error: BaseException) -> str:
     return _root_cause(error.__cause__) if error.__cause__ else f"{type(error).__name__}: {first_line(error)}"
 
 
-def _own_detector(config: Settings, name: str, iterations: int | None) -> Detector:
-    """From a config with ``_target_``. With ``iterations`` it runs exactly so many, as ``NAME@10`` asks."""
+def detector(config: Settings, checkpoint: str | None = None, iterations: int | None = None) -> Detector:
+    """Ours, or the user's ``_target_``. With ``iterations`` it runs exactly so many, as ``NAME@10`` asks."""
+    exactly = {} if iterations is None else {"iterations": iterations, "tolerance": 0}
+    if "_target_" not in config:
+        return make_detector(**{"checkpoint": checkpoint, **detector_arguments(config), **exactly})
+    name = config["name"]
+    require(checkpoint is None, f"checkpoint={checkpoint} needs detector=unfolded, not {name}")
     what = f"detector={name} (_target_ {config['_target_']})"
     try:
         accepted = inspect.signature(pkgutil.resolve_name(str(config["_target_"]))).parameters
     except (ImportError, ValueError, TypeError, AttributeError, SyntaxError) as error:
         raise InputError(f"{what}: {_root_cause(error)}") from None
     # A config that extends one of ours inherits a name, and nulls that stand for defaults.
-    options = {
-        key: value
-        for key, value in config.items()
-        if (key in accepted and accepted[key].default is inspect.Parameter.empty)
-        or (value is not None and key != "name")
-    }
-    if iterations is not None:
-        options |= {"iterations": iterations, **({"tolerance": 0} if "tolerance" in accepted else {})}
+    needed = {key for key, each in accepted.items() if each.default is each.empty}
+    options = {key: value for key, value in config.items() if key in needed or (value is not None and key != "name")}
+    options |= {key: value for key, value in exactly.items() if key == "iterations" or key in accepted}
     built = instantiated(options, what)
     require(isinstance(built, Detector), f"{what} is not a subclass of unfolded_gamp.PlainDetector or Detector")
     # The options are kept as an attribute, where they count towards the identity of saved trials.
     built.name, built.configured_with = name, options
     return built
-
-
-def detector(config: Settings, checkpoint: str | None = None, iterations: int | None = None) -> Detector:
-    if "_target_" in config:
-        require(checkpoint is None, f"checkpoint={checkpoint} needs detector=unfolded, not {config['name']}")
-        return _own_detector(config, config["name"], iterations)
-    exactly = {} if iterations is None else {"iterations": iterations, "tolerance": 0}
-    return make_detector(**{"checkpoint": checkpoint, **detector_arguments(config), **exactly})
-
-
-def receiver(settings: Settings, checkpoint: str | None, batch_size: int | None) -> Receiver:
-    built = detector(settings["detector"], checkpoint).to(hardware(settings)[0])
-    iterations = built.iterations if settings["detector"].get("iterations") else None
-    return Receiver(built, window(settings), fronthaul(settings), iterations, batch_size)

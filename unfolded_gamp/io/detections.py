@@ -10,27 +10,18 @@ from torch import Tensor
 
 from unfolded_gamp.atomic import write_csv
 from unfolded_gamp.detectors.base import Detection
-from unfolded_gamp.io.writers import ARRAY_SUFFIXES, Spool, write_arrays
-from unfolded_gamp.receiver.fit.findings import Fit
+from unfolded_gamp.errors import require
+from unfolded_gamp.hardware import require_memory
+from unfolded_gamp.io.writers import ARRAY_SUFFIXES, Spool, require_room, write_arrays
+from unfolded_gamp.progress import progress_bar
 from unfolded_gamp.receiver.job import DetectionJob
 
 FORMAT_VERSION = 1
 SUFFIXES = (*ARRAY_SUFFIXES, ".csv")
 
 
-def fit_arrays(fit: Fit) -> dict[str, Any]:
-    """The fit check's outcome under the keys of the file format. Text is one string, which MATLAB does not pad."""
-    return {
-        "fit_ok": fit.ok,
-        "fit_kinds": " ".join(fit.kinds),
-        "fit_messages": "\n".join(finding.message for finding in fit.findings),
-        "fit_aps": fit.aps,
-        **{f"fit_{name}": values for name, values in fit.figures.items()},
-    }
-
-
 def job_arrays(job: DetectionJob) -> dict[str, Any]:
-    """What a finished job has to say beyond its frames."""
+    """What a finished job has to say beyond its frames. Text is one string, which MATLAB does not pad."""
     drift = {} if job.drift is None else {"pilot_correlation": job.drift.correlation, "drift": job.drift.describe()}
     return {
         "links": job.deployment.links.pairs.cpu().numpy(),
@@ -43,7 +34,11 @@ def job_arrays(job: DetectionJob) -> dict[str, Any]:
         "detector": job.receiver.detector.name,
         **{f"learned_{name}": value for name, value in job.learned.items()},
         **drift,
-        **fit_arrays(job.fit),
+        "fit_ok": job.fit.ok,
+        "fit_kinds": " ".join(job.fit.kinds),
+        "fit_messages": "\n".join(finding.message for finding in job.fit.findings),
+        "fit_aps": job.fit.aps,
+        **{f"fit_{name}": values for name, values in job.fit.figures.items()},
     }
 
 
@@ -51,9 +46,25 @@ class DetectionWriter:
     """Collects decided frames, on disk unless ``in_memory``, and writes the outputs only when all are there."""
 
     def __init__(self, paths: Sequence[Path], in_memory: bool = False) -> None:
-        self.paths = paths
+        self.paths, self.in_memory = paths, in_memory
         self.with_estimates = in_memory or any(path.suffix.lower() in ARRAY_SUFFIXES for path in paths)
         self.spools: dict[str, Spool] = defaultdict(lambda: Spool(None if in_memory else paths[0].parent))
+
+    def write(self, job: DetectionJob, responses: bool, progress: bool) -> None:
+        """Run ``job`` into the outputs, if there is room for its estimates."""
+        frames, deployment = job.recording.n_frames, job.deployment
+        size = frames * len(deployment.links) * deployment.antennas * 2 * job.network.dtype.itemsize
+        if self.in_memory:
+            require_memory(2 * size, "the result (the detect command writes it in bounded memory)")
+        require(self.with_estimates or not responses, "responses=true needs an output in .npz or .mat")
+        for path in self.paths:
+            if path.suffix.lower() != ".csv":
+                require_room(path, "estimates", size)
+        with progress_bar(frames, "frame", "detect", progress) as bar:
+            for part in job.run():
+                self.add(part, job.responses(part) if responses else None)
+                bar.update(part.llr.shape[1])
+        self.finish(job_arrays(job))
 
     def add(self, detection: Detection, responses: tuple[Tensor, Tensor] | None = None) -> None:
         """``responses`` are those of `DetectionJob.responses`, whose frames are counted within this detection."""
