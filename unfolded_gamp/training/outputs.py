@@ -62,6 +62,7 @@ def run_layers(
 
     With ``layerwise``, a window's margins have gradients only for the layer that gave them.
     """
+    network = detector.adapt(network)
     if window.streaming:
         return _stream(detector, network, received, window, fronthaul)
     margins, antennas = [], received.shape[-1]
@@ -72,7 +73,6 @@ def run_layers(
             llr = CentralUnit(fronthaul, network, antennas).combine(llr, progress.evidence)[0]
         margins.append(llr - progress.threshold)
 
-    network = detector.adapt(network)
     local = fronthaul.detection_network(network)
     seen = fronthaul.observe(local, received)
     plan = detector.plan(local, seen, fixed=not detector.tolerance)
