@@ -22,7 +22,7 @@ from unfolded_gamp.receiver.fit.pursuit import Cell, decibels
 # and gives more frames to each if it has few APs.
 _EXAMINED_FRAMES, _MOST_FRAMES, _STRETCH, _MOST_STRETCHES = 4, 16, 256, 4
 # These bound the cost in a large network: the APs whose residuals are tested, and those compared with simulations.
-_TESTED_APS, _EXAMINED_APS = 7, 3
+_TESTED_APS, _EXAMINED_APS = 4, 3
 # Figures beyond these are unusual. That leads to a comparison with simulations, and never to a warning by itself.
 _HIGH_RESIDUAL_DB, _LOW_RESIDUAL_DB, _LINK_ENERGY_DB = 3.0, -4.0, 5.0
 # Under the model, `robust` leaves at most about 4 dB at the median AP, and that only with reused pilots.
@@ -43,7 +43,7 @@ class FitCheck:
     def __init__(self, network: Network, n_frames: int | None = None, context: Context | None = None) -> None:
         self.network, self.n_frames, self.context = network, n_frames, context or Context()
         self._parts: list[Fit] = []
-        enough = _EXAMINED_FRAMES * _TESTED_APS // max(len(network.aps), 1) // 2 * 2
+        enough = _MOST_FRAMES // max(len(network.aps), 1) * 2
         self._size = _EXAMINED_FRAMES if n_frames is None else int(np.clip(enough, _EXAMINED_FRAMES, _MOST_FRAMES))
         self.start()
 
@@ -130,6 +130,10 @@ def _detected_again(network: Network, excerpt: Excerpt) -> Excerpt:
     return Excerpt.of(excerpt.numbers, excerpt.received, result, network)
 
 
+def _cells(network: Network, excerpt: Excerpt, aps: list[int]) -> list[Cell]:
+    return [cell for ap in aps if (cell := Cell.of(network.flat, ap, excerpt.received))]
+
+
 def _tests(
     network: Network, excerpt: Excerpt, seen: Measurement, context: Context, large: list[Finding]
 ) -> Iterator[Iterable[Finding]]:
@@ -137,8 +141,8 @@ def _tests(
     figures = seen.figures()
     yield signatures.clipping(seen, figures["clipped_share"])
     yield signatures.tones(network.flat, excerpt, seen)
-    worst = seen.aps[np.argsort(-figures["residual_db"])[: _TESTED_APS * (network.pilot_length >= SHORTEST_PILOTS)]]
-    cells = [cell for ap in worst.tolist() if (cell := Cell.of(network.flat, ap, excerpt.received))]
+    worst = seen.aps[np.argsort(-figures["residual_db"])[:_TESTED_APS]].tolist()
+    cells = _cells(network, excerpt, worst) if network.pilot_length >= SHORTEST_PILOTS else []
     late = list(residuals.late_devices(seen, cells, network.max_delay, context.drift))
     unusual = bool(context.learned) or _oddness(figures, network.pilot_length).max() > 1
     yield () if late else residuals.drift(network, excerpt, context.drift, unusual)
@@ -161,8 +165,8 @@ def _large_residual(network: Network, excerpt: Excerpt, seen: Measurement, own: 
     if robust <= _LARGE_RESIDUAL_DB:
         return Finding("detector", f"{what}, where detector=robust, on exact samples, leaves {robust:+.0f} dB")
     # Even an overloaded cell lets the strongest L/4 active users be cancelled. A learned load excuses nothing.
-    cells = [cell for ap in seen.aps.tolist() if (cell := Cell.of(network.flat, ap, excerpt.received))]
-    load, length = float(network.chain.p_active.mean()), network.pilot_length
+    cells, length = _cells(network, excerpt, seen.aps.tolist()), network.pilot_length
+    load = float(network.chain.p_active.mean())
     left = [cell.gains[int(length / (4 * load)) :].sum() * load / length / (1 + cell.interference) for cell in cells]
     overloaded = "p_active" not in context.learned and robust < decibels(1 + np.median(left or 0)) + _LARGE_RESIDUAL_DB
     if overloaded or not (network.white_pilots or (excerpt.result and excerpt.result.converged)):
@@ -192,14 +196,13 @@ def _causes(
 ) -> list[Finding]:
     oddness = _oddness(figures, network.pilot_length)
     crowding = float(seen.detected.sum() / max(seen.expected.sum(), 1e-9))
-    numbers = np.array(excerpt.numbers)
-    ends = (numbers <= numbers[:2][-1]) | (numbers >= numbers[-2:][0])  # the first pair of frames and the last
+    # The first pair of frames and the last.
+    ends = sorted({*range(len(excerpt.numbers))[:2], *range(len(excerpt.numbers))[-2:]})
+    received, numbers = excerpt.received[ends], [excerpt.numbers[end] for end in ends]
 
     def examine(places: np.ndarray, alone: bool = False) -> list[Finding]:
         aps = sorted(seen.aps[places].tolist())
-        return Diagnosis(network, excerpt.received[ends], numbers[ends].tolist(), aps, context).findings(
-            crowding, alone
-        )
+        return Diagnosis(network, received, numbers, aps, context).findings(crowding, alone)
 
     found: list[Finding] = []
     if network.pilot_length >= SHORTEST_PILOTS:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from statistics import mode
 
 import numpy as np
-from scipy.fft import fft
 
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.fit.examination import SHORTEST_PILOTS
@@ -47,7 +46,7 @@ def tones(network: Network, excerpt: Excerpt, seen: Measurement) -> Iterator[Fin
     if length < SHORTEST_PILOTS:
         return
     for basis in map(span, (seen.samples, seen.residual)):
-        shares = np.square(abs(fft(basis, 2 * length))).sum(2) / length
+        shares = np.square(abs(np.fft.fft(basis, 2 * length))).sum(2) / length
         nats = (surprise(shares, basis.shape[2], length) * live).sum(1) / live.sum(1)
         heights = nats / np.log(nats.size / _TONE_CHANCE)
         for row in np.flatnonzero(heights.max(1) > 1):
@@ -72,7 +71,7 @@ def tone_finding(peak: int, length: int, where: str) -> Finding:
 def foreign_frequencies(pilots: np.ndarray, colour: float = np.inf) -> np.ndarray:
     """[2L] bool: where no mix of these pilots makes a line, and their power is below ``colour`` times its mean."""
     length = len(pilots)
-    shares = np.square(abs(fft(pilots, 2 * length, axis=0))) / length
+    shares = np.square(abs(np.fft.fft(pilots, 2 * length, axis=0))) / length
     # Where the pilots are tones themselves, so are those of users outside coverage.
     tonal = np.maximum(shares.max(1), np.median(shares.max(0))) > _TONAL
     return (length * shares.mean(1) < min(_COLOURED, colour)) & ~tonal
