@@ -78,6 +78,13 @@ def test_each_fault_is_named(fault):
     assert result.fit.kinds == [kind] and not result.fit.ok
 
 
+@pytest.mark.parametrize("fault", ["DC", "gains low", "conjugated", "reordered users"])
+def test_learning_hides_no_fault(fault):
+    changes, kind, _ = FAULTS[fault]
+    for settings in ({"p_active": "learn"}, {"drift": "learn"}):
+        assert ug.detect(replace(GOOD, **changes), **settings).fit.kinds == [kind]
+
+
 @pytest.mark.parametrize("detector", ["analytic", "unfolded", "vamp", "covariance", MatchedFilter()], ids=str)
 def test_the_verdict_does_not_depend_on_the_detector(detector):
     detector = ug.make_detector(detector, iterations=4) if isinstance(detector, str) else detector

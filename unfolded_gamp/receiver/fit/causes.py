@@ -135,7 +135,7 @@ class Diagnosis(Examination):
 
     @property
     def _or_survey(self) -> str:
-        command = "unfolded-gamp survey" + " gain_scale_db=learn" * self.scale_is_wrong
+        command = "unfolded-gamp survey" + " gain_scale_db=learn" * (self.equal_gains or self.scale_is_wrong)
         return "" if self.context.surveyed else f", or learn them with `{command}` and give survey=FILE"
 
     @property

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from statistics import mode
 
 import numpy as np
+from scipy.special import gammainccinv
 
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.fit.examination import SHORTEST_PILOTS
@@ -14,7 +15,7 @@ from unfolded_gamp.system.activity import MarkovChain
 
 # Unclipped samples never tie with the largest, but those stored with few digits do now and then.
 _CLIPPED_SHARE, _FEWEST_CLIPPED = 0.015, 6
-# The chance of a spectral line by accident, were every frame to repeat one signal. It is far lower where they differ.
+# The chance of a spectral line by accident, were every frame to repeat one signal. It is far lower if they differ.
 _TONE_CHANCE = 2e-3
 # Pilots with this many times the mean power at a frequency, or one with this share of its own there, make lines.
 _COLOURED, _TONAL = 2.5, 0.8
@@ -48,7 +49,10 @@ def tones(network: Network, excerpt: Excerpt, seen: Measurement) -> Iterator[Fin
     for basis in map(span, (seen.samples, seen.residual)):
         shares = np.square(abs(np.fft.fft(basis, 2 * length))).sum(2) / length
         nats = (surprise(shares, basis.shape[2], length) * live).sum(1) / live.sum(1)
-        heights = nats / np.log(nats.size / _TONE_CHANCE)
+        # Frames may repeat one strong user. They count as up to two if their mean is as much smoother than one's.
+        spread = np.subtract(*np.quantile(nats, [0.75, 0.25], axis=1, keepdims=True))
+        frames = ((0.85 / spread.clip(1e-9)) ** 2).clip(1, live.sum(1).clip(max=2))
+        heights = nats * frames / gammainccinv(frames, _TONE_CHANCE / nats.size)
         for row in np.flatnonzero(heights.max(1) > 1):
             ap, peak = int(seen.aps[row]), int(heights[row].argmax())
             cell = None if ap in found else Cell.of(network, ap, excerpt.received)
