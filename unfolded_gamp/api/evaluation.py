@@ -20,7 +20,7 @@ from unfolded_gamp.evaluation.arms import Makers, arm_like, as_configured, named
 from unfolded_gamp.evaluation.complexity import operation_counts
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
 from unfolded_gamp.evaluation.knowledge import DRIFT_ENDINGS
-from unfolded_gamp.evaluation.monte_carlo import Budget, require_mergeable, run_trials
+from unfolded_gamp.evaluation.monte_carlo import Budget, holds_trials, require_mergeable, run_trials
 from unfolded_gamp.evaluation.results import average_predictions, summarise_outcome
 from unfolded_gamp.evaluation.state_evolution import can_predict
 from unfolded_gamp.evaluation.studies import Point, Study, study_points
@@ -79,9 +79,8 @@ class EvaluationOptions:
 
     def budget(self, default_trials: int) -> Budget:
         trials = default_trials if self.trials is None else self.trials
-        return Budget(
-            trials, self.interval_width, self.shard, self.shards, [str(Path(each).expanduser()) for each in self.merge]
-        )
+        folders = [str(Path(each).expanduser()) for each in self.merge]
+        return Budget(trials, self.interval_width, self.shard, self.shards, folders)
 
     def sized(self, experiment: Experiment, trials: int, deployments: int = _DEPLOYMENTS) -> Experiment:
         return replace(
@@ -94,14 +93,11 @@ class EvaluationOptions:
 
     def resumed(self, name: str, experiments: Sequence[Experiment], trials: int) -> list[Experiment]:
         """`sized`. Trials that an earlier release saved, on its fewer deployments, are continued as they began."""
-        ways = [
-            [self.sized(each, trials, count) for each in experiments] for count in (_DEPLOYMENTS, _RELEASED_DEPLOYMENTS)
-        ]
-        for way in ways:
-            folders = [str(self._path(name, way)), *self.budget(0).merge]
-            if any(Path(folder, "batches", each.fingerprint).is_dir() for folder in folders for each in way):
-                return way
-        return ways[0]
+        for deployments in (_DEPLOYMENTS, _RELEASED_DEPLOYMENTS):
+            sized = [self.sized(each, trials, deployments) for each in experiments]
+            if any(holds_trials(folder, sized) for folder in (str(self._path(name, sized)), *self.budget(0).merge)):
+                return sized
+        return [self.sized(each, trials) for each in experiments]
 
     def folder(self, name: str, experiments: Sequence[Experiment]) -> Path:
         require_mergeable(experiments, self.budget(0).merge)
@@ -287,14 +283,8 @@ def _run_study(
     if waiting := sum(outcome.stopped_by == "waiting" for outcome in outcomes):
         say(f"This part is done, in {folder}. {waiting} of {len(points)} points wait for other shards or points.")
         return None
-    results = [
-        {
-            "x": point.x,
-            **({"parameter": point.parameter} if point.parameter else {}),
-            **summarise_outcome(experiment, outcome),
-        }
-        for point, experiment, outcome in zip(points, experiments, outcomes, strict=True)
-    ]
+    summaries = map(summarise_outcome, experiments, outcomes)
+    results = [point.place | summary for point, summary in zip(points, summaries, strict=True)]
     say(report.report_study(study, results, folder))
     _explain_unsettled(results, [arm for each in experiments for arm in each.arms], say)
     say(f"\nWrote {study.name}.csv, .png and .pdf, results.json and TensorBoard events in {folder}")

@@ -63,6 +63,10 @@ class Arm:
     drift: str | None = None
     fixed_depth: bool = False
 
+    @property
+    def calibrated(self) -> bool:
+        return bool(self.tune) or self.false_alarm is not None
+
     def describe(self) -> dict[str, Any]:
         """Newer entries appear only where they matter, so that stored batches keep their names."""
         receiver = self.receiver
@@ -148,11 +152,8 @@ class Experiment:
         simulator = self.simulator
         arrays: list[Any] = [sites.positions.numpy() for sites in (simulator.sites, simulator.users) if sites]
         # Positions give the bearings.
-        names = [
-            *_RECORDED,
-            "pilot_correlation",
-            *("ap_positions", "user_positions") * simulator.scenario.is_directional,
-        ]
+        names = [*_RECORDED, "pilot_correlation"]
+        names += ["ap_positions", "user_positions"] if simulator.scenario.is_directional else []
         for recording in filter(None, (simulator.recording, simulator.unsurveyed)):
             arrays += [getattr(recording, name) for name in names if getattr(recording, name) is not None]
             arrays += [(recording.max_delay, recording.received.shape[2])] if recording.max_delay else []
@@ -169,30 +170,24 @@ class Experiment:
     def choose(self, saved: dict[str, dict[str, float]] | None = None) -> None:
         """Make every arm's `choices` now, so that workers need not, or take those of a saved batch."""
         self._choices = self._choices | (saved or {})
-        arms = [
-            arm for arm in self.arms if arm.label not in self._choices and (arm.tune or arm.false_alarm is not None)
-        ]
-        found = in_order(self.choices, arms, "auto", self.simulator.device)
-        self._choices.update(zip([arm.label for arm in arms], found, strict=True))
+        arms = {arm.label: arm for arm in self.arms if arm.calibrated and arm.label not in self._choices}
+        found = in_order(lambda label: self.choices(arms[label]), arms, "auto", self.simulator.device)
+        self._choices.update(zip(arms, found, strict=True))
 
     def choices(self, arm: Arm) -> dict[str, float]:
         """What the arm takes from validation draws."""
-        if arm.label not in self._choices:
-            chosen: dict[str, float] = {}
-            if arm.tune or arm.false_alarm is not None:
-                deployment = self.simulator.deployment("validation")
-                network = self.network(replace(arm, learn=()), deployment)
-                draws = calibration.ValidationSet(self.simulator, deployment, network)
-                receiver = arm.receiver
-                if arm.tune == "damping":
-                    chosen |= draws.best_damping(receiver, self.validation_trials)
-                    receiver = calibration.with_damping(receiver, chosen)
-                if arm.false_alarm is not None:
-                    chosen["threshold_shift"] = draws.false_alarm_threshold(receiver, arm.false_alarm)
-                elif arm.tune == "threshold":
-                    chosen["threshold_shift"] = draws.best_threshold(receiver, self.validation_trials)
+        if arm.calibrated and arm.label not in self._choices:
+            deployment, receiver, trials = self.simulator.deployment("validation"), arm.receiver, self.validation_trials
+            network = self.network(replace(arm, learn=()), deployment)
+            draws = calibration.ValidationSet(self.simulator, deployment, network)
+            chosen = dict(draws.best_damping(receiver, trials)) if arm.tune == "damping" else {}
+            receiver = calibration.with_damping(receiver, chosen) if chosen else receiver
+            if arm.false_alarm is not None:
+                chosen["threshold_shift"] = draws.false_alarm_threshold(receiver, arm.false_alarm)
+            elif arm.tune == "threshold":
+                chosen["threshold_shift"] = draws.best_threshold(receiver, trials)
             self._choices[arm.label] = chosen
-        return self._choices[arm.label]
+        return self._choices.get(arm.label, {})
 
     def tuned(self, arm: Arm) -> tuple[Receiver, float]:
         """The arm's receiver with its chosen damping, and the shift of its threshold."""
@@ -204,11 +199,10 @@ class Experiment:
         """State evolution for the arms that ask for it, as means over so many ``windows``."""
         predictions = {}
         for arm in self.arms:
-            if arm.predicted and can_predict(arm.receiver.fronthaul):
+            window, fronthaul = arm.receiver.window, arm.receiver.fronthaul
+            if arm.predicted and can_predict(fronthaul):
                 generator = make_generator(deployment.device, self.simulator.seed, "test", "evolution", index)
-                predictions[arm.label] = asdict(
-                    evolve(deployment, generator, arm.receiver.window, arm.receiver.fronthaul, windows=windows)
-                )
+                predictions[arm.label] = asdict(evolve(deployment, generator, window, fronthaul, windows=windows))
         return predictions
 
     @torch.no_grad()

@@ -93,11 +93,13 @@ class BatchStore:
         write_json(path, {**batch, "format_version": FORMAT_VERSION}, indent=None)
 
 
+def holds_trials(folder: str, experiments: Sequence[Experiment]) -> bool:
+    return any(Path(folder, "batches", each.fingerprint).is_dir() for each in experiments)
+
+
 def require_mergeable(experiments: Sequence[Experiment], others: Sequence[str]) -> None:
     """Refuse a folder that holds the trials of none of these experiments, and name a difference if it is known."""
-    for folder in others:
-        if any((Path(folder) / "batches" / each.fingerprint).is_dir() for each in experiments):
-            continue
+    for folder in (each for each in others if not holds_trials(each, experiments)):
         saved = []
         for path in (*Path(folder).glob(f"batches/*/{_SETTINGS}"), Path(folder) / "results.json"):
             with suppress(OSError, ValueError, KeyError, TypeError):

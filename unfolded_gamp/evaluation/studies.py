@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import chain, product
 from typing import Any
 
 from unfolded_gamp.errors import require, require_choice
@@ -52,6 +53,10 @@ class Point:
     experiment: Experiment
     parameter: str | None = None  # in a study that sweeps several
 
+    @property
+    def place(self) -> dict[str, Any]:
+        return {"x": self.x} | ({"parameter": self.parameter} if self.parameter else {})
+
 
 @dataclass
 class _Bench:
@@ -68,8 +73,9 @@ class _Bench:
         arm = named_arm(name, replace(self.receiver, **changes), self.simulator.device, self.checkpoint, self.own)
         return replace(arm, label=label or name)
 
-    def arms(self) -> list[Arm]:
-        return [self.arm(name) for name in self.study.detectors]
+    def arms(self, title: str = "", ending: str = "", **changes: Any) -> list[Arm]:
+        """The study's detectors, each named NAME + ``ending``, and labelled with ``title`` if there is one."""
+        return [self.arm(name + ending, title and f"{name}, {title}", **changes) for name in self.study.detectors]
 
     def point(self, x: Any, arms: list[Arm], changes: dict[str, Any] | None = None, **options: Any) -> Point:
         for key in changes or ():
@@ -113,8 +119,8 @@ def _convergence(bench: _Bench) -> Iterator[Point]:
     arms = []
     for bits in bench.study.values:
         fronthaul, title = (Fronthaul(), "ideal") if bits is None else (Fronthaul("qf", bits), f"QF, {bits} bits")
-        for number, name in enumerate(bench.study.detectors):
-            arms.append(replace(bench.arm(name, f"{name}, {title}", fronthaul=fronthaul), predicted=number == 0))
+        first, *others = bench.arms(title, fronthaul=fronthaul)
+        arms += [replace(first, predicted=True), *others]
     yield bench.point(None, arms, trace_estimates=True)
 
 
@@ -125,8 +131,7 @@ def _fronthaul(bench: _Bench) -> Iterator[Point]:
         require_choice("study.values", scheme, ["ideal", "qf", "df", *variants])
         for bits in resolutions:
             fronthaul = Fronthaul() if scheme == "ideal" else Fronthaul(scheme[:2], bits, **variants.get(scheme, {}))
-            arms = [bench.arm(name, f"{name}, {scheme}", fronthaul=fronthaul) for name in bench.study.detectors]
-            yield bench.point(bits, arms)
+            yield bench.point(bits, bench.arms(scheme, fronthaul=fronthaul))
 
 
 def _mismatch(bench: _Bench) -> Iterator[Point]:
@@ -142,13 +147,9 @@ def _survey(bench: _Bench) -> Iterator[Point]:
     """``values`` are numbers of surveyed frames. All points see the same draws."""
     for frames in bench.study.values:
         require(isinstance(frames, int) and frames > 0, f"study.values must be numbers of frames, got {frames}")
-        knowledge = {"stated": "stated", "surveyed": f"surveyed{frames}", "true": "true"}
-        arms = [
-            bench.arm(f"{name}+{told}", f"{name}, {title}")
-            for name in bench.study.detectors
-            for title, told in knowledge.items()
-        ]
-        yield bench.point(frames, arms)
+        endings = {"stated": "+stated", "surveyed": f"+surveyed{frames}", "true": "+true"}
+        ways = [bench.arms(title, ending) for title, ending in endings.items()]
+        yield bench.point(frames, list(chain(*zip(*ways, strict=True))))
 
 
 def _grid(bench: _Bench) -> Iterator[Point]:
@@ -157,14 +158,12 @@ def _grid(bench: _Bench) -> Iterator[Point]:
     ``extra`` names further points, each with its changes of the scenario. Its ``like`` names a scenario to start from.
     """
     values, users = bench.study.values, bench.simulator.scenario.users_per_cell
-    for antennas in values["antennas"]:
-        for share in values["pilots_per_user"]:
-            for p_active in values["p_active"]:
-                changes = {"antennas": antennas, "pilot_length": round(share * users), "p_active": p_active}
-                point = bench.point(f"M={antennas} L/users={share} p={p_active}", bench.arms(), changes)
-                seed = bench.simulator.seed + antennas * 10**6 + round(share * 1000) * 1000 + round(p_active * 1000)
-                point.experiment.simulator = replace(point.experiment.simulator, seed=seed)
-                yield point
+    for antennas, share, p_active in product(values["antennas"], values["pilots_per_user"], values["p_active"]):
+        changes = {"antennas": antennas, "pilot_length": round(share * users), "p_active": p_active}
+        point = bench.point(f"M={antennas} L/users={share} p={p_active}", bench.arms(), changes)
+        seed = bench.simulator.seed + antennas * 10**6 + round(share * 1000) * 1000 + round(p_active * 1000)
+        point.experiment.simulator = replace(point.experiment.simulator, seed=seed)
+        yield point
     for name, given in bench.study.extra.items():
         changes = {key: value for key, value in given.items() if key != "like"}
         base = vars(load_scenario(given["like"])) if "like" in given else {}

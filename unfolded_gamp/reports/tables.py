@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 _COLUMNS, _LONGEST_LABEL = 100, 28
+_EDR = "EDR [95% interval]"
+COUNTED_EDR = f"{_EDR} (count)"
 # A smaller difference in errors could be chance even if every one of them went the same way.
 _FEWEST_TELLING_ERRORS = 6
 
@@ -59,10 +61,38 @@ def score_lines(summary: Mapping[str, Any]) -> list[str]:
     return lines
 
 
-def _ratio_text(summary: Mapping[str, Any], first: bool) -> str:
-    """The ratio to the first detector's errors, and its interval."""
-    text, interval = number_text(summary["edr_over_first"], digits=2), _paired_interval(summary)
-    return text if first or interval is None or text == "-" else "{} [{:.3g}, {:.3g}]".format(text, *interval)
+def cells(summary: Mapping[str, Any]) -> dict[str, str]:
+    """One detector's figures, by the title of their column."""
+    ratio, interval = number_text(summary["edr_over_first"], digits=2), _paired_interval(summary)
+    return {
+        _EDR: rate_text(summary, "edr", counts=False),
+        f"{_EDR} (errors)": f"{rate_text(summary, 'edr', counts=False)} ({summary['edr_counts'][0]})",
+        COUNTED_EDR: rate_text(summary, "edr"),
+        "Miss rate": rate_text(summary, "miss_rate"),
+        "False-alarm rate": rate_text(summary, "false_alarm_rate"),
+        "EDR/first": "{} [{:.3g}, {:.3g}]".format(ratio, *interval) if interval and ratio != "-" else ratio,
+        "NMSE dB": number_text(summary["nmse_db"], summary["nmse_db_half_width"]),
+        "Link NMSE dB": number_text(summary["link_nmse_db"]),
+        "MSE/noise": f"{summary['mse']:.3g}",
+        "Iterations": number_text(summary["iterations"]),
+        "Unsettled": str(summary["unconverged_trials"]),
+        "ms/trial": number_text(1000 * summary["seconds_per_trial"], digits=0),
+        "Latency": number_text(summary["mean_latency"]),
+    }
+
+
+def _rows(results: Mapping[str, Any], titles: Sequence[str], brief: bool = False) -> list[list[str]]:
+    """A row for each detector and for state evolution. ``brief`` leaves out the interval of the NMSE."""
+    predictions, rows = list(results["state_evolution"].values()), list[dict[str, str]]()
+    predicted = predictions[0]["edr"] if predictions else None
+    for label, summary in results["detectors"].items():
+        row = cells(summary | ({"nmse_db_half_width": None} if brief else {})) | {"Detector": label}
+        row["EDR/SE"] = number_text(summary["edr"] / predicted if predicted else None, digits=2)
+        rows.append(row if rows else row | {"EDR/first": number_text(summary["edr_over_first"], digits=2)})
+    for each in predictions:
+        edr = {title: f"{each['edr']:.3g}" for title in titles if title.startswith(_EDR)}
+        rows.append({"Detector": "state evolution", "MSE/noise": f"{each['mse']:.3g}", **edr})
+    return [[row.get(title, "-") for title in titles] for row in rows]
 
 
 def _paired_interval(summary: Mapping[str, Any]) -> tuple[float, float] | None:
@@ -85,21 +115,9 @@ def caveat(results: Mapping[str, Any]) -> str:
 
 def summary_table(results: Mapping[str, Any]) -> str:
     """What a terminal shows of a comparison. The counts are cut short first, and the last columns after them."""
-    detectors, header = results["detectors"], ["Detector", "EDR [95% interval]", "EDR/first", "NMSE dB", "ms/trial"]
-    for counts in (" ({}/{})", " ({})", ""):
-        rows = [
-            [
-                label,
-                rate_text(summary, "edr", False) + counts.format(*summary["edr_counts"]),
-                _ratio_text(summary, first=label == next(iter(detectors))),
-                number_text(summary["nmse_db"]),
-                number_text(1000 * summary["seconds_per_trial"], digits=0),
-            ]
-            for label, summary in detectors.items()
-        ]
-        rows += [["state evolution", f"{each['edr']:.3g}", *"---"] for each in results["state_evolution"].values()]
-        titles = [header[0], header[1] + " (errors)" * bool(counts), *header[2:]]
-        if markdown_table(titles, rows).index("\n") <= _COLUMNS:
+    for edr in (COUNTED_EDR, f"{_EDR} (errors)", _EDR):
+        titles = ["Detector", edr, "EDR/first", "NMSE dB", "ms/trial"]
+        if markdown_table(titles, rows := _rows(results, titles, brief=True)).index("\n") <= _COLUMNS:
             break
     return narrow_table(titles, rows)
 
@@ -109,11 +127,10 @@ def verdict(results: Mapping[str, Any]) -> str:
     if not results["detectors"]:
         return "Verdict: none, since no trials were run; the figure is state evolution's prediction."
     (label, first), *others = results["detectors"].items()
-    groups: dict[int, list[str]] = {1: [], -1: [], 0: []}
-    for name, summary in others:
-        groups[_compare(first, summary)].append(name)
     phrases = {1: "makes fewer errors than", -1: "makes more errors than", 0: "cannot be told apart from"}
-    claims = [f"{phrases[sign]} {_listed(names)}" for sign, names in groups.items() if names]
+    signs = {name: _compare(first, other) for name, other in others}
+    groups = {text: [name for name in signs if signs[name] == sign] for sign, text in phrases.items()}
+    claims = [f"{text} {_listed(names)}" for text, names in groups.items() if names]
     text = "; it ".join(claims) + " (95%, same draws)" if others else f"has an EDR of {rate_text(first, 'edr', False)}"
     return textwrap.fill(f"Verdict: {label} {text}.", _COLUMNS, break_on_hyphens=False) + caveat(results)
 
@@ -135,38 +152,13 @@ def _compare(first: Mapping[str, Any], other: Mapping[str, Any]) -> int:
 
 def comparison_tables(results: Mapping[str, Any]) -> str:
     """Detection first, then estimation and cost, with state evolution beside each."""
-    detectors, predictions = results["detectors"], results["state_evolution"]
-    predicted = next((prediction["edr"] for prediction in predictions.values()), None)
-    detection = [
-        [label, *(rate_text(summary, name) for name in ("edr", "miss_rate", "false_alarm_rate"))]
-        for label, summary in detectors.items()
-    ]
-    cost = [
-        [
-            label,
-            number_text(summary["edr"] / predicted if predicted else None, digits=2),
-            _ratio_text(summary, first=label == next(iter(detectors))),
-            number_text(summary["nmse_db"], summary["nmse_db_half_width"]),
-            number_text(summary["link_nmse_db"]),
-            f"{summary['mse']:.3g}",
-            number_text(summary["iterations"]),
-            str(summary["unconverged_trials"]),
-            number_text(1000 * summary["seconds_per_trial"], digits=0),
-            number_text(summary["mean_latency"]),
-        ]
-        for label, summary in detectors.items()
-    ]
-    for prediction in predictions.values():
-        detection.append(["state evolution", f"{prediction['edr']:.3g}", "-", "-"])
-        cost.append(["state evolution", *"----", f"{prediction['mse']:.3g}", *"----"])
-    header = ["Detector", "EDR/SE", "EDR/first", "NMSE dB", "Link NMSE dB", "MSE/noise", "Iterations", "Unsettled"]
-    tables = [
-        markdown_table(["Detector", "EDR [95% interval] (count)", "Miss rate", "False-alarm rate"], detection),
-        markdown_table([*header, "ms/trial", "Latency"], cost),
-    ]
+    detection = ["Detector", COUNTED_EDR, "Miss rate", "False-alarm rate"]
+    estimation = ["Detector", "EDR/SE", "EDR/first", "NMSE dB", "Link NMSE dB", "MSE/noise"]
+    cost = ["Iterations", "Unsettled", "ms/trial", "Latency"]
+    tables = [markdown_table(titles, _rows(results, titles)) for titles in (detection, estimation + cost)]
     notes = [
         f"{label}: {name.replace('_', ' ')} {value:.3g}, chosen on validation draws."
-        for label, summary in detectors.items()
+        for label, summary in results["detectors"].items()
         for name, value in summary["chosen_on_validation"].items()
     ]
     return "\n\n".join([*tables, *(["\n".join(notes)] if notes else [])])

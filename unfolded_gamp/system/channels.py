@@ -185,7 +185,7 @@ class ChannelModel:
             correlation.diagonal(dim1=-2, dim2=-1).add_(_JITTER)
             return (torch.linalg.cholesky(correlation).to(white.dtype) * white[..., None, :]).sum(-1)
         if self.scenario.antenna_correlation:
-            return white @ torch.linalg.cholesky(self._exponential_correlation).T.to(white.dtype)
+            return white @ torch.linalg.cholesky(self._scattered_correlation()).T.to(white.dtype)
         return white
 
     def _colour_links(self, white: Tensor, users: Tensor, aps: slice) -> Tensor:
@@ -197,18 +197,14 @@ class ChannelModel:
         white[at] = (self.deployment.fading_roots[chosen] * white[at][:, None]).sum(-1)
         return white
 
-    @cached_property
-    def _exponential_correlation(self) -> Tensor:
-        deployment = self.deployment
-        return exponential_correlation(self.scenario.antenna_correlation, deployment.antennas, deployment.device)
-
-    def _scattered_correlation(self, bearings: Tensor) -> Tensor:
+    def _scattered_correlation(self, bearings: Tensor | None = None) -> Tensor:
         """With both models on, each path is blurred by the exponential one, so their entries multiply."""
         scenario, antennas = self.scenario, self.deployment.antennas
-        if scenario.angular_spread_deg is None:
-            return self._exponential_correlation
+        exponential = exponential_correlation(scenario.antenna_correlation, antennas, self.deployment.device)
+        if bearings is None or scenario.angular_spread_deg is None:
+            return exponential
         local = scattering_correlation(bearings, math.radians(scenario.angular_spread_deg), antennas)
-        return local * self._exponential_correlation if scenario.antenna_correlation else local
+        return local * exponential if scenario.antenna_correlation else local
 
     def _total_correlation(self, bearings: Tensor) -> Tensor:
         direct, k_factor = scattering_correlation(bearings, 0, self.deployment.antennas), self.scenario.rician_k
@@ -224,49 +220,35 @@ class ChannelModel:
         return torch.atan2(offset[..., 1], offset[..., 0])
 
 
-class Fading:
-    """One trial's fading, frame after frame, drawn anew each time. Call `advance`, then `at` for every range of APs."""
+class FadingProcess:
+    """One trial's fading. For each frame call `advance`, and then `at` for every range of APs.
+
+    With ρ = ``channel_memory``, frames Δ apart have correlation ρ^Δ: the scattered part is Gauss-Markov, and the direct
+    path's phase walks. A channel is drawn only when its user is active, from where it last stood.
+    """
 
     def __init__(self, model: ChannelModel, generator: torch.Generator) -> None:
-        self.model, self.generator = model, generator
+        self.model, self.generator, self.memory = model, generator, model.scenario.channel_memory
+        deployment, device = model.deployment, generator.device
+        self.users = torch.empty(0, dtype=torch.int64, device=device)
+        self._kept = torch.zeros(deployment.n_users, 1, 1, dtype=torch.float64, device=device)
+        if 0 < self.memory < 1:
+            model.require_memory_per_pair(8)
+            pairs = deployment.n_users, deployment.n_aps
+            self._scattered = torch.zeros(*pairs, deployment.antennas, dtype=torch.complex64, device=device)
+            self._turns = torch.zeros(*pairs, 1, dtype=torch.float64, device=device)
 
     def advance(self, users: Tensor) -> None:
         """Begin a frame in which ``users``, ascending, are active."""
+        self._kept[self.users] = 1
+        self._kept *= self.memory
         self.users = users
 
     def at(self, aps: slice) -> Tensor:
         """[users, APs, M]."""
-        return self.model.draw(self.users, aps, self.generator)
-
-
-class StaticFading(Fading):
-    def at(self, aps: slice) -> Tensor:
-        return self.model.static_fading[self.users, aps]
-
-
-class DriftingFading(Fading):
-    """Frames Δ apart have correlation ρ^Δ: the scattered part is Gauss-Markov, and the direct path's phase walks.
-
-    A channel is drawn only when its user is active, from where it last stood.
-    """
-
-    def __init__(self, model: ChannelModel, generator: torch.Generator) -> None:
-        super().__init__(model, generator)
-        deployment, device = model.deployment, generator.device
-        model.require_memory_per_pair(8)
-        pairs = deployment.n_users, deployment.n_aps
-        self._scattered = torch.zeros(*pairs, deployment.antennas, dtype=torch.complex64, device=device)
-        self._turns = torch.zeros(*pairs, 1, dtype=torch.float64, device=device)
-        self._kept = torch.zeros(deployment.n_users, 1, 1, dtype=torch.float64, device=device)
-        self.users = torch.empty(0, dtype=torch.int64, device=device)
-
-    def advance(self, users: Tensor) -> None:
-        self._kept[self.users] = 1
-        self._kept *= self.model.scenario.channel_memory
-        super().advance(users)
-
-    def at(self, aps: slice) -> Tensor:
         users, kept = self.users, self._kept[self.users]
+        if self.memory in (0, 1):
+            return self.model.static_fading[users, aps] if self.memory else self.model.draw(users, aps, self.generator)
         fresh, turns = self.model.draw_parts(users, aps, self.generator)
         scattered = kept.float() * self._scattered[users, aps] + (1 - kept.square()).sqrt().float() * fresh
         self._scattered[users, aps] = scattered
@@ -274,8 +256,3 @@ class DriftingFading(Fading):
             step = (-2 * kept.log()).sqrt() / (2 * math.pi) * normal(self.generator, *turns.shape)
             turns = self._turns[users, aps] = torch.where(kept > 0, self._turns[users, aps] + step, turns)
         return self.model.with_direct_path(scattered, turns, users, aps)
-
-
-def start_fading(model: ChannelModel, generator: torch.Generator) -> Fading:
-    memory = model.scenario.channel_memory
-    return (Fading if memory == 0 else StaticFading if memory == 1 else DriftingFading)(model, generator)

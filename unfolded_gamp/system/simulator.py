@@ -12,7 +12,7 @@ from unfolded_gamp.hardware import CPU, require_memory
 from unfolded_gamp.system import geometry
 from unfolded_gamp.system.activity import ACTIVITY_MODELS, MarkovChain
 from unfolded_gamp.system.arrays import phasors
-from unfolded_gamp.system.channels import ChannelModel, drawing_ranges, start_fading, told
+from unfolded_gamp.system.channels import ChannelModel, FadingProcess, drawing_ranges, told
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.geometry import Sites
 from unfolded_gamp.system.links import ApTable, Links, best_aps, strongest_coverage
@@ -123,7 +123,7 @@ class Simulator:
         generator, phases = (make_generator(self.device, self.seed, split, use, trial) for use in ("trial", "phase"))
         # Fading away from the pilot's middle has its own stream, so that drift leaves every other draw as it is.
         selective = make_generator(self.device, self.seed, split, "selective", trial)
-        fadings = [start_fading(model, generator), *(start_fading(each, selective) for each in model.components)]
+        fadings = [FadingProcess(model, generator), *(FadingProcess(each, selective) for each in model.components)]
         deployment, middle = model.deployment, 1 if model.shapes is None else at_middle(model.shapes[0])
         links, dtype = deployment.links, deployment.sample_dtype
         n_users, n_aps, antennas = deployment.n_users, deployment.n_aps, deployment.antennas
@@ -154,12 +154,8 @@ class Simulator:
         """Independent recordings of ``frames`` frames each, stacked as [B, T, ...]."""
         model = self.channel_model(deployment)
         draws = [draw for trial in trials for draw in islice(self._frames(model, split, trial), frames)]
-        return Draw(
-            *(
-                torch.stack([getattr(draw, name) for draw in draws]).unflatten(0, (-1, frames))
-                for name in ("received", "activity", "link_channels")
-            )
-        )
+        columns = zip(*((draw.received, draw.activity, draw.link_channels) for draw in draws), strict=True)
+        return Draw(*(torch.stack(column).unflatten(0, (-1, frames)) for column in columns))
 
     def _geometric_deployment(self, split: str, index: int) -> Deployment:
         scenario = self.scenario
