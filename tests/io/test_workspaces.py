@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from conftest import moderate_recording, shared_file
 from savers import cell, save_h5py, save_matlab_7, save_matlab_73, save_npz, struct_array
+from scipy.io import savemat
 from scipy.sparse import csc_matrix
 
 from unfolded_gamp import DetectionWarning, InputError, load_recording
@@ -320,3 +321,14 @@ def test_names_and_axes_serve_the_commands(run, tmp_path):
         "simulate", "scenario=recording", "scenario.recording=mine.mat", "scenario.p_active=0.2", "output=c.npz", *lines
     )
     assert_holds(load_recording("c.npz"), pilots=A, gains=GAINS)
+
+
+def test_a_sparse_logical_matrix_that_is_marked_as_full(tmp_path):
+    """Octave writes them so."""
+    path, coverage = tmp_path / "in.mat", np.random.default_rng(0).random((N, U)) < 0.5
+    savemat(path, {"coverage": csc_matrix(coverage), **PLAIN})
+    stored = bytearray(path.read_bytes())
+    assert stored[144] == 5  # the first variable's class: sparse
+    stored[144] = 9
+    path.write_bytes(stored)
+    assert_holds(load_recording(path), coverage=coverage)

@@ -1,6 +1,5 @@
 """Checking a recording, and bringing its ordinary variations to one shape."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -26,9 +25,8 @@ def clean_recording(recording: Recording) -> Recording:
     for name in ("pilots", "received", "gains"):
         require(name in given or (name == "gains" and directional), f"the recording has no {name}")
     given = {name: value if isinstance(value, StoredFrames) else numeric(name, value) for name, value in given.items()}
-    placements = place_all(
-        {name: value.shape for name, value in given.items()}, {}, (), checked_delay(recording.max_delay)
-    )
+    shapes = {name: value.shape for name, value in given.items()}
+    placements = place_all(shapes, {}, max_delay=checked_delay(recording.max_delay))
     sizes = {"N": placements["pilots"].shape[1], "U": placements["received"].shape[1]}
     if given["received"].dtype.kind != "c":
         warn("received is real, but the model's samples are complex; if it holds I or Q alone, see docs/data.md")
@@ -46,12 +44,12 @@ def clean_recording(recording: Recording) -> Recording:
             pass
     for name, axis in VECTORS.items():
         if (value := getattr(recording, name)) is not None:
-            cleaned[name] = _scalar_or_vector(name, value, axis, sizes[axis])
-    noise = cleaned.get("noise_variance", 1.0)
-    require(
-        np.all(noise > 0),
-        f"noise_variance must be positive, got {np.min(noise):g}; if it is in dB, name it noise_variance_db",
-    )
+            array = numeric(name, value)
+            if array.squeeze().shape not in ((), (sizes[axis],)):
+                raise InputError(f"{name} has shape {list(array.shape)}; expected a scalar or [{axis}={sizes[axis]}]")
+            cleaned[name] = _checked(name, array.squeeze())[()]
+    noise = np.min(cleaned.get("noise_variance", 1.0))
+    require(noise > 0, f"noise_variance must be positive, got {noise:g}; if it is in dB, name it noise_variance_db")
     MarkovChain.steady(cleaned.get("p_active", 1e-9), cleaned.get("p_stay", 1.0))
     if "pilot_correlation" in cleaned:
         checked_correlation(cleaned["pilot_correlation"], len(cleaned["pilots"]))
@@ -77,20 +75,13 @@ def numeric(name: str, value: Any) -> np.ndarray:
     return array
 
 
-def _checked(name: str, value: np.ndarray | StoredFrames) -> np.ndarray | StoredFrames:
-    if isinstance(value, np.ndarray):
-        return _values(name, value)
-
-    def read() -> Iterator[np.ndarray]:
-        return (_values(name, frame, [number]) for number, frame in enumerate(value))
-
-    return replace(value, read=read)
-
-
-def _values(name: str, values: np.ndarray, outer_index: list[int] | None = None) -> np.ndarray:
+def _checked(name: str, values: Any, outer_index: tuple[int, ...] = ()) -> Any:
+    """Finite, and in the key's type. Frames that stay in their file are checked as they are read."""
+    if isinstance(values, StoredFrames):
+        return replace(values, read=lambda: (_checked(name, frame, (at,)) for at, frame in enumerate(values)))
     finite = np.isfinite(values)
     if not finite.all():
-        index = (outer_index or []) + np.argwhere(~finite)[0].tolist()
+        index = [*outer_index, *np.argwhere(~finite)[0].tolist()]
         raise InputError(f"{name} holds NaN or Inf" + (f" at index {index}, counted from 0" if index else ""))
     if name in COMPLEX:
         single = values.dtype.kind in "fc" and values.real.dtype.itemsize <= 4
@@ -100,12 +91,3 @@ def _values(name: str, values: np.ndarray, outer_index: list[int] | None = None)
         require(((values == 0) | (values == 1)).all(), f"{name} must hold only 0 and 1, or true and false")
         return values != 0
     return values.real.astype(np.float64, copy=False)
-
-
-def _scalar_or_vector(name: str, value: Any, axis: str, length: int) -> Any:
-    array = numeric(name, value)
-    require(
-        array.size == 1 or (array.size == length and np.squeeze(array).ndim == 1),
-        f"{name} has shape {list(array.shape)}; expected a scalar or [{axis}={length}]",
-    )
-    return _values(name, array.reshape(()) if array.size == 1 else array.ravel())[()]

@@ -30,10 +30,8 @@ def clean_covariances(recording: Recording) -> Recording:
         recording = replace(recording, gains=np.zeros(recording.coverage.shape))
     links = recording.link_pairs
     if listed is not None:
-        require(
-            len(listed) == len(links[0]),
-            f"link_covariances has {len(listed):,} matrices, but there are {len(links[0]):,} links in coverage",
-        )
+        have, need = len(listed), len(links[0])
+        require(have == need, f"link_covariances has {have:,} matrices, but there are {need:,} links in coverage")
         listed = _positive("link_covariances", listed)
     gains = recording.gains.copy()
     if dense is None:
@@ -60,12 +58,9 @@ def _positive(name: str, given: np.ndarray) -> np.ndarray:
     flat, step = cleaned.reshape(-1, antennas, antennas), max(_ENTRIES_AT_ONCE // antennas**2, 1)
 
     def refuse(faults: np.ndarray, first: int, what: str) -> None:
-        worst = int(faults.argmax())
-        index = [int(at) for at in np.unravel_index(first + worst, given.shape[:-2])]
-        require(
-            faults[worst] <= _ROUNDING,
-            f"{name} at index {index}, counted from 0, is not {what.format(faults[worst])} of its trace",
-        )
+        index = [int(at) for at in np.unravel_index(first + faults.argmax(), given.shape[:-2])]
+        message = f"{name} at index {index}, counted from 0, is not {what.format(faults.max())} of its trace"
+        require(faults.max() <= _ROUNDING, message)
 
     for first in range(0, len(flat), step):
         part = flat[first : first + step]

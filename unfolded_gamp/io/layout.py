@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations, permutations
+from itertools import combinations, permutations, repeat
 from typing import Any
 
 import numpy as np
@@ -85,9 +85,7 @@ class Placement:
             return self._reordered(array.read(), self.lengths).reshape(self.shape)
         dtype = np.result_type(array.dtype, np.complex64) if "C" in self.letters else array.dtype
         one_frame = [1 if letter == "T" else length for letter, length in zip(self.letters, self.lengths, strict=True)]
-        return StoredFrames(
-            self.shape, dtype, lambda: (self._reordered(frame, one_frame) for frame in array.slices(axis))
-        )
+        return StoredFrames(self.shape, dtype, lambda: map(self._reordered, array.slices(axis), repeat(one_frame)))
 
     def _reordered(self, values: np.ndarray, lengths: Sequence[int]) -> np.ndarray:
         # The sort is stable, so a covariance's first M stays its row.
@@ -205,9 +203,8 @@ def _fit(key: str, stored: Shape, order: Order, lengths: Shape, sizes: Sizes) ->
     long_items = [item for item, length in zip(order, lengths, strict=True) if length != 1]
     long_axes = [axis for axis, length in enumerate(stored) if length != 1]
     time_axis = long_axes[long_items.index("T")] if "T" in long_items else None
-    return Placement(
-        letters, tuple(map(known.__getitem__, letters)), target, tuple(map(known.__getitem__, target)), time_axis
-    )
+    split, shape = (tuple(known[letter] for letter in axes) for axes in (letters, target))
+    return Placement(letters, split, target, shape, time_axis)
 
 
 def _other_orders(key: str, shape: Shape, sizes: Sizes) -> Iterator[tuple[Order, Placement]]:
@@ -232,12 +229,8 @@ def _misfit(key: str, shape: Shape, given: Order | None, sizes: Sizes, placement
     text = f"{key} has shape {list(shape)}; expected [{', '.join(map(sized, order))}]"
     if given is not None:
         text += f" from axes.{key}={_line(given)}"
-        if absent := [
-            sized(letter) for letter in AXES[key] if letter not in "".join(given) and sizes.get(letter, 1) > 1
-        ]:
-            text += f", which leaves out {' and '.join(absent)}"
+        if absent := [letter for letter in AXES[key] if letter not in "".join(given) and sizes.get(letter, 1) > 1]:
+            text += f", which leaves out {' and '.join(map(sized, absent))}"
     others = [name for name in ("pilots", "received", "gains") if name in placements][:2]
-    known = " and ".join(
-        f"{name} of shape [{', '.join(AXES[name])}] = {list(placements[name].shape)}" for name in others
-    )
-    return f"{text}, given {known}" if known else text
+    known = [f"{name} of shape [{', '.join(AXES[name])}] = {list(placements[name].shape)}" for name in others]
+    return f"{text}, given {' and '.join(known)}" if known else text

@@ -1,5 +1,6 @@
 """Which of a file's variables serves each key of a recording."""
 
+import math
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,7 +13,9 @@ from unfolded_gamp.io.containers.variables import Array, NotNumbers, from_parts
 from unfolded_gamp.io.layout import AXES, COMPLEX, REQUIRED, VECTORS
 
 IN_DECIBELS = {"gains_db": "gains", "noise_variance_db": "noise_variance"}
-KEYS = (*AXES, *VECTORS, *IN_DECIBELS)
+# Each key of a file, and the field of `Recording` that it fills.
+FIELDS = {key: key for key in (*AXES, *VECTORS)} | IN_DECIBELS
+KEYS = tuple(FIELDS)
 # names.KEY=none leaves out the file's variable of that name.
 NONE = "none"
 _MOST_SHOWN = 30
@@ -40,13 +43,13 @@ def look_up(
     found: dict[str, Found] = {}
     unusable: list[tuple[str, str, NotNumbers]] = []
     taken = {part.lstrip("/") for name in names.values() for part in (name, *name.split(","))}
-    for key in KEYS:
-        field = IN_DECIBELS.get(key, key)
-        twin_named = any(IN_DECIBELS.get(other, other) == field and names[other] != NONE for other in names)
+    # A field that is named under one of its keys is not looked for under the other.
+    settled = {*unwanted, *(FIELDS.get(key) for key in names if names[key] != NONE)}
+    for key, field in FIELDS.items():
         if key in names:
             name = _named(container, key, names[key])
         else:
-            name = None if twin_named or field in unwanted else _unnamed(container, key, taken)
+            name = None if field in settled else _unnamed(container, key, taken)
         if name is None or field in unwanted:
             continue
         try:
@@ -60,8 +63,7 @@ def look_up(
         if entry.array.size or field in ("pilots", "received"):
             found[field] = _either(container, found[field], entry) if field in found else entry
     for key, name, reason in unusable:
-        field = IN_DECIBELS.get(key, key)
-        if key in names or (field not in found and field in (*REQUIRED, *described)):
+        if key in names or FIELDS[key] in {*REQUIRED, *described} - found.keys():
             fields = [inner for inner in container.names if inner.startswith(name + container.separator)]
             advice = f"name a field, as in names.{key}={fields[0]}" if fields else "save it as one numeric array"
             raise InputError(f"{reason}; {advice}")
@@ -75,10 +77,9 @@ def contents(container: Container) -> str:
     for name in container.names[:200]:
         with suppress(InputError):
             shapes[name] = container.variable(name).shape
-    names = sorted(container.names, key=lambda name: -np.prod(shapes.get(name, 0), dtype=float))
-    shown = [
-        name + (f" {list(shapes[name])}" if np.prod(shapes.get(name, 0), dtype=float) > 1 else "") for name in names
-    ]
+    sizes = {name: math.prod(shape) for name, shape in shapes.items()}
+    names = sorted(container.names, key=lambda name: -sizes.get(name, 0))
+    shown = [f"{name} {list(shapes[name])}" if sizes.get(name, 0) > 1 else name for name in names]
     return ", ".join(shown[:_MOST_SHOWN]) + (" and more" if len(shown) > _MOST_SHOWN else "") or "nothing"
 
 
@@ -123,7 +124,7 @@ def _variable(container: Container, key: str, name: str) -> Array:
 def _unnamed(container: Container, key: str, taken: Collection[str]) -> str | None:
     def is_array(name: str) -> bool:
         with suppress(NotNumbers):
-            return container.variable(name).size > 1 or IN_DECIBELS.get(key, key) in VECTORS
+            return container.variable(name).size > 1 or FIELDS[key] in VECTORS
         return False
 
     matches = [name for name in container.spellings(key) if name not in taken]

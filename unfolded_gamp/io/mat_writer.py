@@ -12,19 +12,8 @@ import numpy as np
 
 _BLOCK_BYTES = 2**23
 # From MathWorks' "MAT-File Format": each NumPy type's array class and data type.
-_CODES = {
-    "f8": (6, 9),
-    "f4": (7, 7),
-    "i1": (8, 1),
-    "u1": (9, 2),
-    "b1": (9, 2),
-    "i2": (10, 3),
-    "u2": (11, 4),
-    "i4": (12, 5),
-    "u4": (13, 6),
-    "i8": (14, 12),
-    "u8": (15, 13),
-}
+_CLASSES = {"f8": 6, "f4": 7, "i1": 8, "u1": 9, "b1": 9, "i2": 10, "u2": 11, "i4": 12, "u4": 13, "i8": 14, "u8": 15}
+_DATA_TYPES = {"i1": 1, "u1": 2, "b1": 2, "i2": 3, "u2": 4, "i4": 5, "u4": 6, "f4": 7, "f8": 9, "i8": 12, "u8": 13}
 _INT8, _INT32, _UINT32, _MATRIX = 1, 5, 6, 14
 _FLAGS = {"c": 0x800, "b": 0x200}
 
@@ -35,7 +24,7 @@ def append_frames(
     """Add a variable to a version 5 file in native byte order, with a scratch file in ``folder``."""
     dtype = dtype.newbyteorder("=")
     part = np.empty(0, dtype).real.dtype
-    array_class, data_type = _CODES[part.str[1:]]
+    array_class, data_type = _CLASSES[part.str[1:]], _DATA_TYPES[part.str[1:]]
     dimensions = shape if len(shape) > 1 else (*shape, 1)
     header = (
         _element(_UINT32, struct.pack("=II", array_class | _FLAGS.get(dtype.kind, 0), 0))

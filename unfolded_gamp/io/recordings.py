@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,8 @@ from unfolded_gamp.errors import InputError, require, require_choice, warn
 from unfolded_gamp.io.cleaning import checked_delay, clean_recording, numeric
 from unfolded_gamp.io.containers import Container, StoredFrames, open_container
 from unfolded_gamp.io.containers.variables import Array, NotNumbers
-from unfolded_gamp.io.iq import check_parts
 from unfolded_gamp.io.layout import AXES, REQUIRED, Misfit, Order, Placement, parse_order, place_all, suggest
-from unfolded_gamp.io.lookup import IN_DECIBELS, KEYS, NONE, Found, contents, from_decibels, look_up
+from unfolded_gamp.io.lookup import FIELDS, IN_DECIBELS, KEYS, NONE, Found, contents, from_decibels, look_up
 from unfolded_gamp.io.writers import ARRAY_SUFFIXES, Spool, write_arrays
 from unfolded_gamp.system.recording import Recording
 
@@ -60,10 +60,7 @@ def load_recording(
         overrides: values that win over the file, such as ``p_active=0.05``. ``"learn"`` drops the file's.
     """
     named = {key: ",".join(map(str, np.ravel(name))) for key, name in _given("names", names).items()}
-    orders = {
-        IN_DECIBELS.get(key, key): parse_order(IN_DECIBELS.get(key, key), order, key)
-        for key, order in _given("axes", axes).items()
-    }
+    orders = {FIELDS[key]: parse_order(FIELDS[key], order, key) for key, order in _given("axes", axes).items()}
     values = _overrides(_given("an override", overrides))
     container = open_container(Path(path).expanduser())
     stored_delay = _stored_delay(container)
@@ -82,16 +79,14 @@ def load_recording(
     for key in orders.keys() - found.keys() - values.keys():
         warn(f"axes.{key} is not used, since {path} has no {key}; give its name as names.{key}=NAME")
     found = {field: _as_pairs(entry) if field in _POSITIONS else entry for field, entry in found.items()}
-    check_parts(found, orders)
+    _check_parts(found, orders)
     placements = _place(found, values, orders)
     for field, entry in found.items():
         if field in placements or field not in AXES or field == "gains":
             values[field] = _read(container, entry, placements.get(field), lazy)
         else:
-            warn(
-                f"{entry.name} in {path} has shape {list(entry.array.shape)}, not [{', '.join(AXES[field])}], "
-                f"so it is not used as {field}"
-            )
+            shape, expected = list(entry.array.shape), ", ".join(AXES[field])
+            warn(f"{entry.name} in {path} has shape {shape}, not [{expected}], so it is not used as {field}")
     values.setdefault("gains", None)
     try:
         return clean_recording(Recording(**values))
@@ -103,11 +98,10 @@ def as_recording(
     source: Recording | str | Path, names: Any, axes: Any, default_gains: Any, **overrides: Any
 ) -> Recording:
     """A checked recording, from a file as `load_recording` reads it lazily, or from one in memory."""
-    if not isinstance(source, Recording):
-        require(
-            isinstance(source, str | PathLike), f"expected a Recording or a file's path, got {type(source).__name__}"
-        )
+    if isinstance(source, str | PathLike):
         return load_recording(source, names, axes=axes, lazy=True, default_gains=default_gains, **overrides)
+    if not isinstance(source, Recording):
+        raise InputError(f"expected a Recording or a file's path, got {type(source).__name__}")
     require(not names and not axes, "names and axes describe a file; a Recording has its own names and order")
     lacking = {"gains": default_gains} if all(getattr(source, name) is None for name in _GAINS) else {}
     given = {key: value for key, value in overrides.items() if value is not None}
@@ -125,7 +119,7 @@ def _given(what: str, settings: Mapping[str, Any] | None) -> dict[str, Any]:
 def _overrides(given: Mapping[str, Any]) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for key, value in given.items():
-        field = IN_DECIBELS.get(key, key)
+        field = FIELDS.get(key, key)
         require(field not in values, f"give {field} or {field}_db, not both")
         if isinstance(value, str) and value == LEARN:
             values[field] = None
@@ -154,6 +148,31 @@ def _as_pairs(entry: Found) -> Found:
         return entry
     points = entry.array.read().ravel()
     return replace(entry, array=Array.of(np.column_stack([points.real, points.imag])))
+
+
+def _check_parts(found: Mapping[str, Found], orders: Mapping[str, Order]) -> None:
+    """Refuse real samples with an axis of length 2 that ``axes`` does not explain: they would pass for two antennas."""
+    real = {key: entry.array.shape for key, entry in found.items() if entry.array.dtype.kind != "c"}
+    for key in found.keys() & orders.keys() - real.keys():
+        require("C" not in "".join(orders[key]), f"axes.{key} has C for I and Q, but {found[key].name} is complex")
+    suspects = {
+        key: [(*AXES[key][:at], "C", *AXES[key][at : len(shape) - 1]) for at, n in enumerate(shape) if n == 2][::-1]
+        for key, least in (("pilots", 3), ("received", 2))
+        if key not in orders and 2 in (shape := real.get(key, ())) and len(shape) >= least
+    }
+    if not suspects:
+        return
+    shapes, key = {name: found[name].array.shape for name in REQUIRED if name in found}, list(suspects)[-1]
+    advice = f"put C at its place in axes.{key}, as in axes.{key}=[{','.join(AXES[key])},C]"
+    for chosen in reversed(list(product(*suspects.values()))):
+        lines = dict(zip(suspects, chosen, strict=True))
+        with suppress(Misfit):
+            place_all(shapes, {**orders, **lines})
+            advice = "say " + " ".join(f"axes.{name}=[{','.join(order)}]" for name, order in lines.items())
+    raise InputError(
+        f"{key} is real, and its shape {list(real[key])} has an axis of length 2. If that holds I and Q, {advice}; "
+        f"two variables are names.{key}=[I,Q]. If the values are real, give axes.{key} without C"
+    )
 
 
 def _place(found: Mapping[str, Found], values: Mapping[str, Any], orders: Mapping[str, Order]) -> dict[str, Placement]:

@@ -49,7 +49,13 @@ def load_sites(
 ) -> tuple[Sites, Sites | None]:
     """Read APs, and users if given, into metres. Degrees are projected around the middle of the APs."""
     paths = [Path(path).expanduser() for path in (aps, users) if path is not None]
-    read = [_read(path, tables.read_text(path, encoding), decimal) for path in paths]
+    read = []
+    for path in paths:
+        text = tables.read_text(path, encoding)
+        try:
+            read.append(_parse(text, decimal))
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
     require(read[0].unit == read[-1].unit, f"{aps} is in {read[0].unit} but {users} is in {read[-1].unit}")
     positions = [table.coordinates for table in read]
     if unstated := [(path, table) for path, table in zip(paths, read, strict=True) if not table.unit_stated]:
@@ -112,13 +118,6 @@ def _find_header(text: str) -> tuple[str, int, list[str], str, list[int]]:
     raise InputError("found no header row with latitude and longitude, or with x and y in metres")
 
 
-def _read(path: Path, text: str, decimal: str | None) -> _SiteTable:
-    try:
-        return _parse(text, decimal)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-
-
 def _parse(text: str, decimal: str | None) -> _SiteTable:
     delimiter, header_line, headings, unit, columns = _find_header(text)
     keys = [_key(cell) for cell in headings]
@@ -129,19 +128,15 @@ def _parse(text: str, decimal: str | None) -> _SiteTable:
         comment = row[0].startswith(("#", "```")) and not any(row[1:])
         if line <= header_line or comment or [_key(cell) for cell in row] == keys:
             continue
-        require(
-            not any(row[len(keys) :]),
-            f"line {line} has {len(row)} cells but the header has {len(keys)}; quote decimal commas",
-        )
+        if any(row[len(keys) :]):
+            raise InputError(f"line {line} has {len(row)} cells but the header has {len(keys)}; quote decimal commas")
         row += [""] * (len(keys) - len(row))
         for column, hemispheres, axis in zip(columns, ("EW", "NS"), _AXES[unit], strict=True):
             require(row[column], f"line {line} has no {axis}")
             cells.append((line, _signed(row[column], hemispheres) if unit == "degrees" else row[column]))
         name = "" if name_column is None else " ".join(row[name_column].split())
-        summary = re.fullmatch(_SUMMARY_ROW, _key(name or row[0]))
-        require(
-            not summary, f"line {line}: '{name or row[0]}' looks like a summary row, not a site; delete or rename it"
-        )
+        if re.fullmatch(_SUMMARY_ROW, _key(label := name or row[0])):
+            raise InputError(f"line {line}: '{label}' looks like a summary row, not a site; delete or rename it")
         names.append(name or f"line {line}")
     require(names, "there are no rows below the header")
     coordinates = np.reshape(tables.parse_numbers(cells, delimiter, decimal, grouped=unit == "metres"), (-1, 2))

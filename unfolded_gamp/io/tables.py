@@ -1,6 +1,5 @@
 """CSV files as spreadsheets save them: encodings, delimiters and the spelling of numbers."""
 
-import codecs
 import csv
 import io
 import re
@@ -12,13 +11,7 @@ from unfolded_gamp.errors import InputError, require, require_choice, warn
 
 DELIMITERS = ",;\t|"
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_UNICODE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 # Terminal colour codes, control characters other than white space, and marks without width.
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\x7f\u200b\ufeff]")
 _DECIMAL_MARKS = {"point": ".", "comma": ","}
@@ -30,7 +23,8 @@ def read_text(path: Path, encoding: str | None) -> str:
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     require(not raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")), f"{path} is a workbook; save the sheet as CSV")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding)
+    # A byte-order mark names the encoding. It stays in the text, and goes with the other invisible marks.
+    encoding = next((name for name in _UNICODE if raw.startswith("\ufeff".encode(name))), encoding)
     if encoding is None and raw.rstrip(b"\0").count(0) > len(raw) // 4:
         encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
     try:
@@ -42,12 +36,9 @@ def read_text(path: Path, encoding: str | None) -> str:
         # Digits are the same in every legacy code page, so only names can come out wrong.
         warn(f"{path} is not UTF-8; names are read as Windows-1252 unless scenario.encoding says otherwise")
         # What is valid UTF-8 stays so: a file edited in two programs holds both.
-        text = re.sub("[\udc80-\udcff]", _as_windows_1252, raw.decode(errors="surrogateescape"))
+        legacy = bytes(range(0x80, 0x100)).decode("cp1252", errors="replace")
+        text = raw.decode(errors="surrogateescape").translate(dict(enumerate(legacy, 0xDC80)))
     return unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
-
-
-def _as_windows_1252(escaped: re.Match[str]) -> str:
-    return escaped[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
 
 
 def rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -66,9 +57,7 @@ def _number(text: str, decimal: str, grouped: bool) -> float | None:
     text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-").lstrip("'")
     grouping = "[ '’" + ("," if decimal == "." else ".") + "]"
     whole = rf"(?:[1-9]\d{{0,2}}(?:{grouping}\d{{3}})+|\d*)" if grouped else r"\d*"
-    if not re.fullmatch(
-        rf"[+-]?(?={re.escape(decimal)}?\d){whole}(?:{re.escape(decimal)}\d*)?(?:[eE][+-]?\d{{1,2}})?", text
-    ):
+    if not re.fullmatch(rf"[+-]?(?=[{decimal}]?\d){whole}(?:[{decimal}]\d*)?(?:[eE][+-]?\d{{1,2}})?", text):
         return None
     return float(re.sub(grouping, "", text).replace(decimal, "."))
 
@@ -87,9 +76,7 @@ def parse_numbers(cells: Sequence[tuple[int, str]], delimiter: str, decimal: str
     complete = [[value for value in reading if value is not None] for reading in readings if None not in reading]
     if not complete:
         require(not grouped, f"line {cells[readings[0].index(None)][0]}: decimal commas and points are mixed")
-        return [
-            by_point if by_point is not None else by_comma or 0.0 for by_point, by_comma in zip(*readings, strict=True)
-        ]
+        return [next(value for value in values if value is not None) for values in zip(*readings, strict=True)]
     for (line, text), first, last in zip(cells, complete[0], complete[-1], strict=True):
         # Where commas part the cells, a point is a decimal point.
         require(

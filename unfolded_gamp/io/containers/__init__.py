@@ -31,9 +31,7 @@ def open_container(path: Path) -> Container:
         return Hdf5(path)
     if head[126:128] in (b"IM", b"MI"):
         return Mat(path)
-    require(
-        not head.startswith((b"# Created by Octave", b"Octave-1-")),
-        f"{path} is in Octave's own format; save it again with save -v7",
-    )
+    if head.startswith((b"# Created by Octave", b"Octave-1-")):
+        raise InputError(f"{path} is in Octave's own format; save it again with save -v7")
     require(not head.startswith(b"\x93NUMPY"), f"{path} is a single .npy array; save all the arrays with numpy.savez")
     raise InputError(f"{path} is not an .npz, a MAT-file (v5 to v7.3) or HDF5, or it is truncated")

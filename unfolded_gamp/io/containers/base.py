@@ -12,19 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from unfolded_gamp.errors import InputError, first_line, require
+from unfolded_gamp.errors import InputError, first_line
 from unfolded_gamp.hardware import require_memory
-from unfolded_gamp.io.containers.variables import (
-    DEEPEST_CELL,
-    Array,
-    Cell,
-    NotNumbers,
-    Other,
-    StoredFrames,
-    Struct,
-    Variable,
-    as_array,
-)
+from unfolded_gamp.io.containers.variables import Array, NotNumbers, Other, Struct, as_array, descend, first_struct
 
 # Groups can hold themselves, so a listing must stop somewhere. Finding a name does not use the listing.
 _MOST_LISTED = 200
@@ -66,7 +56,7 @@ class Container(ABC):
         while waiting and len(names) < _MOST_LISTED:
             name, parent, field = waiting.popleft()
             with suppress(InputError), self.reading():
-                if struct := _first_struct(parent.field(field)):
+                if struct := first_struct(parent.field(field)):
                     members = [(name + self.separator + member, struct, member) for member in struct.fields]
                     names += [member[0] for member in members]
                     waiting += members
@@ -75,30 +65,21 @@ class Container(ABC):
     def spellings(self, name: str) -> list[str]:
         """The file's names that equal ``name`` but for case."""
         with self.reading(name):
-            return list(self._spellings(self._top, name.lstrip("/")))
-
-    def _spellings(self, struct: Struct, name: str) -> Iterator[str]:
-        for field in struct.fields:
-            rest = _after(field.casefold(), name.casefold())
-            if rest == "":
-                yield field
-            elif rest and (inner := _first_struct(struct.field(field))):
-                yield from (field + self.separator + found for found in self._spellings(inner, rest))
+            return list(self._top.spellings(name.lstrip("/"), self.separator))
 
     def obstacle(self, name: str) -> str | None:
         """Why a field is out of reach, where it lies inside something that cannot be read, such as a table."""
         with self.reading(name):
             for outer in (name[: mark.start()] for mark in re.finditer("[./]", name)):
-                if isinstance(found := _descend(self._top, outer), Other):
+                if isinstance(found := descend(self._top, outer), Other):
                     return f"{outer} in {self.path} is {found.what}"
         return None
 
     def variable(self, name: str) -> Array:
         """The numbers under that exact name, not yet read. Raises `NotNumbers` for anything else."""
         with self.reading(name):
-            found = _descend(self._top, name.lstrip("/"))
-            require(found, "there is no such variable")
-            assert found is not None
+            if (found := descend(self._top, name.lstrip("/"))) is None:
+                raise InputError("there is no such variable")
             array = as_array(found)
 
         def read() -> np.ndarray:
@@ -119,38 +100,3 @@ class Container(ABC):
 
     def array(self, name: str) -> np.ndarray:
         return self.variable(name).read()
-
-    def frames(self, name: str) -> np.ndarray | StoredFrames:
-        """Like `array`, but left in the file where the format allows it."""
-        array = self.variable(name)
-        if 0 in array.sliced_axes and array.size > max(array.shape):
-            return StoredFrames(array.shape, array.dtype, lambda: array.slices(0))
-        return array.read()
-
-
-def _after(field: str, name: str) -> str | None:
-    """What is left of ``name`` inside ``field``: "" if it is the field, None if it lies elsewhere."""
-    start, rest = field.replace("/", ".") + ".", name.replace("/", ".") + "."
-    return rest[len(start) : -1] if rest.startswith(start) else None
-
-
-def _first_struct(variable: Variable) -> Struct | None:
-    for _ in range(DEEPEST_CELL):
-        if isinstance(variable, Cell) and all(variable.shape):
-            variable = variable.item(0)
-    return variable if isinstance(variable, Struct) else None
-
-
-def _descend(variable: Variable, name: str) -> Variable | None:
-    """A field of a struct array is the cell of every struct's field."""
-    if not name:
-        return variable
-    if isinstance(variable, Cell):
-        return Cell(variable.shape, lambda index: _descend(variable.item(index), name) or Other(f"without {name}"))
-    if isinstance(variable, Struct):
-        # A field's own name may hold a dot.
-        for field in variable.fields:
-            rest = _after(field, name)
-            if rest is not None and (found := _descend(variable.field(field), rest)):
-                return found
-    return None

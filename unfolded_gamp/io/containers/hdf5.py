@@ -13,7 +13,7 @@ from unfolded_gamp.io.containers.base import Container
 from unfolded_gamp.io.containers.variables import Array, Cell, Other, Struct, Variable, as_array, matlab_object, typed
 
 _READ_BYTES = 64_000_000
-_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint", "canonical empty")
+_MATLAB_DATA = ("double", "single", "logical", "int", "uint", "canonical empty", "cell", "struct")
 
 # The way from the root to an object: members' names, and object references. The file is open only while it is read.
 _Route = tuple[Any, ...]
@@ -61,9 +61,7 @@ class Hdf5(Container):
             if not route:
                 return self._struct(node, route)
             kind = _text(node.attrs.get("MATLAB_class", ""))
-            if (
-                kind and not kind.startswith((*_MATLAB_NUMBERS, "cell", "struct"))
-            ) or "MATLAB_object_decode" in node.attrs:
+            if (kind and not kind.startswith(_MATLAB_DATA)) or "MATLAB_object_decode" in node.attrs:
                 return matlab_object(kind)
             if {"MATLAB_empty", "OCTAVE_EMPTY_MATRIX"} & set(node.attrs):
                 return Array.of(np.empty(0))
@@ -74,23 +72,17 @@ class Hdf5(Container):
             if "MATLAB_sparse" in node.attrs:
                 shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
                 return self._sparse(node, route, shape, ("data", "ir", "jc"))
-            if kind == "struct":
-                return self._matlab_struct(node, route)
-            if "value" in node and "type" in node and getattr(node["type"], "dtype", np.dtype(int)).kind == "S":
+            if kind == "struct" and (fields := self._struct(node, route).fields):
+                # In a struct array, every field is an array of references that has no class of its own.
+                if "MATLAB_class" not in node[fields[0]].attrs and _holds_references(node[fields[0]]):
+                    return _struct_array({name: self._variable((*route, name), reverse=True) for name in fields})
+            elif "value" in node and "type" in node and getattr(node["type"], "dtype", np.dtype(int)).kind == "S":
                 return self._octave(node, (*route, "value"), _text(node["type"][()]))
             return self._struct(node, route)
 
     def _struct(self, group: Any, route: _Route) -> Struct:
         fields = [name for name in group if isinstance(name, str) and not name.startswith("#")]
         return Struct(fields, lambda name: self._variable((*route, name)))
-
-    def _matlab_struct(self, group: Any, route: _Route) -> Variable:
-        """In a struct array, every field is an array of references that has no class of its own."""
-        struct = self._struct(group, route)
-        first = group[struct.fields[0]] if struct.fields else None
-        if first is None or "MATLAB_class" in first.attrs or not _holds_references(first):
-            return struct
-        return _struct_array({name: self._variable((*route, name), reverse=True) for name in struct.fields})
 
     def _octave(self, group: Any, route: _Route, kind: str) -> Variable:
         """Octave wraps every variable in a group of its ``type`` and its ``value``."""
@@ -112,9 +104,8 @@ class Hdf5(Container):
             return self._sparse(value, route, (int(value["nr"][()]), int(value["nc"][()])), ("data", "ridx", "cidx"))
         if kind.endswith("range"):
             steps, count = value[()], int(value.attrs["OCTAVE_RANGE_NELEM"])
-            return Array(
-                (1, count), np.dtype(float), lambda: steps["base"] + steps["increment"] * np.arange(count)[None]
-            )
+            base, increment = steps["base"], steps["increment"]
+            return Array((1, count), np.dtype(float), lambda: base + increment * np.arange(count)[None])
         if kind.endswith(("matrix", "scalar", "bool")):
             return self._variable(route, reverse=True)
         return Other(f"of Octave type {kind}")

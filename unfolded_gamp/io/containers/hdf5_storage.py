@@ -48,12 +48,8 @@ def read(dataset: Any, index: Any) -> Any:
     try:
         return dataset[index]
     except OSError:
-        missing = " and ".join(_missing_filters(dataset))
-        require(
-            not missing,
-            f"it is compressed with the HDF5 filter {missing}, which is not installed; "
-            "pip install hdf5plugin, or save it with gzip",
-        )
+        missing, advice = " and ".join(_missing_filters(dataset)), "pip install hdf5plugin, or save it with gzip"
+        require(not missing, f"it is compressed with the HDF5 filter {missing}, which is not installed; {advice}")
         raise
 
 
@@ -62,11 +58,8 @@ def _missing_filters(dataset: Any) -> list[str]:
 
     properties = dataset.id.get_create_plist()
     filters = (properties.get_filter(index) for index in range(properties.get_nfilters()))
-    return [
-        f"{code} {name.decode('latin1').split(';')[0]}".strip()
-        for code, _, _, name in filters
-        if not h5z.filter_avail(code)
-    ]
+    names = {code: name.decode("latin1").split(";")[0] for code, _, _, name in filters}
+    return [f"{code} {name}".strip() for code, name in names.items() if not h5z.filter_avail(code)]
 
 
 def provenance(dataset: Any, opened: Path, depth: int = 0) -> tuple[frozenset[str], float]:
@@ -125,10 +118,8 @@ def _source_file(home: Path, file_name: str) -> Path | None:
     name = home.absolute() if file_name == "." else Path(file_name)
     prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(home.parent)).split(os.pathsep)
     folders = [folder for folder in (*prefixes, str(home.parent), ".") if folder]
-    places = (
-        [name, *(Path(at, name.name) for at in folders)] if name.is_absolute() else [Path(at, name) for at in folders]
-    )
-    return next((place for place in places if place.is_file()), None)
+    first, relative = ([name], name.name) if name.is_absolute() else ([], str(name))
+    return next(filter(Path.is_file, [*first, *(Path(folder, relative) for folder in folders)]), None)
 
 
 def _raw_files(dataset: Any) -> list[str]:

@@ -2,8 +2,7 @@
 
 import io
 import zlib
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any, Literal
 
@@ -21,25 +20,13 @@ _HEADER_BYTES = 4096
 _ByteOrder = Literal["little", "big"]
 
 
-@dataclass(frozen=True)
-class _Header:
-    """``kind`` is MATLAB's class, given only for variables that hold no plain numbers."""
-
-    span: tuple[int, int]
-    code: int
-    logical: bool
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    kind: str | None
-
-
 class Mat(Container):
     def _root(self) -> Struct:
-        self._headers = {name: header for name, header in self._directory() if name}
+        readers = {name: reader for name, reader in self._directory() if name}
         # A struct is read whole, so it is kept for its other fields.
-        return Struct(list(self._headers), cache(self._variable))
+        return Struct(list(readers), cache(lambda name: readers[name]()))
 
-    def _directory(self) -> Iterator[tuple[str, _Header]]:
+    def _directory(self) -> Iterator[tuple[str, Callable[[], Variable]]]:
         size = self.path.stat().st_size
         with self.path.open("rb") as file:
             order: _ByteOrder = "little" if file.read(128).endswith(b"IM") else "big"
@@ -48,30 +35,39 @@ class Mat(Container):
                 end = file.tell() + length
                 if len(tag) < 8 or end > size:
                     raise EOFError("it ends inside a variable")
-                start = file.read(min(length, _HEADER_BYTES))
+                header = file.read(min(length, _HEADER_BYTES))
                 if int.from_bytes(tag[:4], order) == _COMPRESSED:
-                    start = zlib.decompressobj().decompress(start, _HEADER_BYTES)[8:]
-                if start:
-                    yield _parse_header(start, order, (end - length - 8, end))
+                    header = zlib.decompressobj().decompress(header, _HEADER_BYTES)[8:]
+                if header:
+                    yield self._entry(header, order, (end - length - 8, end))
                 file.seek(end)
 
-    def _variable(self, name: str) -> Variable:
-        header = self._headers[name]
-        if header.kind is not None:
-            return matlab_object(header.kind)
-        if header.code in (_CELL, _STRUCT):
-            return _loaded(self._load(name))
-        return Array(header.shape, header.dtype, lambda: _dense(self._load(name)))
+    def _entry(self, header: bytes, order: _ByteOrder, span: tuple[int, int]) -> tuple[str, Callable[[], Variable]]:
+        """The name of the variable that lies in ``span``, and a function that gives it."""
+        flags, second, third, *rest = _elements(header, order)
+        bits = int.from_bytes(flags[:4], order)
+        code = bits & 0xFF
+        name = (second if code == _OPAQUE else third).decode("latin1")  # an opaque one has no dimensions before it
+        if code in (_OBJECT, _OPAQUE):
+            return name, lambda: matlab_object(b"".join(rest[:1]).decode("latin1") or "object")
+        if code in (_CHAR, _FUNCTION):
+            return name, lambda: matlab_object("char" if code == _CHAR else "function_handle")
+        if code in (_CELL, _STRUCT):
+            return name, lambda: _loaded(self._load(name))
+        shape = tuple(int.from_bytes(second[at : at + 4], order) for at in range(0, len(second), 4))
+        dtype = np.result_type("f4" if code == _SINGLE else "f8", "c8" if bits & _COMPLEX_FLAG else "f4")
+        logical_span = span if bits & _LOGICAL_FLAG else None
+        return name, lambda: Array(shape, dtype, lambda: _dense(self._load(name, logical_span)))
 
-    def _load(self, name: str) -> Any:
+    def _load(self, name: str, logical_span: tuple[int, int] | None = None) -> Any:
         from scipy.io import loadmat
 
         try:
             value = loadmat(str(self.path), appendmat=False, variable_names=[name])[name]
         except (TypeError, ValueError):
-            if not self._headers[name].logical:
+            if logical_span is None:
                 raise
-            value = loadmat(self._as_sparse(*self._headers[name].span))[name]
+            value = loadmat(self._as_sparse(*logical_span))[name]
         if isinstance(value, str):  # SciPy's way to report an unreadable variable
             raise ValueError(value)
         return value
@@ -98,20 +94,6 @@ def _elements(data: bytes, order: _ByteOrder) -> Iterator[bytes]:
             length = int.from_bytes(data[at + 4 : at + 8], order)
             yield data[at + 8 : at + 8 + length]
             at += 8 + length + -length % 8
-
-
-def _parse_header(data: bytes, order: _ByteOrder, span: tuple[int, int]) -> tuple[str, _Header]:
-    flags, second, third, *rest = _elements(data, order)
-    bits = int.from_bytes(flags[:4], order)
-    code, logical = bits & 0xFF, bool(bits & _LOGICAL_FLAG)
-    dtype = np.dtype(np.float32 if code == _SINGLE else np.float64)
-    dtype = np.result_type(dtype, np.complex64) if bits & _COMPLEX_FLAG else dtype
-    kind = rest[0].decode("latin1") if code in (_OBJECT, _OPAQUE) and rest else None
-    if code == _OPAQUE:  # it has no dimensions before its name
-        return second.decode("latin1"), _Header(span, code, logical, (), dtype, kind or "object")
-    shape = tuple(int.from_bytes(second[at : at + 4], order) for at in range(0, len(second), 4))
-    kind = {_CHAR: "char", _FUNCTION: "function_handle"}.get(code, kind)
-    return third.decode("latin1"), _Header(span, code, logical, shape, dtype, kind)
 
 
 def _dense(value: Any) -> np.ndarray:

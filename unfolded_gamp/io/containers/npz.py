@@ -33,9 +33,8 @@ class Npz(Container):
             slowest = len(shape) - 1 if column_major else 0
 
         def read() -> np.ndarray:
-            with self._member(name) as (member, *_):
-                member.seek(0)
-                return np.lib.format.read_array(member, allow_pickle=False)
+            with np.load(self.path, allow_pickle=False) as archive:
+                return archive[f"{name}.npy"]
 
         def slices(axis: int) -> Iterator[np.ndarray]:
             others = shape[:axis] + shape[axis + 1 :]

@@ -71,6 +71,15 @@ class Struct:
     fields: Sequence[str]
     field: Callable[[str], "Variable"]
 
+    def spellings(self, name: str, separator: str) -> Iterator[str]:
+        """The names within it that equal ``name`` but for case."""
+        for field in self.fields:
+            rest = _after(field.casefold(), name.casefold())
+            if rest == "":
+                yield field
+            elif rest and (inner := first_struct(self.field(field))):
+                yield from (field + separator + found for found in inner.spellings(rest, separator))
+
 
 @dataclass(frozen=True)
 class Cell:
@@ -88,6 +97,34 @@ class Other:
 
 
 Variable = Array | Struct | Cell | Other
+
+
+def _after(field: str, name: str) -> str | None:
+    """What is left of ``name`` inside ``field``: "" if it is the field, None if it lies elsewhere."""
+    start, rest = field.replace("/", ".") + ".", name.replace("/", ".") + "."
+    return rest[len(start) : -1] if rest.startswith(start) else None
+
+
+def first_struct(variable: Variable) -> Struct | None:
+    for _ in range(DEEPEST_CELL):
+        if isinstance(variable, Cell) and all(variable.shape):
+            variable = variable.item(0)
+    return variable if isinstance(variable, Struct) else None
+
+
+def descend(variable: Variable, name: str) -> Variable | None:
+    """A field of a struct array is the cell of every struct's field."""
+    if not name:
+        return variable
+    if isinstance(variable, Cell):
+        return Cell(variable.shape, lambda index: descend(variable.item(index), name) or Other(f"without {name}"))
+    if isinstance(variable, Struct):
+        # A field's own name may hold a dot.
+        for field in variable.fields:
+            rest = _after(field, name)
+            if rest is not None and (found := descend(variable.field(field), rest)):
+                return found
+    return None
 
 
 def matlab_object(kind: str) -> Other:
@@ -111,13 +148,8 @@ def typed(array: Array) -> Variable:
         return Other(kinds.get(dtype.kind, f"of type {dtype}"))
 
     def view(pick: Callable[[np.ndarray], np.ndarray], kind: np.dtype) -> Array:
-        return replace(
-            array,
-            shape=array.shape + kind.shape,
-            dtype=kind.base,
-            read=lambda: pick(array.read()),
-            slices=lambda axis: map(pick, array.slices(axis)),
-        )
+        picked = replace(array, read=lambda: pick(array.read()), slices=lambda axis: map(pick, array.slices(axis)))
+        return replace(picked, shape=array.shape + kind.shape, dtype=kind.base)
 
     names = {name.lower(): name for name in dtype.names}
     for parts in (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q")):
@@ -143,9 +175,8 @@ def as_array(variable: Variable, depth: int = 0) -> Array:
     try:
         items = [as_array(cell.item(index), depth + 1) for index in range(count)]
     except NotNumbers as error:
-        raise (
-            error if depth or count == 1 else NotNumbers(f"a cell or struct array in which an item is {error}")
-        ) from None
+        within = "" if depth or count == 1 else "a cell or struct array in which an item is "
+        raise NotNumbers(f"{within}{error}") from None
     if not any(item.size for item in items):
         return Array.of(np.empty(0))
     return _stacked(items, tuple(length for length in cell.shape if length != 1) or (1,))
