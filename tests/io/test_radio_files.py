@@ -136,6 +136,13 @@ def test_what_an_older_release_would_ignore_raises_the_version(tmp_path, name):
         assert np.load(tmp_path / "v.npz")["format_version"] == version
 
 
+def test_a_stored_delay_that_was_edited(load):
+    assert [load({"format_version": 2, "max_delay": delay}).max_delay for delay in (2.0, [])] == [2, None]
+    for delay in (1.5, np.nan, np.inf, 1j, [1, 2]):
+        with pytest.raises(ug.InputError, match="must be one whole number of symbols"):
+            load({"format_version": 2, "max_delay": delay})
+
+
 @pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")
 def test_a_file_without_gains_is_offered_a_way_that_helps(run, refused):
     recording = ug.simulate("small", 64, tiers=1, users_per_cell=60, pilot_length=24, antennas=2, p_stay=0.6)

@@ -138,7 +138,11 @@ def _stored_delay(container: Container) -> int | None:
                 version == [FORMAT_VERSION] or (version == [2] and later),
                 f"{container.path} has format_version {version}, which this release does not write, so upgrade it",
             )
-            return int(container.array("max_delay").item()) if version == [2] and "max_delay" in later else None
+            # MATLAB users write [] for "not given", and whole numbers as doubles.
+            if version == [2] and "max_delay" in later and (delay := container.array("max_delay").ravel().tolist()):
+                whole = len(delay) == 1 and not isinstance(delay[0], complex) and delay[0] % 1 == 0
+                require(whole, f"max_delay in {container.path} must be one whole number of symbols, got {delay[:4]}")
+                return int(delay[0])
     return None
 
 
