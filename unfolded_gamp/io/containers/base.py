@@ -14,7 +14,16 @@ import numpy as np
 
 from unfolded_gamp.errors import InputError, first_line
 from unfolded_gamp.hardware import require_memory
-from unfolded_gamp.io.containers.variables import Array, NotNumbers, Other, Struct, as_array, descend, first_struct
+from unfolded_gamp.io.containers.variables import (
+    Array,
+    NotNumbers,
+    Other,
+    StoredFrames,
+    Struct,
+    as_array,
+    descend,
+    first_struct,
+)
 
 # Groups can hold themselves, so a listing must stop somewhere. Finding a name does not use the listing.
 _MOST_LISTED = 200
@@ -100,3 +109,10 @@ class Container(ABC):
 
     def array(self, name: str) -> np.ndarray:
         return self.variable(name).read()
+
+    def frames(self, name: str) -> np.ndarray | StoredFrames:
+        """Like `array`, but left in the file where the format allows it."""
+        array = self.variable(name)
+        if 0 in array.sliced_axes and array.size > max(array.shape):
+            return StoredFrames(array.shape, array.dtype, lambda: array.slices(0))
+        return array.read()
