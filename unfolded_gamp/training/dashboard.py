@@ -62,13 +62,17 @@ class Dashboard(lightning.Callback):
         hyperparameters: by default the run's settings. A ``logger`` without them continues a run.
 
     Attributes:
-        fresh: the folder has no layout and no hyperparameters yet. TensorBoard keeps only a run's first set.
+        fresh: the folder has no hyperparameters yet. TensorBoard keeps only a run's first set.
     """
 
     def __init__(self, logger: TensorBoardLogger | None = None, hyperparameters: dict[str, Any] | None = None) -> None:
         self.logger, self.hyperparameters = logger, hyperparameters
         self.fresh = logger is None or hyperparameters is not None
         self._writers: dict[str, SummaryWriter] = {}
+
+    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        if isinstance(logger := self.logger or trainer.logger, TensorBoardLogger):
+            logger.experiment.add_custom_scalars(_LAYOUT)
 
     def teardown(self, *_: Any, **__: Any) -> None:
         while self._writers:
@@ -81,7 +85,6 @@ class Dashboard(lightning.Callback):
         writer, step = logger.experiment, trainer.global_step
         result, schedule = module.validations["unfolded"], module.detector.schedule(ending=True)
         if self.fresh:
-            writer.add_custom_scalars(_LAYOUT)
             settings = {
                 key: value for key, value in module.detector.provenance.get("settings", {}).items() if value is not None
             }
