@@ -11,8 +11,8 @@ from conftest import relative_error
 
 import unfolded_gamp as ug
 from unfolded_gamp.api.simulation import record
+from unfolded_gamp.receiver.survey.estimates import grid_posterior_mean, linear_posterior_mean
 from unfolded_gamp.receiver.survey.passes import SurveyOptions, survey_recording
-from unfolded_gamp.receiver.survey.shrinkage import grid_posterior_mean, linear_posterior_mean
 
 CELL = {"tiers": 1, "users_per_cell": 60, "pilot_length": 12, "antennas": 3, "r0_m": 400.0, "p_stay": 0.6}
 

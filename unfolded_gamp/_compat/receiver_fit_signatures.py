@@ -1,4 +1,4 @@
-"""The released test for frequency offsets. `receiver.fit.residuals.drift` has replaced it."""
+"""The released test for frequency offsets. `receiver.fit.signatures.drift` has replaced it."""
 
 from collections.abc import Iterator
 

@@ -1,5 +1,6 @@
 """Detection on one recording: preparation, the frames in order, and the scores."""
 
+import inspect
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice, pairwise
@@ -12,11 +13,11 @@ import torch.distributed as dist
 from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection
+from unfolded_gamp.detectors.catalogue import DETECTORS
 from unfolded_gamp.detectors.checkpoints import warn_if_out_of_range
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.errors import require, require_at_least, require_choice, warn
 from unfolded_gamp.layout.network import Network
-from unfolded_gamp.receiver.advice import convergence_advice
 from unfolded_gamp.receiver.calibration import ValidationSet
 from unfolded_gamp.receiver.distributed import Exchange, Share
 from unfolded_gamp.receiver.drift.learning import MODES, Drift, learn_drift
@@ -34,6 +35,8 @@ from unfolded_gamp.system.simulator import Simulator
 
 _LEARN = "learn"
 _MOST_SCALE_DB = 1000
+# These choose a form that is stable on the recording's pilots and array, so no other detector would do better.
+_STABLE = ("robust", "ep")
 
 
 @dataclass
@@ -295,3 +298,20 @@ class DetectionJob:
             if frames := [frame for frame, flag in zip(windows.first_frame, flags, strict=True) if flag]:
                 advice = convergence_advice(self.receiver, self.fit, diverged)
                 warn(f"{len(frames)} of {len(flags)} windows {verb} (first frames {listed(frames)}); {advice}")
+
+
+def convergence_advice(receiver: Receiver, fit: Fit, diverged: bool) -> str:
+    """More iterations are advised only below a detector's default: a window that is unsettled there oscillates."""
+    name, cut_short = receiver.detector.name, receiver.streams and receiver.detector.name in _STABLE
+    if not receiver.streams and name in DETECTORS and name != "unfolded":
+        default = inspect.signature(DETECTORS[name]).parameters["iterations"].default
+        cut_short = isinstance(default, int) and receiver.detector.iterations < default
+    if not fit.ok:
+        return "the data does not fit the model, so mend that first"
+    if cut_short and not diverged:
+        return "raise detector.iterations"
+    if name not in _STABLE:
+        return "try detector=robust"
+    if diverged:
+        return "try dtype=float64"
+    return "more iterations seldom help, as the cell is near overload; trust those frames less"

@@ -1,6 +1,6 @@
 """The fit check: does the recording agree with its pilots, gains, noise and activity statistics?
 
-`figures` measures a few frames against the detector's result. `signatures` and `residuals` look there for faults
-that no model signal imitates. Where the figures are unusual, `examination` compares a greedy sparse fit (`pursuit`) of
-the recording with those of simulations, and `causes` names the cause. `check` runs all of it.
+`figures` measures a few frames against the detector's result. `signatures` looks there for faults that no model signal
+imitates. Where the figures are unusual, `examination` compares a greedy sparse fit (`pursuit`) of the recording with
+those of simulations, and names the cause. `check` runs all of it.
 """

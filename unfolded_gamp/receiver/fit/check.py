@@ -11,9 +11,8 @@ from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.detectors.robust import RobustDetector
 from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.layout.network import Network
-from unfolded_gamp.receiver.fit import residuals, signatures
-from unfolded_gamp.receiver.fit.causes import Diagnosis
-from unfolded_gamp.receiver.fit.examination import SHORTEST_PILOTS, Context
+from unfolded_gamp.receiver.fit import signatures
+from unfolded_gamp.receiver.fit.examination import SHORTEST_PILOTS, Context, Diagnosis
 from unfolded_gamp.receiver.fit.figures import Excerpt, Measurement
 from unfolded_gamp.receiver.fit.findings import Finding, Fit
 from unfolded_gamp.receiver.fit.pursuit import Cell, decibels
@@ -143,14 +142,14 @@ def _tests(
     yield signatures.tones(network.flat, excerpt, seen)
     worst = seen.aps[np.argsort(-figures["residual_db"])[:_TESTED_APS]].tolist()
     cells = _cells(network, excerpt, worst) if network.pilot_length >= SHORTEST_PILOTS else []
-    late = list(residuals.late_devices(seen, cells, network.max_delay, context.drift))
+    late = list(signatures.late_devices(seen, cells, network.max_delay, context.drift))
     unusual = bool(context.learned) or _oddness(figures, network.pilot_length).max() > 1
-    yield () if late else residuals.drift(network, excerpt, context.drift, unusual)
+    yield () if late else signatures.drift(network, excerpt, context.drift, unusual)
     causes = _causes(network, excerpt, seen, figures, context)
     kinds = {finding.kind for finding in causes}
     # Where every device is late, the pilots as given explain nothing.
     yield [replace(finding, kind="pilots") for finding in late] if "pilots" in kinds else late
-    yield residuals.impulses(seen, cells) if "axes" not in kinds else ()
+    yield signatures.impulses(seen, cells) if "axes" not in kinds else ()
     yield causes
     if context.temporal and "p_stay" not in context.learned and not large:
         yield signatures.wrong_memory(excerpt, network.chain)

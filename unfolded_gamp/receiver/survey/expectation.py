@@ -13,7 +13,7 @@ from unfolded_gamp.gamp.refinement import chain_messages
 from unfolded_gamp.layout.block import PART, Block
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.fit.check import QUICK
-from unfolded_gamp.receiver.survey.sums import Sums
+from unfolded_gamp.receiver.survey.result import Sums
 from unfolded_gamp.system.arrays import outer
 
 # A user is surely active in a frame above this probability.

@@ -20,8 +20,7 @@ from unfolded_gamp.receiver.job import JobOptions
 from unfolded_gamp.receiver.learning import learn_gain_scale, learn_statistics
 from unfolded_gamp.receiver.survey.estimates import estimate_chain, estimate_links, links_to_detect_with, seen_links
 from unfolded_gamp.receiver.survey.expectation import Expectation
-from unfolded_gamp.receiver.survey.result import Survey, network_sizes, sketch_pilots
-from unfolded_gamp.receiver.survey.sums import Sums
+from unfolded_gamp.receiver.survey.result import Sums, Survey, network_sizes, sketch_pilots
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.workers import in_order

@@ -1,16 +1,67 @@
-"""What a survey has learned, and how it is put to use."""
+"""What a survey keeps of its frames, what it has learned from them, and how that is put to use."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from typing import Self
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from unfolded_gamp.errors import require
-from unfolded_gamp.receiver.survey.sums import Sums
 from unfolded_gamp.system.recording import Recording
 
 # Gains and pilots that went through another precision or a text file still agree this well.
 _SAME = 0.02
+
+
+@dataclass(frozen=True)
+class Sums:
+    """All that a survey keeps of its frames; those of separate frames add. Powers are over each link's stated gain.
+
+    In a frame, a link's extrinsic estimate is r = x + CN(0, S), and its user is active with probability w. The frame's
+    weight is ω = ((gain + σ²)/(gain + ν))², with ν the mean diagonal of S and σ² the noise. That is the inverse
+    variance of r·rᴴ, on a scale that hardly moves while the gain is being learned.
+
+    Attributes:
+        weight: [E], Σ w·ω.
+        squared_weight: [E], Σ w·ω².
+        noise: [E], Σ w·ω·ν.
+        moment: [E, M, M] complex, Σ w·ω·(r·rᴴ - S).
+        transitions: [N, 2, 2], the expected number of steps from inactive or active to inactive or active.
+        sure_frames: [N], the frames in which the user was surely active.
+    """
+
+    weight: Tensor
+    squared_weight: Tensor
+    noise: Tensor
+    moment: Tensor
+    transitions: Tensor
+    sure_frames: Tensor
+
+    @classmethod
+    def empty(cls, n_links: int, n_users: int, antennas: int, device: torch.device) -> Self:
+        def zeros(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
+            return torch.zeros(shape, dtype=dtype, device=device)
+
+        moment = zeros(n_links, antennas, antennas, dtype=torch.complex128)
+        return cls(zeros(n_links), zeros(n_links), zeros(n_links), moment, zeros(n_users, 2, 2), zeros(n_users))
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
+
+    def to(self, device: torch.device) -> Self:
+        return type(self)(*(getattr(self, field.name).to(device) for field in fields(self)))
+
+    @property
+    def frames(self) -> Tensor:
+        """[E]: how many equally good active frames the sums are worth."""
+        return (self.weight.square() / self.squared_weight).nan_to_num(0)
+
+    def means(self) -> tuple[Tensor, Tensor]:
+        """The sample covariance of x, [E, M, M], which may be indefinite, and the mean ν, [E]."""
+        share = torch.where(self.weight > 0, self.weight.reciprocal(), 0)
+        return self.moment * share[:, None, None], self.noise * share
 
 
 @dataclass(frozen=True)

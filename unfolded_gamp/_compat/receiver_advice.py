@@ -1,0 +1,3 @@
+"""Now in `receiver.job`."""
+
+from unfolded_gamp.receiver.job import convergence_advice

@@ -1,0 +1,3 @@
+"""Now in `receiver.survey.result`."""
+
+from unfolded_gamp.receiver.survey.result import Sums
