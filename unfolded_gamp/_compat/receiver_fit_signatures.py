@@ -1,4 +1,4 @@
-"""The released test for frequency offsets. `receiver.fit.signatures.drift` has replaced it."""
+"""The released test for frequency offsets, which `receiver.fit.signatures.drift` has replaced, and a tone's wording."""
 
 from collections.abc import Iterator
 
@@ -18,3 +18,13 @@ def frequency_offsets(seen: Measurement) -> Iterator[Finding]:
     drifts = (along / (np.square(abs(slopes)).sum(2) * level).clip(1e-300))[seen.energies[..., 0] > 100 * level]
     if len(drifts) >= 8 and drifts.clip(max=6).mean() > 1.3 + 5 / len(drifts) ** 0.5:
         yield Finding("frequency", "strong users' phases drift along their pilots, as with carrier frequency offsets")
+
+
+def tone_finding(peak: int, length: int, where: str) -> Finding:
+    """``peak`` counts steps of 1/2L cycles per symbol."""
+    what = f"a tone at {(peak / (2 * length) + 0.5) % 1 - 0.5:+.3f} cycles per symbol" if peak else "a DC offset"
+    return Finding(
+        "tone",
+        f"received holds {what}{where}, which the detector takes for users; subtract it, or project it out of both "
+        "received and pilots",
+    )

@@ -15,6 +15,7 @@ from torch.nn.utils.rnn import pad_sequence
 from unfolded_gamp.hardware import require_memory
 from unfolded_gamp.layout.caching import DerivedOnce
 from unfolded_gamp.system.deployment import Deployment
+from unfolded_gamp.system.links import unit_spectrum
 
 # The prior's cost grows with the square of the rank. Weaker directions of a link are averaged into its floor.
 MOST_RANK = 8
@@ -38,10 +39,7 @@ def link_spectra(deployment: Deployment, gains: Tensor) -> Spectra | None:
     if covariances is None or antennas == 1:
         return None
     require_memory(64 * covariances.numel(), f"the covariances of {len(covariances):,} links", deployment.device)
-    # CUDA's batched eigh and svd are reported to fail on many or low-rank matrices, so set-up runs on the CPU.
-    powers, directions = (values.flip(-1).to(gains.device) for values in torch.linalg.eigh(covariances.cpu()))
-    powers = powers.clamp(min=0)
-    shares = (powers / powers.mean(1, keepdim=True)).nan_to_num(1.0)
+    shares, directions = (part.flip(-1) for part in unit_spectrum(covariances))
     weakest = shares[:, -1:]
     kept = shares - weakest > _NEGLIGIBLE * (weakest + 1 / gains[:, None]) + _ROUNDING * antennas
     kept[:, MOST_RANK:] = False

@@ -69,11 +69,9 @@ def _group_aps(aps: list[int], counts: list[int], most_links: float, side_by_sid
     """Groups of APs of similar size, largest first, so that little is padded."""
     groups: list[list[int]] = []
     for ap in sorted(aps, key=lambda ap: -counts[ap]):
-        group = groups[-1] if groups else []
-        width = counts[group[0]] if group else 0
-        fits = (len(group) + 1) * width <= most_links
-        if group and (fits or (len(group) < side_by_side and counts[ap] > 0.85 * width)):
-            group.append(ap)
+        size, width = (len(groups[-1]), counts[groups[-1][0]]) if groups else (0, 0)
+        if size and ((size + 1) * width <= most_links or (size < side_by_side and counts[ap] > 0.85 * width)):
+            groups[-1].append(ap)
         else:
             groups.append([ap])
     return groups

@@ -77,22 +77,18 @@ class ValidationSet:
     def __init__(self, simulator: Simulator, deployment: Deployment, network: Network) -> None:
         self.simulator, self.deployment, self.network = simulator, deployment, network
 
-    def margins(self, receiver: Receiver, trials: int) -> Generator[tuple[Tensor, Tensor], None, None]:
-        """LLR minus threshold, and the truth, batch by batch."""
-        return self._margins(receiver, trials, trials)
-
-    def _margins(self, receiver: Receiver, most: int, likely: int) -> Generator[tuple[Tensor, Tensor], None, None]:
-        """Of up to ``most`` trials, in batches small enough that every worker gets some of the ``likely`` ones."""
+    def margins(self, receiver: Receiver, trials: int, likely: int = 0) -> Generator[tuple[Tensor, Tensor], None, None]:
+        """LLR minus threshold, and the truth, batch by batch. Every worker gets some of the first ``likely`` trials."""
         (frames, scored), device = trial_frames(receiver), self.network.device
         size = receiver.batch_size or self.network.batch_size(receiver.window.size, self.deployment.antennas)
-        size = min(size, math.ceil(likely / count_workers(receiver.workers, device)))
+        size = min(size, math.ceil((likely or trials) / count_workers(receiver.workers, device)))
 
         def decide(first: int) -> tuple[Tensor, Tensor]:
-            draw = self.simulator.trials(self.deployment, "validation", range(most)[first : first + size], frames)
+            draw = self.simulator.trials(self.deployment, "validation", range(trials)[first : first + size], frames)
             result = decide_trials(receiver, self.network, draw.received, scored)
             return result.llr - result.threshold, draw.activity[:, scored]
 
-        yield from in_order(decide, range(0, most, size), receiver.workers, device)
+        yield from in_order(decide, range(0, trials, size), receiver.workers, device)
 
     def best_damping(self, receiver: Receiver, trials: int) -> dict[str, float]:
         def errors(damping: dict[str, float]) -> int:
@@ -142,7 +138,7 @@ class ValidationSet:
         each = rate * idle * self.deployment.n_users * (scored.stop - scored.start)
         fewest = due = max(math.ceil(_PRECISION**-2 / each), _FEWEST_TRIALS)
         rows: list[Tensor] = []
-        with closing(self._margins(receiver, 4 * fewest, fewest)) as batches:
+        with closing(self.margins(receiver, 4 * fewest, fewest)) as batches:
             for row in (row for margin, active in batches for row in margin.masked_fill(active, -math.inf).flatten(1)):
                 rows.append(row)
                 if len(rows) < due:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfolded_gamp.hardware import CPU
 from unfolded_gamp.system.activity import MarkovChain
-from unfolded_gamp.system.links import ApTable, Links, ap_ranges
+from unfolded_gamp.system.links import ApTable, Links, ap_ranges, unit_spectrum
 
 
 @dataclass
@@ -90,9 +90,7 @@ class Deployment:
     def fading_roots(self) -> Tensor:
         """[E, M, M] complex64: F with F·Fᴴ each link's covariance at unit power per antenna."""
         assert self.links.covariances is not None
-        powers, directions = torch.linalg.eigh(self.links.covariances.to(CPU, torch.complex128))
-        powers = powers.clamp(min=0)
-        shares = (powers / powers.mean(-1, keepdim=True)).nan_to_num(1.0)
+        shares, directions = unit_spectrum(self.links.covariances.to(CPU, torch.complex128))
         return (directions * shares.sqrt()[:, None]).to(self.device, torch.complex64)
 
     def padded(self) -> Self:

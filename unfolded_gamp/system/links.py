@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Self
 
 import torch
@@ -60,12 +61,19 @@ class Links:
     @property
     def counts(self) -> list[int]:
         """|N_u| for each AP."""
-        return [stop - start for start, stop in zip(self.starts, self.starts[1:], strict=False)]
+        return [stop - start for start, stop in pairwise(self.starts)]
 
     @property
     def pairs(self) -> Tensor:
         """[E, 2]: user and AP, from 0."""
         return torch.stack([self.users, self.aps], dim=1)
+
+
+def unit_spectrum(covariances: Tensor) -> tuple[Tensor, Tensor]:
+    """Of [E, M, M]: the eigenvalues, [E, M], rising, not negative and with mean 1, and the eigenvectors."""
+    # On the CPU: CUDA's batched eigh and svd are reported to fail on many matrices, and on those of low rank.
+    powers, directions = (part.to(covariances.device) for part in torch.linalg.eigh(covariances.cpu()))
+    return (powers.clamp(min=0) / powers.clamp(min=0).mean(1, keepdim=True)).nan_to_num(1.0), directions
 
 
 def best_aps(n_aps: int, merit: ApTable, count: int) -> Tensor:

@@ -115,6 +115,10 @@ class Recording:
         return [name for name in ("p_active", "p_stay", "noise_variance") if getattr(self, name) is None]
 
     @property
+    def has_covariances(self) -> bool:
+        return self.covariances is not None or self.link_covariances is not None
+
+    @property
     def link_pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """The user and the AP of each link in the recording's own coverage, [E] each, by AP and then by user."""
         aps, users = np.nonzero((self.gains > 0 if self.coverage is None else self.coverage).T)
@@ -150,8 +154,8 @@ class Recording:
         noise = tensor(np.broadcast_to(np.ravel(self.noise_variance), n_aps))
         strongest = None if strongest_aps is None else strongest_coverage(n_aps, gains, strongest_aps, noise)
         links = Links.collect(n_aps, gains, strongest or (lambda aps: mask[:, aps]))
-        if self.covariances is not None or self.link_covariances is not None:
-            links = links.with_covariances(torch.from_numpy(self._covariances_of(*links.pairs.T.cpu().numpy())))
+        if self.has_covariances:
+            links = links.with_covariances(torch.from_numpy(self.covariances_of(*links.pairs.T.cpu().numpy())))
             table[links.users, links.aps] = links.gains
         require((links.gains > 0).any(), "gains: no link in coverage has a positive gain")
         return Deployment(
@@ -172,7 +176,7 @@ class Recording:
             extra_symbols=self.received.shape[2] - length,
         )
 
-    def _covariances_of(self, users: np.ndarray, aps: np.ndarray) -> np.ndarray:
+    def covariances_of(self, users: np.ndarray, aps: np.ndarray) -> np.ndarray:
         """[pairs, M, M], with zeros where the recording has none."""
         shape = (len(users), self.received.shape[3], self.received.shape[3])
         require_memory(48 * int(np.prod(shape)), f"the links' covariances, of shape {list(shape)},")

@@ -143,9 +143,9 @@ def _tests(
     worst = seen.aps[np.argsort(-figures["residual_db"])[:_TESTED_APS]].tolist()
     cells = _cells(network, excerpt, worst) if network.pilot_length >= SHORTEST_PILOTS else []
     late = list(signatures.late_devices(seen, cells, network.max_delay, context.drift))
-    unusual = bool(context.learned) or _oddness(figures, network.pilot_length).max() > 1
-    yield () if late else signatures.drift(network, excerpt, context.drift, unusual)
-    causes = _causes(network, excerpt, seen, figures, context)
+    oddness = _oddness(figures, network.pilot_length)
+    yield () if late else signatures.drift(network, excerpt, context.drift, bool(context.learned) or oddness.max() > 1)
+    causes = _causes(network, excerpt, seen, oddness, context)
     kinds = {finding.kind for finding in causes}
     # Where every device is late, the pilots as given explain nothing.
     yield [replace(finding, kind="pilots") for finding in late] if "pilots" in kinds else late
@@ -190,10 +190,8 @@ def _oddness(figures: dict[str, np.ndarray], length: int) -> np.ndarray:
     return np.max(oddness, 0)
 
 
-def _causes(
-    network: Network, excerpt: Excerpt, seen: Measurement, figures: dict[str, np.ndarray], context: Context
-) -> list[Finding]:
-    oddness = _oddness(figures, network.pilot_length)
+def _causes(network: Network, excerpt: Excerpt, seen: Measurement, odd: np.ndarray, context: Context) -> list[Finding]:
+    """The `Diagnosis` of the one AP whose `_oddness`, ``odd``, stands out, and of a few typical ones."""
     crowding = float(seen.detected.sum() / max(seen.expected.sum(), 1e-9))
     # The first pair of frames and the last.
     ends = sorted({*range(len(excerpt.numbers))[:2], *range(len(excerpt.numbers))[-2:]})
@@ -205,13 +203,13 @@ def _causes(
 
     found: list[Finding] = []
     if network.pilot_length >= SHORTEST_PILOTS:
-        order = oddness.argsort()
+        order = odd.argsort()
         typical = order[max(len(order) - _EXAMINED_APS + 1, 0) // 2 :][:_EXAMINED_APS]
-        if oddness[order[-1]] > 1.5 * max(1, oddness[order[(len(order) - 1) // 2]]):
+        if odd[order[-1]] > 1.5 * max(1, odd[order[(len(order) - 1) // 2]]):
             found = examine(order[-1:], alone=True)
             typical = typical[typical != order[-1]] if found else typical
         # Learning makes the figures agree with almost anything, so then they excuse nothing.
-        if found or context.learned or 3 * (oddness > 1).sum() >= len(oddness):
+        if found or context.learned or 3 * (odd > 1).sum() >= len(odd):
             found = examine(typical) or found
     if not found and "p_active" in context.learned and network.chain.p_active.mean() > _EVERYONE_ACTIVE:
         message = "nearly every user was learned to be active, as happens when the gains are placeholders or on "

@@ -75,17 +75,11 @@ def tones(network: Network, excerpt: Excerpt, seen: Measurement) -> Iterator[Fin
             if cell is not None and foreign_frequencies(cell.pilots, heights[row, peak])[peak]:
                 found[ap] = peak
     if found:
-        yield tone_finding(mode(found.values()), length, at_aps(sorted(found), len(seen.aps)))
-
-
-def tone_finding(peak: int, length: int, where: str) -> Finding:
-    """``peak`` counts steps of 1/2L cycles per symbol."""
-    what = f"a tone at {(peak / (2 * length) + 0.5) % 1 - 0.5:+.3f} cycles per symbol" if peak else "a DC offset"
-    return Finding(
-        "tone",
-        f"received holds {what}{where}, which the detector takes for users; subtract it, or project it out of both "
-        "received and pilots",
-    )
+        peak, where = mode(found.values()), at_aps(sorted(found), len(seen.aps))
+        # The peak counts steps of 1/2L cycles per symbol.
+        what = f"a tone at {(peak / (2 * length) + 0.5) % 1 - 0.5:+.3f} cycles per symbol" if peak else "a DC offset"
+        advice = "subtract it, or project it out of both received and pilots"
+        yield Finding("tone", f"received holds {what}{where}, which the detector takes for users; {advice}")
 
 
 def foreign_frequencies(pilots: np.ndarray, colour: float = np.inf) -> np.ndarray:

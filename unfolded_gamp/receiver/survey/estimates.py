@@ -13,7 +13,7 @@ from torch.nn.functional import logsigmoid
 from unfolded_gamp.receiver.survey.result import Sums
 from unfolded_gamp.system.activity import MarkovChain
 from unfolded_gamp.system.arrays import mean_diagonal
-from unfolded_gamp.system.links import Links, ap_ranges
+from unfolded_gamp.system.links import Links, unit_spectrum
 
 # A user who was surely active in fewer frames keeps what was stated: false alarms could account for those.
 FEWEST_FRAMES = 3
@@ -89,8 +89,8 @@ def estimate_links(stated: Links, sums: Sums, seen: Tensor) -> Links:
     # Its own sample errs in each direction only in proportion to the power there.
     trust = factors / (factors + _STRONG * noise) * frames / (frames + _POOLED_FRAMES)
     changed = stated.covariances is not None
-    for ap in ap_ranges(len(stated.counts), 1):
-        chosen = seen[stated.of_aps(ap)].nonzero()[:, 0] + stated.of_aps(ap).start
+    for links in torch.arange(len(seen), device=seen.device).split(stated.counts):
+        chosen = links[seen[links]]
         if len(chosen) and (shift := _shrink_hermitian(departures[chosen], variances[chosen])) is not None:
             pooled, own = (_nearest_shape(shapes[chosen] + each) for each in (shift, departures[chosen]))
             shapes[chosen], changed = pooled + trust[chosen, None, None] * (own - pooled), True
@@ -123,10 +123,8 @@ def _shrink_hermitian(matrices: Tensor, variances: Tensor) -> Tensor | None:
 
 def _nearest_shape(matrices: Tensor) -> Tensor:
     """Positive semi-definite, with a mean diagonal of 1."""
-    # On the CPU: CUDA's batched eigh fails on many matrices, and on those of low rank.
-    powers, directions = (part.to(matrices.device) for part in torch.linalg.eigh(matrices.cpu()))
-    powers = powers.clamp(min=0)
-    return (directions * (powers / powers.mean(1, keepdim=True))[:, None]) @ directions.mH
+    powers, directions = unit_spectrum(matrices)
+    return (directions * powers[:, None]) @ directions.mH
 
 
 def estimate_chain(stated: MarkovChain, sums: Sums) -> MarkovChain | None:

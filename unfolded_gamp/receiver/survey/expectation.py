@@ -18,7 +18,7 @@ from unfolded_gamp.system.arrays import outer
 
 # A user is surely active in a frame above this probability.
 _SURE = 0.9
-# Log-odds that no evidence outweighs.
+# Log-odds that no evidence can overturn.
 _KNOWN = 1e20
 
 
@@ -45,11 +45,8 @@ class Expectation:
 
     def sums(self, received: Tensor, activity: Tensor | None, channels: Tensor | None) -> Sums | None:
         """From [T, U, L, M] samples and, where known, [T, N] activity and [T, E, M] channels. None on divergence."""
-        if activity is None or channels is None:
-            return self._detected(received, activity)
-        return self._given(channels, activity)
-
-    def _detected(self, received: Tensor, activity: Tensor | None) -> Sums | None:
+        if activity is not None and channels is not None:
+            return self._given(channels, activity)
         network, seen = self.network, self.network.observe(received[None])
         plan = self.detector.plan(network, seen)
         network = plan.network

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from unfolded_gamp.errors import require, require_at_least, warn
 from unfolded_gamp.hardware import CPU, require_memory, standard_arithmetic
@@ -20,7 +19,7 @@ from unfolded_gamp.receiver.job import JobOptions
 from unfolded_gamp.receiver.learning import learn_gain_scale, learn_statistics
 from unfolded_gamp.receiver.survey.estimates import estimate_chain, estimate_links, links_to_detect_with, seen_links
 from unfolded_gamp.receiver.survey.expectation import Expectation
-from unfolded_gamp.receiver.survey.result import Sums, Survey, network_sizes, sketch_pilots
+from unfolded_gamp.receiver.survey.result import SAME, Sums, Survey, network_sizes, sketch_pilots
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.workers import in_order
@@ -29,9 +28,6 @@ from unfolded_gamp.workers import in_order
 PIECE = 16
 # Each stretch of the recording is detected with what the others have taught, or a false alarm would confirm itself.
 STRETCHES = 4
-
-# Samples and, where the truth is used, activity and link channels, each with the frames first.
-_Piece = tuple[Tensor, Tensor | None, Tensor | None]
 
 
 @dataclass
@@ -131,7 +127,7 @@ def survey_recording(
     return replace(found, gain_scale_db=scale)
 
 
-def _piece_sums(step: Expectation, piece: _Piece) -> tuple[int, Sums | None]:
+def _piece_sums(step: Expectation, piece: list[Any]) -> tuple[int, Sums | None]:
     return len(piece[0]), step.sums(*piece)
 
 
@@ -150,7 +146,7 @@ def _continued(earlier: Survey, stated: Deployment) -> Sums:
         "the earlier survey covers other links; continue with the same coverage and strongest_aps",
     )
     require(
-        np.allclose(earlier.stated_gains, links.gains.cpu().numpy(), rtol=0.02, atol=0),
+        np.allclose(earlier.stated_gains, links.gains.cpu().numpy(), rtol=SAME, atol=0),
         "to continue a survey, the recording must state the gains that it stated before, not the learned ones",
     )
     return earlier.sums.to(stated.device)
@@ -165,17 +161,13 @@ def _true_channels(recording: Recording, stated: Deployment) -> Iterator[np.ndar
     return iter(recording.link_channels) if recording.link_channels.shape[1] == len(users) else None
 
 
-def _pieces(recording: Recording, stated: Deployment, fresh: np.ndarray, use_truth: bool) -> Iterator[_Piece]:
+def _pieces(recording: Recording, stated: Deployment, fresh: np.ndarray, use_truth: bool) -> Iterator[list[Any]]:
+    """The arguments of `Expectation.sums`, for one `PIECE` of the ``fresh`` frames at a time."""
     truth = (recording.activity, _true_channels(recording, stated)) if use_truth else (None, None)
     columns = (repeat(None) if column is None else column for column in (recording.received, *truth))
     frames = (frame for new, *frame in zip(fresh, *columns, strict=False) if new)
-    while piece := list(islice(frames, PIECE)):
-        received, activity, channels = (
-            None if column[0] is None else torch.from_numpy(np.stack(column)).to(stated.device)
-            for column in zip(*piece, strict=True)
-        )
-        assert received is not None
-        yield received, activity, channels
+    while piece := list(zip(*islice(frames, PIECE), strict=True)):
+        yield [None if own[0] is None else torch.from_numpy(np.stack(own)).to(stated.device) for own in piece]
 
 
 def _conclude(recording: Recording, stated: Deployment, sums: Sums, digests: np.ndarray) -> Survey:

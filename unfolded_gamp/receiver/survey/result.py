@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from unfolded_gamp.errors import require
 from unfolded_gamp.system.recording import Recording
 
 # Gains and pilots that went through another precision or a text file still agree this well.
-_SAME = 0.02
+SAME = 0.02
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,7 @@ class Sums:
 
     @classmethod
     def empty(cls, n_links: int, n_users: int, antennas: int, device: torch.device) -> Self:
-        def zeros(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
-            return torch.zeros(shape, dtype=dtype, device=device)
-
+        zeros = partial(torch.zeros, dtype=torch.float64, device=device)
         moment = zeros(n_links, antennas, antennas, dtype=torch.complex128)
         return cls(zeros(n_links), zeros(n_links), zeros(n_links), moment, zeros(n_users, 2, 2), zeros(n_users))
 
@@ -114,13 +113,13 @@ class Survey:
             f"and the recording's {list(sizes)}",
         )
         gap = np.linalg.norm(sketch_pilots(recording.pilots) - self.pilot_sketch, axis=0)
-        differing = gap > _SAME * np.linalg.norm(recording.pilots, axis=0)
+        differing = gap > SAME * np.linalg.norm(recording.pilots, axis=0)
         require(not differing.any(), f"{another}: the pilots of {differing.sum():,} users differ from the recording's")
         gains = recording.gains[tuple(self.links.T)]
         factor = 10 ** (self.gain_scale_db / 10)
-        if self.gain_scale_db and np.allclose(gains * factor, self.stated_gains, rtol=_SAME, atol=0):
+        if self.gain_scale_db and np.allclose(gains * factor, self.stated_gains, rtol=SAME, atol=0):
             return recording.scale_gains(factor)
-        stated, learned = (np.isclose(gains, own, rtol=_SAME, atol=0) for own in (self.stated_gains, self.gains))
+        stated, learned = (np.isclose(gains, own, rtol=SAME, atol=0) for own in (self.stated_gains, self.gains))
         require(
             stated.all() or learned.all(),
             f"{another}: on {(~stated).sum():,} of {len(gains):,} links, the recording states other gains than it did",
@@ -138,7 +137,7 @@ class Survey:
         gains[pairs] = self.gains
         correlation = recording.pilot_correlation if self.pilot_correlation is None else self.pilot_correlation
         surveyed = replace(recording, gains=gains, pilot_correlation=correlation, surveyed=True)
-        if self.covariances is not None or recording.covariances is not None or recording.link_covariances is not None:
+        if self.covariances is not None or recording.has_covariances:
             surveyed = replace(surveyed, covariances=None, link_covariances=self._covariances_for(recording))
         if self.p_active is not None and not {"p_active", "p_stay"} & set(keep):
             surveyed = replace(surveyed, p_active=self.p_active, p_stay=self.p_stay)
@@ -147,12 +146,8 @@ class Survey:
     def _covariances_for(self, recording: Recording) -> np.ndarray:
         """On the recording's links, which may be more or fewer than were surveyed."""
         pairs, identity = recording.link_pairs, np.eye(self.sizes[3], dtype=np.complex128)
-        if recording.link_covariances is not None:
-            found = recording.link_covariances.astype(np.complex128)
-        elif recording.covariances is not None:
-            found = recording.covariances[pairs].astype(np.complex128)
-        else:
-            found = recording.gains[pairs][:, None, None] * identity
+        stated = recording.has_covariances
+        found = recording.covariances_of(*pairs) if stated else recording.gains[pairs][:, None, None] * identity
         own = self.gains[:, None, None] * identity if self.covariances is None else self.covariances
         wanted, held = (np.ravel_multi_index(each, recording.gains.shape) for each in (pairs, tuple(self.links.T)))
         _, theirs, ours = np.intersect1d(wanted, held, assume_unique=True, return_indices=True)
