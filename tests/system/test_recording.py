@@ -1,11 +1,18 @@
 """From a recording to its links."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
+import pytest
+import torch
 from conftest import moderate_recording
 
+import unfolded_gamp as ug
 from unfolded_gamp import Recording
+from unfolded_gamp.hardware import CPU
+from unfolded_gamp.receiver.job import DetectionJob, JobOptions
+from unfolded_gamp.receiver.receiver import Receiver
 
 
 def with_rank_one_covariances(recording):
@@ -40,3 +47,24 @@ def test_a_receivers_own_gain_does_not_change_the_strongest_aps():
     links = boosted.deployment(strongest_aps=1).links
     best = (plain.gains / plain.noise_variance).argmax(1)
     assert len(links) == len(best) and (links.aps.numpy() == best[links.users]).all()
+
+
+def test_link_channels_of_as_many_other_links_are_not_scored():
+    dense = ug.simulate("small", 4, pilot_length=24, users_per_cell=20, device="cpu")
+    weakest = dense.gains == dense.gains.min(1, keepdims=True)
+    aps, users = np.nonzero(weakest.T)
+    listed = replace(dense, coverage=weakest, link_channels=dense.channels[:, users, aps])
+
+    def scores(recording, strongest_aps):
+        options = JobOptions(strongest_aps=strongest_aps)
+        job = DetectionJob(recording, Receiver(ug.RobustDetector(), workers=1), options, CPU, torch.float32)
+        list(job.run())
+        return job.scores()
+
+    with pytest.warns(ug.DetectionWarning, match="link_channels does not match"):
+        unscored = scores(replace(listed, channels=None), 1)
+    assert unscored == scores(replace(dense, channels=None), 1)
+    # The dense truth serves any links, so nothing is left unscored and nothing says so.
+    with warnings.catch_warnings(record=True, action="always") as said:
+        assert scores(listed, 2) == scores(dense, 2)
+    assert not any("link_channels" in str(each.message) for each in said)

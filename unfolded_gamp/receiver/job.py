@@ -146,7 +146,7 @@ class DetectionJob:
         if options.false_alarm is not None:
             draws = ValidationSet(Simulator(Scenario(), options.seed, device), deployment, self.network)
             self.threshold_shift = draws.false_alarm_threshold(receiver, options.false_alarm)
-        if recording.link_channels is not None and self.recording.link_channels is None:
+        if recording.link_channels is not None and recording.true_channels(deployment.links) is None:
             warn("link_channels does not match the links in coverage, so the estimates are not scored")
 
     def _learn_drift(self, recording: Recording, screened: bool = False) -> np.ndarray | None:
@@ -178,8 +178,6 @@ class DetectionJob:
         # The network holds the pilots that it needs, and under torchrun only this rank's.
         self.deployment = deployment.without_pilots()
         self.recording = replace(known, pilots=known.pilots[:, :0].copy())
-        if known.link_channels is not None and known.link_channels.shape[1] != len(deployment.links):
-            self.recording.link_channels = None
         return deployment
 
     def _start(self) -> tuple[FitCheck, Iterator[Detection]]:
@@ -215,7 +213,7 @@ class DetectionJob:
         """What each window decided, [1, frames, ...], in order. Warnings follow the last one."""
         (check, parts), position = self._start(), 0
         activity = None if self.recording.activity is None else iter(self.recording.activity)
-        channels = self._true_link_channels()
+        channels = self.recording.true_channels(self.deployment.links)
         for part in parts:
             check.add_result(part)
             part = replace(part, threshold=part.threshold + self.threshold_shift)
@@ -266,12 +264,6 @@ class DetectionJob:
 
     def _take(self, frames: Iterator[np.ndarray], count: int) -> Tensor:
         return torch.from_numpy(np.stack(list(islice(frames, count))))[None].to(self.network.device)
-
-    def _true_link_channels(self) -> Iterator[np.ndarray] | None:
-        if self.recording.channels is not None:
-            users, aps = self.deployment.links.pairs.cpu().numpy().T
-            return (frame[users, aps] for frame in self.recording.channels)
-        return None if self.recording.link_channels is None else iter(self.recording.link_channels)
 
     def _frames(self, check: FitCheck) -> Iterator[Tensor]:
         self._blank_frames, self._dead_signals = [], 0

@@ -124,6 +124,17 @@ class Recording:
         aps, users = np.nonzero((self.gains > 0 if self.coverage is None else self.coverage).T)
         return users, aps
 
+    def true_channels(self, links: Links) -> Iterator[np.ndarray] | None:
+        """Each frame's true X on ``links``, [E, M]. None without truth, or if ``link_channels`` is of other links."""
+        users, aps = pairs = links.pairs.cpu().numpy().T
+        if self.channels is not None:
+            return (frame[users, aps] for frame in self.channels)
+        if self.link_channels is None or self.link_channels.shape[1] != len(links):
+            return None
+        # ``strongest_aps`` may choose as many links as the recording's own coverage has, but not the same.
+        own = self.link_pairs
+        return None if len(own[0]) == len(links) and not np.array_equal(own, pairs) else iter(self.link_channels)
+
     def scale_gains(self, factor: float) -> Self:
         """A copy whose gains and covariances are ``factor`` times as large."""
         powers = {name: getattr(self, name) for name in ("gains", "covariances", "link_covariances")}

@@ -100,7 +100,7 @@ def survey_recording(
     frames = int(fresh.sum())
     pieces = math.ceil(frames / PIECE)
     sizes = [len(part) for part in np.array_split(range(pieces), min(STRETCHES, pieces))]
-    passes = 1 if options.use_truth and _true_channels(recording, stated) is not None else options.passes
+    passes = 1 if options.use_truth and recording.true_channels(stated.links) is not None else options.passes
     stretches, done = [nothing] * len(sizes), 0
     for round_number in range(passes):
         if round_number and learns:
@@ -152,18 +152,9 @@ def _continued(earlier: Survey, stated: Deployment) -> Sums:
     return earlier.sums.to(stated.device)
 
 
-def _true_channels(recording: Recording, stated: Deployment) -> Iterator[np.ndarray] | None:
-    users, aps = stated.links.pairs.cpu().numpy().T
-    if recording.channels is not None:
-        return (frame[users, aps] for frame in recording.channels)
-    if recording.link_channels is None or not np.array_equal(recording.link_pairs, (users, aps)):
-        return None
-    return iter(recording.link_channels) if recording.link_channels.shape[1] == len(users) else None
-
-
 def _pieces(recording: Recording, stated: Deployment, fresh: np.ndarray, use_truth: bool) -> Iterator[list[Any]]:
     """The arguments of `Expectation.sums`, for one `PIECE` of the ``fresh`` frames at a time."""
-    truth = (recording.activity, _true_channels(recording, stated)) if use_truth else (None, None)
+    truth = (recording.activity, recording.true_channels(stated.links)) if use_truth else (None, None)
     columns = (repeat(None) if column is None else column for column in (recording.received, *truth))
     frames = (frame for new, *frame in zip(fresh, *columns, strict=False) if new)
     while piece := list(zip(*islice(frames, PIECE), strict=True)):
