@@ -6,6 +6,7 @@ from torch import Tensor
 from unfolded_gamp.errors import require
 from unfolded_gamp.system.deployment import Deployment
 
+# `look_white` seeks only gross structure, so a few users and steps do. Each costs a pass over the pilots.
 _PROBES, _POWER_ITERATIONS = 24, 4
 
 

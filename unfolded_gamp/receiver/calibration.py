@@ -25,6 +25,7 @@ from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.simulator import Simulator
 from unfolded_gamp.workers import count_workers, in_order
 
+# The candidates of `best_damping`. Each costs a pass over the validation draws.
 _AMP_DAMPINGS = [{"damping": value} for value in (1.0, 0.6)]
 _GAMP_DAMPINGS = [
     {"damping": value, "evidence_damping": evidence} for value in (1.0, 0.8) for evidence in (1.0, 0.5, 0.3, 0.2, 0.1)

@@ -34,6 +34,7 @@ from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.simulator import Simulator
 
 _LEARN = "learn"
+# A factor of 1e100 covers any unit, and its square is still a float64.
 _MOST_SCALE_DB = 1000
 # These choose a form that is stable on the recording's pilots and array, so no other detector would do better.
 _STABLE = ("robust", "ep")

@@ -15,9 +15,11 @@ from unfolded_gamp.layout.observation import Observation
 
 # Side information of a frame: the step, the distortion, a flag per antenna, and a code parameter per band.
 STEP_BITS, DISTORTION_BITS, PARAMETER_BITS = 12, 8, 5
+# The step's 2¹² codes then span 128 octaves, upwards from far below the noise.
 _STEPS_PER_OCTAVE, _FINEST_OCTAVE = 32, -16
 # One more value of the parameter says that the band is all zero.
 _RICE_PARAMETERS = 2**PARAMETER_BITS - 1
+# Each band costs a parameter, so their number grows only with log L.
 _BAND_GROWTH = 1.5
 
 

@@ -23,6 +23,7 @@ SCALE_MARGIN_DB, NOISE_MARGIN_DB, RANK_MARGIN, _SPREAD_MARGIN_DB = 6.0, 4.0, 0.1
 _GLANCE, LOOK, _VERDICT = 2, 7, 20
 # One link's energy may differ from its gain by about this much for a whole recording, if its channel is static.
 _FADING_DB = 3.5
+# With fewer clear picks, their median energy says nothing about the gains.
 FEWEST_USERS = 3
 # With less evidence, in nats per AP and frame, the picks may be the wrong users.
 SURE_EVIDENCE = 10.0

@@ -20,6 +20,7 @@ _INDEPENDENT_ANTENNAS = 2
 _LEAST_NOVELTY = 1e-3
 # Interference from outside coverage is known only as a mean. This is its spread in the simulation.
 _INTERFERENCE_SPREAD_DB = 2.5
+# Stands in for an energy of zero, so that ratios and logarithms stay finite in float32.
 _TINY = 1e-30
 
 
