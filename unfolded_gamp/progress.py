@@ -13,7 +13,9 @@ _FIRST_LINE_SECONDS, _LINE_SECONDS = 10, 30
 class _Lines(tqdm):
     def display(self, msg: str | None = None, pos: int | None = None) -> Any:
         if msg != "":  # which clears a bar
-            print(self, file=sys.stderr, flush=True)
+            # Workers return their first results together, so an early estimate would be far off.
+            early = self.total and self.n < self.total / 10
+            print(str(self).partition(", about")[0] if early else self, file=sys.stderr, flush=True)
             self.mininterval = _LINE_SECONDS
 
 
