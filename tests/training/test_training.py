@@ -59,10 +59,9 @@ def test_training_lowers_the_loss_and_fills_the_dashboard(run):
     assert "custom_scalars__config__" in tags["tensors"] and events.PluginTagToContent("hparams")
     assert [event.step for event in events.Scalars("loss/validation")] == [0, 29, 30]
     runs = {path.name for path in Path("run/version_0").iterdir() if path.is_dir()}
-    assert runs == {"unfolded", "neutral", "analytic_same_depth", "analytic_full_depth", "robust"}
-    for run_name in runs:
-        name = run_name.replace("full_depth", "converged")
-        own = EventAccumulator(f"run/version_0/{run_name}").Reload().Scalars("Detectors/edr")
+    assert runs == {"unfolded", "neutral", "analytic_same_depth", "analytic_converged", "robust"}
+    for name in runs:
+        own = EventAccumulator(f"run/version_0/{name}").Reload().Scalars("Detectors/edr")
         assert {each.step: each.value for each in own} == {
             each.step: each.value for each in events.Scalars(f"edr/{name}")
         }

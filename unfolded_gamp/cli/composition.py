@@ -5,7 +5,7 @@ import io
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from importlib import import_module
 from pathlib import Path
@@ -137,7 +137,9 @@ class Composer:
             return config
         auto: dict[str, Any] = {"detector": {"defaults": ["unfolded"]}}
         if groups != ["detector"] and checkpoint not in (NEUTRAL, UNTRAINED):
-            auto |= _as_trained(str(checkpoint), unresolved(config))
+            # A config can be shown before its checkpoint exists. The command then says what is wrong with that.
+            with suppress(InputError):
+                auto |= _as_trained(str(checkpoint), unresolved(config))
         followed = replace(self, auto=auto).compose(overrides)
         OmegaConf.copy_cache(config, followed)  # the same ${now:...}
         return followed

@@ -38,7 +38,8 @@ def pack(detector: UnfoldedDetector) -> dict[str, Any]:
     if detector.prior is not None:
         attributes = vars(detector.prior)
         plain = all(isinstance(value, bool | int | float | str | None) for value in attributes.values())
-        entry["prior"] = {"class": type(detector.prior).__qualname__, "attributes": attributes if plain else None}
+        names = {"class": type(detector.prior).__qualname__, "module": type(detector.prior).__module__}
+        entry["prior"] = names | {"attributes": attributes if plain else None}
     elif "controls" in entry:
         entry["format_version"] = 1
     options = {name: getattr(detector, name) for name in ("learn_noise", "cavity", "provenance")}
@@ -134,8 +135,10 @@ def _saved_prior(saved: dict[str, Any]) -> ChannelPrior:
     for kind in kinds:
         kinds += kind.__subclasses__()
     named = [kind for kind in kinds if kind.__qualname__ == saved["class"]]
+    # The class may have moved to another module, but must then be the only one of its name.
+    named = [kind for kind in named if kind.__module__ == saved.get("module")] or named
     require(
-        named and saved["attributes"] is not None,
+        len({kind.__module__ for kind in named}) == 1 and saved["attributes"] is not None,
         f"the checkpoint was trained with the prior {saved['class']}; in Python, pass prior={saved['class']}(...)",
     )
     prior = object.__new__(named[-1])

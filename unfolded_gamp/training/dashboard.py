@@ -26,8 +26,7 @@ _PANELS = {
     ),
 }
 _HISTOGRAM_RANGE = 30.0
-# Scripts read the scalars by their released tags. Algorithm 1 seldom converges, so its run is not named after those.
-_RUN_NAMES = {"analytic_converged": "analytic_full_depth"}
+# Scripts read a run by this name, though Algorithm 1 seldom converges. The charts' text does not use it.
 _WITHOUT_LAYERS = ("analytic_converged", "robust")
 
 
@@ -96,7 +95,7 @@ class Dashboard(lightning.Callback):
             self.fresh = False
         for name, validation in module.validations.items():
             if name not in self._writers:
-                self._writers[name] = SummaryWriter(f"{logger.log_dir}/{_RUN_NAMES.get(name, name)}")
+                self._writers[name] = SummaryWriter(f"{logger.log_dir}/{name}")
             for metric, value in validation.metrics().items():
                 self._writers[name].add_scalar(f"Detectors/{metric}", value, step)
             self._writers[name].flush()
