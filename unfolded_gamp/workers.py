@@ -10,16 +10,15 @@ import multiprocessing
 import os
 import pickle
 import signal
+import socket
 import sys
 import threading
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from io import BytesIO
+from contextlib import contextmanager, suppress
 from itertools import chain, islice
-from multiprocessing.connection import Connection
 from numbers import Real
 from queue import SimpleQueue
 from typing import Any, TypeVar
@@ -55,6 +54,8 @@ def using_cores(workers: int | str = "auto", device: torch.device = hardware.CPU
     """The number of workers. Meanwhile torch's threads get half as many cores, so that none waits for a busy one."""
     count, threads, granted = count_workers(workers, device), torch.get_num_threads(), getattr(_context, "cores", None)
     _context.cores = count
+    # Once glibc has freed a block this large, it reuses smaller ones in place of mapping new pages for each tensor.
+    torch.empty(30_000_000, dtype=torch.uint8, device=hardware.CPU)
     torch.set_num_threads(max(min(count // 2, threads), 1) if device.type == "cpu" else threads)
     try:
         yield count
@@ -114,15 +115,15 @@ def _threaded(task: Callable[[Any], Any], count: int, budget: int) -> Iterator[C
 @contextmanager
 def _forked(task: Callable[[Any], Any], count: int, budget: int) -> Iterator[Callable[[Any], Any]]:
     """Each worker has a pipe of its own, so that its death is noticed and blocks no other."""
-    idle: SimpleQueue[Connection] = SimpleQueue()
+    idle: SimpleQueue[Any] = SimpleQueue()
     processes, shown, context = [], dict[Any, Any](), multiprocessing.get_context("fork")
 
     def call(item: Any) -> Callable[[], Any]:
         pipe = idle.get()
         try:
-            pipe.send_bytes(_pack(item))
-            result, error, remarks = pickle.loads(pipe.recv_bytes())
-        except (EOFError, OSError):
+            _send(pipe, item)
+            result, error, remarks = pickle.load(pipe)
+        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
             raise ChildProcessError("a worker died, perhaps for lack of memory; try fewer with workers=1") from None
         finally:
             idle.put(pipe)
@@ -138,21 +139,30 @@ def _forked(task: Callable[[Any], Any], count: int, budget: int) -> Iterator[Cal
 
     try:
         for _ in range(count):
-            ours, theirs = multiprocessing.Pipe()
+            ours, theirs = map(_as_file, socket.socketpair())
             process = context.Process(target=_serve, args=(task, theirs, budget), daemon=True)
             # Python warns of forking beside other threads. A worker uses none of them, as in torch's DataLoader.
             with warnings.catch_warnings(action="ignore", category=DeprecationWarning), theirs:
                 process.start()
-            processes.append(process)
+            processes.append((process, ours))
             idle.put(ours)
         yield call
     finally:
-        for process in processes:
+        for process, pipe in processes:
             process.kill()
             process.join()
+            with suppress(OSError):
+                pipe.close()
 
 
-def _serve(task: Callable[[Any], Any], pipe: Connection, budget: int) -> None:
+def _as_file(end: socket.socket) -> Any:
+    """It stays open until the file is closed."""
+    with end:
+        end.settimeout(None)
+        return end.makefile("rwb")
+
+
+def _serve(task: Callable[[Any], Any], pipe: Any, budget: int) -> None:
     """A worker's life. Signals are the parent's business, and it ends with the parent."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
@@ -161,23 +171,29 @@ def _serve(task: Callable[[Any], Any], pipe: Connection, budget: int) -> None:
     _context.busy, hardware.share.memory = True, budget
     gc.freeze()  # or a collection would copy every page that the parent's objects lie on
     while True:
-        item, result, error = pickle.loads(pipe.recv_bytes()), None, None
+        item, result, error = pickle.load(pipe), None, None
         with warnings.catch_warnings(record=True) as caught:
             try:
                 result = task(item)
             except Exception as raised:
                 error = raised
-        pipe.send_bytes(_pack((result, error, [(w.message, w.category, w.filename, w.lineno) for w in caught])))
+        _send(pipe, (result, error, [(w.message, w.category, w.filename, w.lineno) for w in caught]))
+        del item, result
 
 
 class _Packer(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
-        """As an array, a view costs its own size, and not that of all that it is a view of."""
+        """As an array with its axes in the order of its memory, a tensor or a view is sent without a copy."""
         if type(value) is not torch.Tensor or value.dtype == torch.bfloat16:
             return NotImplemented
-        return torch.from_numpy, (value.numpy(force=True),)
+        order = sorted(range(value.ndim), key=value.stride, reverse=True)
+        return _unpack, (value.permute(order).numpy(force=True), [order.index(axis) for axis in range(value.ndim)])
 
 
-def _pack(value: Any) -> bytes:
-    _Packer(file := BytesIO(), protocol=5).dump(value)
-    return file.getvalue()
+def _unpack(array: Any, order: list[int]) -> torch.Tensor:
+    return torch.from_numpy(array).permute(order)
+
+
+def _send(pipe: Any, value: Any) -> None:
+    _Packer(pipe, protocol=5).dump(value)
+    pipe.flush()

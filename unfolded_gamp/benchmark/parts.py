@@ -116,6 +116,9 @@ def iteration(bench: Bench, scenario: str) -> list[Row]:
         options = {"iterations": 10} if name == "unfolded" else {"iterations": _TIMED_ITERATIONS, "tolerance": _NEVER}
         detector = bench.detector(name, scenario, **options)
         actions[name], counts[name] = partial(detector, network, received), detector.iterations
+        if name in _STREAMED:
+            exact, label = bench.detector(name, scenario, precision="full", **options), f"{name}, precision=full"
+            actions[label], counts[label] = partial(exact, network, received), exact.iterations
     times = against_floors(actions, floors, bench.repeats, bench.place)
     for name, size in (("ep", _WINDOW.size), ("covariance", 1)):
         label = f"{name} (one {'frame' if size == 1 else 'window'})"

@@ -25,7 +25,7 @@ def time_command(arguments: list[str], python: str = sys.executable, threads: in
             with suppress(psutil.Error):
                 used = [each.memory_full_info() for each in (process, *process.children())]
                 peak = max(peak, sum(getattr(each, "pss", each.rss) for each in used))
-                process.wait(0.5)
+                process.wait(1)  # looking more often would slow the command down
         seconds = time.perf_counter() - started
         errors.seek(0)
         require(process.wait() == 0, f"{arguments[0]} failed: {errors.read().strip()}")

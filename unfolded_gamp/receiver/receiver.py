@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
@@ -177,6 +177,9 @@ class Receiver:
             decided = zip(positions, map(self.open_stream(network).push, stretch), strict=True)
             return [(place + 1 - lag, part) for place, part in decided if part is not None and place >= 0]
 
+        if workers > 1:
+            # One short step derives the copies of the pilots that the layers need, which the workers then share.
+            replace(self, window=Window(1, 1, 0), stream_iterations=1).open_stream(network).push(first[:1])
         shape = len(groups[0]) * recordings, lag + step, antennas
         for outputs, starts in zip(self._shared(stream, stretches(), workers, network, *shape), groups, strict=True):
             for number, start in enumerate(starts):
