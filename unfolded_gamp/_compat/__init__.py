@@ -14,6 +14,7 @@ from typing import Any
 
 _ROOT = "unfolded_gamp"
 MOVED = {
+    "_moved": "_compat",
     "detectors.distributed": "receiver.distributed",
     "detectors.fronthaul": "receiver.fronthaul",
     "detectors.learning": "receiver.learning",
