@@ -1,6 +1,7 @@
 from .api.detection import Result as Result
 from .api.detection import detect as detect
 from .api.evaluation import evaluate as evaluate
+from .api.saving import save_detector as save_detector
 from .api.simulation import predict as predict
 from .api.simulation import simulate as simulate
 from .api.surveying import survey as survey

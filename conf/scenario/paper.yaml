@@ -13,14 +13,16 @@ coverage: radius # radius, adjacent or strongest
 coverage_radius: 2.5 # D_max / r0
 strongest_aps: 4
 
+snr_db: null # per antenna and symbol, of a user at r0. It sets the noise; null leaves that to the next three
 transmit_power_dbm: 13.0
 noise_density_dbm_hz: -174.0
 bandwidth_hz: 1.0e+7
 path_loss_1km_db: 128.1
 path_loss_slope_db: 37.6 # per decade of distance
+equal_gains: false # one AP, whose users all have the gain of r0
 pilot_energy: per_symbol # or unit: the whole pilot has the energy of one symbol
 
-pilots: gaussian # gaussian, qpsk, zadoff_chu, binary, correlated or reused
+pilots: gaussian # gaussian, qpsk, zadoff_chu, binary, correlated, reused, dft, hadamard, or a file with [L, N]
 bursts: markov # markov or fixed
 shadowing_db: 0.0
 gain_error_db: 0.0

@@ -1,8 +1,15 @@
+# New activity, channels and noise on a recording's network. null takes the recording's own.
 defaults:
   - paper
   - _self_
 
 name: recording
 recording: null # required: scenario.recording=FILE
-p_active: null # null takes the recording's, or learns it
+p_active: null # learned, if the recording has none
 p_stay: null
+
+# The recording fixes these, and snr_db takes the place of the power.
+pilots: null
+pilot_length: null
+antennas: null
+transmit_power_dbm: null

@@ -7,6 +7,6 @@ study:
   name: alpha
   kind: sweep
   parameter: p_start
-  x_label: Transition probability $\alpha$
+  x_label: null # named after the parameter
   values: [0.005, 0.01, 0.02, 0.03, 0.04]
   detectors: [analytic, cs_mmv_gamp, si_amp, vamp]

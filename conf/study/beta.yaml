@@ -7,6 +7,6 @@ study:
   name: beta
   kind: sweep
   parameter: p_stay
-  x_label: Transition probability $\beta$
+  x_label: null # named after the parameter
   values: [0.1, 0.3, 0.5, 0.7, 0.9]
   detectors: [analytic, cs_mmv_gamp, si_amp, vamp]

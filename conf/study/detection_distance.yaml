@@ -7,6 +7,6 @@ study:
   name: detection_distance
   kind: sweep
   parameter: coverage_radius
-  x_label: Detection distance $D_{max}/r_0$
+  x_label: null # named after the parameter
   values: [1.2, 1.5, 2.0, 2.5, 3.0, 4.0]
   detectors: [analytic]

@@ -10,7 +10,7 @@ scenario:
 study:
   name: drift
   kind: sweep
-  x_label: cycles per pilot
+  x_label: null # named after each parameter
   values:
     frequency_offset: [0.0, 0.03, 0.1, 0.3]
     delay_spread: [0.0, 0.03, 0.1, 0.3]

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,6 +24,9 @@ from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.workers import using_cores
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure  # it takes a while to import, and detection draws nothing
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class Result:
         delays: [T, N], the symbols by which each active user started late, and -1 for the others; with ``max_delay``.
         response_index, responses: [K, 3] and [K, L, M] complex: the frame, user and AP of each active link, and its
             channel along the pilot; with ``responses=True``.
+        activity: [T, N] bool, the truth, if the recording holds it.
     """
 
     llr: np.ndarray
@@ -60,6 +64,24 @@ class Result:
     delays: np.ndarray | None = None
     response_index: np.ndarray | None = None
     responses: np.ndarray | None = None
+    activity: np.ndarray | None = None
+
+    def __repr__(self) -> str:
+        from unfolded_gamp.reports.tables import score_lines
+
+        frames, users = self.active.shape
+        lines = [
+            f"Result: {frames:,} frames of {users:,} users, {self.active.sum() / frames:.1f} active in a frame",
+            f"{self.converged.sum()} of {len(self.converged)} windows converged; fit: {self.fit.verdict}",
+            *(f"Learned {name}: {np.median(value):.4g}" for name, value in self.learned.items()),
+        ]
+        return "\n".join([*lines, *score_lines(self.scores)])
+
+    def plot(self) -> "Figure":
+        """Who is active in each frame; with the truth, the hits, misses and false alarms."""
+        from unfolded_gamp.reports.plots import plot_activity
+
+        return plot_activity(self.active, self.activity)
 
 
 @dataclass(kw_only=True)
@@ -111,6 +133,8 @@ def detect(
     assert writer is not None
     arrays: dict[str, Any] = {name: spool.mapped() for name, spool in writer.spools.items()} | job_arrays(job)
     kept = {name: arrays[name] for name in keywords_of(Result) if name in arrays}
+    if job.recording.activity is not None:
+        kept["activity"] = np.stack(list(job.recording.activity))
     return Result(**kept, learned=job.learned, scores=job.scores(), fit=job.fit)
 
 

@@ -5,12 +5,14 @@ import inspect
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import torch
 from matplotlib.figure import Figure
 
+from unfolded_gamp.api.depth import trainer_for_depths
 from unfolded_gamp.atomic import prepare_folder
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
@@ -33,6 +35,8 @@ from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.reports import report
 from unfolded_gamp.reports.plots import plot_map
+from unfolded_gamp.reports.results import Results
+from unfolded_gamp.reports.setup import network_line, source_notes
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.simulator import Simulator
@@ -41,7 +45,8 @@ from unfolded_gamp.workers import using_cores
 # With 16 deployments a paired comparison has its full power. More trials a deployment only make larger batches.
 _DEFAULT_TRIALS, _DEPLOYMENTS, _RELEASED_DEPLOYMENTS = 32, 16, 4
 _PUBLISHED = ("analytic", "cs_mmv_gamp", "si_amp", "vamp")
-Results = dict[str, Any]
+# The strongest simple baseline, which the default comparison of earlier releases lacked.
+_DAMPED = "damped"
 
 
 @dataclass
@@ -91,10 +96,16 @@ class EvaluationOptions:
             drift=self.drift,
         )
 
-    def resumed(self, name: str, experiments: Sequence[Experiment], trials: int) -> list[Experiment]:
-        """`sized`. Trials that an earlier release saved, on its fewer deployments, are continued as they began."""
-        for deployments in (_DEPLOYMENTS, _RELEASED_DEPLOYMENTS):
-            sized = [self.sized(each, trials, deployments) for each in experiments]
+    def resumed(
+        self, name: str, experiments: Sequence[Experiment], trials: int, earlier: Sequence[Experiment] = ()
+    ) -> list[Experiment]:
+        """`sized`. Trials that an earlier release saved are continued as they began.
+
+        That may have been on fewer deployments, and with the ``earlier`` default comparison.
+        """
+        forms = [experiments, *([earlier] if earlier else [])]
+        for form, deployments in product(forms, (_DEPLOYMENTS, _RELEASED_DEPLOYMENTS)):
+            sized = [self.sized(each, trials, deployments) for each in form]
             if any(holds_trials(folder, sized) for folder in (str(self._path(name, sized)), *self.budget(0).merge)):
                 return sized
         return [self.sized(each, trials) for each in experiments]
@@ -141,7 +152,7 @@ def evaluate(
         settings: those of conf/evaluate.yaml, such as ``compare=["robust"]``, ``trials=100`` and ``output_dir``.
 
     Returns:
-        The content of results.json; None from a shard or a point while others are missing.
+        The content of results.json, with a ``plot()``; None from a shard or a point while others are missing.
     """
     options, simulator = EvaluationOptions(**settings), as_simulator(scenario, seed, device, survey, names, axes)
     name = simulator.scenario.name
@@ -151,7 +162,25 @@ def evaluate(
         parts = (window or Window(), fronthaul or Fronthaul(), given.get("iterations"), options.batch_size)
         receiver = Receiver(detector.to(simulator.device), *parts)
         if study:
-            points = study_points(study, options.size, simulator, receiver, checkpoint, detectors)
+            _check_study_options(study, options)
+            train = None
+            if study.kind == "depth" and options.checkpoint is None:
+                where = Path(options.output_dir or "outputs/depth").expanduser() / "trained"
+                train = trainer_for_depths(simulator, receiver, study.training_steps, where, options.dtype, say=say)
+            elif any(str(name).partition("+")[0] == "unfolded" for name in study.detectors):
+                say(f"Checkpoint: {checkpoint}")
+            points = study_points(
+                study,
+                options.size,
+                simulator,
+                receiver,
+                checkpoint,
+                detectors,
+                names=names,
+                axes=axes,
+                train=train,
+                say=say,
+            )
             return _run_study(study, points, options, say)
         label = detector.name + (", streaming" if receiver.streams else "") + (", learned" if options.learn else "")
         first = as_configured(Arm(label, receiver, learn=tuple(options.learn)), given.get("name", ""), given)
@@ -186,9 +215,9 @@ def _arms(
     receiver, detector, label, names = first.receiver, first.receiver.detector, first.label, options.compare
     others: list[Arm] = []
     if names is None:
-        names = (
-            [f"analytic@{detector.iterations}", "analytic", "robust"] if detector.name == "unfolded" else ["analytic"]
-        )
+        names = ["analytic", _DAMPED]
+        if detector.name == "unfolded":
+            names = [f"analytic@{detector.iterations}", *names, "robust"]
         if Experiment(simulator, [first]).drift_of(first):
             ways = {end: mode for end, mode in DRIFT_ENDINGS.items() if mode != options.drift.replace("auto", "learn")}
             others = [replace(first, label=f"{label}+{end}", drift=mode) for end, mode in ways.items()]
@@ -210,7 +239,10 @@ def _run_comparison(
 ) -> Results | None:
     budget, receiver = options.budget(_DEFAULT_TRIALS), arms[0].receiver
     name, experiment = simulator.scenario.name, Experiment(simulator, arms, frames=options.frames)
-    (experiment,) = options.resumed(name, [experiment], budget.trials)
+    undamped = Experiment(
+        simulator, [arms[0], *(arm for arm in arms[1:] if arm.label != _DAMPED)], frames=options.frames
+    )
+    (experiment,) = options.resumed(name, [experiment], budget.trials, [undamped] if options.compare is None else [])
     deployment = simulator.deployment()
     receiver.fronthaul.resolved(deployment.pilot_length, deployment.antennas, max(deployment.links.counts))
     predictable = options.state_evolution and can_predict(receiver.fronthaul)
@@ -218,10 +250,7 @@ def _run_comparison(
         budget.trials or predictable, "trials=0 leaves only state evolution, which needs fronthaul=ideal or uniform qf"
     )
     folder = options.folder(name, [experiment])
-    say(
-        f"Scenario {name}: {deployment.n_users:,} users, {deployment.n_aps} APs, "
-        f"L={deployment.pilot_length}, M={deployment.antennas}, {len(deployment.links):,} links; on {simulator.device}"
-    )
+    _say_scenario(simulator, say)
     if uncovered := len(deployment.uncovered_users):
         warn(f"no AP covers {uncovered} of the users; they get the prior")
 
@@ -232,7 +261,7 @@ def _run_comparison(
     if outcome.stopped_by == "waiting":
         say(f"Shard {budget.shard} is done, in {folder}. The last shard to finish, or a run with merge=, reports.")
         return None
-    results = summarise_outcome(experiment, outcome)
+    results = Results(summarise_outcome(experiment, outcome))
     results["operation_counts"] = operation_counts(deployment, receiver.window)
     if not budget.trials:
         results["state_evolution"] = average_predictions([experiment.predict(deployment, 0)])
@@ -243,9 +272,16 @@ def _run_comparison(
         deployments = f"{results['deployments']} unseen deployment" + "s" * (results["deployments"] > 1)
         say(f"{trials} on {deployments}{reused}; stopped by {why}.\n")
     say(report.report_comparison(results, folder, _first_frame_map(experiment, deployment) if budget.trials else None))
-    _explain_unsettled([results], arms, say)
-    say(f"\nWrote results.json, table.md, plots and TensorBoard events in {folder}")
+    _explain_unsettled([results], experiment.arms, say)
+    tables = "table.md, roc.csv" if budget.trials else "table.md"
+    say(f"\nWrote results.json, {tables}, plots and TensorBoard events in {folder}")
     return results
+
+
+def _say_scenario(simulator: Simulator, say: Callable[[str], Any], where: str = "") -> None:
+    say(f"Scenario {simulator.scenario.name}{where}: {network_line(simulator)}; on {simulator.device}")
+    for note in source_notes(simulator):
+        say(note)
 
 
 def _first_frame_map(experiment: Experiment, deployment: Deployment) -> Figure | None:
@@ -259,22 +295,31 @@ def _first_frame_map(experiment: Experiment, deployment: Deployment) -> Figure |
     active = result.llr - result.threshold > shift
     tensors = (deployment.ap_positions, deployment.user_positions, active[0, 0], draw.activity[0, scored.start])
     aps, users, decided, truth = (tensor.cpu().numpy() for tensor in tensors)
-    title = f"{receiver.detector.name}, one frame of {simulator.scenario.name}"
+    title = f"{arm.label}, one frame of {simulator.scenario.name}"
     return plot_map(aps, users, decided, truth, title, simulator.sites.names if simulator.sites else ())
+
+
+def _check_study_options(study: Study, options: EvaluationOptions) -> None:
+    for key in ("compare", "false_alarm", "learn", "frames"):
+        unset = getattr(options, key) == getattr(EvaluationOptions(), key)
+        require(unset, f"{key}={getattr(options, key)} has no effect on a study; choose with study.detectors=[...]")
+    require_at_least("trials", _study_budget(study, options).trials, 1)
+
+
+def _study_budget(study: Study, options: EvaluationOptions) -> Budget:
+    return options.budget(study.quick_trials if options.size == "quick" else study.full_trials)
 
 
 def _run_study(
     study: Study, points: list[Point], options: EvaluationOptions, say: Callable[[str], Any]
 ) -> Results | None:
-    for key in ("compare", "false_alarm", "learn", "frames"):
-        unset = getattr(options, key) == getattr(EvaluationOptions(), key)
-        require(unset, f"{key}={getattr(options, key)} has no effect on a study; choose with study.detectors=[...]")
-    budget = options.budget(study.quick_trials if options.size == "quick" else study.full_trials)
-    require_at_least("trials", budget.trials, 1)
+    budget, first = _study_budget(study, options), points[0].experiment.simulator
     require(options.point in (None, *range(len(points))), f"point={options.point} must be from 0 to {len(points) - 1}")
     name = f"{study.name}_{options.size}"
     experiments = options.resumed(name, [point.experiment for point in points], budget.trials)
     folder = options.folder(name, experiments)
+    varies = any(point.experiment.simulator.scenario != first.scenario for point in points)
+    _say_scenario(first, say, ", at the first point" if varies else "")
     for number, experiment in enumerate(experiments):
         if options.point in (None, number):
             run_trials(experiment, budget, folder, f"{study.name} {number + 1}/{len(points)}")
@@ -287,8 +332,8 @@ def _run_study(
     results = [point.place | summary for point, summary in zip(points, summaries, strict=True)]
     say(report.report_study(study, results, folder))
     _explain_unsettled(results, [arm for each in experiments for arm in each.arms], say)
-    say(f"\nWrote {study.name}.csv, .png and .pdf, results.json and TensorBoard events in {folder}")
-    return {"study": vars(study), "points": results}
+    say(f"\nWrote {study.name}.csv, .png and .pdf, roc.csv, results.json and TensorBoard events in {folder}")
+    return Results(study=vars(study), points=results)
 
 
 def _explain_unsettled(points: Sequence[Mapping[str, Any]], arms: Sequence[Arm], say: Callable[[str], Any]) -> None:
@@ -309,6 +354,6 @@ def _explain_unsettled(points: Sequence[Mapping[str, Any]], arms: Sequence[Arm],
                 f"Note: {label} runs the published algorithm, which does not settle on this scenario in {unsettled} "
                 f"of {trials} trials. Those are scored as they stand after {detector.iterations} iterations."
             )
-            say(textwrap.fill(note, 100))
+            say(textwrap.fill(note, 100, break_long_words=False, break_on_hyphens=False))
         else:
             warn(f"{label} did not converge in {unsettled} of {trials} trials")

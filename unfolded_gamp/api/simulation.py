@@ -17,6 +17,7 @@ from unfolded_gamp.io.writers import ARRAY_SUFFIXES, Spool, require_room
 from unfolded_gamp.keywords import checked
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.windows import Window
+from unfolded_gamp.system.own_pilots import OwnPilots
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.seeding import make_generator
@@ -46,11 +47,17 @@ def simulate(
     """
     resolve_dtype(dtype)
     simulator = as_simulator(scenario, seed, device, names=names, axes=axes, **changes)
-    paths = prepared(output, ARRAY_SUFFIXES, {"scenario.recording": simulator.scenario.recording})
+    paths = prepared(output, ARRAY_SUFFIXES, scenario_files(simulator.scenario))
     recording = record(simulator, frames, channels)
     for path in paths:
         save_recording(path, recording)
     return recording
+
+
+def scenario_files(scenario: Scenario) -> dict[str, str | None]:
+    """By setting, the files that an output must not replace."""
+    pilots = scenario.pilots.file if isinstance(scenario.pilots, OwnPilots) else None
+    return {"scenario.recording": scenario.recording, "scenario.pilots": pilots, "the survey": scenario.survey}
 
 
 @standard_arithmetic()

@@ -15,7 +15,7 @@ from unfolded_gamp.io.scenarios import CONFIG_DIR
 # Settings whose values are the user's own text, in which Hydra's grammar must not read anything.
 TEXT = re.compile(
     r"input|output|output_dir|(detector\.)?checkpoint|map|plot|merge|resume|survey|names\.\w+"
-    r"|scenario\.(sites|users|recording|survey|name)|compare|study\.(detectors|extra\.\w+)"
+    r"|scenario\.(sites|users|recording|survey|name|pilots)|compare|study\.(detectors|extra\.\w+)"
 )
 # Those that also take a list.
 _LISTS = re.compile(r"output|merge|compare|study\.detectors|names\.\w+")

@@ -31,7 +31,7 @@ from unfolded_gamp.cli.arguments import key_of
 from unfolded_gamp.detectors.checkpoints import NEUTRAL, UNTRAINED, read_checkpoint
 from unfolded_gamp.errors import InputError, did_you_mean, first_line, require
 from unfolded_gamp.io.lookup import KEYS
-from unfolded_gamp.io.scenarios import CONFIG_DIR
+from unfolded_gamp.io.scenarios import CONFIG_DIR, applied_settings
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.windows import Window
 
@@ -133,7 +133,9 @@ class Composer:
         groups = [group for group in AUTO if choices.get(group) == "auto"]
         keys = ("checkpoint", "detector.checkpoint")
         found = (OmegaConf.select(config, key, throw_on_resolution_failure=False) for key in keys)
-        if not groups or (checkpoint := next(filter(None, found), None)) is None or config.get("study"):
+        # Most studies bring a scenario of their own.
+        own_scenario = config.get("study") and not OmegaConf.select(config, "study.as_given")
+        if not groups or (checkpoint := next(filter(None, found), None)) is None or own_scenario:
             return config
         auto: dict[str, Any] = {"detector": {"defaults": ["unfolded"]}}
         if groups != ["detector"] and checkpoint not in (NEUTRAL, UNTRAINED):
@@ -210,10 +212,11 @@ def _as_trained(checkpoint: str, composed: dict[str, Any]) -> dict[str, Any]:
     usual, groups = {"window": vars(Window()), "fronthaul": vars(Fronthaul())}, {}
     for group in {"scenario", *usual} & trained.keys() & composed.keys():
         edited = {key for key, value in usual.get(group, {}).items() if composed[group].get(key, value) != value}
+        stored = applied_settings(trained[group]) if group == "scenario" else trained[group]
         # Stored text is never an interpolation.
         groups[group] = {
             key: value.replace("${", "\\${") if isinstance(value, str) else value
-            for key, value in trained[group].items()
+            for key, value in stored.items()
             if key not in edited
         }
     return groups

@@ -17,6 +17,7 @@ KEYS = parse.keys(EvaluationOptions, "survey", "scenario", "detector", "window",
 def run(settings: parse.Settings, overrides: Invocation) -> None:
     options, config = parse.build(EvaluationOptions, settings), settings["detector"]
     study = parse.build(Study, settings["study"], "study.") if settings.get("study") else None
+    require(settings.get("study") != {}, "the study's file is empty")
     if study:
         usual = config == overrides.detector_config("unfolded")
         require(usual, "detector has no effect on a study; choose with study.detectors=[...]")

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from unfolded_gamp import __version__
 from unfolded_gamp.cli.messages import fail, guarded, handling
+from unfolded_gamp.cli.printing import printing_until_closed
 
 # A command is an entry here, conf/NAME.yaml, and `KEYS` and `run(settings, overrides)` in cli/NAME.py.
 _COMMANDS = {
@@ -29,11 +30,13 @@ _COMMANDS = {
         "Compare detectors on the same unseen draws, or regenerate a figure of the paper.",
         "scenario=antennas trials=100",
         "scenario=sites scenario.sites=gateways.csv detector=robust compare=[analytic,vamp]",
+        "study=sweep scenario=cell scenario.pilots=mine.npy study.parameter=snr_db study.values=[-15,-10,-5]",
         "study=pilot_length size=quick",
     ),
     "train": (
-        "Train the unfolded detector on synthetic draws.",
+        "Train the unfolded detector on synthetic draws, or on a labelled recording.",
         "scenario=antennas trainer.max_steps=200 output_dir=runs",
+        "input=recording.npz",
     ),
     "benchmark": (
         "Measure speed and memory against the cost of the pilot products.",
@@ -59,7 +62,11 @@ def _help(commands: Sequence[str]) -> None:
 def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a narrow locale must not cost a finished run
-    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    with printing_until_closed():
+        _dispatch(*((sys.argv[1:] if arguments is None else arguments) or ["--help"]))
+
+
+def _dispatch(command: str, *rest: str) -> None:
     if command in ("-h", "--help", "help"):
         _help(list(_COMMANDS))
     elif command == "--version":

@@ -17,7 +17,7 @@ from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
 from unfolded_gamp.errors import InputError, first_line, require, require_at_least, require_choice
 from unfolded_gamp.hardware import resolve_device, resolve_dtype
 from unfolded_gamp.io.lookup import KEYS
-from unfolded_gamp.io.scenarios import as_simulator, detector_keywords
+from unfolded_gamp.io.scenarios import FROM_THE_RECORDING, detector_keywords, simulator_of
 from unfolded_gamp.keywords import keywords_of, whole_numbers
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.windows import Window
@@ -88,8 +88,21 @@ def hardware(settings: Settings) -> tuple[torch.device, torch.dtype]:
 
 
 def simulator(settings: Settings) -> Simulator:
-    scenario, seed = build(Scenario, settings["scenario"], "scenario."), build(_Common, settings).seed
-    return as_simulator(scenario, seed, hardware(settings)[0], *map(settings.get, ("survey", "names", "axes")))
+    seed, device = build(_Common, settings).seed, hardware(settings)[0]
+    values = scenario_values(settings)
+    if settings.get("survey") is not None:
+        values["survey"] = str(settings["survey"])
+    return simulator_of(values, seed, device, names=settings.get("names"), axes=settings.get("axes"))
+
+
+def scenario_values(settings: Settings) -> Settings:
+    """The scenario's settings, with their types checked."""
+    given = settings["scenario"]
+    require(
+        given, "the scenario's file is empty; begin it with a scenario to extend, such as: defaults: [small, _self_]"
+    )
+    stated = {key: value for key, value in given.items() if value is not None or key not in FROM_THE_RECORDING}
+    return _typed(Scenario, stated, "scenario.")
 
 
 def input_file(settings: Settings) -> str:

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from unfolded_gamp.api.files import prepared
-from unfolded_gamp.api.simulation import record
+from unfolded_gamp.api.simulation import record, scenario_files
 from unfolded_gamp.cli import settings as parse
 from unfolded_gamp.cli.outputs import claimed
 from unfolded_gamp.io.recordings import save_recording
 from unfolded_gamp.io.writers import ARRAY_SUFFIXES
+from unfolded_gamp.reports.setup import snr_text, source_notes
 
 
 @dataclass
@@ -22,11 +23,13 @@ KEYS = parse.keys(_Options, "output", "survey", "scenario")
 
 def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
     options, simulator = parse.build(_Options, settings), parse.simulator(settings)
-    sources = {"scenario.recording": simulator.scenario.recording}
+    sources = scenario_files(simulator.scenario)
     outputs = prepared(claimed(settings.get("output"), ARRAY_SUFFIXES, "output"), ARRAY_SUFFIXES, sources)
     # A .mat has the tighter size limit, so it is the one to check.
     recording = record(simulator, options.frames, options.channels, min(outputs, key=lambda path: path.suffix.lower()))
     n_users, n_aps = recording.gains.shape
+    for note in source_notes(simulator):
+        print(note)
     for path in outputs:
         save_recording(path, recording)
-        print(f"Wrote {path}: {options.frames} frames, {n_users:,} users, {n_aps} APs")
+        print(f"Wrote {path}: {options.frames} frames, {n_users:,} users, {n_aps} APs, {snr_text(simulator)}")

@@ -3,12 +3,14 @@
 import os
 import shlex
 from dataclasses import dataclass
+from typing import Any
 
 import lightning
 
 from unfolded_gamp.cli import settings as parse
 from unfolded_gamp.cli.invocation import Invocation
 from unfolded_gamp.errors import require
+from unfolded_gamp.io.scenarios import scenario_file
 from unfolded_gamp.training.draws import Ranges
 from unfolded_gamp.training.module import TrainingSettings
 from unfolded_gamp.training.run import train
@@ -26,11 +28,21 @@ class _Options:
 
 KEYS = parse.keys(
     _Options,
-    *("resume", "survey", "scenario", "detector", "window", "fronthaul"),
+    *("input", "resume", "survey", "scenario", "detector", "window", "fronthaul"),
     training=TrainingSettings,
     ranges=Ranges,
     trainer=lightning.Trainer,
 )
+
+
+def _data(settings: parse.Settings) -> dict[str, Any]:
+    """The arguments of `train` that say what it trains on."""
+    if not settings.get("input"):
+        return {"scenario": parse.simulator(settings)}
+    usual = parse.scenario_values(settings) == scenario_file("antennas")
+    require(usual, "input brings its own network, so scenario and its settings would have no effect; leave them out")
+    parse.hardware(settings)
+    return {key: settings.get(key) for key in ("input", "survey", "names", "axes", "seed", "device")}
 
 
 def run(settings: parse.Settings, overrides: Invocation) -> float | None:
@@ -53,7 +65,7 @@ def run(settings: parse.Settings, overrides: Invocation) -> float | None:
     )
     repeated = [item for item in overrides if not item.startswith(_WHERE)]
     result = train(
-        parse.simulator(settings),
+        **_data(settings),
         resume=settings["resume"],
         window=parse.window(settings),
         fronthaul=parse.fronthaul(settings),

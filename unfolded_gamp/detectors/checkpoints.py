@@ -18,8 +18,8 @@ from unfolded_gamp.gamp.priors.base import ChannelPrior
 from unfolded_gamp.system.deployment import Deployment
 
 # Version 1 is one stack, an `UnfoldedDetector`, and is still written for one. Version 2 is a `TrainedDetector`.
-# Version 3 may name a prior, and leaves untrained stacks out.
-FORMAT_VERSION = 3
+# Version 3 may name a prior, and leaves untrained stacks out. Version 4 is written only where the depth is fixed.
+FORMAT_VERSION = 4
 ENTRY = "unfolded_gamp"
 # Names that stand for layers without a file.
 NEUTRAL, UNTRAINED = "neutral", "untrained"
@@ -34,7 +34,9 @@ def shipped_checkpoints() -> list[str]:
 
 def pack(detector: UnfoldedDetector) -> dict[str, Any]:
     """The entry that makes a file a checkpoint of ours. Lightning's checkpoints carry it too."""
-    entry = {"format_version": FORMAT_VERSION, **detector.packed_layers()}
+    entry = {"format_version": 3, **detector.packed_layers()}
+    if isinstance(detector, TrainedDetector) and detector.fixed_depth is not None:
+        entry |= {"format_version": FORMAT_VERSION, "fixed_depth": detector.fixed_depth}
     if detector.prior is not None:
         attributes = vars(detector.prior)
         plain = all(isinstance(value, bool | int | float | str | None) for value in attributes.values())
@@ -69,7 +71,7 @@ def read_checkpoint(source: str | Path) -> dict[str, Any]:
     )
     version = content[ENTRY].get("format_version")
     require(
-        version in (1, 2, FORMAT_VERSION),
+        version in (1, 2, 3, FORMAT_VERSION),
         f"checkpoint {source} has format version {version}; this release reads up to {FORMAT_VERSION}, so upgrade it",
     )
     return content
@@ -84,7 +86,7 @@ def load_checkpoint(
     precision: str = "auto",
     prior: ChannelPrior | None = None,
 ) -> UnfoldedDetector:
-    """The detector as it was trained. ``iterations`` fixes its depth. One stack always runs in full precision."""
+    """The detector as it was trained. ``iterations`` fixes another depth. One stack always runs in full precision."""
     entry = read_checkpoint(source)[ENTRY]
     try:
         detector = unpack(entry, iterations, tolerance, learn_noise, cavity, precision, prior)
@@ -120,6 +122,7 @@ def unpack(
         held = {name: (_by_layer(part["controls"]), _by_layer(part["ending"])) for name, part in stacks.items()}
         require(all(layers for layers, _ in held.values()), "the checkpoint has a stack without layers")
         schedules = {name: recipes[name].hand_set(depth) for name, depth in entry.get("depths", {}).items()} | held
+        iterations = entry.get("fixed_depth") if iterations is None else iterations
         detector = TrainedDetector(
             schedules, iterations, tolerance, learn_noise, cavity, precision, entry["featured"], prior
         )

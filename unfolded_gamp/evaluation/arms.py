@@ -9,6 +9,7 @@ import torch
 
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
+from unfolded_gamp.detectors.trained import TrainedDetector
 from unfolded_gamp.errors import InputError, require, require_choice
 from unfolded_gamp.evaluation.experiment import Arm
 from unfolded_gamp.evaluation.knowledge import DRIFT_ENDINGS, split_knowledge
@@ -16,6 +17,7 @@ from unfolded_gamp.receiver.receiver import Receiver
 
 # What is chosen on validation draws, unless the user sets it. `damped` is analytic at its best constant damping.
 TUNED = {"vamp": "damping", "si_amp": "damping", "damped": "damping", "covariance": "threshold"}
+_STREAMED = "+streamed"
 
 # Detectors by name. Each is called with no argument, or with ``iterations`` for ``NAME@ITERATIONS``. It returns the
 # user's own detector, or the arguments of `make_detector` that a name of ours starts from.
@@ -27,8 +29,15 @@ def named_arm(
 ) -> Arm:
     """``NAME``, ``NAME@ITERATIONS`` or ``unfolded:CHECKPOINT``, with the fronthaul and window of ``like``.
 
-    Any of them may end in ``+stated``, ``+true``, ``+surveyed`` or ``+surveyedFRAMES``, and in one of `DRIFT_ENDINGS`.
+    Any of them may end in ``+stated``, ``+true``, ``+surveyed`` or ``+surveyedFRAMES``, in one of `DRIFT_ENDINGS`,
+    and last in ``+streamed``.
     """
+    if str(name).endswith(_STREAMED):
+        arm = named_arm(name.removesuffix(_STREAMED), like, device, checkpoint, own)
+        receiver = replace(arm.receiver, window=replace(like.window, streaming=True))
+        require(receiver.streams, f"compare: {name}: {arm.label} works frame by frame and has no state to stream")
+        steps = receiver.detector.iterations if "@" in arm.label else None
+        return replace(arm, label=name, receiver=replace(receiver, stream_iterations=steps))
     plain, ending = split_knowledge(str(name))
     if ending:
         arm = replace(named_arm(plain, like, device, checkpoint, own), label=name)
@@ -38,8 +47,8 @@ def named_arm(
     match, own = re.fullmatch(r"([\w.-]+)(?:@(\d+))?(?::(.+))?", plain), own or {}
     if match is None:
         raise InputError(
-            f"compare: {name} is not of the form NAME, NAME@ITERATIONS, NAME+surveyed, NAME+drift_known or "
-            "unfolded:CHECKPOINT"
+            f"compare: {name} is not of the form NAME, NAME@ITERATIONS, NAME+surveyed, NAME+drift_known, "
+            "NAME+streamed or unfolded:CHECKPOINT"
         )
     kind, depth, source = match.groups()
     require_choice("compare", kind, list(dict.fromkeys([*DETECTORS, "damped", *own])))
@@ -57,16 +66,21 @@ def named_arm(
     return as_configured(arm, kind, options)
 
 
+def with_depth(name: str, depth: int) -> str:
+    """``unfolded:FILE`` to ``unfolded@depth:FILE``. A name that has a depth keeps it."""
+    return re.sub(r"^[\w.-]+(?=[:+]|$)", rf"\g<0>@{depth}", str(name))
+
+
 def as_configured(arm: Arm, kind: str, options: Mapping[str, Any]) -> Arm:
     """What the user set is neither tuned nor warned about."""
-    tune = TUNED.get(kind)
-    return replace(
-        arm, tune=tune if options.get(tune or "") is None else None, fixed_depth=options.get("iterations") is not None
-    )
+    tune, detector = TUNED.get(kind), arm.receiver.detector
+    trained_depth = isinstance(detector, TrainedDetector) and detector.fixed_depth is not None
+    fixed_depth = trained_depth or options.get("iterations") is not None
+    return replace(arm, tune=tune if options.get(tune or "") is None else None, fixed_depth=fixed_depth)
 
 
 def arm_like(label: str, detector: Detector, like: Receiver, device: torch.device) -> Arm:
-    """It slides its window; only the detector under test streams."""
+    """It slides its window, even where the detector under test streams."""
     detector.name = getattr(detector, "name", label)
     window = replace(like.window, streaming=False)
     return Arm(label, Receiver(detector.to(device), window, like.fronthaul, None, like.batch_size))

@@ -17,6 +17,7 @@ from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.evaluation.identity import own_digest
 from unfolded_gamp.evaluation.knowledge import as_learned, as_told
+from unfolded_gamp.evaluation.layers import count_layers
 from unfolded_gamp.evaluation.state_evolution import can_predict, evolve
 from unfolded_gamp.hardware import clock, require_memory
 from unfolded_gamp.layout.network import Network
@@ -24,6 +25,7 @@ from unfolded_gamp.receiver import calibration
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.scoring import metrics
 from unfolded_gamp.system.deployment import Deployment
+from unfolded_gamp.system.own_pilots import OwnPilots
 from unfolded_gamp.system.seeding import make_generator
 from unfolded_gamp.system.simulator import Draw, Simulator
 from unfolded_gamp.workers import in_order
@@ -151,6 +153,8 @@ class Experiment:
         digest = hashlib.sha256(json.dumps(self.describe() | {"version": _COUNTS_SINCE}, sort_keys=True).encode())
         simulator = self.simulator
         arrays: list[Any] = [sites.positions.numpy() for sites in (simulator.sites, simulator.users) if sites]
+        if isinstance(simulator.scenario.pilots, OwnPilots):
+            digest.update(simulator.scenario.pilots.digest.encode())
         # Positions give the bearings.
         names = [*_RECORDED, "pilot_correlation"]
         names += ["ap_positions", "user_positions"] if simulator.scenario.is_directional else []
@@ -236,6 +240,9 @@ class Experiment:
             "simulation_seconds": simulation_seconds,
             "most_links": network.most_links,
             "predictions": self.predict(deployment, index, windows) if index < PREDICTED_DEPLOYMENTS else {},
+            "layers": {
+                arm.label: count_layers(arm.receiver, networks[knowledge[arm.label]], draw) for arm in self.arms
+            },
             "choices": {arm.label: self.choices(arm) for arm in self.arms},
             "arms": {
                 label: {name: torch.cat([part[name] for part in batches]).tolist() for name in batches[0]}

@@ -8,7 +8,7 @@ import numpy as np
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
 from unfolded_gamp.evaluation.monte_carlo import Batch, Outcome, clusters, errors_and_decisions, gather
 from unfolded_gamp.scoring.intervals import FEWEST_DEPLOYMENTS, paired_ratio_interval, ratio_half_width
-from unfolded_gamp.scoring.metrics import THRESHOLDS, summarise
+from unfolded_gamp.scoring.metrics import THRESHOLDS, nmse_gap, summarise
 
 FORMAT_VERSION = 1
 _BY_FRAME = ("misses", "false_alarms", "actives", "inactives", "error", "energy", "mse", "link_error", "live_links")
@@ -19,6 +19,7 @@ def summarise_outcome(experiment: Experiment, outcome: Outcome) -> dict[str, Any
     detectors = {arm.label: _summarise_arm(experiment, arm, batches) for arm in experiment.arms if batches}
     return {
         "settings": experiment.describe(),
+        "snr_db": experiment.simulator.snr_db,
         "trials": sum(batch["trials"] for batch in batches),
         "deployments": len(batches),
         "too_few_deployments": len(batches) < FEWEST_DEPLOYMENTS,
@@ -56,12 +57,16 @@ def _summarise_arm(experiment: Experiment, arm: Arm, batches: Sequence[Batch]) -
     sizes = (scenario.pilot_length, scenario.antennas, max(batch["most_links"] for batch in batches))
     bits = fronthaul.resolved(*sizes).bits
     above = values("above").sum(0)
+    first = {name: gather(batches, experiment.arms[0].label, name) for name in ("error", "energy")}
     summary = {
         **summarise(scores, groups),
+        **nmse_gap(scores, first, groups),
         "edr_over_first": float(errors.sum() / reference.sum()) if reference.sum() else None,
         "edr_over_first_interval": [end if np.isfinite(end) else None for end in paired],
         "edr_over_first_half_width": half_width if np.isfinite(half_width) else None,
         "iterations": float(values("iterations").mean()),
+        # Batches of earlier releases have no count.
+        "layers": batches[-1].get("layers", {}).get(arm.label),
         "unconverged_trials": int((~values("converged")).sum()),
         "diverged_trials": int(values("diverged").sum()),
         "seconds": float(values("seconds").sum()),
@@ -83,8 +88,12 @@ def _summarise_arm(experiment: Experiment, arm: Arm, batches: Sequence[Batch]) -
     if "mse_by_iteration" in recorded:
         summary["mse_by_iteration"] = (values("mse_by_iteration").sum(0) / len(errors)).tolist()
     if experiment.score_all_frames:
-        summary["by_frame"] = [
-            summarise({name: score[:, [frame]] for name, score in scores.items()}, groups)
-            for frame in range(experiment.layout[0])
-        ]
+        summary["by_frame"] = []
+        for frame in range(experiment.layout[0]):
+            own, firsts = _of_frame(scores, frame), _of_frame(first, frame)
+            summary["by_frame"].append(summarise(own, groups) | nmse_gap(own, firsts, groups))
     return summary
+
+
+def _of_frame(scores: dict[str, np.ndarray], frame: int) -> dict[str, np.ndarray]:
+    return {name: score[:, [frame]] for name, score in scores.items()}

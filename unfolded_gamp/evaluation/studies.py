@@ -1,21 +1,25 @@
 """The figures of the paper, and ours, as lists of operating points."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import chain, product
+from numbers import Real
 from typing import Any
 
-from unfolded_gamp.errors import require, require_choice
-from unfolded_gamp.evaluation.arms import Makers, named_arm
+import numpy as np
+
+from unfolded_gamp.detectors.base import Detector
+from unfolded_gamp.errors import did_you_mean, require, require_at_least, require_choice
+from unfolded_gamp.evaluation.arms import Makers, arm_like, named_arm, with_depth
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
-from unfolded_gamp.io.scenarios import load_scenario
+from unfolded_gamp.evaluation.shrinking import SIZES, shrink_factor, shrunk
+from unfolded_gamp.io.scenarios import load_scenario, with_changes
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.receiver.windows import Window
+from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.simulator import Simulator
 
-# The quick size has at most this many users a cell, and scales the pilot length with them.
-_QUICK_USERS, _QUICK_TIERS = 200, 2
 _WINDOW_STUDY_FRAMES = 10
 
 
@@ -25,26 +29,38 @@ class Study:
 
     Attributes:
         kind: how ``values`` become operating points.
-        x_label: of the figure's horizontal axis.
+        x_label: of the figure's horizontal axis. None names a sweep's after its parameter.
         parameter: for a sweep, the scenario's field, or ``p_start``. Without one, ``values`` has a list for each.
         detectors: names as in `arms.named_arm`.
         quick_trials, full_trials: per point.
+        as_given: run the scenario as it is given, by default the checkpoint's. ``size`` then only sets the trials.
+        training_steps: in a study of depth, for each depth of ``unfolded``, unless a checkpoint is given.
     """
 
     name: str
     kind: str
-    x_label: str
+    x_label: str | None
     values: Any
     detectors: list[str]
     parameter: str | None = None
     quick_trials: int = 16
     full_trials: int = 10_000
     extra: dict[str, Any] = field(default_factory=dict)
+    as_given: bool = False
+    training_steps: int = 60
 
     def __post_init__(self) -> None:
         require_choice("study.kind", self.kind, _KINDS)
+        if isinstance(self.values, np.ndarray | range | tuple):
+            self.values = [value.item() if isinstance(value, np.generic) else value for value in self.values]
         require(self.values and isinstance(self.values, list | dict), "study.values must be a list that is not empty")
         require(self.detectors, "study.detectors is empty")
+        require_at_least("study.training_steps", self.training_steps, 1)
+        if self.parameter is not None:
+            require(self.kind == "sweep", f"study.parameter has no effect on study={self.name}; use study=sweep")
+            require(isinstance(self.values, list), "with study.parameter, study.values must be one list")
+            self.parameter = self.parameter.removeprefix("scenario.")
+        self.detectors = list(dict.fromkeys(self.detectors))
 
 
 @dataclass
@@ -60,14 +76,23 @@ class Point:
 
 @dataclass
 class _Bench:
-    """What the points of a study start from. ``shrink`` is the quick size's factor on users and pilots."""
+    """What the points of a study start from.
+
+    Attributes:
+        names, axes: for the files that a point's scenario reads.
+        train: gives ``unfolded`` trained at a depth. None where the checkpoint serves.
+        resizes: a point has set one of `shrinking.SIZES`.
+    """
 
     study: Study
     simulator: Simulator
     receiver: Receiver
     checkpoint: str | None
-    shrink: float
     own: Makers | None
+    names: Mapping[str, Any] | None
+    axes: Mapping[str, Any] | None
+    train: Callable[[int], Detector] | None
+    resizes: bool = False
 
     def arm(self, name: str, label: str | None = None, **changes: Any) -> Arm:
         arm = named_arm(name, replace(self.receiver, **changes), self.simulator.device, self.checkpoint, self.own)
@@ -78,31 +103,57 @@ class _Bench:
         return [self.arm(name + ending, title and f"{name}, {title}", **changes) for name in self.study.detectors]
 
     def point(self, x: Any, arms: list[Arm], changes: dict[str, Any] | None = None, **options: Any) -> Point:
-        for key in changes or ():
-            require_choice(f"study {self.study.name}: scenario setting", key, vars(self.simulator.scenario))
-        scenario = replace(self.simulator.scenario, **(changes or {}))
-        if self.shrink < 1:
-            scenario = replace(
-                scenario,
-                tiers=min(scenario.tiers, _QUICK_TIERS),
-                users_per_cell=round(scenario.users_per_cell * self.shrink),
-                pilot_length=max(round(scenario.pilot_length * self.shrink), 1),
-            )
-        return Point(x, Experiment(replace(self.simulator, scenario=scenario), arms, **options))
+        self.resizes |= any(key in SIZES for key in changes or ())
+        simulator = with_changes(self.simulator, changes, self.names, self.axes) if changes else self.simulator
+        return Point(x, Experiment(simulator, arms, **options))
 
 
 def _sweep(bench: _Bench) -> Iterator[Point]:
     study, several = bench.study, isinstance(bench.study.values, dict)
+    require(several or study.parameter, "a sweep needs study.parameter=KEY, such as snr_db")
+    known = [*(key for key in vars(bench.simulator.scenario) if key != "name"), "p_start"]
     for parameter, values in (study.values if several else {str(study.parameter): study.values}).items():
-        require_choice("study.parameter", parameter, [*vars(bench.simulator.scenario), "p_start"])
+        hint = did_you_mean(parameter, known) or f"those are {', '.join(known)}"
+        require(parameter in known, f"study.parameter={parameter} is not a setting of the scenario; {hint}")
         for value in values if isinstance(values, list) else [values]:
-            require(isinstance(value, int | float), f"study.values must be numbers, got {value}")
-            changes = {parameter: value}
-            if parameter == "p_start":
-                changes = {"p_active": value / (1 + value - bench.simulator.scenario.p_stay)}
-            experiment = bench.point(value, bench.arms(), changes).experiment
-            x = getattr(experiment.simulator.scenario, parameter, value)
-            yield Point(x, experiment, parameter if several else None)
+            _require_like_default(parameter, value)
+            changes = _at_p_start(bench.simulator, value) if parameter == "p_start" else {parameter: value}
+            point = bench.point(value, bench.arms(), changes)
+            yield replace(point, parameter=parameter if several else None)
+
+
+def _require_like_default(parameter: str, value: Any) -> None:
+    """One value of a sweep has its setting's type."""
+    declared = str(Scenario.__annotations__.get(parameter, "float"))
+    if value is None:
+        fits, wanted = "None" in declared, "set"
+    elif "bool" in declared:
+        fits, wanted = isinstance(value, bool), "true or false"
+    elif "str" in declared or parameter == "pilots":
+        fits, wanted = isinstance(value, str), "names"
+    else:
+        fits, wanted = isinstance(value, Real) and not isinstance(value, bool), "numbers"
+    require(fits, f"study.values must be {wanted} for {parameter}, got {value}")
+
+
+def _at_p_start(simulator: Simulator, p_start: float) -> dict[str, Any]:
+    """The p_active at which the chain has this α, at its own p_stay."""
+    p_stay = np.asarray((simulator.recording or simulator.scenario).p_stay)
+    return {"p_active": (p_start / (1 + p_start - p_stay)).tolist()}
+
+
+def _depth(bench: _Bench) -> Iterator[Point]:
+    """``values`` are numbers of layers. All points see the same draws."""
+    depths = bench.study.values
+    valid = isinstance(depths, list) and all(type(depth) is int and depth > 0 for depth in depths)
+    require(valid, f"study.values must be numbers of layers, got {depths}")
+    # All names are checked before the first training.
+    by_depth = [{name: bench.arm(with_depth(name, depth), name) for name in bench.study.detectors} for depth in depths]
+    for depth, arms in zip(depths, by_depth, strict=True):
+        if bench.train and "unfolded" in arms:
+            trained = arm_like("unfolded", bench.train(depth), bench.receiver, bench.simulator.device)
+            arms["unfolded"] = replace(trained, fixed_depth=True)
+        yield bench.point(depth, list(arms.values()))
 
 
 def _window(bench: _Bench) -> Iterator[Point]:
@@ -157,6 +208,7 @@ def _grid(bench: _Bench) -> Iterator[Point]:
 
     ``extra`` names further points, each with its changes of the scenario. Its ``like`` names a scenario to start from.
     """
+    require(bench.simulator.recording is None, f"study={bench.study.name} draws networks of its own, not a recording's")
     values, users = bench.study.values, bench.simulator.scenario.users_per_cell
     for antennas, share, p_active in product(values["antennas"], values["pilots_per_user"], values["p_active"]):
         changes = {"antennas": antennas, "pilot_length": round(share * users), "p_active": p_active}
@@ -166,12 +218,16 @@ def _grid(bench: _Bench) -> Iterator[Point]:
         yield point
     for name, given in bench.study.extra.items():
         changes = {key: value for key, value in given.items() if key != "like"}
-        base = vars(load_scenario(given["like"])) if "like" in given else {}
-        yield bench.point(name, bench.arms(), {**base, **changes})
+        if "like" in given:
+            simulator = replace(bench.simulator, scenario=load_scenario(given["like"], **changes))
+            yield Point(name, Experiment(simulator, bench.arms()))
+        else:
+            yield bench.point(name, bench.arms(), changes)
 
 
 _KINDS = {
     "sweep": _sweep,
+    "depth": _depth,
     "window": _window,
     "convergence": _convergence,
     "fronthaul": _fronthaul,
@@ -182,10 +238,37 @@ _KINDS = {
 
 
 def study_points(
-    study: Study, size: str, simulator: Simulator, receiver: Receiver, checkpoint: str | None, own: Makers | None = None
+    study: Study,
+    size: str,
+    simulator: Simulator,
+    receiver: Receiver,
+    checkpoint: str | None,
+    own: Makers | None = None,
+    *,
+    names: Mapping[str, Any] | None = None,
+    axes: Mapping[str, Any] | None = None,
+    train: Callable[[int], Detector] | None = None,
+    say: Callable[[str], Any] = print,
 ) -> list[Point]:
-    """``receiver`` gives the window and fronthaul wherever the study does not vary them."""
+    """``receiver`` gives the window and fronthaul wherever the study does not vary them. See `_Bench` for the rest."""
     require_choice("size", size, ("quick", "full"))
-    require(simulator.recording is None, "a study varies the scenario, which scenario.recording fixes")
-    shrink = min(_QUICK_USERS / simulator.scenario.users_per_cell, 1) if size == "quick" else 1
-    return list(_KINDS[study.kind](_Bench(study, simulator, receiver, checkpoint, shrink, own)))
+    bench = _Bench(study, simulator, receiver, checkpoint, own, names=names, axes=axes, train=train)
+    points = list(_KINDS[study.kind](bench))
+    if size == "full" or study.as_given:
+        return points
+    factor = shrink_factor(simulator.scenario, study.name, study.values if bench.resizes else None)
+    if factor == 1:
+        return points
+    before, after = simulator.scenario, shrunk(simulator.scenario, factor)
+    say(
+        f"size=quick shrinks the network from {before.users_per_cell:,} to {after.users_per_cell} users a cell, on at "
+        f"most {after.tiers} tiers,\nand every pilot length by the same factor. size=full runs it whole."
+    )
+    return [_shrunk_point(point, point.parameter or study.parameter, factor) for point in points]
+
+
+def _shrunk_point(point: Point, parameter: str | None, factor: float) -> Point:
+    simulator = point.experiment.simulator
+    scenario = shrunk(simulator.scenario, factor)
+    experiment = replace(point.experiment, simulator=replace(simulator, scenario=scenario))
+    return replace(point, x=getattr(scenario, str(parameter)) if parameter in SIZES else point.x, experiment=experiment)

@@ -17,7 +17,9 @@ class DerivedOnce(Generic[Value]):
     def __get__(self, record: Any, kind: type | None = None) -> Value:
         if record is None:
             return self  # type: ignore[return-value]
-        value = self.derive(record)
-        if not torch.compiler.is_compiling():
-            record.__dict__[self.name] = value
+        if torch.compiler.is_compiling():
+            return self.derive(record)
+        # Or a first use without gradients would cut learned pilots out of every later one.
+        with torch.enable_grad():
+            value = record.__dict__[self.name] = self.derive(record)
         return value

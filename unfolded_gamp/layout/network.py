@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
@@ -20,6 +21,17 @@ from unfolded_gamp.layout.precision import count_strong, in_mixed_precision
 from unfolded_gamp.layout.scaling import look_white, scale_links, unit_pilots
 from unfolded_gamp.system.activity import MarkovChain
 from unfolded_gamp.system.deployment import Deployment
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    """A tensor stays as it is, with its gradient."""
+    if isinstance(values, Tensor):
+        return values
+    try:
+        # A copy, since torch takes neither a read-only array nor one with negative strides.
+        return torch.from_numpy(np.array(values, order="C"))
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"{name} must be a tensor or a numeric array, got {type(values).__name__}") from None
 
 
 def _alone(values: Tensor) -> Tensor:
@@ -79,12 +91,17 @@ class Network:
         aps: Sequence[int] | None = None,
         block_entries: float | None = None,
         with_pilots: bool = True,
+        pilots: Tensor | None = None,
     ) -> Self:
         """Lay out ``aps`` (default: all) on the deployment's device.
 
         ``block_entries`` caps the pilot entries of a block. By default that fits the CPU's cache; on CUDA
         one block takes every AP if memory allows, so that kernel launches do not grow with their number.
+
+        ``pilots``, [L, N], replace the deployment's, and a detector's results are then differentiable in them.
         """
+        if pilots is not None:
+            deployment = deployment.with_pilots(pilots)
         dtype, held = resolve_dtype(dtype), list(range(deployment.n_aps) if aps is None else aps)
         if not with_pilots or (deployment.pilot_correlation is None and not deployment.max_delay):
             plan = plan_blocks(deployment, held, dtype, block_entries, with_pilots)
@@ -206,10 +223,11 @@ class Network:
                 pilots = torch.complex(*block.pilots[row, :, :count].double().chunk(2))
                 yield block.users[row, :count], pilots, block.gains[row].flatten()[:count].double()
 
-    def observe(self, received: Tensor | Observation) -> Observation:
+    def observe(self, received: Tensor | np.ndarray | Observation) -> Observation:
         """Scale [B, T, U, L, M] complex samples, in the input's units, to noise units."""
         if isinstance(received, Observation):
             return received
+        received = as_tensor(received, "received")
         if received.ndim != 5 or received.shape[2:4] != (self.n_aps, self.pilot_length):
             expected = f"[windows, frames, {self.n_aps}, {self.pilot_length}, antennas]"
             raise InputError(f"received has shape {list(received.shape)}; expected {expected}")

@@ -1,5 +1,6 @@
 """What all plots share. They use no pyplot state, so they need no display."""
 
+import io
 import logging
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,15 +15,48 @@ from unfolded_gamp.atomic import replacing
 # Okabe and Ito's palette, which survives colour blindness; the markers survive a grey print.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
 _MARKERS = "osD^vP<X>"
+# What a legend's entry takes at 8 points.
+_HANDLE_INCHES, _LETTER_INCHES, _ROW_INCHES = 0.6, 0.07, 0.2
+_GUARD = "\N{ZERO WIDTH SPACE}"
 
 
-def new_figure(panels: int = 1, width: float = 4.8, height: float = 3.6) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(width * panels, height), layout="constrained")
-    axes = [figure.add_subplot(1, panels, number + 1) for number in range(panels)]
+class NotebookFigure(Figure):
+    """A notebook shows it even before pyplot has been imported."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png", dpi=100)
+        return picture.getvalue()
+
+
+def new_figure(panels: int = 1, width: float = 4.8, height: float = 3.6, rows: int = 1) -> tuple[Figure, list[Axes]]:
+    """``width`` and ``height`` are one panel's, in inches."""
+    columns = -(-panels // rows)
+    figure = NotebookFigure(figsize=(width * columns, height * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, number + 1) for number in range(panels)]
     for panel in axes:
         panel.grid(True, which="both", linewidth=0.4, alpha=0.4)
         panel.set_axisbelow(True)
     return figure, axes
+
+
+def add_legend(figure: Figure, most_columns: int = 4) -> Figure:
+    """The first panel's, above all panels. Names are the user's text, and the figure grows to show them whole."""
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    width, height = figure.get_size_inches()
+    entry = _HANDLE_INCHES + _LETTER_INCHES * max(map(len, labels), default=0)
+    columns = max(min(most_columns, len(labels), int(width // entry)), 1)
+    figure.set_size_inches(max(width, entry), height + _ROW_INCHES * -(-len(labels) // columns))
+    legend = figure.legend(handles, labels, loc="outside upper center", ncols=columns, fontsize=8, frameon=False)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+        text.set_text(text.get_text().removeprefix(_GUARD))
+    return figure
+
+
+def legend_label(name: str) -> str:
+    """For `add_legend`. Matplotlib leaves out a label that begins with an underscore."""
+    return _GUARD + name if name.startswith("_") else name
 
 
 def line_style(number: int) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from unfolded_gamp.reports.figures import COLOURS, line_style, new_figure
+from unfolded_gamp.reports.figures import COLOURS, add_legend, legend_label, line_style, new_figure
 
 
 def _positive(values: Sequence[float]) -> np.ndarray:
@@ -15,15 +15,19 @@ def _positive(values: Sequence[float]) -> np.ndarray:
     return np.ma.masked_less_equal(values, 0)
 
 
+def _labelled(results: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    return [(legend_label(label), summary) for label, summary in results["detectors"].items()]
+
+
 def plot_by_iteration(results: Mapping[str, Any], quantities: Sequence[str] = ("edr",)) -> Figure:
     """Measured curves, with state evolution dashed. A detector with no curve is a level line."""
     titles = {"edr": "Error detection ratio", "mse": "MSE / noise variance"}
-    figure, axes = new_figure(len(quantities), width=5 + 2 / len(quantities))
+    figure, axes = new_figure(len(quantities), width=4 + 2 / len(quantities))
     labels = list(results["detectors"] or results["state_evolution"])
     several = len(results["state_evolution"]) > 1
     for panel, quantity in zip(axes, quantities, strict=True):
         panel.set(xlabel="Iteration", ylabel=titles[quantity], yscale="log", xlim=(0, 51))
-        for number, (label, summary) in enumerate(results["detectors"].items()):
+        for number, (label, summary) in enumerate(_labelled(results)):
             style = line_style(number)
             if not summary["edr"] and quantity == "edr":
                 bound = summary["edr_interval"][1]
@@ -45,16 +49,15 @@ def plot_by_iteration(results: Mapping[str, Any], quantities: Sequence[str] = ("
             colour = line_style(labels.index(label))["color"] if several else "black"
             name = None if number else "state evolution"
             panel.plot(range(1, len(curve) + 1), _positive(curve), "--", color=colour, linewidth=1, label=name)
-    figure.legend(*axes[0].get_legend_handles_labels(), fontsize=8, loc="outside right upper")
-    return figure
+    return add_legend(figure)
 
 
 def plot_tradeoff(results: Mapping[str, Any]) -> Figure:
     """The ROC: misses against false alarms as the threshold moves. A marker shows the threshold in use."""
-    figure, (panel,) = new_figure(width=7)
+    figure, (panel,) = new_figure(width=5.6, height=4)
     panel.set(title="ROC", xlabel="False-alarm rate", ylabel="Miss rate", xscale="log", yscale="log")
     names = ("false_alarm_rate", "miss_rate")
-    for number, (label, summary) in enumerate(results["detectors"].items()):
+    for number, (label, summary) in enumerate(_labelled(results)):
         curve = summary["tradeoff"]
         style = line_style(number)
         style.update(label=label, markersize=7, markevery=[curve["threshold_shift"].index(0)])
@@ -64,15 +67,14 @@ def plot_tradeoff(results: Mapping[str, Any]) -> Figure:
         for name, floor in zip(names, (1e-3, 1e-2), strict=True)
     ]
     panel.set(xlim=(lowest[0], 1), ylim=(lowest[1], 1))
-    figure.legend(fontsize=8, loc="outside right upper")
-    return figure
+    return add_legend(figure)
 
 
 def plot_against_time(results: Mapping[str, Any]) -> Figure:
     """Each detector's EDR and interval over its time. One with no errors shows its upper bound."""
     figure, (panel,) = new_figure(width=6.4, height=4)
     panel.set(xlabel="Seconds a trial", ylabel="Error detection ratio", xscale="log", yscale="log")
-    for number, (label, summary) in enumerate(results["detectors"].items()):
+    for number, (label, summary) in enumerate(_labelled(results)):
         low, high = summary["edr_interval"]
         edr, style = summary["edr"] or high, {**line_style(number), "markersize": 6, "linestyle": "none"}
         bars = [[max(edr - low, 0)], [max(high - edr, 0)]] if summary["edr"] else None
@@ -85,8 +87,27 @@ def plot_against_time(results: Mapping[str, Any]) -> Figure:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(NullFormatter())
-    figure.legend(fontsize=8, loc="outside right upper")
-    return figure
+    return add_legend(figure)
+
+
+def plot_activity(active: np.ndarray, activity: np.ndarray | None) -> Figure:
+    """A recording's decisions, [T, N] bool, and their number in each frame; with the truth ``activity``, the errors."""
+    figure, (raster, counts) = new_figure(2, width=7.5, height=2.8, rows=2)
+    truth = active if activity is None else activity
+    size = float(np.clip(20_000 / max(active.sum(), 1), 1, 14))
+    groups = [("active" if activity is None else "hits", truth & active, "s", 1.0)]
+    if activity is not None:
+        groups += [("misses", truth & ~active, "X", 2.5), ("false alarms", ~truth & active, "D", 2.0)]
+    for colour, (name, chosen, marker, scale) in zip(COLOURS, groups, strict=False):
+        label = f"{name} ({chosen.sum():,})"
+        frames, users = np.nonzero(chosen)
+        raster.scatter(frames, users, size * scale, colour, marker=marker, linewidths=0, label=label, rasterized=True)
+        counts.plot(chosen.sum(1), color=colour, marker=".")
+    raster.set(ylabel="User", ylim=(-1, active.shape[1]))
+    counts.set(xlabel="Frame", ylabel="Users in the frame", ylim=(0, None))
+    counts.sharex(raster)
+    counts.locator_params(integer=True)
+    return add_legend(figure)
 
 
 def plot_map(

@@ -15,6 +15,7 @@ from unfolded_gamp.evaluation.results import FORMAT_VERSION
 from unfolded_gamp.evaluation.studies import Study
 from unfolded_gamp.reports import plots, study_plots, tables
 from unfolded_gamp.reports.figures import save_figure
+from unfolded_gamp.reports.rows import Row, roc_rows, study_rows
 from unfolded_gamp.workers import in_order
 
 _SCALARS = ("edr", "miss_rate", "false_alarm_rate", "nmse_db", "mse")
@@ -42,14 +43,33 @@ def _save(figures: Mapping[str, Figure], folder: Path, writer: Any) -> None:
         writer.add_image(name, imread((folder / name).with_suffix(".png"))[..., :3], dataformats="HWC")
 
 
+def _write_rows(path: Path, rows: Sequence[Row]) -> None:
+    header = list(dict.fromkeys(name for row in rows for name in row))
+    write_csv(path, header, ([row.get(name) for name in header] for row in rows))
+
+
+def comparison_text(results: Mapping[str, Any]) -> str:
+    """The short table and the verdict."""
+    return f"{tables.summary_table(results)}\n\n{tables.verdict(results)}{tables.layer_notes([results])}"
+
+
+def study_texts(study: Study, points: Sequence[Mapping[str, Any]]) -> tuple[str, str]:
+    """table.md, and as much of it as a terminal holds."""
+    x_title = study.parameter or {"fronthaul": "Bits", "depth": "Layers"}.get(study.kind, "Point")
+    whole, brief = tables.study_tables(points, x_title)
+    notes = tables.layer_notes(points)
+    return (f"{whole}\n{notes}", f"{brief}\n{notes}") if notes else (whole, brief)
+
+
 def report_comparison(results: Mapping[str, Any], folder: Path, site_map: Figure | None) -> str:
     """Write everything, and return the short table and the verdict."""
     write_json(folder / "results.json", {"format_version": FORMAT_VERSION, **results})
     counts = [[name, f"{count:.3g}"] for name, count in results["operation_counts"].items()]
-    text = f"{tables.verdict(results)}\n\n{tables.comparison_tables(results)}\n\n"
+    text = f"{tables.verdict(results)}{tables.layer_notes([results])}\n\n{tables.comparison_tables(results)}\n\n"
     text += tables.markdown_table(["Detector", "Complex multiplications per iteration and frame"], counts)
     figures = {"edr_by_iteration": plots.plot_by_iteration(results)}
     if results["detectors"]:
+        _write_rows(folder / "roc.csv", roc_rows([results]))
         figures["miss_false_alarm"] = plots.plot_tradeoff(results)
         figures["edr_against_time"] = plots.plot_against_time(results)
     if site_map is not None:
@@ -60,28 +80,19 @@ def report_comparison(results: Mapping[str, Any], folder: Path, site_map: Figure
         curve = enumerate(summary.get("edr_by_iteration", ()), start=1)
         scalars += [(f"edr_by_iteration/{label}", edr, iteration) for iteration, edr in curve]
     _write(folder, text, figures, scalars)
-    return f"{tables.summary_table(results)}\n\n{tables.verdict(results)}"
+    return comparison_text(results)
 
 
 def report_study(study: Study, points: Sequence[Mapping[str, Any]], folder: Path) -> str:
     """Write everything, and return as much of table.md as a terminal holds."""
     write_json(folder / "results.json", {"format_version": FORMAT_VERSION, "study": vars(study), "points": points})
-    rows = study_plots.study_rows(study, points)
-    header = list(dict.fromkeys(name for row in rows for name in row))
-    write_csv(folder / f"{study.name}.csv", header, ([row.get(name) for name in header] for row in rows))
-    columns, lines = [tables.COUNTED_EDR, "NMSE dB", "Unsettled"], []
-    for point in points:
-        x = "-" if point["x"] is None else f"{point.get('parameter', '')} {point['x']}".strip()
-        for label, summary in point["detectors"].items():
-            edr, nmse, unsettled = map(tables.cells(summary).__getitem__, columns)
-            lines.append([x, label, edr, nmse, f"{unsettled}/{point['trials']}"])
-    titles = ["Bits" if study.kind == "fronthaul" else "Point", "Detector", *columns]
-    caveat = tables.caveat(min(points, key=lambda point: point["deployments"]))
-    text = tables.markdown_table(titles, lines) + (caveat and f"\n{caveat}")
+    rows, (text, brief) = study_rows(study, points), study_texts(study, points)
+    _write_rows(folder / f"{study.name}.csv", rows)
+    _write_rows(folder / "roc.csv", roc_rows(points))
     scalars, steps = [], dict[str, int]()
     for row in rows:
         curve = "/".join(row[key] for key in ("parameter", "curve") if key in row)
-        steps[curve] = row["x"] if isinstance(row["x"], int) else steps.get(curve, -1) + 1
+        steps[curve] = row["x"] if type(row["x"]) is int else steps.get(curve, -1) + 1
         scalars += [(f"{name}/{curve}", row.get(name), steps[curve]) for name in ("edr", "nmse_db", "mse")]
     _write(folder, text, {study.name: study_plots.plot_study(study, points)}, scalars)
-    return tables.narrow_table(titles, lines, labels=2) + caveat
+    return brief

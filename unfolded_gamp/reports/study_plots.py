@@ -1,6 +1,7 @@
-"""A study's results as rows, and as a figure."""
+"""A study's figure."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -8,139 +9,130 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from unfolded_gamp.evaluation.studies import Study
-from unfolded_gamp.reports.figures import line_style, new_figure
+from unfolded_gamp.reports.figures import add_legend, legend_label, line_style, new_figure
 from unfolded_gamp.reports.plots import plot_by_iteration
+from unfolded_gamp.reports.rows import Row, study_rows
 
-Row = dict[str, Any]
-_TITLES = {
-    "analytic": "DCS-MMV-GAMP",
-    "cs_mmv_gamp": "CS-MMV-GAMP",
-    "si_amp": "SI-aided AMP",
-    "vamp": "vector AMP",
-    "qf": "QF",
-    "df": "DF",
-    "qf_transform": "transform QF",
-    "df_evidence": "evidence DF",
+Curves = Mapping[str, list[Row]]
+_RATES = {"edr": "Error detection ratio", "miss_rate": "Miss rate", "false_alarm_rate": "False-alarm rate"}
+# The paper's symbol, where it has one. Any other setting goes by its key, which holds its unit.
+_AXES = {
+    "snr_db": "SNR (dB)",
+    "pilot_length": "Pilot length $L$",
+    "antennas": "Antennas $M$",
+    "users_per_cell": "Users per cell",
+    "p_active": "Activity probability $p_a$",
+    "p_stay": r"Transition probability $\beta$",
+    "p_start": r"Transition probability $\alpha$",
+    "coverage_radius": "Detection distance $D_{max}/r_0$",
+    "transmit_power_dbm": "Transmit power (dBm)",
+    "frequency_offset": "Frequency offset (cycles per pilot)",
+    "timing_offset": "Timing offset (cycles per pilot)",
+    "delay_spread": "Delay spread (cycles per pilot)",
 }
 
 
-def study_rows(study: Study, points: Sequence[Mapping[str, Any]]) -> list[Row]:
-    """One row per curve and x. Each point is a result of `results.summarise_outcome`, with its ``x``."""
-    rows: list[Row] = []
-    for point in points:
-        for label, summary in point["detectors"].items():
-            common = {"curve": label, "x": point["x"], "trials": point["trials"]}
-            common |= {"parameter": point["parameter"]} if "parameter" in point else {}
-            if study.kind == "window":
-                rows += [
-                    {**common, "x": frame, **_cells(scores)} for frame, scores in enumerate(summary["by_frame"], 1)
-                ]
-            elif study.kind == "convergence":
-                sources = {label: summary, f"{label}, state evolution": point["state_evolution"].get(label)}
-                for curve, source in sources.items():
-                    if source and "mse_by_iteration" in source:
-                        pairs = enumerate(zip(source["edr_by_iteration"], source["mse_by_iteration"], strict=True), 1)
-                        rows += [{**common, "curve": curve, "x": x, "edr": edr, "mse": mse} for x, (edr, mse) in pairs]
-            else:
-                if study.kind == "fronthaul":
-                    common |= {"x": summary["fronthaul_capacity"], "bits": summary["fronthaul_bits"]}
-                flags = {name: summary[name] for name in ("iterations", "unconverged_trials", "diverged_trials")}
-                rows.append({**common, **_cells(summary), **flags})
-    return rows
-
-
-def _cells(summary: Mapping[str, Any]) -> Row:
-    return {
-        "edr": summary["edr"],
-        **dict(zip(("edr_low", "edr_high"), summary["edr_interval"], strict=True)),
-        **dict(zip(("errors", "decisions"), summary["edr_counts"], strict=True)),
-        "upper_bound_only": summary["edr"] == 0,
-        **{
-            name: summary[name]
-            for name in ("miss_rate", "false_alarm_rate", "nmse_db", "nmse_db_half_width", "link_nmse_db")
-        },
-    }
-
-
-def _title(curve: str) -> str:
-    return ", ".join(_TITLES.get(part, part) for part in curve.replace("+drift_", ", drift ").split(", "))
-
-
-def _draw_edr(panel: Axes, x: Sequence[float], rows: Sequence[Row], **style: Any) -> None:
-    """Error bars are 95% intervals. A point with no errors is an arrow down from its upper bound."""
-    edr, low, high = (np.array([row[name] for row in rows]) for name in ("edr", "edr_low", "edr_high"))
-    panel.errorbar(x, np.where(edr > 0, edr, np.nan), np.abs([edr - low, high - edr]), capsize=2, **style)
-    if (none := edr == 0).any():
-        panel.errorbar(np.array(x)[none], high[none], 0.4 * high[none], uplims=True, fmt="_", color=style["color"])
+def axis_label(parameter: str) -> str:
+    return _AXES.get(parameter, f"scenario.{parameter}")
 
 
 def plot_study(study: Study, points: Sequence[Mapping[str, Any]]) -> Figure:
     if study.kind == "convergence":
-        renamed = {
-            key: {_title(label): value for label, value in points[0][key].items()}
-            for key in ("detectors", "state_evolution")
-        }
-        return plot_by_iteration(renamed, ("mse", "edr"))
+        return plot_by_iteration(points[0], ("mse", "edr"))
+    rows = study_rows(study, points)
     if "parameter" in points[0]:
-        return _plot_sweeps(study, _grouped(study_rows(study, points), "parameter"))
-    curves = _grouped(study_rows(study, points), "curve")
+        return _plot_sweeps(study, _grouped(rows, "parameter"))
+    curves = _grouped(rows, "curve")
     if study.kind == "grid":
         return _plot_grid(curves)
-    categories = [point["x"] for point in points] if study.kind == "mismatch" else None
-    with_nmse = study.kind in ("sweep", "window", "survey")
-    figure, axes = (
-        new_figure(2) if with_nmse else new_figure(width=max(9, 0.9 * len(categories)) if categories else 6, height=4.2)
-    )
-    for number, (curve, rows) in enumerate(curves.items()):
-        style = {**line_style(number), "label": _title(curve)}
-        x = [row["x"] for row in rows]
-        if categories:
-            x = [categories.index(name) + 0.7 * ((number + 0.5) / len(curves) - 0.5) for name in x]
-            style["linestyle"] = "none"
-        if x == [None]:
-            axes[0].axhline(rows[0]["edr"] or rows[0]["edr_high"], color="black", linestyle="--", label=_title(curve))
-            axes[0].axhspan(rows[0]["edr_low"], rows[0]["edr_high"], color="black", alpha=0.1, linewidth=0)
-            continue
-        _draw_edr(axes[0], x, rows, **style)
-        for row in rows if study.kind == "fronthaul" else ():
-            at = row["x"], row["edr"] or row["edr_high"]
-            axes[0].annotate(row["bits"], at, (4, 4), textcoords="offset points", fontsize=7, color=style["color"])
-        if with_nmse:
-            nmse, spread = (
-                np.array([row[name] for row in rows], dtype=float) for name in ("nmse_db", "nmse_db_half_width")
-            )
-            axes[1].errorbar(x, nmse, np.nan_to_num(spread), capsize=2, **style)
-            axes[1].set(xlabel=study.x_label, ylabel="NMSE (dB)")
-    axes[0].set(xlabel=study.x_label, ylabel="Error detection ratio", yscale="log")
-    if categories:
-        axes[0].set_xticks(
-            range(len(categories)), [str(name).replace("_", "\n") for name in categories], parse_math=False
-        )
-    return _with_legend(figure, 4 if with_nmse or categories else 2)
+    x_label = study.x_label or axis_label(study.parameter or study.name)
+    if study.kind == "fronthaul":
+        return _plot_fronthaul(curves, x_label)
+    if study.kind == "mismatch":
+        figure, (panel,) = new_figure(width=max(9, 0.9 * len(points)), height=4.2)
+        _draw(panel, curves, "edr", x_label)
+        return add_legend(figure)
+    figure, axes = new_figure(4, height=3.2, rows=2)
+    for panel, quantity in zip(axes, (*_RATES, "nmse_db"), strict=True):
+        _draw(panel, curves, quantity, x_label)
+    return add_legend(figure)
 
 
 def _grouped(rows: Sequence[Row], key: str) -> dict[str, list[Row]]:
     return {value: [row for row in rows if row[key] == value] for value in dict.fromkeys(row[key] for row in rows)}
 
 
-def _with_legend(figure: Figure, columns: int) -> Figure:
-    entries = figure.axes[0].get_legend_handles_labels()
-    figure.legend(*entries, loc="outside upper center", ncols=columns, fontsize=8, frameon=False)
-    return figure
+def _draw(panel: Axes, curves: Curves, quantity: str, x_label: str) -> None:
+    """Every curve's ``quantity``. Values of x that are not all numbers stand side by side, with no line between."""
+    places = list(dict.fromkeys(row["x"] for rows in curves.values() for row in rows))
+    numeric = all(isinstance(x, Real) and not isinstance(x, bool) for x in places)
+    for number, (curve, rows) in enumerate(curves.items()):
+        # Curves that coincide must both show.
+        style: dict[str, Any] = line_style(number) | {
+            "label": legend_label(curve),
+            "markersize": (6, 4.5, 3)[number % 3],
+        }
+        if numeric:
+            rows = sorted(rows, key=lambda row: row["x"])
+            x = [row["x"] for row in rows]
+        else:
+            x = [places.index(row["x"]) + 0.7 * ((number + 0.5) / len(curves) - 0.5) for row in rows]
+            style |= {"linestyle": "none", "markersize": 4}
+        if quantity in _RATES:
+            _draw_rate(panel, x, rows, quantity, **style)
+        else:
+            bars = np.nan_to_num(_column(rows, "nmse_gap_db_half_width"))
+            panel.errorbar(x, _column(rows, quantity), bars, capsize=2, **style)
+    if quantity in _RATES:
+        panel.set(xlabel=x_label, ylabel=_RATES[quantity], yscale="log")
+    else:
+        panel.set(xlabel=x_label, ylabel="NMSE (dB)")
+        note = "Bars: 95% interval of the gap to the legend's first detector"
+        panel.set_title(note if len(curves) > 1 else "", fontsize=8)
+    if not numeric:
+        names = [str(x).replace("_", "\n") if str(x).isidentifier() else str(x) for x in places]
+        panel.set_xticks(range(len(places)), names, parse_math=False)
+    elif all(isinstance(x, int) for x in places):
+        panel.locator_params(axis="x", integer=True)
 
 
-def _plot_sweeps(study: Study, sweeps: Mapping[str, list[Row]]) -> Figure:
-    """A panel of EDR for each parameter."""
+def _column(rows: Sequence[Row], name: str) -> np.ndarray:
+    return np.array([row[name] for row in rows], dtype=float)
+
+
+def _draw_rate(panel: Axes, x: Sequence[float], rows: Sequence[Row], name: str, **style: Any) -> None:
+    """Error bars are 95% intervals. A point with no errors is an arrow down from its upper bound."""
+    rate, low, high = (_column(rows, name + end) for end in ("", "_low", "_high"))
+    panel.errorbar(x, np.where(rate > 0, rate, np.nan), np.abs([rate - low, high - rate]), capsize=2, **style)
+    if (none := rate == 0).any():
+        panel.errorbar(np.array(x)[none], high[none], 0.4 * high[none], uplims=True, fmt="_", color=style["color"])
+
+
+def _plot_fronthaul(curves: Curves, x_label: str) -> Figure:
+    """Against capacity. An ideal fronthaul has none, and is a level line."""
+    figure, (panel,) = new_figure(width=6, height=4.2)
+    for number, (curve, rows) in enumerate(curves.items()):
+        style = line_style(number) | {"label": legend_label(curve)}
+        if rows[0]["x"] is None:
+            panel.axhline(rows[0]["edr"] or rows[0]["edr_high"], color="black", linestyle="--", label=style["label"])
+            panel.axhspan(rows[0]["edr_low"], rows[0]["edr_high"], color="black", alpha=0.1, linewidth=0)
+            continue
+        _draw_rate(panel, [row["x"] for row in rows], rows, "edr", **style)
+        for row in rows:
+            at = row["x"], row["edr"] or row["edr_high"]
+            panel.annotate(row["bits"], at, (4, 4), textcoords="offset points", fontsize=7, color=style["color"])
+    panel.set(xlabel=x_label, ylabel=_RATES["edr"], yscale="log")
+    return add_legend(figure)
+
+
+def _plot_sweeps(study: Study, sweeps: Curves) -> Figure:
+    """A panel of EDR for each parameter. The study's ``x_label`` is the unit that they share."""
     figure, axes = new_figure(len(sweeps))
     for panel, (parameter, rows) in zip(axes, sweeps.items(), strict=True):
         panel.sharey(axes[0])
-        panel.set(xlabel=f"{parameter.replace('_', ' ').capitalize()} ({study.x_label})", yscale="log")
-        for number, (curve, own) in enumerate(_grouped(rows, "curve").items()):
-            # Curves that coincide must both show.
-            style = line_style(number) | {"linestyle": ("-", "-", ":")[number % 3], "markersize": (5, 7, 3)[number % 3]}
-            _draw_edr(panel, [row["x"] for row in own], own, **style, label=_title(curve))
-    axes[0].set_ylabel("Error detection ratio")
-    return _with_legend(figure, 2 * len(sweeps))
+        in_unit = f"{parameter.replace('_', ' ').capitalize()} ({study.x_label})"
+        _draw(panel, _grouped(rows, "curve"), "edr", in_unit if study.x_label else axis_label(parameter))
+    return add_legend(figure)
 
 
 def _plot_grid(curves: Mapping[str, list[Row]]) -> Figure:
@@ -152,11 +144,11 @@ def _plot_grid(curves: Mapping[str, list[Row]]) -> Figure:
     for number, name in enumerate(others):
         style = {**line_style(number), "linestyle": "none"}
         bound = np.array([0 in (a["edr"], b["edr"]) for a, b in zip(curves[reference], curves[name], strict=True)])
-        panel.plot(base[~bound], shown[name][~bound], label=_title(name), **style)
+        panel.plot(base[~bound], shown[name][~bound], label=legend_label(name), **style)
         if bound.any():
-            label = "no errors for one or both: upper bound"
+            label = legend_label(f"{name}: no errors for one or both, upper bound")
             panel.plot(base[bound], shown[name][bound], label=label, fillstyle="none", **style)
-    panel.set(xlabel=f"EDR of {_title(reference)}", ylabel="EDR", xscale="log", yscale="log")
+    panel.set(ylabel="EDR", xscale="log", yscale="log")
+    panel.set_xlabel(f"EDR of {reference}", parse_math=False)
     panel.plot([min(base), 1], [min(base), 1], color="black", linewidth=0.8, label="equal")
-    panel.legend(fontsize=8)
-    return figure
+    return add_legend(figure)

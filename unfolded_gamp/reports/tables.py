@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-_COLUMNS, _LONGEST_LABEL = 100, 28
+_COLUMNS = 100
 _EDR = "EDR [95% interval]"
 COUNTED_EDR = f"{_EDR} (count)"
 # A smaller difference in errors could be chance even if every one of them went the same way.
@@ -22,18 +22,12 @@ def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 
 def narrow_table(header: Sequence[str], rows: Sequence[Sequence[str]], labels: int = 1) -> str:
-    """Within 100 columns: the first ``labels`` cells are shortened, and then the last columns left out."""
-
-    def short(label: str) -> str:
-        longest = _LONGEST_LABEL - 2 * (labels - 1)
-        return label if len(label) <= longest else f"{label[:9]}...{label[12 - longest :]}"
-
-    rows = [[*map(short, row[:labels]), *row[labels:]] for row in rows]
-    for count in range(len(header), labels, -1):
+    """The last columns are left out to fit 100, unless the first ``labels`` leave no room anyway. No cell is cut."""
+    for count in range(len(header), labels + 1, -1):
         table = markdown_table(header[:count], [row[:count] for row in rows])
         if table.index("\n") <= _COLUMNS:
-            break
-    return table
+            return table
+    return markdown_table(header, rows)
 
 
 def rate_text(summary: Mapping[str, Any], name: str, counts: bool = True) -> str:
@@ -72,6 +66,7 @@ def cells(summary: Mapping[str, Any]) -> dict[str, str]:
         "False-alarm rate": rate_text(summary, "false_alarm_rate"),
         "EDR/first": "{} [{:.3g}, {:.3g}]".format(ratio, *interval) if interval and ratio != "-" else ratio,
         "NMSE dB": number_text(summary["nmse_db"], summary["nmse_db_half_width"]),
+        "NMSE - first": number_text(summary.get("nmse_gap_db"), summary.get("nmse_gap_db_half_width"), digits=2),
         "Link NMSE dB": number_text(summary["link_nmse_db"]),
         "MSE/noise": f"{summary['mse']:.3g}",
         "Iterations": number_text(summary["iterations"]),
@@ -88,11 +83,58 @@ def _rows(results: Mapping[str, Any], titles: Sequence[str], brief: bool = False
     for label, summary in results["detectors"].items():
         row = cells(summary | ({"nmse_db_half_width": None} if brief else {})) | {"Detector": label}
         row["EDR/SE"] = number_text(summary["edr"] / predicted if predicted else None, digits=2)
-        rows.append(row if rows else row | {"EDR/first": number_text(summary["edr_over_first"], digits=2)})
+        rows.append(row if rows else row | _against_itself(summary))
     for each in predictions:
         edr = {title: f"{each['edr']:.3g}" for title in titles if title.startswith(_EDR)}
         rows.append({"Detector": "state evolution", "MSE/noise": f"{each['mse']:.3g}", **edr})
     return [[row.get(title, "-") for title in titles] for row in rows]
+
+
+def _against_itself(first: Mapping[str, Any]) -> dict[str, str]:
+    return {"EDR/first": number_text(first["edr_over_first"], digits=2), "NMSE - first": "-"}
+
+
+def study_tables(points: Sequence[Mapping[str, Any]], x_title: str) -> tuple[str, str]:
+    """A study's whole table, and what a terminal shows of it."""
+    rows = []
+    for point in points:
+        x = "-" if point["x"] is None else f"{point.get('parameter', '')} {point['x']}".strip()
+        for number, (label, summary) in enumerate(point["detectors"].items()):
+            row = cells(summary | {"nmse_db_half_width": None}) | ({} if number else _against_itself(summary))
+            rows.append(row | {x_title: x, "Detector": label, "Unsettled": f"{row['Unsettled']}/{point['trials']}"})
+    brief = [x_title, "Detector", f"{_EDR} (errors)", "EDR/first", "NMSE dB"]
+    whole = [x_title, "Detector", COUNTED_EDR, "EDR/first", "NMSE dB", "NMSE - first", "Iterations", "Unsettled"]
+    note = caveat(min(points, key=lambda point: point["deployments"]))
+    return (
+        markdown_table(whole, [[row[title] for title in whole] for row in rows]) + (note and f"\n{note}"),
+        narrow_table(brief, [[row[title] for title in brief] for row in rows], labels=2) + note,
+    )
+
+
+def layer_notes(points: Sequence[Mapping[str, Any]]) -> str:
+    """A line for each unfolded detector that ran more layers than were trained or asked for."""
+    notes = []
+    for label in dict.fromkeys(label for point in points for label in point["detectors"]):
+        own = [point["detectors"][label] for point in points if point["detectors"].get(label, {}).get("layers")]
+        ending = max((each["layers"]["ending"] for each in own), default=0)
+        added = [each for each in own if each["iterations"] > each["layers"]["trained"] > 0]
+        if not added and not ending:
+            continue
+        ran = _span([each["iterations"] for each in added or own])
+        text = f"Layers: {label} ran {ran} on average"
+        if added:
+            text += (
+                f", of which {_span([each['layers']['trained'] for each in added])} are trained and the rest hand-set"
+            )
+        if ending:
+            text += f", and then {ending} of EP"
+        notes.append("\n" + textwrap.fill(f"{text}.", _COLUMNS, break_long_words=False, break_on_hyphens=False))
+    return "".join(notes)
+
+
+def _span(values: Sequence[float]) -> str:
+    lowest, highest = f"{min(values):.3g}", f"{max(values):.3g}"
+    return lowest if lowest == highest else f"{lowest} to {highest}"
 
 
 def _paired_interval(summary: Mapping[str, Any]) -> tuple[float, float] | None:
@@ -132,7 +174,8 @@ def verdict(results: Mapping[str, Any]) -> str:
     groups = {text: [name for name in signs if signs[name] == sign] for sign, text in phrases.items()}
     claims = [f"{text} {_listed(names)}" for text, names in groups.items() if names]
     text = "; it ".join(claims) + " (95%, same draws)" if others else f"has an EDR of {rate_text(first, 'edr', False)}"
-    return textwrap.fill(f"Verdict: {label} {text}.", _COLUMNS, break_on_hyphens=False) + caveat(results)
+    lines = textwrap.fill(f"Verdict: {label} {text}.", _COLUMNS, break_long_words=False, break_on_hyphens=False)
+    return lines + caveat(results)
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -153,7 +196,7 @@ def _compare(first: Mapping[str, Any], other: Mapping[str, Any]) -> int:
 def comparison_tables(results: Mapping[str, Any]) -> str:
     """Detection first, then estimation and cost, with state evolution beside each."""
     detection = ["Detector", COUNTED_EDR, "Miss rate", "False-alarm rate"]
-    estimation = ["Detector", "EDR/SE", "EDR/first", "NMSE dB", "Link NMSE dB", "MSE/noise"]
+    estimation = ["Detector", "EDR/SE", "EDR/first", "NMSE dB", "NMSE - first", "Link NMSE dB", "MSE/noise"]
     cost = ["Iterations", "Unsettled", "ms/trial", "Latency"]
     tables = [markdown_table(titles, _rows(results, titles)) for titles in (detection, estimation + cost)]
     notes = [

@@ -97,6 +97,22 @@ def summarise(
     return summary
 
 
+def nmse_gap(
+    scores: Mapping[str, np.ndarray], reference: Mapping[str, np.ndarray], clusters: np.ndarray | None = None
+) -> dict[str, float | None]:
+    """The NMSE in dB above that of a ``reference`` on the same draws, and half its 95% interval.
+
+    A few near users set a deployment's NMSE for all detectors alike. That spread cancels here, frame by frame.
+    """
+    defined = (scores["energy"] > 0) & (scores["error"] > 0) & (reference["error"] > 0)
+    by_frame = 10 * np.log10(np.divide(scores["error"], reference["error"], np.ones(defined.shape), where=defined))
+    half_width = ratio_half_width(by_frame.sum(1), defined.sum(1), clusters)
+    return {
+        "nmse_gap_db": float(by_frame.sum() / defined.sum()) if defined.any() else None,
+        "nmse_gap_db_half_width": half_width if np.isfinite(half_width) else None,
+    }
+
+
 def summarise_recording(by_frame: Mapping[str, np.ndarray], memory: float) -> dict[str, Any]:
     """`summarise` for consecutive frames, [T] each, whose activity has the correlation ``memory`` between neighbours.
 

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from unfolded_gamp.errors import require
 from unfolded_gamp.hardware import CPU
 from unfolded_gamp.system.activity import MarkovChain
 from unfolded_gamp.system.links import ApTable, Links, ap_ranges, unit_spectrum
@@ -92,6 +93,28 @@ class Deployment:
         assert self.links.covariances is not None
         shares, directions = unit_spectrum(self.links.covariances.to(CPU, torch.complex128))
         return (directions * shares.sqrt()[:, None]).to(self.device, torch.complex64)
+
+    @property
+    def snr_db(self) -> float:
+        """The median user's received power over the noise, on one antenna and symbol of its strongest AP."""
+        links = self.links
+        energies = 1 if self.pilot_energies is None else self.pilot_energies[links.users]
+        by_link = links.gains * energies / (self.pilot_length * self.noise_variance[links.aps])
+        best = by_link.new_zeros(self.n_users).scatter_reduce(0, links.users, by_link, "amax")
+        return 10 * best[best > 0].median().log10().item()
+
+    def with_pilots(self, pilots: Any) -> Self:
+        """The same network with other ``pilots``, [L, N], as they are: draws and networks are differentiable in them.
+
+        The gains are for pilots of unit norm, or of the norms that the deployment's own have.
+        """
+        given, expected = torch.as_tensor(pilots, device=self.device), [self.pilot_length, self.n_users]
+        require(list(given.shape) == expected, f"pilots has shape {list(given.shape)}; expected [L, N] = {expected}")
+        require(given.isfinite().all(), "pilots holds NaN or Inf")
+        given = given.resolve_conj().to(torch.promote_types(given.dtype, torch.complex64))
+        energies = torch.view_as_real(given).double().square().sum((0, 2))
+        source = self.source and self.source.with_pilots(given)
+        return replace(self, make_pilots=lambda: given, pilot_energies=energies, source=source)
 
     def padded(self) -> Self:
         """With zeros after each pilot, up to the received length."""

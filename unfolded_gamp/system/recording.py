@@ -1,5 +1,6 @@
 """Received pilots together with what a detector must know about them."""
 
+import reprlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self
@@ -14,6 +15,7 @@ from unfolded_gamp.system.activity import MarkovChain
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.drift import check_delay, checked_correlation
 from unfolded_gamp.system.links import Links, ap_ranges, strongest_coverage
+from unfolded_gamp.system.own_pilots import warn_if_gradient_is_lost
 
 
 class Frames(Protocol):
@@ -69,9 +71,19 @@ class Recording:
     surveyed: bool | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.pilots, Tensor):
+            warn_if_gradient_is_lost("Recording.pilots", self.pilots)
         for name, value in vars(self).items():
             if isinstance(value, Tensor):
                 setattr(self, name, value.numpy(force=True))
+
+    def __repr__(self) -> str:
+        held = {name: value for name, value in vars(self).items() if value is not None}
+        parts = [
+            f"{name} {list(value.shape)}" if getattr(value, "shape", ()) else f"{name}={reprlib.repr(value)}"
+            for name, value in held.items()
+        ]
+        return f"Recording({', '.join(parts)})"
 
     @classmethod
     def of_deployment(cls, deployment: Deployment, received: Frames, **truth: Any) -> Self:
@@ -144,6 +156,35 @@ class Recording:
         """The network behind the recording. ``strongest_aps`` replaces its coverage."""
         if self.unknowns:
             raise InputError(f"the recording has no {' or '.join(self.unknowns)}")
+        return self._in_full_shapes()._deployment(device, strongest_aps)
+
+    def _in_full_shapes(self) -> Self:
+        """With one gain, or one for each user of a single AP, written out as [N, U]."""
+        pilots = np.asarray(self.pilots)
+        received = self.received if hasattr(self.received, "shape") else np.asarray(self.received)
+        require(pilots.ndim == 2, f"pilots has shape {list(pilots.shape)}; expected [L, N]")
+        require(len(received.shape) == 4, f"received has shape {list(received.shape)}; expected [T, U, L, M]")
+        shape = (pilots.shape[1], received.shape[1])
+
+        def table(name: str) -> np.ndarray:
+            values = np.asarray(getattr(self, name))
+            require(values.dtype.kind in "biuf" and np.isfinite(values).all(), f"{name} must hold finite real numbers")
+            if values.shape == shape[:1] and shape[1] == 1:
+                return values[:, None]
+            require(
+                values.size == 1 or values.shape == shape,
+                f"{name} has shape {list(values.shape)}; expected one number, or [N, U] = {list(shape)}",
+            )
+            return np.broadcast_to(values.reshape(()), shape) if values.size == 1 else values
+
+        require(
+            np.size(self.noise_variance) in (1, shape[1]),
+            f"noise_variance has shape {list(np.shape(self.noise_variance))}; expected one number, or [U={shape[1]}]",
+        )
+        coverage = None if self.coverage is None else table("coverage")
+        return replace(self, pilots=pilots, received=received, gains=table("gains"), coverage=coverage)
+
+    def _deployment(self, device: torch.device, strongest_aps: int | None) -> Deployment:
         (n_users, n_aps), length = self.gains.shape, len(self.pilots)
         check_delay(self.max_delay or 0, length, self.received.shape[2])
         correlation = None if self.pilot_correlation is None else checked_correlation(self.pilot_correlation, length)

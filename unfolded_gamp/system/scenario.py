@@ -1,22 +1,31 @@
 """The settings of a simulated network."""
 
 import math
-from dataclasses import asdict, dataclass
+from copy import deepcopy
+from dataclasses import dataclass, fields
 from numbers import Integral
+from os import PathLike, fspath
 from typing import Any
 
 from unfolded_gamp.errors import require, require_at_least, require_choice, require_positive
 from unfolded_gamp.system.activity import ACTIVITY_MODELS, MarkovChain
-from unfolded_gamp.system.pilots import PILOT_FAMILIES
+from unfolded_gamp.system.own_pilots import OwnPilots
 
 # Described only when on, so that Monte Carlo batches stored before they existed keep their names.
-_LATER_FIELDS = ("angular_spread_deg", "channel_memory", "random_phase", "known_covariances", "survey")
+_LATER_FIELDS = (
+    *("angular_spread_deg", "channel_memory", "random_phase", "known_covariances", "survey"),
+    *("snr_db", "equal_gains"),
+)
 _DRIFT_FIELDS = ("frequency_offset", "timing_offset", "delay_spread", "max_delay")
 
 
 @dataclass
 class Scenario:
-    """The defaults are the paper's Section VI. docs/configuration.md explains each field."""
+    """The defaults are the paper's Section VI. docs/configuration.md explains each field.
+
+    ``pilots`` is a family's name, a file, or an array [L, N]. Own pilots set ``pilot_length``, and with
+    ``equal_gains`` also ``users_per_cell``.
+    """
 
     name: str = "custom"
     tiers: int = 3
@@ -39,7 +48,7 @@ class Scenario:
     path_loss_slope_db: float = 37.6
     pilot_energy: str = "per_symbol"
 
-    pilots: str = "gaussian"
+    pilots: Any = "gaussian"
     bursts: str = "markov"
     shadowing_db: float = 0.0
     gain_error_db: float = 0.0
@@ -63,15 +72,19 @@ class Scenario:
     delay_spread: float = 0.0
     max_delay: int = 0
 
+    snr_db: float | None = None
+    equal_gains: bool = False
+
     def __post_init__(self) -> None:
+        self._take_own_pilots()
         for name in ("tiers", "users_per_cell", "pilot_length", "antennas", "strongest_aps"):
             require_at_least(f"scenario.{name}", getattr(self, name), 1)
         for name in ("r0_m", "min_distance_m", "coverage_radius", "bandwidth_hz"):
             require_positive(f"scenario.{name}", getattr(self, name))
         for name in ("shadowing_db", "gain_error_db", "rician_k", "path_loss_slope_db", *_DRIFT_FIELDS):
             require_at_least(f"scenario.{name}", getattr(self, name), 0)
-        for name in ("transmit_power_dbm", "noise_density_dbm_hz", "path_loss_1km_db"):
-            value = getattr(self, name)
+        for name in ("transmit_power_dbm", "noise_density_dbm_hz", "path_loss_1km_db", "snr_db"):
+            value = getattr(self, name) or 0
             require(abs(value) <= 300, f"scenario.{name} must lie within ±300 dB, got {value}")
         require(
             self.min_distance_m < self.r0_m,
@@ -87,10 +100,15 @@ class Scenario:
         require(isinstance(self.max_delay, Integral), f"scenario.max_delay counts whole symbols, got {self.max_delay}")
         require_choice("scenario.coverage", self.coverage, ("radius", "adjacent", "strongest"))
         require_choice("scenario.pilot_energy", self.pilot_energy, ("per_symbol", "unit"))
-        require_choice("scenario.pilots", self.pilots, PILOT_FAMILIES)
         require_choice("scenario.bursts", self.bursts, ACTIVITY_MODELS)
         if self.name in ("sites", "recording"):
             require(getattr(self, self.name), f"scenario={self.name} needs scenario.{self.name}=FILE")
+        if self.equal_gains:
+            require(self.tiers == 1, f"a cell of equal gains has one AP, so scenario.tiers={self.tiers} must be 1")
+            require(
+                self.sites is None and self.recording is None,
+                "a cell of equal gains has no sites and no recording; use scenario=sites or scenario=recording",
+            )
         require(self.survey is None or self.recording, "survey=FILE needs scenario=recording scenario.recording=FILE")
         # A recording may supply the probabilities.
         if self.recording is None:
@@ -98,17 +116,35 @@ class Scenario:
             require(self.p_stay is not None, "scenario.p_stay is not set")
             MarkovChain.steady(self.p_active, self.p_stay)
 
+    def _take_own_pilots(self) -> None:
+        if isinstance(self.pilots, str | PathLike):
+            self.pilots = fspath(self.pilots)
+            return
+        if not isinstance(self.pilots, OwnPilots):
+            self.pilots = OwnPilots.of(self.pilots)
+        self.pilot_length, n_users = self.pilots.matrix.shape
+        if self.equal_gains:
+            self.users_per_cell = n_users
+
+    def settings(self) -> dict[str, Any]:
+        """Every field as plain data. Own pilots go by their file's name."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return deepcopy(values | {"pilots": str(self.pilots)})
+
     def describe(self) -> dict[str, Any]:
-        """As plain data."""
+        """`settings`, without the newer ones that are off."""
         off = [name for name in _LATER_FIELDS + _DRIFT_FIELDS if getattr(self, name) == getattr(Scenario, name)]
-        return {name: value for name, value in asdict(self).items() if name not in off}
+        return {name: value for name, value in self.settings().items() if name not in off}
 
     @property
     def departures(self) -> tuple[str, ...]:
         """The options that take the draws away from the paper's model. A random phase alone changes nothing."""
         names = ["bursts", "gain_error_db", "rician_k", "channel_memory", *_DRIFT_FIELDS]
         names += ["antenna_correlation", "angular_spread_deg"] * (self.antennas > 1)
-        names += ["shadowing_db"] if self.recording else ["pilots"] * (self.pilots != "qpsk")
+        if self.recording:
+            names.append("shadowing_db")
+        elif self.pilots != "qpsk":
+            names.append("pilots")
         return tuple(name for name in names if getattr(self, name) != getattr(Scenario, name))
 
     @property
@@ -124,7 +160,14 @@ class Scenario:
     @property
     def noise_variance(self) -> float:
         """Watts per received sample."""
+        if self.snr_db is not None:
+            return self.gain_at_r0 / self.pilot_length / 10 ** (self.snr_db / 10)
         return 10 ** (self.noise_density_dbm_hz / 10 - 3) * self.bandwidth_hz
+
+    @property
+    def gain_at_r0(self) -> float:
+        """As `gain_at_1km`. Each of a pilot's L symbols carries 1/L of it."""
+        return self.gain_at_1km * (self.r0_m / 1000) ** (-self.path_loss_slope_db / 10)
 
     @property
     def gain_at_1km(self) -> float:

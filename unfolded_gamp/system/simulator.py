@@ -1,5 +1,6 @@
 """Seeded draws of deployments and of the signals in them (Section II of the paper)."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -7,7 +8,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from unfolded_gamp.errors import require
+from unfolded_gamp.errors import require, require_choice
 from unfolded_gamp.hardware import CPU, require_memory
 from unfolded_gamp.system import geometry
 from unfolded_gamp.system.activity import ACTIVITY_MODELS, MarkovChain
@@ -16,6 +17,7 @@ from unfolded_gamp.system.channels import ChannelModel, FadingProcess, drawing_r
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.geometry import Sites
 from unfolded_gamp.system.links import ApTable, Links, best_aps, strongest_coverage
+from unfolded_gamp.system.own_pilots import OwnPilots
 from unfolded_gamp.system.pilots import PILOT_FAMILIES
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.scenario import Scenario
@@ -63,6 +65,26 @@ class Simulator:
     recording: Recording | None = None
     unsurveyed: Recording | None = None
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.scenario.pilots, OwnPilots):
+            require_choice("scenario.pilots", self.scenario.pilots, PILOT_FAMILIES)
+        for name in ("sites", "users", "recording"):
+            require(
+                getattr(self.scenario, name) is None or getattr(self, name) is not None,
+                f"a Simulator does not read scenario.{name} from its file; pass the scenario itself to ug.simulate, "
+                f"ug.evaluate or ug.train, or give the Simulator its {name}",
+            )
+
+    @property
+    def snr_db(self) -> float:
+        """Per antenna and symbol, of a user at r0; in a recording, of the median user at its strongest AP."""
+        scenario = self.scenario
+        if scenario.snr_db is not None:
+            return scenario.snr_db
+        if self.recording is not None:
+            return self.recording.deployment(self.device, self._strongest_aps).snr_db
+        return 10 * math.log10(scenario.gain_at_r0 / scenario.pilot_length / scenario.noise_variance)
+
     def deployment(self, split: str = "test", index: int = 0) -> Deployment:
         if self.recording is None:
             deployment = self._geometric_deployment(split, index)
@@ -90,6 +112,8 @@ class Simulator:
             "scenario.coverage=strongest chooses other links by the stated gains than by the surveyed ones, "
             "so the two cannot be compared; give the recording a coverage instead",
         )
+        if self.scenario.snr_db is not None:
+            stated = replace(stated, noise_variance=source.noise_variance)
         return replace(stated, source=source)
 
     def channel_model(self, deployment: Deployment) -> ChannelModel:
@@ -106,6 +130,9 @@ class Simulator:
             "the recording's or the survey's covariances already say how antennas are correlated; "
             "leave scenario.angular_spread_deg, .antenna_correlation and .rician_k unset",
         )
+        if self.scenario.snr_db is not None:
+            excess = 10 ** ((deployment.snr_db - self.scenario.snr_db) / 10)
+            deployment = replace(deployment, noise_variance=deployment.noise_variance * excess)
 
         def true_gains(users: Tensor, aps: slice) -> Tensor:
             gains = deployment.true_gains(users, aps)
@@ -161,6 +188,13 @@ class Simulator:
         scenario = self.scenario
         aps, users = self._positions(split, index)
         n_users = len(users)
+        if isinstance(scenario.pilots, OwnPilots):
+            columns = scenario.pilots.matrix.shape[1]
+            require(
+                columns == n_users,
+                f"scenario.pilots={scenario.pilots} has pilots for {columns:,} users, but the network has {n_users:,}; "
+                "change scenario.users_per_cell, or use scenario=cell",
+            )
 
         def true_gains(chosen: Tensor | slice, span: slice) -> Tensor:
             distance = geometry.distances(users[chosen], aps[span]).clamp(min=scenario.min_distance_m)
@@ -172,6 +206,8 @@ class Simulator:
             return true_gains(_EVERYONE, span) * error
 
         def make_pilots() -> Tensor:
+            if isinstance(scenario.pilots, OwnPilots):
+                return scenario.pilots.matrix.to(self.device, copy=True)
             what = f"the pilot matrix of {n_users:,} users and {scenario.pilot_length:,} symbols"
             require_memory(16 * n_users * scenario.pilot_length, what, self.device)
             generator = make_generator(self.device, self.seed, split, "pilots", index)
@@ -189,8 +225,8 @@ class Simulator:
             links=links,
             noise_variance=aps.new_full((len(aps),), scenario.noise_variance),
             chain=MarkovChain.steady(scenario.p_active, scenario.p_stay, n_users).to(self.device),
-            ap_positions=aps,
-            user_positions=users,
+            ap_positions=None if scenario.equal_gains else aps,
+            user_positions=None if scenario.equal_gains else users,
             origin=(split, index),
             departures=scenario.departures,
         )
@@ -204,6 +240,8 @@ class Simulator:
         aps = aps.to(self.device)
         if self.users is not None:
             return aps, self.users.positions.to(self.device)
+        if scenario.equal_gains:
+            return aps, aps.new_tensor([scenario.r0_m, 0]).expand(n_users, 2)
         generator = make_generator(self.device, self.seed, split, "users", index)
         return aps, geometry.scatter_users(
             aps, scenario.users_per_cell, scenario.r0_m, scenario.min_distance_m, sites is None, generator
@@ -211,6 +249,8 @@ class Simulator:
 
     def _coverage(self, aps: Tensor, users: Tensor, gains: ApTable) -> ApTable:
         scenario = self.scenario
+        if scenario.equal_gains:
+            return strongest_coverage(1, gains, 1)
         if scenario.coverage == "strongest":
             return strongest_coverage(len(aps), gains, scenario.strongest_aps)
         origins, reach = users, scenario.coverage_radius * scenario.r0_m

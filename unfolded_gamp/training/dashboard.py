@@ -11,6 +11,7 @@ from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 from unfolded_gamp.reports.figures import line_style, new_figure
+from unfolded_gamp.training.starts import LABELS
 
 _METRICS = {"edr": "EDR", "miss_rate": "Misses", "false_alarm_rate": "False alarms", "nmse_db": "NMSE (dB)"}
 _PANELS = {
@@ -27,7 +28,7 @@ _PANELS = {
 }
 _HISTOGRAM_RANGE = 30.0
 # Scripts read a run by this name, though Algorithm 1 seldom converges. The charts' text does not use it.
-_WITHOUT_LAYERS = ("analytic_converged", "robust")
+_WITHOUT_LAYERS = ("analytic_converged", "damped", "robust")
 
 
 def _chart(prefix: str) -> list[Any]:
@@ -102,7 +103,8 @@ class Dashboard(lightning.Callback):
         for name, values in {"edr": result.edr_by_layer(), **schedule}.items():
             for layer, value in enumerate(values, start=1):
                 writer.add_scalar(f"layer_{name}/{layer:02d}", value, step)
-        curves = {name: each.edr_by_layer() for name, each in module.validations.items() if name not in _WITHOUT_LAYERS}
+        layered = {name: each for name, each in module.validations.items() if name not in _WITHOUT_LAYERS}
+        curves = {LABELS.get(name, name): each.edr_by_layer() for name, each in layered.items()}
         writer.add_figure("by_layer/edr", _by_layer("EDR", curves, logarithmic=True), step)
         for title, names in _PANELS.items():
             figure = _by_layer(title, {name: schedule[name] for name in names})
@@ -140,10 +142,15 @@ class PrintedProgress(lightning.Callback):
             print(f"Step {trainer.global_step} of {trainer.max_steps}: validation EDR {edr:.4g}", flush=True)
 
 
+def plot_controls(schedule: dict[str, list[float]]) -> Figure:
+    """Damping and thresholds against the layer number."""
+    return _by_layer("Control", {name: schedule[name] for name in (*_PANELS["Damping"], *_PANELS["LLR thresholds"])})
+
+
 def _by_layer(title: str, curves: dict[str, list[float]], logarithmic: bool = False) -> Figure:
     figure, (panel,) = new_figure()
     for number, (name, values) in enumerate(curves.items()):
-        panel.plot(range(1, len(values) + 1), values, label=name.replace("_", " "), **line_style(number))
+        panel.plot(range(1, len(values) + 1), values, label=name, **line_style(number))
     positive = any(value > 0 for values in curves.values() for value in values)
     panel.set(xlabel="Layer", ylabel=title, yscale="log" if logarithmic and positive else "linear")
     panel.locator_params(axis="x", integer=True)

@@ -9,6 +9,7 @@ import torch
 from unfolded_gamp.errors import require
 from unfolded_gamp.io.scenarios import load_scenario
 from unfolded_gamp.layout.network import Network
+from unfolded_gamp.reports.setup import source_notes
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.seeding import derive_seed
 from unfolded_gamp.system.simulator import Draw, Simulator
@@ -59,12 +60,14 @@ class DrawSource:
 
     Attributes:
         knows_drift: the networks have the channels' true correlation along the pilot, and the largest delay.
+        digest: of the user's data that the draws depend on, if any. A resumed run must have the same.
     """
 
     knows_drift = True
 
     def __init__(self, simulator: Simulator, frames: int, dtype: torch.dtype, ranges: Ranges | None) -> None:
         self.simulator, self.frames, self.dtype, self.ranges = simulator, frames, dtype, ranges
+        self.digest = getattr(simulator.scenario.pilots, "digest", None)
         self._latest: dict[tuple[str, int], tuple[Simulator, Deployment, Network]] = {}
 
     def draw(self, split: str, deployment_index: int, trials: range) -> tuple[Deployment, Network, Draw]:
@@ -74,11 +77,15 @@ class DrawSource:
             simulator = self.simulator if self.ranges is None else self.ranges.apply(self.simulator, *key)
             deployment = simulator.deployment(*key)
             deployment = simulator.told_the_drift(deployment) if self.knows_drift else deployment
-            entries = _TRAINING_BLOCK_ENTRIES if split == "train" and deployment.device.type == "cpu" else None
-            self._latest[key] = built = (
-                simulator,
-                deployment,
-                Network.build(deployment, self.dtype, block_entries=entries),
-            )
+            self._latest[key] = built = simulator, deployment, training_network(deployment, split, self.dtype)
         simulator, deployment, network = built
         return deployment, network, simulator.trials(deployment, split, trials, self.frames)
+
+    def describe(self) -> list[str]:
+        """For the user, where the samples come from."""
+        return source_notes(self.simulator)
+
+
+def training_network(deployment: Deployment, split: str, dtype: torch.dtype) -> Network:
+    entries = _TRAINING_BLOCK_ENTRIES if split == "train" and deployment.device.type == "cpu" else None
+    return Network.build(deployment, dtype, block_entries=entries)

@@ -37,7 +37,7 @@ class Request:
     """What a run was asked to be, as plain data.
 
     Attributes:
-        settings: the seed, scenario, window, fronthaul and ranges, which decide the draws.
+        settings: the seed, scenario, window, fronthaul, ranges and a digest of the user's data, which decide the draws.
         training, detector: those of their settings that were given.
         checkpoint: where the parameters start.
     """
@@ -74,11 +74,12 @@ class Request:
         recipe = detector.provenance.get("recipe", {})
         # A setting that is newer than the checkpoint had its default.
         saved = _flat(
-            {"scenario": asdict(Scenario()), "fronthaul": asdict(Fronthaul()), "detector": detector.describe()}
+            {"scenario": Scenario().settings(), "fronthaul": asdict(Fronthaul()), "detector": detector.describe()}
         )
         saved |= _flat(detector.provenance["settings"]) | _flat(
             {"detector": {"prior": None, **recipe.get("detector", {})}}
         )
+        saved.setdefault("data", None)
         saved["training.learning_rate"] = content["optimizer_states"][0]["param_groups"][0]["initial_lr"]
         if self.training.get("start", "auto") != "auto":
             saved["training.start"] = detector.provenance.get("start", "auto")
@@ -92,8 +93,9 @@ class Request:
         if self.checkpoint is not None:
             asked["checkpoint"] = self.checkpoint
         for key, value in asked.items():
-            if saved.get(key, value) != value:
-                yield f"another {key} ({saved[key]}, not {value})"
+            if saved.get(key, value) == value:
+                continue
+            yield "other samples, labels or pilots" if key == "data" else f"another {key} ({saved[key]}, not {value})"
 
     def resumable(self, resume: bool | str | Path, output_dir: Path) -> Path | None:
         """The last.ckpt to continue, if any."""

@@ -1,11 +1,14 @@
 """What a training step needs, so that one too large is refused before it starts."""
 
+from copy import copy
 from typing import Any
 
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
+from unfolded_gamp.hardware import require_memory
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.receiver.windows import Window
+from unfolded_gamp.training.draws import DrawSource
 from unfolded_gamp.training.outputs import SCORED_STEPS
 
 # Real numbers that autograd keeps of a layer, per link and frame: once, and again for each antenna.
@@ -14,6 +17,13 @@ _PER_LINK, _PER_ANTENNA, _PER_ANTENNA_WHEN_RECOMPUTING = 22, 12, 6
 _PER_BEAM, _PER_RANK_SQUARED = 36, 10
 # And of EP's algebra, per frame and entry of the pilots that it treats one by one, or of an AP's L×L covariance.
 _PER_PILOT_ENTRY, _PER_COVARIANCE_ENTRY = 9, 10
+
+
+def require_room_for_draws(source: DrawSource, windows: int, setting: str) -> None:
+    """Refuse so many ``windows`` before they are drawn, if even one layer's numbers for them cannot fit."""
+    deployment, network, _ = copy(source).draw("validation", 0, range(1))
+    needed = windows * network.window_bytes(source.frames, deployment.antennas, worst=False)
+    require_memory(needed, f"{setting}={windows:,}", network.device)
 
 
 def step_bytes(detector: UnfoldedDetector, network: Network, seen: Observation, window: Window | None = None) -> int:

@@ -16,7 +16,7 @@ from unfolded_gamp.detectors.analytic import AnalyticDetector
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.robust import RobustDetector
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
-from unfolded_gamp.errors import require_at_least, require_choice, require_positive
+from unfolded_gamp.errors import require, require_at_least, require_choice, require_positive
 from unfolded_gamp.hardware import require_memory
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.fronthaul import Fronthaul
@@ -24,7 +24,7 @@ from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.scoring.metrics import count_decisions, decibels, measure_estimates
 from unfolded_gamp.system.simulator import Draw
 from unfolded_gamp.training.draws import DrawSource
-from unfolded_gamp.training.memory import step_bytes
+from unfolded_gamp.training.memory import require_room_for_draws, step_bytes
 from unfolded_gamp.training.outputs import run_layers
 from unfolded_gamp.training.starts import HAND_SET, NEUTRAL, feature_stack, untrained_copies
 from unfolded_gamp.training.threads import SideBySide
@@ -43,6 +43,8 @@ _BOOST, _BOOSTED_STEPS = 10.0, 60
 _MOMENTUM, _MOMENTUM_FROM_NEUTRAL = 0.9, 0.7
 # A thread needs this many channel entries, or it spends its time waiting for the interpreter.
 _THREAD_ENTRIES = 120_000
+# Windows are drawn one by one, so a larger batch would only stall. Memory usually limits it far sooner.
+_MOST_DRAWS = 10_000
 
 
 @dataclass
@@ -68,6 +70,9 @@ class TrainingSettings:
             "validate_every",
         ):
             require_at_least(f"training.{name}", getattr(self, name), 1)
+        for name in ("batch_size", "validation_deployments", "validation_windows"):
+            count = getattr(self, name)
+            require(count <= _MOST_DRAWS, f"training.{name}={count:,} is beyond the limit of {_MOST_DRAWS:,}")
         require_positive("training.learning_rate", self.learning_rate)
         require_choice("training.start", self.start, ("auto", NEUTRAL, HAND_SET))
         require_at_least("training.early_layer_weight", self.early_layer_weight, 0)
@@ -135,9 +140,25 @@ class UnfoldedModule(lightning.LightningModule):
         self.skipped_steps = 0
         self.validations: dict[str, Validation] = {}
 
+    @property
+    def validation_loss(self) -> float:
+        """Of the latest validation."""
+        losses = self.validations["unfolded"].losses
+        loss = sum(losses) / len(losses)
+        return loss if math.isfinite(loss) else math.inf
+
+    @property
+    def errs_more_than_its_start(self) -> bool:
+        """At the latest validation. False where the start was not validated on the same draws."""
+        provenance = self.detector.provenance
+        errors = provenance.get("validation", {}).get("errors", {})
+        return provenance.get("start") in errors and np.sum(errors["unfolded"]) > np.sum(errors[provenance["start"]])
+
     def setup(self, stage: str) -> None:
         self.source.simulator = replace(self.source.simulator, device=self.trainer.strategy.root_device)
         feature_stack(self.detector, self.source, self.window, self.fronthaul)
+        require_room_for_draws(self.source, self.settings.batch_size, "training.batch_size")
+        require_room_for_draws(self.source, self.settings.validation_windows, "training.validation_windows")
 
     def train_dataloader(self) -> range:
         return range(self.trainer.max_steps * self.trainer.accumulate_grad_batches)
@@ -251,9 +272,7 @@ class UnfoldedModule(lightning.LightningModule):
     def on_validation_epoch_end(self) -> None:
         del self._found  # ends its workers
         # Every rank validates on the same draws, so there is nothing to average.
-        losses = self.validations["unfolded"].losses
-        loss = sum(losses) / len(losses)
-        metrics = {"loss/validation": loss if math.isfinite(loss) else math.inf}
+        metrics = {"loss/validation": self.validation_loss}
         for name, result in self.validations.items():
             metrics |= {f"{metric}/{name}": value for metric, value in result.metrics().items()}
         for key, value in metrics.items():

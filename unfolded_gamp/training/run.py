@@ -16,27 +16,30 @@ import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.figure import Figure
 
 from unfolded_gamp import __version__
 from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.detectors.checkpoints import UNTRAINED, load_checkpoint, read_checkpoint, save_checkpoint
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.errors import InputError, Interrupted, first_line, require, warn
-from unfolded_gamp.hardware import resolve_dtype, standard_arithmetic
+from unfolded_gamp.hardware import resolve_device, resolve_dtype, standard_arithmetic
 from unfolded_gamp.io.scenarios import as_simulator, detector_keywords
 from unfolded_gamp.keywords import checked
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.windows import Window
+from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.simulator import Simulator
-from unfolded_gamp.training.dashboard import Dashboard, PrintedProgress, ProgressBar
+from unfolded_gamp.training.best import KeepBest
+from unfolded_gamp.training.dashboard import Dashboard, PrintedProgress, ProgressBar, plot_controls
 from unfolded_gamp.training.draws import DrawSource, Ranges
 from unfolded_gamp.training.folders import Request, claim_version
 from unfolded_gamp.training.interruption import KeepLast
 from unfolded_gamp.training.module import TrainingSettings, UnfoldedModule
-from unfolded_gamp.training.outputs import frames_needed
+from unfolded_gamp.training.sources import recorded_source, simulated_source
 from unfolded_gamp.training.starts import begin, feature_stack
-from unfolded_gamp.training.summary import closing_lines, opening_line, write_schedule
+from unfolded_gamp.training.summary import closing_lines, data_lines, opening_line, validation_lines, write_schedule
 from unfolded_gamp.workers import using_cores
 
 # Lightning's advice about data loaders and synchronised logging does not apply: there is no loader,
@@ -58,7 +61,7 @@ class Trained:
     """A finished run.
 
     Attributes:
-        detector: the best by validation loss; the last where there was no validation or no checkpoint.
+        detector: the best by `KeepBest`; the last where there was no validation or no checkpoint.
         folder: None if nothing was written.
         edr: that detector's, on the validation draws.
     """
@@ -66,6 +69,14 @@ class Trained:
     detector: UnfoldedDetector
     folder: Path | None
     edr: float | None
+
+    def __repr__(self) -> str:
+        step, where = self.detector.provenance.get("steps"), f", in {self.folder}" if self.folder else ""
+        return "\n".join([f"Trained detector of step {step}{where}", *validation_lines(self.detector)])
+
+    def plot(self) -> Figure:
+        """The trained damping and thresholds, by layer."""
+        return plot_controls(self.detector.schedule(ending=True))
 
 
 @contextmanager
@@ -91,8 +102,9 @@ def _own_torch_settings() -> Iterator[None]:
 )
 @_own_torch_settings()
 def train(
-    scenario: Simulator | Scenario | str = "antennas",
+    scenario: Simulator | Scenario | Recording | str = "antennas",
     *,
+    input: Recording | str | Path | None = None,
     output_dir: str | Path = "outputs/train",
     checkpoint: str | Path | None = None,
     resume: bool | str | Path = False,
@@ -115,7 +127,8 @@ def train(
     """Train the unfolded detector. The arguments are the settings of conf/train.yaml.
 
     Args:
-        scenario: a `Simulator` brings its own ``seed`` and ``device``.
+        scenario: a `Simulator` brings its own ``seed`` and ``device``. A `Recording` is taken as ``input``.
+        input: a recording with its ``activity``, whose own samples are trained on in place of a scenario's.
         command: how to repeat the run, for the checkpoint's provenance.
         say: gets what the command prints.
         options: the detector's, such as ``iterations=20``.
@@ -134,16 +147,20 @@ def train(
     if str(trainer.get("precision")).startswith("64"):
         # Lightning's own float64 changes torch's default dtype, and with it the draws.
         dtype, trainer["precision"] = "float64", None
-    simulator = as_simulator(scenario, seed, device, survey, names, axes)
-    groups: dict[str, Any] = {
-        "scenario": simulator.scenario,
-        "window": window,
-        "fronthaul": fronthaul,
-        "ranges": ranges,
-    }
-    settings = {"seed": simulator.seed, **{name: group and asdict(group) for name, group in groups.items()}}
-    request = Request(settings, _stated(training), _stated(options), str(checkpoint) if checkpoint else None, trainer)
-    source = DrawSource(simulator, frames_needed(window), resolve_dtype(dtype), ranges)
+    if isinstance(scenario, Recording):
+        require(input is None, "train was given a recording twice, by position and as input")
+        scenario, input = "antennas", scenario
+    training, dtype = _stated(training), resolve_dtype(dtype)
+    if input is None:
+        source = simulated_source(as_simulator(scenario, seed, device, survey, names, axes), window, dtype, ranges)
+    else:
+        require(scenario == "antennas" and not ranges, "input brings its own network; leave out scenario and ranges")
+        reading: dict[str, Any] = {"survey": survey, "names": names, "axes": axes}
+        source, training = recorded_source(
+            input, window, training, seed=seed, device=resolve_device(device), dtype=dtype, **reading
+        )
+    settings = _settings(source, window, fronthaul)
+    request = Request(settings, training, _stated(options), str(checkpoint) if checkpoint else None, trainer)
     if last := request.resumable(resume, output_dir):
         detector = load_checkpoint(last, prior=options.get("prior"))
         recipe = detector.provenance["recipe"] = request.resumed_recipe(detector.provenance)
@@ -158,11 +175,25 @@ def train(
             "version": __version__,
             "settings": settings,
             "recipe": recipe,
-            "start": begin(detector, stack, recipe["training"]["start"], request.checkpoint),
+            "start": begin(
+                detector, stack, recipe["training"]["start"], request.checkpoint, recorded=input is not None
+            ),
         }
     module = UnfoldedModule(detector, source, TrainingSettings(**recipe["training"]), window, fronthaul)
-    with using_cores(workers, simulator.device):
+    with using_cores(workers, source.simulator.device):
         return _Run(module, {"max_steps": recipe["trainer"]["max_steps"], **trainer}, say).fit(output_dir, last)
+
+
+def _settings(source: DrawSource, window: Window, fronthaul: Fronthaul) -> dict[str, Any]:
+    """What decides the draws, as plain data."""
+    return {
+        "seed": source.simulator.seed,
+        "scenario": source.simulator.scenario.settings(),
+        "window": asdict(window),
+        "fronthaul": asdict(fronthaul),
+        "ranges": source.ranges and asdict(source.ranges),
+        "data": source.digest,
+    }
 
 
 def _stated(settings: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -193,11 +224,10 @@ class _Run:
         if device.type == "cuda" and arguments["devices"] == 1:
             arguments["devices"] = [device.index]
         self.keeper, self.dashboard = KeepLast(every), Dashboard()
-        self.savers = [
-            ModelCheckpoint(None, name, monitor, save_on_train_epoch_end=False, enable_version_counter=False)
-            for name, monitor in (("best", "loss/validation"), ("last", None))
-            if given.get("enable_checkpointing", True) and not given.get("fast_dev_run")
-        ]
+        self.savers: list[ModelCheckpoint] = []
+        if given.get("enable_checkpointing", True) and not given.get("fast_dev_run"):
+            last = ModelCheckpoint(None, "last", save_on_train_epoch_end=False, enable_version_counter=False)
+            self.savers = [KeepBest(), last]
         callbacks = [self.dashboard, _Quiet(), self.keeper, *self.savers]
         if arguments.get("enable_progress_bar", True):
             arguments["enable_progress_bar"] = sys.stdout.isatty()
@@ -235,6 +265,7 @@ class _Run:
             self.say(opening_line(module, trainer.max_steps, folder if writes else None))
             if last:
                 self.say(f"Resuming {last} after step {done}")
+            self.say("\n".join(data_lines(module.source)))
         with self.keeper.listening(trainer):
             trainer.fit(module, ckpt_path=last, weights_only=True)
         if not trainer.is_global_zero:

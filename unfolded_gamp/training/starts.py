@@ -10,6 +10,17 @@ from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.training.draws import DrawSource
 
 HAND_SET, CHECKPOINT = "hand_set", "checkpoint"
+# What tables and legends call each detector that a run validates. The keys are TensorBoard's runs, which scripts read.
+LABELS = {
+    NEUTRAL: "neutral controls",
+    HAND_SET: "hand-set controls",
+    CHECKPOINT: "the checkpoint's controls",
+    "unfolded": "trained controls",
+    "robust": "robust",
+    "damped": "damped",
+    "analytic_same_depth": "analytic, same depth",
+    "analytic_converged": "analytic, full depth",
+}
 
 
 def feature_stack(detector: UnfoldedDetector, source: DrawSource, window: Window, fronthaul: Fronthaul) -> Stack | None:
@@ -24,8 +35,13 @@ def feature_stack(detector: UnfoldedDetector, source: DrawSource, window: Window
     return stack
 
 
-def begin(detector: UnfoldedDetector, stack: Stack | None, asked: str, checkpoint: str | None) -> str:
-    """Set the controls of a new run, and say which start that is. ``asked`` is ``training.start``."""
+def begin(
+    detector: UnfoldedDetector, stack: Stack | None, asked: str, checkpoint: str | None, recorded: bool = False
+) -> str:
+    """Set the controls of a new run, and say which start that is. ``asked`` is ``training.start``.
+
+    A ``recorded`` run has only a recording's frames, which are better spent on what the hand-set controls lack.
+    """
     stacks = [stack] if stack else detector.stacks.values()
     if asked == "auto" and checkpoint not in (None, NEUTRAL, UNTRAINED) and any(each.trained for each in stacks):
         return CHECKPOINT
@@ -33,7 +49,7 @@ def begin(detector: UnfoldedDetector, stack: Stack | None, asked: str, checkpoin
         asked = NEUTRAL
     elif asked == "auto":
         # Neutral controls need all of a run's steps, and a loss for each layer, which a stream does not have.
-        asked = HAND_SET if checkpoint or not stack or stack.recipe.streams else NEUTRAL
+        asked = HAND_SET if checkpoint or recorded or not stack or stack.recipe.streams else NEUTRAL
     for each in stacks:
         each.restart(neutral=asked == NEUTRAL)
     return asked

@@ -7,22 +7,18 @@ import numpy as np
 
 from unfolded_gamp.atomic import write_csv
 from unfolded_gamp.detectors.stacks import by_control
+from unfolded_gamp.detectors.trained import TrainedDetector
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.gamp.controls import Controls
+from unfolded_gamp.io.scenarios import load_scenario
+from unfolded_gamp.reports.setup import network_line, snr_text
 from unfolded_gamp.reports.tables import markdown_table
 from unfolded_gamp.scoring.intervals import paired_ratio_interval
+from unfolded_gamp.system.simulator import Simulator
+from unfolded_gamp.training.draws import DrawSource
 from unfolded_gamp.training.module import UnfoldedModule
-from unfolded_gamp.training.starts import CHECKPOINT, HAND_SET, NEUTRAL
+from unfolded_gamp.training.starts import HAND_SET, LABELS
 
-_LABELS = {
-    NEUTRAL: "neutral controls",
-    HAND_SET: "hand-set controls",
-    CHECKPOINT: "the checkpoint's controls",
-    "unfolded": "trained controls",
-    "robust": "robust",
-    "analytic_same_depth": "analytic, same depth",
-    "analytic_converged": "analytic, full depth",
-}
 _PRINTED_CONTROLS = ["damping", "evidence_damping", "llr_offset", "threshold"]
 
 
@@ -30,14 +26,24 @@ def opening_line(module: UnfoldedModule, steps: int, folder: Path | None) -> str
     detector, source = module.detector, module.source
     what = f"stack {detector.featured} ({len(detector.stacks[detector.featured].trained_layers)} layers)"
     what = "the stacks that the ranges reach" if source.ranges else what
-    start = _LABELS.get(detector.provenance.get("start", ""), "its released start")
+    start = LABELS.get(detector.provenance.get("start", ""), "its released start")
     where = f"scenario {source.simulator.scenario.name}, {steps} steps on {source.simulator.device}"
     return f"Training {what} from {start}: {where}, writing {f'to {folder}' if folder else 'nothing'}"
 
 
+def data_lines(source: DrawSource) -> list[str]:
+    """The network and its SNR, and where the samples come from."""
+    if source.ranges is None:
+        return [network_line(source.simulator), *source.describe()]
+    if source.ranges.scenarios is None:
+        return [snr_text(source.simulator)]
+    names = dict.fromkeys(source.ranges.scenarios)
+    return [f"{name}: {snr_text(Simulator(load_scenario(name)))}" for name in names]
+
+
 def _schedule_rows(detector: UnfoldedDetector) -> Iterator[tuple[str, int, bool, Controls]]:
     """Each layer that the run has trained: its stack, its number, whether it is in the ending, and its controls."""
-    for stack in map(detector.stacks.__getitem__, detector.provenance.get("stacks", ())):
+    for stack in map(detector.stacks.__getitem__, detector.provenance.get("stacks") or [detector.featured]):
         for number, row in enumerate(zip(*by_control(stack.trained_layers).values(), strict=True), start=1):
             yield stack.name, number, number > len(stack.layers), Controls(*row)
 
@@ -54,12 +60,23 @@ def closing_lines(detector: UnfoldedDetector) -> Iterator[str]:
         for stack, number, ending, controls in _schedule_rows(detector)
     ]
     yield f"\n{markdown_table(['stack', 'layer', *_PRINTED_CONTROLS], rows)}\n"
+    yield from validation_lines(detector)
+    if isinstance(detector, TrainedDetector) and detector.fixed_depth is None:
+        yield (
+            "Validation ran the trained layers alone. evaluate and detect add layers until a window has settled, "
+            "unless you train or run with detector.iterations."
+        )
+
+
+def validation_lines(detector: UnfoldedDetector) -> Iterator[str]:
     if not (record := detector.provenance.get("validation")):
         return
     errors, start = record["errors"], detector.provenance.get("start")
-    totals = {label: int(np.sum(errors[name])) for name, label in _LABELS.items() if name in errors}
+    totals = {label: int(np.sum(errors[name])) for name, label in LABELS.items() if name in errors}
     rows = [[label, f"{total / record['decisions']:.4g}", f"{total:,}"] for label, total in totals.items()]
     yield markdown_table([f"Validation at step {record['step']}", "EDR", "errors"], rows) + "\n"
+    if record["step"] == 0:
+        yield "No step did better on validation than the start, so the start is kept"
     for name in filter(errors.__contains__, dict.fromkeys([start, HAND_SET])):
         yield _verdict(np.array(errors["unfolded"]), np.array(errors[name]), name, name == start)
 
@@ -69,7 +86,7 @@ def _verdict(trained: np.ndarray, untrained: np.ndarray, name: str, is_start: bo
     deployments = np.arange(len(trained)).repeat(trained.shape[1])
     low, high = paired_ratio_interval(trained.ravel(), untrained.ravel(), deployments)
     found = "gained" if high < 1 else "lost" if low > 1 else "gained nothing measurable"
-    against = "its start, " * is_start + _LABELS[name]
+    against = "its start, " * is_start + LABELS[name]
     scope = " within one deployment" if len(trained) == 1 else ""
     interval = f"95% interval of the ratio{scope}: {low:.3g} to {high:.3g}"
     advice = ". Train for longer, or set training.start=hand_set" if low > 1 and not is_start else ""

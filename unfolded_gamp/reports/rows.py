@@ -1,0 +1,65 @@
+"""Results as the rows of a CSV."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from unfolded_gamp.evaluation.studies import Study
+
+Row = dict[str, Any]
+
+
+def study_rows(study: Study, points: Sequence[Mapping[str, Any]]) -> list[Row]:
+    """One row per curve and x. Each point is a result of `results.summarise_outcome`, with its ``x``."""
+    rows: list[Row] = []
+    for point in points:
+        for label, summary in point["detectors"].items():
+            common = {"curve": label, "x": point["x"], "trials": point["trials"]}
+            common |= {"parameter": point["parameter"]} if "parameter" in point else {}
+            if study.kind == "window":
+                for frame, scores in enumerate(summary["by_frame"], 1):
+                    rows.append({**common, "x": frame, **_cells(scores), **_intervals(scores)})
+            elif study.kind == "convergence":
+                sources = {label: summary, f"{label}, state evolution": point["state_evolution"].get(label)}
+                for curve, source in sources.items():
+                    if source and "mse_by_iteration" in source:
+                        pairs = enumerate(zip(source["edr_by_iteration"], source["mse_by_iteration"], strict=True), 1)
+                        rows += [{**common, "curve": curve, "x": x, "edr": edr, "mse": mse} for x, (edr, mse) in pairs]
+            else:
+                if study.kind == "fronthaul":
+                    common |= {"x": summary["fronthaul_capacity"], "bits": summary["fronthaul_bits"]}
+                flags = {name: summary[name] for name in ("iterations", "unconverged_trials", "diverged_trials")}
+                rows.append({**common, **_cells(summary), **flags, **_intervals(summary)})
+    return rows
+
+
+def _cells(summary: Mapping[str, Any]) -> Row:
+    return {
+        "edr": summary["edr"],
+        **dict(zip(("edr_low", "edr_high"), summary["edr_interval"], strict=True)),
+        **dict(zip(("errors", "decisions"), summary["edr_counts"], strict=True)),
+        "upper_bound_only": summary["edr"] == 0,
+        **{
+            name: summary[name]
+            for name in ("miss_rate", "false_alarm_rate", "nmse_db", "nmse_db_half_width", "link_nmse_db")
+        },
+    }
+
+
+def _intervals(summary: Mapping[str, Any]) -> Row:
+    """The rates' 95% intervals, and the NMSE's gap to the first detector, which older results lack."""
+    row = {}
+    for name in ("miss_rate", "false_alarm_rate"):
+        row[f"{name}_low"], row[f"{name}_high"] = summary[f"{name}_interval"]
+    return row | {name: summary.get(name) for name in ("nmse_gap_db", "nmse_gap_db_half_width")}
+
+
+def roc_rows(points: Sequence[Mapping[str, Any]]) -> list[Row]:
+    """One row per detector and threshold, and in a study per point."""
+    rows = []
+    for point in points:
+        place = {key: point[key] for key in ("parameter", "x") if key in point}
+        for label, summary in point["detectors"].items():
+            curve = summary["tradeoff"]
+            for values in zip(*curve.values(), strict=True):
+                rows.append({"detector": label, **place, **dict(zip(curve, values, strict=True))})
+    return rows

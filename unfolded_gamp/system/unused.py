@@ -1,0 +1,50 @@
+"""Which of a scenario's settings its kind of network cannot apply, and why."""
+
+from unfolded_gamp.system.own_pilots import OwnPilots
+from unfolded_gamp.system.scenario import Scenario
+
+_POWER = ("transmit_power_dbm", "noise_density_dbm_hz", "bandwidth_hz", "pilot_energy")
+_PATH_LOSS = ("r0_m", "path_loss_1km_db", "path_loss_slope_db")
+
+
+def unused_settings(scenario: Scenario) -> dict[str, str]:
+    """By setting, the reason. Of several reasons, the last one here is given."""
+    reasons: dict[str, str] = {}
+
+    def add(reason: str, *names: str) -> None:
+        reasons.update(dict.fromkeys(names, reason))
+
+    if scenario.coverage != "radius":
+        add("it needs scenario.coverage=radius", "coverage_radius")
+    if scenario.coverage != "strongest":
+        add("it needs scenario.coverage=strongest", "strongest_aps")
+    if scenario.sites is None:
+        add("it describes the file in scenario.sites", "encoding", "decimal")
+    else:
+        add("scenario.sites places the APs", "tiers")
+    if scenario.users is not None:
+        add("scenario.users lists the users", "users_per_cell")
+        if scenario.coverage == "strongest" and scenario.snr_db is None:
+            add("scenario.users places the users, and their strongest APs cover them", "r0_m")
+    if scenario.snr_db is not None:
+        add(f"scenario.snr_db={scenario.snr_db:g} sets the power over the noise; change that, or set it null", *_POWER)
+    if scenario.equal_gains:
+        add("one AP covers all users at the same gain", "min_distance_m", "coverage", "coverage_radius")
+        add("there is only one AP", "strongest_aps")
+        if scenario.snr_db is not None:
+            add("scenario.snr_db sets every user's gain", *_PATH_LOSS)
+    if isinstance(scenario.pilots, OwnPilots):
+        length, n_users = scenario.pilots.matrix.shape
+        add(f"the pilots in scenario.pilots have {length} symbols", "pilot_length")
+        if scenario.equal_gains:
+            add(f"scenario.pilots has pilots for {n_users} users", "users_per_cell")
+    if scenario.recording is not None:
+        add("the recording gives the users and their gains", "tiers", "users_per_cell", "min_distance_m", *_PATH_LOSS)
+        add("the recording gives the gains and the noise; change their ratio with scenario.snr_db", *_POWER)
+        add("the recording gives the pilots", "pilots")
+        add(f"the recording's pilots have {scenario.pilot_length} symbols", "pilot_length")
+        add(f"the recording has {scenario.antennas} antennas at an AP", "antennas")
+        add("the recording gives the coverage; only scenario.coverage=strongest replaces it", "coverage_radius")
+        if scenario.coverage != "strongest":
+            reasons["coverage"] = reasons["coverage_radius"]
+    return reasons

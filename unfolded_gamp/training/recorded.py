@@ -1,0 +1,150 @@
+"""A recording's own samples and labels, as training and validation see them."""
+
+import hashlib
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_gamp.errors import InputError, require
+from unfolded_gamp.hardware import require_memory
+from unfolded_gamp.io.scenarios import recorded_simulator
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.receiver.windows import Window
+from unfolded_gamp.system.deployment import Deployment
+from unfolded_gamp.system.recording import Recording
+from unfolded_gamp.system.scenario import Scenario
+from unfolded_gamp.system.seeding import derive_seed
+from unfolded_gamp.system.simulator import Draw
+from unfolded_gamp.training.draws import DrawSource, training_network
+from unfolded_gamp.training.outputs import SCORED_STEPS, frames_needed
+
+_HELD_BACK_SHARE = 0.25
+# By default, the held-back windows are validated in up to so many stretches, of up to so many windows.
+_STRETCHES, _WINDOWS_IN_A_STRETCH = 4, 16
+
+
+@dataclass(frozen=True)
+class Split:
+    """The first frames train, and the last validate. No frame serves both.
+
+    Attributes:
+        length: the frames of one window.
+        stride: the frames that one window decides, so that validation scores none twice.
+    """
+
+    n_frames: int
+    first_held_back: int
+    length: int
+    stride: int
+
+    @classmethod
+    def of(cls, n_frames: int, window: Window) -> Self:
+        length = frames_needed(window)
+        require(
+            n_frames >= 2 * length,
+            f"input has {n_frames} frames, but needs {2 * length}: a window to train on, and one to hold back",
+        )
+        stride = window.step * SCORED_STEPS if window.streaming else window.step
+        return cls(n_frames, n_frames - max(round(_HELD_BACK_SHARE * n_frames), length), length, stride)
+
+    @property
+    def held_back_windows(self) -> range:
+        """The first frame of each."""
+        return range(self.first_held_back, self.n_frames - self.length + 1, self.stride)
+
+    def validation_sizes(self, stretches: int | None, windows: int | None) -> tuple[int, int]:
+        """How many stretches of how many windows. What is None takes in as many held-back windows as it can."""
+        most = len(self.held_back_windows)
+        stretches = stretches or min(_STRETCHES, max(most // (windows or 1), 1))
+        windows = windows or min(_WINDOWS_IN_A_STRETCH, max(most // stretches, 1))
+        require(
+            stretches * windows <= most,
+            f"the held-back frames of input have {most} windows, fewer than training.validation_deployments="
+            f"{stretches} times training.validation_windows={windows}",
+        )
+        return stretches, windows
+
+
+class RecordedSource(DrawSource):
+    """Windows cut from a labelled recording. What it lacks is learned from the training frames alone.
+
+    Args:
+        scenario: names the recording and its survey, for the checkpoint.
+        validation_windows: how many of the held-back windows are validated. They are spread over all.
+    """
+
+    def __init__(
+        self,
+        recording: Recording,
+        scenario: Scenario,
+        split: Split,
+        validation_windows: int,
+        *,
+        seed: int,
+        device: torch.device,
+        dtype: torch.dtype,
+    ) -> None:
+        if recording.activity is None:
+            raise InputError(
+                "training on a recording's samples needs its true activity; give its name as names.activity=NAME. "
+                "Without labels, scenario=recording trains on new draws from its network"
+            )
+        require_memory(32 * math.prod(recording.received.shape), "training on all of input's frames")
+        self.split, self.received, self.activity = split, _held(recording.received), _held(recording.activity)
+        for part, labels in zip(
+            ("training", "held-back"), self.activity.tensor_split([split.first_held_back]), strict=True
+        ):
+            require(labels.any(), f"input's activity has no active user in the {len(labels)} {part} frames")
+        unlabelled: dict[str, Any] = dict.fromkeys(("activity", "channels", "link_channels"))
+        early = replace(recording, received=self.received[: split.first_held_back].numpy(), **unlabelled)
+        super().__init__(recorded_simulator(scenario, early, seed, device), split.length, dtype, None)
+
+        links = self.simulator.deployment().links
+        self.channels = None
+        if (truth := recording.true_channels(links)) is not None:
+            shape = (split.n_frames - split.first_held_back, len(links), self.received.shape[-1])
+            require_memory(32 * math.prod(shape), "the true channels of the held-back frames")
+            self.channels = _held(islice(truth, split.first_held_back, None))
+        starts = split.held_back_windows
+        self._validated = [starts[number * len(starts) // validation_windows] for number in range(validation_windows)]
+        digest = hashlib.sha256(self.received.numpy().data)
+        digest.update(self.activity.numpy().data)
+        self.digest = digest.hexdigest()[:12]
+        self._networks: dict[tuple[str, torch.device], tuple[Deployment, Network]] = {}
+
+    def draw(self, split: str, deployment_index: int, trials: range) -> tuple[Deployment, Network, Draw]:
+        key = (split, self.simulator.device)
+        if key not in self._networks:
+            deployment = self.simulator.deployment()
+            self._networks = {key: (deployment, training_network(deployment, split, self.dtype))}
+        deployment, network = self._networks[key]
+        starts = [self._training_start(trial) if split == "train" else self._validated[trial] for trial in trials]
+        frames = torch.tensor(starts)[:, None] + torch.arange(self.frames)
+        received = self.received[frames]
+        if split == "train" or self.channels is None:
+            # Zeros give no NMSE.
+            channels = received.new_zeros(()).expand(*frames.shape, len(deployment.links), deployment.antennas)
+        else:
+            channels = self.channels[frames - self.split.first_held_back]
+        tensors = (received, self.activity[frames], channels)
+        return deployment, network, Draw(*(tensor.to(deployment.device) for tensor in tensors))
+
+    def _training_start(self, trial: int) -> int:
+        """Each pass over the training frames takes every window once, in an order of its own."""
+        count = self.split.first_held_back - self.frames + 1
+        random = np.random.default_rng(derive_seed(self.simulator.seed, "train", "trial", trial // count))
+        return int(random.permutation(count)[trial % count])
+
+    def describe(self) -> list[str]:
+        first, last = self.split.first_held_back, self.split.n_frames - 1
+        return [f"Training on frames 0 to {first - 1} of input, with their labels; frames {first} to {last} validate."]
+
+
+def _held(frames: Iterable[np.ndarray]) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(np.stack(list(frames))))
