@@ -40,7 +40,8 @@ def require_positive(name: str, value: float) -> None:
 
 def nearest(word: str, known: Collection[str]) -> str:
     """The known word that was probably meant. Empty if nothing is close."""
-    return "".join(difflib.get_close_matches(str(word), sorted(known), 1, 0.7))
+    with_unit = f"{word}_db"
+    return with_unit if with_unit in known else "".join(difflib.get_close_matches(str(word), sorted(known), 1, 0.7))
 
 
 def did_you_mean(word: str, known: Collection[str]) -> str:

@@ -350,8 +350,9 @@ def _explain_unsettled(points: Sequence[Mapping[str, Any]], arms: Sequence[Arm],
         if not unsettled or arm.fixed_depth or (default and default.default not in (None, detector.iterations)):
             continue
         if detector.name in _PUBLISHED and type(detector) is DETECTORS[detector.name]:
+            what = "the published algorithm with damping" if arm.tune == "damping" else "the published algorithm"
             note = (
-                f"Note: {label} runs the published algorithm, which does not settle on this scenario in {unsettled} "
+                f"Note: {label} runs {what}, which does not settle on this scenario in {unsettled} "
                 f"of {trials} trials. Those are scored as they stand after {detector.iterations} iterations."
             )
             say(textwrap.fill(note, 100, break_long_words=False, break_on_hyphens=False))

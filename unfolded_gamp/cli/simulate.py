@@ -9,7 +9,7 @@ from unfolded_gamp.cli import settings as parse
 from unfolded_gamp.cli.outputs import claimed
 from unfolded_gamp.io.recordings import save_recording
 from unfolded_gamp.io.writers import ARRAY_SUFFIXES
-from unfolded_gamp.reports.setup import snr_text, source_notes
+from unfolded_gamp.reports.setup import sizes_text, snr_text, source_notes
 
 
 @dataclass
@@ -27,9 +27,8 @@ def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
     outputs = prepared(claimed(settings.get("output"), ARRAY_SUFFIXES, "output"), ARRAY_SUFFIXES, sources)
     # A .mat has the tighter size limit, so it is the one to check.
     recording = record(simulator, options.frames, options.channels, min(outputs, key=lambda path: path.suffix.lower()))
-    n_users, n_aps = recording.gains.shape
     for note in source_notes(simulator):
         print(note)
     for path in outputs:
         save_recording(path, recording)
-        print(f"Wrote {path}: {options.frames} frames, {n_users:,} users, {n_aps} APs, {snr_text(simulator)}")
+        print(f"Wrote {path}: {options.frames} frames, {sizes_text(*recording.gains.shape)}, {snr_text(simulator)}")

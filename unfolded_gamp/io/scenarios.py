@@ -1,7 +1,10 @@
 """Scenarios by name, and the files that they point to."""
 
+import io
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import fields, replace
+from functools import lru_cache
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -57,11 +60,15 @@ def scenario_file(name: str) -> dict[str, Any]:
 
 def config_file(group: str, name: str) -> dict[str, Any]:
     """One file of conf/ as it is written. Empty if there is none."""
+    path = CONFIG_DIR / group / f"{name}.yaml"
+    return deepcopy(_parsed(path.read_bytes())) if path.is_file() else {}
+
+
+@lru_cache(maxsize=64)
+def _parsed(content: bytes) -> Any:
     from omegaconf import OmegaConf
 
-    path = CONFIG_DIR / group / f"{name}.yaml"
-    content: Any = OmegaConf.to_container(OmegaConf.load(path)) if path.is_file() else {}
-    return content
+    return OmegaConf.to_container(OmegaConf.load(io.BytesIO(content)))
 
 
 def shipped_scenarios() -> list[str]:

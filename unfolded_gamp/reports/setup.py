@@ -12,12 +12,15 @@ def snr_text(simulator: Simulator) -> str:
     return f"SNR {simulator.snr_db:.1f} dB{whose}"
 
 
+def sizes_text(n_users: int, n_aps: int) -> str:
+    return f"{n_users:,} users, 1 AP" if n_aps == 1 else f"{n_users:,} users, {n_aps} APs"
+
+
 def network_line(simulator: Simulator) -> str:
     """Sizes and SNR."""
     deployment = simulator.deployment()
-    aps = "1 AP" if deployment.n_aps == 1 else f"{deployment.n_aps} APs"
     return (
-        f"{deployment.n_users:,} users, {aps}, L={deployment.pilot_length}, M={deployment.antennas}, "
+        f"{sizes_text(deployment.n_users, deployment.n_aps)}, L={deployment.pilot_length}, M={deployment.antennas}, "
         f"{len(deployment.links):,} links, {snr_text(simulator)}"
     )
 

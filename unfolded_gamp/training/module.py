@@ -12,9 +12,7 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from unfolded_gamp.detectors import checkpoints
-from unfolded_gamp.detectors.analytic import AnalyticDetector
 from unfolded_gamp.detectors.layered import LayeredDetector
-from unfolded_gamp.detectors.robust import RobustDetector
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.errors import require, require_at_least, require_choice, require_positive
 from unfolded_gamp.hardware import require_memory
@@ -26,7 +24,7 @@ from unfolded_gamp.system.simulator import Draw
 from unfolded_gamp.training.draws import DrawSource
 from unfolded_gamp.training.memory import require_room_for_draws, step_bytes
 from unfolded_gamp.training.outputs import run_layers
-from unfolded_gamp.training.starts import HAND_SET, NEUTRAL, feature_stack, untrained_copies
+from unfolded_gamp.training.starts import HAND_SET, NEUTRAL, baselines, feature_stack, untrained_copies
 from unfolded_gamp.training.threads import SideBySide
 from unfolded_gamp.workers import in_order
 
@@ -238,9 +236,7 @@ class UnfoldedModule(lightning.LightningModule):
         # The references cannot change, so they run only the first time.
         due: dict[str, LayeredDetector] = {"unfolded": self.detector}
         if not self.validations:
-            due |= untrained_copies(self.detector)
-            due["analytic_same_depth"] = AnalyticDetector(self.detector.iterations, tolerance=0)
-            due |= {"analytic_converged": AnalyticDetector(), "robust": RobustDetector()}
+            due |= untrained_copies(self.detector) | baselines(self.detector, self.source, self.window, self.fronthaul)
         self.validations |= {name: Validation() for name in due}
         self._found = in_order(partial(self._validate, due), self.val_dataloader(), device=self.device)
 

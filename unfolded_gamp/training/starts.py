@@ -1,15 +1,24 @@
 """The controls that a run starts from, and those that it is compared with."""
 
 from copy import copy, deepcopy
+from dataclasses import replace
+from typing import Any
 
+from unfolded_gamp.detectors.analytic import AnalyticDetector
 from unfolded_gamp.detectors.checkpoints import NEUTRAL, UNTRAINED
+from unfolded_gamp.detectors.layered import LayeredDetector
+from unfolded_gamp.detectors.robust import RobustDetector
 from unfolded_gamp.detectors.stacks import Stack
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
+from unfolded_gamp.receiver.calibration import ValidationSet
 from unfolded_gamp.receiver.fronthaul import Fronthaul
+from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.training.draws import DrawSource
 
 HAND_SET, CHECKPOINT = "hand_set", "checkpoint"
+# The windows on which `damped` is tuned, as in evaluate.
+_TRIALS = 4
 # What tables and legends call each detector that a run validates. The keys are TensorBoard's runs, which scripts read.
 LABELS = {
     NEUTRAL: "neutral controls",
@@ -62,3 +71,20 @@ def untrained_copies(detector: UnfoldedDetector) -> dict[str, UnfoldedDetector]:
         for stack in untrained.stacks.values():
             stack.restart(neutral=start == NEUTRAL)
     return copies
+
+
+def baselines(
+    detector: UnfoldedDetector, source: DrawSource, window: Window, fronthaul: Fronthaul
+) -> dict[str, LayeredDetector]:
+    """The detectors that have nothing to train. No one damping suits all of a run's ``ranges``."""
+    found: dict[str, LayeredDetector] = {
+        "analytic_same_depth": AnalyticDetector(detector.iterations, tolerance=0),
+        "analytic_converged": AnalyticDetector(),
+        "robust": RobustDetector(),
+    }
+    if source.ranges is None:
+        deployment, network, _ = copy(source).draw("validation", 0, range(1))
+        receiver = Receiver(AnalyticDetector(), replace(window, streaming=False), fronthaul, workers=1)
+        damping: dict[str, Any] = ValidationSet(source.simulator, deployment, network).best_damping(receiver, _TRIALS)
+        found["damped"] = AnalyticDetector(**damping)
+    return found
