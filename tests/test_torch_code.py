@@ -53,7 +53,7 @@ def test_the_gradient_in_the_pilots_matches_finite_differences(name, changes):
 
 
 def test_a_short_loop_learns_pilots_that_make_fewer_errors_on_unseen_draws():
-    simulator = ug.Simulator(ug.load_scenario("cell", **CELL | {"pilot_length": 8, "snr_db": 5.0}))
+    simulator = ug.Simulator(ug.load_scenario("cell", users_per_cell=30, pilot_length=6, snr_db=0.0))
     deployment, detector = simulator.deployment("train"), ug.make_detector("unfolded", iterations=3)
 
     def detect(pilots, split, trials):
