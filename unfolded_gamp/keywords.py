@@ -49,6 +49,8 @@ def checked(*further: Any, **groups: Any) -> Callable[[Callable[_Arguments, _Res
         @wraps(function)
         def call(*positional: Any, **named: Any) -> _Result:
             values = signature.bind_partial(*positional).arguments
+            if "input" in named and "recording" in signature.parameters.keys() - named.keys():
+                named["recording"] = named.pop("input")  # as the command calls it
             for name in values.keys() & named.keys():
                 raise InputError(f"{function.__name__} was given {name} twice, by position and by name")
             values = whole_numbers(takers, values | named)

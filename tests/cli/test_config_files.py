@@ -29,8 +29,8 @@ USERS = {
     "train": "train",
     "benchmark": "measure",
 }
-# Keys that do not show there: names and axes serve only scenario=recording.
-UNSEEN = dict.fromkeys(("evaluate", "train", "simulate", "benchmark"), frozenset({"names", "axes"}))
+# Keys that do not show there: names and axes serve only a scenario's files.
+UNSEEN = dict.fromkeys(("evaluate", "simulate", "benchmark"), frozenset({"names", "axes"}))
 FILES = {"input": "in.npz", "output": "out.npz"}
 
 

@@ -63,7 +63,7 @@ def test_evaluate_reports_everything(run):
         "evaluate", *TINY_OVERRIDES, "checkpoint=neutral", "trials=4", "trials_per_deployment=4", "output_dir=out"
     ).out
     arms = results("out")["detectors"]
-    assert list(arms) == ["unfolded", "analytic@10", "analytic", "robust"]
+    assert list(arms) == ["unfolded", "analytic@10", "analytic", "damped", "robust"]
     assert arms["unfolded"]["errors_by_trial"] == arms["analytic@10"]["errors_by_trial"]
     assert arms["analytic"]["edr_by_iteration"][9] == arms["analytic@10"]["edr"]
     for arm in arms.values():

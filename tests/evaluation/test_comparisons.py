@@ -93,7 +93,7 @@ def test_drift_is_ignored_learned_and_known_on_the_same_draws(evaluate):
     sizes = {"pilot_length": 24, "antennas": 2}
     results, _ = evaluate("robust", {**sizes, "delay_spread": 0.15}, compare=None, trials=12, trials_per_deployment=6)
     total = {label: sum(counts) for label, counts in errors(results).items()}
-    assert list(total) == ["robust", "robust+drift_ignored", "robust+drift_known", "analytic"]
+    assert list(total) == ["robust", "robust+drift_ignored", "robust+drift_known", "analytic", "damped"]
     assert 2 * max(total["robust"], total["robust+drift_known"]) < total["robust+drift_ignored"]
     ignoring, _ = evaluate("robust", {**sizes, "delay_spread": 0.15}, drift="none", trials=12, trials_per_deployment=6)
     assert errors(ignoring)["robust"] == errors(results)["robust+drift_ignored"]

@@ -26,11 +26,12 @@ def test_the_verdict_claims_only_what_the_interval_shows(first, other, claim):
     assert f"mine {claim} theirs" in verdict({"detectors": {"mine": first, "theirs": other}})
 
 
-def test_a_narrow_table_keeps_both_ends_of_a_label_and_its_first_figure():
-    label, figure = "unfolded:" + "folder/" * 20 + "3/best.ckpt", "0.000123 [0.000111, 0.000135] (12345/100000000)"
-    table = narrow_table(["Detector", "EDR", "Ratio", "Time"], [[label, figure, "1.00 ± 0.10", "12345678"]])
-    assert max(map(len, table.splitlines())) <= 100
-    assert all(part in table for part in ("unfolded:", "3/best.ckpt", figure))
+@pytest.mark.parametrize(("folders", "columns"), [(4, 3), (20, 4)])
+def test_a_narrow_table_leaves_out_columns_where_that_helps_and_cuts_no_label(folders, columns):
+    label, figure = "unfolded:" + "folder/" * folders + "best.ckpt", "0.000123 [0.000111, 0.000135] (12)"
+    row = [label, figure, "1.00", "12345678"]
+    cells = narrow_table(["Detector", "EDR", "Ratio", "Time"], [row]).splitlines()[-1].strip("|").split("|")
+    assert [cell.strip() for cell in cells] == row[:columns]
 
 
 def test_a_paired_interval_decides_where_a_symmetric_one_could_not():

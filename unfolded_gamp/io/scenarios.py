@@ -134,7 +134,8 @@ def applied_settings(stored: Values) -> dict[str, Any]:
     name = stored.get("name")
     usual = Scenario().settings() | (scenario_file(str(name)) if name in shipped_scenarios() else {})
     known = {key: value for key, value in stored.items() if key in usual}
-    unused = set(unused_settings(Scenario(**known)))
+    # The settings that go with a file may be meant for one that the user now gives.
+    unused = set(unused_settings(Scenario(**known))) - set(_FILE_SETTINGS)
     if stored.get("pilots", "gaussian") not in PILOT_FAMILIES:
         unused |= {"pilot_length", "users_per_cell"} if stored.get("equal_gains") else {"pilot_length"}
     return {**stored, **{key: usual[key] for key in unused}}

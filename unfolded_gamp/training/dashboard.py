@@ -95,6 +95,8 @@ class Dashboard(lightning.Callback):
             logger.log_hyperparams(self.hyperparameters or settings, metrics, step=step)
             self.fresh = False
         for name, validation in module.validations.items():
+            if name == "damped":  # scripts go through the runs, so those stay the released ones
+                continue
             if name not in self._writers:
                 self._writers[name] = SummaryWriter(f"{logger.log_dir}/{name}")
             for metric, value in validation.metrics().items():

@@ -104,7 +104,7 @@ def _own_torch_settings() -> Iterator[None]:
 def train(
     scenario: Simulator | Scenario | Recording | str = "antennas",
     *,
-    input: Recording | str | Path | None = None,
+    recording: Recording | str | Path | None = None,
     output_dir: str | Path = "outputs/train",
     checkpoint: str | Path | None = None,
     resume: bool | str | Path = False,
@@ -127,8 +127,8 @@ def train(
     """Train the unfolded detector. The arguments are the settings of conf/train.yaml.
 
     Args:
-        scenario: a `Simulator` brings its own ``seed`` and ``device``. A `Recording` is taken as ``input``.
-        input: a recording with its ``activity``, whose own samples are trained on in place of a scenario's.
+        scenario: a `Simulator` brings its own ``seed`` and ``device``. A `Recording` is taken as ``recording``.
+        recording: the command's ``input``. Its own samples and ``activity`` are trained on, in place of a scenario's.
         command: how to repeat the run, for the checkpoint's provenance.
         say: gets what the command prints.
         options: the detector's, such as ``iterations=20``.
@@ -148,16 +148,16 @@ def train(
         # Lightning's own float64 changes torch's default dtype, and with it the draws.
         dtype, trainer["precision"] = "float64", None
     if isinstance(scenario, Recording):
-        require(input is None, "train was given a recording twice, by position and as input")
-        scenario, input = "antennas", scenario
+        require(recording is None, "train was given a recording twice, by position and by name")
+        scenario, recording = "antennas", scenario
     training, dtype = _stated(training), resolve_dtype(dtype)
-    if input is None:
+    if recording is None:
         source = simulated_source(as_simulator(scenario, seed, device, survey, names, axes), window, dtype, ranges)
     else:
         require(scenario == "antennas" and not ranges, "input brings its own network; leave out scenario and ranges")
         reading: dict[str, Any] = {"survey": survey, "names": names, "axes": axes}
         source, training = recorded_source(
-            input, window, training, seed=seed, device=resolve_device(device), dtype=dtype, **reading
+            recording, window, training, seed=seed, device=resolve_device(device), dtype=dtype, **reading
         )
     settings = _settings(source, window, fronthaul)
     request = Request(settings, training, _stated(options), str(checkpoint) if checkpoint else None, trainer)
@@ -176,7 +176,7 @@ def train(
             "settings": settings,
             "recipe": recipe,
             "start": begin(
-                detector, stack, recipe["training"]["start"], request.checkpoint, recorded=input is not None
+                detector, stack, recipe["training"]["start"], request.checkpoint, recorded=recording is not None
             ),
         }
     module = UnfoldedModule(detector, source, TrainingSettings(**recipe["training"]), window, fronthaul)
