@@ -89,6 +89,14 @@ def test_a_sweep_that_could_show_nothing_is_refused(refused, overrides, message)
     assert message in refused("evaluate", "study=sweep", "scenario=cell", *overrides)
 
 
+def test_a_sweep_of_pilots_says_when_their_sizes_differ(run):
+    np.save("mine.npy", np.ones((4, 9)))
+    sweep = ["study=sweep", "scenario=cell", "study.parameter=pilots", "study.values=[qpsk,mine.npy]"]
+    command = ["evaluate", *sweep, "study.detectors=[analytic@1]", *QUICK]
+    assert "qpsk has L=30 and 300 users a cell; mine.npy has L=4 and 9" in run(*command).err
+    assert not run(*command, "scenario.pilots=mine.npy").err
+
+
 def sizes(scenario, **changes):
     study, said = ug.Study(**config_file("study", "pilot_length")["study"] | changes), []
     found = study_points(study, "quick", as_simulator(scenario), Receiver(ug.RobustDetector()), None, say=said.append)

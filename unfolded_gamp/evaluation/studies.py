@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from unfolded_gamp.detectors.base import Detector
-from unfolded_gamp.errors import did_you_mean, require, require_at_least, require_choice
+from unfolded_gamp.errors import did_you_mean, require, require_at_least, require_choice, warn
 from unfolded_gamp.evaluation.arms import Makers, arm_like, named_arm, with_depth
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
 from unfolded_gamp.evaluation.shrinking import SIZES, shrink_factor, shrunk
@@ -115,11 +115,25 @@ def _sweep(bench: _Bench) -> Iterator[Point]:
     for parameter, values in (study.values if several else {str(study.parameter): study.values}).items():
         hint = did_you_mean(parameter, known) or f"those are {', '.join(known)}"
         require(parameter in known, f"study.parameter={parameter} is not a setting of the scenario; {hint}")
+        points = []
         for value in values if isinstance(values, list) else [values]:
             _require_like_default(parameter, value)
             changes = _at_p_start(bench.simulator, value) if parameter == "p_start" else {parameter: value}
-            point = bench.point(value, bench.arms(), changes)
-            yield replace(point, parameter=parameter if several else None)
+            points.append(replace(bench.point(value, bench.arms(), changes), parameter=parameter if several else None))
+        if parameter == "pilots":
+            _warn_of_other_sizes(points)
+        yield from points
+
+
+def _warn_of_other_sizes(points: list[Point]) -> None:
+    """A file of pilots brings its own L, and in a cell its own N."""
+    scenarios = {point.x: point.experiment.simulator.scenario for point in points}
+    sizes = {x: f"L={each.pilot_length} and {each.users_per_cell} users a cell" for x, each in scenarios.items()}
+    if len(set(sizes.values())) > 1:
+        warn(
+            f"the pilots differ in size too ({'; '.join(f'{x} has {size}' for x, size in sizes.items())}). "
+            "With scenario.pilots=FILE, the families take that file's sizes"
+        )
 
 
 def _require_like_default(parameter: str, value: Any) -> None:
