@@ -19,6 +19,7 @@ demo: $(READY)
 	$(BIN)/python -m unfolded_gamp detect input=outputs/demo/recording.npz output=outputs/demo/result.npz
 	$(BIN)/python evaluate.py output_dir=outputs/demo
 
+# One thread is quickest. The tests of thread handling start their own Python, with several threads and four workers.
 test: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=2 --dist=worksteal
 

@@ -1,10 +1,16 @@
 import math
+import os
+import signal
+import subprocess
+import sys
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
+import unfolded_gamp
 from unfolded_gamp import Network, Recording, Simulator, load_scenario, save_recording, simulate
 from unfolded_gamp.cli.main import main
 from unfolded_gamp.detectors.base import Detection
@@ -12,6 +18,7 @@ from unfolded_gamp.detectors.base import Detection
 ROOT = Path(__file__).resolve().parent.parent
 TINY = {"users_per_cell": 30, "pilot_length": 16}
 TINY_OVERRIDES = ["scenario=small", *(f"scenario.{key}={value}" for key, value in TINY.items())]
+needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="workers are threads here")
 
 
 def shared_file(name):
@@ -84,6 +91,32 @@ def refused(run, capsys):
         return line
 
     return command
+
+
+@pytest.fixture
+def run_script(tmp_path):
+    """Run Python in a session of its own, with several torch threads whatever the tests have. A hang fails."""
+
+    def script(text, *, status=0, threads="4"):
+        (tmp_path / "script.py").write_text(text)
+        environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
+        environment.pop("PYTHONUNBUFFERED", None)
+        # Threads that wait by spinning would take the cores from the other tests.
+        environment |= {"OMP_WAIT_POLICY": "passive", "PYTHONPATH": str(Path(unfolded_gamp.__file__).parent.parent)}
+        if threads:
+            environment["OMP_NUM_THREADS"] = threads
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        command = [sys.executable, "script.py"]
+        with subprocess.Popen(command, cwd=tmp_path, env=environment, start_new_session=True, **pipes) as process:
+            try:
+                out, err = process.communicate(timeout=150)
+            finally:
+                with suppress(ProcessLookupError):
+                    os.killpg(process.pid, signal.SIGKILL)
+        assert process.returncode == status, err
+        return out, err
+
+    return script
 
 
 @pytest.fixture(scope="session")

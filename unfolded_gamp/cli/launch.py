@@ -25,6 +25,8 @@ from unfolded_gamp.cli.outputs import job_folder
 from unfolded_gamp.errors import InputError, first_line, require
 from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.io.scenarios import CONFIG_DIR
+from unfolded_gamp.workers.cores import owning_process
+from unfolded_gamp.workers.randomness import own_streams
 
 _HYDRAS_RUN_DIR = "outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}"
 
@@ -164,9 +166,10 @@ class _Settings(dict[str, Any]):
 
 
 def _run(settings: dict[str, Any], invocation: Invocation) -> Any:
-    if "detector" in settings:
-        settings["detector"] = invocation.named(settings["detector"])
-        if "_target_" not in settings["detector"] and (own := settings["detector"].pop("checkpoint", None)):
-            settings["checkpoint"] = settings.get("checkpoint") or own
-    with standard_arithmetic():
+    streams = own_streams(str(settings.get("seed")), os.environ.get("RANK", "0"))
+    with owning_process(), streams, standard_arithmetic():
+        if "detector" in settings:
+            settings["detector"] = invocation.named(settings["detector"])
+            if "_target_" not in settings["detector"] and (own := settings["detector"].pop("checkpoint", None)):
+                settings["checkpoint"] = settings.get("checkpoint") or own
         return import_module(f"unfolded_gamp.cli.{invocation.composer.command}").run(settings, invocation)

@@ -11,18 +11,20 @@ import numpy as np
 
 from unfolded_gamp.atomic import write_json
 from unfolded_gamp.errors import InputError, require, require_at_least, require_positive, warn
+from unfolded_gamp.evaluation.budgets import bytes_for_trials
 from unfolded_gamp.evaluation.experiment import Experiment
 from unfolded_gamp.progress import progress_bar
 from unfolded_gamp.scoring.intervals import FEWEST_DEPLOYMENTS, rate_interval
 from unfolded_gamp.workers import in_order
+from unfolded_gamp.workers.randomness import own_streams
 
 FORMAT_VERSION = 1
 # An interval from fewer trials is too uncertain to stop on.
 _FEWEST_TRIALS_TO_STOP = 8
 # Beside the batches of each experiment, to say whose they are.
 _SETTINGS = "settings.txt"
-# What a worker needs at least: for each link, antenna and frame of a trial, and for each link and pilot symbol.
-_BYTES_PER_ENTRY, _BYTES_PER_SYMBOL = 400, 24
+# Every batch's file is looked for before the first one runs, and all results are held in memory.
+_MOST_TRIALS = 10_000_000
 
 Batch = dict[str, Any]
 
@@ -46,6 +48,7 @@ class Budget:
 
     def __post_init__(self) -> None:
         require_at_least("trials", self.trials, 0)
+        require(self.trials <= _MOST_TRIALS, f"trials={self.trials} is too many; the limit is {_MOST_TRIALS:,}")
         require_at_least("shards", self.shards, 1)
         require(0 <= self.shard < self.shards, f"shard={self.shard} must be from 0 to {self.shards - 1}")
         if self.interval_width is not None:
@@ -163,15 +166,16 @@ def _run_batches(
 
     def run(index: int) -> Batch:
         if (batch := store.read(index, counts[index])) is None:
-            store.write(batch := experiment.run_batch(index, counts[index]))
+            # By the deployment's number, so that a user's random code draws the same in a shard or a resumed run.
+            with own_streams(experiment.simulator.seed, "test", index):
+                batch = experiment.run_batch(index, counts[index])
+            store.write(batch)
         return batch
 
-    deployment = experiment.simulator.deployment()
-    entries = len(deployment.links) * deployment.antennas * experiment.layout[0]
-    needed = _BYTES_PER_ENTRY * entries + _BYTES_PER_SYMBOL * deployment.pilot_length * len(deployment.links)
+    batches = in_order(run, counts, "auto", experiment.simulator.device, bytes_for_trials(experiment))
     try:
-        with progress_bar(sum(counts.values()), "trial", title or None) as bar:
-            for batch in in_order(run, counts, "auto", deployment.device, needed):
+        with progress_bar(sum(counts.values()), "trial", title or None) as bar, closing(batches):
+            for batch in batches:
                 bar.update(batch["trials"])
                 yield batch
     except (KeyboardInterrupt, ChildProcessError) as stop:

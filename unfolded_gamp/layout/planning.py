@@ -8,11 +8,14 @@ from unfolded_gamp.hardware import free_memory, require_memory
 from unfolded_gamp.layout.block import Block
 from unfolded_gamp.layout.products import onednn_pays
 from unfolded_gamp.system.deployment import Deployment
+from unfolded_gamp.workers.cores import threads_to_plan_for
 
 # Pilot entries in a CPU block: small enough for the cache, large enough to hide Python's overhead.
 _CPU_BLOCK_ENTRIES = 200_000
 # Frames times antennas in a CPU batch. The pilot products gain nothing from more.
 _CPU_COLUMNS = 64
+# In a batch on any device.
+_MOST_WINDOWS = 256
 # Real numbers alive per link, frame and antenna during an iteration, with a margin.
 _WORKING_NUMBERS = 32
 # With covariances; more for each rank² where an antenna is dead; and for each sample behind a quantiser.
@@ -25,15 +28,28 @@ _TABLE_ENTRIES = 64_000_000
 TIER_ENDS = (0.1, 0.28)
 
 
+def table_entries(links: int, length: int) -> int:
+    """The size of EP's table, or 0 where it is not kept."""
+    entries = links * length**2
+    return entries if entries <= _TABLE_ENTRIES else 0
+
+
 def table_fits(deployment: Deployment) -> bool:
     return len(deployment.links.users) * deployment.pilot_length**2 <= _TABLE_ENTRIES
 
 
+def numbers_per_entry(rank: int | None, worst: bool) -> tuple[int, int]:
+    """Real numbers alive for a link and for a sample, per frame and antenna. ``rank`` is None without covariances."""
+    per_sample = _QUANTISED_NUMBERS if worst else _WORKING_NUMBERS
+    if rank is None:
+        return _WORKING_NUMBERS, per_sample
+    return _DIRECTIONAL_NUMBERS + (_DEAD_ANTENNA_NUMBERS * rank**2 if worst else 0), per_sample
+
+
 def frame_numbers(blocks: Sequence[Block], users: int, antennas: int, worst: bool) -> int:
     """Real numbers alive for one frame. EP's L×L algebra is not among them: it runs in pieces that fit."""
-    per_link, per_sample = _WORKING_NUMBERS, _QUANTISED_NUMBERS if worst else _WORKING_NUMBERS
-    if beams := blocks[0].beams:
-        per_link = _DIRECTIONAL_NUMBERS + worst * _DEAD_ANTENNA_NUMBERS * beams.rank**2
+    beams = blocks[0].beams
+    per_link, per_sample = numbers_per_entry(beams.rank if beams else None, worst)
     by_block = (len(each.counts) * (max(each.counts) * per_link + each.pilot_length * per_sample) for each in blocks)
     return sum(by_block) * antennas + _WORKING_NUMBERS * users
 
@@ -41,7 +57,12 @@ def frame_numbers(blocks: Sequence[Block], users: int, antennas: int, worst: boo
 def windows_in_cache(blocks: Sequence[Block], columns: int) -> int:
     """The most windows of ``columns`` frames times antennas that are quicker together than apart."""
     widest = max(block.users.numel() for block in blocks)
-    return min(max(_CPU_COLUMNS, _CPU_BLOCK_ENTRIES // widest) // columns, 256) if blocks[0].users.is_cpu else 256
+    return windows_of_width(widest, columns) if blocks[0].users.is_cpu else _MOST_WINDOWS
+
+
+def windows_of_width(widest: int, columns: int) -> int:
+    """`windows_in_cache` on a CPU, where the largest block has ``widest`` links."""
+    return min(max(_CPU_COLUMNS, _CPU_BLOCK_ENTRIES // widest) // columns, _MOST_WINDOWS)
 
 
 def plan_blocks(
@@ -53,7 +74,7 @@ def plan_blocks(
     if entries is None and device.type == "cuda":
         entries = free_memory(device) / (12 * dtype.itemsize)
     elif entries is None:
-        entries, threads = _CPU_BLOCK_ENTRIES, torch.get_num_threads()
+        entries, threads = _CPU_BLOCK_ENTRIES, threads_to_plan_for()
         # A few threads are quicker with an AP each than sharing one product.
         side_by_side = threads if threads <= 4 and not onednn else 1
     groups = _group_aps([ap for ap in aps if counts[ap]], counts, entries / length, side_by_side)

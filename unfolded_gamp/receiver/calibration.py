@@ -18,12 +18,14 @@ from unfolded_gamp.atomic import write_json
 from unfolded_gamp.detectors.base import Detection, Observer
 from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.errors import InputError, require, warn
+from unfolded_gamp.layout.budgets import detection_bytes, drawn_bytes
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.scoring.metrics import THRESHOLDS, count_above
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.simulator import Simulator
 from unfolded_gamp.workers import count_workers, in_order
+from unfolded_gamp.workers.randomness import own_streams
 
 # The candidates of `best_damping`. Each costs a pass over the validation draws.
 _AMP_DAMPINGS = [{"damping": value} for value in (1.0, 0.6)]
@@ -82,14 +84,21 @@ class ValidationSet:
         """LLR minus threshold, and the truth, batch by batch. Every worker gets some of the first ``likely`` trials."""
         (frames, scored), device = trial_frames(receiver), self.network.device
         size = receiver.batch_size or self.network.batch_size(receiver.window.size, self.deployment.antennas)
-        size = min(size, math.ceil((likely or trials) / count_workers(receiver.workers, device)))
+        parts = receiver.count_parts(count_workers(receiver.workers, device), device)
+        size, antennas = min(size, math.ceil((likely or trials) / parts)), self.deployment.antennas
+        needed = detection_bytes(self.network, size, receiver.window.size, antennas)
+        needed += drawn_bytes(self.deployment, size * frames)
 
         def decide(first: int) -> tuple[Tensor, Tensor]:
-            draw = self.simulator.trials(self.deployment, "validation", range(trials)[first : first + size], frames)
-            result = decide_trials(receiver, self.network, draw.received, scored)
-            return result.llr - result.threshold, draw.activity[:, scored]
+            return self._decide(receiver, range(trials)[first : first + size], frames, scored)
 
-        yield from in_order(decide, range(0, trials, size), receiver.workers, device)
+        yield from in_order(decide, range(0, trials, size), receiver.workers, device, needed)
+
+    def _decide(self, receiver: Receiver, trials: range, frames: int, scored: slice) -> tuple[Tensor, Tensor]:
+        with own_streams(self.simulator.seed, "validation", trials[0]):
+            draw = self.simulator.trials(self.deployment, "validation", trials, frames)
+            result = decide_trials(receiver, self.network, draw.received, scored)
+        return result.llr - result.threshold, draw.activity[:, scored]
 
     def best_damping(self, receiver: Receiver, trials: int) -> dict[str, float]:
         def errors(damping: dict[str, float]) -> int:
@@ -127,10 +136,8 @@ class ValidationSet:
     def _fingerprint(self, receiver: Receiver, rate: float) -> str:
         """The settings, and one window's LLRs, which change with anything in the network or the detector's code."""
         frames = max(receiver.window.size, 2)
-        draw = self.simulator.trials(self.deployment, "validation", [0], frames)
-        result = decide_trials(receiver, self.network, draw.received, slice(0, frames))
+        margins = self._decide(receiver, range(1), frames, slice(0, frames))[0].numpy(force=True).tobytes()
         settings = (receiver.detector.describe(), receiver.window, receiver.fronthaul, receiver.stream_iterations)
-        margins = (result.llr - result.threshold).numpy(force=True).tobytes()
         return _digest(__version__, rate, settings, self.simulator.scenario, self.simulator.seed, margins)
 
     def _calibrate(self, receiver: Receiver, rate: float) -> tuple[float, float]:
@@ -152,6 +159,11 @@ class ValidationSet:
                 if alarms.var() / (len(rows) - 3) <= (_PRECISION * alarms.mean()).square():
                     break
         return shift.item(), alarms.sum().item() / len(inactive)
+
+
+def false_alarm_bytes(rate: float) -> float:
+    """The most memory that the margins of a calibration take: four copies of 4/(precision²·rate) numbers."""
+    return 4 * 4 * torch.float32.itemsize / (_PRECISION**2 * max(rate, _LOWEST_RATE))
 
 
 def _digest(*values: object) -> str:

@@ -12,11 +12,12 @@ from torch import Tensor
 from unfolded_gamp.detectors.base import Detection, Detector, Observer
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.errors import require
+from unfolded_gamp.layout.budgets import detection_bytes, transit_bytes
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
 from unfolded_gamp.receiver.streaming import StreamingDetector
 from unfolded_gamp.receiver.windows import Window
-from unfolded_gamp.workers import count_workers, in_order
+from unfolded_gamp.workers import count_fitting, count_workers, in_order
 
 # Frames that a segment runs before its first decision, to build up the forward message.
 _LEAD_IN = 2
@@ -24,6 +25,8 @@ _LEAD_IN = 2
 _MOST_SEGMENTS = 8
 # Pilot entries times samples' columns, below which a job takes less than half a second and is not worth sharing.
 _SHORT_JOB = 2e7
+# A user's detector may draw random numbers, so its work is cut for this many workers, however many there are.
+_FOREIGN_PARTS = 8
 
 
 @dataclass
@@ -90,7 +93,13 @@ class Receiver:
         in_turn = detector.sequential or observer is not None
         workers = 1 if in_turn else self._count_workers(network, len(placements) * size * first[:, 0, 0].numel())
         at_once = 1 if detector.sequential else (self.batch_size or network.batch_size(size, antennas)) // recordings
-        batches = _even_groups(placements, at_once, workers)
+        batches, workers = self._divide(
+            placements,
+            network,
+            workers=workers,
+            most=at_once,
+            bytes_for=lambda windows: detection_bytes(network, windows * recordings, size, antennas),
+        )
 
         def windows() -> Iterator[Tensor]:
             recent, read = deque([first], maxlen=size), 1
@@ -105,34 +114,47 @@ class Receiver:
         def detect(received: Tensor) -> Detection:
             return detector(network, self.fronthaul.observe(network, received), prior=prior, observer=observer)
 
-        previous_start, shape = 0, (len(batches[0]) * recordings, size, antennas)
-        for results, batch in zip(self._shared(detect, windows(), workers, network, *shape), batches, strict=True):
+        previous_start = 0
+        for results, batch in zip(self._shared(detect, windows(), workers), batches, strict=True):
             prior = detector.hand_over(network, results)
             for number, placement in enumerate(batch):
                 local = results.of_windows(slice(number * recordings, (number + 1) * recordings))
                 yield central.decide(local, placement.start - previous_start).of_frames(placement.targets)
                 previous_start = placement.start
 
+    @property
+    def _built_in(self) -> bool:
+        return type(self.detector).__module__.startswith("unfolded_gamp.")
+
     def _count_workers(self, network: Network, columns: int) -> int:
         """By default, a short job stays in this process. So does a user's own class, which may keep notes on itself."""
-        ours = type(self.detector).__module__.startswith("unfolded_gamp.")
         long = network.n_columns * network.pilot_length * columns > _SHORT_JOB
         count = count_workers(self.workers, network.device)
-        return count if not network.is_shared and (self.workers != "auto" or (ours and long)) else 1
+        return count if not network.is_shared and (self.workers != "auto" or (self._built_in and long)) else 1
 
-    def _shared(
-        self,
-        task: Callable[[Any], Any],
-        items: Iterator[Any],
-        workers: int,
-        network: Network,
-        batch: int,
-        frames: int,
-        antennas: int,
-    ) -> Iterator[Any]:
-        if workers == 1:
-            return map(task, items)
-        return in_order(task, items, workers, network.device, 2 * batch * network.window_bytes(frames, antennas))
+    def count_parts(self, workers: int, device: torch.device) -> int:
+        """Into how many parts to cut work that would fit in one batch."""
+        if self._built_in:
+            return workers
+        return _FOREIGN_PARTS if self.batch_size is None and device.type == "cpu" else 1
+
+    def _divide(
+        self, items: list[Any], network: Network, *, workers: int, most: int, bytes_for: Callable[[int], int]
+    ) -> tuple[list[list[Any]], int]:
+        """Batches of up to ``most`` items, and the workers that fit if a batch of n items needs ``bytes_for(n)``."""
+        while True:
+            batches = _even_groups(items, most, self.count_parts(workers, network.device))
+            if workers == 1:
+                return batches, 1
+            # Fewer workers get larger batches, so they are counted again.
+            fitting = count_fitting(workers, bytes_for(len(batches[0])), network.device)
+            if fitting == workers:
+                return batches, workers
+            workers = fitting
+
+    def _shared(self, task: Callable[[Any], Any], items: Iterator[Any], workers: int) -> Iterator[Any]:
+        """Alone, a built-in detector needs nothing of `in_order`. A user's needs its random streams."""
+        return map(task, items) if workers == 1 and self._built_in else in_order(task, items, workers)
 
     def open_stream(self, network: Network) -> StreamingDetector:
         """Without a fit check: whoever has the whole recording makes that."""
@@ -161,8 +183,17 @@ class Receiver:
         recordings, antennas, blank = len(first), first.shape[-1], torch.zeros_like(first)
         workers = self._count_workers(network, n_frames * recordings * antennas)
         at_once = (self.batch_size or network.batch_size(lag + step, antennas)) // recordings
-        groups = _even_groups(list(range(0, steps, span)), min(at_once, _MOST_SEGMENTS), workers)
         positions = range(-lead * step, span * step)
+
+        def bytes_for(segments: int) -> int:
+            held = segments * recordings * len(positions)
+            working = detection_bytes(network, segments * recordings, lag + step, antennas)
+            return working + transit_bytes(network, held, antennas)
+
+        most = min(at_once, _MOST_SEGMENTS)
+        groups, workers = self._divide(
+            list(range(0, steps, span)), network, workers=workers, most=most, bytes_for=bytes_for
+        )
 
         def stretches() -> Iterator[list[Tensor]]:
             held, read = {0: first}, 1
@@ -180,8 +211,7 @@ class Receiver:
         if workers > 1:
             # One short step derives the copies of the pilots that the layers need, which the workers then share.
             replace(self, window=Window(1, 1, 0), stream_iterations=1).open_stream(network).push(first[:1])
-        shape = len(groups[0]) * recordings, lag + step, antennas
-        for outputs, starts in zip(self._shared(stream, stretches(), workers, network, *shape), groups, strict=True):
+        for outputs, starts in zip(self._shared(stream, stretches(), workers), groups, strict=True):
             for number, start in enumerate(starts):
                 for stop, decided in outputs:
                     begin = start * step + stop - decided.llr.shape[1]

@@ -1,0 +1,52 @@
+"""The memory that a worker needs for an experiment's trials, and for its choices on validation draws."""
+
+import math
+from typing import TYPE_CHECKING
+
+from unfolded_gamp.hardware import NotEnoughMemory
+from unfolded_gamp.layout.budgets import batch_bytes, drawn_bytes, layout_bytes, most_windows
+from unfolded_gamp.receiver.calibration import false_alarm_bytes
+from unfolded_gamp.workers import count_workers
+
+if TYPE_CHECKING:
+    from unfolded_gamp.evaluation.experiment import Arm, Experiment
+
+
+def bytes_for_trials(experiment: "Experiment") -> float:
+    """For `Experiment.run_batch`."""
+    return _bytes_for(experiment, experiment.arms, experiment.trials_per_deployment)
+
+
+def bytes_for_choices(experiment: "Experiment", arms: "list[Arm]") -> float:
+    """For `Experiment.choices` of any one of ``arms``."""
+    needs = [0.0]
+    for arm in arms:
+        if arm.false_alarm is None:
+            needs.append(_bytes_for(experiment, [arm], experiment.validation_trials))
+        else:
+            needs.append(_bytes_for(experiment, [arm], None) + false_alarm_bytes(arm.false_alarm))
+    return max(needs)
+
+
+def _bytes_for(experiment: "Experiment", arms: "list[Arm]", trials: int | None) -> float:
+    """The arms share a draw of up to ``trials``, and those that know the same share a network."""
+    simulator, dtype, receiver = experiment.simulator, experiment.dtype, arms[0].receiver
+    if count_workers("auto", simulator.device) == 1:
+        return 0
+    stated, size = simulator.deployment(), receiver.window.size
+    windows = receiver.batch_size or most_windows(stated, size)
+    windows = min(windows, trials or windows)
+    knowledge = {(arm.told, arm.learn, experiment.drift_of(arm)) for arm in arms}
+    # What an arm will learn is unknown yet, so the truth stands in for it.
+    known = []
+    for told, _, drift in knowledge:
+        if told not in (None, "stated"):
+            known.append(simulator.told_the_truth(stated))
+        else:
+            known.append(stated if drift in (None, "none") else simulator.told_the_drift(stated))
+    try:
+        networks = sum(layout_bytes(each, dtype) for each in known)
+        batch = max(batch_bytes(each, dtype, windows, size) for each in known)
+    except NotEnoughMemory:
+        return math.inf
+    return networks + batch + drawn_bytes(stated, windows * experiment.layout[0])
