@@ -258,6 +258,15 @@ def test_a_script_needs_no_guard_and_its_workers_end_with_it(tmp_path):
     assert len(children) == 2 and all(child.status() == psutil.STATUS_ZOMBIE for child in left)
 
 
+@pytest.mark.parametrize(("torch_threads", "expected"), [(1, 8), (4, 4), (8, 2)])
+def test_threads_that_each_bring_torchs_threads_are_fewer(monkeypatch, torch_threads, expected):
+    monkeypatch.setattr(multiprocessing.current_process(), "_config", {"daemon": True})
+    monkeypatch.setattr("joblib.cpu_count", lambda: 8)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: torch_threads)
+    together = threading.Barrier(expected, timeout=60)
+    assert len(set(in_order(lambda _: (together.wait(), threading.get_ident())[1], range(8), 8))) == expected
+
+
 def test_auto_follows_the_quota_the_threads_and_torchrun(monkeypatch):
     monkeypatch.setattr("joblib.cpu_count", lambda: 8)
     for threads, ranks, expected in ((16, 1, 8), (3, 1, 3), (16, 4, 2), (16, 32, 1)):

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 from unfolded_gamp.hardware import NotEnoughMemory
 from unfolded_gamp.layout.budgets import batch_bytes, drawn_bytes, layout_bytes, most_windows
 from unfolded_gamp.receiver.calibration import false_alarm_bytes
+from unfolded_gamp.system.deployment import Deployment
+from unfolded_gamp.system.simulator import Simulator
 from unfolded_gamp.workers import count_workers
 
 if TYPE_CHECKING:
@@ -37,16 +39,17 @@ def _bytes_for(experiment: "Experiment", arms: "list[Arm]", trials: int | None) 
     windows = receiver.batch_size or most_windows(stated, size)
     windows = min(windows, trials or windows)
     knowledge = {(arm.told, arm.learn, experiment.drift_of(arm)) for arm in arms}
-    # What an arm will learn is unknown yet, so the truth stands in for it.
-    known = []
-    for told, _, drift in knowledge:
-        if told not in (None, "stated"):
-            known.append(simulator.told_the_truth(stated))
-        else:
-            known.append(stated if drift in (None, "none") else simulator.told_the_drift(stated))
     try:
+        known = [_as_known(simulator, stated, told=told, drift=drift) for told, _, drift in knowledge]
         networks = sum(layout_bytes(each, dtype) for each in known)
         batch = max(batch_bytes(each, dtype, windows, size) for each in known)
     except NotEnoughMemory:
         return math.inf
     return networks + batch + drawn_bytes(stated, windows * experiment.layout[0])
+
+
+def _as_known(simulator: Simulator, stated: Deployment, *, told: str | None, drift: str | None) -> Deployment:
+    """What an arm will survey or learn is not known yet, so the truth stands in for it."""
+    if told not in (None, "stated"):
+        return simulator.told_the_truth(stated)
+    return stated if drift in (None, "none") else simulator.told_the_drift(stated)

@@ -35,7 +35,7 @@ def table_entries(links: int, length: int) -> int:
 
 
 def table_fits(deployment: Deployment) -> bool:
-    return len(deployment.links.users) * deployment.pilot_length**2 <= _TABLE_ENTRIES
+    return table_entries(len(deployment.links), deployment.pilot_length) > 0
 
 
 def numbers_per_entry(rank: int | None, worst: bool) -> tuple[int, int]:

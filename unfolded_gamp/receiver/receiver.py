@@ -136,7 +136,9 @@ class Receiver:
         """Into how many parts to cut work that would fit in one batch."""
         if self._built_in:
             return workers
-        return _FOREIGN_PARTS if self.batch_size is None and device.type == "cpu" else 1
+        # Streams, and anything on a GPU, are far quicker side by side.
+        stays_whole = self.batch_size is not None or self.streams or device.type != "cpu"
+        return 1 if stays_whole else _FOREIGN_PARTS
 
     def _divide(
         self, items: list[Any], network: Network, *, workers: int, most: int, bytes_for: Callable[[int], int]

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_gamp.workers import using_cores
+from unfolded_gamp.workers.cores import count_python_threads, using_cores
 
 
 def _in_threads(task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    with using_cores() as workers, ThreadPoolExecutor(workers) as pool:
+    with using_cores() as workers, ThreadPoolExecutor(count_python_threads(workers)) as pool:
         return list(pool.map(task, items))
 
 

@@ -78,6 +78,18 @@ def using_cores(workers: int | str = "auto", device: torch.device = hardware.CPU
                 pool.close()
 
 
+def count_python_threads(workers: int) -> int:
+    """How many of ``workers`` may be Python threads.
+
+    Each has as many torch threads as the process, which only a command can lower. Together they get two for each core.
+    """
+    if _context.most_threads is not None or torch.get_num_threads() == 1:
+        return workers
+    from joblib import cpu_count
+
+    return min(workers, max(2 * cpu_count() // torch.get_num_threads(), 2))
+
+
 def pool_lifetime() -> ExitStack:
     """For a pool to enter. It is closed with the enclosing `using_cores` at the latest."""
     lifetime = ExitStack()

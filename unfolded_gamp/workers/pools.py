@@ -23,7 +23,7 @@ from typing import Any, cast
 import torch
 
 from unfolded_gamp import hardware
-from unfolded_gamp.workers.cores import become_worker
+from unfolded_gamp.workers.cores import become_worker, count_python_threads
 from unfolded_gamp.workers.outcomes import Outcome
 from unfolded_gamp.workers.parcels import Parcel
 
@@ -49,8 +49,8 @@ def can_fork() -> bool:
 
 @contextmanager
 def threaded(task: Task, count: int, memory: int) -> Iterator[Submit]:
-    """``count`` threads with ``memory`` bytes each."""
-    pool = ThreadPoolExecutor(count, initializer=become_worker, initargs=(memory,))
+    """Up to ``count`` threads with ``memory`` bytes each."""
+    pool = ThreadPoolExecutor(count_python_threads(count), initializer=become_worker, initargs=(memory,))
     with_gradients = torch.is_grad_enabled()
 
     def run(item: Any) -> Any:
