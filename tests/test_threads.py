@@ -86,6 +86,7 @@ class Inverting(ug.AnalyticDetector):
     sequential = True
 
     def forward(self, *arguments, **options):
+        assert torch.get_num_threads() == 1
         invert_a_batch()
         return super().forward(*arguments, **options)
 

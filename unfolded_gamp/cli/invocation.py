@@ -11,7 +11,6 @@ from omegaconf import DictConfig, OmegaConf
 from unfolded_gamp.cli.arguments import key_of, quoted
 from unfolded_gamp.cli.composition import Composer, flatten, unresolved
 from unfolded_gamp.io.scenarios import CONFIG_DIR
-from unfolded_gamp.workers.cores import expect_foreign_code
 
 
 class Invocation(list[str]):
@@ -38,7 +37,6 @@ class Invocation(list[str]):
 
     def allow_imports(self) -> None:
         """Let a ``_target_`` be found in the working folder or beside the user's configs, after everything else."""
-        expect_foreign_code()
         runtime = self._runtime.runtime
         own = [each.path for each in runtime.config_sources if each.schema == "file" and each.provider != "main"]
         for folder in (".", *own):

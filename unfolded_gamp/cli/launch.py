@@ -166,10 +166,10 @@ class _Settings(dict[str, Any]):
 
 
 def _run(settings: dict[str, Any], invocation: Invocation) -> Any:
+    if "detector" in settings:
+        settings["detector"] = invocation.named(settings["detector"])
+        if "_target_" not in settings["detector"] and (own := settings["detector"].pop("checkpoint", None)):
+            settings["checkpoint"] = settings.get("checkpoint") or own
     streams = own_streams(str(settings.get("seed")), os.environ.get("RANK", "0"))
     with owning_process(), streams, standard_arithmetic():
-        if "detector" in settings:
-            settings["detector"] = invocation.named(settings["detector"])
-            if "_target_" not in settings["detector"] and (own := settings["detector"].pop("checkpoint", None)):
-                settings["checkpoint"] = settings.get("checkpoint") or own
         return import_module(f"unfolded_gamp.cli.{invocation.composer.command}").run(settings, invocation)

@@ -155,7 +155,10 @@ class Receiver:
             workers = fitting
 
     def _shared(self, task: Callable[[Any], Any], items: Iterator[Any], workers: int) -> Iterator[Any]:
-        """Alone, a built-in detector needs nothing of `in_order`. A user's needs its random streams."""
+        """Alone, a built-in detector needs nothing of `in_order`.
+
+        A user's gets its random streams there, and in a command one thread, on which it can invert any batch.
+        """
         return map(task, items) if workers == 1 and self._built_in else in_order(task, items, workers)
 
     def open_stream(self, network: Network) -> StreamingDetector:

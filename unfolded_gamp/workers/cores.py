@@ -29,13 +29,13 @@ class _Context(threading.local):
         cores: what an enclosing `using_cores` was granted.
         pools: the workers that were started within it.
         is_worker: a worker starts no others.
-        most_threads: in a command, the most threads that it gives torch. None in somebody else's process.
+        owns_process: it runs a command, and so may set torch's threads.
     """
 
     cores: int | None = None
     pools: WeakSet[ExitStack] | None = None
     is_worker = False
-    most_threads: int | None = None
+    owns_process = False
 
 
 _context = _Context()
@@ -83,7 +83,7 @@ def count_python_threads(workers: int) -> int:
 
     Each has as many torch threads as the process, which only a command can lower. Together they get two for each core.
     """
-    if _context.most_threads is not None or torch.get_num_threads() == 1:
+    if _context.owns_process or torch.get_num_threads() == 1:
         return workers
     from joblib import cpu_count
 
@@ -105,42 +105,29 @@ def threads_to_plan_for() -> int:
 
 def become_worker(memory: int) -> None:
     """This thread starts no workers of its own, and has so many bytes."""
-    _context.is_worker, _context.most_threads = True, None
+    _context.is_worker, _context.owns_process = True, False
     hardware.share.memory = memory
 
 
 @contextmanager
 def owning_process() -> Iterator[None]:
     """Around a command. Only within it do `using_cores` and `in_order` set torch's threads."""
-    outer, _context.most_threads = _context.most_threads, torch.get_num_threads()
+    outer, _context.owns_process = _context.owns_process, True
     try:
         yield
     finally:
-        _context.most_threads = outer
-
-
-def expect_foreign_code() -> None:
-    """A user's code may invert a batch of any size, so a command that runs it keeps torch to one thread."""
-    if _context.most_threads is not None:
-        _context.most_threads = 1
-        if _context.cores:
-            _set_threads(1)
+        _context.owns_process = outer
 
 
 @contextmanager
 def fewer_threads(most: int) -> Iterator[None]:
     """In a command, torch has at most so many threads for a while. Elsewhere nothing changes."""
-    if _context.most_threads is None:
+    before = torch.get_num_threads()
+    if not _context.owns_process or before <= most:
         yield
         return
-    before, outermost = torch.get_num_threads(), _context.cores is None
     try:
-        _set_threads(min(most, before, _context.most_threads))
+        torch.set_num_threads(most)
         yield
     finally:
-        _set_threads(before if outermost else min(before, _context.most_threads or before))
-
-
-def _set_threads(count: int) -> None:
-    if count != torch.get_num_threads():
-        torch.set_num_threads(count)
+        torch.set_num_threads(before)
