@@ -15,6 +15,7 @@ from unfolded_gamp.detectors.base import Progress
 from unfolded_gamp.detectors.checkpoints import warn_if_out_of_range
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
+from unfolded_gamp.evaluation.budgets import bytes_for_choices
 from unfolded_gamp.evaluation.identity import own_digest
 from unfolded_gamp.evaluation.knowledge import as_learned, as_told
 from unfolded_gamp.evaluation.layers import count_layers
@@ -175,7 +176,8 @@ class Experiment:
         """Make every arm's `choices` now, so that workers need not, or take those of a saved batch."""
         self._choices = self._choices | (saved or {})
         arms = {arm.label: arm for arm in self.arms if arm.calibrated and arm.label not in self._choices}
-        found = in_order(lambda label: self.choices(arms[label]), arms, "auto", self.simulator.device)
+        needed = bytes_for_choices(self, list(arms.values()))
+        found = in_order(lambda label: self.choices(arms[label]), arms, "auto", self.simulator.device, needed)
         self._choices.update(zip(arms, found, strict=True))
 
     def choices(self, arm: Arm) -> dict[str, float]:

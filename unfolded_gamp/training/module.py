@@ -21,6 +21,7 @@ from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.scoring.metrics import count_decisions, decibels, measure_estimates
 from unfolded_gamp.system.simulator import Draw
+from unfolded_gamp.training.budgets import validation_bytes
 from unfolded_gamp.training.draws import DrawSource
 from unfolded_gamp.training.memory import require_room_for_draws, step_bytes
 from unfolded_gamp.training.outputs import run_layers
@@ -238,7 +239,8 @@ class UnfoldedModule(lightning.LightningModule):
         if not self.validations:
             due |= untrained_copies(self.detector) | baselines(self.detector, self.source, self.window, self.fronthaul)
         self.validations |= {name: Validation() for name in due}
-        self._found = in_order(partial(self._validate, due), self.val_dataloader(), device=self.device)
+        needed = validation_bytes(self.source, self.settings.validation_deployments, self.settings.validation_windows)
+        self._found = in_order(partial(self._validate, due), self.val_dataloader(), "auto", self.device, needed)
 
     @torch.no_grad()
     def _validate(self, detectors: dict[str, LayeredDetector], index: int) -> dict[str, Validation]:

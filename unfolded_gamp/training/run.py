@@ -37,6 +37,7 @@ from unfolded_gamp.training.draws import DrawSource, Ranges
 from unfolded_gamp.training.folders import Request, claim_version
 from unfolded_gamp.training.interruption import KeepLast
 from unfolded_gamp.training.module import TrainingSettings, UnfoldedModule
+from unfolded_gamp.training.ranks import starting_ranks
 from unfolded_gamp.training.sources import recorded_source, simulated_source
 from unfolded_gamp.training.starts import begin, feature_stack
 from unfolded_gamp.training.summary import closing_lines, data_lines, opening_line, validation_lines, write_schedule
@@ -266,7 +267,7 @@ class _Run:
             if last:
                 self.say(f"Resuming {last} after step {done}")
             self.say("\n".join(data_lines(module.source)))
-        with self.keeper.listening(trainer):
+        with self.keeper.listening(trainer), starting_ranks(trainer):
             trainer.fit(module, ckpt_path=last, weights_only=True)
         if not trainer.is_global_zero:
             return None
