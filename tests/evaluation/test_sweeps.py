@@ -135,6 +135,12 @@ def test_the_default_comparison_has_damped_and_writes_its_roc(run):
         assert [float(row[name]) for row in at_zero.values()] == [arm[name] for arm in arms.values()]
 
 
+def test_damped_is_damped_where_validation_cannot_tell(tmp_path):
+    easy = CELL | {"pilot_length": 30, "snr_db": 20.0}
+    results = ug.evaluate(easy, "robust", compare=["damped@20"], trials=1, output_dir=tmp_path, say=lambda _: None)
+    assert results["detectors"]["damped@20"]["chosen_on_validation"] == {"damping": 0.8, "evidence_damping": 0.3}
+
+
 def test_a_default_comparison_begun_without_damped_goes_on(tmp_path):
     settings = {"trials": 2, "state_evolution": False, "say": (said := []).append}
     ug.evaluate(CELL, "robust", compare=["analytic"], output_dir=tmp_path / "old", **settings)

@@ -125,4 +125,5 @@ def test_a_trained_depth_is_the_depth_that_runs(run, released):
 
 def test_a_batch_beyond_the_limit_is_refused_at_once(refused):
     assert "beyond the limit of 10,000" in refused("train", "training.batch_size=1e8")
+    assert "the limit is 100,000" in refused("evaluate", "validation_trials=1e12")
     assert "training.batch_size=9,000 needs about" in refused("train", "training.batch_size=9000", "window.size=400")

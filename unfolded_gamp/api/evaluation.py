@@ -44,6 +44,8 @@ from unfolded_gamp.workers import using_cores
 
 # With 16 deployments a paired comparison has its full power. More trials a deployment only make larger batches.
 _DEFAULT_TRIALS, _DEPLOYMENTS, _RELEASED_DEPLOYMENTS = 32, 16, 4
+# They are not saved as they go, and each candidate damping runs them all.
+_MOST_VALIDATION_TRIALS = 100_000
 _PUBLISHED = ("analytic", "cs_mmv_gamp", "si_amp", "vamp")
 # The strongest simple baseline, which the default comparison of earlier releases lacked.
 _DAMPED = "damped"
@@ -78,6 +80,10 @@ class EvaluationOptions:
         for name in ("trials_per_deployment", "validation_trials", "frames", "batch_size"):
             if getattr(self, name) is not None:
                 require_at_least(name, getattr(self, name), 1)
+        require(
+            self.validation_trials <= _MOST_VALIDATION_TRIALS,
+            f"validation_trials={self.validation_trials} is too many; the limit is {_MOST_VALIDATION_TRIALS:,}",
+        )
         for name in self.learn:
             require_choice("learn", name, ("p_active", "p_stay", "noise_variance"))
         require_choice("drift", self.drift, ("auto", *DRIFT_ENDINGS.values()))

@@ -36,8 +36,8 @@ from unfolded_gamp.workers import in_order
 PREDICTED_DEPLOYMENTS, _PREDICTED_USER_WINDOWS = 8, 15_000
 # The release since which the same description gives the same counts. A detector that changes says so in `describe`.
 _COUNTS_SINCE = "0.1.0"
-# Raised when learning, a survey or the calibration of a threshold changes its results.
-_PREPARATION_REVISION = 2
+# Raised when learning, a survey or the choice of a threshold or of damping changes its results.
+_PREPARATION_REVISION = 3
 # Of a recording, what the draws and the detectors depend on.
 _RECORDED = ("pilots", "gains", "coverage", "noise_variance", "p_active", "p_stay", "covariances", "link_covariances")
 
@@ -73,7 +73,8 @@ class Arm:
     def describe(self) -> dict[str, Any]:
         """Newer entries appear only where they matter, so that stored batches keep their names."""
         receiver = self.receiver
-        prepared = self.learn or self.false_alarm is not None or "surveyed" in str(self.told)
+        damped = self.tune == "damping" and not receiver.detector.framewise
+        prepared = self.learn or damped or self.false_alarm is not None or "surveyed" in str(self.told)
         return {
             **{name: getattr(self, name) for name in ("label", "tune", "false_alarm", "learn", "predicted")},
             **_present(told=self.told, revision=prepared and _PREPARATION_REVISION),

@@ -30,8 +30,11 @@ from unfolded_gamp.workers.randomness import own_streams
 # The candidates of `best_damping`. Each costs a pass over the validation draws.
 _AMP_DAMPINGS = [{"damping": value} for value in (1.0, 0.6)]
 _GAMP_DAMPINGS = [
-    {"damping": value, "evidence_damping": evidence} for value in (1.0, 0.8) for evidence in (1.0, 0.5, 0.3, 0.2, 0.1)
+    {"damping": value, "evidence_damping": evidence} for evidence in (0.3, 0.2, 0.5, 0.1, 1.0) for value in (0.8, 1.0)
 ]
+# A few windows seldom show that little damping fails now and then. So of those within so many errors of the best, the
+# earliest of `_GAMP_DAMPINGS` is taken: they run from moderate damping to none.
+_TIED_ERRORS = 2
 # The relative standard error at which a false-alarm calibration stops, and the fewest trials that can show it.
 _PRECISION, _FEWEST_TRIALS = 0.1, 5
 # A rarer false alarm needs more than 13 million decisions.
@@ -105,7 +108,12 @@ class ValidationSet:
             batches = self.margins(with_damping(receiver, damping), trials)
             return sum(int(((margin > 0) != activity).sum()) for margin, activity in batches)
 
-        return min(_AMP_DAMPINGS if receiver.detector.framewise else _GAMP_DAMPINGS, key=errors)
+        if receiver.detector.framewise:
+            return min(_AMP_DAMPINGS, key=errors)
+        counts = list(map(errors, _GAMP_DAMPINGS))
+        return next(
+            each for each, count in zip(_GAMP_DAMPINGS, counts, strict=True) if count <= min(counts) + _TIED_ERRORS
+        )
 
     def best_threshold(self, receiver: Receiver, trials: int) -> float:
         """The shift of the detector's threshold that makes the fewest errors."""
