@@ -64,6 +64,25 @@ def reused_pilots(length: int, n_users: int, generator: torch.Generator) -> Tens
     return torch.polar(torch.full_like(phase, length**-0.5), phase).T
 
 
+def dft_pilots(length: int, n_users: int, generator: torch.Generator) -> Tensor:
+    """[L, N] complex64, unit norm: L random rows of the DFT matrix of order max(L, N), cut to N columns."""
+    order = max(length, n_users)
+    rows, columns = uniform(generator, order).argsort()[:length], torch.arange(n_users, device=generator.device)
+    phase = (columns[:, None] * rows % order).float() * (-2 * math.pi / order)
+    return torch.polar(torch.full_like(phase, length**-0.5), phase).T
+
+
+def hadamard_pilots(length: int, n_users: int, generator: torch.Generator) -> Tensor:
+    """[L, N] complex64, unit norm: L random rows of the smallest Sylvester matrix that fits, cut to N columns."""
+    order = 2 ** (max(length, n_users) - 1).bit_length()
+    rows, columns = uniform(generator, order).argsort()[:length], torch.arange(n_users, device=generator.device)
+    # An entry's sign is the parity of the bits that its row and its column share.
+    shared = columns[:, None].int() & rows.int()
+    for shift in (16, 8, 4, 2, 1):
+        shared ^= shared >> shift
+    return ((1 - 2 * (shared & 1)).to(torch.complex64) * length**-0.5).T
+
+
 PILOT_FAMILIES = {
     "gaussian": gaussian_pilots,
     "qpsk": qpsk_pilots,
@@ -71,4 +90,6 @@ PILOT_FAMILIES = {
     "binary": binary_pilots,
     "correlated": correlated_pilots,
     "reused": reused_pilots,
+    "dft": dft_pilots,
+    "hadamard": hadamard_pilots,
 }
