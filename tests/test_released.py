@@ -98,6 +98,8 @@ def test_a_stream_and_a_checkpoint_of_the_second_release_go_on(case):
     stream, _ = write.second_stream(FOLDER, case)
     saved = torch.load(FOLDER / f"second_{case}.pt", weights_only=True)
     stream.load_state_dict(saved["state"])
+    # That release stopped after these layers, settled or not.
+    stream.iterations = 7
     assert relative_error(stream.push(saved["frame"]).llr, saved["llr"]) < 1e-7
 
 

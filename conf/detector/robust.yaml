@@ -1,7 +1,7 @@
 # Stable with many antennas, and needs no training.
 # null is the value in the comment.
 name: robust
-iterations: null # 100
+iterations: null # 100 at most; when streaming, a number is each step's exact count
 tolerance: null # 2e-3, on the change in decisions
 learn_noise: null # true: only where the residual contradicts the stated noise
 cavity: null # true: EP where GAMP cannot work, and one EP step at the end of GAMP where that pays

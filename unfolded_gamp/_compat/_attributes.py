@@ -60,6 +60,12 @@ def _stack(self: Any) -> Any:
     return self if isinstance(self, stacks.Stack) else self.stacks[self.featured]
 
 
+def _settled(self: Any, network: Any, old: State, new: State, step: int | None) -> Tensor:
+    # A program's own loop does not count the iterations.
+    new = replace(new, iterations=new.iterations or len(_stack(self).layers))
+    return _stack(self).recipe.stopping.settled(network, old, new, step, _owner(self).tolerance)
+
+
 class LayeredDetector:
     """The hooks of ``LayerStack``. They serve a detector, for its featured stack, and a stack."""
 
@@ -79,7 +85,8 @@ class LayeredDetector:
 
     @property
     def stream_most(self) -> int:
-        return _owner(self)._most_layers(_stack(self)) if _stack(self).recipe.streams else 0
+        owner, stack = _owner(self), _stack(self)
+        return owner._most_layers(stack) if stack.recipe.stopping.prolongs_steps(owner.tolerance) else 0
 
     def named(self, name: str) -> Any:
         owner = _owner(self)
@@ -110,17 +117,18 @@ class LayeredDetector:
     def running(self, network: Any, old: State, new: State, iteration: int) -> Tensor | None:
         stack, tolerance = _stack(self), _owner(self).tolerance
         if iteration >= len(stack.layers):
-            return stack.recipe.stopping.going(network, old, new, iteration, len(stack.layers), tolerance)
+            new = replace(new, iterations=iteration)
+            return stack.recipe.stopping.going(network, old, new, len(stack.layers), tolerance)
         change = self.change(network, old, new, iteration) if tolerance else None
         return None if change is None else change >= tolerance
 
     def converged(self, network: Any, seen: Observation, old: State, new: State) -> Tensor:
-        if _stack(self).recipe.depth:
-            return stopping.worth_going_on(network, old, new, getattr(_stack(self).recipe.stopping, "level", 0.15)) < 1
-        return stopping.unsettled(network, old, new) < self.settled_below
+        if self.settled_below != stopping.SETTLED and not _stack(self).recipe.depth:
+            return stopping.unsettled(network, old, new) < self.settled_below
+        return _settled(self, network, old, new, None)
 
     def step_settled(self, network: Any, old: State, new: State, frames: slice) -> Tensor:
-        return _stack(self).recipe.stopping.step_settled(network, old, new, frames)
+        return _settled(self, network, old, new, frames.stop or new.llr.shape[1])
 
     def finish(self, network: Any, seen: Observation, state: State) -> State:
         for layer, _ in _owner(self)._ending(_stack(self), seen):
@@ -196,7 +204,11 @@ def _window_plan(hooks: Any, network: Any, seen: Observation, most: int | None =
         return _Applied(hooks, found), controls
 
     ending = _ending(hooks, layer(min(most, len(stack.layers)) - 1)[1], network.dtype)
-    return loop.Plan(network, layer, most, partial(hooks.running, network), partial(hooks.converged, network), ending)
+
+    def going(old: State, new: State) -> Tensor | None:
+        return hooks.running(network, old, new, new.iterations)
+
+    return loop.Plan(network, layer, most, going, partial(hooks.converged, network), ending)
 
 
 class Hooked:
@@ -215,6 +227,7 @@ class Hooked:
         self, network: Any, seen: Observation, depths: Sequence[int], step: int, iterations: int | None, fixed: bool
     ) -> loop.Plan:
         hooks = self._hooks(network, seen, True)
+        fallback = None if iterations or fixed or not hooks.stream_most else self._fallback(network, seen)
         network = hooks.lay_out(network)
         least = iterations or hooks.stream_iterations(len(depths) - step, step, seen.samples.shape[4])
 
@@ -226,9 +239,11 @@ class Hooked:
             network,
             layer,
             least if iterations or fixed else max(least, hooks.stream_most),
-            lambda old, new, count: ~hooks.step_settled(network, old, new, slice(step)) if count >= least else None,
+            lambda old, new: ~hooks.step_settled(network, old, new, slice(step)) if new.iterations >= least else None,
             lambda _, old, new: hooks.step_settled(network, old, new, slice(step)),
             _ending(hooks, layer(least - 1)[1], network.dtype),
+            fallback,
+            budget=least,
         )
 
     def forward(self, network: Any, received: Any, *, prior: Any = None, observer: Any = None) -> Detection:

@@ -9,13 +9,20 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from unfolded_gamp.errors import require_at_least, warn
+from unfolded_gamp.errors import require, require_at_least, warn
 from unfolded_gamp.gamp.controls import Control
 from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 
 _BY_FRAME = ("llr", "threshold", "evidence", "estimates", "delays", "columns")
+# A hundred times what any detector needs. Layers are built before they run, so far more would exhaust the memory.
+MOST_ITERATIONS = 10_000
+
+
+def require_iterations(iterations: int, name: str = "detector.iterations") -> None:
+    require_at_least(name, iterations, 1)
+    require(iterations <= MOST_ITERATIONS, f"{name} must be at most {MOST_ITERATIONS:,}, got {iterations:,}")
 
 
 @dataclass(frozen=True)
@@ -153,9 +160,13 @@ class Detector(nn.Module, ABC):
 
     def __init__(self, iterations: int, tolerance: float) -> None:
         super().__init__()
-        require_at_least("detector.iterations", iterations, 1)
         require_at_least("detector.tolerance", tolerance, 0)
         self.iterations, self.tolerance = iterations, tolerance
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "iterations":
+            require_iterations(value)
+        super().__setattr__(name, value)
 
     def __call__(self, network: Network, *arguments: Any, **options: Any) -> Any:
         with nullcontext() if torch.compiler.is_compiling() else standard_arithmetic():

@@ -1,31 +1,32 @@
 """A detector that is a column of the table: it picks a stack for the network, and hands the loop a plan."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
 
-from unfolded_gamp.detectors.base import Detection, Detector, Observer
+from unfolded_gamp.detectors.base import Detection, Detector, Observer, require_iterations
 from unfolded_gamp.detectors.loop import Plan, run
 from unfolded_gamp.detectors.regimes import ending_pays, regime, table_row
 from unfolded_gamp.detectors.stacks import Schedules, Stack, Stacks, describe_part
+from unfolded_gamp.detectors.stopping import REVISION, PaperRule, distance
 from unfolded_gamp.detectors.table import STREAM, Recipe
-from unfolded_gamp.errors import require, require_at_least, require_choice, warn
+from unfolded_gamp.errors import require, require_choice, warn
 from unfolded_gamp.gamp.controls import Controls, by_frame
 from unfolded_gamp.gamp.iteration import Layer
 from unfolded_gamp.gamp.messages import State
 from unfolded_gamp.gamp.priors.base import ChannelPrior
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
-from unfolded_gamp.layout.precision import PRECISIONS, ROUNDING_FLOOR, uses_bfloat16
+from unfolded_gamp.layout.precision import PRECISIONS, uses_bfloat16
 
-# Iterations that a frame of a stream gets over its stay in the window. Several antennas settle more slowly.
+# The fewest iterations that a frame of a stream gets over its stay in the window. Several antennas settle more slowly.
 _ONE_ANTENNA_BUDGET, _ANTENNAS_BUDGET = 12, 24
 
 
 def default_iterations(lag: int, step: int, antennas: int, budget: int | None = None) -> int:
-    """A stream's iterations for each step."""
+    """A stream's fewest iterations for each step."""
     budget = budget or (_ONE_ANTENNA_BUDGET if antennas == 1 else _ANTENNAS_BUDGET)
     return max(budget * step // (lag + step), budget // 3)
 
@@ -101,7 +102,7 @@ class LayeredDetector(Detector):
             self.stacks[self.featured].layers = layers
             return
         if name == "iterations":
-            require_at_least("detector.iterations", value, 1)
+            require_iterations(value)
         super().__setattr__("fixed_depth" if name == "iterations" else name, value)
         for stack in built:
             if name == "iterations":
@@ -128,58 +129,63 @@ class LayeredDetector(Detector):
         """For windows. With ``fixed`` they get the stack's own layers and its ending, and no more."""
         stack = self.stack_for(network, seen)
         fixed, depth, rule = stack.was_edited() or fixed, len(stack.layers), stack.recipe.stopping
-        laid_out, tolerance = self._lay_out(stack, network), self.tolerance
-        if tolerance and not stack.recipe.depth and self._rounds(stack, network):
-            tolerance += ROUNDING_FLOOR
-        second = None if fixed or regime(network, seen) != "gamp" else self._second_try()
+        laid_out = self._lay_out(stack, network)
         return Plan(
-            laid_out,
-            partial(stack.layer, dtype=network.dtype),
-            depth if fixed else self._most_layers(stack),
-            lambda old, new, iteration: rule.going(laid_out, old, new, iteration, depth, tolerance),
-            partial(rule.converged, laid_out),
-            self._ending(stack, seen),
-            second and (lambda hard: second().plan(network, hard)),
-            self.recompute,
+            network=laid_out,
+            layer=partial(stack.layer, dtype=network.dtype),
+            most=depth if fixed else self._most_layers(stack),
+            going=partial(rule.going, laid_out, depth=depth, tolerance=self.tolerance),
+            converged=lambda _, old, new: rule.settled(laid_out, old, new, step=None, tolerance=self.tolerance),
+            ending=self._ending(stack, seen),
+            fallback=None if fixed else self._fallback(network, seen),
+            recompute=self.recompute,
         )
 
     def stream_plan(
         self, network: Network, seen: Observation, depths: Sequence[int], step: int, iterations: int | None, fixed: bool
     ) -> Plan:
-        """For a stream's step, which decides the first ``step`` frames. The frames have had ``depths`` iterations."""
+        """For a stream's step, which decides the first ``step`` frames. The frames have had ``depths`` iterations.
+
+        The step spends its budget, and then goes on as a window does until it has settled. With ``iterations`` or
+        ``fixed`` it gets no more.
+        """
         stack = self.stack_for(network, seen, streaming=True)
         recipe, laid_out, dtype = stack.recipe, self._lay_out(stack, network), network.dtype
-        budget = default_iterations(len(depths) - step, step, seen.samples.shape[4], recipe.stream_budget)
-        by_index = recipe.streams or recipe.step(0).ranked
-        least = iterations or (len(stack.layers) if by_index else budget)
-        fixed = fixed or bool(iterations) or stack.was_edited() or not by_index
+        rule, by_index = recipe.stopping, recipe.streams or recipe.step(0).ranked
+        usual = default_iterations(len(depths) - step, step, seen.samples.shape[4], recipe.stream_budget)
+        budget = iterations or (len(stack.layers) if by_index else usual)
+        fixed = fixed or bool(iterations) or stack.was_edited() or not rule.prolongs_steps(self.tolerance)
 
         def layer(index: int) -> tuple[Layer, Controls]:
             if by_index:
                 own, controls = stack.layer(index, dtype)
-                return own, controls._replace(threshold=layer(least - 1)[1].threshold) if index >= least else controls
+                if index >= budget:
+                    controls = controls._replace(threshold=layer(budget - 1)[1].threshold)
+                return own, controls
             return stack.layer(0, dtype)[0], by_frame(
                 [stack.layer(each + index, dtype)[1] for each in depths], seen.samples
             )
 
-        settled = partial(recipe.stopping.step_settled, laid_out, frames=slice(step))
-
-        def going(old: State, new: State, iteration: int) -> Tensor | None:
-            if iteration < least:
-                return None
-            # A late device's delay is found slowly, so there the newest frames must have come to rest too.
-            rests = recipe.stopping.converged(laid_out, seen, old, new) if network.max_delay else True
-            return ~(settled(old, new) & rests)
+        def going(old: State, new: State) -> Tensor | None:
+            return None if new.iterations < budget else distance(laid_out, old, new, rule.rest(self.tolerance)) >= 1
 
         return Plan(
-            laid_out,
-            layer,
-            least if fixed else self._most_layers(stack),
-            going,
-            lambda seen, old, new: settled(old, new),
-            self._ending(stack, seen),
+            network=laid_out,
+            layer=layer,
+            most=budget if fixed else max(budget, self._most_layers(stack)),
+            going=going,
+            converged=lambda _, old, new: rule.settled(laid_out, old, new, step=step, tolerance=self.tolerance),
+            ending=self._ending(stack, seen),
+            fallback=None if fixed else self._fallback(network, seen),
             recompute=self.recompute,
+            budget=budget,
         )
+
+    def _fallback(self, network: Network, seen: Observation) -> Callable[[Observation], Plan] | None:
+        make_detector = self._second_try()
+        if make_detector is None or regime(network, seen) != "gamp":
+            return None
+        return lambda hard: make_detector().plan(network, hard)
 
     def _lay_out(self, stack: Stack, network: Network) -> Network:
         layers: Any = stack.layers
@@ -224,6 +230,11 @@ class LayeredDetector(Detector):
 
     def describe(self) -> dict[str, Any]:
         changed = {stack.name: parts for stack in self.stacks.built() if (parts := stack.changed_parts())}
-        own = {"prior": self.prior and describe_part(self.prior), "changed layers": changed}
+        published = isinstance(self.recipes["gamp"].stopping, PaperRule)
+        own = {
+            "prior": self.prior and describe_part(self.prior),
+            "changed layers": changed,
+            "revision": None if published else REVISION,
+        }
         common = {**super().describe(), "learn_noise": self.learn_noise, "form": self.form_name}
         return common | {key: value for key, value in own.items() if value}

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from unfolded_gamp.detectors.base import Detection, Observer, Progress
+from unfolded_gamp.detectors.stopping import expected_errors
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.iteration import Layer
 from unfolded_gamp.gamp.messages import State
@@ -24,29 +25,33 @@ class Plan:
         network: laid out as the layers need it.
         layer: the layer and its controls, by index.
         most: the most layers that a window gets.
-        going: from the states before and after an iteration and its number, the windows that go on; None for all.
+        going: from the states before and after an iteration, the windows that go on; None for all.
         converged: [B] bool, from the samples and the last two states.
         ending: layers that results pass through. A stream goes on from the state before them.
         fallback: the plan that starts again on the samples of windows that have not converged.
         recompute: keep only each layer's state for the backward pass, and compute the rest again.
+        budget: the layers that a stream's step gets before it may stop. None is ``most``.
     """
 
     network: Network
     layer: Callable[[int], tuple[Layer, Controls]]
     most: int
-    going: Callable[[State, State, int], Tensor | None]
+    going: Callable[[State, State], Tensor | None]
     converged: Callable[[Observation, State, State], Tensor]
     ending: Sequence[tuple[Layer, Controls]] = ()
     fallback: Callable[[Observation], "Plan"] | None = None
     recompute: bool = False
+    budget: int | None = None
 
     def start(self, seen: Observation, prior: Tensor | None = None) -> State:
         return self.layer(0)[0].start(self.network, seen, prior)
 
     def apply(self, layer: Layer, controls: Controls, seen: Observation, state: State) -> State:
         if self.recompute and torch.is_grad_enabled():
-            return checkpoint(layer, self.network, seen, state, controls, use_reentrant=False)
-        return layer(self.network, seen, state, controls)
+            new = checkpoint(layer, self.network, seen, state, controls, use_reentrant=False)
+        else:
+            new = layer(self.network, seen, state, controls)
+        return replace(new, iterations=state.iterations + 1)
 
 
 class Stopped(NamedTuple):
@@ -71,7 +76,7 @@ def iterate(plan: Plan, seen: Observation, state: State, observer: Observer | No
         if observer is not None:
             llr, evidence, means = network.by_user(state.llr), network.by_user(state.evidence), state.means
             observer(Progress(iteration, running, llr, controls.threshold, evidence, network.unranked(means)))
-        going = plan.going(old, state, iteration) if iteration < plan.most else None
+        going = plan.going(old, state) if iteration < plan.most else None
         # This is the loop's one wait for the device.
         if iteration < plan.most and (going is None or bool(going.all())):
             continue
@@ -100,6 +105,11 @@ def conclude(plan: Plan, seen: Observation, stopped: Stopped) -> Detection:
 def run(plan: Plan, seen: Observation, prior: Tensor | None = None, observer: Observer | None = None) -> Detection:
     """All stages, on windows with no past."""
     result = conclude(plan, seen, iterate(plan, seen, plan.start(seen, prior), observer))
+    return fall_back(plan, seen, result, prior)
+
+
+def fall_back(plan: Plan, seen: Observation, result: Detection, prior: Tensor | None) -> Detection:
+    """The ``result``, after the plan's fallback has tried the windows that have not converged."""
     if plan.fallback is None or result.converged.all():
         return result
     windows = (~result.converged).nonzero()[:, 0]
@@ -108,8 +118,9 @@ def run(plan: Plan, seen: Observation, prior: Tensor | None = None, observer: Ob
 
 
 def better_of(result: Detection, windows: Tensor, second: Detection) -> Detection:
-    """A ``second`` try at these ``windows`` stands where it did better. The iterations of both count."""
-    better = second.converged | (result.diverged[windows] & ~second.diverged)
+    """A ``second`` try at these ``windows`` stands if it settled, or expects fewer errors. All iterations count."""
+    surer = expected_errors(second.llr) < expected_errors(result.llr[windows])
+    better = second.converged | (~second.diverged & (surer | result.diverged[windows]))
     order = torch.arange(len(result.llr), device=windows.device)
     order[windows[better]] = len(order) + better.nonzero()[:, 0]
     iterations = result.iterations.index_add(0, windows, second.iterations)

@@ -1,4 +1,14 @@
-"""How much an iteration changed, and when to stop. Everything returns [B], one value a window."""
+"""How much an iteration changed, and when to stop. Everything returns [B], one value a window.
+
+A small step does not show that little is left. Near full load the interference falls by a few percent an iteration, for
+tens of iterations, and then collapses. So `distance`, by which every window and every step of a stream is judged, takes
+the last step times two measures of how slowly the iteration moves:
+
+- The iterations so far. What has taken n iterations to get here has about n more such steps to go, and n²/10 if n is
+  above ten, since only a crawl takes so long, and its steps are damped.
+- For the level 1/ν^s, its ratio to the noise. Each iteration feeds all of the level but the noise back into the next,
+  so a change of the level returns that many times over.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,17 +17,22 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.gamp.messages import State
+from unfolded_gamp.layout.block import FRAME
 from unfolded_gamp.layout.network import Network
-from unfolded_gamp.layout.observation import Observation
+from unfolded_gamp.layout.precision import ROUNDING_FLOOR, Bfloat16Matrices
 
-# A window counts as converged if `unsettled` is below this at its last iteration.
+# The published algorithms count as converged if their last iteration moved less than this. No looser tolerance does.
 SETTLED = 0.01
 # The default tolerance for `unsettled`, low enough that going on removes no more errors.
 TOLERANCE = 2e-3
+# In a detector's description. Raised when a change here, or in the choice of its layers, changes its results.
+REVISION = 2
 # The interference level moves ten times as far as the decisions before it matters to them.
 _LEVEL_WEIGHT = 0.1
-# Trained layers may move the decisions by this share of the errors that are expected anyway.
-_ERROR_WEIGHT = 0.35
+# What may be left to change: of the decisions, for each active user and for each expected error, and of the level. The
+# estimates are generous where the noise limits the result, as on `paper`, so these leave a few percent of the errors.
+_LEFT_PER_ACTIVE, _LEFT_PER_ERROR, _LEVEL_LEFT = 0.65, 4.0, 5.0
+_QUICK_ITERATIONS = 10
 _ALL_BUT_WINDOWS = (0, 2, 3, 4, 5)
 
 
@@ -45,15 +60,19 @@ def decision_change(old_llr: Tensor, new_llr: Tensor) -> Tensor:
 
 
 @torch.no_grad()
+def expected_errors(llr: Tensor) -> Tensor:
+    """The wrong decisions that the log-odds, [B, T, N], themselves predict."""
+    return (-llr.abs()).sigmoid().sum((1, 2))
+
+
+@torch.no_grad()
 def level_change(network: Network, old: State, new: State, frames: slice = slice(None)) -> Tensor:
     """The mean relative change of ν^s. It shows weak users who rest only because strong ones still drown them."""
     levels = [
-        (after.precision[:, :, frames] / before.precision[:, :, frames]).log().abs().mean((2, 3, 4, 5)).sum(0)
+        (after.precision[:, :, frames] / before.precision[:, :, frames]).log().abs()
         for before, after in zip(old.blocks, new.blocks, strict=True)
     ]
-    level = torch.stack(levels).sum(0)
-    moved, n_aps = network.sum_over_ranks(torch.stack([level, torch.full_like(level, len(network.aps))]))
-    return moved / n_aps
+    return _mean_over_aps(network, levels)
 
 
 def unsettled(network: Network, old: State, new: State, frames: slice = slice(None)) -> Tensor:
@@ -63,71 +82,115 @@ def unsettled(network: Network, old: State, new: State, frames: slice = slice(No
 
 
 @torch.no_grad()
-def worth_going_on(network: Network, old: State, new: State, level: float, frames: slice = slice(None)) -> Tensor:
-    """For trained layers, which take large steps to the end. Above 1, more layers would still remove errors.
-
-    Decisions may move in proportion to the errors that are expected anyway, and ν^s by the share ``level``.
-    """
-    decisions = _decisions(network, old, new, frames)
-    after = decisions[1].sigmoid()
-    errors = torch.minimum(after, 1 - after).sum((1, 2)) / (1 + after.sum((1, 2)))
-    moved = decision_change(*decisions) / (2 * SETTLED + _ERROR_WEIGHT * errors)
-    return torch.maximum(moved, level_change(network, old, new, frames) / level)
+def distance(network: Network, old: State, new: State, tolerance: float = TOLERANCE) -> Tensor:
+    """Below 1 the window has settled: little is left to change, or it is at rest within the ``tolerance``."""
+    step = torch.maximum(_decision_step(network, old, new), _level_step(network, old, new))
+    steps_to_go = new.iterations * max(new.iterations / _QUICK_ITERATIONS, 1)
+    rest = _beyond_rounding(network, old, new) / min(max(tolerance, TOLERANCE), SETTLED)
+    return torch.minimum(steps_to_go * step / _visited_share(network, old, new), rest)
 
 
-def _decisions(network: Network, old: State, new: State, frames: slice) -> tuple[Tensor, Tensor]:
+def _decision_step(network: Network, old: State, new: State) -> Tensor:
+    """Σ|Δ Pr(active)| over what may be left of it: in the frame that moves most, and against the window's errors."""
+    before, after = _decisions(network, old, new)
+    active = after.sigmoid()
+    moved = (active - before.sigmoid()).abs().sum(2)
+    per_active, per_error = (moved / (1 + active.sum(2))).amax(1), moved.sum(1) / (1 + expected_errors(after))
+    return torch.maximum(per_active / _LEFT_PER_ACTIVE, per_error / _LEFT_PER_ERROR)
+
+
+def _level_step(network: Network, old: State, new: State) -> Tensor:
+    """The level's change in units of the noise, in the frame that moves most, over what may be left of it."""
+    levels = []
+    for before, after in zip(old.blocks, new.blocks, strict=True):
+        # A frame without samples has no evidence, and its level bears on no decision.
+        has_samples = after.evidence.abs().amax(-1, keepdim=True) > 0
+        moved = (after.precision / before.precision).log().abs() * has_samples
+        levels.append((moved / (after.precision * after.noise)).amax(FRAME, keepdim=True))
+    return _mean_over_aps(network, levels) / _LEVEL_LEFT
+
+
+def _visited_share(network: Network, old: State, new: State) -> Tensor:
+    """The share of the users whose evidence the layer renewed. A serial layer may skip all links of most users."""
+    before, after = network.by_user(old.evidence), network.by_user(new.evidence)
+    return (1 + (after != before).any(1).sum(1)) / (1 + (after != 0).any(1).sum(1))
+
+
+def _beyond_rounding(network: Network, old: State, new: State) -> Tensor:
+    """`unsettled`, less what bfloat16 alone moves the decisions by."""
+    rounding = ROUNDING_FLOOR if isinstance(network.blocks[0].matrices, Bfloat16Matrices) else 0.0
+    decisions = decision_change(*_decisions(network, old, new)) - rounding
+    return torch.maximum(decisions, _LEVEL_WEIGHT * level_change(network, old, new))
+
+
+def _mean_over_aps(network: Network, by_block: Sequence[Tensor]) -> Tensor:
+    total = torch.stack([values.mean((2, 3, 4, 5)).sum(0) for values in by_block]).sum(0)
+    total, n_aps = network.sum_over_ranks(torch.stack([total, torch.full_like(total, len(network.aps))]))
+    return total / n_aps
+
+
+def _decisions(network: Network, old: State, new: State, frames: slice = slice(None)) -> tuple[Tensor, Tensor]:
     return network.by_user(old.llr)[:, frames], network.by_user(new.llr)[:, frames]
 
 
 @dataclass(frozen=True)
-class PaperRule:
+class Rule:
     """Stop when `estimate_change` falls below the tolerance. Comparisons are written so that NaN stops too."""
 
-    def going(
-        self, network: Network, old: State, new: State, iteration: int, depth: int, tolerance: float
-    ) -> Tensor | None:
-        """The windows that go on after ``iteration``, of a stack of ``depth`` layers. None is all of them."""
+    def going(self, network: Network, old: State, new: State, depth: int, tolerance: float) -> Tensor | None:
+        """The windows that go on, in a stack of ``depth`` layers. None is all of them."""
         return estimate_change(network, old.means, new.means) >= tolerance if tolerance else None
 
-    def converged(self, network: Network, seen: Observation, old: State, new: State) -> Tensor:
-        return unsettled(network, old, new) < SETTLED
+    def settled(self, network: Network, old: State, new: State, step: int | None, tolerance: float) -> Tensor:
+        """Of a window, or of a stream's step that decides its first ``step`` frames."""
+        return distance(network, old, new, self.rest(tolerance)) < 1
 
-    def step_settled(self, network: Network, old: State, new: State, frames: slice) -> Tensor:
-        """A stream's step spends a fixed budget, so it is flagged only if its decided ``frames`` are far from rest."""
-        return unsettled(network, old, new, frames) < 10 * SETTLED
+    def rest(self, tolerance: float) -> float:
+        """The tolerance for `unsettled`, given the detector's."""
+        return TOLERANCE
+
+    def prolongs_steps(self, tolerance: float) -> bool:
+        """Whether a stream's step goes on beyond its budget until it has settled."""
+        return False
 
 
 @dataclass(frozen=True)
-class SettledRule(PaperRule):
+class PaperRule(Rule):
+    """Algorithm 1 is judged by its last iteration alone. A stream's step is flagged only if it is far from rest."""
+
+    def settled(self, network: Network, old: State, new: State, step: int | None, tolerance: float) -> Tensor:
+        return unsettled(network, old, new, slice(step)) < (SETTLED if step is None else 10 * SETTLED)
+
+
+@dataclass(frozen=True)
+class SettledRule(Rule):
     """Stop when `unsettled` falls below the tolerance, once the controls of the warm-up have been left behind."""
 
     warm_up: int
 
-    def going(
-        self, network: Network, old: State, new: State, iteration: int, depth: int, tolerance: float
-    ) -> Tensor | None:
-        return unsettled(network, old, new) >= tolerance if tolerance and iteration > self.warm_up + 1 else None
+    def going(self, network: Network, old: State, new: State, depth: int, tolerance: float) -> Tensor | None:
+        if not tolerance or new.iterations <= self.warm_up + 1:
+            return None
+        return _beyond_rounding(network, old, new) >= tolerance
+
+    def rest(self, tolerance: float) -> float:
+        return tolerance
+
+    def prolongs_steps(self, tolerance: float) -> bool:
+        return tolerance > 0
 
 
 @dataclass(frozen=True)
-class TrainedRule(PaperRule):
-    """After the trained layers, go on while that is `worth_going_on` at this ``level``."""
+class TrainedRule(Rule):
+    """After the trained layers, go on until the window has settled."""
 
-    level: float
-
-    def going(
-        self, network: Network, old: State, new: State, iteration: int, depth: int, tolerance: float
-    ) -> Tensor | None:
-        if iteration < depth:
-            return super().going(network, old, new, iteration, depth, tolerance)
+    def going(self, network: Network, old: State, new: State, depth: int, tolerance: float) -> Tensor | None:
+        if new.iterations < depth:
+            return super().going(network, old, new, depth, tolerance)
         if not network.white_pilots:
-            # Users who share a pilot are told apart slowly, long after the rest has come to rest.
-            return unsettled(network, old, new) >= TOLERANCE
-        return worth_going_on(network, old, new, self.level) >= 1
+            # Users who share a pilot are told apart slowly, long after the rest has settled.
+            return _beyond_rounding(network, old, new) >= TOLERANCE
+        return distance(network, old, new) >= 1
 
-    def converged(self, network: Network, seen: Observation, old: State, new: State) -> Tensor:
-        return worth_going_on(network, old, new, self.level) < 1
-
-    def step_settled(self, network: Network, old: State, new: State, frames: slice) -> Tensor:
-        """A step is short and has few frames, so its last layer may move twice as far as a window's."""
-        return worth_going_on(network, old, new, self.level, frames) < 2
+    def prolongs_steps(self, tolerance: float) -> bool:
+        return True

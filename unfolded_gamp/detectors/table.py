@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
-from unfolded_gamp.detectors.stopping import PaperRule, SettledRule, TrainedRule
+from unfolded_gamp.detectors.stopping import PaperRule, Rule, SettledRule, TrainedRule
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.priors.base import ChannelPrior
 from unfolded_gamp.gamp.priors.directional import CovariancePrior
@@ -25,7 +25,7 @@ class Recipe:
         schedule: the hand-set controls, each from the layer at that index on.
         ending: EP layers that follow once the others have stopped, where `regimes.ending_pays`.
         depth: the trained layers; in a stream, those of one step. With 0, nothing is trained.
-        stream_budget: untrained, the iterations that a frame gets over its stay in a stream. None goes by the antennas.
+        stream_budget: untrained, the fewest iterations of a frame over its stay in a stream. None goes by the antennas.
         bfloat16: the detector's ``precision`` applies. Otherwise the pilot products are always exact.
     """
 
@@ -33,7 +33,7 @@ class Recipe:
     steps: tuple[Step, ...]
     prior: ChannelPrior
     schedule: dict[int, Controls] = field(default_factory=lambda: {0: Controls()})
-    stopping: PaperRule = field(default_factory=PaperRule)
+    stopping: Rule = field(default_factory=Rule)
     ending: tuple[tuple[Step, Controls], ...] = ()
     depth: int = 0
     stream_budget: int | None = None
@@ -55,7 +55,7 @@ class Recipe:
         return [self.controls(index) for index in range(depth or self.depth)], [own for _, own in self.ending]
 
 
-PAPER = Recipe("paper", (PaperGamp(),), PaperPrior())
+PAPER = Recipe("paper", (PaperGamp(),), PaperPrior(), stopping=PaperRule())
 
 # Measured variances and the M×M Onsager term are stable while strong users are being cancelled. The model's variances
 # have the better fixed point, so they follow, with damping and a floor to keep them from oscillating.
@@ -105,9 +105,7 @@ _ENDING = tuple((PooledEp(truncation=1.0), _LAST._replace(residual_weight=weight
 
 
 def _trained(name: str, like: Recipe, depth: int, ending: tuple[tuple[Step, Controls], ...] = ()) -> Recipe:
-    # EP converges so quickly that its last step may be larger.
-    stopping = TrainedRule(level=0.25 if like.steps[0].fuses_first else 0.07)
-    return replace(like, name=name, depth=depth, ending=ending, stopping=stopping, bfloat16=True)
+    return replace(like, name=name, depth=depth, ending=ending, stopping=TrainedRule(), bfloat16=True)
 
 
 # A row for each regime: robust, ep, and unfolded's layers, depth and ending, in a window and in a stream's step.

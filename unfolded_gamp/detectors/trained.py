@@ -15,8 +15,8 @@ from unfolded_gamp.gamp.priors.base import ChannelPrior
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 
-# The most layers that a window gets, and the most that a stream's step gets, when they go on until settled.
-_MOST_LAYERS, _MOST_IN_A_STEP = 40, 16
+# The most layers that a window or a stream's step gets. They take GAMP about as far as the 100 iterations of `robust`.
+_MOST_LAYERS = 80
 
 
 class TrainedDetector(UnfoldedDetector):
@@ -56,9 +56,7 @@ class TrainedDetector(UnfoldedDetector):
         self.featured = self.recipes[name].name
 
     def _most_layers(self, stack: Stack) -> int:
-        return max(
-            0 if self.fixed_depth else _MOST_IN_A_STEP if stack.recipe.streams else _MOST_LAYERS, len(stack.layers)
-        )
+        return len(stack.layers) if self.fixed_depth else max(_MOST_LAYERS, len(stack.layers))
 
     def _second_try(self) -> Any:
         may = self.cavity and self.fixed_depth is None

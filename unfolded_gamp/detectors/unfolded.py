@@ -7,11 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_gamp.detectors.base import require_iterations
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.loop import Plan
 from unfolded_gamp.detectors.regimes import ending_pays
 from unfolded_gamp.detectors.stacks import by_control
-from unfolded_gamp.detectors.stopping import PaperRule, TrainedRule
+from unfolded_gamp.detectors.stopping import Rule, distance
 from unfolded_gamp.detectors.table import GAMP, PAPER, Recipe
 from unfolded_gamp.errors import require, require_choice
 from unfolded_gamp.gamp.controls import Controls
@@ -23,7 +24,6 @@ from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 
 _FORMS = {"paper": PAPER, "pooled": GAMP}
-_JUDGE = TrainedRule(level=0.15)
 
 
 class UnfoldedDetector(LayeredDetector):
@@ -61,10 +61,11 @@ class UnfoldedDetector(LayeredDetector):
     ) -> None:
         require_choice("detector.form", form, _FORMS)
         require(not cavity or form == "pooled", "detector.cavity=true needs detector.form=pooled")
+        require_iterations(iterations)
         schedule = [Controls()] * iterations if schedule is None else schedule
         # Trained layers are not meant to be repeated, so a stream's older frames go on with what is known to be stable.
         stable = {0: GAMP.controls(max(GAMP.schedule))}
-        recipe = replace(_FORMS[form], schedule=stable, stopping=PaperRule(), ending=(), depth=1, bfloat16=False)
+        recipe = replace(_FORMS[form], schedule=stable, stopping=Rule(), ending=(), depth=1, bfloat16=False)
         cavity = cavity and iterations == len(schedule) > 1
         super().__init__(recipe, iterations, tolerance, learn_noise, cavity, prior=prior)
         self.form_name, self.saved = form, {recipe.name: (schedule, ())}
@@ -80,7 +81,7 @@ class UnfoldedDetector(LayeredDetector):
     def plan(self, network: Network, seen: Observation, fixed: bool = False) -> Plan:
         plan = super().plan(network, seen, fixed)
         if not self.cavity or not ending_pays(seen) or plan.most < len(self.saved[self.featured][0]):
-            return replace(plan, converged=lambda seen, old, new: _JUDGE.converged(plan.network, seen, old, new))
+            return plan
         last, own = plan.layer(plan.most - 1)
         controls = Controls(threshold=own.threshold, llr_scale=own.llr_scale)
         closing = Layer(LeaveOneOut(), last.prior, controls), controls
@@ -88,7 +89,7 @@ class UnfoldedDetector(LayeredDetector):
         @torch.no_grad()
         def converged(seen: Observation, old: State, new: State) -> Tensor:
             # That step moves settled decisions too, and hides the interference level. One more ordinary layer tells.
-            return _JUDGE.converged(plan.network, seen, old, plan.apply(*plan.layer(plan.most - 2), seen, old))
+            return distance(plan.network, old, plan.apply(*plan.layer(plan.most - 2), seen, old)) < 1
 
         return replace(
             plan, layer=lambda index: plan.layer(index) if index < plan.most - 1 else closing, converged=converged
@@ -123,6 +124,7 @@ def untrained_detector(
 ) -> UnfoldedDetector:
     """One stack: Algorithm 1 in the paper form, and the robust schedule in the pooled."""
     iterations, pooled = 10 if iterations is None else iterations, form in (None, "pooled")
+    require_iterations(iterations)
     schedule = [GAMP.controls(index) for index in range(iterations)] if pooled else None
     learn_noise, cavity = not pooled if learn_noise is None else learn_noise, pooled if cavity is None else cavity
     return UnfoldedDetector(iterations, tolerance, learn_noise, form or "pooled", schedule, cavity, prior)

@@ -35,6 +35,7 @@ class State:
         evidence: [B, T, N], the links' evidence, fused.
         llr: [B, T, N], posterior log-odds.
         step: the `Step` that wrote ``blocks``.
+        iterations: the layers that the loop has run on this window, or in this step of a stream.
     """
 
     blocks: tuple[Any, ...]
@@ -42,6 +43,7 @@ class State:
     evidence: Tensor
     llr: Tensor
     step: Any = field(default=None, kw_only=True)
+    iterations: int = field(default=0, kw_only=True)
 
     @property
     def means(self) -> list[Tensor]:

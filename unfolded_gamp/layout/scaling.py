@@ -8,6 +8,8 @@ from unfolded_gamp.system.deployment import Deployment
 
 # `look_white` seeks only gross structure, so a few users and steps do. Each costs a pass over the pilots.
 _PROBES, _POWER_ITERATIONS = 24, 4
+# Beyond this length GAMP does as well as EP on orthogonal rows, in a tenth of the time or less.
+_LONGEST_ORTHOGONAL = 128
 
 
 def scale_links(deployment: Deployment, energies: Tensor, dtype: torch.dtype) -> tuple[dict[str, Tensor], Tensor]:
@@ -42,10 +44,13 @@ def look_white(pilots: Tensor) -> bool:
 
     For those, L·|aᵢᴴaⱼ|² has mean 1 and mean square 2, or 3 if they are real. Correlated symbols raise the first, and
     reuse raises the second; a few users are compared with all. A common mean shows in the largest eigenvalue of A·Aᴴ.
+    Rows of a DFT or Hadamard matrix pass all that, and show by being orthogonal.
     """
     length, n_users = len(pilots) // 2, pilots.shape[1]
     if not length or n_users < 2:
         return True
+    if length < n_users and length <= _LONGEST_ORTHOGONAL and _rows_are_orthogonal(pilots):
+        return False
     probes = torch.linspace(0, n_users - 1, min(_PROBES, n_users), device=pilots.device).long()
     overlaps = _correlate(pilots[:, probes].T, pilots).square().sum(0)
     others = length * overlaps[probes[:, None] != torch.arange(n_users, device=pilots.device)]
@@ -54,6 +59,19 @@ def look_white(pilots: Tensor) -> bool:
     expected = (1 + (length / n_users) ** 0.5) ** 2
     ordinary = others.mean() < 1.2 + sampling and others.square().mean() < 5 + 10 * sampling
     return bool(ordinary and largest < 2 * expected + 1)
+
+
+def _rows_are_orthogonal(pilots: Tensor) -> bool:
+    """Whether the rows overlap far less than independent ones, as they still do with some columns left out.
+
+    A pair's squared overlap, over its expectation for random phases and capped at 1, has mean 0.63 for independent
+    rows, or 0.52 if they are real, and a deviation of 0.4.
+    """
+    rows = torch.complex(*pilots.detach().chunk(2))[: 2 * _PROBES]
+    powers = rows.abs().square()
+    expected = (powers @ powers.T).triu(1)
+    overlaps = ((rows @ rows.mH).abs().square() / expected)[expected > 0].clamp(max=1)
+    return len(overlaps) > 0 and bool(overlaps.mean() < 0.45 - 1.6 / len(overlaps) ** 0.5)
 
 
 def _correlate(vectors: Tensor, pilots: Tensor) -> Tensor:

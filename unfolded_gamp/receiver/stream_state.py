@@ -1,5 +1,6 @@
 """A stream's window as tensors and plain data, and back."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -56,9 +57,22 @@ def restore_blocks(network: Network, saved: dict[int, dict[str, Tensor]], fresh:
     )
 
 
+def with_saved_step(network: Network, saved: dict[int, dict[str, Tensor]], fresh: State) -> Network:
+    """The network on which the ``saved`` messages go on. Earlier releases ran GAMP on pilots with orthogonal rows."""
+    holds_factors = bool({"factor_mean", "site_mean"} & next(iter(saved.values())).keys())
+    if holds_factors or "factor_mean" not in fresh.blocks[0].tensors():
+        return network
+    return replace(network, blocks=tuple(replace(block, white_pilots=True) for block in network.blocks))
+
+
+def settings_of(description: dict[str, Any]) -> dict[str, Any]:
+    """A detector's description without its revision: messages go on whichever rule stops the steps."""
+    return {name: value for name, value in description.items() if name != "revision"}
+
+
 def released_stack(saved: dict[str, Any], detector: LayeredDetector) -> LayeredDetector:
     """The layers that a stream of version 1 goes on with, from the description that it ``saved`` of its detector."""
-    current = {name: value for name, value in detector.describe().items() if name != "precision"}
+    current = {name: value for name, value in settings_of(detector.describe()).items() if name != "precision"}
     if getattr(detector, "shipped", False) and saved["name"] == detector.name:
         # The shipped checkpoints have been trained anew, but the stream holds the earlier controls.
         return unpack({**saved, "format_version": 1, "provenance": {}}, tolerance=saved["tolerance"])

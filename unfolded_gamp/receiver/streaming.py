@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_gamp.detectors.base import Detection, Detector
+from unfolded_gamp.detectors.base import Detection, Detector, require_iterations
 from unfolded_gamp.detectors.layered import LayeredDetector
-from unfolded_gamp.detectors.loop import Plan, conclude, iterate
+from unfolded_gamp.detectors.loop import Plan, conclude, fall_back, iterate
 from unfolded_gamp.errors import InputError, require, require_at_least
 from unfolded_gamp.gamp.messages import State
 from unfolded_gamp.gamp.refinement import carry_forward, refine
@@ -25,6 +25,8 @@ from unfolded_gamp.receiver.stream_state import (
     released_stack,
     restore_blocks,
     restore_observation,
+    settings_of,
+    with_saved_step,
 )
 
 
@@ -38,7 +40,7 @@ class StreamingDetector:
         detector: a stack of layers: analytic, cs_mmv_gamp, robust, ep or unfolded.
         lag: frames that arrive after a frame before it is decided, at the least.
         step: frames decided at once. The mean latency is lag + (step - 1)/2.
-        iterations: per step. By default a frame gets its recipe's budget over its stay.
+        iterations: exactly so many per step. By default a step gets its recipe's budget, and more until it has settled.
         check_fit: warn, once for each cause, where the frames contradict the network. Of parallel streams only
             the first is checked.
 
@@ -62,12 +64,13 @@ class StreamingDetector:
             raise InputError(f"detector={detector.name} works frame by frame and has no state to stream")
         require_at_least("lag", lag, 0)
         require_at_least("step", step, 1)
-        require_at_least("iterations", 1 if iterations is None else iterations, 1)
+        if iterations is not None:
+            require_iterations(iterations, "iterations")
         self.detector, self.lag, self.step, self.iterations = detector, lag, step, iterations
         self.fronthaul = fronthaul or Fronthaul()
         detector.warn_about_unused(network)
         self._whole = detector.adapt(network)
-        self._local = self.fronthaul.detection_network(self._whole)
+        self._usual = self.fronthaul.detection_network(self._whole)
         self._check = FitCheck(network) if check_fit else None
         self._reset()
 
@@ -84,7 +87,7 @@ class StreamingDetector:
         self._shape: tuple[int, ...] | None = None
         self._depths = [0] * (self.lag + self.step)
         self._window: tuple[Observation, State, CentralUnit] | None = None
-        self._running = self.detector
+        self._running, self._local = self.detector, self._usual
         self._released: dict[str, Any] | None = None
 
     def push(self, frame: Tensor | np.ndarray) -> Detection | None:
@@ -129,13 +132,17 @@ class StreamingDetector:
         with torch.set_grad_enabled(self.differentiable):
             plan, seen, state, central = self._slide(torch.stack(self._pending, 1))
             stopped = iterate(plan, seen, state)
-            state, local = stopped.state, conclude(plan, seen, stopped)
-        self._pending, self._depths = [], [depth + plan.most for depth in self._depths]
-        if local.diverged.any():
+            state, first_try = stopped.state, conclude(plan, seen, stopped)
+            local = fall_back(plan, seen, first_try, state.prior)
+        # Only the budget counts, so that parallel streams, which stop apart, keep the same controls.
+        self._pending, self._depths = [], [depth + (plan.budget or plan.most) for depth in self._depths]
+        if first_try.diverged.any():
             # One overflow must not spoil every later frame.
             streams = torch.arange(len(state.llr), device=state.llr.device)
             fresh = plan.start(seen, state.prior)
-            state = state.joined([fresh]).of_windows(streams + len(streams) * local.diverged)
+            state = state.joined([fresh]).of_windows(streams + len(streams) * first_try.diverged)
+        if local is not first_try:
+            state = self._with_decided_evidence(state, local, ~first_try.converged)
         self._window = seen, state, central
 
         start = arrived - self.lag - self.step
@@ -148,6 +155,13 @@ class StreamingDetector:
         if self._check:
             announce(self._check.add_result(result))
         return result
+
+    def _with_decided_evidence(self, state: State, result: Detection, streams: Tensor) -> State:
+        """These ``streams``, [B] bool, fell back, so their forward message takes the ``result``'s evidence."""
+        evidence, decided = state.evidence.clone(), slice(self.step)
+        own = self._local.by_user(evidence)[:, decided]
+        own.copy_(torch.where(streams[:, None, None], result.evidence[:, decided], own))
+        return replace(state, evidence=evidence)
 
     def _plan(self, seen: Observation) -> Plan:
         return self._running.stream_plan(
@@ -184,7 +198,7 @@ class StreamingDetector:
         network = self._whole
         drift = [] if network.columns is None else [network.n_columns, network.max_delay]
         return {
-            "detector": self.detector.describe(),
+            "detector": settings_of(self.detector.describe()),
             "lag, step and iterations": [self.lag, self.step, self.iterations],
             "fronthaul": asdict(self.fronthaul),
             "network": [network.n_users, network.pilot_length, network.n_links, int(network.link_users.sum()), *drift],
@@ -216,8 +230,8 @@ class StreamingDetector:
         for name, value in self._identity().items():
             same = saved["identity"][name] == value or (version == 1 and name == "detector")
             require(same, f"the stream was saved with a different {name}")
-        network = self._local
         self._reset()
+        network = self._local
         self._running, self._released = stack.to(network.device), released
         self.frames_received, self.frames_decided = saved["counts"]
         if self._check:
@@ -227,6 +241,7 @@ class StreamingDetector:
         if "aps" not in saved:
             return
         seen = restore_observation(network, saved["aps"])
+        self._local = network = with_saved_step(network, saved["aps"], self._plan(seen).start(seen))
         blocks = restore_blocks(network, saved["aps"], fresh := self._plan(seen).start(seen))
         users: list[Any] = [
             None if value is None else value.to(network.device, network.dtype) for value in saved["users"]
