@@ -51,7 +51,7 @@ def test_trained_layers_and_streams_make_the_errors_of_a_long_run(changes):
 def test_a_slow_approach_does_not_count_as_settled():
     network, draw = cell(20, windows=8, frames=4, pilot_length=62)
     best = (ug.EpDetector()(network, draw.received).active != draw.activity).sum((1, 2))
-    for depth in (12, 16, 26):
+    for depth in (1, 2, 12, 16, 26):
         result = ug.make_detector("unfolded", iterations=depth)(network, draw.received)
         unfinished = (result.active != draw.activity).sum((1, 2)) > 1.5 * best + 5
         assert unfinished.any() and not result.converged[unfinished].any() and (result.iterations == depth).all()

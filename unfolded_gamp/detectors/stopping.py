@@ -4,8 +4,8 @@ A small step does not show that little is left. Near full load the interference 
 tens of iterations, and then collapses. So `distance`, by which every window and every step of a stream is judged, takes
 the last step times two measures of how slowly the iteration moves:
 
-- The iterations so far. What has taken n iterations to get here has about n more such steps to go, and n²/10 if n is
-  above ten, since only a crawl takes so long, and its steps are damped.
+- The iterations so far. What has taken n iterations to get here has about n more such steps to go, and at least five.
+  Above ten it is n²/10, since only a crawl takes so long, and its steps are damped.
 - For the level 1/ν^s, its ratio to the noise. Each iteration feeds all of the level but the noise back into the next,
   so a change of the level returns that many times over.
 """
@@ -21,7 +21,8 @@ from unfolded_gamp.layout.block import FRAME
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.precision import ROUNDING_FLOOR, Bfloat16Matrices
 
-# The published algorithms count as converged if their last iteration moved less than this. No looser tolerance does.
+# The published algorithms count as converged if their last iteration moved less than this. It also bounds `distance`'s
+# tolerance, so that a loose one stops a window but does not make it settled.
 SETTLED = 0.01
 # The default tolerance for `unsettled`, low enough that going on removes no more errors.
 TOLERANCE = 2e-3
@@ -32,7 +33,7 @@ _LEVEL_WEIGHT = 0.1
 # What may be left to change: of the decisions, for each active user and for each expected error, and of the level. The
 # estimates are generous where the noise limits the result, as on `paper`, so these leave a few percent of the errors.
 _LEFT_PER_ACTIVE, _LEFT_PER_ERROR, _LEVEL_LEFT = 0.65, 4.0, 5.0
-_QUICK_ITERATIONS = 10
+_FEWEST_STEPS, _QUICK_ITERATIONS = 5, 10
 _ALL_BUT_WINDOWS = (0, 2, 3, 4, 5)
 
 
@@ -85,7 +86,7 @@ def unsettled(network: Network, old: State, new: State, frames: slice = slice(No
 def distance(network: Network, old: State, new: State, tolerance: float = TOLERANCE) -> Tensor:
     """Below 1 the window has settled: little is left to change, or it is at rest within the ``tolerance``."""
     step = torch.maximum(_decision_step(network, old, new), _level_step(network, old, new))
-    steps_to_go = new.iterations * max(new.iterations / _QUICK_ITERATIONS, 1)
+    steps_to_go = max(_FEWEST_STEPS, new.iterations, new.iterations**2 / _QUICK_ITERATIONS)
     rest = _beyond_rounding(network, old, new) / min(max(tolerance, TOLERANCE), SETTLED)
     return torch.minimum(steps_to_go * step / _visited_share(network, old, new), rest)
 
