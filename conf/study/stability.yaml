@@ -1,5 +1,6 @@
 # @package _global_
-# A grid of small networks: 72 points, and 14 more with hard pilots, large arrays and widely spread gains.
+# A grid of small networks: 72 points, 14 with hard pilots, large arrays and widely spread gains, and 15 with loads up to
+# the threshold, high SNR, equal gains and orthogonal rows.
 defaults:
   - override /scenario: small
 
@@ -7,7 +8,7 @@ study:
   name: stability
   kind: grid
   x_label: EDR
-  detectors: [robust, analytic, covariance, unfolded]
+  detectors: [robust, analytic, covariance, unfolded, robust+streamed, unfolded+streamed]
   quick_trials: 14
   full_trials: 400
   values:
@@ -29,3 +30,18 @@ study:
     urban M=2: {like: urban, antennas: 2, pilot_length: 36}
     urban L=16: {like: urban, pilot_length: 16}
     urban M=16: {like: urban, antennas: 16, pilot_length: 12}
+    cell M=1 L=84: {like: cell, users_per_cell: 400, p_active: 0.1, p_stay: 0.9, antennas: 1, pilot_length: 84, snr_db: 20}
+    cell M=1 L=70: {like: cell, users_per_cell: 400, p_active: 0.1, p_stay: 0.9, antennas: 1, pilot_length: 70, snr_db: 20}
+    cell M=1 L=62: {like: cell, users_per_cell: 400, p_active: 0.1, p_stay: 0.9, antennas: 1, pilot_length: 62, snr_db: 20}
+    cell M=2 L=64: {like: cell, users_per_cell: 400, p_active: 0.1, p_stay: 0.9, antennas: 2, pilot_length: 64, snr_db: 20}
+    cell M=2 L=54: {like: cell, users_per_cell: 400, p_active: 0.1, p_stay: 0.9, antennas: 2, pilot_length: 54, snr_db: 20}
+    cell M=2 L=48: {like: cell, users_per_cell: 400, p_active: 0.1, p_stay: 0.9, antennas: 2, pilot_length: 48, snr_db: 20}
+    cell M=1 0 dB: {like: cell, users_per_cell: 400, p_active: 0.1, p_stay: 0.9, antennas: 1, pilot_length: 72, snr_db: 0}
+    cell M=2 -8 dB: {like: cell, users_per_cell: 400, p_active: 0.1, p_stay: 0.1, antennas: 2, pilot_length: 88, snr_db: -8}
+    high SNR M=1: {tiers: 1, users_per_cell: 400, pilot_length: 58, snr_db: 25}
+    high SNR M=2: {tiers: 1, users_per_cell: 400, antennas: 2, pilot_length: 48, snr_db: 25}
+    high SNR 7 cells: {users_per_cell: 80, p_active: 0.2, coverage_radius: 6.0, pilot_length: 56, snr_db: 25}
+    dft M=1: {like: cell, users_per_cell: 400, p_active: 0.1, p_stay: 0.9, antennas: 1, pilot_length: 66, snr_db: 10, pilots: dft}
+    dft M=10: {like: cell, users_per_cell: 400, p_active: 0.1, p_stay: 0.1, antennas: 10, pilot_length: 45, snr_db: 0, pilots: dft}
+    hadamard M=2: {like: cell, users_per_cell: 512, p_active: 0.1, p_stay: 0.9, antennas: 2, pilot_length: 64, snr_db: 10, pilots: hadamard}
+    hadamard M=8: {like: cell, users_per_cell: 256, p_active: 0.12, p_stay: 0.5, antennas: 8, pilot_length: 36, snr_db: 5, pilots: hadamard}
