@@ -139,6 +139,14 @@ def test_a_fixed_depth_exports(antennas, tmp_path):
     torch.testing.assert_close(module(draw.received[1:]), expected)
 
 
+def test_the_default_depth_says_how_to_export():
+    _, network, draw = tiny_case(dtype=torch.float32, antennas=4, tiers=1)
+    module = Llrs(ug.make_detector("unfolded"), network)
+    module(draw.received)
+    with pytest.raises(ug.InputError, match="fix its depth"):
+        torch.export.export(module, (draw.received,))
+
+
 def test_one_gain_serves_all_links_and_a_wrong_shape_is_named(recording):
     plain = ug.Recording(recording.pilots, recording.received, 1.0, 0.1, 0.1, 0.9)
     assert plain.deployment().links.gains.tolist() == [1.0] * 210 * 7
@@ -155,6 +163,11 @@ def test_a_detector_takes_numpy_arrays(name):
     torch.testing.assert_close(detector(network, received[::-1]).llr, expected)
     with pytest.raises(ug.InputError, match="numeric array"):
         detector(network, "in.npz")
+    with pytest.raises(ug.InputError, match="takes a Network first, got ndarray"):
+        detector(received)
+    prior = np.full((2, 30), -1.0)
+    expected = detector(network, received, prior=torch.tensor(prior).float()).llr
+    torch.testing.assert_close(detector(network, received, prior=prior).llr, expected)
 
 
 def test_a_result_shows_a_summary_and_plots(recording):

@@ -9,8 +9,8 @@ study:
   kind: grid
   x_label: EDR
   detectors: [robust, analytic, covariance, unfolded, robust+streamed, unfolded+streamed]
-  quick_trials: 14
-  full_trials: 400
+  quick_trials: 2 # streams make a trial 24 frames, or `frames`
+  full_trials: 50
   values:
     antennas: [1, 2, 4, 8, 12, 16]
     pilots_per_user: [0.08, 0.15, 0.3, 0.5]

@@ -306,9 +306,11 @@ def _first_frame_map(experiment: Experiment, deployment: Deployment) -> Figure |
 
 
 def _check_study_options(study: Study, options: EvaluationOptions) -> None:
-    for key in ("compare", "false_alarm", "learn", "frames"):
+    for key in ("compare", "false_alarm", "learn"):
         unset = getattr(options, key) == getattr(EvaluationOptions(), key)
         require(unset, f"{key}={getattr(options, key)} has no effect on a study; choose with study.detectors=[...]")
+    own_frames = study.kind in ("window", "convergence")
+    require(not (own_frames and options.frames), f"frames={options.frames} has no effect on study={study.name}")
     require_at_least("trials", _study_budget(study, options).trials, 1)
 
 
@@ -322,7 +324,8 @@ def _run_study(
     budget, first = _study_budget(study, options), points[0].experiment.simulator
     require(options.point in (None, *range(len(points))), f"point={options.point} must be from 0 to {len(points) - 1}")
     name = f"{study.name}_{options.size}"
-    experiments = options.resumed(name, [point.experiment for point in points], budget.trials)
+    experiments = [replace(point.experiment, frames=options.frames or point.experiment.frames) for point in points]
+    experiments = options.resumed(name, experiments, budget.trials)
     folder = options.folder(name, experiments)
     varies = any(point.experiment.simulator.scenario != first.scenario for point in points)
     _say_scenario(first, say, ", at the first point" if varies else "")

@@ -6,13 +6,14 @@ from contextlib import nullcontext
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unfolded_gamp.errors import require, require_at_least, warn
+from unfolded_gamp.errors import InputError, require, require_at_least, warn
 from unfolded_gamp.gamp.controls import Control
 from unfolded_gamp.hardware import standard_arithmetic
-from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.network import Network, as_tensor
 from unfolded_gamp.layout.observation import Observation
 
 _BY_FRAME = ("llr", "threshold", "evidence", "estimates", "delays", "columns")
@@ -169,6 +170,13 @@ class Detector(nn.Module, ABC):
         super().__setattr__(name, value)
 
     def __call__(self, network: Network, *arguments: Any, **options: Any) -> Any:
+        if not isinstance(network, Network):
+            raise InputError(
+                f"a detector takes a Network first, got {type(network).__name__}; use ug.detect(recording, detector), "
+                "or ug.Network.build(recording.deployment())"
+            )
+        if isinstance(options.get("prior"), np.ndarray):
+            options["prior"] = as_tensor(options["prior"], "prior").to(network.device, network.dtype)
         with nullcontext() if torch.compiler.is_compiling() else standard_arithmetic():
             return super().__call__(network if self.models_drift else network.flat, *arguments, **options)
 

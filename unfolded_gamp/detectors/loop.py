@@ -10,6 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 from unfolded_gamp.detectors.base import Detection, Observer, Progress
 from unfolded_gamp.detectors.stopping import expected_errors
+from unfolded_gamp.errors import InputError
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.iteration import Layer
 from unfolded_gamp.gamp.messages import State
@@ -66,6 +67,11 @@ class Stopped(NamedTuple):
         return Stopped(self.state.of_windows(windows), *(values[windows] for values in self[1:]))
 
 
+def _is_exporting() -> bool:
+    """Torch 2.6 cannot tell."""
+    return hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
+
+
 def iterate(plan: Plan, seen: Observation, state: State, observer: Observer | None = None) -> Stopped:
     """Run the layers from ``state``. A window leaves the batch when it stops."""
     network, running = plan.network, torch.arange(len(state.llr), device=plan.network.device)
@@ -77,6 +83,11 @@ def iterate(plan: Plan, seen: Observation, state: State, observer: Observer | No
             llr, evidence, means = network.by_user(state.llr), network.by_user(state.evidence), state.means
             observer(Progress(iteration, running, llr, controls.threshold, evidence, network.unranked(means)))
         going = plan.going(old, state) if iteration < plan.most else None
+        if going is not None and _is_exporting():
+            raise InputError(
+                "this detector stops when the data says so, which torch.export cannot hold; fix its depth, as in "
+                'ug.make_detector("unfolded", iterations=12)'
+            )
         # This is the loop's one wait for the device.
         if iteration < plan.most and (going is None or bool(going.all())):
             continue

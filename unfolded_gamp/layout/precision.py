@@ -17,7 +17,7 @@ PRECISIONS = ("auto", "bfloat16", "full", "mixed")
 _STRONG = 1000.0
 # Pilot entries of the largest AP below which the conversions cost more than the products save.
 _LEAST_ENTRIES = 120_000
-# What rounding alone keeps `stopping.unsettled` at. It is added to a detector's tolerance.
+# What rounding alone keeps `stopping.unsettled` at. It is taken off the decisions' change.
 ROUNDING_FLOOR = 2e-3
 
 
