@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from unfolded_gamp.detectors.regimes import ep_regime
 from unfolded_gamp.detectors.table import GAMP, TABLE
-from unfolded_gamp.errors import require
+from unfolded_gamp.errors import InputError, require
 from unfolded_gamp.gamp.iteration import Layer
 from unfolded_gamp.gamp.noise import KeptNoise
 from unfolded_gamp.gamp.refinement import chain_messages, steady_prior
@@ -21,10 +20,11 @@ from unfolded_gamp.layout.block import FRAME
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.receiver.fit.examination import SHORTEST_PILOTS, Context, Examination
+from unfolded_gamp.receiver.sample import Sample
 from unfolded_gamp.system.activity import MarkovChain
 from unfolded_gamp.system.recording import Recording
 
-_FRAMES, _SCALE_APS = 16, 7
+_SCALE_APS = 7
 _ROUNDS, _ITERATIONS, _CHAIN_STEPS = 4, 16, 25
 _FIRST_GUESS = {"p_active": 0.1, "p_stay": 0.5}
 _NEVER, _FEWEST_APS = 1e-4, 8
@@ -34,12 +34,15 @@ _LEAST_NOISE_SHARE = 0.02
 _FIRST_NOISE_SHARE, _LARGEST_STEP = 0.03, 4.0
 
 
-def fit_chain(evidence: Tensor, chain: MarkovChain, unknown: Collection[str]) -> MarkovChain:
-    """Baum-Welch for the ``unknown`` probabilities, shared by all users, from evidence [B, T, N]."""
+def fit_chain(
+    evidence: Tensor, chain: MarkovChain, unknown: Collection[str], weights: np.ndarray | None = None
+) -> MarkovChain:
+    """Baum-Welch for the ``unknown`` probabilities, shared by all users, from evidence [B, T, N] with weights [B]."""
     evidence, chain = evidence.double(), chain.to(evidence.device)
+    counts = 1 if weights is None else evidence.new_tensor(weights / weights.mean())[:, None, None]
     for _ in range(_CHAIN_STEPS):
         beliefs, backward = chain_messages(evidence, chain, steady_prior(chain, len(evidence), evidence.shape[2]))
-        active = (beliefs + backward).sigmoid()
+        active = (beliefs + backward).sigmoid() * counts
         p_active, p_stay = chain.p_active, chain.p_stay
         if "p_active" in unknown:
             p_active = active.mean().clamp(_NEVER, 1 - _NEVER)
@@ -64,8 +67,9 @@ def learn_statistics(
     device: torch.device = CPU,
     dtype: str | torch.dtype = torch.float32,
     strongest_aps: int | None = None,
+    sample: Sample | None = None,
 ) -> Recording:
-    """A copy with the missing statistics learned from the first 16 frames that hold a signal, by EM.
+    """A copy with the missing statistics learned by EM from ``sample``, by default the recording's own.
 
     Each round detects with the current guesses, refits the chain to the evidence, and corrects the noise. It uses
     GAMP, or EP where the pilots or the array rule that out.
@@ -73,8 +77,8 @@ def learn_statistics(
     unknown = recording.unknowns
     if not unknown:
         return recording
-    frames = _first_frames(recording, " and ".join(unknown))
-    received = torch.as_tensor(np.stack(frames))[None]
+    sample = sample or _sample_of(recording, " and ".join(unknown))
+    frames = sample.frames[0].numpy()
     guesses: dict[str, Any] = {name: _first_guess(recording, name, frames) for name in unknown}
     current = replace(recording, **guesses)
     if strongest_aps and "noise_variance" in unknown:
@@ -84,13 +88,15 @@ def learn_statistics(
         deployment = current.deployment(device, strongest_aps)
         network = Network.build(deployment, dtype)
         network.batch_size(len(frames), deployment.antennas)
-        seen = network.observe(received)
+        seen = network.observe(sample.received)
         gamp = network.white_pilots and ep_regime(seen) != "ep_array"
         # Measured variances need no noise level, and the model's give the better evidence once it is known.
         measured = "noise_variance" in unknown and round_number < _ROUNDS - 1
         evidence, factors = (_gamp_round if gamp else _ep_round)(network, seen, measured)
-        covered = (evidence := network.by_user(evidence)).abs().sum((0, 1)) > 0
-        chain = fit_chain(evidence[..., covered], deployment.chain.for_users(covered), unknown)
+        # A run whose numbers overflowed says nothing.
+        evidence = network.by_user(evidence).nan_to_num(0, 0, 0)
+        covered = evidence.abs().sum((0, 1)) > 0
+        chain = fit_chain(evidence[..., covered], deployment.chain.for_users(covered), unknown, sample.weights)
         learned = {name: getattr(chain, name).mean().item() for name in unknown if name != "noise_variance"}
         current = replace(current, **learned)
         if measured:
@@ -109,7 +115,7 @@ def _gamp_round(network: Network, seen: Observation, measured: bool) -> tuple[Te
     for block, before, after in zip(network.blocks, old.blocks, state.blocks, strict=True):
         weight = after.precision.square() * seen.live_antennas[block.rows]
         level = after.precision.reciprocal()
-        sums = [(weight * part).sum((1, 2, 3, 4, 5)) for part in (level - before.p_variance, level, 1)]
+        sums = [(weight * part).nansum((1, 2, 3, 4, 5)) for part in (level - before.p_variance, level, level / level)]
         total = torch.maximum(sums[0], _LEAST_NOISE_SHARE * sums[1]) / sums[2]
         factors.append(torch.where(sums[2] > 0, _thermal(total, block.interference), 1))
     return state.evidence, torch.cat(factors)
@@ -123,9 +129,9 @@ class _FollowingNoise(KeptNoise):
     """Moves an AP's noise until its whitened residual has the model's power, in the mean over its frames."""
 
     def rescaled(self, noise: Tensor, stated: Tensor, seen: Observation, misfit: Tensor) -> Tensor:
-        live = seen.live_antennas > 0
-        steps = (misfit.clamp(1 / _LARGEST_STEP, _LARGEST_STEP).log() * live).sum(FRAME, keepdim=True)
-        return noise * (steps / live.sum(FRAME, keepdim=True).clamp(min=1)).exp()
+        live = (seen.live_antennas > 0) & ~misfit.isnan()
+        steps = (misfit.clamp(1 / _LARGEST_STEP, _LARGEST_STEP).log() * live).nansum((1, FRAME), keepdim=True)
+        return noise * (steps / live.sum((1, FRAME), keepdim=True).clamp(min=1)).exp()
 
 
 class _NoiseLearningEp(PooledEp):
@@ -138,7 +144,7 @@ def _ep_round(network: Network, seen: Observation, measured: bool) -> tuple[Tens
     layer = Layer(_NoiseLearningEp(), recipe.prior, recipe.controls(0), learn_noise=measured)
     state = layer.start(network, seen)
     if measured:
-        power = 2 * seen.samples.square().mean((2, 3, 4, 5), keepdim=True)
+        power = 2 * seen.samples.square().mean((2, 3, 4, 5), keepdim=True).quantile(0.5, 1, keepdim=True)
         blocks = tuple(
             replace(own, noise=torch.maximum(own.noise, _FIRST_NOISE_SHARE * power[block.rows]))
             for block, own in zip(network.blocks, state.blocks, strict=True)
@@ -152,34 +158,37 @@ def _ep_round(network: Network, seen: Observation, measured: bool) -> tuple[Tens
     )
 
 
-def learn_gain_scale(recording: Recording, device: torch.device = CPU, strongest_aps: int | None = None) -> float:
+def learn_gain_scale(
+    recording: Recording, device: torch.device = CPU, strongest_aps: int | None = None, sample: Sample | None = None
+) -> float:
     """The dB to add to every gain, from the energies of the users that stand out at up to 7 APs.
 
     It needs neither the noise level nor p_active, unless no user stands out and only the power is left to go by.
     """
     length = len(recording.pilots)
     require(length >= SHORTEST_PILOTS, f"gain_scale_db=learn needs {SHORTEST_PILOTS} pilot symbols, not {length}")
-    frames = _first_frames(recording, "gain_scale_db")
-    guesses: dict[str, Any] = {name: _first_guess(recording, name, frames) for name in recording.unknowns}
-    deployment, received = replace(recording, **guesses).deployment(device, strongest_aps), np.stack(frames)
+    sample = sample or _sample_of(recording, "gain_scale_db")
+    received, numbers = sample.frames[0].numpy(), sample.numbers.ravel().tolist()
+    guesses: dict[str, Any] = {name: _first_guess(recording, name, received) for name in recording.unknowns}
+    deployment = replace(recording, **guesses).deployment(device, strongest_aps)
     live = np.flatnonzero(received.any((0, 2, 3)) & (np.array(deployment.links.counts) > 0))
     aps = live[:: max(-(-len(live) // _SCALE_APS), 1)].tolist()
     require(aps, "no AP with links holds a signal, so gain_scale_db cannot be learned")
     network = Network.build(deployment, torch.float64, aps=aps)
-    examination = Examination(network.flat, received, range(len(frames)), aps, Context(recording.unknowns))
+    examination = Examination(network.flat, received, numbers, aps, Context(recording.unknowns))
     require(examination.cells, "no AP with links holds a signal, so gain_scale_db cannot be learned")
     return examination.scale_db
 
 
-def _first_frames(recording: Recording, wanted: str) -> list[np.ndarray]:
-    frames = list(islice((frame for frame in recording.received if frame.any()), _FRAMES))
-    require(frames, f"received is all zero, so {wanted} cannot be learned")
-    return frames
+def _sample_of(recording: Recording, wanted: str) -> Sample:
+    if (sample := Sample.of(recording.received)) is None:
+        raise InputError(f"received is all zero, so {wanted} cannot be learned")
+    return sample
 
 
-def _first_guess(recording: Recording, name: str, frames: list[np.ndarray]) -> float | np.ndarray:
+def _first_guess(recording: Recording, name: str, frames: np.ndarray) -> float | np.ndarray:
     if name == "noise_variance":
-        powers = np.square(np.abs(np.stack(frames)), dtype=np.float64).mean((2, 3))
+        powers = np.square(np.abs(frames), dtype=np.float64).mean((2, 3))
         least = np.where(powers > 0, powers, np.inf).min(0)
         return 1e-6 * np.where(np.isfinite(least), least, least.min())
     if name == "p_stay" and recording.p_active is not None:
