@@ -16,7 +16,7 @@ from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.links import ap_ranges
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.seeding import make_generator, normal, uniform
-from unfolded_gamp.system.selectivity import delay_correlation, fading_shapes, offset_correlation
+from unfolded_gamp.system.selectivity import delay_correlation, fading_shapes, offset_correlation, require_short_enough
 
 # Lets a correlation of rank one be factored, and is far below what complex64 resolves.
 _JITTER = 1e-10
@@ -44,6 +44,10 @@ class ChannelModel:
     deployment: Deployment
     seed: int
     component: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.scenario.delay_spread:
+            require_short_enough(self.deployment.pilot_length)
 
     def draw(self, users: Tensor, aps: slice, generator: torch.Generator) -> Tensor:
         """[users, APs, M] complex64, independent of every earlier draw."""

@@ -5,11 +5,25 @@ import math
 import torch
 from torch import Tensor
 
+from unfolded_gamp.errors import require
+
 # Fading this far below a link's gain is left out of the draws. The nearest users are 100 dB above the noise.
 _WEAKEST_SHARE = 1e-13
+# A correlation of this length takes 270 MB, and about a minute to factor.
+LONGEST_PILOTS = 4096
+
+
+def require_short_enough(length: int, advice: str = "") -> None:
+    """Call it before any L×L correlation is formed."""
+    require(
+        length <= LONGEST_PILOTS,
+        "drift along the pilot (delay_spread, offsets, pilot_correlation, drift=learn) takes an L×L matrix; "
+        f"the limit is {LONGEST_PILOTS:,} pilot symbols, and these pilots have {length:,}{advice}",
+    )
 
 
 def _lags(length: int) -> Tensor:
+    require_short_enough(length)
     position = torch.arange(length, dtype=torch.float64, device="cpu") / length
     return position[:, None] - position
 
@@ -17,6 +31,12 @@ def _lags(length: int) -> Tensor:
 def offset_correlation(largest: float, length: int) -> Tensor:
     """Of a phase ramp whose slope is uniform within ±``largest``."""
     return torch.sinc(2 * largest * _lags(length)).to(torch.complex128)
+
+
+def range_correlation(lowest: float, highest: float, length: int) -> Tensor:
+    """Of the ramp exp(j2π·f·l/L), with f uniform in that range."""
+    middle = (1j * math.pi * (lowest + highest) * _lags(length)).exp()
+    return middle * offset_correlation((highest - lowest) / 2, length)
 
 
 def delay_correlation(spread: float, length: int) -> Tensor:
