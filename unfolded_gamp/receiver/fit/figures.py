@@ -44,6 +44,13 @@ class Excerpt:
         given = estimates.shape[1] == network.n_columns and bool(estimates.any())
         return cls(numbers, received, result.active[0], estimates if given else None, result)
 
+    def active_columns(self, network: Network) -> Tensor:
+        """[F, ...] bool, by a `Block`'s ``users``: with late devices, active and at the decided delay."""
+        if not network.max_delay:
+            return self.active
+        delays = 0 if self.result is None or self.result.delays is None else self.result.delays[0]
+        return torch.cat([self.active, *(self.active & (delays == each) for each in range(network.max_delay + 1))], 1)
+
 
 @dataclass(frozen=True)
 class Measurement:
@@ -82,10 +89,7 @@ class Measurement:
         samples = np.ascontiguousarray(excerpt.received[:, held].transpose(1, 0, 3, 2), complex) / scale
         alive = samples.any(3)
         width = min(_STRONGEST, *(block.users.shape[1] for block in network.blocks))
-        active, estimates = excerpt.active, excerpt.estimates
-        if network.max_delay:
-            delays = 0 if excerpt.result is None or excerpt.result.delays is None else excerpt.result.delays[0]
-            active = torch.cat([active, *(active & (delays == delay) for delay in range(network.max_delay + 1))], 1)
+        active, estimates = excerpt.active_columns(network), excerpt.estimates
         if estimates is None:
             estimates = active.new_zeros(len(active), network.n_columns, samples.shape[2], dtype=torch.complex64)
         leading = active.new_ones(network.n_links) if network.columns is None else network.columns.orders == 0

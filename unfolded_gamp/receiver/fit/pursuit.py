@@ -183,9 +183,13 @@ class Twin:
 
     Args:
         numbers: [F], when the examined frames arrived; activity is correlated between them accordingly.
+        loads: [F], factors on p_active where the load changes; the frames are then independent.
     """
 
-    def __init__(self, network: Network, cells: Sequence[Cell], numbers: Sequence[int]) -> None:
+    def __init__(
+        self, network: Network, cells: Sequence[Cell], numbers: Sequence[int], loads: np.ndarray | None = None
+    ) -> None:
+        self._loads = loads
         self.cells, self._gaps, self._random = cells, np.diff(numbers), np.random.default_rng(0)
         self._n_users, self._max_delay, chain = network.n_users, network.max_delay, network.chain
         self._users = np.unique(np.concatenate([cell.users for cell in cells]) % network.n_users)
@@ -220,6 +224,9 @@ class Twin:
         return signals * np.exp(2j * np.pi * self._random.random((*signals.shape[:2], 1)))
 
     def _activity(self, count: int) -> np.ndarray:
+        if self._loads is not None:
+            chances = self._loads[:, None] * self._p_active
+            return self._random.random((count, *chances.shape)) < chances
         frames = [self._random.random((count, len(self._users))) < self._p_active]
         for gap in self._gaps:
             chance = self._p_active + self._memory**gap * (frames[-1] - self._p_active)
