@@ -19,6 +19,10 @@ gain_scale_db: null # added to every gain, or learn. Where the file has no gains
 strongest_aps: null # cover each user by its K strongest APs
 
 drift: auto # along the pilot: auto uses the file's pilot_correlation, or learns one if the signals drift; learn; none
+# Or state the drift, in cycles per pilot. That wins over the file and a survey, and needs drift=auto.
+timing_offset: null # t for ±t, or a range such as [0,15]; a device t late has the response exp(-j2π·t·l/L)
+frequency_offset: null # likewise, with exp(j2π·f·l/L)
+delay_spread: null # rms, of exponential delays
 max_delay: null # the most whole symbols that a device starts late
 responses: false # also write each active link's response along the pilot
 

@@ -11,6 +11,10 @@ passes: 2 # over the recording
 use_truth: false # use the recording's activity, and its true channels if it has them
 strongest_aps: null # survey each user's K strongest APs
 drift: auto # learn the pilot correlation if the signals drift; learn does so always, and none never
+# Or state the drift, in cycles per pilot. That wins over the file and a survey, and needs drift=auto.
+timing_offset: null # t for ±t, or a range such as [0,15]; a device t late has the response exp(-j2π·t·l/L)
+frequency_offset: null # likewise, with exp(j2π·f·l/L)
+delay_spread: null # rms, of exponential delays
 max_delay: null # the most whole symbols that a device starts late
 workers: auto # how many cores share the work
 

@@ -7,10 +7,11 @@ from conftest import shared_file
 
 import unfolded_gamp as ug
 from unfolded_gamp.receiver import job
-from unfolded_gamp.receiver.drift.learning import learn_drift
+from unfolded_gamp.receiver.drift.learning import FirstLook, learn_drift
 from unfolded_gamp.receiver.drift.screening import screen
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.receiver.sample import Sample
 from unfolded_gamp.receiver.windows import Window
 
 LENGTH, USERS = 24, 80
@@ -111,7 +112,8 @@ def test_drift_is_found_where_false_alarms_cancel_it(seed):
 
 def test_a_false_suspicion_is_dropped_and_learn_is_obeyed():
     recording = draw()[0]
-    assert learn_drift(recording, screened=True) is None
+    first = FirstLook.of(ug.Network.build(recording.deployment()), Sample.of(recording.received))
+    assert first.centre is None and learn_drift(recording, first=replace(first, centre=0.0)) is None
     assert np.linalg.eigvalsh(learn_drift(recording, "learn"))[-1] > 0.9999 * LENGTH
 
 

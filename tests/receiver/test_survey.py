@@ -11,6 +11,7 @@ from conftest import relative_error
 
 import unfolded_gamp as ug
 from unfolded_gamp.api.simulation import record
+from unfolded_gamp.receiver.survey import passes
 from unfolded_gamp.receiver.survey.estimates import grid_posterior_mean, linear_posterior_mean
 from unfolded_gamp.receiver.survey.passes import SurveyOptions, survey_recording
 
@@ -198,3 +199,19 @@ def test_workers_and_torch_settings_change_nothing():
     finally:
         torch.set_default_dtype(torch.float32)
     assert relative_error(found.covariances, expected.covariances) < 1e-4
+
+
+def test_workers_are_told_the_memory_that_a_piece_takes(monkeypatch):
+    recording, told = site(16)[0], []
+
+    def measured(task, items, workers, device, bytes_each=0):
+        for item in items:
+            with torch.profiler.profile(profile_memory=True) as profile:
+                result = task(item)
+            changes = [event.self_cpu_memory_usage for event in profile.events()]
+            told.append(bytes_each / np.cumsum(changes).max())
+            yield result
+
+    monkeypatch.setattr(passes, "in_order", measured)
+    ug.survey(recording, passes=1, drift="none")
+    assert told and all(1 <= ratio < 20 for ratio in told), told

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from itertools import chain, islice, pairwise
+from itertools import islice, pairwise
 from numbers import Real
 from typing import Any
 
@@ -20,17 +20,21 @@ from unfolded_gamp.errors import require, require_at_least, require_choice, warn
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.calibration import ValidationSet
 from unfolded_gamp.receiver.distributed import Exchange, Share
-from unfolded_gamp.receiver.drift.learning import MODES, Drift, learn_drift
-from unfolded_gamp.receiver.drift.screening import screen, screened_frames
+from unfolded_gamp.receiver.drift.learning import MODES, Drift, FirstLook, learn_drift
 from unfolded_gamp.receiver.fit.check import FitCheck
 from unfolded_gamp.receiver.fit.examination import Context
-from unfolded_gamp.receiver.fit.findings import Fit, announce, listed
+from unfolded_gamp.receiver.fit.findings import Finding, Fit, announce, listed
+from unfolded_gamp.receiver.fit.load import Load
+from unfolded_gamp.receiver.fit.signatures import ambiguous_drift
 from unfolded_gamp.receiver.learning import learn_gain_scale, learn_statistics
 from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.receiver.sample import Sample
 from unfolded_gamp.scoring import metrics
 from unfolded_gamp.system.deployment import Deployment
+from unfolded_gamp.system.drift import StatedDrift
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.scenario import Scenario
+from unfolded_gamp.system.selectivity import require_short_enough
 from unfolded_gamp.system.simulator import Simulator
 
 _LEARN = "learn"
@@ -53,6 +57,7 @@ class JobOptions:
             the signals show drift; ``learn`` always learns one; ``none`` takes the channels for constant.
         max_delay: the most whole symbols that a device starts late; None for the recording's.
         responses: also keep `DetectionJob.responses` in the output.
+        timing_offset, frequency_offset, delay_spread: a `StatedDrift`, which wins over the recording's correlation.
     """
 
     threshold: float | None = None
@@ -63,6 +68,9 @@ class JobOptions:
     drift: str = "auto"
     max_delay: int | None = None
     responses: bool = False
+    timing_offset: Any = None
+    frequency_offset: Any = None
+    delay_spread: Any = None
 
     def __post_init__(self) -> None:
         require(None in (self.threshold, self.false_alarm), "give threshold or false_alarm, not both")
@@ -70,6 +78,8 @@ class JobOptions:
         if self.strongest_aps is not None:
             require_at_least("strongest_aps", self.strongest_aps, 1)
         require_choice("drift", self.drift, MODES)
+        stated = " and ".join(self.stated_drift.names)
+        require(not stated or self.drift == "auto", f"give {stated} or drift={self.drift}, not both")
         require_at_least("max_delay", self.max_delay or 0, 0)
         scale = self.gain_scale_db
         in_range = isinstance(scale, Real) and not isinstance(scale, bool) and abs(float(scale)) <= _MOST_SCALE_DB
@@ -77,6 +87,19 @@ class JobOptions:
             in_range or scale is None or (isinstance(scale, str) and scale == _LEARN),
             f"gain_scale_db={scale} must be learn, or a number of dB within ±{_MOST_SCALE_DB}",
         )
+
+    @property
+    def stated_drift(self) -> StatedDrift:
+        return StatedDrift(self.timing_offset, self.frequency_offset, self.delay_spread)
+
+    def with_drift(self, recording: Recording) -> Recording:
+        """A copy with the pilot correlation that is given, here or in the recording, if these options use one."""
+        length = len(recording.pilots)
+        if self.drift == "learn":
+            require_short_enough(length)
+        if self.stated_drift.names:
+            return replace(recording, pilot_correlation=self.stated_drift.correlation(length))
+        return recording if self.drift == "auto" else replace(recording, pilot_correlation=None)
 
 
 @dataclass
@@ -99,7 +122,7 @@ class DetectionJob:
     Attributes:
         learned: what the recording lacked, by name.
         gain_scale_db: what was added to the gains.
-        drift: the pilot correlation in use, if any. `run` may still learn one before its first result.
+        drift: the pilot correlation in use, if any.
         fit: the fit check's outcome, once `run` has ended.
     """
 
@@ -117,7 +140,19 @@ class DetectionJob:
             missing = " and ".join([*recording.unknowns, *["gain_scale_db"] * learns_scale])
             require(not missing, f"learning {missing} needs every AP's signals; give the values when distributed")
             require(options.false_alarm is None, "false_alarm needs the whole network; give threshold when distributed")
-        scale = learn_gain_scale(recording, device, options.strongest_aps) if learns_scale else options.gain_scale_db
+        detector, stated = receiver.detector, " and ".join(options.stated_drift.names)
+        require(
+            not stated or detector.models_drift,
+            f"detector={detector.name} does not model drift, so it cannot use {stated}; detector=robust does",
+        )
+        recording = options.with_drift(recording)
+        learns = options.drift != "none" and recording.pilot_correlation is None and detector.models_drift
+        if options.drift == "learn" and not learns:
+            warn(f"detector={detector.name} does not model drift, so drift=learn is not used")
+        sample = Sample.of(recording.received) if learns or learns_scale or recording.unknowns else None
+        scale = options.gain_scale_db
+        if learns_scale:
+            scale = learn_gain_scale(recording, device, options.strongest_aps, sample)
         self.gain_scale_db = float(scale or 0)
         if self.gain_scale_db:
             recording = recording.scale_gains(10 ** (self.gain_scale_db / 10))
@@ -127,19 +162,13 @@ class DetectionJob:
         self._scores: list[dict[str, Tensor]] = []
         self._blank_frames: list[int] = []
         self._dead_signals, self.fit = 0, Fit()
-        recording = replace(
-            recording,
-            pilot_correlation=recording.pilot_correlation if options.drift == "auto" else None,
-            max_delay=recording.max_delay if options.max_delay is None else options.max_delay,
-        )
-        learns = options.drift != "none" and recording.pilot_correlation is None and receiver.detector.models_drift
-        if options.drift == "learn" and not learns:
-            warn(f"detector={receiver.detector.name} does not model drift, so drift=learn is not used")
-        # Where it can, `run` looks for drift in its own first results, so that constant channels are detected once.
-        waits = learns and options.drift == "auto" and options.false_alarm is None
-        waits = waits and all(frame.any() for frame in islice(recording.received, 2))
-        self._unscreened = recording if waits else None
-        deployment = self._lay_out(recording, self._learn_drift(recording) if learns and not waits else None)
+        if options.max_delay is not None:
+            recording = replace(recording, max_delay=options.max_delay)
+        self._drift_setting = options.drift if detector.models_drift else "ignored"
+        self._ambiguity: tuple[Finding, ...] = ()
+        deployment = self._lay_out(recording, sample)
+        if learns and sample and (correlation := self._learn_drift(recording, sample)) is not None:
+            deployment = self._lay_out(recording, sample, correlation)
         if len(uncovered := deployment.uncovered_users):
             warn(f"no AP covers {len(uncovered)} of the users ({listed(uncovered.tolist())}); they get the prior")
         if isinstance(receiver.detector, UnfoldedDetector):
@@ -150,18 +179,28 @@ class DetectionJob:
         if recording.link_channels is not None and recording.true_channels(deployment.links) is None:
             warn("link_channels does not match the links in coverage, so the estimates are not scored")
 
-    def _learn_drift(self, recording: Recording, screened: bool = False) -> np.ndarray | None:
+    def _learn_drift(self, recording: Recording, sample: Sample) -> np.ndarray | None:
+        """Starting from the network that is laid out, whose channels are constant."""
+
         def build(deployment: Deployment, dtype: str | torch.dtype) -> Network:
             return Share(deployment, dtype).network if self._shared else Network.build(deployment, dtype)
 
         mode, strongest_aps = self._options.drift, self._options.strongest_aps
-        return learn_drift(recording, mode, self._device, self._dtype, strongest_aps, screened=screened, build=build)
+        # What learning adds over the ranks is not part of the traffic that is reported.
+        first = FirstLook.of(replace(self.network, sum_over_ranks=Exchange()) if self.share else self.network, sample)
+        if first.centre is None and mode == "auto":
+            return None
+        self._drift_setting = "learn"
+        self._ambiguity = tuple(ambiguous_drift(first.network, first.sample.frames, mode))
+        return learn_drift(recording, mode, self._device, self._dtype, strongest_aps, first=first, build=build)
 
-    def _lay_out(self, recording: Recording, correlation: np.ndarray | None) -> Deployment:
+    def _lay_out(
+        self, recording: Recording, sample: Sample | None, correlation: np.ndarray | None = None
+    ) -> Deployment:
         """Learn the missing statistics and build the network, with the pilot ``correlation`` if one was learned."""
         options, device, dtype = self._options, self._device, self._dtype
         recording = recording if correlation is None else replace(recording, pilot_correlation=correlation)
-        known = learn_statistics(recording, device, dtype, options.strongest_aps)
+        known = learn_statistics(recording, device, dtype, options.strongest_aps, sample)
         self.learned = {name: getattr(known, name) for name in recording.unknowns}
         if options.gain_scale_db == _LEARN:
             self.learned["gain_scale_db"] = self.gain_scale_db
@@ -181,42 +220,28 @@ class DetectionJob:
         self.recording = replace(known, pilots=known.pilots[:, :0].copy())
         return deployment
 
-    def _start(self) -> tuple[FitCheck, Iterator[Detection]]:
-        """The fit check and the results. They start again with a learned correlation if the first ones show drift."""
+    def _fit_check(self) -> FitCheck:
         recording, detector, window = self.recording, self.receiver.detector, self.receiver.window
         context = Context(
             tuple(self.learned),
             self.gain_scale_db,
             bool(recording.surveyed) or self.deployment.links.covariances is not None,
             recording.received,
-            drift=self._options.drift if detector.models_drift else "ignored",
+            drift=self._drift_setting,
             temporal=detector.sequential or not (detector.framewise or (window.size == 1 and not window.streaming)),
+            ambiguity=self._ambiguity,
         )
-        check = FitCheck(self.network if detector.models_drift else self.network.flat, recording.n_frames, context)
-        parts = self.receiver.decide(self.network, self._frames(check), recording.n_frames)
-        unscreened, self._unscreened = self._unscreened, None
-        if unscreened is None:
-            return check, parts
-        frames, first = list(islice(recording.received, screened_frames(self.network.n_aps))), list[Detection]()
-        while sum(part.llr.shape[1] for part in first) < len(frames):
-            first.append(next(parts))
-        # The screening's few sums are not part of the traffic that is reported.
-        network = replace(self.network, sum_over_ranks=Exchange()) if self.share else self.network
-        result = Detection.in_sequence(first).of_frames(slice(len(frames)))
-        if screen(network, torch.from_numpy(np.stack(frames))[None], result, to_learn=True) is None:
-            return check, chain(first, parts)
-        del parts  # which ends its workers
-        if (correlation := self._learn_drift(unscreened, screened=True)) is not None:
-            self._lay_out(unscreened, correlation)
-        return self._start()
+        return FitCheck(self.network if detector.models_drift else self.network.flat, recording.n_frames, context)
 
     def run(self) -> Iterator[Detection]:
         """What each window decided, [1, frames, ...], in order. Warnings follow the last one."""
-        (check, parts), position = self._start(), 0
+        check, load, position = self._fit_check(), Load(), 0
+        parts = self.receiver.decide(self.network, self._frames(check), self.recording.n_frames)
         activity = None if self.recording.activity is None else iter(self.recording.activity)
         channels = self.recording.true_channels(self.deployment.links)
         for part in parts:
             check.add_result(part)
+            load.add(part.active[0])
             part = replace(part, threshold=part.threshold + self.threshold_shift)
             if self.share:
                 part = self.share.collect(part)
@@ -237,6 +262,10 @@ class DetectionJob:
         if self.share:
             dist.all_gather_object(fits, check.fit)
         self.fit = Fit.merged(fits)
+        # A fault, or a detector that fails, would explain any decisions.
+        if "p_active" in self.learned and self.fit.ok and "detector" not in self.fit.kinds:
+            contradictions = load.findings(self.learned["p_active"], self.deployment.n_users)
+            self.fit = replace(self.fit, findings=(*self.fit.findings, *contradictions))
         self._warn()
 
     def responses(self, part: Detection) -> tuple[Tensor, Tensor]:

@@ -1,47 +1,57 @@
 """The pilot correlation C by maximum likelihood, in turn with detection.
 
-Given the users' probabilities w, an AP's samples have covariance Σ = C ⊙ K + ν·I, with K = A·diag(w·gains)·Aᴴ.
-C is a sum of phase ramps with non-negative weights. ν is fitted for each AP and frame, so that noise and interference
-of any level are not taken for drift.
+C is a sum of phase ramps with non-negative weights, or unstructured where that is far likelier.
 """
 
 import math
-from collections.abc import Callable
-from copy import copy
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from itertools import islice
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection
+from unfolded_gamp.detectors.regimes import regime
 from unfolded_gamp.detectors.robust import RobustDetector
 from unfolded_gamp.errors import require_choice
-from unfolded_gamp.hardware import CPU, require_memory, standard_arithmetic
+from unfolded_gamp.hardware import CPU, standard_arithmetic
 from unfolded_gamp.layout.network import Network
+from unfolded_gamp.receiver.drift.likelihood import Cell, Joint, choose_cells, constant_likelihood
+from unfolded_gamp.receiver.drift.mixture import RampMixture
+from unfolded_gamp.receiver.drift.ramps import are_sparse, find_ramps, found_range, symbols_used
 from unfolded_gamp.receiver.drift.screening import screen, screened_frames
 from unfolded_gamp.receiver.learning import learn_statistics
+from unfolded_gamp.receiver.sample import Sample
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.recording import Recording
+from unfolded_gamp.system.selectivity import range_correlation, require_short_enough
 
 MODES = ("auto", "learn", "none")
-# The fit uses this many symbols' worth of AP-frames, which hold about a thousand active links.
+# The exact likelihood uses this many symbols' worth of AP-frames, which hold about a thousand active links.
 _SYMBOLS = 4500
-# Ramps reach this many cycles per pilot from the common one, and crowd around it, at first 0.001 apart.
-_RAMPS, _REACH, _CROWDING = 201, 12.0, 0.02
-# Most drift is within this many cycles per pilot, so the weights start there.
-_FIRST_WIDTH = 0.1
-# Rounds end when the number of columns has settled to within this share.
-_MOST_ROUNDS, _STEPS, _SETTLED = 5, 24, 0.05
-# Weights that should vanish do so slowly, and cost columns meanwhile. Momentum saves two thirds of the steps.
-_MOMENTUM = 0.8
+# Beyond this length links are separated, and about this many active ones are enough, in a few AP-frames.
+_LONG_PILOTS, _LINKS, _FEWEST_CELLS = 96, 150, 8
+# Users less likely to be active than this then count as noise.
+_LEAST_PROBABILITY = 0.2
+# Rounds end when `_Search._changing_nats` has settled to within this share, or on long pilots the active users.
+_MOST_ROUNDS, _SETTLED, _SAME_USERS = 5, 0.1, 0.15
+# Steep ramps leave a sparse pilot's few symbols all but independent. Gentle ones within ± this many cycles for each
+# symbol describe that as well. A fit would need more shapes than symbols, whose evidence the detector counts twice.
+_SPANNING = 0.4
 # The log-likelihood by which C must beat constant channels to be kept by ``auto``.
 _SIGNIFICANT = 30.0
 # And, for each pilot symbol, by which an unstructured C must beat the ramps. Overfitting alone gains it up to 11.
 _UNSTRUCTURED = 18.0
-# Probabilities that are nearly settled serve as well, and take half the time.
-_ITERATIONS, _TOLERANCE = 30, 1e-2
+# Its steps; and those after which it must have come a third of the way, and in which ν settles.
+_STEPS, _TRIAL_STEPS = 12, 3
+# On long pilots it is tried only where the ramps fail, as by leaving this many times the stated noise and interference.
+_UNEXPLAINED = 1.5
+# Probabilities that are nearly settled serve as well, and take half the time. Strong links settle sooner still.
+_ITERATIONS, _FIRST_ITERATIONS, _TOLERANCE = 30, 12, 1e-2
+# Every recording pays for the first look, so on a large network it takes fewer frames: so many products an iteration.
+_FIRST_PRODUCTS = 4e7
 
 
 @dataclass(frozen=True)
@@ -61,6 +71,47 @@ class Drift:
         )
 
 
+@dataclass(frozen=True)
+class FirstLook:
+    """A part of the ``sample``, detected on a ``network`` with constant channels. ``centre`` is what `screen` says."""
+
+    network: Network
+    sample: Sample
+    detection: Detection
+    centre: float | None
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, network: Network, sample: Sample) -> Self:
+        products = network.n_aps * network.most_columns * network.pilot_length * sample.received.shape[-1]
+        part = sample.thinned(min(screened_frames(network.n_aps), int(_FIRST_PRODUCTS / products)))
+        # Where GAMP works, an ending with EP would double the time for the sake of weak users.
+        cavity = regime(network, network.observe(part.received[:1, :1])) != "gamp"
+        detection = _detect(network, part, RobustDetector(_FIRST_ITERATIONS, _TOLERANCE, cavity=cavity))
+        return cls(network, part, detection, screen(network, part.frames, detection, to_learn=True))
+
+    def ramps(self) -> Tensor:
+        return find_ramps(self.network, self.sample.frames, together=True)
+
+    def where_it_drifts(self) -> Self | None:
+        """Only the quarters of the sample that show drift. None if all do, or none."""
+        quarters = np.arange(self.sample.numbers.size)[self.sample.numbers.size % 4 :].reshape(4, -1)
+        if self.centre is None or not quarters.size:
+            return None
+        looks = [self._of_frames(places[None]) for places in quarters]
+        shown = [screen(self.network, look.sample.frames, look.detection, to_learn=True) is not None for look in looks]
+        return self._of_frames(quarters[shown]) if any(shown) and not all(shown) else None
+
+    def thinned(self, count: int) -> Self:
+        """As `Sample.thinned`."""
+        part = self.sample.thinned(count)
+        return replace(self._of_frames(self.sample.numbers.ravel().searchsorted(part.numbers)), sample=part)
+
+    def _of_frames(self, places: np.ndarray) -> Self:
+        frames = [self.detection.of_frames(slice(place, place + 1)) for place in places.ravel().tolist()]
+        return replace(self, sample=self.sample.part(places), detection=Detection.in_sequence(frames))
+
+
 @torch.no_grad()
 @standard_arithmetic()
 def learn_drift(
@@ -70,143 +121,165 @@ def learn_drift(
     dtype: str | torch.dtype = torch.float32,
     strongest_aps: int | None = None,
     *,
-    screened: bool = False,
+    sample: Sample | None = None,
+    first: FirstLook | None = None,
     build: Callable[[Deployment, str | torch.dtype], Network] = Network.build,
 ) -> np.ndarray | None:
-    """The C to detect with, [L, L], from at most the first 32 frames that hold a signal. None is constant channels.
+    """The C to detect with, [L, L], from ``sample``, by default the recording's own. None is constant channels.
 
     Args:
         recording: statistics that it lacks are learned along with C.
         mode: ``auto`` keeps the recording's own C, or learns one if there is drift; ``learn``; or ``none``.
-        screened: the caller's `screen` has already found drift.
+        first: the caller's own look at the sample.
         build: lays out a deployment, or this rank's share of it.
     """
     require_choice("drift", mode, MODES)
     if mode == "none" or (mode == "auto" and recording.pilot_correlation is not None):
         return None if mode == "none" else recording.pilot_correlation
-    (n_aps, length), size = recording.received.shape[1:3], len(recording.pilots)
-    if not (frames := list(islice((frame for frame in recording.received if frame.any()), screened_frames(n_aps)))):
-        return None
-    received = torch.from_numpy(np.stack(frames))[None]
+    if mode == "learn":
+        require_short_enough(len(recording.pilots))
 
-    def network_for(correlation: np.ndarray | None) -> Network:
-        known = learn_statistics(replace(recording, pilot_correlation=correlation), device, dtype, strongest_aps)
+    def network_for(correlation: np.ndarray | None, frames: Sample) -> Network:
+        told = replace(recording, pilot_correlation=correlation)
+        known = learn_statistics(told, device, dtype, strongest_aps, frames)
         return build(known.deployment(device, strongest_aps), dtype)
 
-    def detect(network: Network) -> Detection:
-        network.batch_size(len(frames), received.shape[-1])
-        return RobustDetector(_ITERATIONS, _TOLERANCE)(network, received)
-
-    network = constant = network_for(None)
-    detection = first = detect(constant)
-    centre = screen(constant, received, detection, to_learn=True)
-    if centre is None and mode == "auto" and not screened:
+    if first is None:
+        if (sample := sample or Sample.of(recording.received)) is None:
+            return None
+        first = FirstLook.of(network_for(None, sample), sample)
+    if first.centre is None and mode == "auto":
         return None
-    ramps, count = _Ramps(length, centre or 0.0, device), -(-_SYMBOLS // length)
-    if centre:
-        detection = detect(network := network_for(ramps.correlation(size)))
-    for number in range(_MOST_ROUNDS):
-        likelihood = ramps.fit(sample := _Cells(constant, received, detection, count))
-        columns, network = network.n_columns, network_for(ramps.correlation(size))
-        before, after = network.sum_over_ranks(network.aps.new_tensor([columns, network.n_columns])).tolist()
-        if number and (abs(after - before) <= _SETTLED * before or number + 1 == _MOST_ROUNDS):
-            break
-        detection = detect(network)
-    # A ramp can turn one user's pilot into another's, so constant channels are then judged with their own users.
-    found, rival = ramps.correlation(size), _Cells(constant, received, first, count) if centre else sample
-    if mode == "auto" and likelihood - _likelihood_without_drift(rival) < _SIGNIFICANT:
+    require_short_enough(len(recording.pilots), "; these signals seem to drift, and drift=none detects without")
+    ramps, used = first.ramps(), symbols_used(recording.pilots)
+    if are_sparse(recording.pilots) and len(ramps) and found_range(ramps)[1] > used / 4:
+        return range_correlation(-_SPANNING * used, _SPANNING * used, len(recording.pilots)).numpy()
+    search = _Search(recording, first, ramps, network_for)
+    found = search.fit_ramps()
+    significant = search.is_significant(found)
+    # Frames with constant channels can outvote those that drift, which suffer far more from the wrong model.
+    if not significant and (part := first.where_it_drifts()):
+        again = _Search(recording, part, part.ramps(), network_for)
+        if significant := again.is_significant(found_again := again.fit_ramps()):
+            search, found = again, found_again
+    if mode == "auto" and not significant:
         return None
-    # Only a C that depends on l - l' alone is the same for a late device's samples as for the others'.
-    return found if recording.max_delay else _unstructured(sample, found, likelihood)
+    mixture = search.ramps.correlation(len(recording.pilots))
+    return _unstructured(search.joint(found), mixture) if search.may_be_unstructured(found) else mixture
 
 
-class _Cells:
-    """Up to ``count`` AP-frames, spread over the APs and frames: K, [P, L, L], and the samples, [P, L, M]."""
+@dataclass(frozen=True)
+class _Round:
+    """A fit of the ramps to ``count`` AP-frames, of which ``cells`` are held here. ``noise`` is each one's ν."""
 
-    def __init__(self, network: Network, received: Tensor, detection: Detection, count: int) -> None:
-        seen, length, active = network.observe(received), network.pilot_length, detection.llr.sigmoid()
-        if detection.delays is not None:
-            by_delay = [active * (detection.delays == delay) for delay in range(network.max_delay + 1)]
-            active = torch.cat([active, *by_delay], 2)
-        require_memory(120 * count * length**2, "learning the drift", network.device)
-        draws = torch.rand(network.n_aps, active.shape[1], generator=torch.Generator().manual_seed(0), device=CPU)
-        draws += ~received[0].flatten(2).any(2).T.cpu()
-        chosen = (draws <= draws.flatten().sort().values[:count].max()) & (draws < 1)
-        rows, frames = chosen.to(network.device)[network.aps].nonzero().unbind(1)
-        self.samples = torch.complex(*seen.samples[rows, 0, frames].double().unbind(1)).mT
-        self.antennas = seen.live_antennas[rows, 0, frames].flatten().double()
-        self.kernels = self.samples.new_empty(len(rows), length, length)
-        held = [(block, row) for block in network.blocks for row in range(len(block.counts))]
-        for kernel, place, frame in zip(self.kernels, rows.tolist(), frames.tolist(), strict=True):
-            block, row = held[place]
-            powers = active[0, frame, block.users[row]] * block.gains[row].flatten()
-            # Weaker links are as good as white noise, and count in ν.
-            powers, links = powers.double().topk(min(4 * length, len(powers)))
-            pilots = torch.complex(*block.pilots[row][:, links].double().chunk(2))
-            kernel.copy_((pilots * powers) @ pilots.mH)
-        self.total, self.noise = network.sum_over_ranks, torch.ones_like(self.antennas)
-
-    def step(self, correlation: Tensor) -> tuple[float, Tensor]:
-        """Refit ν. Returns the log-likelihood, and the two terms of its gradient in C, [2, L, L]."""
-        covariances = correlation * self.kernels
-        diagonals = covariances.diagonal(dim1=1, dim2=2)
-        diagonals += torch.maximum(self.noise, 1e-12 * diagonals.real.sum(1))[:, None]
-        factors = torch.linalg.cholesky(covariances)
-        inverses = torch.cholesky_inverse(factors)
-        scores, expected = inverses @ self.samples, inverses * self.antennas[:, None, None]
-        log_determinants = 2 * factors.diagonal(dim1=1, dim2=2).real.log().sum(1)
-        cost = self.antennas @ log_determinants + (self.samples.conj() * scores).real.sum()
-        terms = torch.stack([(each * self.kernels.conj()).sum(0) for each in (scores @ scores.mH, expected)])
-        ratios = scores.abs().square().sum((1, 2)) / expected.diagonal(dim1=1, dim2=2).real.sum(1)
-        self.noise = (self.noise * ratios).clamp(min=0.01)
-        return -self.total(cost[None]).item(), torch.view_as_complex(self.total(torch.view_as_real(terms)))
+    detection: Detection
+    count: int
+    cells: list[Cell]
+    likelihood: float
+    noise: list[float]
 
 
-def _likelihood_without_drift(cells: _Cells) -> float:
-    """With constant channels, and some distortion that follows the signal's power, as clipping does."""
-    cells, identity = copy(cells), torch.eye(cells.kernels.shape[1], dtype=torch.float64, device=cells.kernels.device)
-    return max(cells.step(1 + share * identity)[0] for share in (0, 1e-4, 1e-3, 1e-2) for _ in range(3))
+class _Search:
+    """Detection in turn with the fit of the ramps. ``network_for`` lays out a correlation, given the sample."""
+
+    def __init__(
+        self,
+        recording: Recording,
+        first: FirstLook,
+        ramps: Tensor,
+        network_for: Callable[[np.ndarray, Sample], Network],
+    ) -> None:
+        self.recording, self.network_for, self.constant = recording, network_for, first.network
+        self.length, self.antennas = len(recording.pilots), recording.received.shape[3]
+        self.long = self.length > _LONG_PILOTS and not are_sparse(recording.pilots)
+        self.ramps = RampMixture(self.constant.pilot_length, first.centre or 0.0, ramps)
+        if self.long:
+            first = first.thinned(self._count(first.detection) // self.constant.n_aps)
+        self.sample, self.plain = first.sample, first.detection
+
+    def fit_ramps(self) -> _Round:
+        found = self._fit(self._detect(_FIRST_ITERATIONS) if self.ramps.displaced else self.plain)
+        for _ in range(_MOST_ROUNDS - 1):
+            detection, shares = self._detect(_ITERATIONS), self.ramps.shares()
+            old, new = (each.llr.sigmoid() for each in (found.detection, detection))
+            if self.long and (new - old).abs().sum() <= _SAME_USERS * new.sum():
+                break  # `fit_separately` has settled for these users
+            found = self._fit(detection)
+            before, after = (self._changing_nats(found, each) for each in (shares, self.ramps.shares()))
+            if abs(after - before) <= _SETTLED * before:
+                break
+        return found
+
+    def is_significant(self, found: _Round) -> bool:
+        """A ramp can turn one user's pilot into another's, so constant channels then get their own users."""
+        cells = self._cells(self.plain, found.count) if self.ramps.displaced else found.cells
+        return found.likelihood - constant_likelihood(cells, self.constant) >= _SIGNIFICANT
+
+    def may_be_unstructured(self, found: _Round) -> bool:
+        # Only a C that depends on l - l' alone is the same for a late device's samples as for the others'.
+        if self.recording.max_delay:
+            return False
+        if not self.long or "noise_variance" in self.recording.unknowns:
+            return True
+        pairs, outermost = list(zip(found.cells, found.noise, strict=True)), self.ramps.outermost_share()
+        excess = self._total(math.log(noise / (_UNEXPLAINED * cell.stated_noise)) for cell, noise in pairs)
+        votes = self._total((cell.powers * outermost - noise).sign().sum().item() for cell, noise in pairs)
+        # The ramps leave too much, or most links need the furthest of them.
+        return excess > 0 or votes > 0
+
+    def joint(self, found: _Round) -> Joint:
+        return Joint(self._cells(found.detection, math.ceil(_SYMBOLS / self.length)), self.constant, self.antennas)
+
+    def _detect(self, iterations: int) -> Detection:
+        network = self.network_for(self.ramps.correlation(self.length), self.sample)
+        return _detect(network, self.sample, RobustDetector(iterations, _TOLERANCE))
+
+    def _fit(self, detection: Detection) -> _Round:
+        cells = self._cells(detection, count := self._count(detection))
+        fit = self.ramps.fit_separately if self.long else self.ramps.fit_jointly
+        return _Round(detection, count, cells, *fit(cells, self.constant, self.antennas))
+
+    def _count(self, detection: Detection) -> int:
+        if not self.long:
+            return math.ceil(_SYMBOLS / self.length)
+        active = max(detection.llr.sigmoid().sum(2).mean().item(), 1)
+        return max(math.ceil(_LINKS * self.constant.n_aps / active), _FEWEST_CELLS)
+
+    def _cells(self, detection: Detection, count: int) -> list[Cell]:
+        least = _LEAST_PROBABILITY if self.long else 0.0
+        return choose_cells(self.constant, self.sample.frames, detection, count, least_probability=least)
+
+    def _changing_nats(self, found: _Round, shares: Tensor) -> float:
+        """What the active links' shapes but the first take to describe, and a nat for each link."""
+        return self._total(
+            ((cell.powers[:, None] * shares[1:] / noise).log1p().sum() + cell.powers.clamp(max=1).sum()).item()
+            for cell, noise in zip(found.cells, found.noise, strict=True)
+        )
+
+    def _total(self, by_cell: Iterable[float]) -> float:
+        return self.constant.sum_over_ranks(self.constant.noise_scale.new_tensor([sum(by_cell)])).item()
 
 
-def _unstructured(cells: _Cells, start: np.ndarray, likelihood: float) -> np.ndarray:
-    """Any C = F·Fᴴ, by damped scoring steps, if it is far likelier than ``start`` with its ``likelihood``.
+def _detect(network: Network, sample: Sample, detector: RobustDetector) -> Detection:
+    """Each run is a window. The results are those of `Sample.frames`."""
+    network.batch_size(sample.numbers.size, sample.received.shape[-1])
+    result = detector(network, sample.received)
+    return Detection.in_sequence([result.of_windows(slice(run, run + 1)) for run in range(len(sample.numbers))])
+
+
+def _unstructured(joint: Joint, start: np.ndarray) -> np.ndarray:
+    """Any C = F·Fᴴ, by damped scoring steps, if it is far likelier than ``start``.
 
     That serves pilots over both symbols and subcarriers, gaps in the band, and a receiver's filter.
     """
-    powers, vectors = torch.linalg.eigh(torch.from_numpy(start))
-    factor = (vectors * powers.clamp(min=0).sqrt()).to(cells.kernels.device)
-    for _ in range(_STEPS // 2):
-        reached, (found, expected) = cells.step(factor @ factor.mH)
+    correlation, needed = torch.from_numpy(start).to(joint.kernels.device), _UNSTRUCTURED * len(start)
+    likelihood = max(joint.step(correlation)[0] for _ in range(_TRIAL_STEPS))
+    powers, vectors = torch.linalg.eigh(correlation)
+    factor = vectors * powers.clamp(min=0).sqrt()
+    for number in range(_STEPS):
+        reached, (found, expected) = joint.step(factor @ factor.mH)
+        if number == _TRIAL_STEPS and reached - likelihood < needed / 3:
+            return start
         factor = (factor + torch.linalg.solve_ex(expected, found @ factor).result).nan_to_num(0, 0, 0) / 2
     factor = factor * len(start) ** 0.5 / factor.norm()
-    return (factor @ factor.mH).cpu().numpy() if reached - likelihood > _UNSTRUCTURED * len(start) else start
-
-
-class _Ramps:
-    """C = Σⱼ cⱼ·eⱼ·eⱼᴴ over phase ramps eⱼ around ``centre`` cycles per pilot."""
-
-    def __init__(self, length: int, centre: float, device: torch.device) -> None:
-        reach = math.asinh(min(_REACH, length / 2) / _CROWDING)
-        slopes = _CROWDING * torch.linspace(-reach, reach, _RAMPS, dtype=torch.float64, device=device).sinh()
-        time = torch.arange(length, dtype=torch.float64, device=device) / length
-        self.vectors = (2j * math.pi * time[:, None] * (centre + slopes)).exp()
-        # The common ramp is known to half a cycle only.
-        first = 1 / (1 + (slopes / (3 * _FIRST_WIDTH if centre else _FIRST_WIDTH)).square()).square()
-        self.first = self.weights = first / first.sum()
-
-    def fit(self, cells: _Cells) -> float:
-        """Multiplicative updates of the weights. Returns the log-likelihood."""
-        # A weight that an earlier round has all but lost can return.
-        self.weights, change = self.weights + 1e-3 * self.first, torch.zeros_like(self.first)
-        for _ in range(_STEPS):
-            likelihood, terms = cells.step((self.vectors * self.weights) @ self.vectors.mH)
-            found, expected = (self.vectors.conj() * (terms @ self.vectors)).real.sum(1)
-            step = (found / expected).log().nan_to_num(0, 0, 0)
-            change = (step + _MOMENTUM * change * (change * step > 0)).clamp(-3, 1)
-            self.weights = self.weights * change.exp()
-        return likelihood
-
-    def correlation(self, length: int) -> np.ndarray:
-        """With a unit diagonal: the weights' sum only tells how wrong the gains are."""
-        vectors = self.vectors[:length]
-        return ((vectors * self.weights / self.weights.sum()) @ vectors.mH).cpu().numpy()
+    return (factor @ factor.mH).cpu().numpy() if reached - likelihood > needed else start

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.layout.network import Network
+from unfolded_gamp.receiver.drift.ramps import find_ramps, found_range, powers
 
 # Large networks are sampled: APs with about this many symbols in all, and this many links of each in a frame.
 _MOST_SYMBOLS, _MOST_LINKS = 10_000, 48
@@ -44,6 +45,8 @@ def screen(network: Network, received: Tensor, detection: Detection, to_learn: b
     frames, length = received.shape[1], network.pilot_length
     if length < 4:
         return None
+    if len(ramps := find_ramps(network, received, together=to_learn)):
+        return found_range(ramps)[0]
     stride, width = -(-network.n_aps * frames * length // _MOST_SYMBOLS), min(length // 2, _MOST_LINKS)
     estimates = (detection.estimates if detection.columns is None else detection.columns)[0]
     energies = torch.view_as_real(estimates / network.column_scale[:, None]).square().sum((2, 3)).nan_to_num(0, 0)
@@ -63,7 +66,7 @@ def screen(network: Network, received: Tensor, detection: Detection, to_learn: b
     table[network.aps[chosen], ..., :3] = _shares(samples, pilots[:, :, _RAMP_LINKS:], strengths)
     table[network.aps[chosen], ..., 3] = users[:, :, _RAMP_LINKS:, None].to(table.dtype)
     # The links of most gain, and the strongest that was detected, whose pilot may be another's with a ramp.
-    ends = slice(0, None, max(frames - 1, 1))
+    ends = slice(0, None, max((frames - 1) // 2, 1))
     spectrum = _ramp_spectrum(samples[:, ends, :_RAMP_ANTENNAS], pilots[:, ends, : _RAMP_LINKS + 1])
     if to_learn:
         table, spectrum = network.sum_over_ranks(table), network.sum_over_ranks(spectrum)
@@ -90,10 +93,10 @@ def _shares(samples: Tensor, pilots: Tensor, energies: Tensor) -> Tensor:
     time = torch.linspace(-1, 1, length, dtype=counts.dtype, device=counts.device).repeat(2, 1)
     time[1, ::2] *= -1
     directions = (pilots.conj()[:, :, :, None] * time).flatten(2, 3)
-    norms = _powers(directions).sum(-1, keepdim=True) - _powers(directions @ basis) @ inside.T
-    along = _powers(directions @ residuals.flatten(2, 3).mT).unflatten(-1, (len(_CUTS), -1)).sum(-1)
+    norms = powers(directions).sum(-1, keepdim=True) - powers(directions @ basis) @ inside.T
+    along = powers(directions @ residuals.flatten(2, 3).mT).unflatten(-1, (len(_CUTS), -1)).sum(-1)
     found = (along / norms.clamp(min=1e-4)).unflatten(2, (width, 2)).mT
-    levels = _powers(residuals).sum((3, 4)) / (length - counts)
+    levels = powers(residuals).sum((3, 4)) / (length - counts)
     table = torch.cat([(energies[..., None] * inside.T)[..., None], found], -1)
     return (table / levels[:, :, None, :, None]).nan_to_num(0, 0, 0)
 
@@ -102,12 +105,8 @@ def _ramp_spectrum(samples: Tensor, pilots: Tensor) -> Tensor:
     """[2L]: for ramps half a cycle apart, the share of each frame's energy that the best link explains, summed."""
     if not len(samples):
         return samples.real.new_zeros(2 * samples.shape[-1])
-    matched = _powers(torch.fft.fft(pilots[..., None, :].conj() * samples[:, :, None], 2 * samples.shape[-1]))
-    return (matched.sum(3).amax(2) / _powers(samples).sum((2, 3))[..., None]).nan_to_num(0, 0, 0).sum((0, 1))
-
-
-def _powers(values: Tensor) -> Tensor:
-    return torch.addcmul(values.real.square(), values.imag, values.imag)
+    matched = powers(torch.fft.fft(pilots[..., None, :].conj() * samples[:, :, None], 2 * samples.shape[-1]))
+    return (matched.sum(3).amax(2) / powers(samples).sum((2, 3))[..., None]).nan_to_num(0, 0, 0).sum((0, 1))
 
 
 def _surprise(table: Tensor) -> float:

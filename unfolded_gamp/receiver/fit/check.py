@@ -15,6 +15,8 @@ from unfolded_gamp.receiver.fit import signatures
 from unfolded_gamp.receiver.fit.examination import SHORTEST_PILOTS, Context, Diagnosis
 from unfolded_gamp.receiver.fit.figures import Excerpt, Measurement
 from unfolded_gamp.receiver.fit.findings import Finding, Fit
+from unfolded_gamp.receiver.fit.links import wrong_links
+from unfolded_gamp.receiver.fit.load import changing_loads
 from unfolded_gamp.receiver.fit.pursuit import Cell, decibels
 
 # A stream is judged on its first 4 frames, and then on 4 of every 256. A recording has at most 4 such stretches,
@@ -139,6 +141,8 @@ def _tests(
     """In order: the faults of each would mislead those after it."""
     figures = seen.figures()
     yield signatures.clipping(seen, figures["clipped_share"])
+    yield context.ambiguity
+    yield signatures.ambiguous_drift(network, torch.from_numpy(excerpt.received)[None], context.drift)
     yield signatures.tones(network.flat, excerpt, seen)
     worst = seen.aps[np.argsort(-figures["residual_db"])[:_TESTED_APS]].tolist()
     cells = _cells(network, excerpt, worst) if network.pilot_length >= SHORTEST_PILOTS else []
@@ -151,8 +155,12 @@ def _tests(
     yield [replace(finding, kind="pilots") for finding in late] if "pilots" in kinds else late
     yield signatures.impulses(seen, cells) if "axes" not in kinds else ()
     yield causes
-    if context.temporal and "p_stay" not in context.learned and not large:
-        yield signatures.wrong_memory(excerpt, network.chain)
+    if context.temporal and not large:
+        yield signatures.wrong_memory(excerpt, network.chain, learned="p_stay" in context.learned)
+    if any(wrong_links(network, excerpt, seen, context.surveyed)):
+        # A poor detector's mistakes look the same.
+        again = excerpt if large else _detected_again(network, excerpt)
+        yield wrong_links(network, again, Measurement.of(network, again), context.surveyed)
     yield large
     if not context.surveyed:
         yield signatures.static_channels(seen)
@@ -196,10 +204,14 @@ def _causes(network: Network, excerpt: Excerpt, seen: Measurement, odd: np.ndarr
     # The first pair of frames and the last.
     ends = sorted({*range(len(excerpt.numbers))[:2], *range(len(excerpt.numbers))[-2:]})
     received, numbers = excerpt.received[ends], [excerpt.numbers[end] for end in ends]
+    expected = network.chain.p_active.mean().item() * network.n_users
+    # Under a learned noise level, frames in which nobody shows may as well have the wrong pilots.
+    trusted = "noise_variance" not in context.learned or excerpt.active.sum(1).max() >= expected
+    loads = changing_loads(excerpt.active[ends], expected) if "p_active" in context.learned and trusted else None
 
     def examine(places: np.ndarray, alone: bool = False) -> list[Finding]:
         aps = sorted(seen.aps[places].tolist())
-        return Diagnosis(network, received, numbers, aps, context).findings(crowding, alone)
+        return Diagnosis(network, received, numbers, aps, context, loads).findings(crowding, alone)
 
     found: list[Finding] = []
     if network.pilot_length >= SHORTEST_PILOTS:

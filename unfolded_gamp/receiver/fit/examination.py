@@ -45,6 +45,7 @@ class Context:
         received: the whole recording, where there is one.
         drift: the ``drift`` option; ``ignored`` if the detector cannot model drift, ``stream`` in a live stream.
         temporal: the detector uses p_stay.
+        ambiguity: what `signatures.ambiguous_drift` found in the frames that the drift was learned from.
     """
 
     learned: Collection[str] = ()
@@ -53,6 +54,7 @@ class Context:
     received: Frames | None = field(default=None, repr=False)
     drift: str = "stream"
     temporal: bool = True
+    ambiguity: tuple[Finding, ...] = ()
 
 
 def deviations(value: np.ndarray, twins: np.ndarray, least: float) -> float:
@@ -69,17 +71,24 @@ def gap(value: np.ndarray, twins: np.ndarray, otherwise: float = np.nan) -> floa
 
 
 class Examination:
-    """Some APs of some frames, [F, U, L, M] in the input's units, that arrived at ``numbers``."""
+    """Some APs of some frames, [F, U, L, M] in the input's units, that arrived at ``numbers``. See `Twin` for loads."""
 
     def __init__(
-        self, network: Network, received: np.ndarray, numbers: Sequence[int], aps: Sequence[int], context: Context
+        self,
+        network: Network,
+        received: np.ndarray,
+        numbers: Sequence[int],
+        aps: Sequence[int],
+        context: Context,
+        loads: np.ndarray | None = None,
     ) -> None:
         work = len(aps) * network.pilot_length * network.most_columns * min(network.pilot_length // 2, 32)
         frames = np.linspace(0, len(numbers) - 1, int(np.clip(_WORK / work, 1, len(numbers)))).round().astype(int)
         self.network, self.received, self.context = network, received[frames], context
         self.cells = [cell for ap in aps if (cell := Cell.of(network, ap, self.received)) is not None]
         if self.cells:
-            self.twin = Twin(network, self.cells, np.array(numbers)[frames].tolist())
+            own = None if loads is None else loads[frames]
+            self.twin = Twin(network, self.cells, np.array(numbers)[frames].tolist(), own)
             self.seen = measure(self.cells, [cell.signals[None] for cell in self.cells])[0]
             self.fits = sum(len(cell.frames) for cell in self.cells)
 
@@ -245,7 +254,7 @@ class Diagnosis(Examination):
     def _mismatched(self) -> Finding | None:
         seen = self.seen
         faint = seen.evidence < SURE_EVIDENCE and seen.noise_db < 3 * NOISE_MARGIN_DB
-        if faint or seen.users < 2 * FEWEST_USERS:
+        if faint or seen.users < 2 * FEWEST_USERS or (self.equal_gains and self._widely_drifting):
             return None
         twins = self.rescaled if self.scale_is_wrong else self.stated
         if deviations(seen.rank, twins.rank, RANK_MARGIN / DEVIATIONS) > -DEVIATIONS:
@@ -268,12 +277,19 @@ class Diagnosis(Examination):
                 f"the gains are all equal, like placeholders, and look {self._scale_error}; {advice}. If they are "
                 f"truly equal, give {self._scale_override}",
             )
+        if self._widely_drifting:
+            return None
         twins = self.rescaled
         scattered = deviations(seen.spread_db, twins.spread_db, 3 / seen.users**0.5) > DEVIATIONS
         prominent = deviations(np.log1p(seen.evidence), np.log1p(twins.evidence), 0.3) > DEVIATIONS
         if seen.evidence > SURE_EVIDENCE and (scattered or prominent):
             return Finding("gains", f"the gains are all equal, like placeholders, but some users stand out; {advice}")
         return None
+
+    @property
+    def _widely_drifting(self) -> bool:
+        """An offset then puts a link's power into a few of its many columns, where the twins spread it over all."""
+        return self.network.columns is not None and bool(self.network.columns.shares[0] < 0.5)
 
     @property
     def _or_survey(self) -> str:

@@ -10,8 +10,10 @@ from statistics import mode
 import numpy as np
 import torch
 from scipy.special import gammainccinv
+from torch import Tensor
 
 from unfolded_gamp.layout.network import Network
+from unfolded_gamp.receiver.drift.ramps import are_sparse, find_ramps, twin_spacing
 from unfolded_gamp.receiver.drift.screening import screen
 from unfolded_gamp.receiver.fit.examination import SHORTEST_PILOTS
 from unfolded_gamp.receiver.fit.figures import Excerpt, Measurement, span, surprise
@@ -25,6 +27,8 @@ _CLIPPED_SHARE, _FEWEST_CLIPPED = 0.015, 6
 _TONE_CHANCE = 2e-3
 # Pilots with this many times the mean power at a frequency, or one with this share of its own there, make lines.
 _COLOURED, _TONAL = 2.5, 0.8
+# Of the pilots that have lines, this many are tried in a tone's place.
+_TRIED_PREAMBLES = 64
 # Links this far above the residual are measured well enough to show what their channels do.
 _CLEAR = 100.0
 # The median change of a link's energy from one frame to the next, as |ln ratio|·√M. Fading gives about 1.
@@ -36,8 +40,11 @@ _STAY_NATS, _STAY_TOTAL = 0.5, 15.0
 _TRIED_LINKS, _TRIED_DELAY = 512, 16
 # The most that one observation adds to a test, in nats, so that no single one decides.
 _MOST_NATS = 15.0
-# By `Context.drift`. Under ``auto`` and ``learn`` the job has already looked for drift.
+# Ramps this many times gentler than the one between two users' pilots are taken for what they seem.
+_GENTLE = 16
+# By `Context.drift`. Under ``learn`` the job has already tried to learn the drift.
 _DRIFT_ADVICE = {
+    "auto": "the frames that drift=auto looked at show none, so give frequency_offset, timing_offset or delay_spread",
     "none": "give drift=auto",
     "ignored": "this detector cannot model that, so give detector=robust drift=auto",
     "stream": "learn it with `unfolded-gamp survey drift=auto`, and build the stream's network from that survey",
@@ -72,7 +79,9 @@ def tones(network: Network, excerpt: Excerpt, seen: Measurement) -> Iterator[Fin
         for row in np.flatnonzero(heights.max(1) > 1):
             ap, peak = int(seen.aps[row]), int(heights[row].argmax())
             cell = None if ap in found else Cell.of(network, ap, excerpt.received)
-            if cell is not None and foreign_frequencies(cell.pilots, heights[row, peak])[peak]:
+            if cell is None or not foreign_frequencies(cell.pilots, heights[row, peak])[peak]:
+                continue
+            if not _is_preamble(cell.pilots, basis[row][cell.frames], peak):
                 found[ap] = peak
     if found:
         peak, where = mode(found.values()), at_aps(sorted(found), len(seen.aps))
@@ -91,6 +100,20 @@ def foreign_frequencies(pilots: np.ndarray, colour: float = np.inf) -> np.ndarra
     return (length * shares.mean(1) < min(_COLOURED, colour)) & ~tonal
 
 
+def _is_preamble(pilots: np.ndarray, basis: np.ndarray, peak: int) -> bool:
+    """Whether a pilot with a line of its own, moved to ``peak`` by drift, matches [F, rank, L] as a tone there does."""
+    length = len(pilots)
+    spectra = np.square(abs(np.fft.fft(pilots, 2 * length, axis=0))).T
+    lined = np.flatnonzero(spectra.max(1) > _COLOURED * np.log(2 * length))[:_TRIED_PREAMBLES]
+    tone = np.square(abs(np.fft.fft(basis, 2 * length)[..., peak])).sum() / length
+    best = np.zeros(len(basis))
+    for pilot, spectrum in zip(pilots.T[lined], spectra[lined], strict=True):
+        ramps = (peak - np.flatnonzero(spectrum > spectrum.max() / 2)) % (2 * length)
+        shares = np.square(abs(np.fft.fft(basis * pilot.conj(), 2 * length)[..., ramps])).sum(1)
+        best = np.maximum(best, shares.max(1))
+    return bool(best.sum() > _TONAL * tone)
+
+
 def static_channels(seen: Measurement) -> Iterator[Finding]:
     """Strong links whose energy stays as it is from frame to frame."""
     residual = np.square(abs(seen.residual)).mean(3).sum(2) / seen.alive.sum(2).clip(1)
@@ -107,7 +130,7 @@ def static_channels(seen: Measurement) -> Iterator[Finding]:
             )
 
 
-def wrong_memory(excerpt: Excerpt, chain: MarkovChain) -> Iterator[Finding]:
+def wrong_memory(excerpt: Excerpt, chain: MarkovChain, learned: bool = False) -> Iterator[Finding]:
     """The likelihood of the evidence in pairs of adjacent frames, under the stated p_stay and under others."""
     first = np.flatnonzero(np.diff(excerpt.numbers) == 1)
     if excerpt.result is None or not len(first):
@@ -129,7 +152,7 @@ def wrong_memory(excerpt: Excerpt, chain: MarkovChain) -> Iterator[Finding]:
         yield Finding(
             "memory",
             f"active users stay active far {'less' if best < stated.mean() else 'more'} often than "
-            f"p_stay={stated.mean():.3g} says; give p_stay=learn",
+            f"p_stay={stated.mean():.3g} says; give p_stay={f'{best:.2f}' if learned else 'learn'}",
         )
 
 
@@ -137,6 +160,8 @@ def drift(network: Network, excerpt: Excerpt, setting: str, unusual: bool) -> It
     """The test that ``drift=auto`` makes, where nothing else has made it."""
     if setting not in _DRIFT_ADVICE or network.pilot_correlation is not None or excerpt.result is None:
         return
+    if setting == "auto" and not network.white_pilots:
+        return  # structured pilots mislead the test now and then, and the job's own has found nothing
     ramp = screen(network, torch.from_numpy(excerpt.received)[None], excerpt.result)
     # A ramp turns one structured pilot into another. A true one also makes the figures ``unusual``.
     if ramp == 0 or (ramp and unusual and network.white_pilots):
@@ -144,6 +169,29 @@ def drift(network: Network, excerpt: Excerpt, setting: str, unusual: bool) -> It
             "frequency",
             "strong users' phases drift along their pilots, as with frequency offsets, timing errors or delay "
             f"spread; {_DRIFT_ADVICE[setting]}",
+        )
+
+
+def ambiguous_drift(network: Network, received: Tensor, setting: str) -> Iterator[Finding]:
+    """Ramps in [1, T, U, L, M], where a ramp also turns one user's pilot into another's. No learning can tell which."""
+    if network.pilot_correlation is not None or network.pilot_length < SHORTEST_PILOTS:
+        return
+    if (spacing := twin_spacing(network.flat)) is None:
+        return
+    ramps = find_ramps(network, received)
+    if len(ramps) and _GENTLE * ramps.abs().max() >= spacing:
+        state = {
+            "ignored": "give detector=robust, and state",
+            "stream": "build the stream's network from a survey that states",
+            "none": "give drift=auto, and state",
+            "learn": "in place of drift=learn, state",
+        }.get(setting, "state")
+        yield Finding(
+            "ambiguity",
+            f"the signals drift, and these pilots differ only by phase ramps, about {spacing:g} cycles apart, as the "
+            f"cyclic shifts of a Zadoff-Chu root do. A late device then looks like another user, so distrust the "
+            f"decisions; {state} the range, such as timing_offset=[0,{max(0.9 * spacing // 0.5 / 2, 0.25):g}] for "
+            "late devices, or frequency_offset",
         )
 
 
@@ -160,6 +208,8 @@ def late_devices(seen: Measurement, cells: Sequence[Cell], modelled: int, settin
         basis, pilots = span(seen.residual_of(cell)).conj().astype(np.complex64), cell.pilots[:, :_TRIED_LINKS]
         if np.median(abs((pilots[1:] * pilots[:-1].conj()).sum(0))) > 0.75:
             return  # a delayed tone is the same tone
+        if are_sparse(pilots) and np.median(abs(pilots[:-1, :8].conj().T @ pilots[1:]).max(1)) > 0.75:
+            return  # and a delayed hopping pattern may be the next user's
         rank, links, rows = basis.shape[1], pilots.shape[1], basis.reshape(-1, length)
         for place, delay in enumerate(delays):
             for side, products in enumerate((rows[:, delay:] @ pilots[:-delay], rows[:, :-delay] @ pilots[delay:])):
@@ -186,9 +236,8 @@ def impulses(seen: Measurement, cells: Sequence[Cell]) -> Iterator[Finding]:
     nats: list[float] = []
     for cell in cells:
         residual, length = seen.residual_of(cell), len(cell.pilots)
-        # What is left of a sparse pilot is an impulse too. This kurtosis is 2 for Gaussian and on-off pilots.
-        if length * np.mean(np.sum(abs(cell.pilots[:, :_TRIED_LINKS]) ** 4, 0)) > 3:
-            return
+        if are_sparse(cell.pilots):
+            return  # what is left of a sparse pilot is an impulse too
         powers = np.square(abs(residual)).sum(1).clip(1e-300)
         # How many antennas count as independent, from how alike the symbols' directions are.
         directions = residual / np.sqrt(powers)[:, None]

@@ -15,8 +15,11 @@ from unfolded_gamp.errors import require, require_at_least, warn
 from unfolded_gamp.hardware import CPU, require_memory, standard_arithmetic
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.drift.learning import learn_drift
+from unfolded_gamp.receiver.fit.findings import announce
+from unfolded_gamp.receiver.fit.signatures import ambiguous_drift
 from unfolded_gamp.receiver.job import JobOptions
 from unfolded_gamp.receiver.learning import learn_gain_scale, learn_statistics
+from unfolded_gamp.receiver.sample import Sample
 from unfolded_gamp.receiver.survey.estimates import estimate_chain, estimate_links, links_to_detect_with, seen_links
 from unfolded_gamp.receiver.survey.expectation import Expectation
 from unfolded_gamp.receiver.survey.result import SAME, Sums, Survey, network_sizes, sketch_pilots
@@ -41,6 +44,7 @@ class SurveyOptions:
         drift: learn the pilot correlation if the recording shows drift (``auto``), always (``learn``), or never.
         workers: how many cores share the frames, or ``auto``.
         gain_scale_db: added to every stated gain first, or ``learn``. A continued survey keeps its own.
+        timing_offset, frequency_offset, delay_spread: a `StatedDrift`, which wins over any other correlation.
     """
 
     passes: int = 2
@@ -49,11 +53,18 @@ class SurveyOptions:
     drift: str = "auto"
     workers: int | str = "auto"
     gain_scale_db: Any = None
+    timing_offset: Any = None
+    frequency_offset: Any = None
+    delay_spread: Any = None
 
     def __post_init__(self) -> None:
         require_at_least("passes", self.passes, 1)
-        # Checked as for detection.
-        JobOptions(strongest_aps=self.strongest_aps, gain_scale_db=self.gain_scale_db, drift=self.drift)
+        self.for_detection()
+
+    def for_detection(self) -> JobOptions:
+        """The options that a detection has too, which checks them."""
+        shared = ("strongest_aps", "gain_scale_db", "drift", "timing_offset", "frequency_offset", "delay_spread")
+        return JobOptions(**{name: getattr(self, name) for name in shared})
 
 
 @torch.no_grad()
@@ -73,25 +84,33 @@ def survey_recording(
         progress: called with the frames detected so far, and those of all passes.
     """
     require(not options.use_truth or recording.activity is not None, "use_truth=true needs activity in the recording")
+    if earlier is not None and recording.pilot_correlation is None:
+        earlier.check_network(recording)
+        recording = replace(recording, pilot_correlation=earlier.pilot_correlation)
+    recording = options.for_detection().with_drift(recording)
     digests = np.array([_digest(frame) for frame in recording.received], np.int64)
     require(digests.any(), "received is all zero, so there is nothing to survey")
     old_digests = digests[:0] if earlier is None else earlier.frame_digests
     fresh = ~np.isin(digests, old_digests)
+    sample = Sample.of(recording.received)
+    assert sample is not None
     if earlier is None:
         scale = options.gain_scale_db or 0.0
-        scale = learn_gain_scale(recording, device, options.strongest_aps) if scale == "learn" else float(scale)
+        scale = float(learn_gain_scale(recording, device, options.strongest_aps, sample) if scale == "learn" else scale)
         recording = recording.scale_gains(10 ** (scale / 10)) if scale else recording
     else:
         recording, scale = earlier.check_network(recording), earlier.gain_scale_db
         require(digests[fresh].any(), "the earlier survey has already seen every frame of this recording")
         if not fresh.all():
             warn(f"the earlier survey has seen {(~fresh).sum():,} of the {len(fresh):,} frames; they are left out")
-        if recording.pilot_correlation is None:
-            recording = replace(recording, pilot_correlation=earlier.pilot_correlation)
-    learns = options.drift == "learn" or (options.drift == "auto" and recording.pilot_correlation is None)
+    learns = options.drift != "none" and recording.pilot_correlation is None
     how = device, dtype, options.strongest_aps
-    recording = replace(recording, pilot_correlation=learn_drift(recording, options.drift, *how))
-    stated = learn_statistics(recording, *how).deployment(device, options.strongest_aps)
+    if learns:
+        recording = replace(recording, pilot_correlation=learn_drift(recording, options.drift, *how, sample=sample))
+    stated = learn_statistics(recording, *how, sample).deployment(device, options.strongest_aps)
+    if learns:
+        constant = replace(stated, pilot_correlation=None)
+        announce(ambiguous_drift(Network.build(constant, dtype), sample.frames, options.drift))
     links, antennas = stated.links, stated.antennas
     require_memory(16 * (STRETCHES + 12) * len(links) * antennas**2, f"a survey of {len(links):,} links", device)
     nothing = Sums.empty(len(links), stated.n_users, antennas, device)
@@ -106,7 +125,7 @@ def survey_recording(
         if round_number and learns:
             # Wrong gains blur the correlation, so it is learned again with the better ones.
             better = _conclude(recording, stated, sum(stretches, start), digests).applied_to(recording)
-            matrix = learn_drift(replace(better, pilot_correlation=None), options.drift, *how)
+            matrix = learn_drift(replace(better, pilot_correlation=None), options.drift, *how, sample=sample)
             stated = replace(stated, pilot_correlation=None if matrix is None else torch.tensor(matrix, device=device))
         reader, diverged = _pieces(recording, stated, fresh, options.use_truth), 0
         for number, size in enumerate(sizes):
@@ -115,7 +134,9 @@ def survey_recording(
             network = Network.build(replace(stated, links=current), dtype)
             network.batch_size(PIECE, antennas)
             task = partial(_piece_sums, Expectation(network, links.gains))
-            for count, sums in in_order(task, islice(reader, size), options.workers, device):
+            # A detection, the links' sums in double precision with their copies, and the piece itself.
+            needed = 2 * network.window_bytes(PIECE, antennas) + _piece_bytes(network, antennas)
+            for count, sums in in_order(task, islice(reader, size), options.workers, device, needed):
                 stretches[number] += sums or nothing
                 diverged += count * (sums is None)
                 progress(done := done + count, passes * frames)
@@ -129,6 +150,11 @@ def survey_recording(
 
 def _piece_sums(step: Expectation, piece: list[Any]) -> tuple[int, Sums | None]:
     return len(piece[0]), step.sums(*piece)
+
+
+def _piece_bytes(network: Network, antennas: int) -> int:
+    by_column = 6 * PIECE * antennas + 6 * antennas**2
+    return 16 * (network.n_columns * by_column + 3 * PIECE * network.n_aps * network.pilot_length * antennas)
 
 
 def _digest(frame: np.ndarray) -> int:
