@@ -2,12 +2,14 @@ import json
 from pathlib import Path
 
 from unfolded_gamp import load_scenario
-from unfolded_gamp.benchmark import parts
+from unfolded_gamp.benchmark import drift, parts
 
 
 def test_the_benchmark_runs_every_part(run, monkeypatch):
     tiny = {"users_per_cell": 6, "pilot_length": 6}
     monkeypatch.setattr(parts, "load_scenario", lambda name, **changes: load_scenario(name, **{**tiny, **changes}))
+    monkeypatch.setattr(parts, "LENGTHS", [24])
+    monkeypatch.setattr(drift, "_FRAMES", 4)
     monkeypatch.setattr(parts, "in_new_process", lambda function, *arguments: function(*arguments))
     run(
         "benchmark", "scenarios=[small]", "repeats=1", "windows=1", "stream_frames=3", "scale_tiers=3", "output_dir=out"
@@ -17,3 +19,6 @@ def test_the_benchmark_runs_every_part(run, monkeypatch):
     methods = [row["method"] for row in found["small/iteration"]]
     assert methods[:5] == ["floor", "matmul floor", "plain", "analytic", "robust"]
     assert [row["cells"] for row in found["small/scale"]] == [7, 19]
+    assert [row["ratio"] for row in found["small/drift"]] == [
+        row["auto: s"] / row["known: s"] for row in found["small/drift"]
+    ]

@@ -19,3 +19,8 @@ def test_warnings_are_counted():
     tallies = [reliability.false_warnings([simulator], "vamp", 4, 3) for simulator in (ONE_CELL, wrong)]
     assert [(tally.recordings, tally.warned > 0) for tally in tallies] == [(3, False), (3, True)]
     assert {simulator.scenario.antennas for simulator in reliability.stability_grid(0)} >= {1, 16}
+
+
+def test_small_recordings_that_follow_the_model_get_no_warning():
+    tally = reliability.false_warnings_when_small(range(8), "robust")
+    assert (tally.recordings, tally.warned) == (8, 0)

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 
 from unfolded_gamp.api.simulation import record
+from unfolded_gamp.benchmark.drift import LENGTHS, drift_rows
 from unfolded_gamp.benchmark.probes import (
     KernelCounter,
     against_floors,
@@ -342,9 +343,14 @@ def scale(bench: Bench, scenario: str) -> list[Row]:
     return [in_new_process(_at_size, bench, scenario, changes) for changes in ({}, {"tiers": bench.scale_tiers})]
 
 
-PARTS = {
-    part.__name__: part
-    for part in (iteration, decision, live, latency, training, launches, simulation, directions, stream, scale, workers)
-}
+def drift(bench: Bench, scenario: str) -> list[Row]:
+    """A whole detection with drift=auto, beside one that knows the correlation. It has its own cells."""
+    how: dict[str, Any] = {"repeats": bench.repeats, "seed": bench.seed, "device": bench.place, "dtype": bench.dtype}
+    return [row for length in LENGTHS for row in drift_rows(length, **how)]
+
+
+_EVERY_SCENARIO = (iteration, decision, live, latency, training, launches, simulation)
 # These take long, and run for the first scenario only.
-ONCE = ("directions", "stream", "scale", "workers")
+_FIRST_SCENARIO = (directions, stream, scale, workers, drift)
+PARTS = {part.__name__: part for part in (*_EVERY_SCENARIO, *_FIRST_SCENARIO)}
+ONCE = tuple(part.__name__ for part in _FIRST_SCENARIO)

@@ -9,6 +9,7 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import cycle, islice
 from typing import Any
 
@@ -45,9 +46,10 @@ class Tally:
     detection_seconds: float = 0.0
     check_seconds: float = 0.0
 
-    def add(self, simulator: Simulator, receiver: Receiver, frames: int) -> None:
-        """Detect as the command does, with drift=auto. The check then runs again, to be timed."""
+    def add(self, simulator: Simulator, receiver: Receiver, frames: int, learn: bool = False) -> None:
+        """Detect as the command does, with drift=auto; ``learn`` hides the chain. The check runs again, to be timed."""
         recording, started = record(simulator, frames, "none"), time.process_time()
+        recording = replace(recording, p_active=None, p_stay=None) if learn else recording
         job = DetectionJob(recording, receiver, JobOptions(), CPU, torch.float32)
         parts, detected = list(job.run()), time.process_time()
         check = FitCheck(job.network, frames)
@@ -79,6 +81,29 @@ def false_warnings(simulators: Sequence[Simulator], detector: str, frames: int, 
         for simulator in simulators:
             tally.add(replace(simulator, seed=simulator.seed * repeats + repeat), receiver, frames)
     return tally
+
+
+def false_warnings_when_small(seeds: range, detector: str) -> Tally:
+    """Each seed draws its own sizes, load and pilots, down to one frame and two users. A third learn their chain."""
+    tally, receiver = Tally(), Receiver(make_detector(detector), workers=1)
+    for seed in seeds:
+        choice = partial(_choice, np.random.default_rng(seed))
+        length, p_active = choice(6, 8, 12, 16, 24, 31, 48), choice(0.02, 0.05, 0.1, 0.2)
+        users, tiers = max(int(choice(0.1, 0.25, 0.5, 0.8) * length / p_active), 2), choice(1, 1, 2)
+        changes = {
+            "users_per_cell": min(users, 200 if tiers == 1 else 40),
+            "antennas": choice(1, 1, 2, 4, 8),
+            "p_stay": choice(p_active, 0.5, 0.9),
+            "pilots": choice("gaussian", *PILOT_FAMILIES),
+        }
+        name, frames = choice("small", "urban"), choice(1, 2, 4, 8, 12, 40 if tiers == 1 else 4)
+        scenario = load_scenario(name, tiers=tiers, pilot_length=length, p_active=p_active, **changes)
+        tally.add(make_simulator(scenario, seed, CPU), receiver, frames, learn=choice(False, False, True))
+    return tally
+
+
+def _choice(random: np.random.Generator, *values: Any) -> Any:
+    return values[random.integers(len(values))]
 
 
 def _held(summaries: Sequence[dict], truth: dict) -> list[float]:
@@ -121,13 +146,18 @@ def trial_coverage(simulator: Simulator, receiver: Receiver, trials: int) -> lis
 
 
 def _report_warnings(options: argparse.Namespace) -> str:
+    if options.small and (options.scenarios or options.pilots):
+        raise SystemExit("--small draws its own scenarios and pilots")
     named = [make_simulator(load_scenario(name), options.seed, CPU) for name in options.scenarios]
     simulators, rows = named or stability_grid(options.seed), []
     if options.pilots:
         families = zip(simulators, cycle(options.pilots))
         simulators = [replace(each, scenario=replace(each.scenario, pilots=family)) for each, family in families]
     for detector in options.detectors:
-        tally = false_warnings(simulators, detector, options.frames, options.repeats)
+        if options.small:
+            tally = false_warnings_when_small(range(options.seed, options.seed + options.small), detector)
+        else:
+            tally = false_warnings(simulators, detector, options.frames, options.repeats)
         kinds = ", ".join(f"{kind} {count}" for kind, count in tally.kinds.items()) or "-"
         added = f"{tally.check_seconds / tally.detection_seconds:.1%}"
         rows.append([detector, str(tally.recordings), str(tally.warned), kinds, added])
@@ -160,6 +190,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     vain.add_argument("--frames", type=_positive, default=8, help="of each recording")
     vain.add_argument("--repeats", type=_positive, default=1, help="recordings at each operating point")
     vain.add_argument("--pilots", nargs="+", choices=list(PILOT_FAMILIES), help="families that the points take in turn")
+    vain.add_argument("--small", type=_positive, help="so many small recordings of random sizes, in the others' place")
     vain.set_defaults(report=_report_warnings)
     held = commands.add_parser("coverage", help="how often the 95%% intervals hold the true rate")
     held.add_argument("--frames", type=_positive, default=2048, help="of the recording that is cut into pieces")
