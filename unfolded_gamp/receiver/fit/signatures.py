@@ -24,7 +24,7 @@ from unfolded_gamp.system.activity import MarkovChain
 # Unclipped samples never tie with the largest, but those stored with few digits do now and then.
 _CLIPPED_SHARE, _FEWEST_CLIPPED = 0.015, 6
 # The chance of a spectral line by accident, were every frame to repeat one signal. It is far lower if they differ.
-_TONE_CHANCE = 2e-3
+_TONE_CHANCE = 5e-4
 # Pilots with this many times the mean power at a frequency, or one with this share of its own there, make lines.
 _COLOURED, _TONAL = 2.5, 0.8
 # Of the pilots that have lines, this many are tried in a tone's place.
