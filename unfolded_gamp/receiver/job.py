@@ -324,7 +324,8 @@ class DetectionJob:
 
 def convergence_advice(receiver: Receiver, fit: Fit, diverged: bool) -> str:
     """More iterations are advised only below a detector's default: a window that is unsettled there oscillates."""
-    name, cut_short = receiver.detector.name, receiver.streams and receiver.detector.name in _STABLE
+    name = receiver.detector.name
+    cut_short = receiver.streams and receiver.stream_iterations is not None and name in _STABLE
     if not receiver.streams and name in DETECTORS and name != "unfolded":
         default = inspect.signature(DETECTORS[name]).parameters["iterations"].default
         cut_short = isinstance(default, int) and receiver.detector.iterations < default
