@@ -175,6 +175,8 @@ def test_a_result_shows_a_summary_and_plots(recording):
     assert len(repr(result)) < 500 and "EDR: " in repr(result) and len(repr(recording)) < 500
     hits, misses, false_alarms = (len(each.get_offsets()) for each in result.plot().axes[0].collections)
     assert hits + misses == recording.activity.sum() and misses + false_alarms == result.scores["edr_counts"][0]
+    survey = ug.survey(recording, passes=1)
+    assert len(repr(survey)) < 1000 and "7 frames, 210 users" in repr(survey) and survey.plot().axes
 
 
 @pytest.mark.parametrize("arguments", [["--help"], ["simulate", "scenario=cell", "frames=1", "output=out.npz"]])

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -96,6 +96,17 @@ class Survey:
     pilot_sketch: np.ndarray
     pilot_correlation: np.ndarray | None = None
     gain_scale_db: float = 0.0
+
+    def __repr__(self) -> str:
+        from unfolded_gamp.reports.survey import survey_lines
+
+        return "Survey of " + "\n".join(survey_lines(self))
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the stated against the learned gains."""
+        from unfolded_gamp.reports.survey import plot_gains
+
+        return plot_gains(self)
 
     @property
     def n_frames(self) -> int:
