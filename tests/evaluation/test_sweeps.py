@@ -213,6 +213,12 @@ def test_depth_trains_each_depth_once_and_runs_exactly_so_many_layers(run, figur
     assert rows("depth.csv") == table and len(list(Path("out/trained").glob("*/version_*"))) == 2
 
 
+def test_layers_added_to_an_untrained_stack_are_counted_too(run):
+    printed = run("evaluate", "scenario=cell", "checkpoint=untrained", "compare=[]", "scenario.snr_db=9", *QUICK).out
+    layers = json.loads(Path("out/results.json").read_text())["detectors"]["unfolded"]["iterations"]
+    assert layers > 5 and f"Layers: unfolded ran {layers:.3g} on average." in printed
+
+
 def test_depth_cuts_a_given_checkpoint_and_says_where_it_adds_layers(run):
     printed = run("evaluate", *DEPTH, "checkpoint=general", "study.values=[2,7]", "trials=1").out
     assert "unfolded ran 7 on average, of which 5 are trained" in printed and not Path("out/trained").exists()

@@ -11,8 +11,8 @@ def count_layers(receiver: Receiver, network: Network, draw: Draw) -> dict[str, 
     """None for a detector without stacks to train.
 
     Returns:
-        ``trained``, the layers with trained controls, and ``ending``, the EP layers that follow all others and that no
-        count of iterations includes.
+        ``stack``, the layers that every window gets; ``trained``, those of them with trained controls; and ``ending``,
+        the EP layers that follow all others and that no count of iterations includes.
     """
     detector = receiver.detector
     if not isinstance(detector, TrainedDetector):
@@ -22,6 +22,7 @@ def count_layers(receiver: Receiver, network: Network, draw: Draw) -> dict[str, 
     stack = detector.stack_for(local, seen, receiver.streams)
     held = len(detector.saved[stack.name][0]) if stack.name in detector.saved else len(stack.layers)
     return {
+        "stack": len(stack.layers),
         "trained": min(held, len(stack.layers)) if stack.trained else 0,
         "ending": len(stack.ending) if detector.cavity and ending_pays(seen) else 0,
     }

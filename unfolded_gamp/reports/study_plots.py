@@ -145,9 +145,8 @@ def _plot_grid(curves: Mapping[str, list[Row]]) -> Figure:
         style = {**line_style(number), "linestyle": "none"}
         bound = np.array([0 in (a["edr"], b["edr"]) for a, b in zip(curves[reference], curves[name], strict=True)])
         panel.plot(base[~bound], shown[name][~bound], label=legend_label(name), **style)
-        if bound.any():
-            label = legend_label(f"{name}: no errors for one or both, upper bound")
-            panel.plot(base[bound], shown[name][bound], label=label, fillstyle="none", **style)
+        panel.plot(base[bound], shown[name][bound], fillstyle="none", **style)
+    panel.set_title("Hollow: one or both made no errors, and the upper bound stands in", fontsize=8)
     panel.set(ylabel="EDR", xscale="log", yscale="log")
     panel.set_xlabel(f"EDR of {reference}", parse_math=False)
     panel.plot([min(base), 1], [min(base), 1], color="black", linewidth=0.8, label="equal")

@@ -117,15 +117,12 @@ def layer_notes(points: Sequence[Mapping[str, Any]]) -> str:
     for label in dict.fromkeys(label for point in points for label in point["detectors"]):
         own = [point["detectors"][label] for point in points if point["detectors"].get(label, {}).get("layers")]
         ending = max((each["layers"]["ending"] for each in own), default=0)
-        added = [each for each in own if each["iterations"] > each["layers"]["trained"] > 0]
+        added = [each for each in own if each["iterations"] > (each["layers"]["trained"] or each["layers"]["stack"])]
         if not added and not ending:
             continue
-        ran = _span([each["iterations"] for each in added or own])
-        text = f"Layers: {label} ran {ran} on average"
-        if added:
-            text += (
-                f", of which {_span([each['layers']['trained'] for each in added])} are trained and the rest hand-set"
-            )
+        text = f"Layers: {label} ran {_span([each['iterations'] for each in added or own])} on average"
+        if any(trained := [each["layers"]["trained"] for each in added]):
+            text += f", of which {_span(trained)} are trained and the rest hand-set"
         if ending:
             text += f", and then {ending} of EP"
         notes.append("\n" + textwrap.fill(f"{text}.", _COLUMNS, break_long_words=False, break_on_hyphens=False))
