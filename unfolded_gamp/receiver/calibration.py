@@ -86,16 +86,21 @@ class ValidationSet:
     def margins(self, receiver: Receiver, trials: int, likely: int = 0) -> Generator[tuple[Tensor, Tensor], None, None]:
         """LLR minus threshold, and the truth, batch by batch. Every worker gets some of the first ``likely`` trials."""
         (frames, scored), device = trial_frames(receiver), self.network.device
-        size = receiver.batch_size or self.network.batch_size(receiver.window.size, self.deployment.antennas)
         parts = receiver.count_parts(count_workers(receiver.workers, device), device)
-        size, antennas = min(size, math.ceil((likely or trials) / parts)), self.deployment.antennas
-        needed = detection_bytes(self.network, size, receiver.window.size, antennas)
-        needed += drawn_bytes(self.deployment, size * frames)
+        size = min(self._batch_size(receiver), math.ceil((likely or trials) / parts))
 
         def decide(first: int) -> tuple[Tensor, Tensor]:
             return self._decide(receiver, range(trials)[first : first + size], frames, scored)
 
-        yield from in_order(decide, range(0, trials, size), receiver.workers, device, needed)
+        yield from in_order(decide, range(0, trials, size), receiver.workers, device, self._bytes_for(receiver, size))
+
+    def _batch_size(self, receiver: Receiver) -> int:
+        return receiver.batch_size or self.network.batch_size(receiver.window.size, self.deployment.antennas)
+
+    def _bytes_for(self, receiver: Receiver, trials: int) -> int:
+        """What a worker needs to draw and decide so many at once."""
+        working = detection_bytes(self.network, trials, receiver.window.size, self.deployment.antennas)
+        return working + drawn_bytes(self.deployment, trials * trial_frames(receiver)[0])
 
     def _decide(self, receiver: Receiver, trials: range, frames: int, scored: slice) -> tuple[Tensor, Tensor]:
         with own_streams(self.simulator.seed, "validation", trials[0]):
@@ -110,7 +115,9 @@ class ValidationSet:
 
         if receiver.detector.framewise:
             return min(_AMP_DAMPINGS, key=errors)
-        counts = list(map(errors, _GAMP_DAMPINGS))
+        # The workers share the candidates: each candidate has too few windows to repay starting them.
+        needed = self._bytes_for(receiver, min(trials, self._batch_size(receiver)))
+        counts = list(in_order(errors, _GAMP_DAMPINGS, receiver.workers, self.network.device, needed))
         return next(
             each for each, count in zip(_GAMP_DAMPINGS, counts, strict=True) if count <= min(counts) + _TIED_ERRORS
         )
