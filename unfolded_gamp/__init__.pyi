@@ -1,6 +1,6 @@
-from .api.detection import Result as Result
 from .api.detection import detect as detect
 from .api.evaluation import evaluate as evaluate
+from .api.result import Result as Result
 from .api.saving import save_detector as save_detector
 from .api.simulation import predict as predict
 from .api.simulation import simulate as simulate
@@ -31,9 +31,9 @@ from .io.scenarios import load_scenario as load_scenario
 from .io.surveys import load_survey as load_survey
 from .io.surveys import save_survey as save_survey
 from .layout.network import Network as Network
+from .learning.survey.result import Survey as Survey
 from .receiver.fronthaul import Fronthaul as Fronthaul
 from .receiver.streaming import StreamingDetector as StreamingDetector
-from .receiver.survey.result import Survey as Survey
 from .receiver.windows import Window as Window
 from .reference import AccessPoint as AccessPoint
 from .reference import algorithm_1 as algorithm_1

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import torch
 from conftest import moderate_recording
+from unfolded_gamp.receiver.job import DetectionJob, JobOptions
 
 import unfolded_gamp as ug
 from unfolded_gamp import Recording
 from unfolded_gamp.hardware import CPU
-from unfolded_gamp.receiver.job import DetectionJob, JobOptions
 from unfolded_gamp.receiver.receiver import Receiver
 
 

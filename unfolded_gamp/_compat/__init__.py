@@ -1,13 +1,15 @@
-"""The names of releases 4249390 and dc70a85 that today's code no longer has, or has elsewhere.
+"""The names of earlier releases that today's code no longer has, or has elsewhere.
 
 Nothing here is imported until a program asks for such a name. What the module ``a.b`` has lost is in the file
-``a_b.py`` of this package. A module that only moved is in `MOVED`, and what a class has lost is in `LOST`.
+``a_b.py`` of this package. A module or a package that moved is in `MOVED`, and what a class has lost is in `LOST`.
 """
 
 import sys
+from functools import wraps
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder
+from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -17,7 +19,7 @@ MOVED = {
     "_moved": "_compat",
     "detectors.distributed": "receiver.distributed",
     "detectors.fronthaul": "receiver.fronthaul",
-    "detectors.learning": "receiver.learning",
+    "detectors.learning": "learning.statistics",
     "detectors.receiver": "receiver.receiver",
     "detectors.streaming": "receiver.streaming",
     "detectors.transform_coding": "receiver.transform_coding",
@@ -45,6 +47,13 @@ MOVED = {
     "io.catalogue": "detectors.catalogue",
     "io.checkpoints": "detectors.checkpoints",
     "job": "receiver.job",
+    "receiver.drift": "learning.drift",
+    "receiver.drift.learning": "learning.drift.search",
+    "receiver.drift.ramps": "diagnostics.ramps",
+    "receiver.drift.screening": "diagnostics.screening",
+    "receiver.fit": "diagnostics",
+    "receiver.learning": "learning.statistics",
+    "receiver.survey": "learning.survey",
     "surveyor": "api.surveying",
 }
 _HOOKS = (
@@ -53,10 +62,10 @@ _HOOKS = (
 )
 # By module, a class and the attributes that its namesake in `_attributes` supplies.
 LOST = {
-    "detectors.layered": ("LayeredDetector", f"{_HOOKS} form gamp_layers named"),
+    "detectors.layered": ("LayeredDetector", f"{_HOOKS} form gamp_layers named depth_of"),
     "detectors.stacks": (
         "Stack",
-        f"{_HOOKS} form gamp_layers closing_layers depth forward iterations schedules tolerance",
+        f"{_HOOKS} form gamp_layers closing_layers depth forward iterations owner schedules tolerance",
     ),
     "gamp.iteration": ("Layer", "form start_block"),
     "gamp.noise": ("KeptNoise", "before"),
@@ -112,6 +121,19 @@ def _add_lost_attributes(module: ModuleType, name: str, attributes: str) -> None
         setattr(kind, attribute, (_LostSetting if attribute == "form" else _LostAttribute)(name, attribute))
     if name == "LayeredDetector":
         kind.__init_subclass__ = classmethod(_honour_hooks)
+        _let_stacks_act_as_detectors(kind)
+
+
+def _let_stacks_act_as_detectors(kind: type) -> None:
+    """In dc70a85 a stack was a detector itself. For that, `_attributes.Stack` must find the one that made it."""
+    initialise = kind.__init__
+
+    @wraps(initialise)
+    def __init__(self: Any, *arguments: Any, **options: Any) -> None:
+        initialise(self, *arguments, **options)
+        self.stacks.options.made_by = self
+
+    kind.__init__ = __init__
 
 
 class _Alias(Loader):
@@ -151,7 +173,12 @@ class _ReleasedPaths(MetaPathFinder):
                 return ModuleSpec(fullname, _Alias(f"{__name__}.{file}"))
             spec.loader = _Completed(spec.loader, old)
             return spec
-        return ModuleSpec(fullname, _Alias(f"{_ROOT}.{MOVED[old]}")) if old in MOVED else None
+        if old in MOVED:
+            return ModuleSpec(fullname, _Alias(f"{_ROOT}.{MOVED[old]}"))
+        parent, _, child = old.rpartition(".")
+        if parent in MOVED and find_spec(new := f"{_ROOT}.{MOVED[parent]}.{child}"):
+            return ModuleSpec(fullname, _Alias(new))
+        return None
 
 
 def install() -> None:

@@ -81,12 +81,15 @@ class LayeredDetector:
 
     @property
     def gamp_layers(self) -> list[Any]:
-        return list(_stack(self).show())
+        return list(_stack(self).hand_out_layers())
 
     @property
     def stream_most(self) -> int:
         owner, stack = _owner(self), _stack(self)
         return owner._most_layers(stack) if stack.recipe.stopping.prolongs_steps(owner.tolerance) else 0
+
+    def depth_of(self, recipe: Any) -> int:
+        return self.stacks.options.depth_of(recipe)
 
     def named(self, name: str) -> Any:
         owner = _owner(self)
@@ -164,6 +167,7 @@ class Stack(LayeredDetector):
     """A stack was a detector too."""
 
     depth = iterations = property(lambda self: len(self.layers))
+    owner = property(lambda self: self.options.made_by)
     tolerance = property(lambda self: self.owner.tolerance)
     closing_layers = property(lambda self: list(self.ending))
 

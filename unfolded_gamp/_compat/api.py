@@ -1,4 +1,5 @@
 """``api`` as one module."""
 
-from unfolded_gamp.api.detection import Result, detect
+from unfolded_gamp.api.detection import detect
+from unfolded_gamp.api.result import Result
 from unfolded_gamp.api.simulation import predict, record, simulate

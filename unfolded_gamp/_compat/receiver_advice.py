@@ -1,3 +1,3 @@
-"""Now in `receiver.job`."""
+"""Now in `receiver.convergence`."""
 
-from unfolded_gamp.receiver.job import convergence_advice
+from unfolded_gamp.receiver.convergence import convergence_advice

@@ -11,7 +11,7 @@ from unfolded_gamp.atomic import prepare_file
 from unfolded_gamp.errors import InputError
 from unfolded_gamp.io.recordings import as_recording
 from unfolded_gamp.io.surveys import load_survey
-from unfolded_gamp.receiver.survey.result import Survey
+from unfolded_gamp.learning.survey.result import Survey
 from unfolded_gamp.system.recording import Recording
 
 FIGURE_SUFFIXES = (".png", ".pdf")

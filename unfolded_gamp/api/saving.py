@@ -6,7 +6,7 @@ from pathlib import Path
 from unfolded_gamp import __version__
 from unfolded_gamp.atomic import prepare_file
 from unfolded_gamp.detectors.checkpoints import save_checkpoint
-from unfolded_gamp.detectors.unfolded import UnfoldedDetector
+from unfolded_gamp.detectors.trainable import TrainableDetector
 from unfolded_gamp.errors import InputError, require, warn
 from unfolded_gamp.gamp.controls import HIGHEST, LOWEST, Controls
 
@@ -14,12 +14,12 @@ from unfolded_gamp.gamp.controls import HIGHEST, LOWEST, Controls
 _STILL_TRUE = ("settings",)
 
 
-def save_detector(path: str | Path, detector: UnfoldedDetector) -> None:
+def save_detector(path: str | Path, detector: TrainableDetector) -> None:
     """Write an unfolded detector's controls, depth and prior, atomically, for ``checkpoint=`` and `make_detector`.
 
     A control that the optimiser has taken out of its range is saved at that range's end, with a warning.
     """
-    if not isinstance(detector, UnfoldedDetector):
+    if not isinstance(detector, TrainableDetector):
         raise InputError(f"save_detector takes a path and then an unfolded detector, got {type(detector).__name__}")
     for stack in detector.stacks.built():
         require(
@@ -39,7 +39,7 @@ def save_detector(path: str | Path, detector: UnfoldedDetector) -> None:
     save_checkpoint(path, saved)
 
 
-def _keep_in_range(detector: UnfoldedDetector) -> list[str]:
+def _keep_in_range(detector: TrainableDetector) -> list[str]:
     """Returns the names of the controls that had to be moved."""
     moved: set[str] = set()
     for stack in detector.stacks.built():

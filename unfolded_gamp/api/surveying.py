@@ -8,9 +8,9 @@ from unfolded_gamp.api.files import FIGURE_SUFFIXES, RecordingOptions, prepared
 from unfolded_gamp.hardware import resolve_device, resolve_dtype, standard_arithmetic
 from unfolded_gamp.io.surveys import SUFFIXES, save_survey
 from unfolded_gamp.keywords import checked
+from unfolded_gamp.learning.survey.passes import SurveyOptions, survey_recording
+from unfolded_gamp.learning.survey.result import Survey
 from unfolded_gamp.progress import progress_bar
-from unfolded_gamp.receiver.survey.passes import SurveyOptions, survey_recording
-from unfolded_gamp.receiver.survey.result import Survey
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.workers import using_cores
 

@@ -17,6 +17,7 @@ import numpy as np
 import torch
 from omegaconf import OmegaConf
 
+from unfolded_gamp.api.detected import Detected
 from unfolded_gamp.api.simulation import record
 from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
 from unfolded_gamp.errors import DetectionWarning
@@ -24,10 +25,11 @@ from unfolded_gamp.evaluation.studies import Study, study_points
 from unfolded_gamp.hardware import CPU
 from unfolded_gamp.io.scenarios import CONFIG_DIR, load_scenario, make_simulator
 from unfolded_gamp.layout.network import Network
+from unfolded_gamp.learning.base import Knowledge, LearningContext
+from unfolded_gamp.learning.table import learn as learn_unknowns
 from unfolded_gamp.receiver.calibration import decide_trials, trial_frames
-from unfolded_gamp.receiver.fit.check import FitCheck
-from unfolded_gamp.receiver.job import DetectionJob, JobOptions
 from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.receiver.reception import ThresholdOptions
 from unfolded_gamp.reports.tables import markdown_table
 from unfolded_gamp.scoring import metrics
 from unfolded_gamp.system.pilots import PILOT_FAMILIES
@@ -47,22 +49,25 @@ class Tally:
     check_seconds: float = 0.0
 
     def add(self, simulator: Simulator, receiver: Receiver, frames: int, learn: bool = False) -> None:
-        """Detect as the command does, with drift=auto; ``learn`` hides the chain. The check runs again, to be timed."""
+        """Detect as the command does, with drift=auto; ``learn`` hides the chain. The check is timed apart."""
         recording, started = record(simulator, frames, "none"), time.process_time()
-        recording = replace(recording, p_active=None, p_stay=None) if learn else recording
-        job = DetectionJob(recording, receiver, JobOptions(), CPU, torch.float32)
-        parts, detected = list(job.run()), time.process_time()
-        check = FitCheck(job.network, frames)
-        for frame in recording.received:
-            check.add_frame(frame)
+        if learn:
+            recording = replace(recording, p_active=None, p_stay=None)
+        context = LearningContext(recording.received, receiver=receiver)
+        known = learn_unknowns(Knowledge(recording), context)
+        detected = Detected.before_any_frame(known, context, ThresholdOptions())
+        parts = list(detected.reception.decide(recording.received))
+        decided = time.process_time()
         for part in parts:
-            check.add_result(part)
-        check.finish()
-        self.check_seconds += (seconds := time.process_time() - detected)
-        self.detection_seconds += detected - started - seconds
+            detected.add(part)
+        fit = detected.conclude()
+        self.check_seconds += time.process_time() - decided
+        self.detection_seconds += decided - started
         self.recordings += 1
-        self.warned += not job.fit.ok
-        self.kinds.update(job.fit.kinds + ["drift learned"] * (job.drift is not None))
+        self.warned += not fit.ok
+        self.kinds.update(fit.kinds)
+        if detected.drift is not None:
+            self.kinds["drift learned"] += 1
 
 
 def stability_grid(seed: int) -> list[Simulator]:

@@ -5,13 +5,14 @@ from contextlib import nullcontext
 
 import numpy as np
 
+from unfolded_gamp.api.detected import Detected
 from unfolded_gamp.api.detection import DetectOptions, run_detection
 from unfolded_gamp.api.files import FIGURE_SUFFIXES
 from unfolded_gamp.cli import settings as parse
 from unfolded_gamp.cli.outputs import claimed
+from unfolded_gamp.diagnostics.findings import Fit
 from unfolded_gamp.io.detections import SUFFIXES
 from unfolded_gamp.receiver.distributed import launched_ranks, process_group
-from unfolded_gamp.receiver.job import DetectionJob
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.reports.tables import score_lines
 
@@ -24,44 +25,46 @@ def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
     iterations = detector.iterations if settings["detector"].get("iterations") else None
     receiver = Receiver(detector, parse.window(settings), parse.fronthaul(settings), iterations, options.batch_size)
     outputs, maps = claimed(options.output, SUFFIXES, "output"), claimed(options.map, FIGURE_SUFFIXES)
-    with process_group(device) if (shared := launched_ranks() > 1) else nullcontext():
-        job, writer = run_detection(parse.input_file(settings), receiver, options, progress=True, shared=shared)
-    if writer:
-        _report(job, checkpoint)
+    shared = launched_ranks() > 1
+    with process_group(device) if shared else nullcontext():
+        detected, fit = run_detection(parse.input_file(settings), receiver, options, progress=True, shared=shared)
+    if detected.writer is not None:
+        _report(detected, fit, checkpoint)
         print(f"Wrote {', '.join(map(str, outputs))} (frames, users and APs are counted from 0)")
         for path in maps:
             print(f"Wrote {path}")
 
 
-def _report(job: DetectionJob, checkpoint: str | None) -> None:
-    deployment, receiver, windows = job.deployment, job.receiver, job.windows
-    if (name := receiver.detector.name) == "unfolded":
+def _report(detected: Detected, fit: Fit, checkpoint: str | None) -> None:
+    reception, windows = detected.reception, detected.windows
+    deployment, receiver, name = reception.deployment, reception.receiver, reception.receiver.detector.name
+    if name == "unfolded":
         name += f", checkpoint {checkpoint or 'general'}"
     print(
-        f"{job.recording.n_frames} frames, {deployment.n_users:,} users, {deployment.n_aps} APs, "
+        f"{windows.frames} frames, {deployment.n_users:,} users, {deployment.n_aps} APs, "
         f"L={deployment.pilot_length}, M={deployment.antennas}, {len(deployment.links):,} links"
     )
-    for key, value in job.learned.items():
+    for key, value in detected.known.learned.items():
         print(f"Learned {key}: {np.median(value):.4g}" + (" (median over APs)" if np.size(value) > 1 else ""))
-    if job.drift is not None:
-        print(job.drift.describe())
-    if job.threshold_shift:
-        print(f"Threshold moved by {job.threshold_shift:.3g}")
+    if detected.drift is not None:
+        print(detected.drift.describe())
+    if reception.threshold_shift:
+        print(f"Threshold moved by {reception.threshold_shift:.3g}")
     print(
         f"Detector {name}: {sum(windows.converged)} of "
         f"{len(windows.converged)} windows converged, {np.mean(windows.iterations):.1f} iterations on average, "
         f"mean latency {receiver.mean_latency:g} frames"
     )
-    if figures := job.fit.figures:
+    if figures := fit.figures:
         residual, links = (np.median(figures[name]) for name in ("residual_db", "link_energy_db"))
         print(
-            f"Fit: {job.fit.verdict}; residual {residual:+.1f} dB "
+            f"Fit: {fit.verdict}; residual {residual:+.1f} dB "
             f"against the noise, strong links {links:+.1f} dB against their gains (medians over APs)"
         )
-    for finding in job.fit.findings:
+    for finding in fit.findings:
         if not finding.is_fault:
             print(f"Note: {finding.message}")
-    if job.share:
-        print(job.share.exchange.report())
-    for line in score_lines(job.scores()):
+    if reception.share is not None:
+        print(reception.share.exchange.report())
+    for line in score_lines(detected.scorer.summary()):
         print(line)

@@ -1,10 +1,12 @@
 """The entry point, and its help."""
 
+import gc
 import io
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 
@@ -76,11 +78,25 @@ def _dispatch(command: str, *rest: str) -> None:
     elif {"-h", "--help"} & set(rest):
         _help([command])
     else:
-        with handling(signal.SIGINT, _leave):
+        with handling(signal.SIGINT, _leave), _without_collecting_imports():
             from unfolded_gamp.cli.launch import launch
 
             import_module(f"unfolded_gamp.cli.{command}")
         guarded(lambda: launch(command, rest))
+
+
+@contextmanager
+def _without_collecting_imports() -> Iterator[None]:
+    """The libraries' objects live to the end. Searching them for garbage takes over a second that no worker shares."""
+    if "torch" in sys.modules or not gc.isenabled():
+        yield  # this is another program's process
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _leave(number: int, _: object) -> None:

@@ -1,1 +1,1 @@
-"""Detectors, and the windows, streams and fronthaul that they run in."""
+"""The detectors: the loop, the table of recipes, their stacks of layers, the baselines and checkpoints."""

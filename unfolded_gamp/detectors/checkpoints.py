@@ -10,6 +10,7 @@ import torch
 from unfolded_gamp.atomic import replacing
 from unfolded_gamp.detectors.stacks import is_hand_set
 from unfolded_gamp.detectors.table import TABLE
+from unfolded_gamp.detectors.trainable import TrainableDetector
 from unfolded_gamp.detectors.trained import TrainedDetector
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.errors import InputError, require, warn
@@ -32,7 +33,7 @@ def shipped_checkpoints() -> list[str]:
     return sorted(path.stem for path in _SHIPPED.glob("*.ckpt"))
 
 
-def pack(detector: UnfoldedDetector) -> dict[str, Any]:
+def pack(detector: TrainableDetector) -> dict[str, Any]:
     """The entry that makes a file a checkpoint of ours. Lightning's checkpoints carry it too."""
     entry = {"format_version": 3, **detector.packed_layers()}
     if isinstance(detector, TrainedDetector) and detector.fixed_depth is not None:
@@ -48,7 +49,7 @@ def pack(detector: UnfoldedDetector) -> dict[str, Any]:
     return {**entry, "form": detector.form_name, **options}
 
 
-def save_checkpoint(path: Path, detector: UnfoldedDetector) -> None:
+def save_checkpoint(path: Path, detector: TrainableDetector) -> None:
     with replacing(path) as temporary, temporary.open("wb") as file:
         torch.save({ENTRY: pack(detector)}, file)
 
@@ -85,7 +86,7 @@ def load_checkpoint(
     cavity: bool | None = None,
     precision: str = "auto",
     prior: ChannelPrior | None = None,
-) -> UnfoldedDetector:
+) -> TrainableDetector:
     """The detector as it was trained. ``iterations`` fixes another depth. One stack always runs in full precision."""
     entry = read_checkpoint(source)[ENTRY]
     try:
@@ -106,7 +107,7 @@ def unpack(
     cavity: bool | None = None,
     precision: str = "auto",
     prior: ChannelPrior | None = None,
-) -> UnfoldedDetector:
+) -> TrainableDetector:
     """The inverse of `pack`."""
     learn_noise = bool(entry["learn_noise"]) if learn_noise is None else learn_noise
     cavity = bool(entry["cavity"]) if cavity is None else cavity
@@ -115,7 +116,9 @@ def unpack(
         require(precision in ("auto", "full"), f"the checkpoint has one stack, without detector.precision={precision}")
         schedule = _by_layer(entry["controls"])
         depth = len(schedule) if iterations is None else iterations
-        detector = UnfoldedDetector(depth, tolerance, learn_noise, str(entry["form"]), schedule, cavity, prior)
+        detector: TrainableDetector = UnfoldedDetector(
+            depth, tolerance, learn_noise, str(entry["form"]), schedule, cavity, prior
+        )
     else:
         recipes, stacks = TABLE["unfolded"], entry["stacks"]
         require(set(stacks) <= set(recipes), "the checkpoint has a stack that this release lacks, so upgrade it")
@@ -169,7 +172,7 @@ def operating_point(deployment: Deployment) -> dict[str, float]:
     }
 
 
-def warn_if_out_of_range(detector: UnfoldedDetector, deployment: Deployment) -> None:
+def warn_if_out_of_range(detector: TrainableDetector, deployment: Deployment) -> None:
     ranges, remarks = detector.provenance.get("ranges", {}), []
     for name, value in operating_point(deployment).items():
         lowest, highest = ranges.get(name, (0, math.inf))

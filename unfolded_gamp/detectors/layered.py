@@ -1,15 +1,17 @@
 """A detector that is a column of the table: it picks a stack for the network, and hands the loop a plan."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
 from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
 
 from unfolded_gamp.detectors.base import Detection, Detector, Observer, require_iterations
+from unfolded_gamp.detectors.edits import describe_part
 from unfolded_gamp.detectors.loop import Plan, run
 from unfolded_gamp.detectors.regimes import ending_pays, regime, table_row
-from unfolded_gamp.detectors.stacks import Schedules, Stack, Stacks, describe_part
+from unfolded_gamp.detectors.stacks import LayerOptions, Schedules, Stack, Stacks
 from unfolded_gamp.detectors.stopping import REVISION, PaperRule, distance
 from unfolded_gamp.detectors.table import STREAM, Recipe
 from unfolded_gamp.errors import require, require_choice, warn
@@ -23,6 +25,7 @@ from unfolded_gamp.layout.precision import PRECISIONS, uses_bfloat16
 
 # The fewest iterations that a frame of a stream gets over its stay in the window. Several antennas settle more slowly.
 _ONE_ANTENNA_BUDGET, _ANTENNAS_BUDGET = 12, 24
+_LAYER_OPTIONS = tuple(option.name for option in fields(LayerOptions))
 
 
 def default_iterations(lag: int, step: int, antennas: int, budget: int | None = None) -> int:
@@ -45,7 +48,7 @@ class LayeredDetector(Detector):
 
     Attributes:
         stacks: a `Stack` for each recipe, by its name.
-        featured: the name of the stack that `layers` and ``iterations`` show.
+        featured: the name of the one stack that `layers` and `iterations` refer to.
         saved: controls for the stacks, in place of the hand-set ones.
         recompute: keep only each layer's state for the backward pass, and compute the rest again.
     """
@@ -72,63 +75,65 @@ class LayeredDetector(Detector):
             f"prior={prior} must be a ChannelPrior, such as IsotropicPrior()",
         )
         self.recipes = dict(recipes) if isinstance(recipes, Mapping) else {"gamp": recipes}
-        self.fixed_depth, self.learn_noise, self.cavity, self.precision, self.prior = (
-            iterations,
-            learn_noise,
-            cavity,
-            precision,
-            prior,
-        )
-        self.uses_covariances = "beam_ep" in self.recipes and prior is None
+        self.stacks = Stacks(self.recipes.values(), LayerOptions())
+        self.fixed_depth, self.learn_noise, self.prior = iterations, learn_noise, prior
         self.saved: Schedules = {}
-        self.featured, self.stacks = self.recipes["gamp"].name, Stacks(self)
+        self.cavity, self.precision = cavity, precision
+        self.uses_covariances = "beam_ep" in self.recipes and prior is None
+        self.featured = self.recipes["gamp"].name
 
     @property
     def layers(self) -> nn.ModuleList:
         """Those of the featured stack. Once you change or replace them, they run on every network, and nothing else."""
-        return self.stacks[self.featured].show()
+        return self.stacks[self.featured].hand_out_layers()
 
     @property
     def iterations(self) -> int:  # type: ignore[override]
-        built = [len(stack.layers) for stack in self.stacks.built() if stack.name == self.featured]
-        return built[0] if built else self.depth_of(self.stacks.recipes[self.featured])
+        """The featured stack's depth. Setting it fixes the depth of every stack."""
+        stack = self.stacks.if_built(self.featured)
+        return self.stacks.options.depth_of(self.stacks.recipes[self.featured]) if stack is None else len(stack.layers)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """Options that the layers hold reach those that are built."""
-        built = self.stacks.built() if "stacks" in vars(self).get("_modules", ()) else []
+        """Options that the layers hold reach the stacks."""
         if name == "layers":
-            require(len(layers := nn.ModuleList(value)), "a detector needs at least one layer")
-            self.stacks[self.featured].show()
-            self.stacks[self.featured].layers = layers
-            return
-        if name == "iterations":
-            require_iterations(value)
-        super().__setattr__("fixed_depth" if name == "iterations" else name, value)
-        for stack in built:
-            if name == "iterations":
-                stack.resize(self.depth_of(stack.recipe))
-                stack.to(self.stacks.like)
-            elif name in ("learn_noise", "prior"):
-                for layer in (*stack.layers, *stack.ending) if name == "prior" else stack.layers:
-                    setattr(layer, name, stack.recipe.prior if value is None else value)
+            self._replace_layers(nn.ModuleList(value))
+        elif name == "iterations":
+            self._check_depth(value)
+            self.fixed_depth = value
+        else:
+            super().__setattr__(name, value)
+            if name in _LAYER_OPTIONS and hasattr(self, "stacks"):
+                self.stacks.set_option(name, value)
 
-    def depth_of(self, recipe: Recipe) -> int:
-        return self.fixed_depth or (len(self.saved[recipe.name][0]) if recipe.name in self.saved else recipe.depth)
+    def _replace_layers(self, layers: nn.ModuleList) -> None:
+        require(len(layers), "a detector needs at least one layer")
+        stack = self.stacks[self.featured]
+        stack.hand_out_layers()
+        stack.layers = layers
+
+    def _check_depth(self, depth: int) -> None:
+        require_iterations(depth)
 
     def stack_for(self, network: Network, seen: Observation, streaming: bool = False) -> Stack:
-        """The stack that runs on these pilots and antennas."""
-        row = table_row(network, seen, self.cavity, self.uses_covariances)
-        name = (self.recipes.get(row + STREAM * streaming) or self.recipes.get(row) or self.recipes["gamp"]).name
-        if not any(stack.was_edited() for stack in self.stacks.built() if stack.name == self.featured != name):
+        """The stack that runs on these pilots and antennas: the table's choice, unless a user has edited `layers`."""
+        name = self._recipe_for(table_row(network, seen, self.cavity, self.uses_covariances), streaming).name
+        featured = self.stacks.if_built(self.featured)
+        if name == self.featured or featured is None or not featured.was_edited():
             return self.stacks[name]
         require(network.directional or "beam" not in self.featured, "the layers that were changed need covariances")
         warn(f"the layers of stack {self.featured} were changed, so they run in place of stack {name}")
-        return self.stacks[self.featured]
+        return featured
+
+    def _recipe_for(self, row: str, streaming: bool) -> Recipe:
+        if streaming and row + STREAM in self.recipes:
+            return self.recipes[row + STREAM]
+        return self.recipes.get(row, self.recipes["gamp"])
 
     def plan(self, network: Network, seen: Observation, fixed: bool = False) -> Plan:
         """For windows. With ``fixed`` they get the stack's own layers and its ending, and no more."""
         stack = self.stack_for(network, seen)
-        fixed, depth, rule = stack.was_edited() or fixed, len(stack.layers), stack.recipe.stopping
+        fixed = stack.was_edited() or fixed
+        depth, rule = len(stack.layers), stack.recipe.stopping
         laid_out = self._lay_out(stack, network)
         return Plan(
             network=laid_out,
@@ -162,9 +167,9 @@ class LayeredDetector(Detector):
                 if index >= budget:
                     controls = controls._replace(threshold=layer(budget - 1)[1].threshold)
                 return own, controls
-            return stack.layer(0, dtype)[0], by_frame(
-                [stack.layer(each + index, dtype)[1] for each in depths], seen.samples
-            )
+            # Each frame goes on in the schedule from where it has got to.
+            controls_by_frame = [stack.layer(depth + index, dtype)[1] for depth in depths]
+            return stack.layer(0, dtype)[0], by_frame(controls_by_frame, seen.samples)
 
         def going(old: State, new: State) -> Tensor | None:
             return None if new.iterations < budget else distance(laid_out, old, new, rule.rest(self.tolerance)) >= 1
@@ -225,16 +230,20 @@ class LayeredDetector(Detector):
 
     def own_parts(self) -> list[Any]:
         """The steps and priors that are not the recipes' own."""
-        changed = [layer for stack in self.stacks.built() if stack.changed_parts() for layer in stack.layers]
-        return [part for part in (self.prior, *(p for layer in changed for p in (layer.step, layer.prior))) if part]
+        parts: list[Any] = [] if self.prior is None else [self.prior]
+        for stack in self.stacks.built():
+            if stack.changed_parts():
+                for layer in stack.layers:
+                    parts += [layer.step, layer.prior]
+        return parts
 
     def describe(self) -> dict[str, Any]:
-        changed = {stack.name: parts for stack in self.stacks.built() if (parts := stack.changed_parts())}
-        published = isinstance(self.recipes["gamp"].stopping, PaperRule)
-        own = {
-            "prior": self.prior and describe_part(self.prior),
-            "changed layers": changed,
-            "revision": None if published else REVISION,
-        }
-        common = {**super().describe(), "learn_noise": self.learn_noise, "form": self.form_name}
-        return common | {key: value for key, value in own.items() if value}
+        description = {**super().describe(), "learn_noise": self.learn_noise, "form": self.form_name}
+        if self.prior is not None:
+            description["prior"] = describe_part(self.prior)
+        changed = {stack.name: stack.changed_parts() for stack in self.stacks.built() if stack.changed_parts()}
+        if changed:
+            description["changed layers"] = changed
+        if not isinstance(self.recipes["gamp"].stopping, PaperRule):
+            description["revision"] = REVISION
+        return description

@@ -33,8 +33,9 @@ class RobustDetector(LayeredDetector):
         super().__init__(TABLE["robust"], iterations, tolerance, learn_noise, cavity, precision, prior)
 
     def _second_try(self) -> Any:
-        tried = self.cavity and self.tolerance and self.iterations >= _FAIR_TRIAL
-        return partial(EpDetector, self.iterations, self.tolerance, self.learn_noise, self.prior) if tried else None
+        if not self.cavity or not self.tolerance or self.iterations < _FAIR_TRIAL:
+            return None
+        return partial(EpDetector, self.iterations, self.tolerance, learn_noise=self.learn_noise, prior=self.prior)
 
     def describe(self) -> dict[str, Any]:
         return {**super().describe(), "cavity": self.cavity, "precision": self.precision}

@@ -1,18 +1,17 @@
 """A detector's layers: a stack for each recipe, built when it is first needed."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import chain
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from unfolded_gamp.detectors.edits import EditWatch, controls_of
 from unfolded_gamp.detectors.table import Recipe
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.iteration import Layer
-
-if TYPE_CHECKING:
-    from unfolded_gamp.detectors.layered import LayeredDetector
+from unfolded_gamp.gamp.priors.base import ChannelPrior
 
 # Each stack's trained layers, and then those of its ending.
 Schedules = Mapping[str, tuple[Sequence[Controls], Sequence[Controls]]]
@@ -26,48 +25,75 @@ def by_control(layers: Iterable[Any]) -> dict[str, list[float]]:
 
 def is_hand_set(recipe: Recipe, layers: Sequence[Any], ending: Sequence[Any]) -> bool:
     """Whether these rows of controls are the recipe's own, in single precision."""
-    both = [*chain(*recipe.hand_set(len(layers)))], [*layers, *ending]
-    return torch.equal(*(torch.tensor(rows, dtype=torch.float32, device="cpu") for rows in both))
+    own_layers, own_ending = recipe.hand_set(len(layers))
+    own = torch.tensor([*own_layers, *own_ending], dtype=torch.float32, device="cpu")
+    return torch.equal(own, torch.tensor([*layers, *ending], dtype=torch.float32, device="cpu"))
+
+
+@dataclass
+class LayerOptions:
+    """What layers are built with, beyond their recipe. A detector's stacks share one.
+
+    Attributes:
+        fixed_depth: the layers of every stack. None leaves that to the saved controls or the recipe.
+        learn_noise: the steps' rules for the noise, on or off.
+        prior: in place of the recipes' own.
+        saved: controls for the stacks, in place of the hand-set ones.
+    """
+
+    fixed_depth: int | None = None
+    learn_noise: bool = True
+    prior: ChannelPrior | None = None
+    saved: Schedules = field(default_factory=dict)
+
+    def depth_of(self, recipe: Recipe) -> int:
+        if self.fixed_depth is not None:
+            return self.fixed_depth
+        return len(self.saved[recipe.name][0]) if recipe.name in self.saved else recipe.depth
+
+    def prior_of(self, recipe: Recipe) -> ChannelPrior:
+        return recipe.prior if self.prior is None else self.prior
 
 
 class Stack(nn.Module):
-    """The ``layers`` that every window gets, and the ``ending``. Its ``owner``, the detector, has the options."""
+    """The ``layers`` that every window gets, and the ``ending``."""
 
-    owner: "LayeredDetector"
-
-    def __init__(self, recipe: Recipe, owner: "LayeredDetector", depth: int) -> None:
+    def __init__(self, recipe: Recipe, options: LayerOptions) -> None:
         super().__init__()
-        vars(self)["owner"] = owner  # not a submodule
-        self.recipe, self.name, self.layers = recipe, recipe.name, nn.ModuleList()
-        controls = owner.saved.get(self.name, recipe.hand_set())[1]
+        self.recipe, self.name, self.options = recipe, recipe.name, options
+        self.layers, self.edits = nn.ModuleList(), EditWatch()
+        _, ending_controls = options.saved.get(self.name, recipe.hand_set())
         self.ending = nn.ModuleList(
-            Layer(step, owner.prior or recipe.prior, own, learn_noise=False, trainable=bool(recipe.depth))
-            for (step, _), own in zip(recipe.ending, controls, strict=True)
+            Layer(step, options.prior_of(recipe), controls, learn_noise=False, trainable=recipe.trainable)
+            for (step, _), controls in zip(recipe.ending, ending_controls, strict=True)
         )
-        self._built: list[Any] = []
-        # The controls as they were when the detector's `layers` were handed out, if they have been.
-        self.shown: list[Any] | None = None
-        self.resize(depth)
+        self.resize()
 
     def layer(self, index: int, dtype: torch.dtype) -> tuple[Layer, Controls]:
         """A layer and its controls. Beyond the stack's own, the controls are the hand-set ones."""
-        layer: Any = self.layers[index] if index < len(self.layers) else self._new_layer(index)
+        layer: Any = self.layers[index] if index < len(self.layers) else self._new_layer(index, trainable=False)
         return layer, layer.controls(dtype)
 
-    def _new_layer(self, index: int, trainable: bool = False) -> Layer:
-        recipe, owner = self.recipe, self.owner
-        saved = owner.saved.get(self.name, ((), ()))[0]
-        controls = saved[index] if trainable and index < len(saved) else recipe.controls(index)
-        options = {"learn_noise": owner.learn_noise, "first": index == 0 and not recipe.streams, "trainable": trainable}
-        return Layer(recipe.step(index), owner.prior or recipe.prior, controls, **options)
+    def _new_layer(self, index: int, *, trainable: bool) -> Layer:
+        recipe, options = self.recipe, self.options
+        saved, _ = options.saved.get(self.name, ((), ()))
+        return Layer(
+            recipe.step(index),
+            options.prior_of(recipe),
+            saved[index] if trainable and index < len(saved) else recipe.controls(index),
+            learn_noise=options.learn_noise,
+            first=index == 0 and not recipe.streams,
+            trainable=trainable,
+        )
 
     @torch.inference_mode(False)
-    def resize(self, depth: int) -> None:
-        new = [self._new_layer(index, bool(self.recipe.depth)) for index in range(len(self.layers), depth)]
-        del self.layers[depth:], self._built[depth:]
-        self.layers.extend(new)
-        self._built += map(_parts, new)
-        self.shown = self.shown and [*self.shown, *_values(new)][:depth]
+    def resize(self) -> None:
+        """Cut or add layers, to the depth that the options ask for."""
+        depth = self.options.depth_of(self.recipe)
+        added = [self._new_layer(index, trainable=self.recipe.trainable) for index in range(len(self.layers), depth)]
+        del self.layers[depth:]
+        self.layers.extend(added)
+        self.edits.resized(depth, added)
 
     @property
     def trained_layers(self) -> list[Any]:
@@ -77,73 +103,70 @@ class Stack(nn.Module):
     @property
     def trained(self) -> bool:
         """Its controls are not the hand-set ones."""
-        return bool(self.recipe.depth) and not is_hand_set(self.recipe, _values(self.layers), _values(self.ending))
+        if not self.recipe.trainable:
+            return False
+        return not is_hand_set(self.recipe, controls_of(self.layers), controls_of(self.ending))
 
     @torch.no_grad()
     def restart(self, neutral: bool) -> None:
         """Set the trainable controls to the neutral or the hand-set ones."""
-        for layer, controls in zip(self.trained_layers, chain(*self.recipe.hand_set(len(self.layers))), strict=True):
-            layer.values.copy_(torch.tensor(Controls() if neutral else controls, dtype=torch.float32))
-        self.shown = self.shown and []
+        layers, ending = self.recipe.hand_set(len(self.layers))
+        for layer, hand_set in zip(self.trained_layers, [*layers, *ending], strict=True):
+            layer.values.copy_(torch.tensor(Controls() if neutral else hand_set, dtype=torch.float32))
+        self.edits.allow_new_controls()
 
-    def changed_parts(self) -> list[str]:
-        """A description of every layer if any was replaced or given other parts, and otherwise nothing."""
-        parts = list(map(_parts, self.layers))
-        return [] if parts == self._built else [", ".join(map(describe_part, each)) for each in parts]
-
-    def show(self) -> nn.ModuleList:
-        self.shown = self.shown or _values(self.layers)
+    def hand_out_layers(self) -> nn.ModuleList:
+        """For a user, whose changes to them then count as edits."""
+        self.edits.hand_out(self.layers)
         return self.layers
 
+    def changed_parts(self) -> list[str]:
+        """See `EditWatch.changed_parts`."""
+        return self.edits.changed_parts(self.layers)
+
     def was_edited(self) -> bool:
-        """Whether a user has changed the layers that were shown. Training's changes do not count."""
-        if self.shown is None:
-            return False
-        edited = bool(self.changed_parts() or (self.shown and self.shown != _values(self.layers)))
-        self.shown = [] if torch.is_grad_enabled() and not edited else self.shown
-        return edited
-
-
-def _parts(layer: Any) -> tuple[Any, ...]:
-    return type(layer).__qualname__, layer.step, layer.prior, layer.learn_noise, layer.first, layer._fixed
-
-
-def _values(layers: Iterable[Any]) -> list[Any]:
-    return [None if layer.values is None else layer.values.tolist() for layer in layers]
-
-
-def describe_part(part: Any) -> str:
-    """The same for equal parts, in any process."""
-    if not hasattr(part, "__dict__"):
-        return repr(part)
-    attributes = ", ".join(f"{name}={describe_part(value)}" for name, value in vars(part).items())
-    return (
-        f"{type(part).__qualname__}({attributes})" if attributes or not torch.is_tensor(part) else repr(part.tolist())
-    )
+        """Whether a user has changed the layers that were handed out. Training's changes do not count."""
+        return self.edits.finds_edits(self.layers)
 
 
 class Stacks(nn.ModuleDict):
     """Every stack by name. Looking one up builds it, and so does asking for the parameters."""
 
-    owner: "LayeredDetector"
     like: Tensor
 
-    def __init__(self, owner: "LayeredDetector") -> None:
+    def __init__(self, recipes: Iterable[Recipe], options: LayerOptions) -> None:
         super().__init__()
-        vars(self)["owner"] = owner
-        self.recipes = {recipe.name: recipe for recipe in owner.recipes.values()}
+        self.recipes, self.options = {recipe.name: recipe for recipe in recipes}, options
         # It follows `.to()`, for the stacks that are built later.
         self.register_buffer("like", torch.empty((), dtype=torch.float32, device="cpu"), persistent=False)
 
     def __getitem__(self, name: str) -> Stack:
         if name not in self._modules:
             with torch.inference_mode(False), torch.device(self.like.device):
-                recipe = self.recipes[name]
-                self._modules[name] = Stack(recipe, self.owner, self.owner.depth_of(recipe)).to(self.like)
-            for each in [each for each in self.recipes if each in self._modules]:
-                self._modules[each] = self._modules.pop(each)
+                self._modules[name] = Stack(self.recipes[name], self.options).to(self.like)
+            # A saved optimiser knows the parameters by their order, which must not depend on who was built first.
+            for each in self.recipes:
+                if each in self._modules:
+                    self._modules[each] = self._modules.pop(each)
         stack: Any = self._modules[name]
         return stack
+
+    def set_option(self, name: str, value: Any) -> None:
+        """Change one of the `LayerOptions`, in the layers that are built too."""
+        setattr(self.options, name, value)
+        for stack in self.built():
+            if name == "fixed_depth":
+                stack.resize()
+                stack.to(self.like)
+            elif name == "learn_noise":
+                for layer in stack.layers:
+                    layer.learn_noise = value
+            elif name == "prior":
+                for layer in (*stack.layers, *stack.ending):
+                    layer.prior = self.options.prior_of(stack.recipe)
+
+    def if_built(self, name: str) -> Stack | None:
+        return self[name] if name in self._modules else None
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.recipes)
@@ -167,7 +190,7 @@ class Stacks(nn.ModuleDict):
         return list(self._modules.values())
 
     def _trainable(self) -> list[Stack]:
-        return [self[name] for name, recipe in self.recipes.items() if recipe.depth]
+        return [self[name] for name, recipe in self.recipes.items() if recipe.trainable]
 
     def named_modules(self, *arguments: Any, **options: Any) -> Any:
         self._trainable()
@@ -179,5 +202,5 @@ class Stacks(nn.ModuleDict):
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
         for stack in self._trainable():
-            stack.shown = stack.shown and []
+            stack.edits.allow_new_controls()
         super()._load_from_state_dict(*arguments)

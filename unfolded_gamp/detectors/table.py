@@ -1,6 +1,7 @@
 """The one table: which layers each detector gets in each regime. `regimes` says which regime a network is in."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from unfolded_gamp.detectors.stopping import PaperRule, Rule, SettledRule, TrainedRule
 from unfolded_gamp.gamp.controls import Controls
@@ -38,6 +39,10 @@ class Recipe:
     depth: int = 0
     stream_budget: int | None = None
     bfloat16: bool = False
+
+    @property
+    def trainable(self) -> bool:
+        return self.depth > 0
 
     @property
     def streams(self) -> bool:
@@ -104,31 +109,40 @@ _SERIAL_STREAM = replace(_SERIAL, steps=(SerialGamp((0, 0, 0, 1)), *(_ALL, _NEAR
 _ENDING = tuple((PooledEp(truncation=1.0), _LAST._replace(residual_weight=weight)) for weight in (0.5, 0.0))
 
 
-def _trained(name: str, like: Recipe, depth: int, ending: tuple[tuple[Step, Controls], ...] = ()) -> Recipe:
-    return replace(like, name=name, depth=depth, ending=ending, stopping=TrainedRule(), bfloat16=True)
+def _trained(like: Recipe, depth: int, ending: tuple[tuple[Step, Controls], ...] = ()) -> Recipe:
+    return replace(like, depth=depth, ending=ending, stopping=TrainedRule(), bfloat16=True)
 
 
-# A row for each regime: robust, ep, and unfolded's layers, depth and ending, in a window and in a stream's step.
+class _Row(NamedTuple):
+    """A regime's recipes. Those of unfolded, in a ``window`` and in a ``stream``'s step, get their names below."""
+
+    robust: Recipe
+    ep: Recipe
+    window: Recipe
+    stream: Recipe
+
+
 _ROWS = {
-    "gamp": (GAMP, EP, (_SERIAL, 10), (_SERIAL_STREAM, 5)),
-    "mixed": (GAMP, EP, (_SERIAL, 10, _ENDING), (_SERIAL_STREAM, 7, _ENDING[1:])),
-    "ep": (EP, EP, (EP, 8), (EP, 7)),
-    "ep_array": (EP_ARRAY, EP_ARRAY, (EP_ARRAY, 5), (EP_ARRAY, 5)),
-    "ep_pilots": (EP, EP, (EP, 8), (EP, 10)),
-    "beam_gamp": (BEAM_GAMP, BEAM_EP, (BEAM_GAMP, 10), (BEAM_GAMP, 8)),
-    "beam_mixed": (BEAM_GAMP, BEAM_EP, (BEAM_GAMP, 10, BEAM_GAMP.ending), (BEAM_GAMP, 8, BEAM_GAMP.ending)),
-    "beam_ep": (BEAM_EP, BEAM_EP, (BEAM_EP, 8), (BEAM_EP, 7)),
+    "gamp": _Row(GAMP, EP, _trained(_SERIAL, 10), _trained(_SERIAL_STREAM, 5)),
+    "mixed": _Row(GAMP, EP, _trained(_SERIAL, 10, _ENDING), _trained(_SERIAL_STREAM, 7, _ENDING[1:])),
+    "ep": _Row(EP, EP, _trained(EP, 8), _trained(EP, 7)),
+    "ep_array": _Row(EP_ARRAY, EP_ARRAY, _trained(EP_ARRAY, 5), _trained(EP_ARRAY, 5)),
+    "ep_pilots": _Row(EP, EP, _trained(EP, 8), _trained(EP, 10)),
+    "beam_gamp": _Row(BEAM_GAMP, BEAM_EP, _trained(BEAM_GAMP, 10), _trained(BEAM_GAMP, 8)),
+    "beam_mixed": _Row(
+        BEAM_GAMP, BEAM_EP, _trained(BEAM_GAMP, 10, BEAM_GAMP.ending), _trained(BEAM_GAMP, 8, BEAM_GAMP.ending)
+    ),
+    "beam_ep": _Row(BEAM_EP, BEAM_EP, _trained(BEAM_EP, 8), _trained(BEAM_EP, 7)),
 }
 _UNFOLDED = [
-    _trained(name + suffix, *row[column])  # type: ignore[misc]
-    for suffix, column in (("", 2), (STREAM, 3))
-    for name, row in _ROWS.items()
+    *(replace(row.window, name=name) for name, row in _ROWS.items()),
+    *(replace(row.stream, name=name + STREAM) for name, row in _ROWS.items()),
 ]
 REGIMES = tuple(_ROWS)
 TABLE: dict[str, dict[str, Recipe]] = {
     "analytic": dict.fromkeys(REGIMES, PAPER),
-    "robust": {name: row[0] for name, row in _ROWS.items()},
-    "ep": {name: row[1] for name, row in _ROWS.items()},
+    "robust": {name: row.robust for name, row in _ROWS.items()},
+    "ep": {name: row.ep for name, row in _ROWS.items()},
     # A saved optimiser knows the parameters by their place in this order.
     "unfolded": {recipe.name: recipe for recipe in sorted(_UNFOLDED, key=lambda recipe: "beam" in recipe.name)},
 }

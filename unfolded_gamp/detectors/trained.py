@@ -6,9 +6,9 @@ from typing import Any
 import torch
 
 from unfolded_gamp.detectors.ep import EpDetector
-from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.stacks import Schedules, Stack, by_control
 from unfolded_gamp.detectors.table import TABLE
+from unfolded_gamp.detectors.trainable import TrainableDetector
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector, untrained_detector
 from unfolded_gamp.errors import warn
 from unfolded_gamp.gamp.priors.base import ChannelPrior
@@ -19,20 +19,17 @@ from unfolded_gamp.layout.observation import Observation
 _MOST_LAYERS = 80
 
 
-class TrainedDetector(UnfoldedDetector):
+class TrainedDetector(TrainableDetector):
     """A trained stack for each regime, in windows and in streams. The network decides which one runs.
 
     Args:
         schedules: the controls of the stacks; a stack that is left out has the hand-set ones.
         iterations: a fixed depth. By default a window gets the trained layers, and more until it has settled.
         tolerance: ε of the paper's stopping rule, within the trained layers; 0 turns it off.
-        featured: the stack that `layers`, `schedule` and ``iterations`` show: the one that was last trained.
+        featured: the stack that `layers`, `schedule` and `iterations` refer to: the one that was last trained.
 
     The other arguments are those of `LayeredDetector`.
     """
-
-    # What one stack for every network needs does not apply.
-    plan, depth_of = LayeredDetector.plan, LayeredDetector.depth_of
 
     def __init__(
         self,
@@ -45,8 +42,8 @@ class TrainedDetector(UnfoldedDetector):
         featured: str = "mixed",
         prior: ChannelPrior | None = None,
     ) -> None:
-        LayeredDetector.__init__(self, TABLE["unfolded"], iterations, tolerance, learn_noise, cavity, precision, prior)
-        self.saved, self.provenance, self.lacking = dict(schedules or {}), {}, set()
+        super().__init__(TABLE["unfolded"], iterations, tolerance, learn_noise, cavity, precision, prior)
+        self.saved = dict(schedules or {})
         self.feature(featured)
 
     def trained_stack(self, name: str) -> Stack:
@@ -59,15 +56,16 @@ class TrainedDetector(UnfoldedDetector):
         return len(stack.layers) if self.fixed_depth else max(_MOST_LAYERS, len(stack.layers))
 
     def _second_try(self) -> Any:
-        may = self.cavity and self.fixed_depth is None
-        return partial(EpDetector, learn_noise=self.learn_noise, prior=self.prior) if may else None
+        if not self.cavity or self.fixed_depth is not None:
+            return None
+        return partial(EpDetector, learn_noise=self.learn_noise, prior=self.prior)
 
     def warn_if_untrained(self, network: Network, seen: Observation, streaming: bool) -> None:
-        if (
-            not torch.compiler.is_compiling()
-            and (name := self.stack_for(network, seen, streaming).name) in self.lacking
-        ):
-            how = f"on such a network{' with window.streaming=true' * streaming}"
+        if torch.compiler.is_compiling():
+            return
+        name = self.stack_for(network, seen, streaming).name
+        if name in self.lacking:
+            how = "on such a network with window.streaming=true" if streaming else "on such a network"
             warn(f"the checkpoint has not trained stack {name}, which runs with hand-set controls; train {how}")
 
     def schedules(self) -> dict[str, Any]:
@@ -83,8 +81,17 @@ class TrainedDetector(UnfoldedDetector):
         return {"stacks": held, "depths": depths, "featured": self.featured}
 
     def describe(self) -> dict[str, Any]:
-        own = {"settles": self.fixed_depth is None, "controls": self.schedules(), "precision": self.precision}
-        return {**super().describe(), **own}
+        return {
+            **super().describe(),
+            "cavity": self.cavity,
+            "controls": self.schedules(),
+            "settles": self.fixed_depth is None,
+            "precision": self.precision,
+        }
+
+
+# Programs test for any kind of ``unfolded`` with the public class.
+UnfoldedDetector.register(TrainedDetector)
 
 
 def starting_detector(
@@ -95,9 +102,15 @@ def starting_detector(
     tolerance: float = 0.0,
     precision: str = "auto",
     prior: ChannelPrior | None = None,
-) -> UnfoldedDetector:
+) -> TrainableDetector:
     """Untrained layers: Algorithm 1 in the paper form, and the hand-set recipes in the pooled."""
     if form not in (None, "pooled"):
         return untrained_detector(iterations, form, learn_noise, cavity, tolerance, prior)
-    learn_noise, cavity = learn_noise is None or learn_noise, cavity is None or cavity
-    return TrainedDetector(None, iterations, tolerance, learn_noise, cavity, precision, prior=prior)
+    return TrainedDetector(
+        iterations=iterations,
+        tolerance=tolerance,
+        learn_noise=True if learn_noise is None else learn_noise,
+        cavity=True if cavity is None else cavity,
+        precision=precision,
+        prior=prior,
+    )

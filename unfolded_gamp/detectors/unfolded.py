@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.detectors.base import require_iterations
-from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.loop import Plan
 from unfolded_gamp.detectors.regimes import ending_pays
-from unfolded_gamp.detectors.stacks import by_control
 from unfolded_gamp.detectors.stopping import Rule, distance
-from unfolded_gamp.detectors.table import GAMP, PAPER, Recipe
+from unfolded_gamp.detectors.table import GAMP, PAPER
+from unfolded_gamp.detectors.trainable import TrainableDetector
 from unfolded_gamp.errors import require, require_choice
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.iteration import Layer
@@ -26,7 +25,7 @@ from unfolded_gamp.layout.observation import Observation
 _FORMS = {"paper": PAPER, "pooled": GAMP}
 
 
-class UnfoldedDetector(LayeredDetector):
+class UnfoldedDetector(TrainableDetector):
     """The same layers with trainable `Controls`: ten numbers a layer, whatever N, L, U and M are.
 
     With the default arguments the controls are neutral, and it equals `AnalyticDetector` at that depth.
@@ -39,15 +38,7 @@ class UnfoldedDetector(LayeredDetector):
         schedule: each layer's starting controls.
         cavity: the schedule's last layer is `LeaveOneOut` where that pays. Pooled form only.
         prior: in place of the Bernoulli-Gaussian one.
-
-    Attributes:
-        provenance: how a loaded checkpoint was trained, as plain data.
-        shipped: it was loaded by the name of a shipped checkpoint.
-        lacking: the stacks that its checkpoint has not trained. Running one warns.
     """
-
-    name = "unfolded"
-    shipped = False
 
     def __init__(
         self,
@@ -66,17 +57,16 @@ class UnfoldedDetector(LayeredDetector):
         # Trained layers are not meant to be repeated, so a stream's older frames go on with what is known to be stable.
         stable = {0: GAMP.controls(max(GAMP.schedule))}
         recipe = replace(_FORMS[form], schedule=stable, stopping=Rule(), ending=(), depth=1, bfloat16=False)
-        cavity = cavity and iterations == len(schedule) > 1
+        cavity = cavity and iterations > 1 and iterations == len(schedule)
         super().__init__(recipe, iterations, tolerance, learn_noise, cavity, prior=prior)
         self.form_name, self.saved = form, {recipe.name: (schedule, ())}
-        self.provenance: dict[str, Any] = {}
-        self.lacking: set[str] = set()
-        self.depth_of(recipe)
+        self._check_depth(iterations)
 
-    def depth_of(self, recipe: Recipe) -> int:
-        depth, held = super().depth_of(recipe), len(self.saved[recipe.name][0])
-        require(depth <= held, f"detector.iterations={depth} exceeds the {held} layers")
-        return depth
+    def _check_depth(self, depth: int) -> None:
+        super()._check_depth(depth)
+        if hasattr(self, "saved"):
+            held = len(self.saved[self.featured][0])
+            require(depth <= held, f"detector.iterations={depth} exceeds the {held} layers")
 
     def plan(self, network: Network, seen: Observation, fixed: bool = False) -> Plan:
         plan = super().plan(network, seen, fixed)
@@ -95,23 +85,11 @@ class UnfoldedDetector(LayeredDetector):
             plan, layer=lambda index: plan.layer(index) if index < plan.most - 1 else closing, converged=converged
         )
 
-    def schedule(self, ending: bool = False) -> dict[str, list[float]]:
-        """Each control's value by layer of the featured stack; with ``ending``, its EP layers at the end too."""
-        stack = self.stacks[self.featured]
-        return by_control(stack.trained_layers if ending else stack.layers)
-
     def packed_layers(self) -> dict[str, Any]:
-        """What a checkpoint holds of the layers."""
         return {"controls": self.schedule()}
 
     def describe(self) -> dict[str, Any]:
         return {**super().describe(), "cavity": self.cavity, "controls": self.schedule()}
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        """Earlier releases held one stack's layers at the top."""
-        for key in [key for key in state if key.startswith(f"{prefix}layers.")]:
-            state[f"{prefix}stacks.{self.featured}.{key.removeprefix(prefix)}"] = state.pop(key)
-        super()._load_from_state_dict(state, prefix, *arguments)
 
 
 def untrained_detector(
@@ -123,8 +101,15 @@ def untrained_detector(
     prior: ChannelPrior | None = None,
 ) -> UnfoldedDetector:
     """One stack: Algorithm 1 in the paper form, and the robust schedule in the pooled."""
-    iterations, pooled = 10 if iterations is None else iterations, form in (None, "pooled")
+    iterations = 10 if iterations is None else iterations
     require_iterations(iterations)
-    schedule = [GAMP.controls(index) for index in range(iterations)] if pooled else None
-    learn_noise, cavity = not pooled if learn_noise is None else learn_noise, pooled if cavity is None else cavity
-    return UnfoldedDetector(iterations, tolerance, learn_noise, form or "pooled", schedule, cavity, prior)
+    pooled = form in (None, "pooled")
+    return UnfoldedDetector(
+        iterations,
+        tolerance,
+        learn_noise=not pooled if learn_noise is None else learn_noise,
+        form=form or "pooled",
+        schedule=[GAMP.controls(index) for index in range(iterations)] if pooled else None,
+        cavity=pooled if cavity is None else cavity,
+        prior=prior,
+    )

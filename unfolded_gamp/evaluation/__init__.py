@@ -1,1 +1,1 @@
-"""Metrics, Monte Carlo, state evolution, studies and plots."""
+"""Comparisons on simulated draws: Monte Carlo, state evolution and studies."""

@@ -1,8 +1,8 @@
 """The memory that a worker needs for an experiment's trials, and for its choices on validation draws."""
 
 import math
-from typing import TYPE_CHECKING
 
+from unfolded_gamp.evaluation.experiment import Arm, Experiment
 from unfolded_gamp.hardware import NotEnoughMemory
 from unfolded_gamp.layout.budgets import batch_bytes, drawn_bytes, layout_bytes, most_windows
 from unfolded_gamp.receiver.calibration import false_alarm_bytes
@@ -10,16 +10,13 @@ from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.simulator import Simulator
 from unfolded_gamp.workers import count_workers
 
-if TYPE_CHECKING:
-    from unfolded_gamp.evaluation.experiment import Arm, Experiment
 
-
-def bytes_for_trials(experiment: "Experiment") -> float:
+def bytes_for_trials(experiment: Experiment) -> float:
     """For `Experiment.run_batch`."""
     return _bytes_for(experiment, experiment.arms, experiment.trials_per_deployment)
 
 
-def bytes_for_choices(experiment: "Experiment", arms: "list[Arm]") -> float:
+def bytes_for_choices(experiment: Experiment, arms: list[Arm]) -> float:
     """For `Experiment.choices` of any one of ``arms``."""
     needs = [0.0]
     for arm in arms:
@@ -30,7 +27,7 @@ def bytes_for_choices(experiment: "Experiment", arms: "list[Arm]") -> float:
     return max(needs)
 
 
-def _bytes_for(experiment: "Experiment", arms: "list[Arm]", trials: int | None) -> float:
+def _bytes_for(experiment: Experiment, arms: list[Arm], trials: int | None) -> float:
     """The arms share a draw of up to ``trials``, and those that know the same share a network."""
     simulator, dtype, receiver = experiment.simulator, experiment.dtype, arms[0].receiver
     if count_workers("auto", simulator.device) == 1:

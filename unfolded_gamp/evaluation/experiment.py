@@ -14,8 +14,7 @@ from unfolded_gamp import __version__
 from unfolded_gamp.detectors.base import Progress
 from unfolded_gamp.detectors.checkpoints import warn_if_out_of_range
 from unfolded_gamp.detectors.layered import LayeredDetector
-from unfolded_gamp.detectors.unfolded import UnfoldedDetector
-from unfolded_gamp.evaluation.budgets import bytes_for_choices
+from unfolded_gamp.detectors.trainable import TrainableDetector
 from unfolded_gamp.evaluation.identity import own_digest
 from unfolded_gamp.evaluation.knowledge import as_learned, as_told
 from unfolded_gamp.evaluation.layers import count_layers
@@ -29,7 +28,6 @@ from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.own_pilots import OwnPilots
 from unfolded_gamp.system.seeding import make_generator
 from unfolded_gamp.system.simulator import Draw, Simulator
-from unfolded_gamp.workers import in_order
 
 # State evolution varies little from one deployment to the next, so this many stand for all. Together their users
 # times windows leave about 1.5% of sampling error in EDR. A study of convergence takes the default, which is more.
@@ -173,13 +171,14 @@ class Experiment:
         known = as_learned(self.simulator, deployment, known, arm.learn, self.drift_of(arm), self.dtype)
         return Network.build(known, self.dtype)
 
-    def choose(self, saved: dict[str, dict[str, float]] | None = None) -> None:
-        """Make every arm's `choices` now, so that workers need not, or take those of a saved batch."""
-        self._choices = self._choices | (saved or {})
-        arms = {arm.label: arm for arm in self.arms if arm.calibrated and arm.label not in self._choices}
-        needed = bytes_for_choices(self, list(arms.values()))
-        found = in_order(lambda label: self.choices(arms[label]), arms, "auto", self.simulator.device, needed)
-        self._choices.update(zip(arms, found, strict=True))
+    def adopt(self, choices: dict[str, dict[str, float]]) -> None:
+        """Take `choices` that were made elsewhere, by their arms' labels."""
+        self._choices = self._choices | choices
+
+    @property
+    def unchosen(self) -> list[Arm]:
+        """The arms whose `choices` are still to be made."""
+        return [arm for arm in self.arms if arm.calibrated and arm.label not in self._choices]
 
     def choices(self, arm: Arm) -> dict[str, float]:
         """What the arm takes from validation draws."""
@@ -259,7 +258,7 @@ class Experiment:
         """Tensors whose first axis is the trials, or has size 1 for sums over them."""
         receiver, shift = self.tuned(arm)
         receiver = replace(receiver, workers=1)  # so that the time is one worker's, however many there are
-        if isinstance(receiver.detector, UnfoldedDetector):
+        if isinstance(receiver.detector, TrainableDetector):
             warn_if_out_of_range(receiver.detector, deployment)
         activity, channels = draw.activity[:, scored], draw.link_channels[:, scored]
         one_window = draw.activity.shape[1] == receiver.window.size and not receiver.streams

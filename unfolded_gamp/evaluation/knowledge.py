@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from unfolded_gamp.receiver.drift.learning import learn_drift
-from unfolded_gamp.receiver.learning import learn_statistics
-from unfolded_gamp.receiver.survey.passes import SurveyOptions, survey_recording
+from unfolded_gamp.learning.base import Knowledge, LearningContext
+from unfolded_gamp.learning.options import LearningOptions
+from unfolded_gamp.learning.survey.passes import SurveyOptions, survey_recording
+from unfolded_gamp.learning.table import learn
 from unfolded_gamp.system.channels import told
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.recording import Recording
@@ -70,9 +71,13 @@ def as_learned(
         return known
     hidden: dict[str, Any] = dict.fromkeys(unknown)
     recording = replace(_record(simulator, deployment, known, _LEARNING_TRIALS, _LEARNING_FRAMES), **hidden)
-    if drift and learns_drift:
-        recording = replace(recording, pilot_correlation=learn_drift(recording, drift, deployment.device, dtype))
-    return learn_statistics(recording, deployment.device, dtype).deployment(deployment.device)
+    if drift is not None and learns_drift:
+        options = LearningOptions(drift=drift)
+    else:
+        # Either way, the drift stays as it is told.
+        options = LearningOptions(drift="none" if known.pilot_correlation is None else "auto")
+    context = LearningContext(recording.received, options, deployment.device, dtype)
+    return learn(Knowledge(recording), context).recording.deployment(deployment.device)
 
 
 def _record(simulator: Simulator, deployment: Deployment, known: Deployment, first: int, frames: int) -> Recording:

@@ -11,7 +11,7 @@ import numpy as np
 
 from unfolded_gamp.atomic import write_json
 from unfolded_gamp.errors import InputError, require, require_at_least, require_positive, warn
-from unfolded_gamp.evaluation.budgets import bytes_for_trials
+from unfolded_gamp.evaluation.budgets import bytes_for_choices, bytes_for_trials
 from unfolded_gamp.evaluation.experiment import Experiment
 from unfolded_gamp.progress import progress_bar
 from unfolded_gamp.scoring.intervals import FEWEST_DEPLOYMENTS, rate_interval
@@ -143,7 +143,7 @@ def run_trials(
     own = {index: count for index, count in plan if compute and index % budget.shards == budget.shard}
     missing = {index: count for index, count in own.items() if index not in saved}
     if saved or missing:
-        experiment.choose(next((batch["choices"] for batch in saved.values()), None))
+        _choose(experiment, list(saved.values()))
     batches: list[Batch] = []
     stopped_by = "trials"
     with closing(_run_batches(experiment, missing, store, title)) as computed:
@@ -157,6 +157,16 @@ def run_trials(
                 stopped_by = "interval_width"
                 break
     return Outcome(batches, stopped_by, sum(batch["trials"] for batch in batches if batch["deployment"] in saved))
+
+
+def _choose(experiment: Experiment, saved: list[Batch]) -> None:
+    """Make every arm's choices now, so that workers need not, or take those of a saved batch."""
+    if saved:
+        experiment.adopt(saved[0]["choices"])
+    arms = {arm.label: arm for arm in experiment.unchosen}
+    needed = bytes_for_choices(experiment, list(arms.values()))
+    found = in_order(lambda label: experiment.choices(arms[label]), arms, "auto", experiment.simulator.device, needed)
+    experiment.adopt(dict(zip(arms, found, strict=True)))
 
 
 def _run_batches(

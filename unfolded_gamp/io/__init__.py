@@ -1,1 +1,1 @@
-"""Files: recordings, detections, site lists, checkpoints and results."""
+"""Files: recordings, detections, surveys, scenarios, pilots and site lists."""

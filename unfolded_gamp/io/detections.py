@@ -10,35 +10,23 @@ from torch import Tensor
 
 from unfolded_gamp.atomic import write_csv
 from unfolded_gamp.detectors.base import Detection
-from unfolded_gamp.errors import require
+from unfolded_gamp.diagnostics.findings import Fit
 from unfolded_gamp.hardware import require_memory
 from unfolded_gamp.io.writers import ARRAY_SUFFIXES, Spool, require_room, write_arrays
-from unfolded_gamp.progress import progress_bar
-from unfolded_gamp.receiver.job import DetectionJob
+from unfolded_gamp.receiver.reception import Reception
 
 FORMAT_VERSION = 1
 SUFFIXES = (*ARRAY_SUFFIXES, ".csv")
 
 
-def job_arrays(job: DetectionJob) -> dict[str, Any]:
-    """What a finished job has to say beyond its frames. Text is one string, which MATLAB does not pad."""
-    drift = {} if job.drift is None else {"pilot_correlation": job.drift.correlation, "drift": job.drift.describe()}
+def fit_arrays(fit: Fit) -> dict[str, Any]:
+    """The fit check's outcome under the keys of the file format. Text is one string, which MATLAB does not pad."""
     return {
-        "links": job.deployment.links.pairs.cpu().numpy(),
-        "converged": np.array(job.windows.converged),
-        "iterations": np.array(job.windows.iterations),
-        "window_first_frame": np.array(job.windows.first_frame),
-        "mean_latency": job.receiver.mean_latency,
-        "threshold_shift": job.threshold_shift,
-        "gain_scale_db": job.gain_scale_db,
-        "detector": job.receiver.detector.name,
-        **{f"learned_{name}": value for name, value in job.learned.items()},
-        **drift,
-        "fit_ok": job.fit.ok,
-        "fit_kinds": " ".join(job.fit.kinds),
-        "fit_messages": "\n".join(finding.message for finding in job.fit.findings),
-        "fit_aps": job.fit.aps,
-        **{f"fit_{name}": values for name, values in job.fit.figures.items()},
+        "fit_ok": fit.ok,
+        "fit_kinds": " ".join(fit.kinds),
+        "fit_messages": "\n".join(finding.message for finding in fit.findings),
+        "fit_aps": fit.aps,
+        **{f"fit_{name}": values for name, values in fit.figures.items()},
     }
 
 
@@ -50,24 +38,18 @@ class DetectionWriter:
         self.with_estimates = in_memory or any(path.suffix.lower() in ARRAY_SUFFIXES for path in paths)
         self.spools: dict[str, Spool] = defaultdict(lambda: Spool(None if in_memory else paths[0].parent))
 
-    def write(self, job: DetectionJob, responses: bool, progress: bool) -> None:
-        """Run ``job`` into the outputs, if there is room for its estimates."""
-        frames, deployment = job.recording.n_frames, job.deployment
-        size = frames * len(deployment.links) * deployment.antennas * 2 * job.network.dtype.itemsize
+    def require_room(self, reception: Reception, frames: int) -> None:
+        """Refuse, before any detection, the estimates of so many ``frames`` if they cannot be kept."""
+        deployment = reception.deployment
+        size = frames * len(deployment.links) * deployment.antennas * 2 * reception.network.dtype.itemsize
         if self.in_memory:
             require_memory(2 * size, "the result (the detect command writes it in bounded memory)")
-        require(self.with_estimates or not responses, "responses=true needs an output in .npz or .mat")
         for path in self.paths:
             if path.suffix.lower() != ".csv":
                 require_room(path, "estimates", size)
-        with progress_bar(frames, "frame", "detect", progress) as bar:
-            for part in job.run():
-                self.add(part, job.responses(part) if responses else None)
-                bar.update(part.llr.shape[1])
-        self.finish(job_arrays(job))
 
     def add(self, detection: Detection, responses: tuple[Tensor, Tensor] | None = None) -> None:
-        """``responses`` are those of `DetectionJob.responses`, whose frames are counted within this detection."""
+        """``responses`` are those of `Reception.responses`, whose frames are counted within this detection."""
         arrays = {"llr": detection.llr[0], "active": detection.active[0]}
         if detection.delays is not None:
             arrays["delays"] = detection.delays[0].where(arrays["active"], -1)
@@ -80,6 +62,7 @@ class DetectionWriter:
             self.spools[name].extend(values.numpy(force=True))
 
     def finish(self, extras: Mapping[str, Any]) -> None:
+        """Write every output. ``extras`` are the arrays beyond the frames' own."""
         for path in self.paths:
             if path.suffix.lower() == ".csv":
                 late = ["delay"] if "delays" in self.spools else []

@@ -19,8 +19,8 @@ from unfolded_gamp.io.recordings import load_recording
 from unfolded_gamp.io.sites import load_sites
 from unfolded_gamp.io.surveys import load_survey
 from unfolded_gamp.keywords import keywords_of, whole_numbers
-from unfolded_gamp.receiver.drift.learning import learn_drift
-from unfolded_gamp.receiver.learning import learn_statistics
+from unfolded_gamp.learning.base import Knowledge, LearningContext
+from unfolded_gamp.learning.table import learn
 from unfolded_gamp.system.pilots import PILOT_FAMILIES
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.scenario import Scenario
@@ -230,7 +230,7 @@ def recorded_simulator(scenario: Scenario, recording: Recording, seed: int, devi
     if scenario.survey is not None:
         given = [name for name in ("p_active", "p_stay") if getattr(scenario, name) is not None]
         known = load_survey(scenario.survey).applied_to(recording, given)
-    known = learn_statistics(replace(known, pilot_correlation=learn_drift(known, "auto", device)), device)
+    known = learn(Knowledge(known), LearningContext(known.received, device=device)).recording
     if scenario.survey is None:
         return Simulator(scenario, seed, device, recording=known)
     stated = replace(recording, **{name: getattr(known, name) for name in recording.unknowns})

@@ -12,7 +12,7 @@ from unfolded_gamp.errors import require
 from unfolded_gamp.io.containers import open_container
 from unfolded_gamp.io.containers.npz import Npz
 from unfolded_gamp.io.writers import write_arrays
-from unfolded_gamp.receiver.survey.result import Sums, Survey
+from unfolded_gamp.learning.survey.result import Sums, Survey
 
 # Version 2 adds the pilot correlation and the gains' scale. A survey with neither is still written as version 1.
 FORMAT_VERSION = 2

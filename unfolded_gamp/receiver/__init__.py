@@ -1,1 +1,1 @@
-"""A detector at work: windows, streams, fronthaul, ranks, and what is learned from a recording."""
+"""A detector at work: windows, streams, fronthaul, ranks and thresholds."""

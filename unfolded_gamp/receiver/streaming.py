@@ -10,14 +10,14 @@ from torch import Tensor
 from unfolded_gamp.detectors.base import Detection, Detector, require_iterations
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.loop import Plan, conclude, fall_back, iterate
+from unfolded_gamp.diagnostics.check import FitCheck
+from unfolded_gamp.diagnostics.findings import Fit, announce
 from unfolded_gamp.errors import InputError, require, require_at_least
 from unfolded_gamp.gamp.messages import State
 from unfolded_gamp.gamp.refinement import carry_forward, refine
 from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
-from unfolded_gamp.receiver.fit.check import FitCheck
-from unfolded_gamp.receiver.fit.findings import Fit, announce
 from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
 from unfolded_gamp.receiver.stream_state import (
     STATE_VERSION,

@@ -3,8 +3,9 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from unfolded_gamp.receiver.survey.estimates import FEWEST_FRAMES
-from unfolded_gamp.receiver.survey.result import Survey
+from unfolded_gamp.learning.drift.summary import changing_power
+from unfolded_gamp.learning.survey.estimates import FEWEST_FRAMES
+from unfolded_gamp.learning.survey.result import Survey
 from unfolded_gamp.reports.figures import COLOURS, new_figure
 
 # A link was seen well enough if its frames alone give its gain to within this standard error.
@@ -25,8 +26,7 @@ def survey_lines(survey: Survey) -> list[str]:
     if survey.gain_scale_db:
         lines.append(f"The stated gains were first moved by {survey.gain_scale_db:+.1f} dB")
     if survey.pilot_correlation is not None:
-        changing = max(1 - np.linalg.eigvalsh(survey.pilot_correlation)[-1] / length, 0)
-        lines.append(f"Drift along the pilot: {100 * changing:.2g}% of a link's power changes along it")
+        lines.append(f"Drift along the pilot: {changing_power(survey.pilot_correlation)}")
     if not survey.seen.any():
         return lines
     chosen = enough if enough.any() else survey.seen

@@ -1,1 +1,1 @@
-"""The system model: deployments, activity, pilots, the simulator and recordings."""
+"""The system model: deployments, activity, channels, pilots, the simulator and recordings."""

@@ -3,7 +3,7 @@
 from copy import copy
 from typing import Any
 
-from unfolded_gamp.detectors.unfolded import UnfoldedDetector
+from unfolded_gamp.detectors.trainable import TrainableDetector
 from unfolded_gamp.hardware import require_memory
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
@@ -26,7 +26,7 @@ def require_room_for_draws(source: DrawSource, windows: int, setting: str) -> No
     require_memory(needed, f"{setting}={windows:,}", network.device)
 
 
-def step_bytes(detector: UnfoldedDetector, network: Network, seen: Observation, window: Window | None = None) -> int:
+def step_bytes(detector: TrainableDetector, network: Network, seen: Observation, window: Window | None = None) -> int:
     """The peak memory of one forward and backward pass."""
     _, windows, frames, _, antennas, _ = seen.samples.shape
     plan = detector.plan(network, seen, fixed=True)

@@ -1,4 +1,4 @@
-"""The Lightning module that trains an `UnfoldedDetector`."""
+"""The Lightning module that trains an `TrainableDetector`."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -13,7 +13,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from unfolded_gamp.detectors import checkpoints
 from unfolded_gamp.detectors.layered import LayeredDetector
-from unfolded_gamp.detectors.unfolded import UnfoldedDetector
+from unfolded_gamp.detectors.trainable import TrainableDetector
 from unfolded_gamp.errors import require, require_at_least, require_choice, require_positive
 from unfolded_gamp.hardware import require_memory
 from unfolded_gamp.layout.network import Network
@@ -125,7 +125,7 @@ class UnfoldedModule(lightning.LightningModule):
 
     def __init__(
         self,
-        detector: UnfoldedDetector,
+        detector: TrainableDetector,
         source: DrawSource,
         settings: TrainingSettings,
         window: Window,

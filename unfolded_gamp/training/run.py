@@ -21,7 +21,7 @@ from matplotlib.figure import Figure
 from unfolded_gamp import __version__
 from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.detectors.checkpoints import UNTRAINED, load_checkpoint, read_checkpoint, save_checkpoint
-from unfolded_gamp.detectors.unfolded import UnfoldedDetector
+from unfolded_gamp.detectors.trainable import TrainableDetector
 from unfolded_gamp.errors import InputError, Interrupted, first_line, require, warn
 from unfolded_gamp.hardware import resolve_device, resolve_dtype, standard_arithmetic
 from unfolded_gamp.io.scenarios import as_simulator, detector_keywords
@@ -67,7 +67,7 @@ class Trained:
         edr: that detector's, on the validation draws.
     """
 
-    detector: UnfoldedDetector
+    detector: TrainableDetector
     folder: Path | None
     edr: float | None
 
@@ -167,7 +167,7 @@ def train(
         recipe = detector.provenance["recipe"] = request.resumed_recipe(detector.provenance)
         source.knows_drift = "start" in detector.provenance
     else:
-        detector = cast(UnfoldedDetector, make_detector("unfolded", checkpoint or UNTRAINED, **options))
+        detector = cast(TrainableDetector, make_detector("unfolded", checkpoint or UNTRAINED, **options))
         recipe, earlier = request.recipe(), detector.provenance
         stack = feature_stack(detector, source, window, fronthaul)
         detector.provenance = {

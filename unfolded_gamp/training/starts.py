@@ -9,7 +9,7 @@ from unfolded_gamp.detectors.checkpoints import NEUTRAL, UNTRAINED
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.robust import RobustDetector
 from unfolded_gamp.detectors.stacks import Stack
-from unfolded_gamp.detectors.unfolded import UnfoldedDetector
+from unfolded_gamp.detectors.trainable import TrainableDetector
 from unfolded_gamp.receiver.calibration import ValidationSet
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
@@ -32,7 +32,9 @@ LABELS = {
 }
 
 
-def feature_stack(detector: UnfoldedDetector, source: DrawSource, window: Window, fronthaul: Fronthaul) -> Stack | None:
+def feature_stack(
+    detector: TrainableDetector, source: DrawSource, window: Window, fronthaul: Fronthaul
+) -> Stack | None:
     """The stack that a run trains, which the detector then shows. None where the draws reach several."""
     if source.ranges:
         return None
@@ -45,7 +47,7 @@ def feature_stack(detector: UnfoldedDetector, source: DrawSource, window: Window
 
 
 def begin(
-    detector: UnfoldedDetector, stack: Stack | None, asked: str, checkpoint: str | None, recorded: bool = False
+    detector: TrainableDetector, stack: Stack | None, asked: str, checkpoint: str | None, recorded: bool = False
 ) -> str:
     """Set the controls of a new run, and say which start that is. ``asked`` is ``training.start``.
 
@@ -64,7 +66,7 @@ def begin(
     return asked
 
 
-def untrained_copies(detector: UnfoldedDetector) -> dict[str, UnfoldedDetector]:
+def untrained_copies(detector: TrainableDetector) -> dict[str, TrainableDetector]:
     """The same layers with neutral and with hand-set controls. A detector of one stack has no hand-set ones."""
     copies = {start: deepcopy(detector) for start in (NEUTRAL, HAND_SET)[: len(detector.stacks)]}
     for start, untrained in copies.items():
@@ -74,7 +76,7 @@ def untrained_copies(detector: UnfoldedDetector) -> dict[str, UnfoldedDetector]:
 
 
 def baselines(
-    detector: UnfoldedDetector, source: DrawSource, window: Window, fronthaul: Fronthaul
+    detector: TrainableDetector, source: DrawSource, window: Window, fronthaul: Fronthaul
 ) -> dict[str, LayeredDetector]:
     """The detectors that have nothing to train. No one damping suits all of a run's ``ranges``."""
     found: dict[str, LayeredDetector] = {

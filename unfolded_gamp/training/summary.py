@@ -7,8 +7,8 @@ import numpy as np
 
 from unfolded_gamp.atomic import write_csv
 from unfolded_gamp.detectors.stacks import by_control
+from unfolded_gamp.detectors.trainable import TrainableDetector
 from unfolded_gamp.detectors.trained import TrainedDetector
-from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.io.scenarios import load_scenario
 from unfolded_gamp.reports.setup import network_line, snr_text
@@ -41,19 +41,19 @@ def data_lines(source: DrawSource) -> list[str]:
     return [f"{name}: {snr_text(Simulator(load_scenario(name)))}" for name in names]
 
 
-def _schedule_rows(detector: UnfoldedDetector) -> Iterator[tuple[str, int, bool, Controls]]:
+def _schedule_rows(detector: TrainableDetector) -> Iterator[tuple[str, int, bool, Controls]]:
     """Each layer that the run has trained: its stack, its number, whether it is in the ending, and its controls."""
     for stack in map(detector.stacks.__getitem__, detector.provenance.get("stacks") or [detector.featured]):
         for number, row in enumerate(zip(*by_control(stack.trained_layers).values(), strict=True), start=1):
             yield stack.name, number, number > len(stack.layers), Controls(*row)
 
 
-def write_schedule(path: Path, detector: UnfoldedDetector) -> None:
+def write_schedule(path: Path, detector: TrainableDetector) -> None:
     rows = [(*layer, *controls) for *layer, controls in _schedule_rows(detector)]
     write_csv(path, ["stack", "layer", "ending", *Controls._fields], rows)
 
 
-def closing_lines(detector: UnfoldedDetector) -> Iterator[str]:
+def closing_lines(detector: TrainableDetector) -> Iterator[str]:
     """The trained controls, the validation that chose them, and whether training has gained anything."""
     rows = [
         [stack, f"{number}{', ending' * ending}", *(f"{getattr(controls, key):5.2f}" for key in _PRINTED_CONTROLS)]
@@ -68,7 +68,7 @@ def closing_lines(detector: UnfoldedDetector) -> Iterator[str]:
         )
 
 
-def validation_lines(detector: UnfoldedDetector) -> Iterator[str]:
+def validation_lines(detector: TrainableDetector) -> Iterator[str]:
     if not (record := detector.provenance.get("validation")):
         return
     errors, start = record["errors"], detector.provenance.get("start")

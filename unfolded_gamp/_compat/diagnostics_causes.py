@@ -1,0 +1,3 @@
+"""Now in `diagnostics.examination`."""
+
+from unfolded_gamp.diagnostics.examination import Diagnosis

@@ -1,3 +1,0 @@
-"""A released name."""
-
-from unfolded_gamp.receiver.survey.estimates import links_to_detect_with as links_to_listen_with

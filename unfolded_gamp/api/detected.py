@@ -1,0 +1,108 @@
+"""What is kept of a recording's frames as they are decided: for the fit check, the scores and the outputs."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from unfolded_gamp.detectors.base import Detection
+from unfolded_gamp.diagnostics.examination import Context
+from unfolded_gamp.diagnostics.findings import Fit
+from unfolded_gamp.diagnostics.recorded import RecordingCheck
+from unfolded_gamp.io.detections import DetectionWriter, fit_arrays
+from unfolded_gamp.learning.base import Knowledge, LearningContext
+from unfolded_gamp.learning.drift.summary import Drift
+from unfolded_gamp.receiver.convergence import WindowLog
+from unfolded_gamp.receiver.reception import Reception, ThresholdOptions
+from unfolded_gamp.scoring.recorded import Scorer
+
+
+@dataclass
+class Detected:
+    """The frames decided so far.
+
+    Attributes:
+        writer: holds the decisions and estimates. Of several ranks, only the first has one.
+    """
+
+    known: Knowledge
+    reception: Reception
+    check: RecordingCheck
+    scorer: Scorer
+    windows: WindowLog = field(default_factory=WindowLog)
+    writer: DetectionWriter | None = None
+
+    @classmethod
+    def before_any_frame(cls, known: Knowledge, context: LearningContext, thresholds: ThresholdOptions) -> Self:
+        deployment = known.recording.deployment(context.device, context.options.strongest_aps)
+        reception = Reception.of(context.receiver, deployment, thresholds, dtype=context.dtype, shared=context.shared)
+        known.release_pilots()
+        return cls.of(known, context, reception)
+
+    @classmethod
+    def of(cls, known: Knowledge, context: LearningContext, reception: Reception) -> Self:
+        network = reception.network if reception.receiver.detector.models_drift else reception.network.flat
+        check = RecordingCheck(network, known.recording.received, _context_for_advice(known, context, reception))
+        return cls(known, reception, check, Scorer(known.recording, reception.deployment))
+
+    def add(self, own: Detection) -> Detection:
+        """Take the next item of `Reception.decide`, and return it as it is reported."""
+        self.check.add(own)
+        part = self.reception.as_reported(own)
+        self.scorer.add(part.active, part.estimates)
+        self.windows.add(part)
+        return part
+
+    def conclude(self) -> Fit:
+        """The fit check's outcome, with a warning for each fault and for windows that did not settle."""
+        fit = self.check.conclude()
+        self.windows.warn_of_failures(self.reception.receiver, fit)
+        return fit
+
+    @property
+    def drift(self) -> Drift | None:
+        """The pilot correlation in use, if any."""
+        reception, correlation = self.reception, self.reception.deployment.pilot_correlation
+        if reception.columns is None or correlation is None or not reception.receiver.detector.models_drift:
+            return None
+        per_link = len(reception.columns.links) / len(reception.deployment.links)
+        return Drift(correlation.cpu().numpy(), self.known.drift_searched, per_link)
+
+    def arrays(self, fit: Fit) -> dict[str, Any]:
+        """What a detection file holds beyond the frames."""
+        receiver = self.reception.receiver
+        arrays = {
+            "links": self.reception.deployment.links.pairs.cpu().numpy(),
+            "converged": np.array(self.windows.converged),
+            "iterations": np.array(self.windows.iterations),
+            "window_first_frame": np.array(self.windows.first_frame),
+            "mean_latency": receiver.mean_latency,
+            "threshold_shift": self.reception.threshold_shift,
+            "gain_scale_db": self.known.gain_scale_db,
+            "detector": receiver.detector.name,
+            **{f"learned_{name}": value for name, value in self.known.learned.items()},
+            **fit_arrays(fit),
+        }
+        if self.drift is not None:
+            arrays |= {"pilot_correlation": self.drift.correlation, "drift": self.drift.describe()}
+        return arrays
+
+
+def _context_for_advice(known: Knowledge, context: LearningContext, reception: Reception) -> Context:
+    detector, window = context.receiver.detector, context.receiver.window
+    if not detector.models_drift:
+        drift = "ignored"
+    elif known.drift_searched:
+        drift = "learn"
+    else:
+        drift = context.options.drift
+    frame_by_frame = detector.framewise or (window.size == 1 and not window.streaming)
+    return Context(
+        learned=tuple(known.learned),
+        gain_scale_db=known.gain_scale_db,
+        surveyed=bool(known.recording.surveyed) or reception.deployment.links.covariances is not None,
+        received=context.received,
+        drift=drift,
+        temporal=detector.sequential or not frame_by_frame,
+        ambiguity=known.doubts,
+    )

@@ -1,0 +1,66 @@
+"""What `detect` returns."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from unfolded_gamp.diagnostics.findings import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure  # it takes a while to import, and detection draws nothing
+
+
+@dataclass(frozen=True)
+class Result:
+    """NumPy arrays, in the input's units, with indices from 0.
+
+    Attributes:
+        llr: [T, N], posterior log-odds of activity.
+        active: [T, N] bool.
+        links: [E, 2], user and AP.
+        estimates: [T, E, M] complex.
+        converged, iterations: one value per window.
+        mean_latency: in frames.
+        learned: the statistics that the recording lacked.
+        scores: rates, intervals and NMSE, as far as the recording holds the truth.
+        fit: the fit check's figures for each AP, and its findings.
+        pilot_correlation: [L, L], the drift along the pilot that was given or learned; None for constant channels.
+        delays: [T, N], the symbols by which each active user started late, and -1 for the others; with ``max_delay``.
+        response_index, responses: [K, 3] and [K, L, M] complex: the frame, user and AP of each active link, and its
+            channel along the pilot; with ``responses=True``.
+        activity: [T, N] bool, the truth, if the recording holds it.
+    """
+
+    llr: np.ndarray
+    active: np.ndarray
+    links: np.ndarray
+    estimates: np.ndarray
+    converged: np.ndarray
+    iterations: np.ndarray
+    mean_latency: float
+    learned: dict[str, Any]
+    scores: dict[str, Any]
+    fit: Fit = field(default_factory=Fit)
+    pilot_correlation: np.ndarray | None = None
+    delays: np.ndarray | None = None
+    response_index: np.ndarray | None = None
+    responses: np.ndarray | None = None
+    activity: np.ndarray | None = None
+
+    def __repr__(self) -> str:
+        from unfolded_gamp.reports.tables import score_lines
+
+        frames, users = self.active.shape
+        lines = [
+            f"Result: {frames:,} frames of {users:,} users, {self.active.sum() / frames:.1f} active in a frame",
+            f"{self.converged.sum()} of {len(self.converged)} windows converged; fit: {self.fit.verdict}",
+            *(f"Learned {name}: {np.median(value):.4g}" for name, value in self.learned.items()),
+        ]
+        return "\n".join([*lines, *score_lines(self.scores)])
+
+    def plot(self) -> "Figure":
+        """Who is active in each frame; with the truth, the hits, misses and false alarms."""
+        from unfolded_gamp.reports.plots import plot_activity
+
+        return plot_activity(self.active, self.activity)

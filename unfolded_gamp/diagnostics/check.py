@@ -1,0 +1,229 @@
+"""The fit check beside a recording or a stream."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_gamp.detectors.base import Detection
+from unfolded_gamp.detectors.robust import RobustDetector
+from unfolded_gamp.diagnostics import signatures
+from unfolded_gamp.diagnostics.examination import SHORTEST_PILOTS, Context, Diagnosis
+from unfolded_gamp.diagnostics.figures import Excerpt, Measurement
+from unfolded_gamp.diagnostics.findings import Finding, Fit
+from unfolded_gamp.diagnostics.links import wrong_links
+from unfolded_gamp.diagnostics.load import changing_loads
+from unfolded_gamp.diagnostics.pursuit import Cell, decibels
+from unfolded_gamp.hardware import standard_arithmetic
+from unfolded_gamp.layout.network import Network
+
+# A stream is judged on its first 4 frames, and then on 4 of every 256. A recording has at most 4 such stretches,
+# and gives more frames to each if it has few APs.
+_EXAMINED_FRAMES, _MOST_FRAMES, _STRETCH, _MOST_STRETCHES = 4, 16, 256, 4
+# These bound the cost in a large network: the APs whose residuals are tested, and those compared with simulations.
+_TESTED_APS, _EXAMINED_APS = 4, 3
+# Figures beyond these are unusual. That leads to a comparison with simulations, and never to a warning by itself.
+_HIGH_RESIDUAL_DB, _LOW_RESIDUAL_DB, _LINK_ENERGY_DB = 3.0, -4.0, 5.0
+# Under the model, `robust` leaves at most about 4 dB at the median AP, and that only with reused pilots.
+_LARGE_RESIDUAL_DB = 6.0
+# A learned p_active above this is no random access.
+_EVERYONE_ACTIVE = 0.8
+# Iterations and tolerance of `robust` where only averages are wanted, which need no fully settled decisions.
+QUICK = (24, 1e-2)
+
+
+class FitCheck:
+    """Keeps a few frames and their results, and judges each set once it is complete. Memory is constant.
+
+    Args:
+        n_frames: the length of a recording; None for a stream.
+    """
+
+    def __init__(self, network: Network, n_frames: int | None = None, context: Context | None = None) -> None:
+        self.network, self.n_frames, self.context = network, n_frames, context or Context()
+        self._parts: list[Fit] = []
+        enough = _MOST_FRAMES // max(len(network.aps), 1) * 2
+        self._size = _EXAMINED_FRAMES if n_frames is None else int(np.clip(enough, _EXAMINED_FRAMES, _MOST_FRAMES))
+        self.start()
+
+    def start(self, arrived: int = 0, decided: int = 0) -> None:
+        """Begin anew, in a stream that has come this far."""
+        self._arrived, self._decided, self._due = arrived, decided, arrived
+        self._waiting: dict[int, np.ndarray] = {}
+        self._complete: list[tuple[int, np.ndarray, Detection]] = []
+        self._taken = 0
+
+    @property
+    def fit(self) -> Fit:
+        """Of the frames judged so far. In a stream, the figures are the latest."""
+        return Fit.merged(self._parts)
+
+    def add_frame(self, frame: Tensor | np.ndarray) -> None:
+        """The next frame, [U, L, M]. An all-zero one is passed over."""
+        number, self._arrived = self._arrived, self._arrived + 1
+        if number >= self._due and frame.any():
+            self._waiting[number] = np.array(frame.numpy(force=True) if isinstance(frame, Tensor) else frame, complex)
+            self._taken += 1
+            self._due = number + self._gap()
+
+    @torch.no_grad()
+    def add_result(self, result: Detection) -> list[Finding]:
+        """The next decided frames, [B, frames, ...], of which row 0 counts. Returns findings of a new kind."""
+        first, self._decided = self._decided, self._decided + result.llr.shape[1]
+        new = []
+        for number in [number for number in self._waiting if number < self._decided]:
+            own = result.of_windows(slice(1)).of_frames(slice(number - first, number - first + 1))
+            self._complete.append((number, self._waiting.pop(number), Detection.in_sequence([own])))  # a copy
+            if len(self._complete) == self._size:
+                new += self.finish()
+        return new
+
+    def finish(self) -> list[Finding]:
+        """Judge the frames that are complete, however few. Returns findings of a new kind."""
+        if not self._complete:
+            return []
+        numbers, frames, results = zip(*self._complete, strict=True)
+        self._complete, known = [], self.fit
+        excerpt = Excerpt.of(list(numbers), np.stack(frames), Detection.in_sequence(results), self.network)
+        part = judge(self.network, excerpt, self.context)
+        new = [finding for finding in part.findings if finding.kind not in known.kinds]
+        if self.n_frames is None:
+            self._parts = [Fit(part.aps, part.figures, (*known.findings, *new))] if len(part.aps) else self._parts
+        else:
+            self._parts.append(part)
+        return new
+
+    def _gap(self) -> int:
+        """Frames until the next one to keep. They come in adjacent pairs, which show whether channels change."""
+        if self._taken % 2:
+            return 1
+        if self.n_frames is None:
+            return 1 if self._taken < _EXAMINED_FRAMES else _STRETCH // 2 - 1
+        pairs = min(-(-self.n_frames // _STRETCH), _MOST_STRETCHES) * self._size // 2
+        return max((self.n_frames - 2) // (pairs - 1) - 1, 1) if self._taken < 2 * pairs else self.n_frames
+
+
+@torch.no_grad()
+@standard_arithmetic()
+def judge(network: Network, excerpt: Excerpt, context: Context) -> Fit:
+    """The figures of the detector's own result, and the findings, for which `robust` stands in if that is poor."""
+    # Under torchrun each rank judges alone, as they need not all take the same steps.
+    network = replace(network, sum_over_ranks=Network.sum_over_ranks)
+    if excerpt.estimates is None:
+        excerpt = replace(_detected_again(network, excerpt), active=excerpt.active)
+    seen = Measurement.of(network, excerpt)
+    if not len(seen.aps):
+        return Fit()
+    figures = seen.figures()
+    large = []
+    if (own := np.median(figures["residual_db"])) > _LARGE_RESIDUAL_DB:
+        excerpt = _detected_again(network, excerpt)
+        seen = Measurement.of(network, excerpt)
+        large = [_large_residual(network, excerpt, seen, own, context)]
+    groups = _tests(network, excerpt, seen, context, large)
+    return Fit(seen.aps, figures, next((found for group in groups if (found := tuple(group))), ()))
+
+
+def _detected_again(network: Network, excerpt: Excerpt) -> Excerpt:
+    result = RobustDetector(*QUICK)(network, torch.from_numpy(excerpt.received)[None])
+    return Excerpt.of(excerpt.numbers, excerpt.received, result, network)
+
+
+def _cells(network: Network, excerpt: Excerpt, aps: list[int]) -> list[Cell]:
+    return [cell for ap in aps if (cell := Cell.of(network.flat, ap, excerpt.received))]
+
+
+def _tests(
+    network: Network, excerpt: Excerpt, seen: Measurement, context: Context, large: list[Finding]
+) -> Iterator[Iterable[Finding]]:
+    """In order: the faults of each would mislead those after it."""
+    figures = seen.figures()
+    yield signatures.clipping(seen, figures["clipped_share"])
+    yield context.ambiguity
+    yield signatures.ambiguous_drift(network, torch.from_numpy(excerpt.received)[None], context.drift)
+    yield signatures.tones(network.flat, excerpt, seen)
+    worst = seen.aps[np.argsort(-figures["residual_db"])[:_TESTED_APS]].tolist()
+    cells = _cells(network, excerpt, worst) if network.pilot_length >= SHORTEST_PILOTS else []
+    late = list(signatures.late_devices(seen, cells, network.max_delay, context.drift))
+    oddness = _oddness(figures, network.pilot_length)
+    yield () if late else signatures.drift(network, excerpt, context.drift, bool(context.learned) or oddness.max() > 1)
+    causes = _causes(network, excerpt, seen, oddness, context)
+    kinds = {finding.kind for finding in causes}
+    # Where every device is late, the pilots as given explain nothing.
+    yield [replace(finding, kind="pilots") for finding in late] if "pilots" in kinds else late
+    yield signatures.impulses(seen, cells) if "axes" not in kinds else ()
+    yield causes
+    if context.temporal and not large:
+        yield signatures.wrong_memory(excerpt, network.chain, learned="p_stay" in context.learned)
+    if any(wrong_links(network, excerpt, seen, context.surveyed)):
+        # A poor detector's mistakes look the same.
+        again = excerpt if large else _detected_again(network, excerpt)
+        yield wrong_links(network, again, Measurement.of(network, again), context.surveyed)
+    yield large
+    if not context.surveyed:
+        yield signatures.static_channels(seen)
+
+
+def _large_residual(network: Network, excerpt: Excerpt, seen: Measurement, own: float, context: Context) -> Finding:
+    """Whose fault it is. ``own`` is what the detector left, and ``excerpt`` holds the result of `robust`."""
+    what, robust = f"the residual is {own:.0f} dB above the noise", np.median(seen.figures()["residual_db"])
+    if robust <= _LARGE_RESIDUAL_DB:
+        return Finding("detector", f"{what}, where detector=robust, on exact samples, leaves {robust:+.0f} dB")
+    # Even an overloaded cell lets the strongest L/4 active users be cancelled. A learned load excuses nothing.
+    cells, length = _cells(network, excerpt, seen.aps.tolist()), network.pilot_length
+    load = float(network.chain.p_active.mean())
+    left = [cell.gains[int(length / (4 * load)) :].sum() * load / length / (1 + cell.interference) for cell in cells]
+    overloaded = "p_active" not in context.learned and robust < decibels(1 + np.median(left or 0)) + _LARGE_RESIDUAL_DB
+    if overloaded or not (network.white_pilots or (excerpt.result and excerpt.result.converged)):
+        return Finding("detector", f"{what}, as overload or alike pilots can cause; distrust the decisions")
+    causes = "noise_variance or some gains may be far too low, or the signals hold something that the model lacks"
+    return Finding("residual", f"{what}, so distrust the decisions; {causes}")
+
+
+def _oddness(figures: dict[str, np.ndarray], length: int) -> np.ndarray:
+    """[P]: above 1 where an AP's figures are not those of a good detection under the model."""
+    residual, detected, expected = (figures[name] for name in ("residual_db", "active_links", "expected_active_links"))
+    # With as many active links as pilot symbols a detector fits the noise too, and rightly leaves users undecided.
+    sparse = detected < length / 2
+    surplus = np.sqrt(detected) - np.sqrt(expected)
+    oddness = (
+        residual / _HIGH_RESIDUAL_DB,
+        sparse * residual / _LOW_RESIDUAL_DB,
+        abs(figures["link_energy_db"]) / _LINK_ENERGY_DB,
+        np.minimum(surplus / 1.2, detected / (1.5 * expected).clip(1e-9)),
+        sparse * np.minimum(-surplus / 1.5, expected / (3 * detected).clip(1e-9)),
+    )
+    return np.max(oddness, 0)
+
+
+def _causes(network: Network, excerpt: Excerpt, seen: Measurement, odd: np.ndarray, context: Context) -> list[Finding]:
+    """The `Diagnosis` of the one AP whose `_oddness`, ``odd``, stands out, and of a few typical ones."""
+    crowding = float(seen.detected.sum() / max(seen.expected.sum(), 1e-9))
+    # The first pair of frames and the last.
+    ends = sorted({*range(len(excerpt.numbers))[:2], *range(len(excerpt.numbers))[-2:]})
+    received, numbers = excerpt.received[ends], [excerpt.numbers[end] for end in ends]
+    expected = network.chain.p_active.mean().item() * network.n_users
+    # Under a learned noise level, frames in which nobody shows may as well have the wrong pilots.
+    trusted = "noise_variance" not in context.learned or excerpt.active.sum(1).max() >= expected
+    loads = changing_loads(excerpt.active[ends], expected) if "p_active" in context.learned and trusted else None
+
+    def examine(places: np.ndarray, alone: bool = False) -> list[Finding]:
+        aps = sorted(seen.aps[places].tolist())
+        return Diagnosis(network, received, numbers, aps, context, loads).findings(crowding, alone)
+
+    found: list[Finding] = []
+    if network.pilot_length >= SHORTEST_PILOTS:
+        order = odd.argsort()
+        typical = order[max(len(order) - _EXAMINED_APS + 1, 0) // 2 :][:_EXAMINED_APS]
+        if odd[order[-1]] > 1.5 * max(1, odd[order[(len(order) - 1) // 2]]):
+            found = examine(order[-1:], alone=True)
+            typical = typical[typical != order[-1]] if found else typical
+        # Learning makes the figures agree with almost anything, so then they excuse nothing.
+        if found or context.learned or 3 * (odd > 1).sum() >= len(odd):
+            found = examine(typical) or found
+    if not found and "p_active" in context.learned and network.chain.p_active.mean() > _EVERYONE_ACTIVE:
+        message = "nearly every user was learned to be active, as happens when the gains are placeholders or on "
+        found = [Finding("activity", message + "too low a scale; check them, or give gain_scale_db=learn")]
+    return found

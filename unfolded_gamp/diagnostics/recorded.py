@@ -1,0 +1,64 @@
+"""All checks of one stored recording: the fit check, and those that need every frame."""
+
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+import torch.distributed as dist
+
+from unfolded_gamp.detectors.base import Detection
+from unfolded_gamp.diagnostics.check import FitCheck
+from unfolded_gamp.diagnostics.examination import Context
+from unfolded_gamp.diagnostics.findings import Fit, announce, listed
+from unfolded_gamp.diagnostics.load import Load
+from unfolded_gamp.errors import warn
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.system.recording import Frames
+
+
+class RecordingCheck:
+    """Takes the frames' results in order, as they are decided, and reads their samples beside them."""
+
+    def __init__(self, network: Network, received: Frames, context: Context) -> None:
+        self._network, self._context = network, context
+        self._frames = enumerate(received)
+        self._fit_check, self._load = FitCheck(network, received.shape[0], context), Load()
+        self._blank_frames: list[int] = []
+        self._dead_antennas = 0
+
+    def add(self, part: Detection) -> None:
+        """The next frames, [1, frames, ...], at the detector's own threshold."""
+        for number, frame in islice(self._frames, part.llr.shape[1]):
+            self._fit_check.add_frame(frame)
+            self._note_missing_data(number, frame)
+        self._fit_check.add_result(part)
+        self._load.add(part.active[0])
+
+    def conclude(self) -> Fit:
+        """The outcome for all frames and ranks, with a warning for each fault."""
+        self._fit_check.finish()
+        fit = self._of_all_ranks(self._fit_check.fit)
+        # A fault, or a detector that fails, would explain any decisions.
+        if "p_active" in self._context.learned and fit.ok and "detector" not in fit.kinds:
+            p_active = self._network.chain.p_active.mean().item()
+            fit = replace(fit, findings=(*fit.findings, *self._load.findings(p_active, self._network.n_users)))
+        if self._blank_frames:
+            warn(f"received is all zero in frames {listed(self._blank_frames)}; they count as missing data")
+        if self._dead_antennas:
+            warn(f"an antenna gave only zeros in a frame {self._dead_antennas} times; that counts as missing data")
+        announce(fit.findings)
+        return fit
+
+    def _note_missing_data(self, number: int, frame: np.ndarray) -> None:
+        alive = frame.any(1)
+        if alive.any():
+            self._dead_antennas += int((~alive).sum())
+        else:
+            self._blank_frames.append(number)
+
+    def _of_all_ranks(self, own: Fit) -> Fit:
+        fits = [own]
+        if self._network.is_shared:
+            fits *= dist.get_world_size()
+            dist.all_gather_object(fits, own)
+        return Fit.merged(fits)

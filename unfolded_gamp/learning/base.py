@@ -1,0 +1,81 @@
+"""What every part that learns takes and returns."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import torch
+
+from unfolded_gamp.detectors.robust import RobustDetector
+from unfolded_gamp.diagnostics.findings import Finding
+from unfolded_gamp.errors import InputError, require
+from unfolded_gamp.hardware import CPU
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.learning.options import LearningOptions
+from unfolded_gamp.learning.sample import Sample
+from unfolded_gamp.receiver.distributed import Share
+from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.system.recording import Frames, Recording
+
+
+@dataclass
+class Knowledge:
+    """A recording, with what has been found out about it.
+
+    Attributes:
+        recording: it holds the learned values in place of those that it lacked.
+        learned: the values to report, by the names of their settings.
+        gain_scale_db: what has been added to the gains.
+        drift_searched: the pilot correlation, or its absence, is the outcome of a search.
+        doubts: what makes the learned values unsure, for the fit check to report.
+    """
+
+    recording: Recording
+    learned: dict[str, Any] = field(default_factory=dict)
+    gain_scale_db: float = 0.0
+    drift_searched: bool = False
+    doubts: tuple[Finding, ...] = ()
+
+    def release_pilots(self) -> None:
+        """Once a network is laid out, it holds the pilots that it needs, and under torchrun only this rank's."""
+        self.recording = replace(self.recording, pilots=self.recording.pilots[:, :0].copy())
+
+
+@dataclass(frozen=True)
+class LearningContext:
+    """What the parts share while they learn from one recording.
+
+    Attributes:
+        received: the recording's frames.
+        receiver: the one that will detect. Nothing is learned that its detector cannot use.
+        shared: this process is one rank of a `torch.distributed` group.
+    """
+
+    received: Frames
+    options: LearningOptions = field(default_factory=LearningOptions)
+    device: torch.device = CPU
+    dtype: str | torch.dtype = torch.float32
+    receiver: Receiver = field(default_factory=lambda: Receiver(RobustDetector()))
+    shared: bool = False
+
+    @cached_property
+    def sample(self) -> Sample | None:
+        """The frames that every part looks at. None if all are zero."""
+        return Sample.of(self.received)
+
+    def sample_for(self, wanted: str) -> Sample:
+        """The sample, for a part that needs signals, and those of every AP, to learn what is ``wanted``."""
+        require(not self.shared, f"learning {wanted} needs every AP's signals; give the values when distributed")
+        if self.sample is None:
+            raise InputError(f"received is all zero, so {wanted} cannot be learned")
+        return self.sample
+
+    def lay_out(self, recording: Recording) -> Network:
+        """The recording's network, or this rank's share of it."""
+        deployment = recording.deployment(self.device, self.options.strongest_aps)
+        return Share(deployment, self.dtype).network if self.shared else Network.build(deployment, self.dtype)
+
+
+class Learner(Protocol):
+    def __call__(self, known: Knowledge, context: LearningContext, /) -> Knowledge:
+        """What is ``known``, with one thing more. Where there is nothing to learn, it comes back as it is."""

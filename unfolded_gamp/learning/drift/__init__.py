@@ -1,0 +1,1 @@
+"""Channels that drift along the pilot: learning their correlation with no truth."""

@@ -1,0 +1,124 @@
+"""A receiver laid out for one recording: its network, its threshold and its place among the ranks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_gamp.detectors.base import Detection
+from unfolded_gamp.detectors.checkpoints import warn_if_out_of_range
+from unfolded_gamp.detectors.trainable import TrainableDetector
+from unfolded_gamp.diagnostics.findings import listed
+from unfolded_gamp.errors import require, warn
+from unfolded_gamp.layout.columns import Columns
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.receiver.calibration import ValidationSet
+from unfolded_gamp.receiver.distributed import Share
+from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.system.deployment import Deployment
+from unfolded_gamp.system.recording import Frames
+from unfolded_gamp.system.scenario import Scenario
+from unfolded_gamp.system.simulator import Simulator
+
+
+@dataclass(kw_only=True)
+class ThresholdOptions:
+    """Where a decision's threshold lies.
+
+    Attributes:
+        threshold: added to the detector's LLR threshold.
+        false_alarm: instead, a target false-alarm rate, met by simulating the recording's own network.
+        seed: of that simulation.
+    """
+
+    threshold: float | None = None
+    false_alarm: float | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require(self.threshold is None or self.false_alarm is None, "give threshold or false_alarm, not both")
+        require(np.isfinite(self.threshold or 0), f"threshold must be finite, got {self.threshold}")
+
+    def shift(self, receiver: Receiver, deployment: Deployment, network: Network) -> float:
+        """What to add to the detector's threshold."""
+        if self.false_alarm is None:
+            return self.threshold or 0.0
+        require(not network.is_shared, "false_alarm needs the whole network; give threshold when distributed")
+        draws = ValidationSet(Simulator(Scenario(), self.seed, deployment.device), deployment, network)
+        return draws.false_alarm_threshold(receiver, self.false_alarm)
+
+
+@dataclass(frozen=True)
+class Reception:
+    """Everything between a recording's frames and the decisions that are reported.
+
+    Attributes:
+        deployment: without its pilots. The ``network`` holds those that it needs.
+        share: this rank's APs, if the process is one of a `torch.distributed` group.
+    """
+
+    receiver: Receiver
+    deployment: Deployment
+    network: Network
+    share: Share | None
+    threshold_shift: float
+
+    @classmethod
+    def of(
+        cls,
+        receiver: Receiver,
+        deployment: Deployment,
+        thresholds: ThresholdOptions,
+        *,
+        dtype: str | torch.dtype,
+        shared: bool,
+    ) -> Self:
+        share = Share(deployment, dtype) if shared else None
+        network = Network.build(deployment, dtype) if share is None else share.network
+        if share is not None and receiver.batch_size is None:
+            receiver = replace(receiver, batch_size=share.batch_size(receiver.window.size, deployment.antennas))
+        if len(uncovered := deployment.uncovered_users):
+            warn(f"no AP covers {len(uncovered)} of the users ({listed(uncovered.tolist())}); they get the prior")
+        if isinstance(receiver.detector, TrainableDetector):
+            warn_if_out_of_range(receiver.detector, deployment)
+        shift = thresholds.shift(receiver, deployment, network)
+        return cls(receiver, deployment.without_pilots(), network, share, shift)
+
+    @property
+    def columns(self) -> Columns | None:
+        """Those of all ranks, where a link may have several."""
+        return self.network.columns if self.share is None else self.share.columns
+
+    def decide(self, received: Frames) -> Iterator[Detection]:
+        """What each window decided, [1, frames, ...], at the detector's own threshold and on this rank's links."""
+        return self.receiver.decide(self.network, _AsTensors(received), received.shape[0])
+
+    def as_reported(self, part: Detection) -> Detection:
+        """With the user's threshold and, on the first rank, the estimates of all ranks."""
+        part = replace(part, threshold=part.threshold + self.threshold_shift)
+        return part if self.share is None else self.share.collect(part)
+
+    def responses(self, part: Detection) -> tuple[Tensor, Tensor]:
+        """A result's active links: [K, 3] frame within it, user and AP; and [K, L, M] channels along the pilot."""
+        links = self.deployment.links
+        frames, active = part.active[0][:, links.users].nonzero().unbind(1)
+        if self.columns is None or part.columns is None:
+            values = part.estimates[0, frames, active, None].repeat(1, self.deployment.pilot_length, 1)
+        else:
+            by_frame = enumerate(part.columns[0])
+            values = torch.cat([self.columns.responses(own, active[frames == frame]) for frame, own in by_frame])
+        return torch.stack([frames, links.users[active], links.aps[active]], 1), values
+
+
+@dataclass(frozen=True)
+class _AsTensors:
+    """A recording's frames as [1, U, L, M]. They can be read more than once."""
+
+    received: Frames
+
+    def __iter__(self) -> Iterator[Tensor]:
+        for frame in self.received:
+            yield torch.from_numpy(np.array(frame, order="C"))[None]
