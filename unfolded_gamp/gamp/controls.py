@@ -56,9 +56,9 @@ class Controls(NamedTuple):
         return old.lerp(new, self.damping) if self.uses("damping") else new
 
     def damped_evidence(self, old: Tensor, new: Tensor) -> Tensor:
-        return (
-            old.clamp(max=_BLENDED_EVIDENCE).lerp_(new, self.evidence_damping) if self.uses("evidence_damping") else new
-        )
+        if not self.uses("evidence_damping"):
+            return new
+        return old.clamp(max=_BLENDED_EVIDENCE).lerp_(new, self.evidence_damping)
 
     def shifted(self, llr: Tensor) -> Tensor:
         """The users' log-odds, [B, T, N], as the denoiser sees them."""
@@ -70,8 +70,30 @@ class Controls(NamedTuple):
         return scaled(torch.maximum(ratio**self.residual_weight, self.residual_floor * ratio), self.variance_scale)
 
 
-LOWEST = Controls(0.05, 0.05, -10.0, -10.0, 0.0, 0.0, 0.25, 0.1, 0.25, 0.0)
-HIGHEST = Controls(1.0, 1.0, 10.0, 10.0, 1.0, 1.0, 4.0, 2.0, 1.5, 1.5)
+LOWEST = Controls(
+    damping=0.05,
+    evidence_damping=0.05,
+    llr_offset=-10.0,
+    threshold=-10.0,
+    residual_weight=0.0,
+    residual_floor=0.0,
+    variance_scale=0.25,
+    llr_scale=0.1,
+    onsager_scale=0.25,
+    cross_antenna=0.0,
+)
+HIGHEST = Controls(
+    damping=1.0,
+    evidence_damping=1.0,
+    llr_offset=10.0,
+    threshold=10.0,
+    residual_weight=1.0,
+    residual_floor=1.0,
+    variance_scale=4.0,
+    llr_scale=2.0,
+    onsager_scale=1.5,
+    cross_antenna=1.5,
+)
 
 
 def by_frame(controls: Sequence[Controls], like: Tensor) -> Controls:
@@ -83,4 +105,5 @@ def by_frame(controls: Sequence[Controls], like: Tensor) -> Controls:
         scalars = [value if isinstance(value, Tensor) else like.new_full((), value) for value in values]
         return torch.stack(scalars).view(-1, 1, 1, 1)
 
-    return Controls(*(stack(values) for values in zip(*controls, strict=True)))
+    by_field = zip(*controls, strict=True)
+    return Controls(*(stack(values) for values in by_field))

@@ -44,7 +44,11 @@ class Layer(nn.Module):
         trainable: bool = False,
     ) -> None:
         super().__init__()
-        self.step, self.prior, self.learn_noise, self.first, self._fixed = step, prior, learn_noise, first, controls
+        self.step = step
+        self.prior = prior
+        self.learn_noise = learn_noise
+        self.first = first
+        self._fixed = controls
         self.values = nn.Parameter(torch.tensor(controls, dtype=torch.float32)) if trainable else None
 
     def start(self, network: Network, seen: Observation, prior: Tensor | None = None) -> State:
@@ -56,49 +60,58 @@ class Layer(nn.Module):
         return State(blocks, prior, evidence, refine(network, evidence, prior), step=self.step)
 
     def forward(self, network: Network, seen: Observation, state: State, controls: Controls | None = None) -> State:
-        controls, network = controls or self.controls(network.dtype), self.step.adapt(network, seen)
+        controls = controls or self.controls(network.dtype)
+        network = self.step.adapt(network, seen)
         parts = [(block, seen.of_aps(block.rows), old) for block, old in zip(network.blocks, state.blocks, strict=True)]
         if state.step is not None and state.step.family != self.step.family:
             parts = [(block, own, self._take_over(block, own, old, state)) for block, own, old in parts]
         if self.step.fuses_first:
             return self._fuse_then_denoise(network, state, parts, controls)
         llr = controls.shifted(state.llr)
-        return self._refine(network, state, [self._estimate(*part, llr, controls) for part in parts])
+        blocks = [self._estimate(block, own, old, llr, controls) for block, own, old in parts]
+        return self._refine(network, state, blocks)
 
     def _estimate(self, block: Block, seen: Observation, messages: Any, llr: Tensor, controls: Controls) -> Any:
         """Lines 7-19 for one block, on the previous iteration's ``llr``, as published."""
-        prior, scale, noise = self.prior, controls.llr_scale, self.noise_rule(seen)
+        prior, scale = self.prior, controls.llr_scale
+        noise = self.noise_rule(seen)
         link_prior = block.gather(llr) - messages.evidence  # Line 7
         for step, links, span in self.step.visits(block):
             extrinsic, messages = step.extrinsic(links, seen, messages, noise, controls)  # Lines 9-15 and 19
             slab = prior.likelihood(links, extrinsic, scale)  # Line 18
             posterior = prior.posterior(extrinsic, slab, slab.evidence + link_prior[..., span], scale)  # 16 and 17
             messages = step.with_evidence(messages, slab.evidence, controls)
-            messages, noise = step.update(links, messages, extrinsic, posterior, controls), KeptNoise()  # Line 8
+            messages = step.update(links, messages, extrinsic, posterior, controls)  # Line 8
+            noise = KeptNoise()  # only a layer's first visit learns it
         return messages
 
     def _fuse_then_denoise(self, network: Network, state: State, parts: list[Any], controls: Controls) -> State:
         """The same lines for a dear step, whose denoiser waits for the newest evidence of all APs and frames."""
-        step, prior, scale, found = self.step, self.prior, controls.llr_scale, []
+        step, prior = self.step, self.prior
+        scale = controls.llr_scale
+        found = []
         for block, seen, old in parts:
             extrinsic, messages = step.extrinsic(block, seen, old, self.noise_rule(seen), controls)
             slab = prior.likelihood(block, extrinsic, scale)
             found.append((block, extrinsic, slab, step.with_evidence(messages, slab.evidence, controls)))
         state = self._refine(network, state, [messages for *_, messages in found])
-        llr, blocks = controls.shifted(state.llr), []
+        llr = controls.shifted(state.llr)
+        blocks = []
         for block, extrinsic, slab, messages in found:
             posterior = prior.posterior(extrinsic, slab, block.gather(llr), scale)
             blocks.append(step.update(block, messages, extrinsic, posterior, controls))
         return replace(state, blocks=tuple(blocks))
 
     def _refine(self, network: Network, old: State, blocks: list[Any]) -> State:
-        evidence = network.fuse((block.evidence for block in blocks), *old.llr.shape[:2])  # Line 1
+        windows, frames = old.llr.shape[:2]
+        evidence = network.fuse((block.evidence for block in blocks), windows, frames)  # Line 1
         llr = refine(network, evidence, old.prior)  # Lines 2-6 and 20
         return State(tuple(blocks), old.prior, evidence, llr, step=self.step)
 
     def _take_over(self, block: Block, seen: Observation, old: Any, state: State) -> Any:
         """This step's messages, from the beliefs that another step has left."""
-        return self.step.resume(block, seen, old, *state.step.beliefs(block, seen, old, self.prior, state.llr))
+        extrinsic, posterior = state.step.beliefs(block, seen, old, self.prior, state.llr)
+        return self.step.resume(block, seen, old, extrinsic, posterior)
 
     def noise_rule(self, seen: Observation) -> KeptNoise:
         return self.step.noise if self.learn_noise and not seen.compressed else KeptNoise()

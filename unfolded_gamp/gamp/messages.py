@@ -57,9 +57,15 @@ class State:
 
     def joined(self, others: Sequence[Self]) -> Self:
         """With the windows of ``others`` after its own."""
-        by_block = zip(self.blocks, *(other.blocks for other in others), strict=True)
-        blocks = tuple(own.map(lambda *parts: torch.cat(parts, 1), *rest) for own, *rest in by_block)
-        prior, evidence, llr = map(
-            torch.cat, zip(*((s.prior, s.evidence, s.llr) for s in (self, *others)), strict=True)
+        blocks = []
+        for number, own in enumerate(self.blocks):
+            theirs = [other.blocks[number] for other in others]
+            blocks.append(own.map(lambda *parts: torch.cat(parts, 1), *theirs))
+        states = (self, *others)
+        return replace(
+            self,
+            blocks=tuple(blocks),
+            prior=torch.cat([state.prior for state in states]),
+            evidence=torch.cat([state.evidence for state in states]),
+            llr=torch.cat([state.llr for state in states]),
         )
-        return replace(self, blocks=blocks, prior=prior, evidence=evidence, llr=llr)

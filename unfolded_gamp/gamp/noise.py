@@ -63,6 +63,8 @@ class CheckedNoise(KeptNoise):
         # A factor, since EP's sites amplify a change of the noise, and adding the excess would oscillate.
         wanted = (noise * misfit / stated).clamp(min=_LEAST_SHARE**4).log()
         live = seen.has_signal
-        wanted = torch.where(live, wanted, (wanted * live).sum(FRAME, True) / live.sum(FRAME, True).clamp(min=1))
+        live_mean = (wanted * live).sum(FRAME, keepdim=True) / live.sum(FRAME, keepdim=True).clamp(min=1)
+        wanted = torch.where(live, wanted, live_mean)
         agreed = wanted.amin(FRAME, keepdim=True).clamp(min=0) + wanted.amax(FRAME, keepdim=True).clamp(max=0)
-        return (stated * (agreed * (1 - (_SLACK / agreed.abs().clamp(min=_SLACK)).square())).exp()).expand_as(noise)
+        beyond_slack = 1 - (_SLACK / agreed.abs().clamp(min=_SLACK)).square()
+        return (stated * (agreed * beyond_slack).exp()).expand_as(noise)

@@ -21,7 +21,8 @@ def output_step(seen: Observation, prediction: Tensor, variance: Tensor) -> tupl
     """
     if seen.lower is None or seen.upper is None:
         return (seen.samples - prediction) / variance, variance.reciprocal()
-    centre, deviation = prediction.double(), (variance.double() / 2).sqrt()
+    centre = prediction.double()
+    deviation = (variance.double() / 2).sqrt()
     mean, spread = truncated_moments((seen.lower - centre) / deviation, (seen.upper - centre) / deviation)
     information = (1 - spread.mean(PART, keepdim=True)).clamp(min=_LEAST_INFORMATION)
     score = (mean * deviation).to(variance.dtype) * seen.alive / variance

@@ -16,7 +16,8 @@ def _odds(log_odds: Tensor) -> Tensor:
 
 def step_forward(belief: Tensor, chain: MarkovChain) -> Tensor:
     """Line 2: from a frame's belief (Line 3) to the next frame's prior. Both [..., N] log-odds."""
-    odds, alpha, beta = _odds(belief), chain.p_start, chain.p_stay
+    odds = _odds(belief)
+    alpha, beta = chain.p_start, chain.p_stay
     return (torch.addcmul(alpha, odds, beta) / torch.addcmul(1 - alpha, odds, 1 - beta)).log()
 
 
@@ -37,6 +38,7 @@ def chain_messages(evidence: Tensor, chain: MarkovChain, prior: Tensor) -> tuple
     # Lines 2 and 5 are both ratios of two lines in the odds, so they run side by side.
     alpha, beta = torch.broadcast_tensors(chain.p_start, chain.p_stay)
     idle, stop = 1 - alpha, 1 - beta
+    # Each is [above or below, forward or backward, 1, N or 1].
     offsets, slopes = torch.stack([alpha, stop, idle, idle, beta, beta, stop, alpha]).view(2, 2, 2, 1, -1)
     messages = [torch.stack([prior.expand_as(evidence[:, 0]), torch.zeros_like(evidence[:, 0])])]
     for frame in torch.stack([evidence, evidence.flip(1)]).unbind(2)[:-1]:

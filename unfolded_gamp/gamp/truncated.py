@@ -28,14 +28,16 @@ def truncated_moments(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
     distant = near > _FAR
 
     # The closed form, with the density at the near edge divided out.
-    start, span = near.clamp(max=_FAR), torch.where(narrow | distant, 1.0, width)
+    start = near.clamp(max=_FAR)
+    span = torch.where(narrow | distant, 1.0, width)
     decay = (-span * (start + span / 2)).clamp(min=-200).exp()
     mass = _mills_ratio(start) - decay * _mills_ratio(start + span)
     mean = (1 - decay) / mass
     variance = 1 + (start - (start + span) * decay) / mass - mean.square()
 
     # Far out, the density falls exponentially across the cell.
-    rate, span = near.clamp(min=_FAR), torch.where(narrow, 1.0, width)
+    rate = near.clamp(min=_FAR)
+    span = torch.where(narrow, 1.0, width)
     growth = (rate * span).clamp(max=200).expm1()
     mean = torch.where(distant, rate + 1 / rate - span / growth, mean)
     variance = torch.where(distant, rate**-2 - span.square() * (1 + 1 / growth) / growth, variance)

@@ -43,10 +43,12 @@ def link_spectra(deployment: Deployment, gains: Tensor) -> Spectra | None:
     weakest = shares[:, -1:]
     kept = shares - weakest > _NEGLIGIBLE * (weakest + 1 / gains[:, None]) + _ROUNDING * antennas
     kept[:, MOST_RANK:] = False
-    if not (rank := int(kept.sum(1).max())):
+    rank = int(kept.sum(1).max())
+    if rank == 0:
         return None
     floors = (shares * ~kept).sum(1, keepdim=True) / (~kept).sum(1, keepdim=True)
-    return Spectra(gains, floors[:, 0], (directions * ((shares - floors) * kept).abs().sqrt()[:, None])[..., :rank])
+    factors = directions * ((shares - floors) * kept).abs().sqrt()[:, None]
+    return Spectra(gains, floors[:, 0], factors[..., :rank])
 
 
 def fit_basis(factors: Tensor) -> Tensor:
@@ -55,7 +57,8 @@ def fit_basis(factors: Tensor) -> Tensor:
     That sum is convex, so the unitary matrix nearest to its gradient never lowers it. For a line array the result
     is close to the DFT, but no geometry is assumed.
     """
-    columns, links = factors.cpu().transpose(1, 2).flatten(2), factors.shape[1]
+    columns = factors.cpu().transpose(1, 2).flatten(2)
+    links = factors.shape[1]
     basis = torch.linalg.eigh(columns @ columns.mH).eigenvectors
     for _ in range(_FITTING_STEPS):
         along = (basis.mH @ columns).unflatten(2, (links, -1))
@@ -83,7 +86,13 @@ class Beams:
     @classmethod
     def of_links(cls, spectra: Spectra, spans: list[slice], dtype: torch.dtype) -> Self:
         """For the APs whose links are ``spans``."""
-        scale, floors, factors = (pad_sequence([each[span] for span in spans], batch_first=True) for each in spectra)
+
+        def by_ap(values: Tensor) -> Tensor:
+            return pad_sequence([values[span] for span in spans], batch_first=True)
+
+        scale = by_ap(spectra.gains)
+        floors = by_ap(spectra.floors)
+        factors = by_ap(spectra.factors)
         strongest = scale.argsort(descending=True, stable=True)[:, :_FITTED_LINKS]
         basis = fit_basis(factors.take_along_dim(strongest[..., None, None], 1))
         turned = torch.view_as_real(basis.mH[:, None] @ factors * scale.sqrt()[..., None, None])

@@ -57,7 +57,8 @@ def batch_bytes(deployment: Deployment, dtype: torch.dtype, windows: int, frames
     antennas = deployment.antennas
     per_link, per_sample = numbers_per_entry(None if deployment.links.covariances is None else antennas, worst=True)
     entries = _count_columns(deployment) * per_link + deployment.n_aps * deployment.received_length * per_sample
-    by_user = numbers_per_entry(None, worst=False)[0] * deployment.n_users * (deployment.max_delay + 1)
+    per_user, _ = numbers_per_entry(None, worst=False)
+    by_user = per_user * deployment.n_users * (deployment.max_delay + 1)
     return 2 * windows * frames * (entries * antennas + by_user) * dtype.itemsize
 
 

@@ -12,7 +12,9 @@ class DerivedOnce(Generic[Value]):
     """`functools.cached_property` without its lock, which `torch.compile` cannot trace in Python 3.11."""
 
     def __init__(self, derive: Callable[[Any], Value]) -> None:
-        self.derive, self.name, self.__doc__ = derive, derive.__name__, derive.__doc__
+        self.derive = derive
+        self.name = derive.__name__
+        self.__doc__ = derive.__doc__
 
     def __get__(self, record: Any, kind: type | None = None) -> Value:
         if record is None:

@@ -39,12 +39,14 @@ class Columns:
 
     @classmethod
     def choose(cls, deployment: Deployment) -> Self:
-        length, device, copies = deployment.pilot_length, deployment.device, deployment.max_delay + 1
+        length, device = deployment.pilot_length, deployment.device
+        copies = deployment.max_delay + 1
         shapes = torch.ones(1, length, dtype=torch.complex128, device=device)
         shares = shapes.real[:, 0]
         if deployment.pilot_correlation is not None:
             values, vectors = torch.linalg.eigh(deployment.pilot_correlation.cpu())
-            shares, shapes = values.flip(0).clamp(min=0).to(device) / length, vectors.T.flip(0).to(device) * length**0.5
+            shares = values.flip(0).clamp(min=0).to(device) / length
+            shapes = vectors.T.flip(0).to(device) * length**0.5
         energy = _link_energies(deployment)
         least = _LEAST_POWER * _levels(deployment, energy)[deployment.links.aps] / energy
         kept = torch.searchsorted(-shares, -least).clamp(min=1)
@@ -56,7 +58,13 @@ class Columns:
         )
         links = torch.repeat_interleave(kept * copies)
         places = torch.arange(count, device=device) - ((kept.cumsum(0) - kept) * copies)[links]
-        return cls(shapes[: kept.max()], shares[: kept.max()], links, places // copies, places % copies)
+        return cls(
+            shapes=shapes[: kept.max()],
+            shares=shares[: kept.max()],
+            links=links,
+            orders=places // copies,
+            delays=places % copies,
+        )
 
     def of_links(self, numbers: Tensor) -> Self:
         """Those of the links ``numbers``, which ascend and are counted anew."""
@@ -66,10 +74,13 @@ class Columns:
 
     def as_deployment(self, deployment: Deployment) -> Deployment:
         """The same signals as a deployment with constant channels: a link for each column, a user for each pilot."""
-        links, copies, n_users = deployment.links, deployment.max_delay + 1, deployment.n_users
+        links, n_users = deployment.links, deployment.n_users
+        copies = deployment.max_delay + 1
         kinds = (self.orders * copies + self.delays) * n_users + links.users[self.links]
         kinds, column_pilots = kinds.unique(return_inverse=True)
-        users, delays, orders = kinds % n_users, kinds // n_users % copies, kinds // (n_users * copies)
+        users = kinds % n_users
+        delays = kinds // n_users % copies
+        orders = kinds // (n_users * copies)
         shaped = deployment.pilots.T[users] * self.shapes.to(deployment.pilots.dtype)[orders]
         pilots = shaped.new_zeros(len(shaped), deployment.received_length)
         for delay in range(copies):
@@ -78,13 +89,20 @@ class Columns:
         starts = torch.searchsorted(self.links, self.links.new_tensor(links.starts)).tolist()
         covariances = None if links.covariances is None else links.covariances[self.links] * shares[:, None, None]
         p_active = deployment.chain.p_active.expand(n_users)
+        p_column = p_active[users] / copies
         result = replace(
             deployment,
             n_users=len(pilots),
             pilot_length=deployment.received_length,
             make_pilots=lambda: pilots.T,
-            links=Links(column_pilots, aps, links.gains[self.links] * shares, tuple(starts), covariances),
-            chain=MarkovChain(*[p_active[users] / copies] * 3),
+            links=Links(
+                users=column_pilots,
+                aps=aps,
+                gains=links.gains[self.links] * shares,
+                starts=tuple(starts),
+                covariances=covariances,
+            ),
+            chain=MarkovChain(p_active=p_column, p_stay=p_column, p_start=p_column),
         )
         dropped = (1 - torch.zeros_like(links.gains).index_add_(0, self.links, shares / copies)).clamp(min=0)
         lost = p_active[links.users] * _link_energies(deployment) * dropped
@@ -101,7 +119,8 @@ class Columns:
 
     def responses(self, coefficients: Tensor, links: Tensor) -> Tensor:
         """From one frame's [X, M] to the channels along the pilot, [links, L, M], of ``links``, which ascend."""
-        own, chosen = self.of_links(links), coefficients[torch.isin(self.links, links)]
+        own = self.of_links(links)
+        chosen = coefficients[torch.isin(self.links, links)]
         by_shape = chosen.new_zeros(len(links), len(self.shapes), chosen.shape[1])
         return self.shapes.T.to(chosen.dtype) @ by_shape.index_put_((own.links, own.orders), chosen, accumulate=True)
 

@@ -102,15 +102,18 @@ class Network:
         """
         if pilots is not None:
             deployment = deployment.with_pilots(pilots)
-        dtype, held = resolve_dtype(dtype), list(range(deployment.n_aps) if aps is None else aps)
-        if not with_pilots or (deployment.pilot_correlation is None and not deployment.max_delay):
-            plan = plan_blocks(deployment, held, dtype, block_entries, with_pilots)
-            return cls._of_groups(deployment, dtype, *plan, with_pilots)
+        dtype = resolve_dtype(dtype)
+        held = list(range(deployment.n_aps) if aps is None else aps)
+        one_column_a_link = deployment.pilot_correlation is None and not deployment.max_delay
+        if not with_pilots or one_column_a_link:
+            groups, pack = plan_blocks(deployment, held, dtype, entries=block_entries, with_pilots=with_pilots)
+            return cls._of_groups(deployment, dtype, groups, pack=pack, with_pilots=with_pilots)
         columns = Columns.choose(deployment)
         expanded = columns.as_deployment(deployment)
         # Both forms get the same blocks, so that one `Observation` serves them.
-        plan = plan_blocks(expanded, held, dtype, block_entries, with_pilots)
-        wide, flat = (cls._of_groups(each, dtype, *plan) for each in (expanded, deployment.padded()))
+        groups, pack = plan_blocks(expanded, held, dtype, entries=block_entries, with_pilots=with_pilots)
+        wide = cls._of_groups(expanded, dtype, groups, pack=pack)
+        flat = cls._of_groups(deployment.padded(), dtype, groups, pack=pack)
         # Shapes leave a pilot's overlaps with the others as they were. A delay does not.
         white = flat.white_pilots and (wide.white_pilots or not deployment.max_delay)
         network = replace(
@@ -261,8 +264,11 @@ class Network:
         """The inverse of `by_column`. Padding is zero."""
         counts = [self.blocks[block].counts[row] for block, row in self.link_order]
         parts = dict(zip(self.link_order, by_column.movedim(-1, 0).split(counts), strict=True))
-        rows = ([parts[number, row] for row in range(len(block.counts))] for number, block in enumerate(self.blocks))
-        return [pad_sequence(each, batch_first=True).movedim(1, -1).contiguous() for each in rows]
+        padded = []
+        for number, block in enumerate(self.blocks):
+            rows = [parts[number, row] for row in range(len(block.counts))]
+            padded.append(pad_sequence(rows, batch_first=True).movedim(1, -1).contiguous())
+        return padded
 
     def coefficients(self, means: Sequence[Tensor]) -> Tensor:
         """Each block's x̂ as one [B, T, columns held, M] complex tensor in the input's units."""
@@ -271,7 +277,7 @@ class Network:
     def means(self, coefficients: Tensor) -> list[Tensor]:
         """The inverse of `coefficients`."""
         scaled = torch.stack([coefficients.real.mT, coefficients.imag.mT], 2) / self.column_scale
-        return self.by_block(scaled.nan_to_num(0, 0, 0).to(self.dtype))
+        return self.by_block(scaled.nan_to_num(nan=0, posinf=0, neginf=0).to(self.dtype))
 
     def estimates(self, means: Sequence[Tensor]) -> Tensor:
         """Each block's x̂ as the links' channels at the pilot's middle: [B, T, E, M] complex, in the input's units."""
@@ -281,26 +287,29 @@ class Network:
     def without_cooperation(self) -> Self:
         """Every link as a user of its own, so that each AP detects from its own signals alone."""
         alone = self._with_users(torch.arange(self.n_links, device=self.device), self.n_links)
-        flat = self._flat and self.flat.without_cooperation()
-        chain = flat.chain if flat else self.chain.for_users(self.link_users)
+        flat = None if self._flat is None else self.flat.without_cooperation()
+        chain = self.chain.for_users(self.link_users) if flat is None else flat.chain
         return replace(alone, chain=chain, sum_over_ranks=_alone, _flat=flat)
 
     def _with_users(self, users: Tensor, n_users: int) -> Self:
         """With the evidence of each link's columns going to its entry in ``users``, [links held]."""
         if self.columns is not None:
-            users = users[self.columns.links] + (n_users * (self.columns.delays + 1) if self.max_delay else 0)
+            users = users[self.columns.links]
+            if self.max_delay:
+                users = users + n_users * (self.columns.delays + 1)
         blocks = tuple(replace(block, users=own) for block, own in zip(self.blocks, self.by_block(users), strict=True))
         return replace(self, blocks=blocks, n_users=n_users)
 
     def window_bytes(self, frames: int, antennas: int, *, worst: bool = True) -> int:
         """The memory that one window takes in any layer, or without ``worst`` in one that meets no rare case."""
-        numbers = frame_numbers(self.blocks, self.n_users * (self.max_delay + 1), antennas, worst)
+        numbers = frame_numbers(self.blocks, users=self.n_users * (self.max_delay + 1), antennas=antennas, worst=worst)
         return numbers * frames * self.dtype.itemsize
 
     def batch_size(self, frames: int, antennas: int) -> int:
         """How many windows to process at once, in half of the free memory. Refuses a window that cannot fit."""
         what = f"a window of {frames:,} frames on {self.n_links:,} links"
-        what += "" if self.columns is None else f", with {self.n_columns:,} columns for drift and max_delay,"
+        if self.columns is not None:
+            what += f", with {self.n_columns:,} columns for drift and max_delay,"
         require_memory(self.window_bytes(frames, antennas, worst=False), what, self.device)
         fitting = free_memory(self.device) // (2 * self.window_bytes(frames, antennas))
         return max(1, min(fitting, windows_in_cache(self.blocks, frames * antennas)))
@@ -309,20 +318,24 @@ class Network:
 def _padded_blocks(
     deployment: Deployment, groups: list[list[int]], planar: Tensor, by_link: dict[str, Tensor], pack: bool
 ) -> Iterator[Block]:
-    links, interference, row = deployment.links, deployment.interference / deployment.noise_variance, 0
-    white_pilots, spectra = look_white(planar), link_spectra(deployment, by_link["gains"])
+    links = deployment.links
+    interference = deployment.interference / deployment.noise_variance
+    white_pilots = look_white(planar)
+    spectra = link_spectra(deployment, by_link["gains"])
     most_active = max(part.sum().item() for part in by_link["p_active"].split(links.counts))
+    first_row = 0
     for group in groups:
         spans = [links.of_aps(slice(ap, ap + 1)) for ap in group]
         users = pad_sequence([links.users[span] for span in spans], batch_first=True)
         pilots = planar.expand(len(group), -1, -1).gather(2, users[:, None].expand(-1, len(planar), -1))
         padded: dict[str, Any] = {}
         for name, values in by_link.items():
-            rows = pad_sequence([values[span] for span in spans], True, float(name == "nominal_energies"))
+            padding = 1.0 if name == "nominal_energies" else 0.0
+            rows = pad_sequence([values[span] for span in spans], batch_first=True, padding_value=padding)
             padded[name] = rows.to(planar.dtype)[:, None, None, None, None]
         padded["interference"] = interference[group].to(planar.dtype).view(-1, 1, 1, 1, 1, 1)
         yield Block(
-            rows=slice(row, row := row + len(group)),
+            rows=slice(first_row, first_row + len(group)),
             counts=tuple(span.stop - span.start for span in spans),
             users=users,
             matrices=PilotMatrices(pilots, pack),
@@ -333,3 +346,4 @@ def _padded_blocks(
             most_strong=count_strong(padded["gains"], padded["interference"]),
             **padded,
         )
+        first_row += len(group)

@@ -15,10 +15,10 @@ class TensorRecord:
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """Apply ``function`` field by field, to this record and to the same fields of ``others``."""
-        changed = {
-            name: None if value is None else function(value, *(getattr(other, name) for other in others))
-            for name, value in self.tensors().items()
-        }
+        changed: dict[str, Tensor | None] = {}
+        for name, value in self.tensors().items():
+            theirs = (getattr(other, name) for other in others)
+            changed[name] = None if value is None else function(value, *theirs)
         return type(self)(**changed)
 
     def of_windows(self, windows: Tensor) -> Self:
@@ -84,9 +84,11 @@ class Observation(TensorRecord):
 
     def of_aps(self, rows: slice) -> Self:
         """Kept, so that what is derived from it serves every layer."""
-        if (rows.start, rows.stop) not in (kept := self._of_aps):
-            kept[rows.start, rows.stop] = self.map(lambda values: values[rows])
-        return kept[rows.start, rows.stop]
+        kept = self._of_aps
+        key = (rows.start, rows.stop)
+        if key not in kept:
+            kept[key] = self.map(lambda values: values[rows])
+        return kept[key]
 
     @DerivedOnce
     def _of_aps(self) -> dict[tuple[int, int], Any]:

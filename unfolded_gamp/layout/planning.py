@@ -19,7 +19,9 @@ _MOST_WINDOWS = 256
 # Real numbers alive per link, frame and antenna during an iteration, with a margin.
 _WORKING_NUMBERS = 32
 # With covariances; more for each rank² where an antenna is dead; and for each sample behind a quantiser.
-_DIRECTIONAL_NUMBERS, _DEAD_ANTENNA_NUMBERS, _QUANTISED_NUMBERS = 80, 3, 110
+_DIRECTIONAL_NUMBERS = 80
+_DEAD_ANTENNA_NUMBERS = 3
+_QUANTISED_NUMBERS = 110
 # Packed copies treble the memory that the pilots take, so they are kept only up to this many pilot entries.
 _PACKED_ENTRIES = 100_000_000
 # EP keeps a table of every link's a·aᴴ up to this many entries in the whole deployment.
@@ -69,15 +71,19 @@ def plan_blocks(
     deployment: Deployment, aps: list[int], dtype: torch.dtype, entries: float | None, with_pilots: bool
 ) -> tuple[list[list[int]], bool]:
     """Groups of ``aps`` with up to ``entries`` pilot entries, and whether to pack them. Refuses what cannot fit."""
-    counts, length, device = deployment.links.counts, deployment.pilot_length, deployment.device
-    side_by_side, onednn = 1, onednn_pays(2 * length * max(counts), dtype, device)
+    counts = deployment.links.counts
+    length, device = deployment.pilot_length, deployment.device
+    side_by_side = 1
+    onednn = onednn_pays(2 * length * max(counts), dtype, device)
     if entries is None and device.type == "cuda":
         entries = free_memory(device) / (12 * dtype.itemsize)
     elif entries is None:
-        entries, threads = _CPU_BLOCK_ENTRIES, threads_to_plan_for()
+        entries = _CPU_BLOCK_ENTRIES
+        threads = threads_to_plan_for()
         # A few threads are quicker with an AP each than sharing one product.
         side_by_side = threads if threads <= 4 and not onednn else 1
-    groups = _group_aps([ap for ap in aps if counts[ap]], counts, entries / length, side_by_side)
+    with_links = [ap for ap in aps if counts[ap]]
+    groups = _group_aps(with_links, counts, most_links=entries / length, side_by_side=side_by_side)
     padded = sum(len(group) * counts[group[0]] for group in groups)
     pack = onednn and padded * length <= _PACKED_ENTRIES
     if with_pilots:
@@ -89,9 +95,15 @@ def plan_blocks(
 def _group_aps(aps: list[int], counts: list[int], most_links: float, side_by_side: int) -> list[list[int]]:
     """Groups of APs of similar size, largest first, so that little is padded."""
     groups: list[list[int]] = []
+
+    def has_room(group: list[int], ap: int) -> bool:
+        width = counts[group[0]]
+        fits = (len(group) + 1) * width <= most_links
+        fills_a_thread = len(group) < side_by_side and counts[ap] > 0.85 * width
+        return fits or fills_a_thread
+
     for ap in sorted(aps, key=lambda ap: -counts[ap]):
-        size, width = (len(groups[-1]), counts[groups[-1][0]]) if groups else (0, 0)
-        if size and ((size + 1) * width <= most_links or (size < side_by_side and counts[ap] > 0.85 * width)):
+        if groups and has_room(groups[-1], ap):
             groups[-1].append(ap)
         else:
             groups.append([ap])

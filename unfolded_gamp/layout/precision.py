@@ -33,7 +33,7 @@ class Bfloat16Matrices(PilotMatrices):
     @DerivedOnce
     def _parts(self) -> tuple[Matrices, Matrices]:
         exact = self.values.gather(2, self.strong[:, None].expand(-1, self.values.shape[1], -1))
-        return Matrices(self.values.bfloat16().contiguous(), False), Matrices(exact, False)
+        return Matrices(self.values.bfloat16().contiguous(), pack=False), Matrices(exact, pack=False)
 
     def times(self, rows: Tensor, transposed: bool = False) -> Tensor:
         rounded, exact = self._parts
@@ -41,8 +41,8 @@ class Bfloat16Matrices(PilotMatrices):
         if not transposed or not self.strong.shape[1]:
             return rounded.times(rows.bfloat16(), transposed).to(rows.dtype, memory_format=torch.contiguous_format)
         strong = self.strong.view(len(rows), *(1,) * (rows.ndim - 2), -1).expand(*rows.shape[:-1], -1)
-        weak = rounded.times(rows.bfloat16().scatter_(-1, strong, 0), True)
-        return exact.times(rows.gather(-1, strong), True) + weak
+        weak = rounded.times(rows.bfloat16().scatter_(-1, strong, 0), transposed=True)
+        return exact.times(rows.gather(-1, strong), transposed=True) + weak
 
 
 def count_strong(gains: Tensor, interference: Tensor) -> int:
@@ -57,9 +57,10 @@ def in_mixed_precision(block: Block) -> Block:
 
 def uses_bfloat16(precision: str, entries: int, dtype: torch.dtype, device: torch.device) -> bool:
     """float64 is always exact."""
-    wanted = precision in ("bfloat16", "mixed") or (
-        precision == "auto" and entries >= _LEAST_ENTRIES and has_bfloat16(device)
-    )
+    if precision == "auto":
+        wanted = entries >= _LEAST_ENTRIES and has_bfloat16(device)
+    else:
+        wanted = precision in ("bfloat16", "mixed")
     return wanted and dtype == torch.float32
 
 
@@ -77,4 +78,5 @@ has_bfloat16._dynamo_marked_constant = True  # type: ignore[attr-defined]
 def _cpu_has_bfloat16() -> bool:
     if hasattr(torch.cpu, "get_capabilities"):
         return bool(torch.cpu.get_capabilities().get("avx512_bf16"))
-    return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
+    is_supported = getattr(torch.cpu, "_is_avx512_bf16_supported", None)
+    return is_supported is not None and bool(is_supported())

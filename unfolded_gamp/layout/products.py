@@ -37,14 +37,16 @@ class Matrices:
 
     def times(self, rows: Tensor, transposed: bool = False) -> Tensor:
         """[G, ..., Y] times the matrices, or [G, ..., X] times their transposes. The result may not be contiguous."""
-        left, right = rows.flatten(1, -2), self.values.mT if transposed else self.values
+        left = rows.flatten(1, -2)
+        right = self.values.mT if transposed else self.values
         differentiated = torch.is_grad_enabled() and (rows.requires_grad or right.requires_grad)
         eager = not differentiated and not torch.compiler.is_compiling()
         if len(right) == 1 and eager and onednn_pays(right.numel(), right.dtype, right.device):
             if transposed not in self._weights:
                 self._weights[transposed] = _packed(right[0].T) if self.pack else right[0].T
             return _linear(left[0], self._weights[transposed]).view(*rows.shape[:-1], -1)
-        if swapped := transposed and left.shape[1] >= _MANY_ROWS:
+        swapped = transposed and left.shape[1] >= _MANY_ROWS
+        if swapped:
             left, right = right.mT, left.mT
         # On the CPU, mm is about a third faster than a bmm of one matrix.
         product = (left[0] @ right[0])[None] if len(left) == 1 else left @ right

@@ -16,18 +16,20 @@ def scale_links(deployment: Deployment, energies: Tensor, dtype: torch.dtype) ->
     """The per-link fields of `Block`, [E] each, and the factor that turns an estimate into the input's units."""
     links = deployment.links
     snr_per_gain = energies[links.users] / deployment.noise_variance[links.aps]
-    gains, link_scale = links.gains * snr_per_gain, torch.where(snr_per_gain > 0, snr_per_gain.rsqrt(), 0)
+    gains = links.gains * snr_per_gain
+    link_scale = torch.where(snr_per_gain > 0, snr_per_gain.rsqrt(), 0)
     require(
         gains.max() < torch.finfo(dtype).max ** 0.5,
         f"the largest gain is {10 * gains.max().log10():.0f} dB above noise_variance: "
         "check that they share one unit, or use dtype=float64",
     )
-    return {
+    by_link = {
         "gains": gains,
         "p_active": deployment.chain.p_active.expand(deployment.n_users)[links.users],
         "nominal_energies": _nominal_energies(energies, deployment.pilot_length)[links.users],
         "weights": (link_scale / link_scale.max()).square(),
-    }, link_scale
+    }
+    return by_link, link_scale
 
 
 def _nominal_energies(energies: Tensor, length: int) -> Tensor:
@@ -85,7 +87,9 @@ def _largest_eigenvalue(pilots: Tensor) -> Tensor:
     vector = pilots.sum(1) + pilots[:, 0]
     for _ in range(_POWER_ITERATIONS):
         weights = _correlate(torch.nn.functional.normalize(vector, dim=0)[None], pilots)[:, 0]
-        (real, imaginary), (turned_real, turned_imaginary) = (part.chunk(2) for part in weights @ pilots.T)
+        by_real, by_imaginary = weights @ pilots.T
+        real, imaginary = by_real.chunk(2)
+        turned_real, turned_imaginary = by_imaginary.chunk(2)
         vector = torch.cat([real - turned_imaginary, imaginary + turned_real])
     return vector.norm()
 
@@ -102,7 +106,8 @@ def unit_pilots(deployment: Deployment, dtype: torch.dtype, with_pilots: bool) -
     for first in range(0, n_users, 512):
         users = slice(first, first + 512)
         parts = torch.view_as_real(deployment.pilots.T[users]).double()
-        norm = norms[users] = torch.linalg.vector_norm(parts, dim=(1, 2))
+        norm = torch.linalg.vector_norm(parts, dim=(1, 2))
+        norms[users] = norm
         # A user with an all-zero pilot cannot be detected. It gets gain 0, and any unit vector serves.
         unit = torch.where(norm[:, None, None] > 0, parts / norm[:, None, None], (2 * length) ** -0.5)
         planar[:, :, users] = unit.permute(2, 1, 0)

@@ -55,9 +55,9 @@ def _apply(table: Tensor, values: Tensor) -> Tensor:
 
     With the links last this is a few long passes, where a batched product would make one tiny call a link.
     """
-    (row, value), *others = zip(table.unbind(-3), values.split(1, -2), strict=True)
-    total = row * value
-    for row, value in others:
+    rows, entries = table.unbind(-3), values.split(1, -2)
+    total = rows[0] * entries[0]
+    for row, value in zip(rows[1:], entries[1:], strict=True):
         total.addcmul_(row, value)
     return total
 
@@ -69,7 +69,8 @@ def _invert_above_identity(packed: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     """
     square = packed.unflatten(-2, (rank, rank))
     pivot = 1 + square[..., :1, :1, :]
-    inverse, log_determinant = pivot.reciprocal().to(packed.dtype.to_complex()), pivot.log()
+    inverse = pivot.reciprocal().to(packed.dtype.to_complex())
+    log_determinant = pivot.log()
     for size in range(1, rank):
         above, beside = square[..., :size, size, :], square[..., size, :size, :]
         column = torch.complex((above + beside) / 2, (above - beside) / 2)
@@ -79,7 +80,8 @@ def _invert_above_identity(packed: Tensor, rank: int) -> tuple[Tensor, Tensor]:
         border = torch.cat([solved, -torch.ones_like(solved[..., :1, :])], -2)
         grown = (border * pivot.reciprocal())[..., :, None, :] * border.conj()[..., None, :, :]
         grown[..., :size, :size, :] += inverse
-        inverse, log_determinant = grown, log_determinant + pivot.log()[..., None, :]
+        inverse = grown
+        log_determinant = log_determinant + pivot.log()[..., None, :]
     return inverse, log_determinant[..., 0, 0, :]
 
 
@@ -117,4 +119,4 @@ class CovariancePrior(ChannelPrior):
 
     def posterior(self, extrinsic: Extrinsic, slab: DirectedSlab, log_odds: Tensor, scale: Control) -> BeamPosterior:
         probability = probability_of(log_odds)
-        return BeamPosterior(extrinsic, slab, probability, probability * (1 - probability) * scale)
+        return BeamPosterior(extrinsic, slab, probability, uncertainty=probability * (1 - probability) * scale)

@@ -92,9 +92,8 @@ class IsotropicPrior(ChannelPrior):
     def posterior(self, extrinsic: Extrinsic, slab: Slab, log_odds: Tensor, scale: Control = 1.0) -> SlabPosterior:
         probability = probability_of(log_odds)
         weight = probability * slab.shrinkage
-        return SlabPosterior(
-            extrinsic, slab, weight, scaled(torch.addcmul(weight, weight, probability, value=-1), scale)
-        )
+        uncertainty = scaled(torch.addcmul(weight, weight, probability, value=-1), scale)
+        return SlabPosterior(extrinsic, slab, weight, uncertainty)
 
 
 class PaperPrior(IsotropicPrior):

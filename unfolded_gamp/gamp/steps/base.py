@@ -52,14 +52,17 @@ class Step(ABC):
 
     def recall(self, block: Block, seen: Observation, messages: Any) -> Extrinsic:
         """The r̂ and ν^r that ``messages`` stand for."""
-        return self.extrinsic(block, seen, messages, KeptNoise(), Controls(residual_weight=1.0))[0]
+        extrinsic, _ = self.extrinsic(block, seen, messages, KeptNoise(), Controls(residual_weight=1.0))
+        return extrinsic
 
     def beliefs(
         self, block: Block, seen: Observation, messages: Any, prior: ChannelPrior, llr: Tensor
     ) -> tuple[Extrinsic, Posterior]:
         """`recall`, and the posterior that goes with it and the users' ``llr``, [B, T, N]."""
         extrinsic = self.recall(block, seen, messages)
-        return extrinsic, prior.posterior(extrinsic, prior.likelihood(block, extrinsic, 1.0), block.gather(llr), 1.0)
+        scale = 1.0
+        slab = prior.likelihood(block, extrinsic, scale)
+        return extrinsic, prior.posterior(extrinsic, slab, block.gather(llr), scale)
 
     def with_evidence(self, messages: Any, evidence: Tensor, controls: Controls) -> Any:
         return replace(messages, evidence=controls.damped_evidence(messages.evidence, evidence))

@@ -38,7 +38,8 @@ def _misfit(ratios: Tensor, seen: Observation) -> tuple[Tensor, Tensor]:
     mean = ratios.mean(ANTENNA, keepdim=True)
     shapes = ratios / mean.clamp(min=_LEAST_SHAPE**4) * (live > 0)
     shape = shapes.sum(FRAME, keepdim=True) / (live > 0).sum(FRAME, keepdim=True).clamp(min=1)
-    return torch.where(live > 0, mean * ratios.shape[ANTENNA] / live.clamp(min=1), 1), shape.clamp(min=_LEAST_SHAPE)
+    level = torch.where(live > 0, mean * ratios.shape[ANTENNA] / live.clamp(min=1), 1)
+    return level, shape.clamp(min=_LEAST_SHAPE)
 
 
 class _InBeams(Step):
@@ -66,10 +67,13 @@ class BeamGamp(_InBeams, PooledGamp):
     def extrinsic(
         self, block: Block, seen: Observation, old: GampMessages, rule: KeptNoise, controls: Controls
     ) -> tuple[Extrinsic, GampMessages]:
-        beams, pooled, prediction = _beams(block), old.p_variance.mean(ANTENNA, keepdim=True), old.prediction(block)
+        beams = _beams(block)
+        pooled = old.p_variance.mean(ANTENNA, keepdim=True)
+        prediction = old.prediction(block)
         noise = rule.checked(old.noise, block.stated_noise, seen, seen.mean_power(seen.samples - prediction), pooled)
         residual, added = self._residual(seen, prediction, pooled, noise, controls)
-        residual, model = beams.from_antennas(residual * seen.alive), old.p_variance + noise + added
+        residual = beams.from_antennas(residual * seen.alive)
+        model = old.p_variance + noise + added
         level, shape = _misfit(power(residual).mean(-1, keepdim=True) / model, seen)
         precision = (model * controls.variance_factor(model * level * shape, model, noise + added)).reciprocal()
         new = old.damped(controls, beams.to_antennas(residual * precision), precision, noise)
@@ -98,16 +102,19 @@ class BeamEp(_InBeams, PooledEp):
     family = "beam ep"
 
     def start(self, block: Block, seen: Observation) -> EpMessages:
-        new, shape = super().start(block, seen), _beams(block).powers / block.gains.clamp(min=_LEAST_SHAPE)
+        new = super().start(block, seen)
+        shape = _beams(block).powers / block.gains.clamp(min=_LEAST_SHAPE)
         return replace(new, precision=new.precision.expand_as(seen.alive), factor_variance=new.factor_variance * shape)
 
     def extrinsic(
         self, block: Block, seen: Observation, old: EpMessages, rule: KeptNoise, controls: Controls
     ) -> tuple[Extrinsic, EpMessages]:
-        beams, noise, factors = _beams(block), old.noise + added_noise(seen), old.factor_variance
+        beams = _beams(block)
+        noise = old.noise + added_noise(seen)
+        factors = old.factor_variance
         residual = beams.from_antennas((seen.samples - block.project(old.factor_mean)) * seen.alive)
         floor = _as_frames(noise.expand_as(seen.alive))
-        solved = solve_lmmse(block, _as_frames(residual), _as_frames(factors), floor, self.exact_links(block))
+        solved = solve_lmmse(block, _as_frames(residual), _as_frames(factors), floor, exact=self.exact_links(block))
         score, information, own, precision = (_as_beams(values, factors.shape[ANTENNA]) for values in solved)
         spread = torch.minimum(information.reciprocal(), 10 * (noise + factors.sum(-1, keepdim=True)))
         level, shape = _misfit(power(score).mean(-1, keepdim=True) / precision, seen)

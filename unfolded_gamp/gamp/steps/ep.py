@@ -54,7 +54,8 @@ class PooledEp(Step):
     """
 
     truncation: float | None = None
-    family, fuses_first = "ep", True
+    family = "ep"
+    fuses_first = True
 
     def exact_links(self, block: Block) -> int | None:
         if self.truncation is None:
@@ -63,25 +64,37 @@ class PooledEp(Step):
 
     def start(self, block: Block, seen: Observation) -> EpMessages:
         """Factors of mean 0 and variance p_a·g, so that the first step is the linear MMSE estimate."""
-        length, variance, pooled = block.pilot_length, block.p_active * block.gains, seen.live_antennas
+        length = block.pilot_length
+        variance = block.p_active * block.gains
+        pooled = seen.live_antennas
         weaker = variance.sort(descending=True).values[..., length // 2 :].sum(-1, keepdim=True)
         noise = block.stated_noise
-        level, zero = noise + weaker / length, noise.new_zeros(())
+        level = noise + weaker / length
+        zero = noise.new_zeros(())
         variance = torch.minimum(variance, _WIDEST_START * level).expand(*pooled.shape[:-1], -1)
         mean = zero.expand(*seen.samples.shape[:-1], variance.shape[-1])
         precision = level.reciprocal().expand_as(pooled)
-        return EpMessages(mean, zero.expand_as(variance), precision, noise.expand_as(pooled), mean, variance)
+        return EpMessages(
+            mean=mean,
+            evidence=zero.expand_as(variance),
+            precision=precision,
+            noise=noise.expand_as(pooled),
+            factor_mean=mean,
+            factor_variance=variance,
+        )
 
     def extrinsic(
         self, block: Block, seen: Observation, old: EpMessages, rule: KeptNoise, controls: Controls
     ) -> tuple[Extrinsic, EpMessages]:
-        noise, residual = old.noise + added_noise(seen), seen.samples - block.project(old.factor_mean)
+        noise = old.noise + added_noise(seen)
+        residual = seen.samples - block.project(old.factor_mean)
         score, information, own, precision = solve_lmmse(
-            block, residual, old.factor_variance, noise, self.exact_links(block)
+            block, residual, old.factor_variance, noise, exact=self.exact_links(block)
         )
         # aᴴΣ⁻¹a is at least the inverse of all the power. Only rounding takes it to a tenth of that.
         least = 0.1 * (noise + old.factor_variance.sum(-1, keepdim=True)).reciprocal()
-        spread, level = torch.maximum(information, least).reciprocal(), precision.reciprocal()
+        spread = torch.maximum(information, least).reciprocal()
+        level = precision.reciprocal()
         measured = seen.mean_power(score) * level.square()
         correction = controls.variance_factor(measured, level, noise)
         mean = block.correlate(score).mul_(spread).add_(old.factor_mean)
@@ -96,7 +109,9 @@ class PooledEp(Step):
         slope = scaled(posterior.variance(), controls.onsager_scale) / extrinsic.variance
         slope = torch.minimum(slope, self._slab_slope(block, extrinsic, posterior).clamp(*_STEEPEST))
         gain = (1 - slope).reciprocal()
-        echo, mean = extrinsic.mean * -(odds := gain * slope), posterior.mean()
+        odds = gain * slope
+        echo = extrinsic.mean * -odds
+        mean = posterior.mean()
         return replace(
             old,
             mean=self._by_antenna(block, mean),
@@ -106,7 +121,14 @@ class PooledEp(Step):
 
     def resume(self, block: Block, seen: Observation, other: Any, extrinsic: Extrinsic, posterior: Posterior) -> Any:
         # An undamped update sets the mean and the factors.
-        blank = EpMessages(extrinsic.mean, other.evidence, other.precision, other.noise, extrinsic.mean, other.evidence)
+        blank = EpMessages(
+            mean=extrinsic.mean,
+            evidence=other.evidence,
+            precision=other.precision,
+            noise=other.noise,
+            factor_mean=extrinsic.mean,
+            factor_variance=other.evidence,
+        )
         return PooledEp.update(self, block, blank, extrinsic, posterior, Controls())
 
     def _slab_slope(self, block: Block, extrinsic: Extrinsic, posterior: Any) -> Tensor:
@@ -123,19 +145,22 @@ class LeaveOneOut(PooledEp):
     family = "leave-one-out"
 
     def resume(self, block: Block, seen: Observation, other: Any, extrinsic: Extrinsic, posterior: Posterior) -> Any:
-        mean, noise = extrinsic.mean.clone(), torch.maximum(other.noise, extrinsic.variance - other.p_variance)
+        mean = extrinsic.mean.clone()
+        noise = torch.maximum(other.noise, extrinsic.variance - other.p_variance)
         return replace(super().resume(block, seen, other, extrinsic, posterior), mean=mean, noise=noise)
 
     def extrinsic(
         self, block: Block, seen: Observation, old: EpMessages, rule: KeptNoise, controls: Controls
     ) -> tuple[Extrinsic, EpMessages]:
-        residual, level = seen.samples - block.project(old.factor_mean), old.precision.reciprocal()
+        residual = seen.samples - block.project(old.factor_mean)
+        level = old.precision.reciprocal()
         score, information, *_ = solve_lmmse(block, residual, old.factor_variance, old.noise)
         mean = old.factor_mean + block.correlate(score) / information
         variance = information.reciprocal() - old.factor_variance
         # Where rounding has won, GAMP's values stand.
         sound = (variance > 1e-3 * level) & variance.isfinite()
-        mean, variance = torch.where(sound, mean, old.mean), torch.where(sound, variance, level)
+        mean = torch.where(sound, mean, old.mean)
+        variance = torch.where(sound, variance, level)
         return Extrinsic(mean, variance, seen.live_antennas, score), old
 
     def update(self, block: Block, old: Any, extrinsic: Extrinsic, posterior: Posterior, controls: Controls) -> Any:

@@ -45,9 +45,12 @@ class GampMessages(TensorRecord):
 
     def damped(self, controls: Controls, score: Tensor, precision: Tensor, noise: Tensor) -> "GampMessages":
         """ŝ, ν^s and the x̂ under r̂ move together: damping x̂ alone would break the Onsager term."""
-        score, precision = controls.damped(self.score, score), controls.damped(self.precision, precision)
         return replace(
-            self, score=score, precision=precision, anchor=controls.damped(self.anchor, self.mean), noise=noise
+            self,
+            score=controls.damped(self.score, score),
+            precision=controls.damped(self.precision, precision),
+            anchor=controls.damped(self.anchor, self.mean),
+            noise=noise,
         )
 
 
@@ -60,9 +63,18 @@ class PooledGamp(Step):
         """Initialize: x̂ = 0, ν^x = p_a·g, no evidence, ŝ = 0."""
         p_variance, noise = self._first_variances(block, seen)
         zero, n_links = noise.new_zeros(()), block.users.shape[1]
-        mean, evidence = (zero.expand(*like.shape[:-1], n_links) for like in (seen.samples, noise))
-        score, precision = zero.expand_as(seen.samples), (p_variance + noise).reciprocal()
-        return GampMessages(mean, mean, evidence, score, precision, p_variance, score, noise)
+        mean = zero.expand(*seen.samples.shape[:-1], n_links)
+        score = zero.expand_as(seen.samples)
+        return GampMessages(
+            mean=mean,
+            anchor=mean,
+            evidence=zero.expand(*noise.shape[:-1], n_links),
+            score=score,
+            precision=(p_variance + noise).reciprocal(),
+            p_variance=p_variance,
+            onsager=score,
+            noise=noise,
+        )
 
     def extrinsic(
         self, block: Block, seen: Observation, old: GampMessages, rule: KeptNoise, controls: Controls
@@ -88,7 +100,8 @@ class PooledGamp(Step):
             variance = self._residual_variance(seen, prediction, p_variance, noise, controls)
             score, precision = output_step(seen, prediction, variance)
             return score, seen.pool(precision).reciprocal(), noise
-        measured = seen.mean_power(residual := seen.samples - prediction)
+        residual = seen.samples - prediction
+        measured = seen.mean_power(residual)
         noise = rule.checked(noise, block.stated_noise, seen, measured, p_variance)
         variance = p_variance + noise
         variance = variance * controls.variance_factor(measured, variance, noise)
@@ -114,15 +127,23 @@ class PooledGamp(Step):
     def resume(
         self, block: Block, seen: Observation, other: GampMessages, extrinsic: Extrinsic, posterior: Posterior
     ) -> GampMessages:
-        new, score = self.start(block, seen), self._by_antenna(block, extrinsic.score)
+        new = self.start(block, seen)
+        score = self._by_antenna(block, extrinsic.score)
         total = posterior.variance().sum(-1, keepdim=True).mean(ANTENNA, keepdim=True)
-        p_variance, mean = (
-            (total / block.pilot_length).expand_as(new.p_variance),
-            self._by_antenna(block, posterior.mean()),
-        )
+        p_variance = (total / block.pilot_length).expand_as(new.p_variance)
+        mean = self._by_antenna(block, posterior.mean())
         evidence = other.evidence.sum(ANTENNA, keepdim=True).expand_as(new.evidence) / new.evidence.shape[ANTENNA]
         precision = (p_variance + new.noise).reciprocal()
-        return GampMessages(mean, mean, evidence, score, precision, p_variance, p_variance * score, new.noise)
+        return GampMessages(
+            mean=mean,
+            anchor=mean,
+            evidence=evidence,
+            score=score,
+            precision=precision,
+            p_variance=p_variance,
+            onsager=p_variance * score,
+            noise=new.noise,
+        )
 
     def _residual_variance(
         self, seen: Observation, prediction: Tensor, p_variance: Tensor, noise: Tensor, controls: Controls
@@ -157,7 +178,8 @@ class PooledGamp(Step):
 class PaperGamp(PooledGamp):
     """As published: a variance for every entry, and Line 19."""
 
-    family, noise = "paper", LearnedNoise()
+    family = "paper"
+    noise = LearnedNoise()
 
     def extrinsic(
         self, block: Block, seen: Observation, old: GampMessages, rule: KeptNoise, controls: Controls
@@ -165,7 +187,8 @@ class PaperGamp(PooledGamp):
         prediction = old.prediction(block)  # Line 9
         variance = self._residual_variance(seen, prediction, old.p_variance, old.noise, controls)
         score, precision = output_step(seen, prediction, variance)  # Lines 10-13
-        new = old.damped(controls, score, precision, rule.after(old.noise, score, old.p_variance, seen.alive))  # 19
+        noise = rule.after(old.noise, score, old.p_variance, seen.alive)  # Line 19
+        new = old.damped(controls, score, precision, noise)
         return self.recall(block, seen, new), new
 
     def recall(self, block: Block, seen: Observation, messages: GampMessages) -> Extrinsic:

@@ -48,26 +48,32 @@ class SerialMessages(TensorRecord):
         return torch.cat([tier.evidence for tier in self.tiers], -1)
 
     def with_tier(self, number: int, **changes: Tensor) -> Self:
-        return replace(
-            self, tiers=(*self.tiers[:number], replace(self.tiers[number], **changes), *self.tiers[number + 1 :])
-        )
+        tiers = list(self.tiers)
+        tiers[number] = replace(tiers[number], **changes)
+        return replace(self, tiers=tuple(tiers))
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
-        by_tier = zip(self.tiers, *(other.tiers for other in others), strict=True)
-        precision, noise = (
-            function(*(getattr(each, name) for each in (self, *others))) for name in ("precision", "noise")
-        )
-        return type(self)(tuple(own.map(function, *rest) for own, *rest in by_tier), precision, noise)
+        precision = function(self.precision, *(other.precision for other in others))
+        noise = function(self.noise, *(other.noise for other in others))
+        tiers = []
+        for number, own in enumerate(self.tiers):
+            theirs = [other.tiers[number] for other in others]
+            tiers.append(own.map(function, *theirs))
+        return type(self)(tuple(tiers), precision, noise)
 
     def tensors(self) -> dict[str, Any]:
         joined = self.tiers[0].map(lambda *parts: torch.cat(parts, -1), *self.tiers[1:])
         return {**joined.tensors(), "precision": self.precision, "noise": self.noise}
 
     def with_tensors(self, precision: Tensor, noise: Tensor, **joined: Tensor) -> Self:  # type: ignore[override]
-        parts = {
-            name: joined[name].split([getattr(tier, name).shape[-1] for tier in self.tiers], -1) for name in joined
-        }
-        tiers = (TierMessages(**{name: parts[name][number] for name in parts}) for number in range(len(self.tiers)))
+        parts = {}
+        for name, values in joined.items():
+            widths = [getattr(tier, name).shape[-1] for tier in self.tiers]
+            parts[name] = values.split(widths, -1)
+        tiers = []
+        for number in range(len(self.tiers)):
+            own = {name: pieces[number] for name, pieces in parts.items()}
+            tiers.append(TierMessages(**own))
         return type(self)(tuple(tiers), precision, noise)
 
 
@@ -77,27 +83,28 @@ class SerialGamp(PooledGamp):
 
     order: tuple[int, ...] = (0, 1, 2)
     tier: int = 0
-    family, ranked = "serial", True
+    family = "serial"
+    ranked = True
 
     def visits(self, block: Block) -> Iterator[tuple[Self, Block, slice]]:
         widths = [tier.users.shape[1] for tier in block.tiers]
         for number in self.order:
             if number < len(widths):
-                yield (
-                    replace(self, tier=number),
-                    block.tiers[number],
-                    slice(sum(widths[:number]), sum(widths[: number + 1])),
-                )
+                first = sum(widths[:number])
+                yield replace(self, tier=number), block.tiers[number], slice(first, first + widths[number])
 
     def start(self, block: Block, seen: Observation) -> Any:
         starts = [PooledGamp().start(tier, seen) for tier in block.tiers]
-        tiers = tuple(TierMessages(each.mean, each.evidence, each.onsager, each.p_variance) for each in starts)
-        return SerialMessages(
-            tiers, sum((tier.p_variances for tier in tiers), starts[0].noise).reciprocal(), starts[0].noise
+        tiers = tuple(
+            TierMessages(mean=each.mean, evidence=each.evidence, predictions=each.onsager, p_variances=each.p_variance)
+            for each in starts
         )
+        noise = starts[0].noise
+        variance = sum((tier.p_variances for tier in tiers), start=noise)
+        return SerialMessages(tiers, variance.reciprocal(), noise)
 
     def extrinsic(self, block: Block, seen: Observation, old: Any, rule: KeptNoise, controls: Controls) -> Any:
-        return self._extrinsic(block, seen, old, rule, controls, old.tiers[self.tier].mean)
+        return self._extrinsic(block, seen, old, rule, controls, mean=old.tiers[self.tier].mean)
 
     def _extrinsic(
         self, links: Block, seen: Observation, old: SerialMessages, rule: KeptNoise, controls: Controls, mean: Tensor
@@ -115,8 +122,10 @@ class SerialGamp(PooledGamp):
         )
 
     def update(self, block: Block, old: Any, extrinsic: Extrinsic, posterior: Posterior, controls: Controls) -> Any:
-        own, p_variance = old.tiers[self.tier], self._p_variance(block, posterior)
-        onsager, mean = self._onsager(p_variance, extrinsic.score, posterior, controls), posterior.mean()
+        own = old.tiers[self.tier]
+        p_variance = self._p_variance(block, posterior)
+        onsager = self._onsager(p_variance, extrinsic.score, posterior, controls)
+        mean = posterior.mean()
         return old.with_tier(
             self.tier,
             mean=controls.damped(own.mean, mean),
@@ -126,18 +135,27 @@ class SerialGamp(PooledGamp):
 
     def recall(self, block: Block, seen: Observation, messages: Any) -> Extrinsic:
         """A new r̂ for all tiers at once, with a variance that the residual does not contradict."""
-        return self._extrinsic(block, seen, messages, KeptNoise(), Controls(residual_floor=0.9), messages.mean)[0]
+        controls = Controls(residual_floor=0.9)
+        extrinsic, _ = self._extrinsic(block, seen, messages, KeptNoise(), controls, mean=messages.mean)
+        return extrinsic
 
     def beliefs(
         self, block: Block, seen: Observation, messages: Any, prior: ChannelPrior, llr: Tensor
     ) -> tuple[Extrinsic, Posterior]:
-        slab = prior.likelihood(block, extrinsic := self.recall(block, seen, messages), 1.0)
-        return extrinsic, prior.posterior(extrinsic, slab, block.gather(llr) + (slab.evidence - messages.evidence), 1.0)
+        extrinsic = self.recall(block, seen, messages)
+        scale = 1.0
+        slab = prior.likelihood(block, extrinsic, scale)
+        log_odds = block.gather(llr) + (slab.evidence - messages.evidence)
+        return extrinsic, prior.posterior(extrinsic, slab, log_odds, scale)
 
     def resume(self, block: Block, seen: Observation, other: Any, extrinsic: Extrinsic, posterior: Posterior) -> Any:
-        variance, whole, tiers = posterior.variance(), PooledGamp().resume(block, seen, other, extrinsic, posterior), []
-        for _, links, span in SerialGamp(tuple(range(len(block.tiers)))).visits(block):
-            mean, p_variance = whole.mean[..., span], variance[..., span].sum(-1, keepdim=True) / block.pilot_length
+        variance = posterior.variance()
+        whole = PooledGamp().resume(block, seen, other, extrinsic, posterior)
+        each_tier_once = SerialGamp(order=tuple(range(len(block.tiers))))
+        tiers = []
+        for _, links, span in each_tier_once.visits(block):
+            mean = whole.mean[..., span]
+            p_variance = variance[..., span].sum(-1, keepdim=True) / block.pilot_length
             prediction = links.project(mean) - p_variance * whole.score
             tiers.append(TierMessages(mean, whole.evidence[..., span], prediction, p_variance))
         return SerialMessages(tuple(tiers), whole.precision, whole.noise)

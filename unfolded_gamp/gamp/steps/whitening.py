@@ -1,6 +1,7 @@
 """The L×L algebra of expectation propagation, with Σ = noise·I + A·diag(variance)·Aᴴ for each AP and frame."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -46,7 +47,7 @@ def solve_lmmse(block: Block, residual: Tensor, variance: Tensor, noise: Tensor,
     floor = torch.maximum(floor, _ROUNDINGS * torch.finfo(working).eps / length * powers.sum(-1, keepdim=True))
     solver: Callable[..., tuple[Tensor, ...]]
     if exact is not None and exact < powers.shape[-1]:
-        solver, width = (lambda *parts: _by_largest(exact, *parts)), exact
+        solver, width = partial(_by_largest, exact), exact
     elif block.tabulate:
         solver, width = _by_table, length
     else:
@@ -55,10 +56,18 @@ def solve_lmmse(block: Block, residual: Tensor, variance: Tensor, noise: Tensor,
     if not torch.compiler.is_compiling():
         entries = min(entries, free_memory(powers.device) // (_WORKING_NUMBERS * working.itemsize))
     count = max(entries // (len(powers) * length * width), 1)
-    pieces = zip(*(values.split(count, 1) for values in (signals, powers, floor)), strict=True)
-    solved, *rest = (torch.cat(parts, 1) for parts in zip(*(solver(block, *piece) for piece in pieces), strict=True))
+    pieces = zip(signals.split(count, 1), powers.split(count, 1), floor.split(count, 1), strict=True)
+    by_piece = (solver(block, *piece) for piece in pieces)
+    by_quantity = zip(*by_piece, strict=True)
+    solved, information, own, precision = (torch.cat(parts, 1) for parts in by_quantity)
     score = torch.stack([solved.real, solved.imag], 2).to(dtype).view(residual.shape)
-    return Whitened(score, *(values.to(dtype).view(*variance.shape[:-1], -1) for values in rest))
+    shape = (*variance.shape[:-1], -1)
+    return Whitened(
+        score=score,
+        information=information.to(dtype).view(shape),
+        variance=own.to(dtype).view(shape),
+        precision=precision.to(dtype).view(shape),
+    )
 
 
 def _solve(packed: Tensor, signals: Tensor, floor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -77,7 +86,8 @@ def _solve(packed: Tensor, signals: Tensor, floor: Tensor) -> tuple[Tensor, Tens
 
 def _by_factors(left: Tensor, right: Tensor, signals: Tensor, powers: Tensor, floor: Tensor) -> tuple[Tensor, ...]:
     """``left`` and ``right`` are [G, F or 1, K, 2, L], from `PilotMatrices.factors`."""
-    weighted, left, right = ((left * powers[..., None, None]).flatten(2, 3), left.flatten(2, 3), right.flatten(2, 3))
+    weighted = (left * powers[..., None, None]).flatten(2, 3)
+    left, right = left.flatten(2, 3), right.flatten(2, 3)
     solved, inverse, precision = _solve(weighted.mT @ right, signals, floor)
     return solved, (left @ inverse).mul_(right).view(*powers.shape, -1).sum(-1), powers, precision
 
