@@ -20,7 +20,7 @@ _LOGICAL = ("coverage", "activity")
 
 def clean_recording(recording: Recording) -> Recording:
     """A copy with full shapes and checked values. Axes of size 1 are restored; axes are never reordered."""
-    given = {name: value for name in AXES if (value := getattr(recording, name)) is not None}
+    given = {name: getattr(recording, name) for name in AXES if getattr(recording, name) is not None}
     directional = "covariances" in given or "link_covariances" in given
     for name in ("pilots", "received", "gains"):
         require(name in given or (name == "gains" and directional), f"the recording has no {name}")
@@ -37,7 +37,8 @@ def clean_recording(recording: Recording) -> Recording:
         for name, value in given.items()
     }
     negative = np.argwhere(cleaned.get("gains", 0) < 0)[:1].tolist()
-    require(not negative, f"gains is negative at index {negative and negative[0]}; if it is in dB, name it gains_db")
+    if negative:
+        raise InputError(f"gains is negative at index {negative[0]}; if it is in dB, name it gains_db")
     if isinstance(cleaned["received"], StoredFrames):
         # Reading it once now finds a NaN before the work, not after it.
         for _ in cleaned["received"]:
@@ -82,7 +83,8 @@ def _checked(name: str, values: Any, outer_index: tuple[int, ...] = ()) -> Any:
     finite = np.isfinite(values)
     if not finite.all():
         index = [*outer_index, *np.argwhere(~finite)[0].tolist()]
-        raise InputError(f"{name} holds NaN or Inf" + (f" at index {index}, counted from 0" if index else ""))
+        place = f" at index {index}, counted from 0" if index else ""
+        raise InputError(f"{name} holds NaN or Inf{place}")
     if name in COMPLEX:
         single = values.dtype.kind in "fc" and values.real.dtype.itemsize <= 4
         return np.require(values, np.complex64 if single else np.complex128, "W")

@@ -36,7 +36,9 @@ def clean_covariances(recording: Recording) -> Recording:
     gains = recording.gains.copy()
     if dense is None:
         assert listed is not None
-        gains[links] = _reconcile("link_covariances", listed, gains[links], np.ones(len(listed), bool), stated)
+        gains[links] = _reconcile(
+            "link_covariances", listed, gains[links], covered=np.ones(len(listed), bool), stated=stated
+        )
         return replace(recording, gains=gains, link_covariances=listed)
     if listed is not None:
         dense[links] = listed
@@ -55,7 +57,8 @@ def _positive(name: str, given: np.ndarray) -> np.ndarray:
     """A complex128 copy without the rounding. An eigenvalue of -1e-7 times a strong gain would outweigh the noise."""
     antennas = given.shape[-1]
     cleaned = np.array(given, np.complex128, order="C")
-    flat, step = cleaned.reshape(-1, antennas, antennas), max(_ENTRIES_AT_ONCE // antennas**2, 1)
+    flat = cleaned.reshape(-1, antennas, antennas)
+    step = max(_ENTRIES_AT_ONCE // antennas**2, 1)
 
     def refuse(faults: np.ndarray, first: int, what: str) -> None:
         index = [int(at) for at in np.unravel_index(first + faults.argmax(), given.shape[:-2])]
@@ -97,7 +100,8 @@ def _reconcile(name: str, matrices: np.ndarray, gains: np.ndarray, covered: np.n
                 f"the diagonals of {name} differ from gains on {differing.sum():,} of {len(gaps):,} links{by}; "
                 f"{name} is used, so check that both have one unit"
             )
-    if (blank := ~given & covered & (gains > 0)).any():
+    blank = ~given & covered & (gains > 0)
+    if blank.any():
         warn(f"{name} is all zero on {blank.sum():,} links with a positive gain; they are taken as gain·I")
         matrices[blank] = gains[blank][:, None, None] * np.eye(antennas)
     return np.where(given, power, gains)

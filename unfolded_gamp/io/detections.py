@@ -56,8 +56,10 @@ class DetectionWriter:
         if self.with_estimates:
             arrays["estimates"] = detection.estimates[0]
         if responses is not None:
-            before = responses[0].new_tensor([self.spools["llr"].shape[0], 0, 0])
-            arrays |= {"response_index": responses[0] + before, "responses": responses[1]}
+            index, along_pilot = responses
+            frames_before = self.spools["llr"].shape[0]
+            arrays["response_index"] = index + index.new_tensor([frames_before, 0, 0])
+            arrays["responses"] = along_pilot
         for name, values in arrays.items():
             self.spools[name].extend(values.numpy(force=True))
 

@@ -51,11 +51,14 @@ class Misfit(InputError):
 
 def parse_order(key: str, given: Any, setting: str) -> Order:
     """From ``["L", "UM"]``, ``"L,UM"`` or ``"LMT"``. ``setting`` is the name under which it was given."""
-    letters = {**AXES, **VECTORS}[key] + "C" * (key in COMPLEX)
+    letters = {**AXES, **VECTORS}[key]
+    if key in COMPLEX:
+        letters += "C"
     text = ",".join(map(str, given)) if isinstance(given, Iterable) and not isinstance(given, str) else str(given)
     spelled_out = isinstance(given, str) and given.isalnum()
     order = tuple(re.findall("." if spelled_out else r"[^\s,\[\]]+", text.upper()))
-    stated, named = f"axes.{setting}={_line(order)}", "".join(order)
+    stated = f"axes.{setting}={_line(order)}"
+    named = "".join(order)
     for letter in named:
         require(letter in letters, f"{stated}, but {setting} has no axis {letter}; its axes are {', '.join(letters)}")
         require(named.count(letter) <= letters.count(letter), f"{stated} names {letter} too often")
@@ -102,16 +105,19 @@ def place_all(
     A ``doubtful`` key that fits in no order is left out, and so is a single gain for all links. ``received`` may
     have up to ``max_delay`` more symbols than the pilots.
     """
-    sizes, placements = {**_FIXED_SIZES, "D": max_delay}, {}
+    sizes = {**_FIXED_SIZES, "D": max_delay}
+    placements = {}
     # A merged or dropped axis of received can only be told once gains has given U.
-    keys = dict.fromkeys([*(REQUIRED if "received" in orders else ()), *AXES])
-    for key in (key for key in keys if key in shapes):
+    first = REQUIRED if "received" in orders else ()
+    keys = [key for key in dict.fromkeys([*first, *AXES]) if key in shapes]
+    for key in keys:
         shape = shapes[key]
         require(all(shape), f"{key} is empty: it has shape {list(shape)}")
         if key == "gains" and math.prod(shape) == 1:
             continue
         if placement := _place(key, shape, orders.get(key), sizes):
-            placements[key], sizes = placement, _learned(sizes, placement)
+            placements[key] = placement
+            sizes = _learned(sizes, placement)
         elif key not in doubtful or any(_other_orders(key, shape, sizes)):
             raise Misfit(_misfit(key, shape, orders.get(key), sizes, placements), key)
     return placements
@@ -138,20 +144,25 @@ def suggest(shapes: Mapping[str, Shape], orders: Mapping[str, Order], key: str, 
             yield from ({name: None, **rest} for rest in search(at + 1, sizes))
 
     def cost(lines: dict[str, Order | None]) -> tuple[int, int]:
-        return list(lines.values()).count(None), len(lines.keys() & orders.keys())
+        unplaced = list(lines.values()).count(None)
+        contradicted = len(lines.keys() & orders.keys())
+        return unplaced, contradicted
 
     found = list(search(0, {**_FIXED_SIZES, "D": max_delay}))
     least = min(map(cost, found), default=None)
     found = [lines for lines in found if cost(lines) == least]
     changed = {frozenset(lines) for lines in found}
-    texts = [
-        " ".join(f"axes.{name}={_line(order)}" for name, order in lines.items() if order is not None)
-        for lines in found
-        if not any(fewer < lines.keys() for fewer in changed)
-    ]
-    texts = list(dict.fromkeys(filter(None, texts)))
-    if len(texts) < 2:
-        return "".join(f". It would fit with {text}" for text in texts)
+    smallest = [lines for lines in found if not any(fewer < lines.keys() for fewer in changed)]
+    texts = []
+    for lines in smallest:
+        text = " ".join(f"axes.{name}={_line(order)}" for name, order in lines.items() if order is not None)
+        if text:
+            texts.append(text)
+    texts = list(dict.fromkeys(texts))
+    if not texts:
+        return ""
+    if len(texts) == 1:
+        return f". It would fit with {texts[0]}"
     more = f" or {len(texts) - _MOST_SUGGESTED} more" if len(texts) > _MOST_SUGGESTED else ""
     return f". Say which of these it is: {' or '.join(texts[:_MOST_SUGGESTED])}{more}"
 
@@ -169,11 +180,14 @@ def _learned(sizes: Sizes, placement: Placement) -> Sizes:
 def _place(key: str, shape: Shape, given: Order | None, sizes: Sizes) -> Placement | None:
     """As MATLAB would index it. Failing that, with axes of length 1 added or dropped, where only one way fits."""
     if key == "received" and sizes["D"] and "L" in sizes:
-        longer = (sizes | {"L": sizes["L"] + late, "D": 0} for late in range(min(sizes["D"], sizes["L"]) + 1))
-        return next(filter(None, (_place(key, shape, given, each) for each in longer)), None)
+        for late in range(min(sizes["D"], sizes["L"]) + 1):
+            longer = sizes | {"L": sizes["L"] + late, "D": 0}
+            if placement := _place(key, shape, given, longer):
+                return placement
+        return None
     order = tuple(AXES[key]) if given is None else given
     if math.prod(shape[len(order) :]) == 1:
-        padded = (*shape, *[1] * len(order))[: len(order)]
+        padded = tuple(shape[at] if at < len(shape) else 1 for at in range(len(order)))
         if placement := _fit(key, shape, order, padded, sizes):
             return placement
     long = [length for length in shape if length != 1]
@@ -184,15 +198,20 @@ def _place(key: str, shape: Shape, given: Order | None, sizes: Sizes) -> Placeme
         lengths = tuple(long[chosen.index(at)] if at in chosen else 1 for at in range(len(order)))
         if placement := _fit(key, shape, order, lengths, sizes):
             fits[placement.shape] = placement
-    return fits.popitem()[1] if len(fits) == 1 else None
+    return next(iter(fits.values())) if len(fits) == 1 else None
 
 
 def _fit(key: str, stored: Shape, order: Order, lengths: Shape, sizes: Sizes) -> Placement | None:
     """With item i of ``order`` having ``lengths[i]``."""
-    target, letters, known = AXES[key], "".join(order), dict(sizes)
+    target = AXES[key]
+    letters = "".join(order)
+    known = dict(sizes)
     for letter in target:
-        if letters.count(letter) < target.count(letter) and known.setdefault(letter, 1) != 1:
-            return None
+        left_out = letters.count(letter) < target.count(letter)
+        if left_out:
+            known.setdefault(letter, 1)
+            if known[letter] != 1:
+                return None
     for item, length in sorted(zip(order, lengths, strict=True), key=lambda pair: len(pair[0])):
         unknown = [letter for letter in item if letter not in known]
         if len(unknown) > 1 and length > 1:
@@ -203,8 +222,13 @@ def _fit(key: str, stored: Shape, order: Order, lengths: Shape, sizes: Sizes) ->
     long_items = [item for item, length in zip(order, lengths, strict=True) if length != 1]
     long_axes = [axis for axis, length in enumerate(stored) if length != 1]
     time_axis = long_axes[long_items.index("T")] if "T" in long_items else None
-    split, shape = (tuple(known[letter] for letter in axes) for axes in (letters, target))
-    return Placement(letters, split, target, shape, time_axis)
+    return Placement(
+        letters=letters,
+        lengths=tuple(known[letter] for letter in letters),
+        target=target,
+        shape=tuple(known[letter] for letter in target),
+        time_axis=time_axis,
+    )
 
 
 def _other_orders(key: str, shape: Shape, sizes: Sizes) -> Iterator[tuple[Order, Placement]]:
@@ -212,9 +236,9 @@ def _other_orders(key: str, shape: Shape, sizes: Sizes) -> Iterator[tuple[Order,
     count = sum(length != 1 for length in shape)
     items = sorted(AXES[key], key="LNMUTE2".index)
     orders = list(permutations(items, count))
-    if items.count("M") == items.count("U") == 1:
+    if items.count("M") == 1 and items.count("U") == 1:
         merged = [*(item for item in items if item not in "UM"), "UM"]
-        orders[:0] = [order for order in permutations(merged, count) if "UM" in order]
+        orders = [order for order in permutations(merged, count) if "UM" in order] + orders
     for order in dict.fromkeys(orders):
         placement = _place(key, shape, order, sizes)
         if placement and 1 not in placement.lengths:
@@ -229,7 +253,8 @@ def _misfit(key: str, shape: Shape, given: Order | None, sizes: Sizes, placement
     text = f"{key} has shape {list(shape)}; expected [{', '.join(map(sized, order))}]"
     if given is not None:
         text += f" from axes.{key}={_line(given)}"
-        if absent := [letter for letter in AXES[key] if letter not in "".join(given) and sizes.get(letter, 1) > 1]:
+        absent = [letter for letter in AXES[key] if letter not in "".join(given) and sizes.get(letter, 1) > 1]
+        if absent:
             text += f", which leaves out {' and '.join(map(sized, absent))}"
     others = [name for name in ("pilots", "received", "gains") if name in placements][:2]
     known = [f"{name} of shape [{', '.join(AXES[name])}] = {list(placements[name].shape)}" for name in others]

@@ -42,7 +42,9 @@ def look_up(
     """
     found: dict[str, Found] = {}
     unusable: list[tuple[str, str, NotNumbers]] = []
-    taken = {part.lstrip("/") for name in names.values() for part in (name, *name.split(","))}
+    taken: set[str] = set()
+    for wanted in names.values():
+        taken.update(part.lstrip("/") for part in (wanted, *wanted.split(",")))
     # A field that is named under one of its keys is not looked for under the other.
     settled = {*unwanted, *(FIELDS.get(key) for key in names if names[key] != NONE)}
     for key, field in FIELDS.items():
@@ -53,17 +55,18 @@ def look_up(
         if name is None or field in unwanted:
             continue
         try:
-            entry = Found(key, name, _variable(container, key, name), key in names or field in described)
+            entry = Found(key, name, _variable(container, key, name), chosen=key in names or field in described)
         except NotNumbers as error:
             unusable.append((key, name, error))
             continue
-        if "T" not in AXES.get(field, "T"):
+        if field in AXES and "T" not in AXES[field]:
             entry.array.require_memory(name)
         # MATLAB users write [] for "not given".
         if entry.array.size or field in ("pilots", "received"):
             found[field] = _either(container, found[field], entry) if field in found else entry
+    missing = {*REQUIRED, *described} - found.keys()
     for key, name, reason in unusable:
-        if key in names or FIELDS[key] in {*REQUIRED, *described} - found.keys():
+        if key in names or FIELDS[key] in missing:
             fields = [inner for inner in container.names if inner.startswith(name + container.separator)]
             advice = f"name a field, as in names.{key}={fields[0]}" if fields else "save it as one numeric array"
             raise InputError(f"{reason}; {advice}")
@@ -80,7 +83,10 @@ def contents(container: Container) -> str:
     sizes = {name: math.prod(shape) for name, shape in shapes.items()}
     names = sorted(container.names, key=lambda name: -sizes.get(name, 0))
     shown = [f"{name} {list(shapes[name])}" if sizes.get(name, 0) > 1 else name for name in names]
-    return ", ".join(shown[:_MOST_SHOWN]) + (" and more" if len(shown) > _MOST_SHOWN else "") or "nothing"
+    text = ", ".join(shown[:_MOST_SHOWN])
+    if len(shown) > _MOST_SHOWN:
+        text += " and more"
+    return text or "nothing"
 
 
 def from_decibels(values: np.ndarray) -> np.ndarray:
@@ -105,19 +111,20 @@ def _variable(container: Container, key: str, name: str) -> Array:
     """One variable, or two with a comma between their names, which are I and Q."""
     if "," not in name or container.spellings(name):
         return container.variable(name)
-    parts, stated = [container.variable(part) for part in name.split(",")], f"names.{key}=[{name}]"
+    parts = [container.variable(part) for part in name.split(",")]
+    stated = f"names.{key}=[{name}]"
     require(key in COMPLEX and len(parts) == 2, f"{stated}, but only I and Q of a complex array can be listed")
     i, q = parts
     require(i.shape == q.shape, f"{stated}, but I has shape {list(i.shape)} and Q has {list(q.shape)}")
     require("c" not in (i.dtype.kind, q.dtype.kind), f"{stated}, but I and Q must be real")
     return Array(
-        i.shape,
-        np.result_type(i.dtype, q.dtype, np.complex64),
-        lambda: from_parts(i.read(), q.read()),
-        lambda axis: map(from_parts, i.slices(axis), q.slices(axis)),
-        {*i.sliced_axes} & {*q.sliced_axes},
-        i.sources | q.sources,
-        min(i.written, q.written),
+        shape=i.shape,
+        dtype=np.result_type(i.dtype, q.dtype, np.complex64),
+        read=lambda: from_parts(i.read(), q.read()),
+        slices=lambda axis: map(from_parts, i.slices(axis), q.slices(axis)),
+        sliced_axes=set(i.sliced_axes) & set(q.sliced_axes),
+        sources=i.sources | q.sources,
+        written=min(i.written, q.written),
     )
 
 

@@ -14,7 +14,10 @@ _BLOCK_BYTES = 2**23
 # From MathWorks' "MAT-File Format": each NumPy type's array class and data type.
 _CLASSES = {"f8": 6, "f4": 7, "i1": 8, "u1": 9, "b1": 9, "i2": 10, "u2": 11, "i4": 12, "u4": 13, "i8": 14, "u8": 15}
 _DATA_TYPES = {"i1": 1, "u1": 2, "b1": 2, "i2": 3, "u2": 4, "i4": 5, "u4": 6, "f4": 7, "f8": 9, "i8": 12, "u8": 13}
-_INT8, _INT32, _UINT32, _MATRIX = 1, 5, 6, 14
+_INT8 = 1
+_INT32 = 5
+_UINT32 = 6
+_MATRIX = 14
 _FLAGS = {"c": 0x800, "b": 0x200}
 
 
@@ -33,18 +36,24 @@ def append_frames(
     )
     size = math.prod(shape) * part.itemsize
     takes = (np.real, np.imag) if dtype.kind == "c" else (np.real,)
-    file.write(struct.pack("=II", _MATRIX, len(header) + len(takes) * (8 + size + -size % 8)) + header)
+    file.write(struct.pack("=II", _MATRIX, len(header) + len(takes) * (8 + size + _padding(size))) + header)
     with tempfile.TemporaryFile(dir=folder) as scratch:
         counts = _transpose_blocks(frames, shape, dtype, scratch) if size else []
         for take in takes:
             file.write(struct.pack("=II", data_type, size))
-            for columns in _columns(scratch, counts, shape, dtype) if size else ():
-                file.write(take(columns).tobytes())
-            file.write(bytes(-size % 8))
+            if size:
+                for columns in _columns(scratch, counts, shape, dtype):
+                    file.write(take(columns).tobytes())
+            file.write(bytes(_padding(size)))
 
 
 def _element(data_type: int, data: bytes) -> bytes:
-    return struct.pack("=II", data_type, len(data)) + data + bytes(-len(data) % 8)
+    return struct.pack("=II", data_type, len(data)) + data + bytes(_padding(len(data)))
+
+
+def _padding(size: int) -> int:
+    """The bytes up to the next multiple of 8."""
+    return -size % 8
 
 
 def _transpose_blocks(
@@ -62,9 +71,11 @@ def _transpose_blocks(
 
 def _columns(scratch: IO[bytes], counts: list[int], shape: tuple[int, ...], dtype: np.dtype) -> Iterator[np.ndarray]:
     """[entries, T] for a few of a frame's entries at a time, gathered from every block."""
-    entries, step = math.prod(shape[1:]), max(_BLOCK_BYTES // (shape[0] * dtype.itemsize), 1)
+    entries = math.prod(shape[1:])
+    step = max(_BLOCK_BYTES // (shape[0] * dtype.itemsize), 1)
     for first in range(0, entries, step):
-        columns, start = np.empty((min(step, entries - first), shape[0]), dtype), 0
+        columns = np.empty((min(step, entries - first), shape[0]), dtype)
+        start = 0
         for count in counts:
             scratch.seek((start * entries + first * count) * dtype.itemsize)
             piece = np.frombuffer(scratch.read(len(columns) * count * dtype.itemsize), dtype)

@@ -29,7 +29,8 @@ def load_pilots(
         "the pilots of this run were an array, which is not stored; give them as scenario.pilots=FILE",
     )
     require(path.is_file(), f"scenario.pilots={file} is neither a file nor one of: {', '.join(PILOT_FAMILIES)}")
-    name, order = (names or {}).get("pilots"), (axes or {}).get("pilots")
+    name = (names or {}).get("pilots")
+    order = (axes or {}).get("pilots")
     array = _single_array(path) if _is_npy(path) else _variable(open_container(path), name)
     if order is None:
         require(
@@ -58,7 +59,7 @@ def _single_array(path: Path) -> Array:
 
 def _variable(container: Container, name: Any) -> Array:
     named = {} if name is None else {"pilots": ",".join(map(str, np.ravel(name)))}
-    found = look_up(container, named, (), set(FIELDS.values()) - {"pilots"})
+    found = look_up(container, named, described=(), unwanted=set(FIELDS.values()) - {"pilots"})
     if "pilots" in found:
         return found["pilots"].array
     matrices = []

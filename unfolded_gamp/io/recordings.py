@@ -64,7 +64,7 @@ def load_recording(
     values = _overrides(_given("an override", overrides))
     container = open_container(Path(path).expanduser())
     stored_delay = _stored_delay(container)
-    found = look_up(container, named, orders, values)
+    found = look_up(container, named, described=orders, unwanted=values)
     present = {*found, *(key for key, value in values.items() if value is not None)}
     if default_gains is not None and not present & _GAINS:
         values["gains"] = default_gains
@@ -139,7 +139,9 @@ def _stored_delay(container: Container) -> int | None:
                 f"{container.path} has format_version {version}, which this release does not write, so upgrade it",
             )
             # MATLAB users write [] for "not given", and whole numbers as doubles.
-            if version == [2] and "max_delay" in later and (delay := container.array("max_delay").ravel().tolist()):
+            has_delay = version == [2] and "max_delay" in later
+            delay = container.array("max_delay").ravel().tolist() if has_delay else []
+            if delay:
                 whole = len(delay) == 1 and not isinstance(delay[0], complex) and delay[0] % 1 == 0
                 require(whole, f"max_delay in {container.path} must be one whole number of symbols, got {delay[:4]}")
                 return int(delay[0])
@@ -159,14 +161,15 @@ def _check_parts(found: Mapping[str, Found], orders: Mapping[str, Order]) -> Non
     real = {key: entry.array.shape for key, entry in found.items() if entry.array.dtype.kind != "c"}
     for key in found.keys() & orders.keys() - real.keys():
         require("C" not in "".join(orders[key]), f"axes.{key} has C for I and Q, but {found[key].name} is complex")
-    suspects = {
-        key: [(*AXES[key][:at], "C", *AXES[key][at : len(shape) - 1]) for at, n in enumerate(shape) if n == 2][::-1]
-        for key, least in (("pilots", 3), ("received", 2))
-        if key not in orders and 2 in (shape := real.get(key, ())) and len(shape) >= least
-    }
+    suspects = {}
+    for key, fewest_axes in (("pilots", 3), ("received", 2)):
+        shape = real.get(key, ())
+        if key not in orders and 2 in shape and len(shape) >= fewest_axes:
+            suspects[key] = _orders_with_parts(key, shape)
     if not suspects:
         return
-    shapes, key = {name: found[name].array.shape for name in REQUIRED if name in found}, list(suspects)[-1]
+    shapes = {name: found[name].array.shape for name in REQUIRED if name in found}
+    key = list(suspects)[-1]
     advice = f"put C at its place in axes.{key}, as in axes.{key}=[{','.join(AXES[key])},C]"
     for chosen in reversed(list(product(*suspects.values()))):
         lines = dict(zip(suspects, chosen, strict=True))
@@ -177,6 +180,13 @@ def _check_parts(found: Mapping[str, Found], orders: Mapping[str, Order]) -> Non
         f"{key} is real, and its shape {list(real[key])} has an axis of length 2. If that holds I and Q, {advice}; "
         f"two variables are names.{key}=[I,Q]. If the values are real, give axes.{key} without C"
     )
+
+
+def _orders_with_parts(key: str, shape: tuple[int, ...]) -> list[Order]:
+    """The documented order with C in place of each axis of length 2, the last such axis first."""
+    letters = AXES[key][: len(shape) - 1]
+    places = [at for at, length in enumerate(shape) if length == 2]
+    return [(*letters[:at], "C", *letters[at:]) for at in reversed(places)]
 
 
 def _place(found: Mapping[str, Found], values: Mapping[str, Any], orders: Mapping[str, Order]) -> dict[str, Placement]:
@@ -201,7 +211,7 @@ def _place(found: Mapping[str, Found], values: Mapping[str, Any], orders: Mappin
         advice = suggest(shapes, orders, error.key, max_delay) or _way_out(error.key, found)
         with suppress(Misfit):
             # Would it fit if devices could be as late as a pilot is long?
-            late = place_all(shapes, orders, doubtful, max(shapes["pilots"]))
+            late = place_all(shapes, orders, doubtful, max_delay=max(shapes["pilots"]))
             symbols = late["received"].shape[2] - late["pilots"].shape[0]
             advice += f". If devices start up to {symbols} symbols late, say max_delay={symbols}"
         if not advice and error.key == "received" and "gains" in shapes:
@@ -220,7 +230,8 @@ def _read(container: Container, entry: Found, placement: Placement | None, lazy:
     array, where = entry.array, f"{entry.name} in {container.path}"
     if array.sources:
         first, *others = sorted(array.sources)
-        warn(f"{where} takes its values from another file: {first}" + (f" and {len(others)} more" if others else ""))
+        more = f" and {len(others)} more" if others else ""
+        warn(f"{where} takes its values from another file: {first}{more}")
     if placement and entry.key == "received":
         frames = placement.shape[0]
         require(
@@ -237,7 +248,9 @@ def _read(container: Container, entry: Found, placement: Placement | None, lazy:
 def _linear(key: str, decibels: np.ndarray) -> np.ndarray:
     require(not np.iscomplexobj(decibels) or not decibels.imag.any(), f"{key} must be real, but is complex")
     values = from_decibels(decibels)
-    bad = ~np.isfinite(values) | ((values == 0) & (key != "gains_db"))
+    bad = ~np.isfinite(values)
+    if key != "gains_db":
+        bad = bad | (values == 0)
     if bad.any():
         index = np.argwhere(bad)[0].tolist()
         value = f"{decibels[tuple(index)].real:g}".replace("nan", "NaN").replace("inf", "Inf")

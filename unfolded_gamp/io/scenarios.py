@@ -54,8 +54,11 @@ def scenario_file(name: str) -> dict[str, Any]:
     require_choice("scenario", name, shipped_scenarios())
     own = config_file("scenario", name)
     require(own, f"scenario={name} is empty")
-    parents = [scenario_file(parent) for parent in own.pop("defaults", ()) if parent != "_self_"]
-    return {key: value for values in (*parents, own) for key, value in values.items()}
+    inherited: dict[str, Any] = {}
+    for parent in own.pop("defaults", ()):
+        if parent != "_self_":
+            inherited |= scenario_file(parent)
+    return inherited | own
 
 
 def config_file(group: str, name: str) -> dict[str, Any]:
@@ -117,7 +120,8 @@ def _no_effect(scenario: Scenario, key: str, value: Any, reason: str) -> InputEr
 
 def _is_inherited(key: str, values: Values, whole: bool) -> bool:
     """Whether the value is that of the shipped scenario of this name, or under a user's own name that of any."""
-    value, name, shipped = values[key], values.get("name"), shipped_scenarios()
+    value, name = values[key], values.get("name")
+    shipped = shipped_scenarios()
     if not isinstance(value, str | int | float):
         return False
     is_default = value == getattr(Scenario, key)
@@ -126,18 +130,23 @@ def _is_inherited(key: str, values: Values, whole: bool) -> bool:
         return all(values.get(each) is not None for each in FROM_THE_RECORDING)
     if is_default and (whole or name not in shipped):
         return True
-    return any(scenario_file(each).get(key) == value for each in ([name] if name in shipped else shipped))
+    candidates = [name] if name in shipped else shipped
+    return any(scenario_file(each).get(key) == value for each in candidates)
 
 
 def applied_settings(stored: Values) -> dict[str, Any]:
     """A checkpoint's scenario, with the shipped values in place of those that had no effect or came from a file."""
     name = stored.get("name")
-    usual = Scenario().settings() | (scenario_file(str(name)) if name in shipped_scenarios() else {})
+    usual = Scenario().settings()
+    if name in shipped_scenarios():
+        usual |= scenario_file(str(name))
     known = {key: value for key, value in stored.items() if key in usual}
     # The settings that go with a file may be meant for one that the user now gives.
     unused = set(unused_settings(Scenario(**known))) - set(_FILE_SETTINGS)
     if stored.get("pilots", "gaussian") not in PILOT_FAMILIES:
-        unused |= {"pilot_length", "users_per_cell"} if stored.get("equal_gains") else {"pilot_length"}
+        unused.add("pilot_length")
+        if stored.get("equal_gains"):
+            unused.add("users_per_cell")
     return {**stored, **{key: usual[key] for key in unused}}
 
 
@@ -151,7 +160,8 @@ def as_simulator(
     **changes: Any,
 ) -> Simulator:
     """From a scenario, its name, or the arguments of `load_scenario`. A `Simulator` brings its own seed and device."""
-    changes |= {} if survey is None else {"survey": str(survey)}
+    if survey is not None:
+        changes["survey"] = str(survey)
     if isinstance(scenario, Simulator):
         require(not (changes or names or axes), "a Simulator cannot be changed; pass its scenario instead")
         return scenario
@@ -160,7 +170,8 @@ def as_simulator(
         _refuse_unused(simulator.scenario, _values(scenario) | changes, whole=True)
         return simulator
     require(isinstance(scenario, str | Mapping), f"expected a scenario or its name, got {type(scenario).__name__}")
-    given = {**({"name": scenario} if isinstance(scenario, str) else scenario), **changes}
+    stated = {"name": scenario} if isinstance(scenario, str) else scenario
+    given = {**stated, **changes}
     values = scenario_file(given.pop("name", "paper")) | given
     return simulator_of(values, seed, resolve_device(device), names=names, axes=axes)
 
@@ -193,7 +204,7 @@ def with_changes(simulator: Simulator, changes: Values, names: Values | None, ax
             simulator,
             scenario=replace(scenario, pilot_length=before.pilot_length, antennas=before.antennas),
             recording=replace(simulator.recording, **traffic),
-            unsurveyed=simulator.unsurveyed and replace(simulator.unsurveyed, **traffic),
+            unsurveyed=None if simulator.unsurveyed is None else replace(simulator.unsurveyed, **traffic),
         )
     for key, reason in unused_settings(simulator.scenario).items():
         if _contradicts(simulator.scenario, key, stated.get(key)):

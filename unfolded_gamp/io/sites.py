@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice, product
 from pathlib import Path
@@ -58,8 +59,10 @@ def load_sites(
             raise InputError(f"{path}: {error}") from None
     require(read[0].unit == read[-1].unit, f"{aps} is in {read[0].unit} but {users} is in {read[-1].unit}")
     positions = [table.coordinates for table in read]
-    if unstated := [(path, table) for path, table in zip(paths, read, strict=True) if not table.unit_stated]:
-        _check_metres(unstated[0][0], np.concatenate([table.coordinates for _, table in unstated]))
+    unstated = [(path, table) for path, table in zip(paths, read, strict=True) if not table.unit_stated]
+    if unstated:
+        first_path, _ = unstated[0]
+        _check_metres(first_path, np.concatenate([table.coordinates for _, table in unstated]))
     if read[0].unit == "degrees":
         from pyproj import Proj
 
@@ -74,7 +77,8 @@ def load_sites(
             "check its coordinates and their order",
         )
     sites = [Sites(torch.from_numpy(points), table.names) for table, points in zip(read, positions, strict=True)]
-    return sites[0], sites[1] if users is not None else None
+    user_sites = None if users is None else sites[1]
+    return sites[0], user_sites
 
 
 def _check_metres(path: Path, points: np.ndarray) -> None:
@@ -102,15 +106,20 @@ def _endings(heading: str) -> list[str]:
     return [_key(heading[word.start() :]) for word in re.finditer(r"(?<![^\W_º])[^\W_º]|(?<=[a-z])[A-Z]", heading)]
 
 
+def _matching_columns(cells: list[str], pattern: str, readings: Callable[[str], list[str]]) -> list[int]:
+    columns = []
+    for at, cell in enumerate(cells):
+        if any(re.fullmatch(pattern, reading) for reading in readings(cell)):
+            columns.append(at)
+    return columns
+
+
 def _find_header(text: str) -> tuple[str, int, list[str], str, list[int]]:
     """The delimiter, the header's line and cells, the unit, and the east and north columns. Whole headings go first."""
     for readings, delimiter in product((lambda cell: [_key(cell)], _endings), tables.DELIMITERS):
         for line, cells in islice(tables.rows(text, delimiter), _HEADER_WITHIN):
             for unit, patterns in _HEADINGS.items():
-                columns = [
-                    [at for at, cell in enumerate(cells) if any(map(re.compile(pattern).fullmatch, readings(cell)))]
-                    for pattern in patterns
-                ]
+                columns = [_matching_columns(cells, pattern, readings) for pattern in patterns]
                 if all(columns):
                     for found in columns:
                         require(len(found) == 1, f"line {line}: several columns are named like {cells[found[0]]}")
@@ -135,7 +144,8 @@ def _parse(text: str, decimal: str | None) -> _SiteTable:
             require(row[column], f"line {line} has no {axis}")
             cells.append((line, _signed(row[column], hemispheres) if unit == "degrees" else row[column]))
         name = "" if name_column is None else " ".join(row[name_column].split())
-        if re.fullmatch(_SUMMARY_ROW, _key(label := name or row[0])):
+        label = name or row[0]
+        if re.fullmatch(_SUMMARY_ROW, _key(label)):
             raise InputError(f"line {line}: '{label}' looks like a summary row, not a site; delete or rename it")
         names.append(name or f"line {line}")
     require(names, "there are no rows below the header")
@@ -157,4 +167,5 @@ def _signed(cell: str, hemispheres: str) -> str:
     match = re.fullmatch(rf"([\d.,]+)\s*°?\s*([{hemispheres}])", cell.upper())
     if match is None:
         return cell.removesuffix("°").strip()
-    return ("-" if match[2] == hemispheres[1] else "") + match[1]
+    number, hemisphere = match.groups()
+    return f"-{number}" if hemisphere in ("W", "S") else number

@@ -56,7 +56,8 @@ def load_survey(source: Survey | str | Path) -> Survey:
     """Read and check what `save_survey` wrote. A `Survey` is returned as it is."""
     if isinstance(source, Survey):
         return source
-    container = open_container(path := Path(source).expanduser())
+    path = Path(source).expanduser()
+    container = open_container(path)
     held = set(container.names)
     require(
         isinstance(container, Npz) and {"format", "format_version"} <= held,
@@ -82,7 +83,8 @@ def load_survey(source: Survey | str | Path) -> Survey:
         require(signed or (values >= 0).all(), f"survey {path} is damaged: {name} is negative")
         arrays[name] = values.astype(dtype)
         if name == "sizes":
-            lengths |= {"N": int(values[0]), "L": int(values[2]), "M": int(values[3])}
+            n_users, _, pilot_length, antennas = map(int, values)
+            lengths |= {"N": n_users, "L": pilot_length, "M": antennas}
     inside = (arrays["links"] >= 0) & (arrays["links"] < arrays["sizes"][:2])
     require(inside.all(), f"survey {path} is damaged: links names a user or an AP that it does not have")
     sums = Sums(*(torch.from_numpy(arrays.pop(f"sum_{field.name}")) for field in fields(Sums)))

@@ -62,6 +62,10 @@ def _number(text: str, decimal: str, grouped: bool) -> float | None:
     return float(re.sub(grouping, "", text).replace(decimal, "."))
 
 
+def _first_number(values: Sequence[float | None]) -> float:
+    return next(value for value in values if value is not None)
+
+
 def parse_numbers(cells: Sequence[tuple[int, str]], delimiter: str, decimal: str | None, grouped: bool) -> list[float]:
     """Read (line, text) cells with the one decimal mark that fits them all.
 
@@ -73,10 +77,16 @@ def parse_numbers(cells: Sequence[tuple[int, str]], delimiter: str, decimal: str
     readings = [[_number(text, mark, grouped) for _, text in cells] for mark in marks]
     for (line, text), *values in zip(cells, *readings, strict=True):
         require(any(value is not None for value in values), f"line {line}: '{text}' is not a number")
-    complete = [[value for value in reading if value is not None] for reading in readings if None not in reading]
+    complete = []
+    for reading in readings:
+        numbers = [value for value in reading if value is not None]
+        if len(numbers) == len(cells):
+            complete.append(numbers)
     if not complete:
-        require(not grouped, f"line {cells[readings[0].index(None)][0]}: decimal commas and points are mixed")
-        return [next(value for value in values if value is not None) for values in zip(*readings, strict=True)]
+        line, _ = cells[readings[0].index(None)]
+        require(not grouped, f"line {line}: decimal commas and points are mixed")
+        by_cell = zip(*readings, strict=True)
+        return [_first_number(values) for values in by_cell]
     for (line, text), first, last in zip(cells, complete[0], complete[-1], strict=True):
         # Where commas part the cells, a point is a decimal point.
         require(

@@ -28,7 +28,8 @@ class Spool:
         self.dtype: np.dtype = np.dtype(float)
 
     def extend(self, frames: np.ndarray) -> None:
-        self.shape, self.dtype = (self.shape[0] + len(frames), *frames.shape[1:]), frames.dtype
+        self.shape = (self.shape[0] + len(frames), *frames.shape[1:])
+        self.dtype = frames.dtype
         self._file.write(np.ascontiguousarray(frames).ravel().data)
 
     def __iter__(self) -> Iterator[np.ndarray]:
@@ -56,7 +57,8 @@ def require_room(path: Path, name: str, size: float) -> None:
     if mat:
         _require_mat_size(name, size)
     # The spool and the output, and for a .mat the transposed copy between them.
-    needed, free = (3 if mat else 2) * size, shutil.disk_usage(path.parent).free
+    needed = (3 if mat else 2) * size
+    free = shutil.disk_usage(path.parent).free
     require(
         needed < free,
         f"writing {name} needs {needed / 1e9:,.1f} GB of disk, but the limit is the {free / 1e9:,.1f} GB free",

@@ -66,9 +66,10 @@ class Container(ABC):
             name, parent, field = waiting.popleft()
             with suppress(InputError), self.reading():
                 if struct := first_struct(parent.field(field)):
-                    members = [(name + self.separator + member, struct, member) for member in struct.fields]
-                    names += [member[0] for member in members]
-                    waiting += members
+                    for member in struct.fields:
+                        full_name = name + self.separator + member
+                        names.append(full_name)
+                        waiting.append((full_name, struct, member))
         return names
 
     def spellings(self, name: str) -> list[str]:
@@ -79,15 +80,18 @@ class Container(ABC):
     def obstacle(self, name: str) -> str | None:
         """Why a field is out of reach, where it lies inside something that cannot be read, such as a table."""
         with self.reading(name):
-            for outer in (name[: mark.start()] for mark in re.finditer("[./]", name)):
-                if isinstance(found := descend(self._top, outer), Other):
+            for mark in re.finditer("[./]", name):
+                outer = name[: mark.start()]
+                found = descend(self._top, outer)
+                if isinstance(found, Other):
                     return f"{outer} in {self.path} is {found.what}"
         return None
 
     def variable(self, name: str) -> Array:
         """The numbers under that exact name, not yet read. Raises `NotNumbers` for anything else."""
         with self.reading(name):
-            if (found := descend(self._top, name.lstrip("/"))) is None:
+            found = descend(self._top, name.lstrip("/"))
+            if found is None:
                 raise InputError("there is no such variable")
             array = as_array(found)
 

@@ -22,7 +22,10 @@ _Route = tuple[Any, ...]
 def is_hdf5(file: IO[bytes]) -> bool:
     """The signature follows a user block of 0, 512, 1024, ... bytes."""
     offset = 0
-    while file.seek(offset) == offset and (found := file.read(8)):
+    while file.seek(offset) == offset:
+        found = file.read(8)
+        if not found:
+            break
         if found == b"\x89HDF\r\n\x1a\n":
             return True
         offset = max(2 * offset, 512)
@@ -72,7 +75,8 @@ class Hdf5(Container):
             if "MATLAB_sparse" in node.attrs:
                 shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
                 return self._sparse(node, route, shape, ("data", "ir", "jc"))
-            if kind == "struct" and (fields := self._struct(node, route).fields):
+            fields = self._struct(node, route).fields if kind == "struct" else ()
+            if fields:
                 # In a struct array, every field is an array of references that has no class of its own.
                 if "MATLAB_class" not in node[fields[0]].attrs and _holds_references(node[fields[0]]):
                     return _struct_array({name: self._variable((*route, name), reverse=True) for name in fields})
@@ -101,7 +105,8 @@ class Hdf5(Container):
         if kind == "struct":
             return _struct_array({name: self._variable((*route, name)) for name in value})
         if kind.startswith("sparse"):
-            return self._sparse(value, route, (int(value["nr"][()]), int(value["nc"][()])), ("data", "ridx", "cidx"))
+            shape = (int(value["nr"][()]), int(value["nc"][()]))
+            return self._sparse(value, route, shape, ("data", "ridx", "cidx"))
         if kind.endswith("range"):
             steps, count = value[()], int(value.attrs["OCTAVE_RANGE_NELEM"])
             base, increment = steps["base"], steps["increment"]
@@ -154,7 +159,7 @@ class Hdf5(Container):
                 yield from np.moveaxis(block, axis, 0)
 
         sources, written = storage.provenance(node, self.path)
-        array = Array(shape, dtype, read, slices, range(len(shape)), sources, written)
+        array = Array(shape, dtype, read, slices, sliced_axes=range(len(shape)), sources=sources, written=written)
         return typed(replace(array, shape=shape + dtype.shape, dtype=dtype.base))
 
 

@@ -48,7 +48,8 @@ def read(dataset: Any, index: Any) -> Any:
     try:
         return dataset[index]
     except OSError:
-        missing, advice = " and ".join(_missing_filters(dataset)), "pip install hdf5plugin, or save it with gzip"
+        missing = " and ".join(_missing_filters(dataset))
+        advice = "pip install hdf5plugin, or save it with gzip"
         require(not missing, f"it is compressed with the HDF5 filter {missing}, which is not installed; {advice}")
         raise
 
@@ -77,10 +78,11 @@ def provenance(dataset: Any, opened: Path, depth: int = 0) -> tuple[frozenset[st
         sources.update(_raw_files(dataset))
         written = 1.0
     elif dataset.chunks:
-        chunks = math.prod(-(-length // chunk) for length, chunk in zip(dataset.shape, dataset.chunks, strict=True))
+        along_axes = zip(dataset.shape, dataset.chunks, strict=True)
+        chunks = math.prod(math.ceil(length / chunk) for length, chunk in along_axes)
         written = dataset.id.get_num_chunks() / chunks
     else:
-        written = float(dataset.id.get_storage_size() > 0)
+        written = 1.0 if dataset.id.get_storage_size() > 0 else 0.0
     return frozenset(sources), min(written, 1.0)
 
 
@@ -88,16 +90,19 @@ def _virtual_part(dataset: Any, mapping: Any, opened: Path, depth: int) -> tuple
     """The files behind one part of a virtual dataset, and how many values they give it."""
     import h5py
 
-    files, values, home = frozenset[str](), 0.0, Path(dataset.file.filename)
+    files: frozenset[str] = frozenset()
+    values = 0.0
+    home = Path(dataset.file.filename)
+    patterns = (mapping.file_name, mapping.dset_name)
     # In the names, %% is a percent sign, and %b counts the sources of a series, up to the first that is missing.
     for block in count():
-        names = [[piece.replace("%b", str(block)) for piece in name.split("%%")] for name in mapping[1:3]]
-        file_name, name = ("%".join(pieces) for pieces in names)
+        file_name, name = (_source_name(pattern, block) for pattern in patterns)
         lost = f"it is a virtual dataset whose source, {name} in {home.name if file_name == '.' else file_name}, is"
         place = _source_file(home, file_name)
         with open_file(place, dataset.file.swmr_mode) if place else nullcontext({}) as file:
-            if not isinstance(source := file.get(name), h5py.Dataset):
-                require(block, f"{lost} missing")
+            source = file.get(name)
+            if not isinstance(source, h5py.Dataset):
+                require(block > 0, f"{lost} missing")
                 break
             try:
                 taken = mapping.vspace.get_select_npoints()
@@ -107,10 +112,16 @@ def _virtual_part(dataset: Any, mapping: Any, opened: Path, depth: int) -> tuple
             if source.size:
                 read(source, (0,) * source.ndim)
             sources, written = provenance(source, opened, depth + 1)
-        files, values = files | sources, values + taken * written
-        if not any("%b" in name.replace("%%", "") for name in mapping[1:3]):
+        files |= sources
+        values += taken * written
+        is_series = any("%b" in pattern.replace("%%", "") for pattern in patterns)
+        if not is_series:
             break
     return files, values
+
+
+def _source_name(pattern: str, block: int) -> str:
+    return "%".join(piece.replace("%b", str(block)) for piece in pattern.split("%%"))
 
 
 def _source_file(home: Path, file_name: str) -> Path | None:
@@ -118,13 +129,17 @@ def _source_file(home: Path, file_name: str) -> Path | None:
     name = home.absolute() if file_name == "." else Path(file_name)
     prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(home.parent)).split(os.pathsep)
     folders = [folder for folder in (*prefixes, str(home.parent), ".") if folder]
-    first, relative = ([name], name.name) if name.is_absolute() else ([], str(name))
-    return next(filter(Path.is_file, [*first, *(Path(folder, relative) for folder in folders)]), None)
+    if name.is_absolute():
+        places = [name, *(Path(folder, name.name) for folder in folders)]
+    else:
+        places = [Path(folder, name) for folder in folders]
+    return next(filter(Path.is_file, places), None)
 
 
 def _raw_files(dataset: Any) -> list[str]:
     """The files of a dataset with external storage, which must be long enough."""
-    left, prefix = dataset.nbytes, os.fsdecode(dataset.id.get_access_plist().get_efile_prefix())
+    left = dataset.nbytes
+    prefix = os.fsdecode(dataset.id.get_access_plist().get_efile_prefix())
     names = []
     for name, offset, size in dataset.external:
         path, needed = Path(prefix, name), min(left, size)

@@ -13,7 +13,14 @@ from unfolded_gamp.io.containers.variables import Array, Cell, Other, Struct, Va
 
 # Codes from MathWorks' "MAT-File Format".
 _COMPRESSED = 15
-_CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _SINGLE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 7, 16, 17
+_CELL = 1
+_STRUCT = 2
+_OBJECT = 3
+_CHAR = 4
+_SPARSE = 5
+_SINGLE = 7
+_FUNCTION = 16
+_OPAQUE = 17
 _LOGICAL_FLAG, _COMPLEX_FLAG = 0x200, 0x800
 _HEADER_BYTES = 4096
 
@@ -30,7 +37,10 @@ class Mat(Container):
         size = self.path.stat().st_size
         with self.path.open("rb") as file:
             order: _ByteOrder = "little" if file.read(128).endswith(b"IM") else "big"
-            while (tag := file.read(8)).strip(b"\0"):
+            while True:
+                tag = file.read(8)
+                if not tag.strip(b"\0"):
+                    break
                 length = int.from_bytes(tag[4:], order)
                 end = file.tell() + length
                 if len(tag) < 8 or end > size:
@@ -49,13 +59,16 @@ class Mat(Container):
         code = bits & 0xFF
         name = (second if code == _OPAQUE else third).decode("latin1")  # an opaque one has no dimensions before it
         if code in (_OBJECT, _OPAQUE):
-            return name, lambda: matlab_object(b"".join(rest[:1]).decode("latin1") or "object")
+            class_name = rest[0].decode("latin1") if rest else ""
+            return name, lambda: matlab_object(class_name or "object")
         if code in (_CHAR, _FUNCTION):
             return name, lambda: matlab_object("char" if code == _CHAR else "function_handle")
         if code in (_CELL, _STRUCT):
             return name, lambda: _loaded(self._load(name))
         shape = tuple(int.from_bytes(second[at : at + 4], order) for at in range(0, len(second), 4))
-        dtype = np.result_type("f4" if code == _SINGLE else "f8", "c8" if bits & _COMPLEX_FLAG else "f4")
+        dtype: np.dtype = np.dtype(np.float32 if code == _SINGLE else np.float64)
+        if bits & _COMPLEX_FLAG:
+            dtype = np.result_type(dtype, np.complex64)
         logical_span = span if bits & _LOGICAL_FLAG else None
         return name, lambda: Array(shape, dtype, lambda: _dense(self._load(name, logical_span)))
 
@@ -79,21 +92,25 @@ class Mat(Container):
             file.seek(start)
             stored = file.read(end - start)
         little = head.endswith(b"IM")
-        variable = bytearray(zlib.decompress(stored[8:]) if stored[0 if little else 3] == _COMPRESSED else stored)
-        variable[16 if little else 19] = _SPARSE
+        # The data type and the array's class are the lowest bytes of the 32-bit words at 0 and at 16.
+        lowest_byte = 0 if little else 3
+        variable = bytearray(zlib.decompress(stored[8:]) if stored[lowest_byte] == _COMPRESSED else stored)
+        variable[16 + lowest_byte] = _SPARSE
         return io.BytesIO(head + variable)
 
 
 def _elements(data: bytes, order: _ByteOrder) -> Iterator[bytes]:
     at = 0
     while at + 8 <= len(data):
-        if short := int.from_bytes(data[at : at + 4], order) >> 16:
-            yield data[at + 4 : at + 4 + short]
+        short_length = int.from_bytes(data[at : at + 4], order) >> 16
+        if short_length:
+            yield data[at + 4 : at + 4 + short_length]
             at += 8
         else:
             length = int.from_bytes(data[at + 4 : at + 8], order)
             yield data[at + 8 : at + 8 + length]
-            at += 8 + length + -length % 8
+            padding = -length % 8
+            at += 8 + length + padding
 
 
 def _dense(value: Any) -> np.ndarray:

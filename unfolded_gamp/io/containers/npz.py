@@ -43,4 +43,4 @@ class Npz(Container):
                     piece = np.frombuffer(member.read(math.prod(others) * dtype.itemsize), dtype)
                     yield piece.reshape(others, order="F" if column_major else "C")
 
-        return typed(Array(shape, dtype, read, slices, (slowest,) if shape else ()))
+        return typed(Array(shape, dtype, read, slices, sliced_axes=(slowest,) if shape else ()))

@@ -77,8 +77,10 @@ class Struct:
             rest = _after(field.casefold(), name.casefold())
             if rest == "":
                 yield field
-            elif rest and (inner := first_struct(self.field(field))):
-                yield from (field + separator + found for found in inner.spellings(rest, separator))
+            elif rest is not None:
+                inner = first_struct(self.field(field))
+                if inner is not None:
+                    yield from (field + separator + found for found in inner.spellings(rest, separator))
 
 
 @dataclass(frozen=True)
@@ -122,7 +124,10 @@ def descend(variable: Variable, name: str) -> Variable | None:
         # A field's own name may hold a dot.
         for field in variable.fields:
             rest = _after(field, name)
-            if rest is not None and (found := descend(variable.field(field), rest)):
+            if rest is None:
+                continue
+            found = descend(variable.field(field), rest)
+            if found is not None:
                 return found
     return None
 
@@ -184,13 +189,31 @@ def as_array(variable: Variable, depth: int = 0) -> Array:
 
 def _numbered(struct: Struct) -> Cell:
     """Members such as ap0, ap1, ... are the cell array of a language that has none."""
-    matches = [re.fullmatch(r"(\D*)(\d+)", name) for name in struct.fields]
-    members = sorted((match[1], int(match[2]), match[0]) for match in matches if match)
-    counted = [(prefix, number - members[0][1]) for prefix, number, _ in members]
-    if not members or members[0][1] > 1 or counted != [(members[0][0], index) for index in range(len(matches))]:
-        fields = ", ".join(struct.fields[:8]) + (", ..." if len(struct.fields) > 8 else "")
+    names = _in_counting_order(struct.fields)
+    if not names:
+        fields = ", ".join(struct.fields[:8])
+        if len(struct.fields) > 8:
+            fields += ", ..."
         raise NotNumbers(f"a struct or group with the fields {fields or '(none)'}")
-    return Cell((len(members),), lambda index: struct.field(members[index][2]))
+    return Cell((len(names),), lambda index: struct.field(names[index]))
+
+
+def _in_counting_order(names: Sequence[str]) -> list[str]:
+    """Empty unless all have one prefix, and numbers that count up from 0 or 1 without a gap."""
+    prefixes = set()
+    by_number = {}
+    for name in names:
+        match = re.fullmatch(r"(\D*)(\d+)", name)
+        if match is None:
+            return []
+        prefix, digits = match.groups()
+        prefixes.add(prefix)
+        by_number[int(digits)] = name
+    first = 0 if 0 in by_number else 1
+    numbers = range(first, first + len(names))
+    if len(prefixes) != 1 or set(by_number) != set(numbers):
+        return []
+    return [by_number[number] for number in numbers]
 
 
 def _stacked(items: Sequence[Array], outer: tuple[int, ...]) -> Array:
