@@ -17,7 +17,8 @@ class _Loan:
     """The settings belong to the whole process, so the last of the threads that rely on our values puts them back."""
 
     def __init__(self) -> None:
-        self.lock, self.borrowers = threading.RLock(), 0
+        self.lock = threading.RLock()
+        self.borrowers = 0
         self.undo: Undo = {}
 
     def borrow(self) -> bool:
@@ -33,7 +34,8 @@ class _Loan:
             self.borrowers -= 1
             if not self.borrowers:
                 # A value that another thread has set meanwhile is the newer wish.
-                undo, self.undo = self.undo | _make_standard(), {}
+                undo = self.undo | _make_standard()
+                self.undo = {}
                 for restore in undo.values():
                     restore()
 
@@ -64,7 +66,8 @@ def standard_arithmetic() -> Iterator[None]:
 
 def _make_standard() -> Undo:
     undo: Undo = {}
-    if (dtype := torch.get_default_dtype()) != torch.float32:
+    dtype = torch.get_default_dtype()
+    if dtype != torch.float32:
         undo["dtype"] = partial(torch.set_default_dtype, dtype)
         torch.set_default_dtype(torch.float32)
     # From torch 2.9 each backend has its own switch, and the common one cannot be read once they disagree.

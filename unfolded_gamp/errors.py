@@ -41,11 +41,15 @@ def require_positive(name: str, value: float) -> None:
 def nearest(word: str, known: Collection[str]) -> str:
     """The known word that was probably meant. Empty if nothing is close."""
     with_unit = f"{word}_db"
-    return with_unit if with_unit in known else "".join(difflib.get_close_matches(str(word), sorted(known), 1, 0.7))
+    if with_unit in known:
+        return with_unit
+    matches = difflib.get_close_matches(str(word), sorted(known), n=1, cutoff=0.7)
+    return matches[0] if matches else ""
 
 
 def did_you_mean(word: str, known: Collection[str]) -> str:
-    return (meant := nearest(word, known)) and f"did you mean {meant}?"
+    meant = nearest(word, known)
+    return f"did you mean {meant}?" if meant else ""
 
 
 def first_line(error: BaseException) -> str:

@@ -64,12 +64,13 @@ def free_memory(device: torch.device) -> int:
     """Bytes that this process can still allocate on the device."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
+        free, _ = torch.cuda.mem_get_info(device)
+        return free + cached
     used = psutil.Process().memory_info()
     own_share = share.memory - held_memory() if share.is_process else share.memory
     limits = [psutil.virtual_memory().available, own_share, *room_in_groups(used.rss)]
     if sys.platform == "linux":
-        address_space = psutil.Process().rlimit(psutil.RLIMIT_AS)[0]
+        address_space, _ = psutil.Process().rlimit(psutil.RLIMIT_AS)
         if address_space != psutil.RLIM_INFINITY:
             limits.append(address_space - used.vms)
     return max(min(limits), 0)
@@ -85,7 +86,8 @@ def require_memory(needed: float, what: str, device: torch.device = CPU) -> None
     """Refuse a job before it allocates ``needed`` bytes."""
     if needed < 1e7:
         return
-    if needed > (free := free_memory(device)):
+    free = free_memory(device)
+    if needed > free:
         raise NotEnoughMemory(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, "
             f"but the limit is the {free / 1e9:,.1f} GB free on {device}"

@@ -18,7 +18,10 @@ _Result = TypeVar("_Result")
 def keywords_of(taker: Any) -> dict[str, str]:
     """The named arguments of a class or function, or of several, each with its annotation as text."""
     if not callable(taker):
-        return {name: kind for each in taker for name, kind in keywords_of(each).items()}
+        keywords: dict[str, str] = {}
+        for one in taker:
+            keywords |= keywords_of(one)
+        return keywords
     parameters = inspect.signature(taker).parameters.values()
     return {each.name: str(each.annotation) for each in parameters if each.kind is not each.VAR_KEYWORD}
 
@@ -44,17 +47,19 @@ def checked(*further: Any, **groups: Any) -> Callable[[Callable[_Arguments, _Res
     """
 
     def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-        signature, takers = inspect.signature(function), (*further, function)
+        signature = inspect.signature(function)
+        takers = (*further, function)
 
         @wraps(function)
         def call(*positional: Any, **named: Any) -> _Result:
             values = signature.bind_partial(*positional).arguments
-            if "input" in named and "recording" in signature.parameters.keys() - named.keys():
+            if "input" in named and "recording" in signature.parameters and "recording" not in named:
                 named["recording"] = named.pop("input")  # as the command calls it
-            for name in values.keys() & named.keys():
-                raise InputError(f"{function.__name__} was given {name} twice, by position and by name")
+            if repeated := list(values.keys() & named.keys()):
+                raise InputError(f"{function.__name__} was given {repeated[0]} twice, by position and by name")
             values = whole_numbers(takers, values | named)
-            for name in sorted(named.keys() - keywords_of(takers).keys()):
+            if unknown := named.keys() - keywords_of(takers).keys():
+                name = min(unknown)
                 current = {group: values.get(group, signature.parameters[group].default) for group in groups}
                 hint = _hint(name, named[name], keywords_of(takers), groups, current)
                 raise InputError(f"{function.__name__} has no option {name}; {hint}")
@@ -62,10 +67,14 @@ def checked(*further: Any, **groups: Any) -> Callable[[Callable[_Arguments, _Res
                 values[group] = _group(groups[group], values[group], signature.parameters[group])
             return function(**values)  # type: ignore[call-arg]
 
+        added = []
+        for kind in filter(callable, further):
+            for parameter in inspect.signature(kind).parameters.values():
+                if parameter.name not in signature.parameters:
+                    added.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
         own = list(signature.parameters.values())
-        listed = [each for kind in further if callable(kind) for each in inspect.signature(kind).parameters.values()]
-        own[-1:-1] = [each.replace(kind=each.KEYWORD_ONLY) for each in listed if each.name not in signature.parameters]
-        vars(call).update(keywords=list(keywords_of(takers)), __signature__=signature.replace(parameters=own))
+        parameters = own[:-1] + added + own[-1:]  # **options stays last
+        vars(call).update(keywords=list(keywords_of(takers)), __signature__=signature.replace(parameters=parameters))
         return call
 
     return decorate
@@ -77,12 +86,15 @@ def _hint(
     """Where the keyword belongs if a group has it, and else the nearest spelling, at the top or in a group."""
     homes: dict[str, tuple[str, str]] = {}
     for group, taker in reversed(list(groups.items())):
-        homes |= {spelling: (group, key) for key in keywords_of(taker) for spelling in (key, f"{group}_{key}")}
+        for key in keywords_of(taker):
+            homes[key] = (group, key)
+            homes[f"{group}_{key}"] = (group, key)
     meant = nearest(name.replace(".", "_"), [*known, *homes])
     if not meant or meant in known:
         return did_you_mean(meant, known) or f"it takes {', '.join(known)}"
     group, key = homes[meant]
-    others = {"name": current[group]} if isinstance(current[group], str) else current[group] or {}
+    given = current[group]
+    others = {"name": given} if isinstance(given, str) else (given or {})
     if not isinstance(others, Mapping):
         return f"set {key} on the {group} that you pass"
     return f"write {group}={ {**others, key: value} }"
@@ -90,7 +102,8 @@ def _hint(
 
 def _group(taker: Any, value: Any, parameter: inspect.Parameter) -> Any:
     """A group that may also be given by name, such as a scenario, is left for the function to build."""
-    group, named = parameter.name, isinstance(parameter.default, str)
+    group = parameter.name
+    named = isinstance(parameter.default, str)
     declared = isinstance(taker, type) and taker.__name__ in str(parameter.annotation)
     builds = declared and is_dataclass(taker) and not named
     known = keywords_of(taker)
@@ -99,7 +112,9 @@ def _group(taker: Any, value: Any, parameter: inspect.Parameter) -> Any:
         fits = named or value is None or (builds and isinstance(value, taker))
         require(fits, f"{group} must be {wanted} with some of the keys {', '.join(known)}; got {value!r}")
         return value
-    for key in (key for key in value if key not in known):
-        raise InputError(f"{group} has no setting {key}; {did_you_mean(key, known) or 'it has ' + ', '.join(known)}")
+    for key in value:
+        if key not in known:
+            hint = did_you_mean(key, known) or f"it has {', '.join(known)}"
+            raise InputError(f"{group} has no setting {key}; {hint}")
     values = whole_numbers(taker, value, f"{group}.")
     return taker(**values) if builds else values

@@ -26,16 +26,21 @@ def paired_ratio_interval(
         clusters: each trial's deployment. With none or one, the trials stand in, and it speaks of that one alone.
         comparisons: so many intervals hold together in 95% of runs (Bonferroni).
     """
-    groups = np.unique(np.zeros(1) if clusters is None else clusters, return_inverse=True)[1]
-    groups = (groups if groups.any() else np.arange(len(counts))) % _MOST_GROUPS
-    sums, tail = np.stack([np.bincount(groups, counts), np.bincount(groups, reference)], 1), 0.025 / comparisons
+    if clusters is None or len(np.unique(clusters)) < 2:
+        groups = np.arange(len(counts))
+    else:
+        _, groups = np.unique(clusters, return_inverse=True)
+    groups = groups % _MOST_GROUPS
+    sums = np.stack([np.bincount(groups, counts), np.bincount(groups, reference)], 1)
+    tail = 0.025 / comparisons
     if 2.0 ** -len(sums) > tail:
         return _log_ratio_interval(sums, tail)
     above, below = (_subsets(len(sums)) @ sums).T
     rank = max(int(tail * (len(above) + 1)), 1)
     with np.errstate(divide="ignore", invalid="ignore"):
         # A subset without errors fits every ratio.
-        lows, highs = (np.where(above + below > 0, above / below, end) for end in (0, np.inf))
+        lows = np.where(above + below > 0, above / below, 0)
+        highs = np.where(above + below > 0, above / below, np.inf)
     return float(np.sort(lows)[rank - 1]), float(np.sort(highs)[-rank])
 
 
@@ -43,7 +48,7 @@ def paired_ratio_interval(
 def _subsets(size: int) -> np.ndarray:
     """[subsets, size] of 0 and 1."""
     if 2**size <= _SUBSETS:
-        return (np.arange(1, 2**size)[:, None] >> np.arange(size) & 1).astype(float)
+        return ((np.arange(1, 2**size)[:, None] >> np.arange(size)) & 1).astype(float)
     return np.random.default_rng(0).integers(2, size=(_SUBSETS - 1, size)).astype(float)
 
 
@@ -51,8 +56,9 @@ def _log_ratio_interval(sums: np.ndarray, tail: float) -> tuple[float, float]:
     """From [groups, 2] counts. A few groups may agree by chance, so their spread counts as at least the counts' own."""
     if len(sums) < 2 or not sums.any():
         return 0.0, np.inf
-    logs = np.log(sums + 0.5) @ (1, -1)
-    counting = (np.abs(sums @ (1, -1)) + 1) / (sums + 0.5).prod(1)
+    first_minus_second = (1, -1)
+    logs = np.log(sums + 0.5) @ first_minus_second
+    counting = (np.abs(sums @ first_minus_second) + 1) / (sums + 0.5).prod(1)
     half_width = stdtrit(len(logs) - 1, 1 - tail) * np.sqrt(max(logs.var(ddof=1), counting.mean()) / len(logs))
     with np.errstate(divide="ignore", over="ignore"):
         pooled = np.divide(*sums.sum(0))
@@ -67,7 +73,8 @@ def ratio_half_width(counts: np.ndarray, totals: np.ndarray, clusters: np.ndarra
     residuals = counts - totals * (counts.sum() / totals.sum())
     groups = [residuals]
     if clusters is not None and len(np.unique(clusters)) >= FEWEST_DEPLOYMENTS:
-        groups.append(np.bincount(np.unique(clusters, return_inverse=True)[1], residuals))
+        _, cluster_numbers = np.unique(clusters, return_inverse=True)
+        groups.append(np.bincount(cluster_numbers, residuals))
     spreads = [stdtrit(len(group) - 1, 0.975) * np.sqrt(len(group) * group.var(ddof=1)) for group in groups]
     return float(max(spreads) / totals.sum())
 
@@ -104,7 +111,8 @@ def rate_interval(
     size = float(totals.sum())
     if not size:
         return 0.0, 1.0
-    rate, half_width = counts.sum() / size, ratio_half_width(counts, totals, clusters)
+    rate = counts.sum() / size
+    half_width = ratio_half_width(counts, totals, clusters)
     if 0 < half_width < np.inf and 0 < rate < 1:
         size = min(size, rate * (1 - rate) * (ndtri(0.975) / half_width) ** 2)
     size = min(size, largest_size)

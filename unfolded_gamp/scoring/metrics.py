@@ -1,5 +1,6 @@
 """Scores of detections against the truth."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -52,7 +53,9 @@ def count_above(margin: Tensor, activity: Tensor) -> Tensor:
     """[2, thresholds]: how many inactive and how many active users have a ``margin`` above each threshold."""
     bins = len(THRESHOLDS) + 1
     index = torch.bucketize(margin.contiguous(), margin.new_tensor(THRESHOLDS)) + bins * activity
-    return torch.bincount(index.flatten(), minlength=2 * bins).view(2, bins).flip(1).cumsum(1).flip(1)[:, 1:]
+    histogram = torch.bincount(index.flatten(), minlength=2 * bins).view(2, bins)
+    in_or_above = histogram.flip(1).cumsum(1).flip(1)
+    return in_or_above[:, 1:]
 
 
 def decibels(numerator: float, denominator: float = 1.0) -> float | None:
@@ -123,8 +126,12 @@ def summarise_recording(by_frame: Mapping[str, np.ndarray], memory: float) -> di
     frames = len(next(iter(by_frame.values())))
     worth = independent_frames(frames, memory)
     count = int(worth / _STRETCH_WORTH)
-    count = count if count >= _ENOUGH_TRIALS else 1
-    size = -(-frames // count)
-    stretches = {name: np.pad(values, (0, -frames % size)).reshape(-1, size) for name, values in by_frame.items()}
+    if count < _ENOUGH_TRIALS:
+        count = 1
+    size = math.ceil(frames / count)
+    padding = -frames % size
+    stretches = {name: np.pad(values, (0, padding)).reshape(-1, size) for name, values in by_frame.items()}
     summary = summarise(stretches, worth=worth if count < 2 * _ENOUGH_TRIALS else None)
-    return summary | ({"mse": float(by_frame["mse"].mean())} if "mse" in by_frame else {})
+    if "mse" in by_frame:
+        summary["mse"] = float(by_frame["mse"].mean())  # without the padding
+    return summary

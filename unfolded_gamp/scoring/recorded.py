@@ -38,7 +38,9 @@ class Scorer:
 
     def summary(self) -> dict[str, Any]:
         """As `metrics.summarise_recording`. Empty without truth."""
-        by_frame = {name: torch.cat([part[name][0] for part in self._parts]).cpu().numpy() for name in self._parts[0]}
+        by_frame = {}
+        for name in self._parts[0]:
+            by_frame[name] = torch.cat([part[name][0] for part in self._parts]).cpu().numpy()
         chain = self._deployment.chain
         stated = (chain.p_stay - chain.p_start).mean().item()
         measured = 0.0 if self._labels is None else _memory_of(self._labels)

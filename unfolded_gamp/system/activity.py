@@ -43,9 +43,11 @@ class MarkovChain:
         active = _probabilities("p_active", p_active, n_users)
         stay = _probabilities("p_stay", p_stay, len(active) if len(active) > 1 else n_users)
         bad = active[~((active > 0) & (active < 1))].tolist()
-        require(not bad, f"p_active must lie strictly between 0 and 1, got {bad and bad[0]}")
+        if bad:
+            raise InputError(f"p_active must lie strictly between 0 and 1, got {bad[0]}")
         bad = stay[~((stay >= 0) & (stay <= 1))].tolist()
-        require(not bad, f"p_stay must lie between 0 and 1, got {bad and bad[0]}")
+        if bad:
+            raise InputError(f"p_stay must lie between 0 and 1, got {bad[0]}")
         active, stay = torch.broadcast_tensors(active, stay)
         start = active * (1 - stay) / (1 - active)
         worst = int(start.argmax())

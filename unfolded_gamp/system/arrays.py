@@ -20,7 +20,8 @@ def scattering_correlation(bearings: Tensor, spread: float, antennas: int) -> Te
 
     A Gaussian blur of the angle damps each term of the Fourier series in θ, so this is exact at any spread.
     """
-    device, terms = bearings.device, 2 * (math.ceil(1.5 * math.pi * (antennas - 1)) + _SPARE_ORDERS)
+    device = bearings.device
+    terms = 2 * (math.ceil(1.5 * math.pi * (antennas - 1)) + _SPARE_ORDERS)
     element = torch.arange(antennas, device=device)
     circle = torch.arange(terms, dtype=torch.float64, device=device) * (2 * math.pi / terms)
     orders = torch.fft.fftfreq(terms, 1 / terms, dtype=torch.float64, device=device)

@@ -57,12 +57,14 @@ class ChannelModel:
         """The scattered part, [users, APs, M], and the direct path's phase in turns, [users, APs, 1], if any."""
         shape = (len(users), aps.stop - aps.start)
         scattered = self._colour(normal(generator, *shape, self.deployment.antennas, dtype=torch.complex64), users, aps)
-        return scattered, uniform(generator, *shape, 1) if self.scenario.rician_k else None
+        turns = uniform(generator, *shape, 1) if self.scenario.rician_k else None
+        return scattered, turns
 
     def with_direct_path(self, scattered: Tensor, turns: Tensor | None, users: Tensor, aps: slice) -> Tensor:
         if turns is None:
             return scattered
-        k_factor, element = self.scenario.rician_k, torch.arange(scattered.shape[-1], device=scattered.device)
+        k_factor = self.scenario.rician_k
+        element = torch.arange(scattered.shape[-1], device=scattered.device)
         phase = (math.pi * (2 * turns + self._bearings(users, aps).sin()[..., None] * element)).float()
         return (scattered + torch.polar(torch.full_like(phase, math.sqrt(k_factor)), phase)) / math.sqrt(1 + k_factor)
 
@@ -93,7 +95,9 @@ class ChannelModel:
     @cached_property
     def components(self) -> list["ChannelModel"]:
         """A model for each of `shapes` but the first. They fade alike, and independently."""
-        return [replace(self, component=(k,)) for k in range(1, 0 if self.shapes is None else len(self.shapes))]
+        if self.shapes is None:
+            return []
+        return [replace(self, component=(k,)) for k in range(1, len(self.shapes))]
 
     def sent_pilots(self, users: Tensor) -> Tensor:
         """[L, K·users]: the pilots as they arrive, for each of `shapes`. Offsets turn the phase about the middle."""
@@ -104,7 +108,8 @@ class ChannelModel:
             cycles = self.frequency_offsets[users] - self.timing_offsets[users]
             pilots = pilots * phasors(2 * math.pi * time[:, None] * cycles).to(pilots.dtype)
         if self.shapes is not None:
-            pilots, users = (self.shapes.T[..., None] * pilots[:, None]).flatten(1), users.repeat(len(self.shapes))
+            pilots = (self.shapes.T[..., None] * pilots[:, None]).flatten(1)
+            users = users.repeat(len(self.shapes))
         if self.max_delay:
             sent = torch.arange(deployment.received_length, device=pilots.device)[:, None] - self.delays[users]
             pilots = pilots.gather(0, sent.clamp(0, length - 1)) * ((sent >= 0) & (sent < length))
@@ -127,7 +132,8 @@ class ChannelModel:
 
     @property
     def max_delay(self) -> int:
-        delay, length = max(self.scenario.max_delay, self.deployment.max_delay), self.deployment.pilot_length
+        delay = max(self.scenario.max_delay, self.deployment.max_delay)
+        length = self.deployment.pilot_length
         require(delay < length, f"scenario.max_delay={delay} must be below the pilot's {length} symbols")
         return delay
 
@@ -149,7 +155,8 @@ class ChannelModel:
 
     def told_the_truth(self) -> Deployment:
         """The deployment with its true gains, and each link's true E[x·xᴴ] unless that is gain·I."""
-        deployment, scenario, links = self.deployment, self.scenario, self.deployment.links
+        deployment, scenario = self.deployment, self.scenario
+        links = deployment.links
         static = self.static_fading if scenario.channel_memory == 1 else None
         everyone = torch.arange(deployment.n_users, device=deployment.device)
 
@@ -211,7 +218,8 @@ class ChannelModel:
         return local * exponential if scenario.antenna_correlation else local
 
     def _total_correlation(self, bearings: Tensor) -> Tensor:
-        direct, k_factor = scattering_correlation(bearings, 0, self.deployment.antennas), self.scenario.rician_k
+        direct = scattering_correlation(bearings, spread=0, antennas=self.deployment.antennas)
+        k_factor = self.scenario.rician_k
         return (self._scattered_correlation(bearings) + k_factor * direct) / (1 + k_factor)
 
     def _bearings(self, users: Tensor, aps: slice) -> Tensor:
@@ -232,7 +240,9 @@ class FadingProcess:
     """
 
     def __init__(self, model: ChannelModel, generator: torch.Generator) -> None:
-        self.model, self.generator, self.memory = model, generator, model.scenario.channel_memory
+        self.model = model
+        self.generator = generator
+        self.memory = model.scenario.channel_memory
         deployment, device = model.deployment, generator.device
         self.users = torch.empty(0, dtype=torch.int64, device=device)
         self._kept = torch.zeros(deployment.n_users, 1, 1, dtype=torch.float64, device=device)
@@ -251,12 +261,15 @@ class FadingProcess:
     def at(self, aps: slice) -> Tensor:
         """[users, APs, M]."""
         users, kept = self.users, self._kept[self.users]
-        if self.memory in (0, 1):
-            return self.model.static_fading[users, aps] if self.memory else self.model.draw(users, aps, self.generator)
+        if self.memory == 0:
+            return self.model.draw(users, aps, self.generator)
+        if self.memory == 1:
+            return self.model.static_fading[users, aps]
         fresh, turns = self.model.draw_parts(users, aps, self.generator)
         scattered = kept.float() * self._scattered[users, aps] + (1 - kept.square()).sqrt().float() * fresh
         self._scattered[users, aps] = scattered
         if turns is not None:
             step = (-2 * kept.log()).sqrt() / (2 * math.pi) * normal(self.generator, *turns.shape)
-            turns = self._turns[users, aps] = torch.where(kept > 0, self._turns[users, aps] + step, turns)
+            turns = torch.where(kept > 0, self._turns[users, aps] + step, turns)
+            self._turns[users, aps] = turns
         return self.model.with_direct_path(scattered, turns, users, aps)

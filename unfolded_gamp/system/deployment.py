@@ -108,12 +108,13 @@ class Deployment:
 
         The gains are for pilots of unit norm, or of the norms that the deployment's own have.
         """
-        given, expected = torch.as_tensor(pilots, device=self.device), [self.pilot_length, self.n_users]
+        given = torch.as_tensor(pilots, device=self.device)
+        expected = [self.pilot_length, self.n_users]
         require(list(given.shape) == expected, f"pilots has shape {list(given.shape)}; expected [L, N] = {expected}")
         require(given.isfinite().all(), "pilots holds NaN or Inf")
         given = given.resolve_conj().to(torch.promote_types(given.dtype, torch.complex64))
         energies = torch.view_as_real(given).double().square().sum((0, 2))
-        source = self.source and self.source.with_pilots(given)
+        source = None if self.source is None else self.source.with_pilots(given)
         return replace(self, make_pilots=lambda: given, pilot_energies=energies, source=source)
 
     def padded(self) -> Self:

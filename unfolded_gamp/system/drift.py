@@ -54,8 +54,9 @@ class StatedDrift:
                 np.abs(value).max() <= length,
                 f"{name}={value} is in cycles per pilot, and cannot exceed the pilots' {length} symbols",
             )
-        (earliest, latest), offsets = self._range("timing_offset"), self._range("frequency_offset")
-        ramps = range_correlation(-latest, -earliest, length) * range_correlation(*offsets, length)
+        earliest, latest = self._range("timing_offset")
+        lowest, highest = self._range("frequency_offset")
+        ramps = range_correlation(-latest, -earliest, length) * range_correlation(lowest, highest, length)
         return (ramps * delay_correlation(float(self.delay_spread or 0), length)).numpy()
 
     def _range(self, name: str) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -25,7 +26,12 @@ def hexagonal_cell_count(tiers: int) -> int:
 def hexagonal_sites(tiers: int, r0: float, device: torch.device = CPU) -> Tensor:
     """Cell centres 2·r0 apart, from the middle outwards. Three tiers are the paper's 19 cells."""
     span = range(1 - tiers, tiers)
-    cells = sorted((max(abs(q), abs(r), abs(q + r)), q, r) for q in span for r in span if abs(q + r) < tiers)
+    cells = []
+    for q, r in product(span, span):
+        ring = max(abs(q), abs(r), abs(q + r))
+        if ring < tiers:
+            cells.append((ring, q, r))
+    cells.sort()
     return r0 * torch.tensor([(2 * q + r, math.sqrt(3) * r) for _, q, r in cells], dtype=torch.float64, device=device)
 
 

@@ -37,13 +37,15 @@ class Links:
 
     @classmethod
     def collect(cls, n_aps: int, gains: ApTable, covered: ApTable) -> Self:
-        parts = []
+        user_parts, ap_parts, gain_parts = [], [], []
         for aps in ap_ranges(n_aps):
             ap, user = covered(aps).T.nonzero().unbind(1)
-            parts.append((user, ap + aps.start, gains(aps)[user, ap]))
-        users, link_aps, link_gains = (torch.cat(column) for column in zip(*parts, strict=True))
+            user_parts.append(user)
+            ap_parts.append(ap + aps.start)
+            gain_parts.append(gains(aps)[user, ap])
+        link_aps = torch.cat(ap_parts)
         ends = torch.bincount(link_aps, minlength=n_aps).cumsum(0).tolist()
-        return cls(users, link_aps, link_gains, (0, *ends))
+        return cls(users=torch.cat(user_parts), aps=link_aps, gains=torch.cat(gain_parts), starts=(0, *ends))
 
     def with_covariances(self, covariances: Tensor) -> Self:
         """These links with ``covariances`` [E, M, M] and the gains that they imply. All zeros stand for gain·I."""
@@ -84,13 +86,18 @@ def best_aps(n_aps: int, merit: ApTable, count: int) -> Tensor:
         table = merit(aps)
         numbers = torch.arange(aps.start, aps.stop, device=table.device).expand_as(table)
         ranked, order = torch.cat([*values, table], 1).sort(dim=1, descending=True, stable=True)
-        values, indices = [ranked[:, :count]], [torch.cat([*indices, numbers], 1).gather(1, order[:, :count])]
+        values = [ranked[:, :count]]
+        indices = [torch.cat([*indices, numbers], 1).gather(1, order[:, :count])]
     return indices[0]
 
 
 def strongest_coverage(n_aps: int, gains: ApTable, count: int, noise_variance: Tensor | None = None) -> ApTable:
     """Each user is covered by its ``count`` strongest APs: by gain over ``noise_variance`` [U], where that differs."""
-    best = best_aps(n_aps, gains if noise_variance is None else lambda aps: gains(aps) / noise_variance[aps], count)
+
+    def merit(aps: slice) -> Tensor:
+        return gains(aps) if noise_variance is None else gains(aps) / noise_variance[aps]
+
+    best = best_aps(n_aps, merit, count)
 
     def covered(aps: slice) -> Tensor:
         numbers = torch.arange(aps.start, aps.stop, device=best.device)

@@ -1,7 +1,6 @@
 """Pilot sequences."""
 
 import math
-from itertools import count
 
 import torch
 from torch import Tensor
@@ -27,17 +26,18 @@ def zadoff_chu_pilots(length: int, n_users: int, generator: torch.Generator) -> 
 
     The period is the smallest odd prime, L or more, that has a pair for every user. Sequences are cut to L.
     """
-    period = next(
-        candidate
-        for candidate in count(max(length, 3))
-        if candidate * (candidate - 1) >= n_users
-        and all(candidate % factor for factor in range(2, math.isqrt(candidate) + 1))
-    )
+    period = max(length, 3)
+    while period * (period - 1) < n_users or not _is_prime(period):
+        period += 1
     pairs = uniform(generator, period * (period - 1)).argsort()[:n_users, None]
     root, shift = pairs // period + 1, pairs % period
     position = (torch.arange(length, device=generator.device) + shift) % period
     phase = (root * (position * (position + 1) // 2) % period).float() * (-2 * math.pi / period)
     return torch.polar(torch.full_like(phase, length**-0.5), phase).T
+
+
+def _is_prime(number: int) -> bool:
+    return all(number % factor != 0 for factor in range(2, math.isqrt(number) + 1))
 
 
 def binary_pilots(length: int, n_users: int, generator: torch.Generator) -> Tensor:
@@ -67,7 +67,8 @@ def reused_pilots(length: int, n_users: int, generator: torch.Generator) -> Tens
 def dft_pilots(length: int, n_users: int, generator: torch.Generator) -> Tensor:
     """[L, N] complex64, unit norm: L random rows of the DFT matrix of order max(L, N), cut to N columns."""
     order = max(length, n_users)
-    rows, columns = uniform(generator, order).argsort()[:length], torch.arange(n_users, device=generator.device)
+    rows = uniform(generator, order).argsort()[:length]
+    columns = torch.arange(n_users, device=generator.device)
     phase = (columns[:, None] * rows % order).float() * (-2 * math.pi / order)
     return torch.polar(torch.full_like(phase, length**-0.5), phase).T
 
@@ -75,7 +76,8 @@ def dft_pilots(length: int, n_users: int, generator: torch.Generator) -> Tensor:
 def hadamard_pilots(length: int, n_users: int, generator: torch.Generator) -> Tensor:
     """[L, N] complex64, unit norm: L random rows of the smallest Sylvester matrix that fits, cut to N columns."""
     order = 2 ** (max(length, n_users) - 1).bit_length()
-    rows, columns = uniform(generator, order).argsort()[:length], torch.arange(n_users, device=generator.device)
+    rows = uniform(generator, order).argsort()[:length]
+    columns = torch.arange(n_users, device=generator.device)
     # An entry's sign is the parity of the bits that its row and its column share.
     shared = columns[:, None].int() & rows.int()
     for shift in (16, 8, 4, 2, 1):

@@ -88,7 +88,8 @@ class Recording:
     @classmethod
     def of_deployment(cls, deployment: Deployment, received: Frames, **truth: Any) -> Self:
         """What a detector is told of a deployment. The format asks for full [N, U] tables."""
-        shape, links = (deployment.n_users, deployment.n_aps), deployment.links
+        shape = (deployment.n_users, deployment.n_aps)
+        links = deployment.links
         require_memory(9 * shape[0] * shape[1], f"the gains of a recording, of shape {list(shape)},")
         gains, coverage = np.empty(shape), np.zeros(shape, bool)
         for aps in ap_ranges(deployment.n_aps):
@@ -138,14 +139,17 @@ class Recording:
 
     def true_channels(self, links: Links) -> Iterator[np.ndarray] | None:
         """Each frame's true X on ``links``, [E, M]. None without truth, or if ``link_channels`` is of other links."""
-        users, aps = pairs = links.pairs.cpu().numpy().T
+        pairs = links.pairs.cpu().numpy().T
+        users, aps = pairs
         if self.channels is not None:
             return (frame[users, aps] for frame in self.channels)
         if self.link_channels is None or self.link_channels.shape[1] != len(links):
             return None
         # ``strongest_aps`` may choose as many links as the recording's own coverage has, but not the same.
-        own = self.link_pairs
-        return None if len(own[0]) == len(links) and not np.array_equal(own, pairs) else iter(self.link_channels)
+        own_users, own_aps = self.link_pairs
+        if len(own_users) == len(links) and not np.array_equal((own_users, own_aps), pairs):
+            return None
+        return iter(self.link_channels)
 
     def scale_gains(self, factor: float) -> Self:
         """A copy whose gains and covariances are ``factor`` times as large."""
@@ -164,12 +168,13 @@ class Recording:
         received = self.received if hasattr(self.received, "shape") else np.asarray(self.received)
         require(pilots.ndim == 2, f"pilots has shape {list(pilots.shape)}; expected [L, N]")
         require(len(received.shape) == 4, f"received has shape {list(received.shape)}; expected [T, U, L, M]")
-        shape = (pilots.shape[1], received.shape[1])
+        n_users, n_aps = pilots.shape[1], received.shape[1]
+        shape = (n_users, n_aps)
 
         def table(name: str) -> np.ndarray:
             values = np.asarray(getattr(self, name))
             require(values.dtype.kind in "biuf" and np.isfinite(values).all(), f"{name} must hold finite real numbers")
-            if values.shape == shape[:1] and shape[1] == 1:
+            if values.shape == (n_users,) and n_aps == 1:
                 return values[:, None]
             require(
                 values.size == 1 or values.shape == shape,
@@ -178,14 +183,15 @@ class Recording:
             return np.broadcast_to(values.reshape(()), shape) if values.size == 1 else values
 
         require(
-            np.size(self.noise_variance) in (1, shape[1]),
-            f"noise_variance has shape {list(np.shape(self.noise_variance))}; expected one number, or [U={shape[1]}]",
+            np.size(self.noise_variance) in (1, n_aps),
+            f"noise_variance has shape {list(np.shape(self.noise_variance))}; expected one number, or [U={n_aps}]",
         )
         coverage = None if self.coverage is None else table("coverage")
         return replace(self, pilots=pilots, received=received, gains=table("gains"), coverage=coverage)
 
     def _deployment(self, device: torch.device, strongest_aps: int | None) -> Deployment:
-        (n_users, n_aps), length = self.gains.shape, len(self.pilots)
+        n_users, n_aps = self.gains.shape
+        length = len(self.pilots)
         check_delay(self.max_delay or 0, length, self.received.shape[2])
         correlation = None if self.pilot_correlation is None else checked_correlation(self.pilot_correlation, length)
         n_links = int(np.count_nonzero(self.gains if self.coverage is None else self.coverage))
@@ -203,11 +209,18 @@ class Recording:
         def gains(aps: slice) -> Tensor:
             return table[:, aps]
 
+        def own_coverage(aps: slice) -> Tensor:
+            return mask[:, aps]
+
         noise = tensor(np.broadcast_to(np.ravel(self.noise_variance), n_aps))
-        strongest = None if strongest_aps is None else strongest_coverage(n_aps, gains, strongest_aps, noise)
-        links = Links.collect(n_aps, gains, strongest or (lambda aps: mask[:, aps]))
+        if strongest_aps is None:
+            links = Links.collect(n_aps, gains, own_coverage)
+        else:
+            strongest = strongest_coverage(n_aps, gains, count=strongest_aps, noise_variance=noise)
+            links = Links.collect(n_aps, gains, strongest)
         if self.has_covariances:
-            links = links.with_covariances(torch.from_numpy(self.covariances_of(*links.pairs.T.cpu().numpy())))
+            link_users, link_aps = links.pairs.T.cpu().numpy()
+            links = links.with_covariances(torch.from_numpy(self.covariances_of(link_users, link_aps)))
             table[links.users, links.aps] = links.gains
         require((links.gains > 0).any(), "gains: no link in coverage has a positive gain")
         return Deployment(

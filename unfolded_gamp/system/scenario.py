@@ -13,8 +13,13 @@ from unfolded_gamp.system.own_pilots import OwnPilots
 
 # Described only when on, so that Monte Carlo batches stored before they existed keep their names.
 _LATER_FIELDS = (
-    *("angular_spread_deg", "channel_memory", "random_phase", "known_covariances", "survey"),
-    *("snr_db", "equal_gains"),
+    "angular_spread_deg",
+    "channel_memory",
+    "random_phase",
+    "known_covariances",
+    "survey",
+    "snr_db",
+    "equal_gains",
 )
 _DRIFT_FIELDS = ("frequency_offset", "timing_offset", "delay_spread", "max_delay")
 
@@ -140,7 +145,8 @@ class Scenario:
     def departures(self) -> tuple[str, ...]:
         """The options that take the draws away from the paper's model. A random phase alone changes nothing."""
         names = ["bursts", "gain_error_db", "rician_k", "channel_memory", *_DRIFT_FIELDS]
-        names += ["antenna_correlation", "angular_spread_deg"] * (self.antennas > 1)
+        if self.antennas > 1:
+            names += ["antenna_correlation", "angular_spread_deg"]
         if self.recording:
             names.append("shadowing_db")
         elif self.pilots != "qpsk":

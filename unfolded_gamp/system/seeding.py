@@ -8,18 +8,31 @@ from unfolded_gamp.errors import require_at_least, require_choice
 SPLITS = ("train", "validation", "test", "recording")
 # A purpose's position seeds its stream, so new ones go at the end.
 _PURPOSES = (
-    *("users", "pilots", "shadowing", "gain_error", "angle", "trial", "evolution", "scenario"),
-    *("static", "offset", "phase", "timing", "delay", "selective"),
+    "users",
+    "pilots",
+    "shadowing",
+    "gain_error",
+    "angle",
+    "trial",
+    "evolution",
+    "scenario",
+    "static",
+    "offset",
+    "phase",
+    "timing",
+    "delay",
+    "selective",
 )
 
 
 def derive_seed(seed: int, split: str, purpose: str, *index: int) -> int:
     require_at_least("seed", seed, 0)
     require_choice("split", split, SPLITS)
-    key = (SPLITS.index(split), _PURPOSES.index(purpose), *index)
+    split_number = SPLITS.index(split)
+    key = (split_number, _PURPOSES.index(purpose), *index)
     state = int(np.random.SeedSequence(seed, spawn_key=key).generate_state(1, np.uint64)[0])
     # The CPU generator keeps only 32 bits. With the split in the lowest two, splits cannot collide.
-    return (state >> 3 << 2) | key[0]
+    return (state >> 3 << 2) | split_number
 
 
 def make_generator(device: torch.device, seed: int, split: str, purpose: str, *index: int) -> torch.Generator:

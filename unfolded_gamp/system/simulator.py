@@ -147,11 +147,13 @@ class Simulator:
         return self._frames(self.channel_model(deployment), split, trial, dense)
 
     def _frames(self, model: ChannelModel, split: str, trial: int, dense: bool = False) -> Iterator[Draw]:
-        generator, phases = (make_generator(self.device, self.seed, split, use, trial) for use in ("trial", "phase"))
+        generator = make_generator(self.device, self.seed, split, "trial", trial)
+        phases = make_generator(self.device, self.seed, split, "phase", trial)
         # Fading away from the pilot's middle has its own stream, so that drift leaves every other draw as it is.
         selective = make_generator(self.device, self.seed, split, "selective", trial)
         fadings = [FadingProcess(model, generator), *(FadingProcess(each, selective) for each in model.components)]
-        deployment, middle = model.deployment, 1 if model.shapes is None else at_middle(model.shapes[0])
+        deployment = model.deployment
+        middle = 1 if model.shapes is None else at_middle(model.shapes[0])
         links, dtype = deployment.links, deployment.sample_dtype
         n_users, n_aps, antennas = deployment.n_users, deployment.n_aps, deployment.antennas
         noise_scale = deployment.noise_variance.sqrt().to(dtype.to_real())[:, None, None]
@@ -168,9 +170,11 @@ class Simulator:
             for aps in drawing_ranges(n_aps):
                 amplitude = deployment.true_gains(users, aps).sqrt().to(dtype.to_real())
                 drawn = amplitude[..., None] * torch.stack([fading.at(aps) for fading in fadings])
-                drawn = drawn if turn is None else drawn * turn.to(dtype)
+                if turn is not None:
+                    drawn = drawn * turn.to(dtype)
                 received[aps] += (pilots @ drawn.flatten(2).flatten(0, 1)).unflatten(1, (-1, antennas)).transpose(0, 1)
-                drawn, span = drawn[0] * middle, links.of_aps(aps)
+                drawn = drawn[0] * middle
+                span = links.of_aps(aps)
                 live = activity[links.users[span]].nonzero()[:, 0] + span.start
                 link_channels[live] = drawn[row_of_user[links.users[live]], links.aps[live] - aps.start]
                 if channels is not None:
@@ -181,8 +185,15 @@ class Simulator:
         """Independent recordings of ``frames`` frames each, stacked as [B, T, ...]."""
         model = self.channel_model(deployment)
         draws = [draw for trial in trials for draw in islice(self._frames(model, split, trial), frames)]
-        columns = zip(*((draw.received, draw.activity, draw.link_channels) for draw in draws), strict=True)
-        return Draw(*(torch.stack(column).unflatten(0, (-1, frames)) for column in columns))
+
+        def stacked(parts: list[Tensor]) -> Tensor:
+            return torch.stack(parts).unflatten(0, (-1, frames))
+
+        return Draw(
+            received=stacked([draw.received for draw in draws]),
+            activity=stacked([draw.activity for draw in draws]),
+            link_channels=stacked([draw.link_channels for draw in draws]),
+        )
 
     def _geometric_deployment(self, split: str, index: int) -> Deployment:
         scenario = self.scenario
@@ -244,18 +255,23 @@ class Simulator:
             return aps, aps.new_tensor([scenario.r0_m, 0]).expand(n_users, 2)
         generator = make_generator(self.device, self.seed, split, "users", index)
         return aps, geometry.scatter_users(
-            aps, scenario.users_per_cell, scenario.r0_m, scenario.min_distance_m, sites is None, generator
+            aps,
+            per_site=scenario.users_per_cell,
+            r0=scenario.r0_m,
+            min_distance=scenario.min_distance_m,
+            hexagonal=sites is None,
+            generator=generator,
         )
 
     def _coverage(self, aps: Tensor, users: Tensor, gains: ApTable) -> ApTable:
         scenario = self.scenario
         if scenario.equal_gains:
-            return strongest_coverage(1, gains, 1)
+            return strongest_coverage(n_aps=1, gains=gains, count=1)
         if scenario.coverage == "strongest":
             return strongest_coverage(len(aps), gains, scenario.strongest_aps)
         origins, reach = users, scenario.coverage_radius * scenario.r0_m
         if scenario.coverage == "adjacent":
-            home = best_aps(len(aps), lambda span: -geometry.distances(users, aps[span]), 1)[:, 0]
+            home = best_aps(len(aps), lambda span: -geometry.distances(users, aps[span]), count=1)[:, 0]
             origins, reach = aps[home], _ADJACENT_WITHIN * scenario.r0_m
         return lambda span: geometry.distances(origins, aps[span]) <= reach
 

@@ -64,7 +64,9 @@ def using_cores(workers: int | str = "auto", device: torch.device = hardware.CPU
 
     In a command, torch's threads meanwhile get half as many cores, so that none waits for a busy one.
     """
-    count, outer, pools = count_workers(workers, device), (_context.cores, _context.pools), WeakSet[ExitStack]()
+    count = count_workers(workers, device)
+    outer = (_context.cores, _context.pools)
+    pools: WeakSet[ExitStack] = WeakSet()
     # Once glibc has freed a block this large, it reuses smaller ones in place of mapping new pages for each tensor.
     torch.empty(30_000_000, dtype=torch.uint8, device=hardware.CPU)
     with fewer_threads(max(count // 2, 1) if device.type == "cpu" else MOST_WORKERS):
@@ -112,7 +114,8 @@ def become_worker(memory: int) -> None:
 @contextmanager
 def owning_process() -> Iterator[None]:
     """Around a command. Only within it do `using_cores` and `in_order` set torch's threads."""
-    outer, _context.owns_process = _context.owns_process, True
+    outer = _context.owns_process
+    _context.owns_process = True
     try:
         yield
     finally:

@@ -50,10 +50,12 @@ class _Packer(pickle.Pickler):
             maker, arguments, *state = reduced
             if maker is not type(value):
                 return NotImplemented
-            attributes = {name: _or_its_repr(each) for name, each in dict(*state).items()}
+            own = state[0] if state else {}
+            attributes = {name: _or_its_repr(each) for name, each in own.items()}
             return _error, (type(value), tuple(map(_or_its_repr, arguments))), attributes
         if isinstance(value, type) and issubclass(value, BaseException) and not _can_pickle(value):
-            return _error_class, (id(value), value.__qualname__, next(filter(_can_pickle, value.__mro__)))
+            picklable_base = next(filter(_can_pickle, value.__mro__))
+            return _error_class, (id(value), value.__qualname__, picklable_base)
         return NotImplemented
 
 

@@ -72,7 +72,9 @@ def forked(task: Task, count: int, memory: int) -> Iterator[Submit]:
     """``count`` processes with ``memory`` bytes and one torch thread each. They inherit the task."""
     with ExitStack() as resources:
         parcels = [resources.enter_context(closing(Parcel())) for _ in range(ITEMS_AHEAD * count)]
-        unused, shown, forks = deque(range(len(parcels))), dict[Any, Any](), _Forks()
+        unused = deque(range(len(parcels)))
+        shown: dict[Any, Any] = {}
+        forks = _Forks()
         start = partial(_start, task, parcels, memory=memory, parent=os.getpid())
         pool = ProcessPoolExecutor(count, mp_context=cast(BaseContext, forks), initializer=start)
         resources.callback(forks.end, pool)
@@ -101,7 +103,8 @@ class _Forks:
     """A `multiprocessing` context that keeps its processes, since an executor cannot stop those that are busy."""
 
     def __init__(self) -> None:
-        self._context, self._processes = multiprocessing.get_context("fork"), list[Any]()
+        self._context = multiprocessing.get_context("fork")
+        self._processes: list[Any] = []
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._context, name)

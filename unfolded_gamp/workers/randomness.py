@@ -39,7 +39,8 @@ def own_streams(*key: int | str, origin: Origin = (0, 0, 0)) -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    (of_torch, of_numpy, of_python), calls = _states(), getattr(_context, "calls", None)
+    of_torch, of_numpy, of_python = _states()
+    calls = getattr(_context, "calls", None)
     for_torch, for_numpy, for_python = (_digest(number, start, key) for number, start in enumerate(origin))
     try:
         _context.calls = itertools.count()

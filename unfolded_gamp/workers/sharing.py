@@ -41,16 +41,20 @@ def in_order(
     Args:
         bytes_each: the memory that a task needs. There are only as many workers as fit.
     """
-    cores, origin, rest = count_workers(workers, device), take_origin(), enumerate(items)
+    cores = count_workers(workers, device)
+    origin = take_origin()
+    rest = enumerate(items)
 
     def run(numbered: tuple[int, Item]) -> Result:
-        with own_streams(numbered[0], origin=origin):
-            return task(numbered[1])
+        number, item = numbered
+        with own_streams(number, origin=origin):
+            return task(item)
 
     unfinished = deque(islice(rest, count_fitting(cores, bytes_each, device)))
     count = len(unfinished)
     while count > 1:
-        if (yield from _shared(run, unfinished, rest, count)):
+        all_done = yield from _shared(run, unfinished, rest, count)
+        if all_done:
             return
         count //= 2
     for numbered in chain(_emptying(unfinished), rest):
@@ -71,7 +75,7 @@ def _shared(task: pools.Task, unfinished: deque[Any], rest: Iterator[Any], count
             return False
         waiting: deque[Any] = deque()
         while True:
-            has_room = len(waiting) < pools.ITEMS_AHEAD * count and not (waiting and waiting[0][0].done())
+            has_room = len(waiting) < pools.ITEMS_AHEAD * count and not _oldest_is_done(waiting)
             if has_room and len(waiting) == len(unfinished):
                 unfinished.extend(islice(rest, 1))
             if has_room and len(waiting) < len(unfinished):
@@ -89,6 +93,13 @@ def _shared(task: pools.Task, unfinished: deque[Any], rest: Iterator[Any], count
             unfinished.popleft()
             yield result
             del result
+
+
+def _oldest_is_done(waiting: deque[Any]) -> bool:
+    if not waiting:
+        return False
+    future, _ = waiting[0]
+    return future.done()
 
 
 def _emptying(items: deque[Item]) -> Iterator[Item]:
