@@ -71,12 +71,14 @@ class VampDetector(Detector):
         for block in network.blocks:
             samples = seen.samples[block.rows]
             states.append(_AmpState(samples.new_zeros(*samples.shape[:-1], block.users.shape[1]), samples))
-        llr, running = prior[:, None], torch.arange(len(prior), device=network.device)
+        llr = prior[:, None]
+        running = torch.arange(len(prior), device=network.device)
         finished, results = [], []
         for iteration in range(1, self.iterations + 1):
             old, old_llr = states, llr
             states, evidence = self._iterate(network, seen, old, prior)
-            llr, means = evidence + prior[:, None], [state.mean for state in states]
+            llr = evidence + prior[:, None]
+            means = [state.mean for state in states]
             if iteration == self.iterations:
                 done = torch.ones_like(running, dtype=torch.bool)
             elif self.tolerance:
@@ -100,7 +102,10 @@ class VampDetector(Detector):
             if done.all():
                 break
             states = [state.of_windows(~done) for state in states]
-            seen, prior, llr, running = seen.of_windows(~done), prior[~done], llr[~done], running[~done]
+            seen = seen.of_windows(~done)
+            prior = prior[~done]
+            llr = llr[~done]
+            running = running[~done]
         return Detection.join(results).of_windows(torch.cat(finished).argsort())
 
     def _iterate(

@@ -124,7 +124,8 @@ class Detection:
 
     def _held(self, names: Sequence[str] = ()) -> list[str]:
         """Those of the fields ``names``, by default all, that are not None."""
-        return [name for name in names or [field.name for field in fields(self)] if getattr(self, name) is not None]
+        names = names or [field.name for field in fields(self)]
+        return [name for name in names if getattr(self, name) is not None]
 
 
 @dataclass(frozen=True)

@@ -90,7 +90,9 @@ def load_checkpoint(
     """The detector as it was trained. ``iterations`` fixes another depth. One stack always runs in full precision."""
     entry = read_checkpoint(source)[ENTRY]
     try:
-        detector = unpack(entry, iterations, tolerance, learn_noise, cavity, precision, prior)
+        detector = unpack(
+            entry, iterations, tolerance, learn_noise=learn_noise, cavity=cavity, precision=precision, prior=prior
+        )
     except InputError as error:
         raise InputError(str(error).replace("the checkpoint", f"checkpoint {source}")) from None
     except (AttributeError, KeyError, TypeError, ValueError):
@@ -111,13 +113,14 @@ def unpack(
     """The inverse of `pack`."""
     learn_noise = bool(entry["learn_noise"]) if learn_noise is None else learn_noise
     cavity = bool(entry["cavity"]) if cavity is None else cavity
-    prior = _saved_prior(entry["prior"]) if prior is None and "prior" in entry else prior
+    if prior is None and "prior" in entry:
+        prior = _saved_prior(entry["prior"])
     if entry["format_version"] == 1 or "stacks" not in entry:
         require(precision in ("auto", "full"), f"the checkpoint has one stack, without detector.precision={precision}")
         schedule = _by_layer(entry["controls"])
         depth = len(schedule) if iterations is None else iterations
         detector: TrainableDetector = UnfoldedDetector(
-            depth, tolerance, learn_noise, str(entry["form"]), schedule, cavity, prior
+            depth, tolerance, learn_noise, form=str(entry["form"]), schedule=schedule, cavity=cavity, prior=prior
         )
     else:
         recipes, stacks = TABLE["unfolded"], entry["stacks"]
@@ -127,7 +130,7 @@ def unpack(
         schedules = {name: recipes[name].hand_set(depth) for name, depth in entry.get("depths", {}).items()} | held
         iterations = entry.get("fixed_depth") if iterations is None else iterations
         detector = TrainedDetector(
-            schedules, iterations, tolerance, learn_noise, cavity, precision, entry["featured"], prior
+            schedules, iterations, tolerance, learn_noise, cavity, precision, featured=entry["featured"], prior=prior
         )
         trained = {name for name in held if not is_hand_set(recipes[name], *held[name])}
         detector.lacking = set(recipes) - trained if trained else set()

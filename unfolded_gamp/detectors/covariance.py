@@ -122,8 +122,9 @@ class _Problem:
 
     def _group_users(self) -> list[_Group]:
         network = self.network
-        links = [(users, torch.full_like(users, row), gains) for row, (users, gains) in enumerate(self.links)]
-        users, rows, gains = (torch.cat(column) for column in zip(*links, strict=True))
+        users = torch.cat([own for own, _ in self.links])
+        rows = torch.cat([torch.full_like(own, row) for row, (own, _) in enumerate(self.links)])
+        gains = torch.cat([own for _, own in self.links])
         counts = torch.bincount(users // _GROUP).tolist()
         groups = []
         for number, chosen in enumerate(users.argsort().split(counts)):
@@ -133,7 +134,7 @@ class _Problem:
                 table = gains.new_zeros(len(aps), span.stop - span.start)
                 table[column, users[chosen] - span.start] = gains[chosen]
                 covered = [own.nonzero()[:, 0] for own in table]
-                groups.append(_Group(span, aps.tolist(), covered, self.pilots[span], table))
+                groups.append(_Group(span, aps=aps.tolist(), covered=covered, pilots=self.pilots[span], gains=table))
         return groups
 
     def inverses(self, gamma: Tensor, frames: Tensor | slice) -> list[Tensor]:
@@ -151,7 +152,9 @@ class _Problem:
 
     def sweep(self, gamma: Tensor, frames: Tensor) -> Tensor:
         """One pass over every user, for the chosen frames. ``gamma`` is [F', N]."""
-        gamma, inverse, live = gamma.clone(), self.inverses(gamma, frames), self.live[frames]
+        inverse = self.inverses(gamma, frames)
+        gamma = gamma.clone()
+        live = self.live[frames]
         signals = self.signals[frames] / live.clamp(min=1).sqrt()[..., None, None]
         for group in self.groups:
             size, whitened = group.gains.shape[1], []
@@ -167,9 +170,12 @@ class _Problem:
             gamma[:, group.users] += steps
             moved = steps.any(0)
             for place, (ap, own) in enumerate(zip(group.aps, group.covered, strict=True)):
-                if len(users := own[kept := moved[own]]):
+                kept = moved[own]
+                users = own[kept]
+                if len(users):
                     # Woodbury's identity applies the rank-one updates of the users that moved at once.
-                    added, columns = (gains[:, place] * steps)[:, users, None], whitened[place][..., kept]
+                    added = (gains[:, place] * steps)[:, users, None]
+                    columns = whitened[place][..., kept]
                     system = added * gram[:, place, users[:, None], users] + torch.eye(len(users), device=gamma.device)
                     inverse[ap].baddbmm_(columns, torch.linalg.inv_ex(system).inverse * added.mT @ columns.mH, alpha=-1)
         return gamma.clamp(min=0)
@@ -190,17 +196,21 @@ def _descend(table: Tensor, gains: Tensor, gamma: Tensor) -> Tensor:
 
     ``table`` [F, P, K, K + M] holds AᴴΣ⁻¹[A, Y/√M], and is kept current for the users still to come.
     """
-    size, fractions, steps, user = gamma.shape[1], gains.new_tensor(_STEP_FRACTIONS), torch.zeros_like(gamma), 0
+    size = gamma.shape[1]
+    fractions = gains.new_tensor(_STEP_FRACTIONS)
+    steps = torch.zeros_like(gamma)
     # Views that follow the table, with the users first and the APs last.
     diagonal = table.real.diagonal(dim1=2, dim2=3).permute(2, 0, 1)
     matched = torch.view_as_real(table[..., size:]).flatten(-2).permute(2, 0, 1, 3)
     gains, least = gains.permute(2, 0, 1), -gamma.T[..., None]
+    user = 0
     while user < size:
         ahead = slice(user, user + _LOOK_AHEAD)
         gain = gains[ahead]
         curvature = gain * diagonal[ahead]
         step = _best_steps(curvature, gain * matched[ahead].square().sum(-1), least[ahead], fractions)
-        if True not in (moves := step.any(1)[:, 0].tolist()):
+        moves = step.any(1)[:, 0].tolist()
+        if not any(moves):
             user += _LOOK_AHEAD
             continue
         first = moves.index(True)

@@ -76,7 +76,9 @@ class LayeredDetector(Detector):
         )
         self.recipes = dict(recipes) if isinstance(recipes, Mapping) else {"gamp": recipes}
         self.stacks = Stacks(self.recipes.values(), LayerOptions())
-        self.fixed_depth, self.learn_noise, self.prior = iterations, learn_noise, prior
+        self.fixed_depth = iterations
+        self.learn_noise = learn_noise
+        self.prior = prior
         self.saved: Schedules = {}
         self.cavity, self.precision = cavity, precision
         self.uses_covariances = "beam_ep" in self.recipes and prior is None
@@ -116,7 +118,8 @@ class LayeredDetector(Detector):
 
     def stack_for(self, network: Network, seen: Observation, streaming: bool = False) -> Stack:
         """The stack that runs on these pilots and antennas: the table's choice, unless a user has edited `layers`."""
-        name = self._recipe_for(table_row(network, seen, self.cavity, self.uses_covariances), streaming).name
+        row = table_row(network, seen, with_ep=self.cavity, with_covariances=self.uses_covariances)
+        name = self._recipe_for(row, streaming).name
         featured = self.stacks.if_built(self.featured)
         if name == self.featured or featured is None or not featured.was_edited():
             return self.stacks[name]
@@ -155,9 +158,12 @@ class LayeredDetector(Detector):
         ``fixed`` it gets no more.
         """
         stack = self.stack_for(network, seen, streaming=True)
-        recipe, laid_out, dtype = stack.recipe, self._lay_out(stack, network), network.dtype
-        rule, by_index = recipe.stopping, recipe.streams or recipe.step(0).ranked
-        usual = default_iterations(len(depths) - step, step, seen.samples.shape[4], recipe.stream_budget)
+        recipe, dtype = stack.recipe, network.dtype
+        laid_out = self._lay_out(stack, network)
+        rule = recipe.stopping
+        by_index = recipe.streams or recipe.step(0).ranked
+        lag = len(depths) - step
+        usual = default_iterations(lag, step, antennas=seen.samples.shape[4], budget=recipe.stream_budget)
         budget = iterations or (len(stack.layers) if by_index else usual)
         fixed = fixed or bool(iterations) or stack.was_edited() or not rule.prolongs_steps(self.tolerance)
 
@@ -165,14 +171,18 @@ class LayeredDetector(Detector):
             if by_index:
                 own, controls = stack.layer(index, dtype)
                 if index >= budget:
-                    controls = controls._replace(threshold=layer(budget - 1)[1].threshold)
+                    _, last_in_budget = stack.layer(budget - 1, dtype)
+                    controls = controls._replace(threshold=last_in_budget.threshold)
                 return own, controls
             # Each frame goes on in the schedule from where it has got to.
             controls_by_frame = [stack.layer(depth + index, dtype)[1] for depth in depths]
-            return stack.layer(0, dtype)[0], by_frame(controls_by_frame, seen.samples)
+            first_layer, _ = stack.layer(0, dtype)
+            return first_layer, by_frame(controls_by_frame, seen.samples)
 
         def going(old: State, new: State) -> Tensor | None:
-            return None if new.iterations < budget else distance(laid_out, old, new, rule.rest(self.tolerance)) >= 1
+            if new.iterations < budget:
+                return None
+            return distance(laid_out, old, new, rule.rest(self.tolerance)) >= 1
 
         return Plan(
             network=laid_out,

@@ -64,7 +64,8 @@ class Stopped(NamedTuple):
     converged: Tensor
 
     def of_windows(self, windows: Tensor) -> "Stopped":
-        return Stopped(self.state.of_windows(windows), *(values[windows] for values in self[1:]))
+        state = self.state.of_windows(windows)
+        return Stopped(state, self.threshold[windows], self.iterations[windows], self.converged[windows])
 
 
 def _is_exporting() -> bool:
@@ -74,14 +75,15 @@ def _is_exporting() -> bool:
 
 def iterate(plan: Plan, seen: Observation, state: State, observer: Observer | None = None) -> Stopped:
     """Run the layers from ``state``. A window leaves the batch when it stops."""
-    network, running = plan.network, torch.arange(len(state.llr), device=plan.network.device)
+    network = plan.network
+    running = torch.arange(len(state.llr), device=network.device)
     windows, parts = [], []
     for iteration in range(1, plan.most + 1):
         layer, controls = plan.layer(iteration - 1)
         old, state = state, plan.apply(layer, controls, seen, state)
         if observer is not None:
-            llr, evidence, means = network.by_user(state.llr), network.by_user(state.evidence), state.means
-            observer(Progress(iteration, running, llr, controls.threshold, evidence, network.unranked(means)))
+            llr, evidence = network.by_user(state.llr), network.by_user(state.evidence)
+            observer(Progress(iteration, running, llr, controls.threshold, evidence, network.unranked(state.means)))
         going = plan.going(old, state) if iteration < plan.most else None
         if going is not None and _is_exporting():
             raise InputError(
@@ -97,20 +99,36 @@ def iterate(plan: Plan, seen: Observation, state: State, observer: Observer | No
             break
         windows.append(running[~going])
         parts.append(stopped.of_windows(~going))
-        state, seen, running = state.of_windows(going), seen.of_windows(going), running[going]
+        state = state.of_windows(going)
+        seen = seen.of_windows(going)
+        running = running[going]
     if not parts:
         return stopped
-    states, *rest = zip(stopped, *parts, strict=True)
-    return Stopped(state.joined(states[1:]), *map(torch.cat, rest)).of_windows(torch.cat([running, *windows]).argsort())
+    joined = Stopped(
+        state=state.joined([part.state for part in parts]),
+        threshold=torch.cat([part.threshold for part in (stopped, *parts)]),
+        iterations=torch.cat([part.iterations for part in (stopped, *parts)]),
+        converged=torch.cat([part.converged for part in (stopped, *parts)]),
+    )
+    return joined.of_windows(torch.cat([running, *windows]).argsort())
 
 
 def conclude(plan: Plan, seen: Observation, stopped: Stopped) -> Detection:
     """Run the ending, and read the result."""
     network, state = plan.network, stopped.state
-    outcome: dict[str, Any] = {name: getattr(stopped, name) for name in ("threshold", "iterations", "converged")}
+    threshold: Any = stopped.threshold
     for layer, controls in plan.ending:
-        state, outcome["threshold"] = plan.apply(layer, controls, seen, state), controls.threshold
-    return Detection.of_means(network, state.llr, state.evidence, network.unranked(state.means), **outcome)
+        state = plan.apply(layer, controls, seen, state)
+        threshold = controls.threshold
+    return Detection.of_means(
+        network,
+        state.llr,
+        state.evidence,
+        network.unranked(state.means),
+        threshold=threshold,
+        iterations=stopped.iterations,
+        converged=stopped.converged,
+    )
 
 
 def run(plan: Plan, seen: Observation, prior: Tensor | None = None, observer: Observer | None = None) -> Detection:
@@ -125,7 +143,8 @@ def fall_back(plan: Plan, seen: Observation, result: Detection, prior: Tensor | 
         return result
     windows = (~result.converged).nonzero()[:, 0]
     hard = seen.of_windows(windows)
-    return better_of(result, windows, run(plan.fallback(hard), hard, None if prior is None else prior[windows]))
+    second = run(plan.fallback(hard), hard, None if prior is None else prior[windows])
+    return better_of(result, windows, second)
 
 
 def better_of(result: Detection, windows: Tensor, second: Detection) -> Detection:

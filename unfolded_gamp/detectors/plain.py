@@ -67,19 +67,23 @@ class PlainDetector(Detector):
         require_memory(size, f"detector={self.name}", network.device)
         samples = held.new_zeros(windows, frames, network.n_aps, length, antennas).index_copy_(2, network.aps, held)
         pilots, gains, noise, link_aps = _dense(network, held.dtype)
-        chain = [values.expand(network.n_users) for values in (network.chain.p_active, network.chain.p_stay)]
+        p_active = network.chain.p_active.expand(network.n_users)
+        p_stay = network.chain.p_stay.expand(network.n_users)
         scores, estimates = [], held.new_zeros(windows, frames, network.n_links, antennas)
         for number, window in enumerate(samples):
             # Copies, so that an algorithm that works in place cannot spoil the next window.
-            answer = self.detect(Problem(*(values.clone() for values in (pilots, window, gains, noise, *chain))))
+            copies = (values.clone() for values in (pilots, window, gains, noise, p_active, p_stay))
+            answer = self.detect(Problem(*copies))
             score, channels = answer if isinstance(answer, tuple) else (answer, None)
             score = self._tensor(score, "scores [T, N]", shape[:2], network)
             require(not score.is_complex(), f"detector={self.name} returned complex scores")
-            scores.append((score if score.is_floating_point() else torch.where(score > 0, 1, -1)).to(network.dtype))
+            if not score.is_floating_point():
+                score = torch.where(score > 0, 1, -1)
+            scores.append(score.to(network.dtype))
             if channels is not None:
                 channels = self._tensor(channels, "channels [T, N, U, M]", shape, network)
                 estimates[number] = channels[:, network.link_users, link_aps]
-        log_prior = chain[0].logit()
+        log_prior = p_active.logit()
         llr = torch.where(gains.any(1), torch.stack(scores).clamp(-_CERTAIN, _CERTAIN), log_prior)
         return Detection.checked(
             network,
@@ -106,7 +110,9 @@ def _dense(network: Network, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor
     gains = torch.zeros(network.n_users, network.n_aps, dtype=network.dtype, device=device)
     counts = torch.zeros(network.n_aps, dtype=torch.int64, device=device)
     for ap, (users, own_pilots, own_gains) in zip(network.aps.tolist(), network.complex_pilots(), strict=True):
-        pilots[:, users], gains[users, ap], counts[ap] = own_pilots.to(dtype), own_gains.to(gains.dtype), len(users)
+        pilots[:, users] = own_pilots.to(dtype)
+        gains[users, ap] = own_gains.to(gains.dtype)
+        counts[ap] = len(users)
     interference = torch.cat([block.interference.flatten() for block in network.blocks])
     return (
         pilots,

@@ -28,13 +28,15 @@ def regime(network: Network, seen: Observation) -> str:
     antennas, length = seen.samples.shape[-2:]
     # EP takes a quantiser's error for Gaussian noise, so behind one it serves only where GAMP would fail.
     cheap = antennas > 1 and length <= _SHORT_PILOTS and seen.lower is None
-    return ep_regime(seen) if cheap or not network.white_pilots or ep_regime(seen) == "ep_array" else "gamp"
+    gamp_fails = not network.white_pilots or ep_regime(seen) == "ep_array"
+    return ep_regime(seen) if cheap or gamp_fails else "gamp"
 
 
 def table_row(network: Network, seen: Observation, with_ep: bool = True, with_covariances: bool = True) -> str:
     """The network's row of `table`: its `regime`, or ``mixed`` where GAMP should end with EP."""
     name = regime(network, seen) if with_ep else "gamp"
-    name = "mixed" if name == "gamp" and with_ep and ending_pays(seen) else name
+    if name == "gamp" and with_ep and ending_pays(seen):
+        name = "mixed"
     if network.directional and with_covariances:
         return "beam_ep" if name.startswith("ep") else f"beam_{name}"
     # What training finds on independent pilots misleads on others.

@@ -49,7 +49,10 @@ class LayerOptions:
     def depth_of(self, recipe: Recipe) -> int:
         if self.fixed_depth is not None:
             return self.fixed_depth
-        return len(self.saved[recipe.name][0]) if recipe.name in self.saved else recipe.depth
+        if recipe.name not in self.saved:
+            return recipe.depth
+        layers, _ = self.saved[recipe.name]
+        return len(layers)
 
     def prior_of(self, recipe: Recipe) -> ChannelPrior:
         return recipe.prior if self.prior is None else self.prior
@@ -60,7 +63,9 @@ class Stack(nn.Module):
 
     def __init__(self, recipe: Recipe, options: LayerOptions) -> None:
         super().__init__()
-        self.recipe, self.name, self.options = recipe, recipe.name, options
+        self.recipe = recipe
+        self.name = recipe.name
+        self.options = options
         self.layers, self.edits = nn.ModuleList(), EditWatch()
         _, ending_controls = options.saved.get(self.name, recipe.hand_set())
         self.ending = nn.ModuleList(
@@ -136,7 +141,8 @@ class Stacks(nn.ModuleDict):
 
     def __init__(self, recipes: Iterable[Recipe], options: LayerOptions) -> None:
         super().__init__()
-        self.recipes, self.options = {recipe.name: recipe for recipe in recipes}, options
+        self.recipes = {recipe.name: recipe for recipe in recipes}
+        self.options = options
         # It follows `.to()`, for the stacks that are built later.
         self.register_buffer("like", torch.empty((), dtype=torch.float32, device="cpu"), persistent=False)
 

@@ -32,7 +32,9 @@ REVISION = 2
 _LEVEL_WEIGHT = 0.1
 # What may be left to change: of the decisions, for each active user and for each expected error, and of the level. The
 # estimates are generous where the noise limits the result, as on `paper`, so these leave a few percent of the errors.
-_LEFT_PER_ACTIVE, _LEFT_PER_ERROR, _LEVEL_LEFT = 0.65, 4.0, 5.0
+_LEFT_PER_ACTIVE = 0.65
+_LEFT_PER_ERROR = 4.0
+_LEVEL_LEFT = 5.0
 _FEWEST_STEPS, _QUICK_ITERATIONS = 5, 10
 _ALL_BUT_WINDOWS = (0, 2, 3, 4, 5)
 
@@ -96,7 +98,8 @@ def _decision_step(network: Network, old: State, new: State) -> Tensor:
     before, after = _decisions(network, old, new)
     active = after.sigmoid()
     moved = (active - before.sigmoid()).abs().sum(2)
-    per_active, per_error = (moved / (1 + active.sum(2))).amax(1), moved.sum(1) / (1 + expected_errors(after))
+    per_active = (moved / (1 + active.sum(2))).amax(1)
+    per_error = moved.sum(1) / (1 + expected_errors(after))
     return torch.maximum(per_active / _LEFT_PER_ACTIVE, per_error / _LEFT_PER_ERROR)
 
 

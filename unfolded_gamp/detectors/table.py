@@ -57,7 +57,8 @@ class Recipe:
 
     def hand_set(self, depth: int | None = None) -> tuple[list[Controls], list[Controls]]:
         """The controls of ``depth`` layers, and those of the ending."""
-        return [self.controls(index) for index in range(depth or self.depth)], [own for _, own in self.ending]
+        layers = [self.controls(index) for index in range(depth or self.depth)]
+        return layers, [controls for _, controls in self.ending]
 
 
 PAPER = Recipe("paper", (PaperGamp(),), PaperPrior(), stopping=PaperRule())

@@ -105,7 +105,9 @@ def starting_detector(
 ) -> TrainableDetector:
     """Untrained layers: Algorithm 1 in the paper form, and the hand-set recipes in the pooled."""
     if form not in (None, "pooled"):
-        return untrained_detector(iterations, form, learn_noise, cavity, tolerance, prior)
+        return untrained_detector(
+            iterations, form, learn_noise=learn_noise, cavity=cavity, tolerance=tolerance, prior=prior
+        )
     return TrainedDetector(
         iterations=iterations,
         tolerance=tolerance,

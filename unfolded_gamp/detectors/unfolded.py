@@ -59,18 +59,23 @@ class UnfoldedDetector(TrainableDetector):
         recipe = replace(_FORMS[form], schedule=stable, stopping=Rule(), ending=(), depth=1, bfloat16=False)
         cavity = cavity and iterations > 1 and iterations == len(schedule)
         super().__init__(recipe, iterations, tolerance, learn_noise, cavity, prior=prior)
-        self.form_name, self.saved = form, {recipe.name: (schedule, ())}
+        self.form_name = form
+        self.saved = {recipe.name: (schedule, ())}
         self._check_depth(iterations)
 
     def _check_depth(self, depth: int) -> None:
         super()._check_depth(depth)
         if hasattr(self, "saved"):
-            held = len(self.saved[self.featured][0])
+            held = self._held_depth()
             require(depth <= held, f"detector.iterations={depth} exceeds the {held} layers")
+
+    def _held_depth(self) -> int:
+        layers, _ = self.saved[self.featured]
+        return len(layers)
 
     def plan(self, network: Network, seen: Observation, fixed: bool = False) -> Plan:
         plan = super().plan(network, seen, fixed)
-        if not self.cavity or not ending_pays(seen) or plan.most < len(self.saved[self.featured][0]):
+        if not self.cavity or not ending_pays(seen) or plan.most < self._held_depth():
             return plan
         last, own = plan.layer(plan.most - 1)
         controls = Controls(threshold=own.threshold, llr_scale=own.llr_scale)
