@@ -1,5 +1,6 @@
 """The fit check beside a recording or a stream."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
@@ -21,11 +22,13 @@ from unfolded_gamp.layout.network import Network
 
 # A stream is judged on its first 4 frames, and then on 4 of every 256. A recording has at most 4 such stretches,
 # and gives more frames to each if it has few APs.
-_EXAMINED_FRAMES, _MOST_FRAMES, _STRETCH, _MOST_STRETCHES = 4, 16, 256, 4
+_EXAMINED_FRAMES, _MOST_FRAMES = 4, 16
+_STRETCH, _MOST_STRETCHES = 256, 4
 # These bound the cost in a large network: the APs whose residuals are tested, and those compared with simulations.
 _TESTED_APS, _EXAMINED_APS = 4, 3
 # Figures beyond these are unusual. That leads to a comparison with simulations, and never to a warning by itself.
-_HIGH_RESIDUAL_DB, _LOW_RESIDUAL_DB, _LINK_ENERGY_DB = 3.0, -4.0, 5.0
+_HIGH_RESIDUAL_DB, _LOW_RESIDUAL_DB = 3.0, -4.0
+_LINK_ENERGY_DB = 5.0
 # Under the model, `robust` leaves at most about 4 dB at the median AP, and that only with reused pilots.
 _LARGE_RESIDUAL_DB = 6.0
 # A learned p_active above this is no random access.
@@ -42,7 +45,9 @@ class FitCheck:
     """
 
     def __init__(self, network: Network, n_frames: int | None = None, context: Context | None = None) -> None:
-        self.network, self.n_frames, self.context = network, n_frames, context or Context()
+        self.network = network
+        self.n_frames = n_frames
+        self.context = context or Context()
         self._parts: list[Fit] = []
         enough = _MOST_FRAMES // max(len(network.aps), 1) * 2
         self._size = _EXAMINED_FRAMES if n_frames is None else int(np.clip(enough, _EXAMINED_FRAMES, _MOST_FRAMES))
@@ -50,7 +55,9 @@ class FitCheck:
 
     def start(self, arrived: int = 0, decided: int = 0) -> None:
         """Begin anew, in a stream that has come this far."""
-        self._arrived, self._decided, self._due = arrived, decided, arrived
+        self._arrived = arrived
+        self._decided = decided
+        self._due = arrived
         self._waiting: dict[int, np.ndarray] = {}
         self._complete: list[tuple[int, np.ndarray, Detection]] = []
         self._taken = 0
@@ -62,7 +69,8 @@ class FitCheck:
 
     def add_frame(self, frame: Tensor | np.ndarray) -> None:
         """The next frame, [U, L, M]. An all-zero one is passed over."""
-        number, self._arrived = self._arrived, self._arrived + 1
+        number = self._arrived
+        self._arrived += 1
         if number >= self._due and frame.any():
             self._waiting[number] = np.array(frame.numpy(force=True) if isinstance(frame, Tensor) else frame, complex)
             self._taken += 1
@@ -71,7 +79,8 @@ class FitCheck:
     @torch.no_grad()
     def add_result(self, result: Detection) -> list[Finding]:
         """The next decided frames, [B, frames, ...], of which row 0 counts. Returns findings of a new kind."""
-        first, self._decided = self._decided, self._decided + result.llr.shape[1]
+        first = self._decided
+        self._decided += result.llr.shape[1]
         new = []
         for number in [number for number in self._waiting if number < self._decided]:
             own = result.of_windows(slice(1)).of_frames(slice(number - first, number - first + 1))
@@ -85,14 +94,15 @@ class FitCheck:
         if not self._complete:
             return []
         numbers, frames, results = zip(*self._complete, strict=True)
-        self._complete, known = [], self.fit
+        self._complete = []
+        known = self.fit
         excerpt = Excerpt.of(list(numbers), np.stack(frames), Detection.in_sequence(results), self.network)
         part = judge(self.network, excerpt, self.context)
         new = [finding for finding in part.findings if finding.kind not in known.kinds]
-        if self.n_frames is None:
-            self._parts = [Fit(part.aps, part.figures, (*known.findings, *new))] if len(part.aps) else self._parts
-        else:
+        if self.n_frames is not None:
             self._parts.append(part)
+        elif len(part.aps):
+            self._parts = [Fit(part.aps, part.figures, (*known.findings, *new))]
         return new
 
     def _gap(self) -> int:
@@ -101,8 +111,11 @@ class FitCheck:
             return 1
         if self.n_frames is None:
             return 1 if self._taken < _EXAMINED_FRAMES else _STRETCH // 2 - 1
-        pairs = min(-(-self.n_frames // _STRETCH), _MOST_STRETCHES) * self._size // 2
-        return max((self.n_frames - 2) // (pairs - 1) - 1, 1) if self._taken < 2 * pairs else self.n_frames
+        stretches = min(math.ceil(self.n_frames / _STRETCH), _MOST_STRETCHES)
+        pairs = stretches * self._size // 2
+        if self._taken >= 2 * pairs:
+            return self.n_frames
+        return max((self.n_frames - 2) // (pairs - 1) - 1, 1)
 
 
 @torch.no_grad()
@@ -118,12 +131,16 @@ def judge(network: Network, excerpt: Excerpt, context: Context) -> Fit:
         return Fit()
     figures = seen.figures()
     large = []
-    if (own := np.median(figures["residual_db"])) > _LARGE_RESIDUAL_DB:
+    own = np.median(figures["residual_db"])
+    if own > _LARGE_RESIDUAL_DB:
         excerpt = _detected_again(network, excerpt)
         seen = Measurement.of(network, excerpt)
         large = [_large_residual(network, excerpt, seen, own, context)]
-    groups = _tests(network, excerpt, seen, context, large)
-    return Fit(seen.aps, figures, next((found for group in groups if (found := tuple(group))), ()))
+    for test in _tests(network, excerpt, seen, context, large):
+        findings = tuple(test)
+        if findings:
+            return Fit(seen.aps, figures, findings)
+    return Fit(seen.aps, figures)
 
 
 def _detected_again(network: Network, excerpt: Excerpt) -> Excerpt:
@@ -132,7 +149,8 @@ def _detected_again(network: Network, excerpt: Excerpt) -> Excerpt:
 
 
 def _cells(network: Network, excerpt: Excerpt, aps: list[int]) -> list[Cell]:
-    return [cell for ap in aps if (cell := Cell.of(network.flat, ap, excerpt.received))]
+    cells = (Cell.of(network.flat, ap, excerpt.received) for ap in aps)
+    return [cell for cell in cells if cell is not None]
 
 
 def _tests(
@@ -148,12 +166,16 @@ def _tests(
     cells = _cells(network, excerpt, worst) if network.pilot_length >= SHORTEST_PILOTS else []
     late = list(signatures.late_devices(seen, cells, network.max_delay, context.drift))
     oddness = _oddness(figures, network.pilot_length)
-    yield () if late else signatures.drift(network, excerpt, context.drift, bool(context.learned) or oddness.max() > 1)
+    if not late:
+        yield signatures.drift(network, excerpt, context.drift, unusual=bool(context.learned) or oddness.max() > 1)
     causes = _causes(network, excerpt, seen, oddness, context)
     kinds = {finding.kind for finding in causes}
     # Where every device is late, the pilots as given explain nothing.
-    yield [replace(finding, kind="pilots") for finding in late] if "pilots" in kinds else late
-    yield signatures.impulses(seen, cells) if "axes" not in kinds else ()
+    if "pilots" in kinds:
+        late = [replace(finding, kind="pilots") for finding in late]
+    yield late
+    if "axes" not in kinds:
+        yield signatures.impulses(seen, cells)
     yield causes
     if context.temporal and not large:
         yield signatures.wrong_memory(excerpt, network.chain, learned="p_stay" in context.learned)
@@ -168,7 +190,8 @@ def _tests(
 
 def _large_residual(network: Network, excerpt: Excerpt, seen: Measurement, own: float, context: Context) -> Finding:
     """Whose fault it is. ``own`` is what the detector left, and ``excerpt`` holds the result of `robust`."""
-    what, robust = f"the residual is {own:.0f} dB above the noise", np.median(seen.figures()["residual_db"])
+    what = f"the residual is {own:.0f} dB above the noise"
+    robust = np.median(seen.figures()["residual_db"])
     if robust <= _LARGE_RESIDUAL_DB:
         return Finding("detector", f"{what}, where detector=robust, on exact samples, leaves {robust:+.0f} dB")
     # Even an overloaded cell lets the strongest L/4 active users be cancelled. A learned load excuses nothing.
@@ -176,7 +199,8 @@ def _large_residual(network: Network, excerpt: Excerpt, seen: Measurement, own: 
     load = float(network.chain.p_active.mean())
     left = [cell.gains[int(length / (4 * load)) :].sum() * load / length / (1 + cell.interference) for cell in cells]
     overloaded = "p_active" not in context.learned and robust < decibels(1 + np.median(left or 0)) + _LARGE_RESIDUAL_DB
-    if overloaded or not (network.white_pilots or (excerpt.result and excerpt.result.converged)):
+    converged = excerpt.result is not None and bool(excerpt.result.converged)
+    if overloaded or not (network.white_pilots or converged):
         return Finding("detector", f"{what}, as overload or alike pilots can cause; distrust the decisions")
     causes = "noise_variance or some gains may be far too low, or the signals hold something that the model lacks"
     return Finding("residual", f"{what}, so distrust the decisions; {causes}")
@@ -184,7 +208,8 @@ def _large_residual(network: Network, excerpt: Excerpt, seen: Measurement, own: 
 
 def _oddness(figures: dict[str, np.ndarray], length: int) -> np.ndarray:
     """[P]: above 1 where an AP's figures are not those of a good detection under the model."""
-    residual, detected, expected = (figures[name] for name in ("residual_db", "active_links", "expected_active_links"))
+    residual = figures["residual_db"]
+    detected, expected = figures["active_links"], figures["expected_active_links"]
     # With as many active links as pilot symbols a detector fits the noise too, and rightly leaves users undecided.
     sparse = detected < length / 2
     surplus = np.sqrt(detected) - np.sqrt(expected)
@@ -202,7 +227,8 @@ def _causes(network: Network, excerpt: Excerpt, seen: Measurement, odd: np.ndarr
     """The `Diagnosis` of the one AP whose `_oddness`, ``odd``, stands out, and of a few typical ones."""
     crowding = float(seen.detected.sum() / max(seen.expected.sum(), 1e-9))
     # The first pair of frames and the last.
-    ends = sorted({*range(len(excerpt.numbers))[:2], *range(len(excerpt.numbers))[-2:]})
+    frames = range(len(excerpt.numbers))
+    ends = sorted({*frames[:2], *frames[-2:]})
     received, numbers = excerpt.received[ends], [excerpt.numbers[end] for end in ends]
     expected = network.chain.p_active.mean().item() * network.n_users
     # Under a learned noise level, frames in which nobody shows may as well have the wrong pilots.
@@ -217,9 +243,11 @@ def _causes(network: Network, excerpt: Excerpt, seen: Measurement, odd: np.ndarr
     if network.pilot_length >= SHORTEST_PILOTS:
         order = odd.argsort()
         typical = order[max(len(order) - _EXAMINED_APS + 1, 0) // 2 :][:_EXAMINED_APS]
-        if odd[order[-1]] > 1.5 * max(1, odd[order[(len(order) - 1) // 2]]):
+        oddest, middle = order[-1], order[(len(order) - 1) // 2]
+        if odd[oddest] > 1.5 * max(1, odd[middle]):
             found = examine(order[-1:], alone=True)
-            typical = typical[typical != order[-1]] if found else typical
+            if found:
+                typical = typical[typical != oddest]
         # Learning makes the figures agree with almost anything, so then they excuse nothing.
         if found or context.learned or 3 * (odd > 1).sum() >= len(odd):
             found = examine(typical) or found

@@ -18,7 +18,10 @@ from unfolded_gamp.system.recording import Frames
 SHORTEST_PILOTS = 6
 # A gap counts if it is this many of the twin's standard deviations, and also large enough to matter.
 DEVIATIONS = 4.5
-SCALE_MARGIN_DB, NOISE_MARGIN_DB, RANK_MARGIN, _SPREAD_MARGIN_DB = 6.0, 4.0, 0.15, 2.0
+SCALE_MARGIN_DB = 6.0
+NOISE_MARGIN_DB = 4.0
+RANK_MARGIN = 0.15
+_SPREAD_MARGIN_DB = 2.0
 # Simulated recordings for a first look, a second one, and a verdict.
 _GLANCE, LOOK, _VERDICT = 2, 7, 20
 # One link's energy may differ from its gain by about this much for a whole recording, if its channel is static.
@@ -84,8 +87,11 @@ class Examination:
     ) -> None:
         work = len(aps) * network.pilot_length * network.most_columns * min(network.pilot_length // 2, 32)
         frames = np.linspace(0, len(numbers) - 1, int(np.clip(_WORK / work, 1, len(numbers)))).round().astype(int)
-        self.network, self.received, self.context = network, received[frames], context
-        self.cells = [cell for ap in aps if (cell := Cell.of(network, ap, self.received)) is not None]
+        self.network = network
+        self.received = received[frames]
+        self.context = context
+        cells = (Cell.of(network, ap, self.received) for ap in aps)
+        self.cells = [cell for cell in cells if cell is not None]
         if self.cells:
             own = None if loads is None else loads[frames]
             self.twin = Twin(network, self.cells, np.array(numbers)[frames].tolist(), own)
@@ -104,7 +110,7 @@ class Examination:
             return scale
         # No user stands out, so the power above the noise is all there is to go by.
         signal = max(10 ** (seen.power_db / 10) - 1, 0.1 * 10 ** (seen.power_db / 10))
-        return gap(10 * np.log10(signal), self.twin.traits(_VERDICT, 0.0, -3000.0).power_db.clip(-1000))
+        return gap(10 * np.log10(signal), self.twin.traits(_VERDICT, noise_db=-3000.0).power_db.clip(-1000))
 
     def _noise_db(self, scale_db: float) -> float:
         """The noise may share the gains' error, but cannot exceed what the clear picks leave."""
@@ -181,11 +187,15 @@ class Diagnosis(Examination):
 
     def findings(self, crowding: float, alone: bool = False) -> list[Finding]:
         """``crowding``: detected over expected active links. ``alone``: the other APs are known to fit."""
-        if not self.cells or (not self.context.learned and (self.agrees(self.glance) or self.agrees(self.look))):
+        if not self.cells:
+            return []
+        if not self.context.learned and (self.agrees(self.glance) or self.agrees(self.look)):
             return []
         found = self._misread() or self._unexplained(alone) or self._placeholders()
         # Under a lighter load weaker users stand out, which would pass for gains out of order.
-        found = found or (None if alone or crowding < 0.5 else self._mismatched())
+        lighter_load = crowding < 0.5
+        if found is None and not alone and not lighter_load:
+            found = self._mismatched()
         found = found or self._scaled(alone) or self._noise_too_high() or self._load(crowding) or self._level(crowding)
         if found is None:
             return []
@@ -203,7 +213,7 @@ class Diagnosis(Examination):
         sizes = (0 if whole is None else whole.shape[0], *self.received.shape[1:])
         # Exchanging U with T or M would compare different APs' signals. That fault shows as gains out of order.
         for first, second in ((2, 3), (1, 2), (0, 2), (0, 3)):
-            if not sizes[first] == sizes[second] > 1:
+            if sizes[first] != sizes[second] or sizes[first] <= 1:
                 continue
             frames = self.received
             if first == 0 and whole is not None:
@@ -225,8 +235,9 @@ class Diagnosis(Examination):
     def _misread(self) -> Finding | None:
         """Under the model no other reading is sparser in the pilots, so one that clearly is so is proof."""
         bar = 2 * max(float(self.seen.evidence), self.chance_evidence) + 1 + 15 / self.fits
-        evidence, finding = max(((self.evidence(own), f) for f, own in self._readings()), key=lambda pair: pair[0])
-        return finding if evidence > bar else None
+        evidence = {finding: self.evidence(signals) for finding, signals in self._readings()}
+        best = max(evidence, key=lambda finding: evidence[finding])
+        return best if evidence[best] > bar else None
 
     def _unexplained(self, alone: bool) -> Finding | None:
         seen, learned = self.seen, self.context.learned
@@ -238,12 +249,14 @@ class Diagnosis(Examination):
             return None
         # The pilots must be expected to show: an overloaded cell of equal users looks like noise too.
         # Learning from a signal without pilots expects fewer of them, so its twins differ less.
-        twins, bar = self.stated.evidence, DEVIATIONS / 2 if learned and not alone else DEVIATIONS
+        twins = self.stated.evidence
+        bar = DEVIATIONS / 2 if learned and not alone else DEVIATIONS
         missing = np.median(twins) > SURE_EVIDENCE / 2
         missing &= deviations(np.log1p(seen.evidence), np.log1p(twins), 0.3) < -bar
         # Or it calls everything noise.
         all_noise = "noise_variance" in learned and seen.evidence < 1 and twins.max() > SURE_EVIDENCE
-        if not missing and not (all_noise and not alone and self.network.pilot_length >= _LONG_PILOTS):
+        someone_must_show = not alone and self.network.pilot_length >= _LONG_PILOTS
+        if not (missing or (all_noise and someone_must_show)):
             return None
         return Finding(
             "pilots",
@@ -293,7 +306,9 @@ class Diagnosis(Examination):
 
     @property
     def _or_survey(self) -> str:
-        command = "unfolded-gamp survey" + " gain_scale_db=learn" * (self.equal_gains or self.scale_is_wrong)
+        command = "unfolded-gamp survey"
+        if self.equal_gains or self.scale_is_wrong:
+            command += " gain_scale_db=learn"
         return "" if self.context.surveyed else f", or learn them with `{command}` and give survey=FILE"
 
     @property
@@ -326,8 +341,9 @@ class Diagnosis(Examination):
         samples = sum(cell.signals.size for cell in self.cells) / 2
         if "noise_variance" in self.context.learned or self.seen.noise_db > -3 - 20 / samples**0.5:
             return None
-        scaled = self.seen.users < FEWEST_USERS or abs(self.scale_db) > SCALE_MARGIN_DB
-        advice = "noise_variance=learn" + " gain_scale_db=learn" * bool(scaled)
+        advice = "noise_variance=learn"
+        if self.seen.users < FEWEST_USERS or abs(self.scale_db) > SCALE_MARGIN_DB:
+            advice += " gain_scale_db=learn"
         return Finding(
             "noise",
             f"noise_variance looks at least {-self.seen.noise_db:.0f} dB too high for the scale of the samples; "
@@ -339,7 +355,8 @@ class Diagnosis(Examination):
         score = deviations(np.sqrt(self.seen.users), np.sqrt(self.stated.users), 0.5)
         # In an overloaded simulation few users stand out either, but it leaves more unexplained.
         emptier = self.seen.users >= FEWEST_USERS and self._floor_score < -DEVIATIONS
-        more, fewer = crowding > 2 and score > DEVIATIONS, crowding < 0.5 and (emptier or score < -DEVIATIONS)
+        more = crowding > 2 and score > DEVIATIONS
+        fewer = crowding < 0.5 and (emptier or score < -DEVIATIONS)
         if "p_active" in self.context.learned or not (more or fewer):
             return None
         if self.seen.users < FEWEST_USERS:
@@ -349,7 +366,7 @@ class Diagnosis(Examination):
                 "gains are too high for the scale of the samples, or the pilots are wrong; else give p_active=learn",
             )
         # Learned alone, p_active would explain any surplus of power by false alarms.
-        advice = "p_active=learn" + " noise_variance=learn" * (self._floor_score > 0)
+        advice = "p_active=learn noise_variance=learn" if self._floor_score > 0 else "p_active=learn"
         return Finding("activity", f"{crowding:.2g} times as many users look active as p_active says; give {advice}")
 
     @property
@@ -365,7 +382,8 @@ class Diagnosis(Examination):
             return None
         # A few strong users outside coverage make the mean interference far higher than that of most frames.
         outside = decibels(np.array([cell.interference for cell in self.cells])).mean()
-        if score < 0 < seen.floor_db + NOISE_MARGIN_DB and outside > np.median(self.stated.floor_db) - NOISE_MARGIN_DB:
+        reaches_noise = seen.floor_db + NOISE_MARGIN_DB > 0
+        if score < 0 and reaches_noise and outside > np.median(self.stated.floor_db) - NOISE_MARGIN_DB:
             return None
         excess = gap(seen.floor_db, self.stated.floor_db)
         if seen.users < FEWEST_USERS or score < -2 * DEVIATIONS:
@@ -376,10 +394,9 @@ class Diagnosis(Examination):
             )
         if score < 0:
             return None
+        advice = "noise_variance=learn p_active=learn" if crowding > 2 else "noise_variance=learn"
         return Finding(
             "noise",
             f"{excess:.0f} dB more power is left unexplained than the model predicts: noise_variance is too low, or "
-            "there are users that pilots and gains do not describe; give noise_variance=learn"
-            + " p_active=learn"
-            * (crowding > 2),
+            f"there are users that pilots and gains do not describe; give {advice}",
         )

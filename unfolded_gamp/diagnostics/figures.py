@@ -95,10 +95,12 @@ class Measurement:
         leading = active.new_ones(network.n_links) if network.columns is None else network.columns.orders == 0
         blocks = zip(network.blocks, network.means(estimates[None]), network.by_block(leading), strict=True)
         parts = [_measure_block(block, means, first, active, alive, width) for block, means, first in blocks]
-        predicted, *others = (np.concatenate(column) for column in zip(*parts, strict=True))
-        columns = (held, samples, (samples - predicted) * alive[..., None], alive, *others)
+        by_ap = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        residual = (samples - by_ap.pop("predicted")) * alive[..., None]
+        by_ap |= {"aps": held, "samples": samples, "residual": residual, "alive": alive}
         order = held.argsort()
-        return cls(*(column[order[alive.any((1, 2))[order]]] for column in columns))
+        with_signal = order[alive.any((1, 2))[order]]
+        return cls(**{name: values[with_signal] for name, values in by_ap.items()})
 
     def residual_of(self, cell: Cell) -> np.ndarray:
         """[F', M', L]: the cell's frames, on the antennas that are alive in all of them."""
@@ -130,7 +132,8 @@ class Measurement:
         shares = []
         for sizes in (abs(self.samples.view(float)), abs(self.samples)):
             ties = (sizes >= _TIED * sizes.max(3, keepdims=True)).sum(3) - 1
-            shares.append((ties * self.alive).sum((1, 2)) / (self.alive.sum((1, 2)) * (sizes.shape[3] - 1 or 1)))
+            others = max(sizes.shape[3] - 1, 1)
+            shares.append((ties * self.alive).sum((1, 2)) / (self.alive.sum((1, 2)) * others))
         return np.maximum(*shares)
 
 
@@ -153,26 +156,31 @@ def surprise(shares: np.ndarray, part: float | np.ndarray, whole: float | np.nda
 
 def _measure_block(
     block: Block, planar: Tensor, leading: Tensor, active: Tensor, alive: np.ndarray, width: int
-) -> list[np.ndarray]:
-    """A·x̂, and then the fields of `Measurement` from ``signal`` on. ``leading``, [G, E], marks the first shapes."""
-    predicted, alive = torch.complex(*block.project(planar)[:, 0].unbind(2)), alive[block.rows]
+) -> dict[str, np.ndarray]:
+    """A·x̂ as ``predicted``, and the fields of `Measurement` from ``signal`` on.
+
+    ``leading``, [G, E], marks the first shapes.
+    """
+    predicted = torch.complex(*block.project(planar)[:, 0].unbind(2))
+    alive = alive[block.rows]
     gains, p_active = block.gains.flatten(1).double(), block.p_active.flatten(1)
     counted = leading & (gains > 0)
     decided = active[:, block.users].transpose(0, 1) & counted[:, None]
     energies, links = (planar.square().sum((1, 3, 4)).nan_to_num(0) * decided).topk(width)
     rows = torch.arange(len(gains), device=gains.device)[:, None]
-    values = (
-        predicted.nan_to_num(0, 0, 0),
-        (gains * p_active).sum(1) / block.pilot_length,
-        block.interference.flatten().double(),
-        (p_active * counted).sum(1).double(),
-        decided.sum(2),
-        links,
-        energies.double(),
-        gains[rows[..., None], links],
-        torch.complex(*block.pilots[rows, :, links[..., 0]].chunk(2, 2)),
-    )
-    arrays, live = [value.cpu().numpy() for value in values], alive.any(2)
-    arrays[4] = (arrays[4] * live).sum(1) / live.sum(1).clip(1)
-    arrays[6] = arrays[6] * (live / alive.sum(2).clip(1))[..., None]
+    values = {
+        "predicted": predicted.nan_to_num(0, 0, 0),
+        "signal": (gains * p_active).sum(1) / block.pilot_length,
+        "interference": block.interference.flatten().double(),
+        "expected": (p_active * counted).sum(1).double(),
+        "detected": decided.sum(2),
+        "links": links,
+        "energies": energies.double(),
+        "gains": gains[rows[..., None], links],
+        "pilots": torch.complex(*block.pilots[rows, :, links[..., 0]].chunk(2, 2)),
+    }
+    arrays = {name: value.cpu().numpy() for name, value in values.items()}
+    live = alive.any(2)
+    arrays["detected"] = (arrays["detected"] * live).sum(1) / live.sum(1).clip(1)
+    arrays["energies"] = arrays["energies"] * (live / alive.sum(2).clip(1))[..., None]
     return arrays

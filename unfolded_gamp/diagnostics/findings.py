@@ -71,8 +71,9 @@ class Fit:
             for name in measured[0].figures
         }
         findings: dict[str, Finding] = {}
-        for finding in (finding for part in measured for finding in part.findings):
-            findings.setdefault(finding.kind, finding)
+        for part in measured:
+            for finding in part.findings:
+                findings.setdefault(finding.kind, finding)
         return Fit(aps, figures, tuple(findings.values()))
 
 

@@ -20,7 +20,9 @@ from unfolded_gamp.diagnostics.findings import Finding, listed
 from unfolded_gamp.layout.network import Network
 
 # These bound the cost: the AP-frames, their multiplications in all, and the strongest active links of each.
-_MOST_CELLS, _WORK, _MOST_LINKS = 256, 1e8, 256
+_MOST_CELLS = 256
+_WORK = 1e8
+_MOST_LINKS = 256
 # A link is measured if its estimate leaves less than this share of its gain unknown.
 _UNKNOWN = 0.2
 # Nor if another user's pilot shares this much of its energy, as the two may have been mistaken for each other.
@@ -28,9 +30,12 @@ _ALIKE = 0.5
 # Pilots up to this length can look white although they are reused.
 _SHORT_PILOTS = 32
 # ln(mean) - mean(ln) of exponential energies has this mean and standard deviation; their logarithm has this variance.
-_EXPONENTIAL, _DEVIATION, _LOG_VARIANCE = np.euler_gamma, 0.8, np.pi**2 / 6
+_EXPONENTIAL, _DEVIATION = np.euler_gamma, 0.8
+_LOG_VARIANCE = np.pi**2 / 6
 # Among the links that are measured, gains 3 dB wrong add 0.1 to 0.2 to it, and gains 6 dB wrong 0.35 to 0.7.
-_WIDE, _DEVIATIONS, _FEWEST_LINKS = 0.27, 3.3, 6
+_WIDE = 0.27
+_DEVIATIONS = 3.3
+_FEWEST_LINKS = 6
 # Energies count within this range of their geometric mean, so that no single link decides.
 _RANGE = 2e-3, 40.0
 # An AP hears an undetected user if that has this much more energy than chance leaves the loudest of them.
@@ -76,7 +81,9 @@ class LinkEnergies:
 
     @classmethod
     def of(cls, network: Network, excerpt: Excerpt, seen: Measurement) -> Self:
-        found, work, cells, active = cls(), 0.0, 0, excerpt.active_columns(network)
+        found = cls()
+        work, cells = 0.0, 0
+        active = excerpt.active_columns(network)
         white = network.white_pilots and network.pilot_length > _SHORT_PILOTS
         rows = [(block, row) for block in network.blocks for row in range(len(block.counts))]
         for ap, (block, row) in zip(network.aps.tolist(), rows, strict=True):
@@ -86,14 +93,16 @@ class LinkEnergies:
             pilots = torch.complex(*block.pilots[row, :, :count].chunk(2)).cpu().numpy()
             gains, users = block.gains[row].flatten()[:count], block.users[row, :count]
             owners = users.cpu().numpy() % network.n_users
-            cell = _Cell(ap, pilots, gains.double().cpu().numpy(), owners, white)
+            cell = _Cell(ap, pilots, gains=gains.double().cpu().numpy(), users=owners, white=white)
             for frame, decided in enumerate(active[:, users].cpu().numpy()):
-                if (alive := seen.alive[place, frame]).any():
+                alive = seen.alive[place, frame]
+                if alive.any():
                     residual = np.square(abs(seen.residual[place, frame, alive])).mean()
                     noise = max(1 + seen.interference[place], residual)
                     estimate = _Estimate(cell, decided, seen.samples[place, frame, alive].T, noise)
                     found._add(estimate, frame)
-                    work, cells = work + len(pilots) * len(estimate.chosen) ** 2, cells + 1
+                    work += len(pilots) * len(estimate.chosen) ** 2
+                    cells += 1
         return found
 
     def _add(self, estimate: "_Estimate", frame: int) -> None:
@@ -139,7 +148,8 @@ class _Estimate:
     """Linear MMSE from ``samples``, [L, M], on the columns that are ``decided`` active. The weakest count as noise."""
 
     def __init__(self, cell: _Cell, decided: np.ndarray, samples: np.ndarray, noise: float) -> None:
-        self.cell, self.decided, length = cell, decided, len(samples)
+        self.cell, self.decided = cell, decided
+        length = len(samples)
         active = np.flatnonzero(decided & (cell.gains > 0))
         self.chosen, rest = np.split(active[np.argsort(-cell.gains[active])], [min(2 * length, _MOST_LINKS)])
         self.noise = max(noise + cell.gains[rest].sum() / length, 1e-12 * cell.gains[active].sum())
@@ -147,9 +157,11 @@ class _Estimate:
         identity = np.eye(len(self.chosen))
         root = solve_triangular(np.linalg.cholesky(columns.conj().T @ columns + identity), identity, lower=True)
         # Σ⁻¹ = (I - WᴴW)/ν, and the links' posterior covariance over their gains is rootᴴ·root.
-        self.whitener, self.unknown = root @ columns.conj().T, np.square(abs(root)).sum(0)
+        self.whitener = root @ columns.conj().T
+        self.unknown = np.square(abs(root)).sum(0)
         turned = self.whitener @ samples
-        self.means, self.left = root.conj().T @ turned, samples - self.whitener.conj().T @ turned
+        self.means = root.conj().T @ turned
+        self.left = samples - self.whitener.conj().T @ turned
 
     def energies(self) -> Iterator[tuple[int, list[float]]]:
         """A column of each well measured link, and the link's energy on each antenna over what its gain predicts.
@@ -158,7 +170,8 @@ class _Estimate:
         """
         gains = self.cell.gains[self.chosen]
         _, first, links = np.unique(self.cell.users[self.chosen], return_index=True, return_inverse=True)
-        whole, known = np.bincount(links, gains), np.bincount(links, gains * (1 - self.unknown))
+        whole = np.bincount(links, gains)
+        known = np.bincount(links, gains * (1 - self.unknown))
         energies = np.zeros((len(first), self.means.shape[1]))
         np.add.at(energies, links, np.square(abs(self.means)) * gains[:, None] / self.noise)
         for link in np.flatnonzero(known > (1 - _UNKNOWN) * whole):

@@ -9,7 +9,8 @@ from torch import Tensor
 from unfolded_gamp.diagnostics.findings import Finding
 
 # A p_active this many times too low costs over half as many errors again. A few users more can meet by chance.
-_FACTOR, _BY_CHANCE, _FEWEST_DECISIONS = 4.0, 2.0, 20
+_FACTOR, _BY_CHANCE = 4.0, 2.0
+_FEWEST_DECISIONS = 20
 # A steady load keeps the square root of a frame's count this close to its mean: three standard deviations.
 _STEADY = 1.5
 

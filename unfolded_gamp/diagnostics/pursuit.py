@@ -53,7 +53,8 @@ class Cell:
         """From [F, U, L, M] in the input's units. None if the AP has no usable signal or link."""
         place = network.aps.tolist().index(ap)
         block = next(block for block in network.blocks if place < block.rows.stop)
-        row, signals = place - block.rows.start, received[:, ap].astype(complex) / network.noise_scale[place].item()
+        row = place - block.rows.start
+        signals = received[:, ap].astype(complex) / network.noise_scale[place].item()
         frames = np.flatnonzero(signals.any((1, 2)))
         antennas = np.flatnonzero(signals[frames].any(1).all(0))[:_MOST_ANTENNAS]
         gains = block.gains[row].flatten().double().cpu().numpy()
@@ -61,8 +62,15 @@ class Cell:
         if not (len(frames) and len(antennas) and len(order)):
             return None
         real, imaginary = np.split(block.pilots[row].float().cpu().numpy()[:, order], 2)
-        users, interference = block.users[row].cpu().numpy()[order], block.interference[row].item()
-        return cls(ap, users, gains[order], real + 1j * imaginary, interference, frames, signals[frames][..., antennas])
+        return cls(
+            ap=ap,
+            users=block.users[row].cpu().numpy()[order],
+            gains=gains[order],
+            pilots=real + 1j * imaginary,
+            interference=block.interference[row].item(),
+            frames=frames,
+            signals=signals[frames][..., antennas],
+        )
 
     @property
     def steps(self) -> int:
@@ -82,8 +90,11 @@ def pursue(pilots: np.ndarray, signals: np.ndarray, steps: int) -> tuple[np.ndar
     residual = (signals / norms).astype(np.complex64).transpose(0, 2, 1).copy()
     conjugates, everyone = pilots.conj(), np.arange(count)
     matched = (residual.reshape(-1, length) @ conjugates).reshape(count, antennas, -1)
-    novelty, basis = np.ones((count, pilots.shape[1]), np.float32), np.zeros((count, steps, length), np.complex64)
-    picks, energies, left = np.zeros((count, steps), int), np.zeros((count, steps)), np.ones((count, steps + 1))
+    novelty = np.ones((count, pilots.shape[1]), np.float32)
+    basis = np.zeros((count, steps, length), np.complex64)
+    picks = np.zeros((count, steps), int)
+    energies = np.zeros((count, steps))
+    left = np.ones((count, steps + 1))
     preference = np.linspace(1 + 1e-4, 1, pilots.shape[1], dtype=np.float32)
     for step in range(steps):
         power = np.square(matched.view(np.float32)).sum(1)
@@ -94,7 +105,9 @@ def pursue(pilots: np.ndarray, signals: np.ndarray, steps: int) -> tuple[np.ndar
         chosen, earlier = pilots.T[pick][:, None], basis[:, :step]
         fresh = (chosen - (chosen @ earlier.conj().transpose(0, 2, 1)) @ earlier)[:, 0]
         fresh *= ((own > _LEAST_NOVELTY) / np.linalg.norm(fresh, axis=1).clip(_TINY))[:, None]
-        basis[:, step], overlap, along = fresh, fresh @ conjugates, residual @ fresh.conj()[..., None]
+        basis[:, step] = fresh
+        overlap = fresh @ conjugates
+        along = residual @ fresh.conj()[..., None]
         residual -= along * fresh[:, None]
         matched -= along * overlap[:, None]
         novelty -= np.square(overlap.real) + np.square(overlap.imag)
@@ -160,8 +173,13 @@ def measure(cells: Sequence[Cell], signals: Sequence[np.ndarray], scale_db: floa
         shares = (weights > 0) * -np.diff(left) / left[:, :1]
         columns = [weights, cell.users[picks], decibels(energies / gains) - scale_db, ranks, shares]
         by_pick.append(np.stack(columns).reshape(5, count, -1))
-    pooled = [_pool(*columns[:, columns[0] > 0]) for columns in np.concatenate(by_pick, 2).swapaxes(0, 1)]
-    return Traits(*np.concatenate(by_frame, 2).mean(2), *np.array(pooled).T)
+    pooled = []
+    for of_recording in np.concatenate(by_pick, 2).swapaxes(0, 1):
+        weights, *_ = of_recording
+        pooled.append(_pool(*of_recording[:, weights > 0]))
+    power_db, floor_db, noise_db, evidence = np.concatenate(by_frame, 2).mean(2)
+    users, offset_db, spread_db, rank = np.array(pooled).T
+    return Traits(power_db, floor_db, noise_db, evidence, users, offset_db, spread_db, rank)
 
 
 def _pool(
@@ -190,8 +208,11 @@ class Twin:
         self, network: Network, cells: Sequence[Cell], numbers: Sequence[int], loads: np.ndarray | None = None
     ) -> None:
         self._loads = loads
-        self.cells, self._gaps, self._random = cells, np.diff(numbers), np.random.default_rng(0)
-        self._n_users, self._max_delay, chain = network.n_users, network.max_delay, network.chain
+        self.cells = cells
+        self._gaps = np.diff(numbers)
+        self._random = np.random.default_rng(0)
+        self._n_users, self._max_delay = network.n_users, network.max_delay
+        chain = network.chain
         self._users = np.unique(np.concatenate([cell.users for cell in cells]) % network.n_users)
         self._p_active, self._memory = (
             values.double().expand(network.n_users).cpu().numpy()[self._users]
@@ -206,7 +227,8 @@ class Twin:
             places = self._users.searchsorted(cell.users % self._n_users)
             on_time = delays[..., places] == (cell.users // self._n_users - 1).clip(0)
             active = activity[:, cell.frames][..., places] & on_time
-            (length, n_links), antennas = cell.pilots.shape, cell.signals.shape[2]
+            length, n_links = cell.pilots.shape
+            antennas = cell.signals.shape[2]
             swing = 10 ** (self._random.normal(0, _INTERFERENCE_SPREAD_DB, (count, 1, 1, 1)) / 10)
             recordings, frames, links = active.nonzero()
             channels = np.zeros((count, len(cell.frames), antennas, n_links), np.complex64)

@@ -3,6 +3,8 @@
 A ramp of f cycles per pilot is exp(j2π·f·l/L). A frequency offset f gives it, and so does a timing offset -f.
 """
 
+import math
+
 import numpy as np
 import torch
 from scipy.special import betaincinv
@@ -17,7 +19,8 @@ _MOST_SYMBOLS, _LINKS = 10_000, 64
 _DIRECTIONS = 2
 # A ramp counts if any of the AP-frames, ten at least, shows such a match with this chance only,
 # and if it passes every pilot without a ramp by this factor.
-_CHANCE, _FEWEST_CELLS, _MARGIN = 0.03, 10, 1.5
+_CHANCE, _FEWEST_CELLS = 0.03, 10
+_MARGIN = 1.5
 # Ramps are believed if this share of the AP-frames that show any pilot show one, and two at least.
 _LEAST_SHARE = 1 / 16
 # The users whose pilots are compared with all others, and for each the likeliest twins that are examined.
@@ -41,11 +44,13 @@ def find_ramps(network: Network, received: Tensor, together: bool = False) -> Te
         together: every rank makes this call, and gets one answer for all their APs.
     """
     frames, length = received.shape[1], network.pilot_length
-    seen, stride = network.observe(received), -(-network.n_aps * frames * length // _MOST_SYMBOLS)
+    seen = network.observe(received)
+    stride = math.ceil(network.n_aps * frames * length / _MOST_SYMBOLS)
     ramps = torch.fft.fftfreq(2 * length, 1 / length, dtype=network.dtype, device=network.device)
     # The first entry counts the AP-frames that need no ramp.
-    counts, rank = torch.zeros_like(ramps), max(min(_DIRECTIONS, received.shape[-1], length // 4), 1)
-    cells = max(-(-network.n_aps // stride) * frames, _FEWEST_CELLS)
+    counts = torch.zeros_like(ramps)
+    rank = max(min(_DIRECTIONS, received.shape[-1], length // 4), 1)
+    cells = max(math.ceil(network.n_aps / stride) * frames, _FEWEST_CELLS)
     for block in network.blocks:
         for row in (network.aps[block.rows] % stride == 0).nonzero().flatten().tolist():
             samples = torch.complex(*seen.samples[block.rows][row, 0].double().nan_to_num(0, 0, 0).unbind(1))
@@ -75,9 +80,10 @@ def twin_spacing(network: Network) -> float | None:
 
     Twins have the same products a[l + k]·conj(a[l]), up to a phase, so one product with all pilots finds them.
     """
-    block, length, spacings = network.blocks[0], network.pilot_length, []
+    block, length = network.blocks[0], network.pilot_length
     pilots = torch.complex(*block.pilots[0, :, : block.counts[0]].chunk(2)).T
     ramps = torch.fft.fftfreq(2 * length, 1 / length, device=network.device).abs()
+    spacings = []
     for probe in torch.linspace(0, len(pilots) - 1, _PROBES).long().unique().tolist():
         # A comb has no adjacent symbols.
         sizes = torch.fft.irfft(powers(torch.fft.rfft(pilots[probe].abs(), 2 * length)))

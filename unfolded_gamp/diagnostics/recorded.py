@@ -22,7 +22,8 @@ class RecordingCheck:
     def __init__(self, network: Network, received: Frames, context: Context) -> None:
         self._network, self._context = network, context
         self._frames = enumerate(received)
-        self._fit_check, self._load = FitCheck(network, received.shape[0], context), Load()
+        self._fit_check = FitCheck(network, received.shape[0], context)
+        self._load = Load()
         self._blank_frames: list[int] = []
         self._dead_antennas = 0
 

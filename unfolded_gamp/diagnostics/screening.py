@@ -4,6 +4,8 @@ To first order, drift leaves t ⊙ a of a strong link uncancelled, where t runs 
 missed users have no reason to favour that direction, so the test is of its share in the residual, not of its power.
 """
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -24,7 +26,8 @@ _MOST_REPEATS = 4
 # A share this little above its expected value is put down to the pilots' structure, however many links agree.
 _LEAST_EXCESS = 1.05
 # A common ramp is sought with this many of an AP's links and antennas. It must stand this many median deviations out.
-_RAMP_LINKS, _RAMP_ANTENNAS, _RAMP_DEVIATIONS = 16, 2, 12.0
+_RAMP_LINKS, _RAMP_ANTENNAS = 16, 2
+_RAMP_DEVIATIONS = 12.0
 
 
 def screened_frames(n_aps: int) -> int:
@@ -45,12 +48,15 @@ def screen(network: Network, received: Tensor, detection: Detection, to_learn: b
     frames, length = received.shape[1], network.pilot_length
     if length < 4:
         return None
-    if len(ramps := find_ramps(network, received, together=to_learn)):
-        return found_range(ramps)[0]
-    stride, width = -(-network.n_aps * frames * length // _MOST_SYMBOLS), min(length // 2, _MOST_LINKS)
+    ramps = find_ramps(network, received, together=to_learn)
+    if len(ramps):
+        middle, _ = found_range(ramps)
+        return middle
+    stride = math.ceil(network.n_aps * frames * length / _MOST_SYMBOLS)
+    width = min(length // 2, _MOST_LINKS)
     estimates = (detection.estimates if detection.columns is None else detection.columns)[0]
     energies = torch.view_as_real(estimates / network.column_scale[:, None]).square().sum((2, 3)).nan_to_num(0, 0)
-    parts = []
+    block_strengths, block_users, block_pilots = [], [], []
     for block, by_link in zip(network.blocks, network.by_block(energies.to(network.dtype)), strict=True):
         # Where an AP has too few links, its first one fills the list, with no energy.
         strengths, links = pad(by_link, (0, width)).topk(width)
@@ -58,9 +64,12 @@ def screen(network: Network, received: Tensor, detection: Detection, to_learn: b
         links = torch.cat([likely, links], 2)
         rows = (network.aps[block.rows] % stride == 0).nonzero()[..., None]
         links = torch.where(links < by_link.shape[2], links, 0)[rows.flatten()]
-        parts.append((strengths[rows.flatten()], block.users[rows, links], block.pilots[rows, :, links]))
-    strengths, users, planar = map(torch.cat, zip(*parts, strict=True))
-    chosen, pilots = network.aps % stride == 0, torch.complex(*planar.chunk(2, -1))
+        block_strengths.append(strengths[rows.flatten()])
+        block_users.append(block.users[rows, links])
+        block_pilots.append(block.pilots[rows, :, links])
+    strengths, users = torch.cat(block_strengths), torch.cat(block_users)
+    pilots = torch.complex(*torch.cat(block_pilots).chunk(2, -1))
+    chosen = network.aps % stride == 0
     samples = torch.complex(*network.observe(received).samples[chosen, 0].unbind(2))
     table = strengths.new_zeros(network.n_aps, frames, width, len(_CUTS), 4)
     table[network.aps[chosen], ..., :3] = _shares(samples, pilots[:, :, _RAMP_LINKS:], strengths)
@@ -114,12 +123,14 @@ def _surprise(table: Tensor) -> float:
 
     ``table`` is [cuts, links, 4], with `_shares` and the user.
     """
-    strengths, shares, controls, users = table.take_along_dim(table[..., :1].argsort(1, descending=True), 1).unbind(2)
+    strongest_first = table[..., :1].argsort(1, descending=True)
+    strengths, shares, controls, users = table.take_along_dim(strongest_first, 1).unbind(2)
     users, places = users.sort(stable=True)
     repeats = torch.arange(users.shape[1], device=users.device) - torch.searchsorted(users, users)
     valid = strengths > 0
     counted = valid & torch.empty_like(valid).scatter_(1, places, repeats < _MOST_REPEATS)
-    counts, total = counted.cumsum(1).clamp(min=1), valid.sum(1, keepdim=True).clamp(min=1)
+    counts = counted.cumsum(1).clamp(min=1)
+    total = valid.sum(1, keepdim=True).clamp(min=1)
     # Shares are about gamma distributed. The controls give the shape, which correlated antennas lower towards 1.
     mean = (controls * valid).sum(1, keepdim=True) / total
     variance = torch.maximum(((controls - mean) * valid).square().sum(1, keepdim=True) / total, total.rsqrt())

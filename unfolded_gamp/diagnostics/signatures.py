@@ -42,7 +42,7 @@ _TRIED_LINKS, _TRIED_DELAY = 512, 16
 _MOST_NATS = 15.0
 # Ramps this many times gentler than the one between two users' pilots are taken for what they seem.
 _GENTLE = 16
-# By `Context.drift`. Under ``learn`` the job has already tried to learn the drift.
+# By `Context.drift`. Under ``learn``, `learning.drift` has already tried to learn it.
 _DRIFT_ADVICE = {
     "auto": "the frames that drift=auto looked at show none, so give frequency_offset, timing_offset or delay_spread",
     "none": "give drift=auto",
@@ -55,7 +55,8 @@ def clipping(seen: Measurement, shares: np.ndarray) -> Iterator[Finding]:
     values = seen.alive.sum((1, 2)) * seen.samples.shape[3]
     clipped = (shares > _CLIPPED_SHARE) & (2 * shares * values >= _FEWEST_CLIPPED)
     if clipped.any():
-        share, where = np.median(shares[clipped]), at_aps(seen.aps[clipped].tolist(), len(seen.aps))
+        share = np.median(shares[clipped])
+        where = at_aps(seen.aps[clipped].tolist(), len(seen.aps))
         what = "have only 1 bit" if share > 0.95 else f"look clipped or coarsely quantised ({share:.0%} at the limit)"
         yield Finding(
             "clipping",
@@ -66,9 +67,11 @@ def clipping(seen: Measurement, shares: np.ndarray) -> Iterator[Finding]:
 
 def tones(network: Network, excerpt: Excerpt, seen: Measurement) -> Iterator[Finding]:
     """A line in the spectrum of the samples or of the residual, at a frequency that the pilots do not favour."""
-    length, live, found = seen.samples.shape[3], seen.alive.any(2, keepdims=True), {}
+    length = seen.samples.shape[3]
     if length < SHORTEST_PILOTS:
         return
+    live = seen.alive.any(2, keepdims=True)
+    found: dict[int, int] = {}
     for basis in map(span, (seen.samples, seen.residual)):
         shares = np.square(abs(np.fft.fft(basis, 2 * length))).sum(2) / length
         nats = (surprise(shares, basis.shape[2], length) * live).sum(1) / live.sum(1)
@@ -78,7 +81,9 @@ def tones(network: Network, excerpt: Excerpt, seen: Measurement) -> Iterator[Fin
         heights = nats * frames / gammainccinv(frames, _TONE_CHANCE / nats.size)
         for row in np.flatnonzero(heights.max(1) > 1):
             ap, peak = int(seen.aps[row]), int(heights[row].argmax())
-            cell = None if ap in found else Cell.of(network, ap, excerpt.received)
+            if ap in found:
+                continue
+            cell = Cell.of(network, ap, excerpt.received)
             if cell is None or not foreign_frequencies(cell.pilots, heights[row, peak])[peak]:
                 continue
             if not _is_preamble(cell.pilots, basis[row][cell.frames], peak):
@@ -149,10 +154,11 @@ def wrong_memory(excerpt: Excerpt, chain: MarkovChain, learned: bool = False) ->
     stated = chain.p_stay.double().cpu().numpy()
     best = max(np.linspace(0.01, 0.99, 15).tolist(), key=log_likelihood)
     if log_likelihood(best) - log_likelihood(stated) > max(_STAY_NATS * int(excerpt.active[first].sum()), _STAY_TOTAL):
+        advised = f"{best:.2f}" if learned else "learn"
         yield Finding(
             "memory",
             f"active users stay active far {'less' if best < stated.mean() else 'more'} often than "
-            f"p_stay={stated.mean():.3g} says; give p_stay={f'{best:.2f}' if learned else 'learn'}",
+            f"p_stay={stated.mean():.3g} says; give p_stay={advised}",
         )
 
 
@@ -161,10 +167,12 @@ def drift(network: Network, excerpt: Excerpt, setting: str, unusual: bool) -> It
     if setting not in _DRIFT_ADVICE or network.pilot_correlation is not None or excerpt.result is None:
         return
     if setting == "auto" and not network.white_pilots:
-        return  # structured pilots mislead the test now and then, and the job's own has found nothing
+        return  # structured pilots mislead the test now and then, and `learning.drift` has found nothing with it
     ramp = screen(network, torch.from_numpy(excerpt.received)[None], excerpt.result)
+    if ramp is None:
+        return
     # A ramp turns one structured pilot into another. A true one also makes the figures ``unusual``.
-    if ramp == 0 or (ramp and unusual and network.white_pilots):
+    if ramp == 0 or (unusual and network.white_pilots):
         yield Finding(
             "frequency",
             "strong users' phases drift along their pilots, as with frequency offsets, timing errors or delay "
@@ -176,7 +184,8 @@ def ambiguous_drift(network: Network, received: Tensor, setting: str) -> Iterato
     """Ramps in [1, T, U, L, M], where a ramp also turns one user's pilot into another's. No learning can tell which."""
     if network.pilot_correlation is not None or network.pilot_length < SHORTEST_PILOTS:
         return
-    if (spacing := twin_spacing(network.flat)) is None:
+    spacing = twin_spacing(network.flat)
+    if spacing is None:
         return
     ramps = find_ramps(network, received)
     if len(ramps) and _GENTLE * ramps.abs().max() >= spacing:
@@ -203,31 +212,36 @@ def late_devices(seen: Measurement, cells: Sequence[Cell], modelled: int, settin
     """
     length = seen.residual.shape[3]
     delays = range(modelled + 1, min(length // 3, modelled + _TRIED_DELAY) + 1)
-    late, early = sums = np.zeros((2, len(delays)))
+    late, early = np.zeros(len(delays)), np.zeros(len(delays))
     for cell in cells:
-        basis, pilots = span(seen.residual_of(cell)).conj().astype(np.complex64), cell.pilots[:, :_TRIED_LINKS]
+        basis = span(seen.residual_of(cell)).conj().astype(np.complex64)
+        pilots = cell.pilots[:, :_TRIED_LINKS]
         if np.median(abs((pilots[1:] * pilots[:-1].conj()).sum(0))) > 0.75:
             return  # a delayed tone is the same tone
         if are_sparse(pilots) and np.median(abs(pilots[:-1, :8].conj().T @ pilots[1:]).max(1)) > 0.75:
             return  # and a delayed hopping pattern may be the next user's
-        rank, links, rows = basis.shape[1], pilots.shape[1], basis.reshape(-1, length)
+        rank, links = basis.shape[1], pilots.shape[1]
+        rows = basis.reshape(-1, length)
         for place, delay in enumerate(delays):
-            for side, products in enumerate((rows[:, delay:] @ pilots[:-delay], rows[:, :-delay] @ pilots[delay:])):
+            delayed = rows[:, delay:] @ pilots[:-delay]
+            advanced = rows[:, :-delay] @ pilots[delay:]
+            for sums, products in ((late, delayed), (early, advanced)):
                 shares = np.square(abs(products)).reshape(-1, rank, links).sum(1)
                 shares /= (shares.mean(1, keepdims=True) * length / rank).clip(1)  # what coloured pilots all have
                 # By chance one link in a frame passes ln(links), and by one nat on average. Small shares cannot.
                 nats = surprise(shares[shares > 1.5 * rank / length], rank, length) - np.log(links)
-                sums[side, place] += nats.clip(0, _MOST_NATS).sum()
+                sums[place] += nats.clip(0, _MOST_NATS).sum()
     fits = sum(len(cell.frames) for cell in cells)
     # For random pilots each sum has the mean ``fits`` and the variance 2·fits. Others scatter as much more as they add.
     chance = early.max(initial=0)
     found = np.flatnonzero(late > chance + (4 * fits**0.5 + 10) * max(chance / (fits + 5), 1))
     if len(found):
         delay = delays[found[-1]]
+        symbols = "symbols" if delay > 1 else "symbol"
+        advice = f"detector=robust max_delay={delay}" if setting == "ignored" else f"max_delay={delay}"
         yield Finding(
             "delay",
-            f"some devices start up to {delay} whole symbol{'s' * (delay > 1)} late; correct the symbol timing, or "
-            f"give {'detector=robust ' * (setting == 'ignored')}max_delay={delay}",
+            f"some devices start up to {delay} whole {symbols} late; correct the symbol timing, or give {advice}",
         )
 
 
