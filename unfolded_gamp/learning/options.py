@@ -36,7 +36,8 @@ class LearningOptions:
         if self.strongest_aps is not None:
             require_at_least("strongest_aps", self.strongest_aps, 1)
         require_choice("drift", self.drift, DRIFT_MODES)
-        if stated := " and ".join(self.stated_drift.names):
+        if self.stated_drift.names:
+            stated = " and ".join(self.stated_drift.names)
             require(self.drift == "auto", f"give {stated} or drift={self.drift}, not both")
         require(
             _is_valid_scale(self.gain_scale_db),

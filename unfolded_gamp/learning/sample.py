@@ -64,7 +64,8 @@ class Sample:
 
     def thinned(self, count: int) -> Self:
         """About ``count`` of its frames, as widely spread, and one of each run at least."""
-        (runs, length), shorter = self.numbers.shape, max(count // _RUNS, 1)
+        runs, length = self.numbers.shape
+        shorter = max(count // _RUNS, 1)
         if runs * length <= max(count, _RUNS):
             return self
         if runs > 1:

@@ -23,7 +23,9 @@ from unfolded_gamp.system.activity import MarkovChain
 from unfolded_gamp.system.recording import Recording
 
 _STATISTICS = ("p_active", "p_stay", "noise_variance")
-_ROUNDS, _ITERATIONS, _CHAIN_STEPS = 4, 16, 25
+_ROUNDS = 4
+_ITERATIONS = 16
+_CHAIN_STEPS = 25
 _FIRST_GUESS = {"p_active": 0.1, "p_stay": 0.5}
 _NEVER, _FEWEST_APS = 1e-4, 8
 _WITHIN_AN_AP = (1, 2, 3, 4, 5)
@@ -88,7 +90,8 @@ def estimate_statistics(recording: Recording, sample: Sample, context: LearningC
     if not unknown:
         return recording
     frames = sample.frames[0].numpy()
-    current, strongest_aps = with_first_guesses(recording, frames), context.options.strongest_aps
+    current = with_first_guesses(recording, frames)
+    strongest_aps = context.options.strongest_aps
     if strongest_aps and "noise_variance" in unknown:
         # On few links the noise is a small difference of two large powers, and it decides which APs are strongest.
         strongest_aps = max(2 * strongest_aps, _FEWEST_APS)
@@ -164,9 +167,8 @@ def _ep_round(network: Network, seen: Observation, measured: bool) -> tuple[Tens
     for depth in range(_ITERATIONS):
         state = layer(network, seen, state, recipe.controls(depth))
     pairs = zip(network.blocks, state.blocks, strict=True)
-    return state.evidence, torch.cat(
-        [_thermal(own.noise[:, 0, 0].flatten(), block.interference) for block, own in pairs]
-    )
+    factors = [_thermal(own.noise[:, 0, 0].flatten(), block.interference) for block, own in pairs]
+    return state.evidence, torch.cat(factors)
 
 
 def with_first_guesses(recording: Recording, frames: np.ndarray) -> Recording:

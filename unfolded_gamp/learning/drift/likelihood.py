@@ -59,14 +59,16 @@ def choose_cells(
     # Each frame gives an AP before any gives two.
     draws = (draws + (draws - live.float()).argsort(0).argsort(0)).where(live, torch.inf)
     chosen = (draws <= draws.flatten().sort().values[:count].max()) & live
-    held, cells = [(block, row) for block in network.blocks for row in range(len(block.counts))], []
+    held = [(block, row) for block in network.blocks for row in range(len(block.counts))]
+    cells = []
     for place, frame in chosen.to(network.device)[network.aps].nonzero().tolist():
         block, row = held[place]
         powers = (active[0, frame, block.users[row]] * block.gains[row].flatten()).double()
         powers, links = powers.topk(min(4 * network.pilot_length, int((powers > _LEAST_POWER).sum())))
         samples = torch.complex(*seen.samples[place, 0, frame].double()).T
         pilots = torch.complex(*block.pilots[row][:, links].double().chunk(2))
-        antennas, noise = seen.live_antennas[place, 0, frame].item(), 1 + block.interference[row].item()
+        antennas = seen.live_antennas[place, 0, frame].item()
+        noise = 1 + block.interference[row].item()
         cells.append(Cell(samples, antennas, pilots, powers, noise))
     return cells
 
@@ -82,7 +84,8 @@ class Joint:
     """The exact likelihood. Its basis is the identity, and each step refits ν."""
 
     def __init__(self, cells: list[Cell], network: Network, antennas: int) -> None:
-        length, device, self.total = network.pilot_length, network.device, network.sum_over_ranks
+        length, device = network.pilot_length, network.device
+        self.total = network.sum_over_ranks
         require_memory(120 * len(cells) * length**2, "learning the drift", device)
         self.samples = torch.empty(len(cells), length, antennas, dtype=torch.complex128, device=device)
         self.kernels = self.samples.new_empty(len(cells), length, length)
@@ -98,7 +101,8 @@ class Joint:
         diagonals += torch.maximum(self.noise, _ROUNDING * diagonals.real.sum(1))[:, None]
         factors = torch.linalg.cholesky(covariances)
         inverses = torch.cholesky_inverse(factors)
-        scores, expected = inverses @ self.samples, inverses * self.antennas[:, None, None]
+        scores = inverses @ self.samples
+        expected = inverses * self.antennas[:, None, None]
         log_determinants = 2 * factors.diagonal(dim1=1, dim2=2).real.log().sum(1)
         cost = self.antennas @ log_determinants + (self.samples.conj() * scores).real.sum()
         terms = torch.stack([(each * self.kernels.conj()).sum(0) for each in (scores @ scores.mH, expected)])
@@ -119,15 +123,20 @@ class Separated:
     """
 
     def __init__(self, cells: list[Cell], basis: Tensor, antennas: int, total: Total) -> None:
-        self.cells, self.basis, self.total = cells, basis, total
+        self.cells = cells
+        self.basis = basis
+        self.total = total
         self.noise = [cell.stated_noise for cell in cells]
         self.powers = torch.cat([basis.real.new_zeros(0), *(cell.powers for cell in cells)])
         self.antennas = self._by_link([cell.antennas for cell in cells])
-        self.estimates, self.variances = basis.new_zeros(0, antennas, basis.shape[1]), self.powers
+        self.estimates = basis.new_zeros(0, antennas, basis.shape[1])
+        self.variances = self.powers
 
     def separate(self, correlation: Tensor) -> float:
         """Estimate under ``correlation``, [r, r], and refit ν. Returns the exact log-likelihood."""
-        length, estimates, variances, likelihood = len(self.basis), [], [], 0.0
+        length = len(self.basis)
+        estimates, variances = [], []
+        likelihood = 0.0
         shares, directions = torch.linalg.eigh(correlation / length)
         shapes = self.basis @ directions * length**0.5
         for number, cell in enumerate(self.cells):
@@ -157,7 +166,9 @@ class Separated:
         return -self.total(cost[None]).item(), _complex_total(self.total, terms)
 
     def _by_link(self, by_cell: list[float]) -> Tensor:
-        values = [value for value, cell in zip(by_cell, self.cells, strict=True) for _ in range(len(cell.powers))]
+        values = []
+        for value, cell in zip(by_cell, self.cells, strict=True):
+            values += [value] * len(cell.powers)
         return self.powers.new_tensor(values)
 
 

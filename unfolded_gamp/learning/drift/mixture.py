@@ -11,7 +11,9 @@ from unfolded_gamp.layout.network import Network
 from unfolded_gamp.learning.drift.likelihood import Cell, Joint, Likelihood, Separated
 
 # Ramps reach this many cycles per pilot from the common one, and crowd around it, at first 0.001 apart.
-_RAMPS, _REACH, _CROWDING = 201, 12.0, 0.02
+_RAMPS = 201
+_REACH = 12.0
+_CROWDING = 0.02
 # Where ramps stood out, the weights start this much wider than those, and more ramps reach up to this far.
 _MARGIN, _FURTHEST = 1.5, 64.0
 # Most drift is within this many cycles per pilot, so the weights start there.
@@ -40,8 +42,12 @@ class RampMixture:
         self.displaced = bool(centre) or bool(len(found))
         # A ramp is known to half a cycle only.
         width = 3 * _FIRST_WIDTH if self.displaced else _FIRST_WIDTH
-        spread = max(found_range(found)[1], width) if len(found) else width
-        if (furthest := min(_MARGIN * spread, _FURTHEST, length / 2)) > _REACH:
+        spread = width
+        if len(found):
+            _, half_width = found_range(found)
+            spread = max(half_width, width)
+        furthest = min(_MARGIN * spread, _FURTHEST, length / 2)
+        if furthest > _REACH:
             outer = torch.arange(_REACH + 0.5, furthest + 0.5, 0.5, dtype=slopes.dtype, device=slopes.device)
             slopes = torch.cat([-outer.flip(0), slopes, outer])
         time = torch.arange(length, dtype=torch.float64, device=found.device) / length
@@ -64,7 +70,8 @@ class RampMixture:
         """As `fit_jointly`, within the few dimensions that the ramps span."""
         basis, sizes, _ = torch.linalg.svd(self.vectors, full_matrices=False)
         basis = basis[:, sizes > _LEAST_SIZE * sizes[0]]
-        links, vectors = Separated(cells, basis, antennas, network.sum_over_ranks), basis.mH @ self.vectors
+        links = Separated(cells, basis, antennas, network.sum_over_ranks)
+        vectors = basis.mH @ self.vectors
         enough = _LEAST_GAIN * network.sum_over_ranks(sizes.new_tensor([len(links.powers)])).item()
         likelihood = links.separate((vectors * self.weights) @ vectors.mH)
         self._revive()

@@ -17,8 +17,10 @@ from unfolded_gamp.system.selectivity import require_short_enough
 
 def with_stated_drift(known: Knowledge, context: LearningContext) -> Knowledge:
     """With the pilot correlation of the options; or the recording's own, unless the options set that aside."""
-    options, detector, length = context.options, context.receiver.detector, len(known.recording.pilots)
-    if stated := " and ".join(options.stated_drift.names):
+    options, detector = context.options, context.receiver.detector
+    length = len(known.recording.pilots)
+    if options.stated_drift.names:
+        stated = " and ".join(options.stated_drift.names)
         require(
             detector.models_drift,
             f"detector={detector.name} does not model drift, so it cannot use {stated}; detector=robust does",

@@ -27,11 +27,14 @@ from unfolded_gamp.system.selectivity import range_correlation, require_short_en
 # The exact likelihood uses this many symbols' worth of AP-frames, which hold about a thousand active links.
 _SYMBOLS = 4500
 # Beyond this length links are separated, and about this many active ones are enough, in a few AP-frames.
-_LONG_PILOTS, _LINKS, _FEWEST_CELLS = 96, 150, 8
+_LONG_PILOTS = 96
+_LINKS = 150
+_FEWEST_CELLS = 8
 # Users less likely to be active than this then count as noise.
 _LEAST_PROBABILITY = 0.2
 # Rounds end when `_Search._changing_nats` has settled to within this share, or on long pilots the active users.
-_MOST_ROUNDS, _SETTLED, _SAME_USERS = 5, 0.1, 0.15
+_MOST_ROUNDS = 5
+_SETTLED, _SAME_USERS = 0.1, 0.15
 # Steep ramps leave a sparse pilot's few symbols all but independent. Gentle ones within ± this many cycles for each
 # symbol describe that as well. A fit would need more shapes than symbols, whose evidence the detector counts twice.
 _SPANNING = 0.4
@@ -44,7 +47,8 @@ _STEPS, _TRIAL_STEPS = 12, 3
 # On long pilots it is tried only where the ramps fail, as by leaving this many times the stated noise and interference.
 _UNEXPLAINED = 1.5
 # Probabilities that are nearly settled serve as well, and take half the time. Strong links settle sooner still.
-_ITERATIONS, _FIRST_ITERATIONS, _TOLERANCE = 30, 12, 1e-2
+_ITERATIONS, _FIRST_ITERATIONS = 30, 12
+_TOLERANCE = 1e-2
 # Every recording pays for the first look, so on a large network it takes fewer frames: so many products an iteration.
 _FIRST_PRODUCTS = 4e7
 
@@ -105,17 +109,21 @@ def search_correlation(
     """
     require_short_enough(len(recording.pilots), "; these signals seem to drift, and drift=none detects without")
     ramps, used = first.ramps(), symbols_used(recording.pilots)
-    if are_sparse(recording.pilots) and len(ramps) and found_range(ramps)[1] > used / 4:
-        return range_correlation(-_SPANNING * used, _SPANNING * used, len(recording.pilots)).numpy()
+    if are_sparse(recording.pilots) and len(ramps):
+        _, half_width = found_range(ramps)
+        if half_width > used / 4:
+            return range_correlation(-_SPANNING * used, _SPANNING * used, len(recording.pilots)).numpy()
     search = _Search(recording, first, ramps, network_for)
     found = search.fit_ramps()
     significant = search.is_significant(found)
     # Frames with constant channels can outvote those that drift, which suffer far more from the wrong model.
-    if not significant and (part := first.where_it_drifts()):
+    part = None if significant else first.where_it_drifts()
+    if part is not None:
         again = _Search(recording, part, part.ramps(), network_for)
         found_again = again.fit_ramps()
         if again.is_significant(found_again):
-            search, found, significant = again, found_again, True
+            search, found = again, found_again
+            significant = True
     if only_if_significant and not significant:
         return None
     mixture = search.ramps.correlation(len(recording.pilots))
@@ -143,7 +151,9 @@ class _Search:
         ramps: Tensor,
         network_for: Callable[[np.ndarray, Sample], Network],
     ) -> None:
-        self.recording, self.network_for, self.constant = recording, network_for, first.network
+        self.recording = recording
+        self.network_for = network_for
+        self.constant = first.network
         self.length, self.antennas = len(recording.pilots), recording.received.shape[3]
         self.long = self.length > _LONG_PILOTS and not are_sparse(recording.pilots)
         self.ramps = RampMixture(self.constant.pilot_length, first.centre or 0.0, ramps)
@@ -175,7 +185,8 @@ class _Search:
             return False
         if not self.long or "noise_variance" in self.recording.unknowns:
             return True
-        pairs, outermost = list(zip(found.cells, found.noise, strict=True)), self.ramps.outermost_share()
+        pairs = list(zip(found.cells, found.noise, strict=True))
+        outermost = self.ramps.outermost_share()
         excess = self._total(math.log(noise / (_UNEXPLAINED * cell.stated_noise)) for cell, noise in pairs)
         votes = self._total((cell.powers * outermost - noise).sign().sum().item() for cell, noise in pairs)
         # The ramps leave too much, or most links need the furthest of them.
@@ -192,7 +203,8 @@ class _Search:
         count = self._count(detection)
         cells = self._cells(detection, count)
         fit = self.ramps.fit_separately if self.long else self.ramps.fit_jointly
-        return _Round(detection, count, cells, *fit(cells, self.constant, self.antennas))
+        likelihood, noise = fit(cells, self.constant, self.antennas)
+        return _Round(detection, count, cells, likelihood, noise)
 
     def _count(self, detection: Detection) -> int:
         if not self.long:
@@ -227,7 +239,8 @@ def _unstructured(joint: Joint, start: np.ndarray) -> np.ndarray:
 
     That serves pilots over both symbols and subcarriers, gaps in the band, and a receiver's filter.
     """
-    correlation, needed = torch.from_numpy(start).to(joint.kernels.device), _UNSTRUCTURED * len(start)
+    correlation = torch.from_numpy(start).to(joint.kernels.device)
+    needed = _UNSTRUCTURED * len(start)
     likelihood = max(joint.step(correlation)[0] for _ in range(_TRIAL_STEPS))
     powers, vectors = torch.linalg.eigh(correlation)
     factor = vectors * powers.clamp(min=0).sqrt()

@@ -3,6 +3,7 @@
 How far to trust each noisy estimate is learned from how all of them scatter (empirical Bayes).
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -18,7 +19,9 @@ from unfolded_gamp.system.links import Links, unit_spectrum
 # A user who was surely active in fewer frames keeps what was stated: false alarms could account for those.
 FEWEST_FRAMES = 3
 # If this share of the links has under this share of its stated gain, unseen users are sought at the third.
-_MANY, _TOO_HIGH, _UNSEEN_GAIN = 0.05, 0.5, 0.3
+_MANY = 0.05
+_TOO_HIGH = 0.5
+_UNSEEN_GAIN = 0.3
 # The grids of gain errors and of log-odds errors: wide enough for placeholders, and finer than any estimate.
 _MOST_DB, _DB_STEP = 40, 0.25
 _MOST_LOG_ODDS, _LOG_ODDS_STEP = 6, 0.1
@@ -57,7 +60,8 @@ def links_to_detect_with(stated: Links, sums: Sums) -> Links:
     sure = estimate_links(stated, sums, seen)
     if (sure.gains < _TOO_HIGH * stated.gains).sum() <= _MANY * seen.sum():
         return sure
-    uncertain, lowered = estimate_links(stated, sums, sums.frames > 1), torch.where(seen, 1.0, _UNSEEN_GAIN)
+    uncertain = estimate_links(stated, sums, sums.frames > 1)
+    lowered = torch.where(seen, 1.0, _UNSEEN_GAIN)
     if sure.covariances is None or uncertain.covariances is None:
         return replace(uncertain, gains=uncertain.gains * lowered, covariances=None)
     return uncertain.with_covariances(uncertain.covariances * lowered[:, None, None])
@@ -91,9 +95,14 @@ def estimate_links(stated: Links, sums: Sums, seen: Tensor) -> Links:
     changed = stated.covariances is not None
     for links in torch.arange(len(seen), device=seen.device).split(stated.counts):
         chosen = links[seen[links]]
-        if len(chosen) and (shift := _shrink_hermitian(departures[chosen], variances[chosen])) is not None:
-            pooled, own = (_nearest_shape(shapes[chosen] + each) for each in (shift, departures[chosen]))
-            shapes[chosen], changed = pooled + trust[chosen, None, None] * (own - pooled), True
+        if not len(chosen):
+            continue
+        shift = _shrink_hermitian(departures[chosen], variances[chosen])
+        if shift is not None:
+            pooled = _nearest_shape(shapes[chosen] + shift)
+            own = _nearest_shape(shapes[chosen] + departures[chosen])
+            shapes[chosen] = pooled + trust[chosen, None, None] * (own - pooled)
+            changed = True
     return replace(learned, covariances=shapes * learned.gains[:, None, None] if changed else None)
 
 
@@ -136,13 +145,15 @@ def estimate_chain(stated: MarkovChain, sums: Sums) -> MarkovChain | None:
         return None
     start, stay = (old if new is None else new for old, new in zip(given, learned, strict=True))
     active = (start / (start + 1 - stay)).nan_to_num(0.5).clamp(_NEVER, 1 - _NEVER)
-    active, stay = torch.where(seen, active, stated.p_active), torch.where(seen, stay, stated.p_stay)
+    active = torch.where(seen, active, stated.p_active)
+    stay = torch.where(seen, stay, stated.p_stay)
     return MarkovChain.steady(active.cpu(), torch.maximum(stay, 2 - 1 / active).cpu()).to(active.device)
 
 
 def _rates(stated: Tensor, counts: Tensor) -> Tensor | None:
     """[N] probabilities from ``counts`` [N, 2] of failures and successes."""
-    centre, grid = stated.logit(_NEVER)[:, None], _grid(_MOST_LOG_ODDS, _LOG_ODDS_STEP, stated)
+    centre = stated.logit(_NEVER)[:, None]
+    grid = _grid(_MOST_LOG_ODDS, _LOG_ODDS_STEP, stated)
 
     def log_likelihood(users: Tensor) -> Tensor:
         log_odds = centre[users] + grid
@@ -162,7 +173,8 @@ def grid_posterior_mean(
     """
     if not len(items):
         return None
-    likelihood = log_likelihood(items[:: -(-len(items) // _ITEMS)]).softmax(1)
+    stride = math.ceil(len(items) / _ITEMS)
+    likelihood = log_likelihood(items[::stride]).softmax(1)
     size = likelihood.shape[1]
     prior = likelihood.new_full((size,), 1 / size)
     for _ in range(_FITTING_STEPS):
@@ -193,7 +205,8 @@ def linear_posterior_mean(vectors: Tensor, variances: Tensor, least_spread: floa
     if not spread > least_spread + 2 * error_bar:
         return None
     # Both are drawn towards their plainest value by the share that sampling error explains (Ledoit and Wolf).
-    mean, identity = weights @ vectors, torch.eye(size, dtype=vectors.dtype, device=vectors.device)
+    identity = torch.eye(size, dtype=vectors.dtype, device=vectors.device)
+    mean = weights @ vectors
     mean = mean * (1 - weights.square() @ vectors.square().sum(1) / mean.square().sum()).clamp(min=0).nan_to_num(0)
     centred = vectors - mean
     covariance = (centred.T * weights) @ centred - weights @ variances * identity

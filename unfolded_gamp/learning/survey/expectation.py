@@ -62,23 +62,44 @@ class Expectation:
         if not (moment.isfinite().all() and state.llr.isfinite().all()):
             return None
         # A link is measured on its first shape, whose gain is the link's times that shape's share, at every delay.
-        links, share = torch.arange(network.n_links, device=network.device), self.stated.new_ones(())
-        if (columns := network.columns) is not None:
-            links, share = columns.links, columns.shares[0] * (columns.orders == 0)
+        columns = network.columns
+        if columns is None:
+            links = torch.arange(network.n_links, device=network.device)
+            share = self.stated.new_ones(())
+        else:
+            links = columns.links
+            share = columns.shares[0] * (columns.orders == 0)
         # From noise units to those of the stated gains.
         unit = (network.column_scale.double().square() / (self.stated[links] * share)).nan_to_num(0, 0)
-        by_column = (weight * (unit > 0), squared_weight * (unit > 0), noise * unit, (moment * unit).permute(2, 0, 1))
-        sums = [each.new_zeros(network.n_links, *each.shape[1:]).index_add_(0, links, each) for each in by_column]
-        sums += _activity_sums(network, state, received.flatten(1).any(1).to(network.device))
-        return Sums(*sums)
+
+        def by_link(values: Tensor) -> Tensor:
+            return values.new_zeros(network.n_links, *values.shape[1:]).index_add_(0, links, values)
+
+        transitions, sure_frames = _activity_sums(network, state, received.flatten(1).any(1).to(network.device))
+        return Sums(
+            weight=by_link(weight * (unit > 0)),
+            squared_weight=by_link(squared_weight * (unit > 0)),
+            noise=by_link(noise * unit),
+            moment=by_link((moment * unit).permute(2, 0, 1)),
+            transitions=transitions,
+            sure_frames=sure_frames,
+        )
 
     def _given(self, channels: Tensor, activity: Tensor) -> Sums:
         live = activity[:, self.network.link_users] & (self.stated > 0)
         vectors = torch.where(live[..., None], channels.to(torch.complex128) * self.stated.rsqrt()[:, None], 0)
-        frames, labels = live.sum(0).double(), torch.stack([~activity, activity], -1).double()
+        frames = live.sum(0).double()
+        labels = torch.stack([~activity, activity], -1).double()
         moment = torch.einsum("tem,ten->emn", vectors, vectors.conj())
         transitions = torch.einsum("tna,tnb->nab", labels[:-1], labels[1:])
-        return Sums(frames, frames, torch.zeros_like(frames), moment, transitions, labels[..., 1].sum(0))
+        return Sums(
+            weight=frames,
+            squared_weight=frames,
+            noise=torch.zeros_like(frames),
+            moment=moment,
+            transitions=transitions,
+            sure_frames=labels[..., 1].sum(0),
+        )
 
 
 def _block_sums(block: Block, extrinsic: Extrinsic, active: Tensor) -> tuple[Tensor, ...]:
@@ -89,8 +110,10 @@ def _block_sums(block: Block, extrinsic: Extrinsic, active: Tensor) -> tuple[Ten
     """
     pseudo = torch.complex(*extrinsic.mean[:, 0].double().unbind(PART - 1)).mT  # [G, T, E, M]
     deviation = extrinsic.variance[:, 0, :, 0].double().sqrt().mT.expand_as(pseudo)
-    active, gains = active[:, 0, :, 0, 0].double(), block.gains.flatten(1)[:, None].double()
-    idle, identity = (1 - active) * (gains > 0), torch.eye(pseudo.shape[-1], device=pseudo.device)
+    active = active[:, 0, :, 0, 0].double()
+    gains = block.gains.flatten(1)[:, None].double()
+    idle = (1 - active) * (gains > 0)
+    identity = torch.eye(pseudo.shape[-1], device=pseudo.device)
     whitened = pseudo / deviation * idle.sqrt()[..., None]
     correlation = (whitened.mT @ whitened.conj() + identity) / (idle.sum(-1) + 1)[..., None, None]
     noise = (deviation.square() * correlation.diagonal(dim1=-2, dim2=-1).real[:, :, None]).mean(-1)
@@ -110,7 +133,8 @@ def _activity_sums(network: Network, state: State, present: Tensor) -> tuple[Ten
     """The user fields of `Sums`. Frames that are not ``present``, [T], are missing data."""
     chain, evidence = network.chain, network.by_user(state.evidence)
     active = network.by_user(state.llr)[0].double().sigmoid()
-    ahead = (evidence + chain_messages(evidence, chain, state.prior)[1])[0, 1:].double()
+    _, backward = chain_messages(evidence, chain, state.prior)
+    ahead = (evidence + backward)[0, 1:].double()
     # Pr(active now | the frame before, all frames), after an inactive and after an active frame.
     follows = torch.stack([(rate.logit(1e-6) + ahead).sigmoid() for rate in (chain.p_start, chain.p_stay)], -1)
     before = torch.stack([1 - active, active], -1)[:-1] * (present[:-1] & present[1:])[:, None, None]

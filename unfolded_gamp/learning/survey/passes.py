@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice, repeat
@@ -89,16 +89,15 @@ def survey_recording(
     require(digests.any(), "received is all zero, so there is nothing to survey")
     learning, fresh = options.for_learning(), np.ones(len(digests), bool)
     if earlier is not None:
-        recording, learning = _as_surveyed_before(recording, earlier), replace(learning, gain_scale_db=None)
+        recording = _as_surveyed_before(recording, earlier)
+        learning = replace(learning, gain_scale_db=None)
         fresh = _unseen_frames(digests, earlier)
 
     context = LearningContext(recording.received, learning, device, dtype)
     known = learn(Knowledge(recording), context)
     stated = known.recording.deployment(device, options.strongest_aps)
-    has_correlation = learning.stated_drift.names or (
-        options.drift == "auto" and recording.pilot_correlation is not None
-    )
-    learns_drift = options.drift != "none" and not has_correlation
+    keeps_correlation = options.drift == "auto" and recording.pilot_correlation is not None
+    learns_drift = options.drift != "none" and not learning.stated_drift.names and not keeps_correlation
     if learns_drift:
         constant = Network.build(replace(stated, pilot_correlation=None), dtype)
         announce(ambiguous_drift(constant, context.sample_for("drift").frames, options.drift))
@@ -108,7 +107,7 @@ def survey_recording(
     passes = _Passes(recording, stated, fresh, earlier, options=options, dtype=dtype)
     count = 1 if has_channels else options.passes
     for number in range(count):
-        if number and learns_drift:
+        if number > 0 and learns_drift:
             # Wrong gains blur the correlation, so it is learned again with the better ones.
             better = _conclude(recording, stated, passes.sums, digests).applied_to(recording)
             stated = replace(stated, pilot_correlation=_correlation_of(better, context))
@@ -159,7 +158,10 @@ class _Passes:
         options: SurveyOptions,
         dtype: torch.dtype,
     ) -> None:
-        self._recording, self._fresh, self._options, self._dtype = recording, fresh, options, dtype
+        self._recording = recording
+        self._fresh = fresh
+        self._options = options
+        self._dtype = dtype
         n_links, antennas = len(stated.links), stated.antennas
         require_memory(16 * (STRETCHES + 12) * n_links * antennas**2, f"a survey of {n_links:,} links", stated.device)
         self._nothing = Sums.empty(n_links, stated.n_users, antennas, stated.device)
@@ -201,7 +203,8 @@ class _Passes:
 
 
 def _piece_sums(step: Expectation, piece: list[Any]) -> tuple[int, Sums | None]:
-    return len(piece[0]), step.sums(*piece)
+    received, activity, channels = piece
+    return len(received), step.sums(received, activity, channels)
 
 
 def _piece_bytes(network: Network, antennas: int) -> int:
@@ -232,18 +235,28 @@ def _continued(earlier: Survey, stated: Deployment) -> Sums:
 
 def _pieces(recording: Recording, stated: Deployment, fresh: np.ndarray, use_truth: bool) -> Iterator[list[Any]]:
     """The arguments of `Expectation.sums`, for one `PIECE` of the ``fresh`` frames at a time."""
-    truth = (recording.activity, recording.true_channels(stated.links)) if use_truth else (None, None)
-    columns = (repeat(None) if column is None else column for column in (recording.received, *truth))
-    frames = (frame for new, *frame in zip(fresh, *columns, strict=False) if new)
-    while piece := list(zip(*islice(frames, PIECE), strict=True)):
-        yield [None if own[0] is None else torch.from_numpy(np.stack(own)).to(stated.device) for own in piece]
+
+    def or_nones(frames: Iterable[Any] | None) -> Iterable[Any]:
+        return repeat(None) if frames is None else frames
+
+    def stacked(frames: Sequence[Any]) -> torch.Tensor | None:
+        return None if frames[0] is None else torch.from_numpy(np.stack(frames)).to(stated.device)
+
+    activity = recording.activity if use_truth else None
+    channels = recording.true_channels(stated.links) if use_truth else None
+    by_frame = zip(fresh, recording.received, or_nones(activity), or_nones(channels), strict=False)
+    fresh_frames = (arrays for is_fresh, *arrays in by_frame if is_fresh)
+    while piece := list(islice(fresh_frames, PIECE)):
+        yield [stacked(frames) for frames in zip(*piece, strict=True)]
 
 
 def _conclude(recording: Recording, stated: Deployment, sums: Sums, digests: np.ndarray) -> Survey:
     seen = seen_links(stated.links, sums)
-    links, chain = estimate_links(stated.links, sums, seen), estimate_chain(stated.chain, sums)
+    links = estimate_links(stated.links, sums, seen)
+    chain = estimate_chain(stated.chain, sums)
     factors = links.gains / stated.links.gains
-    error = 10 / math.log(10) * (1 + sums.means()[1] / factors) * (sums.frames * stated.antennas).rsqrt()
+    _, noise = sums.means()
+    error = 10 / math.log(10) * (1 + noise / factors) * (sums.frames * stated.antennas).rsqrt()
     return Survey(
         sizes=network_sizes(recording),
         links=links.pairs.cpu().numpy(),

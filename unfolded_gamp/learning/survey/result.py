@@ -43,8 +43,14 @@ class Sums:
     @classmethod
     def empty(cls, n_links: int, n_users: int, antennas: int, device: torch.device) -> Self:
         zeros = partial(torch.zeros, dtype=torch.float64, device=device)
-        moment = zeros(n_links, antennas, antennas, dtype=torch.complex128)
-        return cls(zeros(n_links), zeros(n_links), zeros(n_links), moment, zeros(n_users, 2, 2), zeros(n_users))
+        return cls(
+            weight=zeros(n_links),
+            squared_weight=zeros(n_links),
+            noise=zeros(n_links),
+            moment=zeros(n_links, antennas, antennas, dtype=torch.complex128),
+            transitions=zeros(n_users, 2, 2),
+            sure_frames=zeros(n_users),
+        )
 
     def __add__(self, other: Self) -> Self:
         return type(self)(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
@@ -156,7 +162,8 @@ class Survey:
 
     def _covariances_for(self, recording: Recording) -> np.ndarray:
         """On the recording's links, which may be more or fewer than were surveyed."""
-        pairs, identity = recording.link_pairs, np.eye(self.sizes[3], dtype=np.complex128)
+        *_, antennas = self.sizes
+        pairs, identity = recording.link_pairs, np.eye(antennas, dtype=np.complex128)
         stated = recording.has_covariances
         found = recording.covariances_of(*pairs) if stated else recording.gains[pairs][:, None, None] * identity
         own = self.gains[:, None, None] * identity if self.covariances is None else self.covariances
