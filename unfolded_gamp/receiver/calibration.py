@@ -7,6 +7,7 @@ import os
 from collections.abc import Generator
 from contextlib import closing, suppress
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import platformdirs
@@ -65,9 +66,10 @@ def decide_trials(
     receiver: Receiver, network: Network, received: Tensor, scored: slice, observer: Observer | None = None
 ) -> Detection:
     """The ``scored`` frames' results for [B, T, U, L, M]. Frames that cannot affect them are not processed."""
-    detector, start, stop = receiver.detector, 0, received.shape[1]
-    if detector.framewise:
-        start, stop = 0 if detector.sequential else scored.start, scored.stop
+    start, stop = 0, received.shape[1]
+    if receiver.detector.framewise:
+        start = 0 if receiver.detector.sequential else scored.start
+        stop = scored.stop
     kept, position = [], start
     for part in receiver.decide(network, received[:, start:stop].unbind(1), stop - start, observer):
         count = part.llr.shape[1]
@@ -81,11 +83,14 @@ class ValidationSet:
     """Fixed validation draws of one deployment."""
 
     def __init__(self, simulator: Simulator, deployment: Deployment, network: Network) -> None:
-        self.simulator, self.deployment, self.network = simulator, deployment, network
+        self.simulator = simulator
+        self.deployment = deployment
+        self.network = network
 
     def margins(self, receiver: Receiver, trials: int, likely: int = 0) -> Generator[tuple[Tensor, Tensor], None, None]:
         """LLR minus threshold, and the truth, batch by batch. Every worker gets some of the first ``likely`` trials."""
-        (frames, scored), device = trial_frames(receiver), self.network.device
+        frames, scored = trial_frames(receiver)
+        device = self.network.device
         parts = receiver.count_parts(count_workers(receiver.workers, device), device)
         size = min(self._batch_size(receiver), math.ceil((likely or trials) / parts))
 
@@ -100,7 +105,8 @@ class ValidationSet:
     def _bytes_for(self, receiver: Receiver, trials: int) -> int:
         """What a worker needs to draw and decide so many at once."""
         working = detection_bytes(self.network, trials, receiver.window.size, self.deployment.antennas)
-        return working + drawn_bytes(self.deployment, trials * trial_frames(receiver)[0])
+        frames, _ = trial_frames(receiver)
+        return working + drawn_bytes(self.deployment, trials * frames)
 
     def _decide(self, receiver: Receiver, trials: range, frames: int, scored: slice) -> tuple[Tensor, Tensor]:
         with own_streams(self.simulator.seed, "validation", trials[0]):
@@ -118,15 +124,16 @@ class ValidationSet:
         # The workers share the candidates: each candidate has too few windows to repay starting them.
         needed = self._bytes_for(receiver, min(trials, self._batch_size(receiver)))
         counts = list(in_order(errors, _GAMP_DAMPINGS, receiver.workers, self.network.device, needed))
-        return next(
-            each for each, count in zip(_GAMP_DAMPINGS, counts, strict=True) if count <= min(counts) + _TIED_ERRORS
-        )
+        most_errors = min(counts) + _TIED_ERRORS
+        return next(each for each, count in zip(_GAMP_DAMPINGS, counts, strict=True) if count <= most_errors)
 
     def best_threshold(self, receiver: Receiver, trials: int) -> float:
         """The shift of the detector's threshold that makes the fewest errors."""
-        above = torch.stack([count_above(*batch) for batch in self.margins(receiver, trials)]).sum(0)
-        errors = (above[0] - above[1]).tolist()
-        return float(min(zip(errors, abs(THRESHOLDS), THRESHOLDS, strict=True))[2])
+        false_alarms, hits = torch.stack([count_above(*batch) for batch in self.margins(receiver, trials)]).sum(0)
+        errors = (false_alarms - hits).tolist()
+        # Of equally good shifts, the smallest wins.
+        _, _, shift = min(zip(errors, abs(THRESHOLDS), THRESHOLDS, strict=True))
+        return float(shift)
 
     def false_alarm_threshold(self, receiver: Receiver, rate: float) -> float:
         """The shift of the detector's threshold at which inactive users are declared active at ``rate``.
@@ -151,22 +158,26 @@ class ValidationSet:
     def _fingerprint(self, receiver: Receiver, rate: float) -> str:
         """The settings, and one window's LLRs, which change with anything in the network or the detector's code."""
         frames = max(receiver.window.size, 2)
-        margins = self._decide(receiver, range(1), frames, slice(0, frames))[0].numpy(force=True).tobytes()
+        margins, _ = self._decide(receiver, range(1), frames, slice(0, frames))
+        llr_bytes = margins.numpy(force=True).tobytes()
         settings = (receiver.detector.describe(), receiver.window, receiver.fronthaul, receiver.stream_iterations)
-        return _digest(__version__, rate, settings, self.simulator.scenario, self.simulator.seed, margins)
+        return _digest(__version__, rate, settings, self.simulator.scenario, self.simulator.seed, llr_bytes)
 
     def _calibrate(self, receiver: Receiver, rate: float) -> tuple[float, float]:
         """The shift, and the rate reached. False alarms come in bursts, so the trials' spread says when to stop."""
-        scored, idle = trial_frames(receiver)[1], 1 - self.deployment.chain.p_active.mean().item()
+        _, scored = trial_frames(receiver)
+        idle = 1 - self.deployment.chain.p_active.mean().item()
         each = rate * idle * self.deployment.n_users * (scored.stop - scored.start)
         fewest = due = max(math.ceil(_PRECISION**-2 / each), _FEWEST_TRIALS)
         rows: list[Tensor] = []
         with closing(self.margins(receiver, 4 * fewest, fewest)) as batches:
-            for row in (row for margin, active in batches for row in margin.masked_fill(active, -math.inf).flatten(1)):
+            inactive_margins = (margin.masked_fill(active, -math.inf).flatten(1) for margin, active in batches)
+            for row in chain.from_iterable(inactive_margins):
                 rows.append(row)
                 if len(rows) < due:
                     continue
-                margins, due = torch.stack(rows), min(math.ceil(1.1 * due), 4 * fewest)
+                due = min(math.ceil(1.1 * due), 4 * fewest)
+                margins = torch.stack(rows)
                 inactive = margins[margins > -math.inf]
                 shift = inactive.kthvalue(max(math.ceil((1 - rate) * len(inactive)), 1)).values
                 alarms = (margins > shift).sum(1).double()

@@ -82,7 +82,7 @@ class Share:
         self.exchange, self._link_aps = Exchange(), deployment.links.aps
         network = Network.build(deployment, dtype, aps=self.groups[dist.get_rank()])
         self.network = replace(network, sum_over_ranks=self.exchange)
-        self.columns = network.columns and Columns.choose(deployment)
+        self.columns = None if network.columns is None else Columns.choose(deployment)
 
     def batch_size(self, frames: int, antennas: int) -> int:
         """Ranks must batch alike, so the one with the least room decides."""
@@ -94,7 +94,8 @@ class Share:
         """Bring every link's estimates to rank 0, which writes the output."""
         flags = torch.stack([detection.iterations, ~detection.converged, detection.diverged])
         dist.all_reduce(flags, dist.ReduceOp.MAX)
-        detection = replace(detection, iterations=flags[0], converged=flags[1] == 0, diverged=flags[2] > 0)
+        iterations, unsettled, diverged = flags
+        detection = replace(detection, iterations=iterations, converged=unsettled == 0, diverged=diverged > 0)
         estimates, columns = self._gather(detection.estimates, self._link_aps), detection.columns
         if columns is not None and self.columns is not None:
             columns = self._gather(columns, self._link_aps[self.columns.links])
@@ -102,14 +103,16 @@ class Share:
 
     def _gather(self, own: Tensor, owners: Tensor) -> Tensor:
         """[B, T, all, M] on rank 0, from each rank's entries; ``owners`` is each entry's AP."""
-        if dist.get_rank():
+        if dist.get_rank() != 0:
             dist.send(torch.view_as_real(own.contiguous()), 0)
             return own
         everything = own.new_zeros(*own.shape[:2], len(owners), own.shape[3])
         for rank, aps in enumerate(self.groups):
             entries = torch.isin(owners, owners.new_tensor(aps))
-            part = everything[:, :, entries].contiguous() if rank else own
-            if rank:
+            if rank == 0:
+                part = own
+            else:
+                part = everything[:, :, entries].contiguous()
                 dist.recv(torch.view_as_real(part), rank)
             everything[:, :, entries] = part
         return everything

@@ -120,7 +120,9 @@ class CentralUnit:
     """
 
     def __init__(self, fronthaul: Fronthaul, network: Network, antennas: int) -> None:
-        self.fronthaul, self.network, self.antennas = fronthaul, network, antennas
+        self.fronthaul = fronthaul
+        self.network = network
+        self.antennas = antennas
         self.held: Tensor | None = None
         self.prior: Tensor | None = None
 
@@ -162,7 +164,8 @@ class CentralUnit:
         limit = self.fronthaul.llr_range or ranges[min(bits, len(ranges)) - 1]
         clipped = values.clamp(-limit, limit)
         # Training passes gradients straight through the rounding.
-        return quantise(values.detach(), limit, bits)[0] + (clipped - clipped.detach())
+        levels, _, _ = quantise(values.detach(), limit, bits)
+        return levels + (clipped - clipped.detach())
 
     def _add_by_user(self, by_link: Tensor) -> Tensor:
         total = by_link.new_zeros(*by_link.shape[:2], self.network.n_users)

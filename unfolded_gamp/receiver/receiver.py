@@ -1,5 +1,6 @@
 """A detector with its window and fronthaul, run over recordings of any length in bounded memory."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -72,7 +73,7 @@ class Receiver:
         """
         if not self.streams:
             yield from self._slide(network, iter(frames), n_frames, observer)
-        elif 0 < 2 * self.window.segment <= n_frames:
+        elif self.window.segment > 0 and n_frames >= 2 * self.window.segment:
             yield from self._stream_segments(network, iter(frames), n_frames)
         else:
             yield from self._stream(network, frames)
@@ -85,7 +86,7 @@ class Receiver:
         whole = detector.adapt(whole)
         network = self.fronthaul.detection_network(whole)
         if detector.framewise:
-            window = Window(1, 1, 0)
+            window = Window(size=1, step=1, offset=0)
         size, first = min(window.size, n_frames), next(frames)
         recordings, antennas = len(first), first.shape[-1]
         central, prior = CentralUnit(self.fronthaul, whole, antennas), None
@@ -130,7 +131,11 @@ class Receiver:
         """By default, a short job stays in this process. So does a user's own class, which may keep notes on itself."""
         long = network.n_columns * network.pilot_length * columns > _SHORT_JOB
         count = count_workers(self.workers, network.device)
-        return count if not network.is_shared and (self.workers != "auto" or (self._built_in and long)) else 1
+        if network.is_shared:
+            return 1
+        if self.workers == "auto" and not (self._built_in and long):
+            return 1
+        return count
 
     def count_parts(self, workers: int, device: torch.device) -> int:
         """Into how many parts to cut work that would fit in one batch."""
@@ -163,8 +168,15 @@ class Receiver:
 
     def open_stream(self, network: Network) -> StreamingDetector:
         """Without a fit check: whoever has the whole recording makes that."""
-        lag, step = self.window.lag, self.window.step
-        return StreamingDetector(self.detector, network, lag, step, self.stream_iterations, self.fronthaul, False)
+        return StreamingDetector(
+            self.detector,
+            network,
+            lag=self.window.lag,
+            step=self.window.step,
+            iterations=self.stream_iterations,
+            fronthaul=self.fronthaul,
+            check_fit=False,
+        )
 
     def _stream(self, network: Network, frames: Iterable[Tensor]) -> Iterator[Detection]:
         stream = self.open_stream(network)
@@ -181,11 +193,13 @@ class Receiver:
         the same lag as in one stream, and differs only in remembering a shorter past.
         """
         step, lag = self.window.step, self.window.lag
-        steps = -(-(n_frames + lag) // step)
+        steps = math.ceil((n_frames + lag) / step)
         count = n_frames // self.window.segment
-        lead, span = -(-(_LEAD_IN + lag) // step), -(-steps // count)
+        lead = math.ceil((_LEAD_IN + lag) / step)
+        span = math.ceil(steps / count)
         first = next(frames)
-        recordings, antennas, blank = len(first), first.shape[-1], torch.zeros_like(first)
+        recordings, antennas = len(first), first.shape[-1]
+        blank = torch.zeros_like(first)
         workers = self._count_workers(network, n_frames * recordings * antennas)
         at_once = (self.batch_size or network.batch_size(lag + step, antennas)) // recordings
         positions = range(-lead * step, span * step)
@@ -204,7 +218,8 @@ class Receiver:
             held, read = {0: first}, 1
             for starts in groups:
                 for frame in islice(frames, (starts[-1] + span) * step - read):
-                    held[read], read = frame, read + 1
+                    held[read] = frame
+                    read += 1
                 yield [torch.cat([held.get(start * step + place, blank) for start in starts]) for place in positions]
                 held = {index: frame for index, frame in held.items() if index >= read - lead * step}
 
@@ -215,7 +230,8 @@ class Receiver:
 
         if workers > 1:
             # One short step derives the copies of the pilots that the layers need, which the workers then share.
-            replace(self, window=Window(1, 1, 0), stream_iterations=1).open_stream(network).push(first[:1])
+            shortest = replace(self, window=Window(size=1, step=1, offset=0), stream_iterations=1)
+            shortest.open_stream(network).push(first[:1])
         for outputs, starts in zip(self._shared(stream, stretches(), workers), groups, strict=True):
             for number, start in enumerate(starts):
                 for stop, decided in outputs:
@@ -227,7 +243,9 @@ class Receiver:
 
 def _even_groups(items: list[Any], most: int, workers: int) -> list[list[Any]]:
     """Consecutive groups of up to ``most`` items, the larger first, and as many for each worker if items allow."""
-    count = min(-(-len(items) // (max(most, 1) * workers)) * workers, len(items))
+    per_worker = math.ceil(len(items) / (max(most, 1) * workers))
+    count = min(per_worker * workers, len(items))
     size, larger = divmod(len(items), count)
+    sizes = [size + 1] * larger + [size] * (count - larger)
     rest = iter(items)
-    return [list(islice(rest, size + (number < larger))) for number in range(count)]
+    return [list(islice(rest, each)) for each in sizes]

@@ -80,7 +80,8 @@ class Reception:
         network = Network.build(deployment, dtype) if share is None else share.network
         if share is not None and receiver.batch_size is None:
             receiver = replace(receiver, batch_size=share.batch_size(receiver.window.size, deployment.antennas))
-        if len(uncovered := deployment.uncovered_users):
+        uncovered = deployment.uncovered_users
+        if len(uncovered):
             warn(f"no AP covers {len(uncovered)} of the users ({listed(uncovered.tolist())}); they get the prior")
         if isinstance(receiver.detector, TrainableDetector):
             warn_if_out_of_range(receiver.detector, deployment)

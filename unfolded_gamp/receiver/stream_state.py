@@ -29,12 +29,17 @@ def by_ap(network: Network, seen: Observation, state: State) -> dict[int, dict[s
     return saved
 
 
+def _saved_names(saved: dict[int, dict[str, Tensor]]) -> set[str]:
+    """Of the tensors that `by_ap` stored, which are the same for every AP."""
+    return set(next(iter(saved.values())))
+
+
 def restore_observation(network: Network, saved: dict[int, dict[str, Tensor]]) -> Observation:
     def stack(name: str) -> Tensor:
         values = torch.stack([saved[ap][name] for ap in network.aps.tolist()]).to(network.device)
         return values if name in ("lower", "upper") else values.to(network.dtype)
 
-    names = next(iter(saved.values())).keys()
+    names = _saved_names(saved)
     return Observation(**{name: stack(name) for name in Observation.__match_args__ if name in names})
 
 
@@ -42,24 +47,22 @@ def restore_blocks(network: Network, saved: dict[int, dict[str, Tensor]], fresh:
     """Records like those of ``fresh``. Only the padding of the last axis depends on how APs were grouped."""
 
     def stack(name: str, aps: Tensor, like: Tensor) -> Tensor:
-        name = name if name in next(iter(saved.values())) else name.replace("factor", "site")
+        if name not in _saved_names(saved):
+            name = name.replace("factor", "site")
         values = [saved[ap][name].to(like) for ap in aps.tolist()]
         return torch.stack([torch.nn.functional.pad(each, (0, like.shape[-1] - each.shape[-1])) for each in values])
 
-    return tuple(
-        record.with_tensors(
-            **{
-                name: None if like is None else stack(name, network.aps[block.rows], like)
-                for name, like in record.tensors().items()
-            }
-        )
-        for block, record in zip(network.blocks, fresh.blocks, strict=True)
-    )
+    restored = []
+    for block, record in zip(network.blocks, fresh.blocks, strict=True):
+        aps = network.aps[block.rows]
+        tensors = {name: None if like is None else stack(name, aps, like) for name, like in record.tensors().items()}
+        restored.append(record.with_tensors(**tensors))
+    return tuple(restored)
 
 
 def with_saved_step(network: Network, saved: dict[int, dict[str, Tensor]], fresh: State) -> Network:
     """The network on which the ``saved`` messages go on. Earlier releases ran GAMP on pilots with orthogonal rows."""
-    holds_factors = bool({"factor_mean", "site_mean"} & next(iter(saved.values())).keys())
+    holds_factors = bool({"factor_mean", "site_mean"} & _saved_names(saved))
     if holds_factors or "factor_mean" not in fresh.blocks[0].tensors():
         return network
     return replace(network, blocks=tuple(replace(block, white_pilots=True) for block in network.blocks))

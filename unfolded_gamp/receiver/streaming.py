@@ -66,7 +66,9 @@ class StreamingDetector:
         require_at_least("step", step, 1)
         if iterations is not None:
             require_iterations(iterations, "iterations")
-        self.detector, self.lag, self.step, self.iterations = detector, lag, step, iterations
+        self.detector = detector
+        self.lag, self.step = lag, step
+        self.iterations = iterations
         self.fronthaul = fronthaul or Fronthaul()
         detector.warn_about_unused(network)
         self._whole = detector.adapt(network)
@@ -134,13 +136,14 @@ class StreamingDetector:
             stopped = iterate(plan, seen, state)
             state, first_try = stopped.state, conclude(plan, seen, stopped)
             local = fall_back(plan, seen, first_try, state.prior)
+        self._pending = []
         # Only the budget counts, so that parallel streams, which stop apart, keep the same controls.
-        self._pending, self._depths = [], [depth + (plan.budget or plan.most) for depth in self._depths]
+        self._depths = [depth + (plan.budget or plan.most) for depth in self._depths]
         if first_try.diverged.any():
             # One overflow must not spoil every later frame.
             streams = torch.arange(len(state.llr), device=state.llr.device)
             fresh = plan.start(seen, state.prior)
-            state = state.joined([fresh]).of_windows(streams + len(streams) * first_try.diverged)
+            state = state.joined([fresh]).of_windows(torch.where(first_try.diverged, streams + len(streams), streams))
         if local is not first_try:
             state = self._with_decided_evidence(state, local, ~first_try.converged)
         self._window = seen, state, central
@@ -165,7 +168,7 @@ class StreamingDetector:
 
     def _plan(self, seen: Observation) -> Plan:
         return self._running.stream_plan(
-            self._local, seen, self._depths, self.step, self.iterations, self.differentiable
+            self._local, seen, self._depths, self.step, self.iterations, fixed=self.differentiable
         )
 
     def _slide(self, received: Tensor) -> tuple[Plan, Observation, State, CentralUnit]:
@@ -173,7 +176,8 @@ class StreamingDetector:
         if self._window is None:
             # All-zero frames are missing data, so they fill the window before the stream begins.
             blank = received.new_zeros(len(received), self.lag, *received.shape[2:])
-            plan = self._plan(seen := self.fronthaul.observe(network, torch.cat([blank, received], 1)))
+            seen = self.fronthaul.observe(network, torch.cat([blank, received], 1))
+            plan = self._plan(seen)
             self._running.warn_if_untrained(network, seen, streaming=True)
             return plan, seen, plan.start(seen), CentralUnit(self.fronthaul, self._whole, received.shape[-1])
 
@@ -183,7 +187,8 @@ class StreamingDetector:
         seen, state, central = self._window
         arrivals = self.fronthaul.observe(network, received)
         self._depths = self._depths[step:] + [0] * step
-        plan = self._plan(seen := seen.map(shift, arrivals))
+        seen = seen.map(shift, arrivals)
+        plan = self._plan(seen)
         fresh = plan.start(arrivals)
         blocks = tuple(
             old.map(shift, replace(new, noise=old.noise[:, :, -1:].expand_as(new.noise)))
@@ -242,10 +247,11 @@ class StreamingDetector:
             return
         seen = restore_observation(network, saved["aps"])
         self._local = network = with_saved_step(network, saved["aps"], self._plan(seen).start(seen))
-        blocks = restore_blocks(network, saved["aps"], fresh := self._plan(seen).start(seen))
+        fresh = self._plan(seen).start(seen)
+        blocks = restore_blocks(network, saved["aps"], fresh)
         users: list[Any] = [
             None if value is None else value.to(network.device, network.dtype) for value in saved["users"]
         ]
         central = CentralUnit(self.fronthaul, self._whole, seen.samples.shape[4])
-        central.held, central.prior = users[3:]
-        self._window = seen, State(blocks, *users[:3], step=fresh.step), central
+        prior, evidence, llr, central.held, central.prior = users
+        self._window = seen, State(blocks, prior, evidence, llr, step=fresh.step), central
