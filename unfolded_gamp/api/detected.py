@@ -62,7 +62,8 @@ class Detected:
     @property
     def drift(self) -> Drift | None:
         """The pilot correlation in use, if any."""
-        reception, correlation = self.reception, self.reception.deployment.pilot_correlation
+        reception = self.reception
+        correlation = reception.deployment.pilot_correlation
         if reception.columns is None or correlation is None or not reception.receiver.detector.models_drift:
             return None
         per_link = len(reception.columns.links) / len(reception.deployment.links)

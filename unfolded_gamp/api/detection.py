@@ -97,7 +97,7 @@ def run_detection(
     receiver.batch_size, receiver.workers = options.batch_size, options.workers
     with using_cores(options.workers, device):
         known, outputs = _load(source, options, in_memory)
-        context = LearningContext(known.recording.received, options, device, dtype, receiver, shared)
+        context = LearningContext(known.recording.received, options, device, dtype, receiver=receiver, shared=shared)
 
         known = learn(known, context)
         detected = _detect(known, context, options, outputs, progress=progress)
@@ -173,7 +173,7 @@ def _receiver(
     if arguments.get("name", "auto") == "auto":
         arguments["name"] = "unfolded" if arguments.get("checkpoint") else "robust"
     with standard_arithmetic():
-        return Receiver(make_detector(**arguments), window, fronthaul, arguments.get("iterations"))
+        return Receiver(make_detector(**arguments), window, fronthaul, stream_iterations=arguments.get("iterations"))
 
 
 def _as_result(detected: Detected, fit: Fit) -> Result:

@@ -91,7 +91,7 @@ class EvaluationOptions:
     def budget(self, default_trials: int) -> Budget:
         trials = default_trials if self.trials is None else self.trials
         folders = [str(Path(each).expanduser()) for each in self.merge]
-        return Budget(trials, self.interval_width, self.shard, self.shards, folders)
+        return Budget(trials, self.interval_width, shard=self.shard, shards=self.shards, merge=folders)
 
     def sized(self, experiment: Experiment, trials: int, deployments: int = _DEPLOYMENTS) -> Experiment:
         return replace(
@@ -109,16 +109,18 @@ class EvaluationOptions:
 
         That may have been on fewer deployments, and with the ``earlier`` default comparison.
         """
-        forms = [experiments, *([earlier] if earlier else [])]
+        forms = [experiments, earlier] if earlier else [experiments]
         for form, deployments in product(forms, (_DEPLOYMENTS, _RELEASED_DEPLOYMENTS)):
             sized = [self.sized(each, trials, deployments) for each in form]
-            if any(holds_trials(folder, sized) for folder in (str(self._path(name, sized)), *self.budget(0).merge)):
+            folders = [str(self._path(name, sized)), *self.budget(0).merge]
+            if any(holds_trials(folder, sized) for folder in folders):
                 return sized
         return [self.sized(each, trials) for each in experiments]
 
     def folder(self, name: str, experiments: Sequence[Experiment]) -> Path:
         require_mergeable(experiments, self.budget(0).merge)
-        prepare_folder(folder := self._path(name, experiments))
+        folder = self._path(name, experiments)
+        prepare_folder(folder)
         return folder
 
     def _path(self, name: str, experiments: Sequence[Experiment]) -> Path:
@@ -160,19 +162,27 @@ def evaluate(
     Returns:
         The content of results.json, with a ``plot()``; None from a shard or a point while others are missing.
     """
-    options, simulator = EvaluationOptions(**settings), as_simulator(scenario, seed, device, survey, names, axes)
+    options = EvaluationOptions(**settings)
+    simulator = as_simulator(scenario, seed, device, survey=survey, names=names, axes=axes)
     name = simulator.scenario.name
     checkpoint = options.checkpoint or (name if name in shipped_checkpoints() else "general")
     with using_cores(options.workers, simulator.device), standard_arithmetic():
         detector, given = _under_test(detector, checkpoint, options, study, say)
-        parts = (window or Window(), fronthaul or Fronthaul(), given.get("iterations"), options.batch_size)
-        receiver = Receiver(detector.to(simulator.device), *parts)
+        receiver = Receiver(
+            detector.to(simulator.device),
+            window or Window(),
+            fronthaul or Fronthaul(),
+            stream_iterations=given.get("iterations"),
+            batch_size=options.batch_size,
+        )
         if study:
             _check_study_options(study, options)
             train = None
             if study.kind == "depth" and options.checkpoint is None:
                 where = Path(options.output_dir or "outputs/depth").expanduser() / "trained"
-                train = trainer_for_depths(simulator, receiver, study.training_steps, where, options.dtype, say=say)
+                train = trainer_for_depths(
+                    simulator, receiver, steps=study.training_steps, folder=where, dtype=options.dtype, say=say
+                )
             elif any(str(name).partition("+")[0] == "unfolded" for name in study.detectors):
                 say(f"Checkpoint: {checkpoint}")
             points = study_points(
@@ -180,17 +190,22 @@ def evaluate(
                 options.size,
                 simulator,
                 receiver,
-                checkpoint,
-                detectors,
+                checkpoint=checkpoint,
+                own=detectors,
                 names=names,
                 axes=axes,
                 train=train,
                 say=say,
             )
             return _run_study(study, points, options, say)
-        label = detector.name + (", streaming" if receiver.streams else "") + (", learned" if options.learn else "")
+        label = detector.name
+        if receiver.streams:
+            label += ", streaming"
+        if options.learn:
+            label += ", learned"
         first = as_configured(Arm(label, receiver, learn=tuple(options.learn)), given.get("name", ""), given)
-        return _run_comparison(options, simulator, _arms(options, simulator, first, checkpoint, detectors), say)
+        arms = _arms(options, simulator, first, checkpoint=checkpoint, own=detectors)
+        return _run_comparison(options, simulator, arms, say)
 
 
 def _under_test(
@@ -209,8 +224,14 @@ def _under_test(
     used = study or any(str(item).startswith("unfolded") for item in options.compare or ())
     if unfolded and not study:
         say(f"Checkpoint: {given.get('checkpoint', checkpoint)}")
-    # A checkpoint that no detector would use is passed on, to be refused.
-    source = checkpoint if unfolded else None if used else options.checkpoint
+    source: str | None
+    if unfolded:
+        source = checkpoint
+    elif used:
+        source = None
+    else:
+        # A checkpoint that no detector would use is passed on, to be refused.
+        source = options.checkpoint
     return make_detector(**{"checkpoint": source, **given}), given
 
 
@@ -218,24 +239,27 @@ def _arms(
     options: EvaluationOptions, simulator: Simulator, first: Arm, checkpoint: str, own: Makers | None
 ) -> list[Arm]:
     """The detector under test comes first. By default, it also meets itself in the other ways to treat drift."""
-    receiver, detector, label, names = first.receiver, first.receiver.detector, first.label, options.compare
+    receiver, label = first.receiver, first.label
+    detector = receiver.detector
+    names = options.compare
     others: list[Arm] = []
     if names is None:
         names = ["analytic", _DAMPED]
         if detector.name == "unfolded":
             names = [f"analytic@{detector.iterations}", *names, "robust"]
         if Experiment(simulator, [first]).drift_of(first):
-            ways = {end: mode for end, mode in DRIFT_ENDINGS.items() if mode != options.drift.replace("auto", "learn")}
+            own_mode = "learn" if options.drift == "auto" else options.drift
+            ways = {end: mode for end, mode in DRIFT_ENDINGS.items() if mode != own_mode}
             others = [replace(first, label=f"{label}+{end}", drift=mode) for end, mode in ways.items()]
     for item in dict.fromkeys(names):
         if isinstance(item, Detector):
             name = getattr(item, "name", type(item).__name__)
             taken = [label, *names, *(arm.label for arm in others)]
-            others.append(
-                arm_like(f"{name} {len(others) + 2}" if name in taken else name, item, receiver, simulator.device)
-            )
+            if name in taken:
+                name = f"{name} {len(others) + 2}"
+            others.append(arm_like(name, item, receiver, simulator.device))
         elif item != label:
-            others.append(named_arm(item, receiver, simulator.device, checkpoint, own))
+            others.append(named_arm(item, receiver, simulator.device, checkpoint=checkpoint, own=own))
     arms = [replace(first, predicted=options.state_evolution), *others]
     return [replace(arm, false_alarm=options.false_alarm) for arm in arms]
 
@@ -244,11 +268,13 @@ def _run_comparison(
     options: EvaluationOptions, simulator: Simulator, arms: list[Arm], say: Callable[[str], Any]
 ) -> Results | None:
     budget, receiver = options.budget(_DEFAULT_TRIALS), arms[0].receiver
-    name, experiment = simulator.scenario.name, Experiment(simulator, arms, frames=options.frames)
-    undamped = Experiment(
-        simulator, [arms[0], *(arm for arm in arms[1:] if arm.label != _DAMPED)], frames=options.frames
-    )
-    (experiment,) = options.resumed(name, [experiment], budget.trials, [undamped] if options.compare is None else [])
+    name = simulator.scenario.name
+    experiment = Experiment(simulator, arms, frames=options.frames)
+    earlier = []
+    if options.compare is None:
+        undamped = [arms[0], *(arm for arm in arms[1:] if arm.label != _DAMPED)]
+        earlier.append(Experiment(simulator, undamped, frames=options.frames))
+    (experiment,) = options.resumed(name, [experiment], budget.trials, earlier=earlier)
     deployment = simulator.deployment()
     receiver.fronthaul.resolved(deployment.pilot_length, deployment.antennas, max(deployment.links.counts))
     predictable = options.state_evolution and can_predict(receiver.fronthaul)
@@ -274,14 +300,19 @@ def _run_comparison(
     else:
         why = "the trial cap" if outcome.stopped_by == "trials" else "the interval width"
         reused = f", {outcome.reused_trials} of them from an earlier run" if outcome.reused_trials else ""
-        trials = f"{results['trials']} trial" + "s" * (results["trials"] > 1)
-        deployments = f"{results['deployments']} unseen deployment" + "s" * (results["deployments"] > 1)
+        trials = _counted(results["trials"], "trial")
+        deployments = _counted(results["deployments"], "unseen deployment")
         say(f"{trials} on {deployments}{reused}; stopped by {why}.\n")
-    say(report.report_comparison(results, folder, _first_frame_map(experiment, deployment) if budget.trials else None))
+    site_map = _first_frame_map(experiment, deployment) if budget.trials else None
+    say(report.report_comparison(results, folder, site_map))
     _explain_unsettled([results], experiment.arms, say)
     tables = "table.md, roc.csv" if budget.trials else "table.md"
     say(f"\nWrote results.json, {tables}, plots and TensorBoard events in {folder}")
     return results
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}s" if count > 1 else f"{count} {noun}"
 
 
 def _say_scenario(simulator: Simulator, say: Callable[[str], Any], where: str = "") -> None:
@@ -294,7 +325,8 @@ def _first_frame_map(experiment: Experiment, deployment: Deployment) -> Figure |
     """The first scored frame of the first trial, as the detector under test decides it."""
     if deployment.ap_positions is None or deployment.user_positions is None:
         return None
-    simulator, arm, (frames, scored) = experiment.simulator, experiment.arms[0], experiment.layout
+    simulator, arm = experiment.simulator, experiment.arms[0]
+    frames, scored = experiment.layout
     draw = simulator.trials(deployment, "test", [0], frames)
     receiver, shift = experiment.tuned(arm)
     result = decide_trials(receiver, experiment.network(arm, deployment), draw.received, scored)
@@ -302,7 +334,8 @@ def _first_frame_map(experiment: Experiment, deployment: Deployment) -> Figure |
     tensors = (deployment.ap_positions, deployment.user_positions, active[0, 0], draw.activity[0, scored.start])
     aps, users, decided, truth = (tensor.cpu().numpy() for tensor in tensors)
     title = f"{arm.label}, one frame of {simulator.scenario.name}"
-    return plot_map(aps, users, decided, truth, title, simulator.sites.names if simulator.sites else ())
+    ap_names = simulator.sites.names if simulator.sites else ()
+    return plot_map(aps, users, active=decided, activity=truth, title=title, ap_names=ap_names)
 
 
 def _check_study_options(study: Study, options: EvaluationOptions) -> None:
@@ -321,7 +354,8 @@ def _study_budget(study: Study, options: EvaluationOptions) -> Budget:
 def _run_study(
     study: Study, points: list[Point], options: EvaluationOptions, say: Callable[[str], Any]
 ) -> Results | None:
-    budget, first = _study_budget(study, options), points[0].experiment.simulator
+    budget = _study_budget(study, options)
+    first = points[0].experiment.simulator
     require(options.point in (None, *range(len(points))), f"point={options.point} must be from 0 to {len(points) - 1}")
     name = f"{study.name}_{options.size}"
     experiments = [replace(point.experiment, frames=options.frames or point.experiment.frames) for point in points]
@@ -331,7 +365,7 @@ def _run_study(
     _say_scenario(first, say, ", at the first point" if varies else "")
     for number, experiment in enumerate(experiments):
         if options.point in (None, number):
-            run_trials(experiment, budget, folder, f"{study.name} {number + 1}/{len(points)}")
+            run_trials(experiment, budget, folder, title=f"{study.name} {number + 1}/{len(points)}")
     # Gathered afterwards, so that whichever process finishes last sees everything.
     outcomes = [run_trials(experiment, budget, folder, compute=False) for experiment in experiments]
     if waiting := sum(outcome.stopped_by == "waiting" for outcome in outcomes):
@@ -347,11 +381,11 @@ def _run_study(
 
 def _explain_unsettled(points: Sequence[Mapping[str, Any]], arms: Sequence[Arm], say: Callable[[str], Any]) -> None:
     for label, arm in {arm.label: arm for arm in arms}.items():
-        own, detector = [point for point in points if label in point["detectors"]], arm.receiver.detector
+        detector = arm.receiver.detector
+        own = [point for point in points if label in point["detectors"]]
         trials = sum(point["trials"] for point in own)
-        unsettled, diverged = (
-            sum(point["detectors"][label][f"{key}_trials"] for point in own) for key in ("unconverged", "diverged")
-        )
+        unsettled = sum(point["detectors"][label]["unconverged_trials"] for point in own)
+        diverged = sum(point["detectors"][label]["diverged_trials"] for point in own)
         if diverged:
             warn(f"{label} diverged, and was scored on the prior, in {diverged} of {trials} trials")
         # A detector that came built shows the depth that was asked for only by differing from the default.

@@ -52,9 +52,13 @@ class RecordingOptions:
 
 def named_paths(output: Any, suffixes: Sequence[str]) -> list[Path]:
     """None, a path or several. ``a.mat,b.csv`` is a list without its brackets; any other comma belongs to the name."""
-    names = [] if output is None else output if isinstance(output, list | tuple) else [output]
-    if isinstance(output, str) and all(Path(name.strip()).suffix.lower() in suffixes for name in output.split(",")):
-        names = [name.strip() for name in output.split(",")] if "," in output else names
+    if output is None:
+        return []
+    names = output if isinstance(output, list | tuple) else [output]
+    if isinstance(output, str) and "," in output:
+        parts = [part.strip() for part in output.split(",")]
+        if all(Path(part).suffix.lower() in suffixes for part in parts):
+            names = parts
     return [Path(str(name)).expanduser() for name in names]
 
 

@@ -47,9 +47,8 @@ def _keep_in_range(detector: TrainableDetector) -> list[str]:
             require(
                 layer.values.isfinite().all(), f"a control of stack {stack.name} is NaN or Inf, so nothing was saved"
             )
-            for name, value, lowest, highest in zip(
-                Controls._fields, layer.values.tolist(), LOWEST, HIGHEST, strict=True
-            ):
+            controls = zip(Controls._fields, layer.values.tolist(), LOWEST, HIGHEST, strict=True)
+            for name, value, lowest, highest in controls:
                 ignored = layer.first and name in ("damping", "evidence_damping")
                 if not ignored and not lowest - 1e-6 <= value <= highest + 1e-6:
                     moved.add(name)

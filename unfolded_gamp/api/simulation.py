@@ -82,7 +82,8 @@ def record(simulator: Simulator, frames: int, channels: str = "auto", destinatio
     require_memory(2 * total / (frames if destination else 1), f"a recording of {frames:,} frames")
     if destination:
         require_room(destination, f"a recording of {frames:,} frames", total)
-    stores: dict[str, Any] = {name: Spool(destination and destination.parent) for name in sizes}
+    folder = destination.parent if destination else None
+    stores: dict[str, Any] = {name: Spool(folder) for name in sizes}
     for draw in islice(simulator.frames(deployment, "recording", 0, dense="channels" in sizes), frames):
         for name, store in stores.items():
             store.extend(getattr(draw, name)[None].cpu().numpy())

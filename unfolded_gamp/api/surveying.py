@@ -41,7 +41,7 @@ def survey(recording: Recording | str | Path, *, progress: bool = False, **setti
             bar.total = total
             bar.update(done - bar.n)
 
-        found = survey_recording(loaded, options, earlier, device, dtype, show)
+        found = survey_recording(loaded, options, earlier, device=device, dtype=dtype, progress=show)
         bar.refresh()
     for path in outputs:
         save_survey(path, found)

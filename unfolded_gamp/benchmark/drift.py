@@ -34,15 +34,20 @@ def drift_rows(length: int, *, repeats: int, seed: int, device: torch.device, dt
         assert correlation is not None
         recordings = {"known": replace(untold, pilot_correlation=correlation.cpu().numpy()), "auto": untold}
         run = partial(detect, device=str(device), dtype=dtype, workers=1)
+        times: dict[str, list[float]] = {key: [] for key in recordings}
+        errors: dict[str, int] = {}
         with warnings.catch_warnings(action="ignore", category=DetectionWarning):
-            rounds = [
-                {key: timed(partial(run, own), device) for key, own in recordings.items()} for _ in range(repeats)
-            ]
-        seconds = {key: statistics.median(each[key][0] for each in rounds) for key in recordings}
+            for _ in range(repeats):
+                for key, recording in recordings.items():
+                    elapsed, result = timed(partial(run, recording), device)
+                    times[key].append(elapsed)
+                    count, _ = result.scores["edr_counts"]
+                    errors.setdefault(key, int(count))
+        seconds = {key: statistics.median(values) for key, values in times.items()}
         yield {
             "L": length,
             "cell": name,
             **{f"{key}: s": value for key, value in seconds.items()},
             "ratio": seconds["auto"] / seconds["known"],
-            **{f"{key}: errors": int(result.scores["edr_counts"][0]) for key, (_, result) in rounds[0].items()},
+            **{f"{key}: errors": count for key, count in errors.items()},
         }

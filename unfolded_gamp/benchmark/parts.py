@@ -97,10 +97,9 @@ class Bench:
         by_matmul = product_layouts(network, columns)
         layouts = {**by_matmul, "own": own_products(network, columns)}
         seconds = median_seconds(layouts, 5, self.place)
-        return {
-            name: layouts[min(among, key=seconds.__getitem__)]
-            for name, among in (("floor", layouts), ("matmul floor", by_matmul))
-        }
+        fastest = min(layouts, key=lambda name: seconds[name])
+        fastest_by_matmul = min(by_matmul, key=lambda name: seconds[name])
+        return {"floor": layouts[fastest], "matmul floor": layouts[fastest_by_matmul]}
 
 
 @torch.no_grad()
@@ -116,10 +115,13 @@ def iteration(bench: Bench, scenario: str) -> list[Row]:
     for name in _ITERATIVE:
         options = {"iterations": 10} if name == "unfolded" else {"iterations": _TIMED_ITERATIONS, "tolerance": _NEVER}
         detector = bench.detector(name, scenario, **options)
-        actions[name], counts[name] = partial(detector, network, received), detector.iterations
+        actions[name] = partial(detector, network, received)
+        counts[name] = detector.iterations
         if name in _STREAMED:
-            exact, label = bench.detector(name, scenario, precision="full", **options), f"{name}, precision=full"
-            actions[label], counts[label] = partial(exact, network, received), exact.iterations
+            label = f"{name}, precision=full"
+            exact = bench.detector(name, scenario, precision="full", **options)
+            actions[label] = partial(exact, network, received)
+            counts[label] = exact.iterations
     times = against_floors(actions, floors, bench.repeats, bench.place)
     for name, size in (("ep", _WINDOW.size), ("covariance", 1)):
         label = f"{name} (one {'frame' if size == 1 else 'window'})"
@@ -139,7 +141,8 @@ def iteration(bench: Bench, scenario: str) -> list[Row]:
 @torch.no_grad()
 def decision(bench: Bench, scenario: str) -> list[Row]:
     """Time per decided frame with its EDR. Every method is scored on the same frames."""
-    past, targets, step = 6, _WINDOW.targets, _WINDOW.step
+    past = 6
+    targets, step = _WINDOW.targets, _WINDOW.step
     network, draw = bench.case(scenario, bench.windows, past + _WINDOW.size)
     received, truth = draw.received[:, past:], draw.activity[:, past:][:, targets]
     plain = PlainAlgorithm(network)
@@ -160,11 +163,13 @@ def decision(bench: Bench, scenario: str) -> list[Row]:
     ]
     runs = {name: [timed(method, bench.place)] for name, method, _ in methods}
     # The streams are timed again, in turns.
-    for name, method, _ in methods[-len(_STREAMED) :] * (bench.repeats - 1):
-        runs[name].append(timed(method, bench.place))
+    for _ in range(bench.repeats - 1):
+        for name, method, _ in methods[-len(_STREAMED) :]:
+            runs[name].append(timed(method, bench.place))
     rows: list[Row] = []
     for name, _, decided in methods:
-        seconds, active = statistics.median(seconds for seconds, _ in runs[name]), runs[name][0][1]
+        seconds = statistics.median(seconds for seconds, _ in runs[name])
+        _, active = runs[name][0]
         scores = summarise({key: value.cpu().numpy() for key, value in count_decisions(active, truth).items()})
         ms = 1000 * seconds / (bench.windows * decided)
         faster = rows[0]["ms per decided frame"] / ms if rows else 1.0
@@ -205,7 +210,7 @@ def _training_step(bench: Bench, scenario: str, recompute: bool) -> Row:
     from unfolded_gamp.training.module import TrainingSettings, UnfoldedModule
 
     settings = TrainingSettings(batch_size=2, recompute=recompute)
-    source = DrawSource(bench.simulator(scenario), _WINDOW.size, getattr(torch, bench.dtype), None)
+    source = DrawSource(bench.simulator(scenario), frames=_WINDOW.size, dtype=getattr(torch, bench.dtype), ranges=None)
     _, network, draw = source.draw("train", 0, range(settings.batch_size))
     module = UnfoldedModule(starting_detector(), source, settings, _WINDOW, Fronthaul()).to(bench.place)
     optimizer = torch.optim.Adam(module.parameters())
@@ -238,7 +243,8 @@ def launches(bench: Bench, scenario: str) -> list[Row]:
             detector = bench.detector(name, scenario)
             assert isinstance(detector, LayeredDetector)
             plan = detector.plan(network, seen)
-            state, second = plan.apply(*plan.layer(0), seen, plan.start(seen)), plan.layer(1)
+            state = plan.apply(*plan.layer(0), seen, plan.start(seen))
+            second = plan.layer(1)
             with KernelCounter() as counter:
                 plan.apply(*second, seen, state)
             row[f"kernels a layer, {deployment.n_aps} APs"] = counter.count
@@ -252,7 +258,7 @@ def live(bench: Bench, scenario: str) -> list[Row]:
     network, draw = bench.case(scenario, 1, lead_in + frames * bench.repeats)
     actions = {}
     for name in _STREAMED:
-        stream = StreamingDetector(bench.detector(name, scenario), network, _WINDOW.lag, _WINDOW.step)
+        stream = StreamingDetector(bench.detector(name, scenario), network, lag=_WINDOW.lag, step=_WINDOW.step)
         push = partial(_push, stream, iter(draw.received[0]))
         push(lead_in)
         actions[name] = partial(push, frames)
@@ -280,7 +286,8 @@ def directions(bench: Bench, scenario: str) -> list[Row]:
                 "robust", scenario, iterations=_TIMED_ITERATIONS, tolerance=0, cavity=antennas > 4
             )
             actions[name] = partial(detector, network, draw.received)
-        times, count = median_seconds(actions, bench.repeats, bench.place), draw.activity[..., 0].numel()
+        times = median_seconds(actions, bench.repeats, bench.place)
+        count = draw.activity[..., 0].numel()
         each = {f"{name}: ms": 1000 * seconds / (count * _TIMED_ITERATIONS) for name, seconds in times.items()}
         step = f"{'EP' if antennas > 4 else 'GAMP'}, M {antennas}, L {length}"
         rows.append({"frame-iteration": step, **each, "ratio": times["covariances"] / times["isotropic"]})

@@ -21,10 +21,18 @@ def timed(action: Callable[[], Any], device: torch.device) -> tuple[float, Any]:
     return clock(device) - started, result
 
 
+def _seconds(action: Callable[[], Any], device: torch.device) -> float:
+    seconds, _ = timed(action, device)
+    return seconds
+
+
 def median_seconds(actions: Mapping[str, Callable[[], Any]], repeats: int, device: torch.device) -> dict[str, float]:
     """The actions take turns, so that a slow spell of the machine falls on all of them."""
-    rounds = [{name: timed(action, device)[0] for name, action in actions.items()} for _ in range(repeats)]
-    return {name: statistics.median(seconds[name] for seconds in rounds) for name in actions}
+    samples: dict[str, list[float]] = {name: [] for name in actions}
+    for _ in range(repeats):
+        for name, action in actions.items():
+            samples[name].append(_seconds(action, device))
+    return {name: statistics.median(seconds) for name, seconds in samples.items()}
 
 
 def against_floors(
@@ -41,13 +49,16 @@ def against_floors(
     after = median_seconds(floors, 3, device)
     for _ in range(repeats):
         for name, action in actions.items():
-            before, seconds = after, timed(action, device)[0]
+            before = after
+            seconds = _seconds(action, device)
             after = median_seconds(floors, 3, device)
             ratios = {floor: 2 * seconds / (before[floor] + after[floor]) for floor in floors}
             samples[name].append({"seconds": seconds, **ratios})
-    return {
-        name: {key: statistics.median(row[key] for row in rows) for key in rows[0]} for name, rows in samples.items()
-    }
+    return {name: _medians(rows) for name, rows in samples.items()}
+
+
+def _medians(rows: list[dict[str, float]]) -> dict[str, float]:
+    return {key: statistics.median(row[key] for row in rows) for key in rows[0]}
 
 
 def peak_gigabytes(device: torch.device) -> float:
@@ -56,7 +67,9 @@ def peak_gigabytes(device: torch.device) -> float:
         return torch.cuda.max_memory_allocated(device) / 1e9
     if sys.platform == "linux":
         # Unlike ru_maxrss, this does not start from the parent's peak.
-        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+        status = Path("/proc/self/status").read_text()
+        kilobytes = int(status.split("VmHWM:")[1].split()[0])
+        return kilobytes * 1024 / 1e9
     memory = psutil.Process().memory_info()
     return getattr(memory, "peak_wset", memory.rss) / 1e9
 
@@ -73,5 +86,6 @@ class KernelCounter(TorchDispatchMode):
     count = 0
 
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.count += not function.is_view and "_unsafe_view" not in function.name()
+        if not function.is_view and "_unsafe_view" not in function.name():
+            self.count += 1
         return function(*args, **(kwargs or {}))

@@ -45,7 +45,8 @@ class PlainAlgorithm:
     """`reference.algorithm_1` on a network."""
 
     def __init__(self, network: Network) -> None:
-        self.network, kind = network, network.dtype
+        self.network = network
+        kind = network.dtype
         self.aps = [
             (users, pilots.to(kind.to_complex()), gains.to(kind)) for users, pilots, gains in network.complex_pilots()
         ]
@@ -54,5 +55,8 @@ class PlainAlgorithm:
         """Posterior log-odds [B, T, N] from ``received`` [B, T, U, L, M]."""
         network, chain = self.network, self.network.chain
         signals = torch.complex(*network.observe(received).samples.unbind(3))
-        aps = [AccessPoint(*ap, y, chain.p_active.new_ones(())) for ap, y in zip(self.aps, signals, strict=True)]
+        aps = [
+            AccessPoint(users, pilots, gains, received=signal, noise=chain.p_active.new_ones(()))
+            for (users, pilots, gains), signal in zip(self.aps, signals, strict=True)
+        ]
         return algorithm_1(aps, chain.p_active.expand(network.n_users), chain.p_stay, iterations)[0]

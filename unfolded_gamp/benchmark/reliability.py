@@ -50,7 +50,8 @@ class Tally:
 
     def add(self, simulator: Simulator, receiver: Receiver, frames: int, learn: bool = False) -> None:
         """Detect as the command does, with drift=auto; ``learn`` hides the chain. The check is timed apart."""
-        recording, started = record(simulator, frames, "none"), time.process_time()
+        recording = record(simulator, frames, channels="none")
+        started = time.process_time()
         if learn:
             recording = replace(recording, p_active=None, p_stay=None)
         context = LearningContext(recording.received, receiver=receiver)
@@ -64,7 +65,8 @@ class Tally:
         self.check_seconds += time.process_time() - decided
         self.detection_seconds += decided - started
         self.recordings += 1
-        self.warned += not fit.ok
+        if not fit.ok:
+            self.warned += 1
         self.kinds.update(fit.kinds)
         if detected.drift is not None:
             self.kinds["drift learned"] += 1
@@ -74,8 +76,9 @@ def stability_grid(seed: int) -> list[Simulator]:
     """The operating points of ``study=stability``."""
     config: Any = OmegaConf.to_container(OmegaConf.load(CONFIG_DIR / "study" / "stability.yaml"))
     study = Study(**config["study"])
-    simulator, receiver = make_simulator(load_scenario("small"), seed, CPU), Receiver(make_detector())
-    points = study_points(replace(study, detectors=["robust"]), "full", simulator, receiver, None)
+    simulator = make_simulator(load_scenario("small"), seed, CPU)
+    receiver = Receiver(make_detector())
+    points = study_points(replace(study, detectors=["robust"]), "full", simulator, receiver, checkpoint=None)
     return [point.experiment.simulator for point in points]
 
 
@@ -93,15 +96,19 @@ def false_warnings_when_small(seeds: range, detector: str) -> Tally:
     tally, receiver = Tally(), Receiver(make_detector(detector), workers=1)
     for seed in seeds:
         choice = partial(_choice, np.random.default_rng(seed))
-        length, p_active = choice(6, 8, 12, 16, 24, 31, 48), choice(0.02, 0.05, 0.1, 0.2)
-        users, tiers = max(int(choice(0.1, 0.25, 0.5, 0.8) * length / p_active), 2), choice(1, 1, 2)
+        length = choice(6, 8, 12, 16, 24, 31, 48)
+        p_active = choice(0.02, 0.05, 0.1, 0.2)
+        load = choice(0.1, 0.25, 0.5, 0.8)
+        users = max(int(load * length / p_active), 2)
+        tiers = choice(1, 1, 2)
         changes = {
             "users_per_cell": min(users, 200 if tiers == 1 else 40),
             "antennas": choice(1, 1, 2, 4, 8),
             "p_stay": choice(p_active, 0.5, 0.9),
             "pilots": choice("gaussian", *PILOT_FAMILIES),
         }
-        name, frames = choice("small", "urban"), choice(1, 2, 4, 8, 12, 40 if tiers == 1 else 4)
+        name = choice("small", "urban")
+        frames = choice(1, 2, 4, 8, 12, 40 if tiers == 1 else 4)
         scenario = load_scenario(name, tiers=tiers, pilot_length=length, p_active=p_active, **changes)
         tally.add(make_simulator(scenario, seed, CPU), receiver, frames, learn=choice(False, False, True))
     return tally
@@ -112,10 +119,11 @@ def _choice(random: np.random.Generator, *values: Any) -> Any:
 
 
 def _held(summaries: Sequence[dict], truth: dict) -> list[float]:
-    return [
-        float(np.mean([low <= truth[rate] <= high for low, high in (each[f"{rate}_interval"] for each in summaries)]))
-        for rate in _RATES
-    ]
+    shares = []
+    for rate in _RATES:
+        intervals = [summary[f"{rate}_interval"] for summary in summaries]
+        shares.append(float(np.mean([low <= truth[rate] <= high for low, high in intervals])))
+    return shares
 
 
 def recording_coverage(
@@ -125,22 +133,25 @@ def recording_coverage(
     deployment = simulator.deployment()
     network, chain = Network.build(deployment), deployment.chain
     draws = [(draw.received[None], draw.activity) for draw in islice(simulator.frames(deployment, "test", 0), total)]
-    active = torch.cat([part.active for part in receiver.decide(network, (draw[0] for draw in draws), total)], 1)
-    counts = metrics.count_decisions(active[0], torch.stack([draw[1] for draw in draws]))
+    parts = receiver.decide(network, (received for received, _ in draws), total)
+    active = torch.cat([part.active for part in parts], 1)
+    counts = metrics.count_decisions(active[0], torch.stack([activity for _, activity in draws]))
     memory = (chain.p_stay - chain.p_start).mean().item()
 
     def piece(first: int, length: int) -> dict:
         return metrics.summarise_recording({k: v[first : first + length].numpy() for k, v in counts.items()}, memory)
 
-    return {
-        length: _held([piece(first, length) for first in range(0, total - length + 1, 4)], piece(0, total))
-        for length in lengths
-    }
+    shares = {}
+    for length in lengths:
+        pieces = [piece(first, length) for first in range(0, total - length + 1, 4)]
+        shares[length] = _held(pieces, truth=piece(0, total))
+    return shares
 
 
 def trial_coverage(simulator: Simulator, receiver: Receiver, trials: int) -> list[float]:
     """The share of single trials, each in its own deployment, whose intervals hold the three rates of all."""
-    (frames, scored), rows = trial_frames(receiver), []
+    frames, scored = trial_frames(receiver)
+    rows = []
     for index in range(trials):
         deployment = simulator.deployment("test", index)
         draw = simulator.trials(deployment, "test", [index], frames)
@@ -154,7 +165,8 @@ def _report_warnings(options: argparse.Namespace) -> str:
     if options.small and (options.scenarios or options.pilots):
         raise SystemExit("--small draws its own scenarios and pilots")
     named = [make_simulator(load_scenario(name), options.seed, CPU) for name in options.scenarios]
-    simulators, rows = named or stability_grid(options.seed), []
+    simulators = named or stability_grid(options.seed)
+    rows = []
     if options.pilots:
         families = zip(simulators, cycle(options.pilots))
         simulators = [replace(each, scenario=replace(each.scenario, pilots=family)) for each, family in families]
@@ -170,7 +182,8 @@ def _report_warnings(options: argparse.Namespace) -> str:
 
 
 def _report_coverage(options: argparse.Namespace) -> str:
-    rows, lengths = [], [length for length in (4, 8, 16, 64, 256) if 8 * length <= options.frames]
+    lengths = [length for length in (4, 8, 16, 64, 256) if 8 * length <= options.frames]
+    rows = []
     for name in options.scenarios:
         simulator = make_simulator(load_scenario(name), options.seed, CPU)
         for detector in options.detectors:
@@ -178,7 +191,8 @@ def _report_coverage(options: argparse.Namespace) -> str:
             by_length = recording_coverage(simulator, receiver, options.frames, lengths)
             cases = {f"detect, {length} frames": shares for length, shares in by_length.items()}
             cases["evaluate trials=1"] = trial_coverage(simulator, receiver, options.trials)
-            rows += [[name, detector, case, *(f"{share:.1%}" for share in shares)] for case, shares in cases.items()]
+            for case, shares in cases.items():
+                rows.append([name, detector, case, *(f"{share:.1%}" for share in shares)])
     return markdown_table(["Scenario", "Detector", "Intervals of", "EDR", "Miss rate", "False-alarm rate"], rows)
 
 

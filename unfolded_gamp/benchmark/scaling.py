@@ -8,7 +8,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import psutil
 
@@ -19,7 +19,9 @@ def time_command(arguments: list[str], python: str = sys.executable, threads: in
     """Seconds with start-up, and the peak GB of all its processes, in which shared pages count once."""
     environment = os.environ | ({} if threads is None else {"OMP_NUM_THREADS": str(threads)})
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as errors:
-        started, peak, command = time.perf_counter(), 0, [python, "-m", "unfolded_gamp", *arguments]
+        command = [python, "-m", "unfolded_gamp", *arguments]
+        peak = 0
+        started = time.perf_counter()
         process = psutil.Popen(command, cwd=folder, env=environment, stdout=subprocess.DEVNULL, stderr=errors)
         while process.poll() is None:
             with suppress(psutil.Error):
@@ -43,27 +45,33 @@ def _busy_neighbour(present: bool) -> Iterator[None]:
             neighbour.wait()
 
 
+class _Variant(NamedTuple):
+    more_arguments: tuple[str, ...] = ()
+    python: str = sys.executable
+    threads: int | None = None
+    busy_neighbour: bool = False
+
+
 def compare_workers(arguments: list[str], repeats: int, baseline: str | None) -> dict[str, Any]:
     """Median seconds of variants that take turns. ``baseline`` is the Python of another installation."""
-    # Further arguments, the Python, its threads, and whether a busy process runs beside it.
-    variants: dict[str, Any] = {
-        "one worker": (["workers=1"], sys.executable, None, False),
-        "all workers": ([], sys.executable, None, False),
-        "beside a busy process": ([], sys.executable, None, True),
+    variants = {
+        "one worker": _Variant(more_arguments=("workers=1",)),
+        "all workers": _Variant(),
+        "beside a busy process": _Variant(busy_neighbour=True),
     }
     if baseline:
-        variants |= {"baseline": ([], baseline, None, False), "baseline, busy, one thread": ([], baseline, 1, True)}
+        variants["baseline"] = _Variant(python=baseline)
+        variants["baseline, busy, one thread"] = _Variant(python=baseline, threads=1, busy_neighbour=True)
     found: dict[str, list[tuple[float, float]]] = {name: [] for name in variants}
-    for name in [*variants] * repeats:
-        more, python, threads, busy = variants[name]
-        with _busy_neighbour(busy):
-            found[name].append(time_command([*arguments, *more], python, threads))
+    for _ in range(repeats):
+        for name, variant in variants.items():
+            with _busy_neighbour(variant.busy_neighbour):
+                found[name].append(time_command([*arguments, *variant.more_arguments], variant.python, variant.threads))
     row = {f"{name}: s": statistics.median(seconds for seconds, _ in runs) for name, runs in found.items()}
-    row |= {
-        f"{name}: GB": max(peak for _, peak in found[name]) for name in ("all workers", "baseline") if name in found
-    }
-    return row | {
-        f"sooner than {name}": row[f"{name}: s"] / row["all workers: s"]
-        for name in ("one worker", "baseline")
-        if name in found
-    }
+    for name in ("all workers", "baseline"):
+        if name in found:
+            row[f"{name}: GB"] = max(peak for _, peak in found[name])
+    for name in ("one worker", "baseline"):
+        if name in found:
+            row[f"sooner than {name}"] = row[f"{name}: s"] / row["all workers: s"]
+    return row

@@ -66,7 +66,8 @@ def protect(override: str, sweeping: bool) -> str:
         return written + "=" + re.sub(r"(?<![^,(])null(?![^,)])", "[]", value)
     if not TEXT.fullmatch(key) or not value or (sweeping and _SWEEP_SYNTAX.fullmatch(value)):
         return override
-    return f"{written}={','.join(_protected(key, item) for item in (_split(value) if sweeping else [value]))}"
+    items = _split(value) if sweeping else [value]
+    return f"{written}={','.join(_protected(key, item) for item in items)}"
 
 
 def _protected(key: str, value: str) -> str:
@@ -74,7 +75,8 @@ def _protected(key: str, value: str) -> str:
     if value.lower() in words or re.fullmatch(_QUOTED, value) or (key.startswith("study") and value.startswith("{")):
         return value
     if _LISTS.fullmatch(key) and re.fullmatch(r"\[.*\]", value):
-        return f"[{','.join(_protected('', item.strip()) for item in _split(value[1:-1]) if item.strip())}]"
+        items = [item.strip() for item in _split(value[1:-1])]
+        return f"[{','.join(_protected('', item) for item in items if item)}]"
     return quoted(value)
 
 

@@ -35,7 +35,8 @@ def _cell(value: Any) -> str:
 
 
 def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
-    options, (device, _) = parse.build(_Options, settings), parse.hardware(settings)
+    options = parse.build(_Options, settings)
+    device, _ = parse.hardware(settings)
     measure(parse.build(Bench, {**settings, "device": str(device)}), options, device)
 
 
@@ -52,7 +53,7 @@ def measure(bench: Bench, options: _Options, device: torch.device) -> None:
     print(machine)
     for number, scenario in enumerate(options.scenarios):
         for part in options.parts:
-            if number and part in ONCE:
+            if number > 0 and part in ONCE:
                 continue
             rows = results[f"{scenario}/{part}"] = PARTS[part](bench, scenario)
             table = markdown_table(list(rows[0]), [[_cell(value) for value in row.values()] for row in rows])

@@ -135,7 +135,10 @@ class Composer:
         found = (OmegaConf.select(config, key, throw_on_resolution_failure=False) for key in keys)
         # Most studies bring a scenario of their own.
         own_scenario = config.get("study") and not OmegaConf.select(config, "study.as_given")
-        if not groups or (checkpoint := next(filter(None, found), None)) is None or own_scenario:
+        if not groups:
+            return config
+        checkpoint = next(filter(None, found), None)
+        if checkpoint is None or own_scenario:
             return config
         auto: dict[str, Any] = {"detector": {"defaults": ["unfolded"]}}
         if groups != ["detector"] and checkpoint not in (NEUTRAL, UNTRAINED):
@@ -150,7 +153,8 @@ class Composer:
         if isinstance(error, MissingConfigException) and error.options:
             group, _, option = str(error.missing_cfg_file).rpartition("/")
             hint = did_you_mean(option, error.options)
-            return f"{group}={option} is not one of: {', '.join(error.options)}" + (hint and f"; {hint}")
+            message = f"{group}={option} is not one of: {', '.join(error.options)}"
+            return f"{message}; {hint}" if hint else message
         if unknown := re.match(r"Could not override '([^']+)'", str(error)):
             return self._no_setting(unknown[1], overrides)
         if whole := re.match(r"Error merging override \+*(names|axes)=", str(error)):
@@ -169,7 +173,8 @@ class Composer:
         return import_module(f"unfolded_gamp.cli.{self.command}").KEYS
 
     def _no_setting(self, key: str, overrides: Sequence[str] = ()) -> str:
-        known, (group, _, variable) = self._known(), key.partition(".")
+        known = self._known()
+        group, _, variable = key.partition(".")
         if any(key_of(item) == key for item in overrides) and self.options(key, overrides):
             return f"{self.command} does not load {key} by itself; write +{key}=..."
         if key in known:
@@ -182,24 +187,31 @@ class Composer:
 
     def check(self, config: DictConfig, defaults: DictConfig) -> None:
         """Refuse a setting that nothing reads, wherever it was written, and one of ``defaults`` that was removed."""
-        given, known, text = unresolved(config), self._known(), OmegaConf.to_yaml(config)
+        given = unresolved(config)
+        known = self._known()
+        text = OmegaConf.to_yaml(config)
         groups = {key.partition(".")[0] for key in known if "." in key}
         for key, value in given.items():
             inner = value if isinstance(value, dict) else {}
             parent, dot, child = str(key).partition(".")
             require(not dot, f"{key} is not read from a config file; write {child}: on its own line under {parent}:")
             if key in groups:
-                advice = f"; in a config file, choose it under defaults: with - {key}: {value}" * (key in AUTO)
+                advice = f"; in a config file, choose it under defaults: with - {key}: {value}" if key in AUTO else ""
                 valid = isinstance(value, dict) or (value is None and key in ("study", "ranges"))
                 require(valid, f"{key}={value} is not valid: {key} is a group of settings{advice}")
-                unknown = [] if "_target_" in inner else [f"{key}.{name}" for name in inner]
+                if "_target_" in inner:
+                    continue
+                names = [f"{key}.{name}" for name in inner]
             else:
                 # A key of the user's own is fine if an interpolation reads it.
-                read = key in known or re.search(r"\$\{" + re.escape(parent) + r"\b", text)
-                unknown = [] if read else [f"{key}.{name}" for name in inner] or [str(key)]
-            for name in (name for name in unknown if name not in known):
-                raise InputError(self._no_setting(name))
-        for key in known & unresolved(defaults).keys() - given.keys():
+                if key in known or re.search(r"\$\{" + re.escape(parent) + r"\b", text):
+                    continue
+                names = [f"{key}.{name}" for name in inner] or [str(key)]
+            for name in names:
+                if name not in known:
+                    raise InputError(self._no_setting(name))
+        removed = unresolved(defaults).keys() - given.keys()
+        for key in known & removed:
             # A whole config of the user's own may be older than a setting.
             if not self.config_name or key in groups:
                 raise InputError(f"{self.command} needs the setting {key}, so it cannot be removed")
@@ -209,7 +221,8 @@ class Composer:
 def _as_trained(checkpoint: str, composed: dict[str, Any]) -> dict[str, Any]:
     """A window or fronthaul setting that was edited in the group's usual file is the user's too, and stays."""
     trained = read_checkpoint(checkpoint)["unfolded_gamp"].get("provenance", {}).get("settings", {})
-    usual, groups = {"window": vars(Window()), "fronthaul": vars(Fronthaul())}, {}
+    usual = {"window": vars(Window()), "fronthaul": vars(Fronthaul())}
+    groups = {}
     for group in {"scenario", *usual} & trained.keys() & composed.keys():
         edited = {key for key, value in usual.get(group, {}).items() if composed[group].get(key, value) != value}
         stored = applied_settings(trained[group]) if group == "scenario" else trained[group]

@@ -20,11 +20,15 @@ KEYS = parse.keys(DetectOptions, "input", "checkpoint", "detector", "window", "f
 
 
 def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
-    options, checkpoint = parse.build(DetectOptions, settings), settings.get("checkpoint")
-    detector, (device, _) = parse.detector(settings["detector"], checkpoint), parse.hardware(settings)
+    options = parse.build(DetectOptions, settings)
+    checkpoint = settings.get("checkpoint")
+    detector = parse.detector(settings["detector"], checkpoint)
+    device, _ = parse.hardware(settings)
     iterations = detector.iterations if settings["detector"].get("iterations") else None
-    receiver = Receiver(detector, parse.window(settings), parse.fronthaul(settings), iterations, options.batch_size)
-    outputs, maps = claimed(options.output, SUFFIXES, "output"), claimed(options.map, FIGURE_SUFFIXES)
+    window, fronthaul = parse.window(settings), parse.fronthaul(settings)
+    receiver = Receiver(detector, window, fronthaul, stream_iterations=iterations, batch_size=options.batch_size)
+    outputs = claimed(options.output, SUFFIXES, needed_as="output")
+    maps = claimed(options.map, FIGURE_SUFFIXES)
     shared = launched_ranks() > 1
     with process_group(device) if shared else nullcontext():
         detected, fit = run_detection(parse.input_file(settings), receiver, options, progress=True, shared=shared)
@@ -37,7 +41,8 @@ def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
 
 def _report(detected: Detected, fit: Fit, checkpoint: str | None) -> None:
     reception, windows = detected.reception, detected.windows
-    deployment, receiver, name = reception.deployment, reception.receiver, reception.receiver.detector.name
+    deployment, receiver = reception.deployment, reception.receiver
+    name = receiver.detector.name
     if name == "unfolded":
         name += f", checkpoint {checkpoint or 'general'}"
     print(

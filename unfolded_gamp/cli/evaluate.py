@@ -15,14 +15,16 @@ KEYS = parse.keys(EvaluationOptions, "survey", "scenario", "detector", "window",
 
 
 def run(settings: parse.Settings, overrides: Invocation) -> None:
-    options, config = parse.build(EvaluationOptions, settings), settings["detector"]
+    options = parse.build(EvaluationOptions, settings)
+    config = settings["detector"]
     study = parse.build(Study, settings["study"], "study.") if settings.get("study") else None
     require(settings.get("study") != {}, "the study's file is empty")
+    has_checkpoint = options.checkpoint not in (None, NEUTRAL, UNTRAINED)
     if study:
         usual = config == overrides.detector_config("unfolded")
         require(usual, "detector has no effect on a study; choose with study.detectors=[...]")
-    elif options.checkpoint not in (None, NEUTRAL, UNTRAINED) and options.compare is None:
-        options.compare = None if config.get("name") == "unfolded" else ["analytic", "unfolded"]
+    elif has_checkpoint and options.compare is None and config.get("name") != "unfolded":
+        options.compare = ["analytic", "unfolded"]
 
     def configured(name: str, iterations: int | None = None) -> Detector | parse.Settings:
         config = overrides.detector_config(name)

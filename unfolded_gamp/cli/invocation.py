@@ -20,7 +20,8 @@ class Invocation(list[str]):
         self, overrides: Sequence[str], composer: Composer, config: DictConfig, defaults: DictConfig, runtime: Any
     ) -> None:
         super().__init__(overrides)
-        self.composer, self._config, self._runtime = composer, config, runtime
+        self.composer = composer
+        self._config, self._runtime = config, runtime
         self._detectors: dict[str, dict[str, Any]] = {}
 
     @property
@@ -31,16 +32,20 @@ class Invocation(list[str]):
         """What was typed, or differs from the command's own files. For reports: no behaviour may depend on it."""
         ours = Composer(self.composer.command).load([])
         choices, usual = self._runtime.runtime.choices, ours.hydra.runtime.choices
-        defaults, values = (dict(flatten(unresolved(config))) for config in (ours, self._config))
+        defaults = dict(flatten(unresolved(ours)))
+        values = dict(flatten(unresolved(self._config)))
         changed = {key for key, value in values.items() if not isinstance(value, dict) and value != defaults.get(key)}
-        return {*map(key_of, self), *changed, *(group for group in usual if choices.get(group) != usual[group])}
+        chosen = {group for group in usual if choices.get(group) != usual[group]}
+        typed = {key_of(override) for override in self}
+        return typed | changed | chosen
 
     def allow_imports(self) -> None:
         """Let a ``_target_`` be found in the working folder or beside the user's configs, after everything else."""
         runtime = self._runtime.runtime
         own = [each.path for each in runtime.config_sources if each.schema == "file" and each.provider != "main"]
         for folder in (".", *own):
-            if (path := str(Path(runtime.cwd, folder))) not in sys.path:
+            path = str(Path(runtime.cwd, folder))
+            if path not in sys.path:
                 sys.path.append(path)
 
     def named(self, detector: dict[str, Any], name: str | None = None) -> dict[str, Any]:

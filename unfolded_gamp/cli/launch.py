@@ -83,7 +83,8 @@ def launch(command: str, arguments: Sequence[str]) -> None:
 def _run_job(composer: Composer, config: DictConfig, defaults: DictConfig, swept: Sequence[str], runtime: Any) -> Any:
     typed: Any = OmegaConf.to_container(runtime.overrides.task)
     final = _final(composer, config, defaults, typed)
-    settings, invocation = _resolve(composer.command, final), Invocation(typed, composer, final, defaults, runtime)
+    settings = _resolve(composer.command, final)
+    invocation = Invocation(typed, composer, final, defaults, runtime)
     if not invocation.sweeping and settings.get("output_dir", "") in (None, f"outputs/{composer.command}"):
         settings["output_dir"] = runtime.runtime.output_dir
     # Training has a version folder for each job.
@@ -101,16 +102,19 @@ def _composer(command: str, flags: Namespace) -> Composer:
 
 def _compose_run_or_sweep(composer: Composer, flags: Namespace) -> tuple[DictConfig, list[str], bool]:
     """The config, its overrides, and whether it is a sweep, which ``hydra.mode`` can ask for in any config."""
-    single, swept = ([protect(item, sweeping) for item in flags.overrides] for sweeping in (False, True))
+    single = [protect(item, sweeping=False) for item in flags.overrides]
+    swept = [protect(item, sweeping=True) for item in flags.overrides]
     if not (flags.multirun or any(item.lower() == "hydra.mode=multirun" for item in single)):
         try:
-            if (config := composer.compose(single)).hydra.mode != RunMode.MULTIRUN:
+            config = composer.compose(single)
+            if config.hydra.mode != RunMode.MULTIRUN:
                 return config, single, False
         except InputError:
             # A list of values is an error, unless a config asks for a sweep.
-            if composer.compose(swept, True).hydra.mode != RunMode.MULTIRUN:
+            if composer.compose(swept, sweeping=True).hydra.mode != RunMode.MULTIRUN:
                 raise
-    return composer.compose(swept, True), [_without_auto(composer, item, swept) for item in swept], True
+    config = composer.compose(swept, sweeping=True)
+    return config, [_without_auto(composer, item, swept) for item in swept], True
 
 
 def _without_auto(composer: Composer, override: str, overrides: Sequence[str]) -> str:
@@ -143,9 +147,12 @@ def _resolve(command: str, config: DictConfig) -> dict[str, Any]:
     """Plain settings. In the user's text, a number is text too, and so is a ``${name}`` that names no setting."""
     raw = dict(flatten(unresolved(config)))
 
+    def escape_unless_setting(match: re.Match[str]) -> str:
+        return match.group() if match["name"] in raw else "\\" + match.group()
+
     def escape(text: Any) -> Any:
         if type(text) in (str, int, float):
-            return re.sub(r"(?<!\\)\$\{(\w[\w.]*)\}", lambda key: ("" if key[1] in raw else "\\") + key[0], str(text))
+            return re.sub(r"(?<!\\)\$\{(?P<name>\w[\w.]*)\}", escape_unless_setting, str(text))
         return [escape(item) for item in text] if isinstance(text, list) else text
 
     try:
@@ -168,8 +175,10 @@ class _Settings(dict[str, Any]):
 def _run(settings: dict[str, Any], invocation: Invocation) -> Any:
     if "detector" in settings:
         settings["detector"] = invocation.named(settings["detector"])
-        if "_target_" not in settings["detector"] and (own := settings["detector"].pop("checkpoint", None)):
-            settings["checkpoint"] = settings.get("checkpoint") or own
+        if "_target_" not in settings["detector"]:
+            own = settings["detector"].pop("checkpoint", None)
+            if own and not settings.get("checkpoint"):
+                settings["checkpoint"] = own
     streams = own_streams(str(settings.get("seed")), os.environ.get("RANK", "0"))
     with owning_process(), streams, standard_arithmetic():
         return import_module(f"unfolded_gamp.cli.{invocation.composer.command}").run(settings, invocation)

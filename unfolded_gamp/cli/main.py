@@ -51,11 +51,15 @@ def _help(commands: Sequence[str]) -> None:
     print("usage: unfolded-gamp COMMAND [SETTING=VALUE ...]\n")
     for command in commands:
         summary, *examples = _COMMANDS[command]
-        print(f"{command}: {summary}", *(f"    unfolded-gamp {command} {each}" for each in examples), "", sep="\n")
+        print(f"{command}: {summary}")
+        for example in examples:
+            print(f"    unfolded-gamp {command} {example}")
+        print()
     own_groups = [group for command, group in (("evaluate", "study"), ("train", "ranges")) if command in commands]
     for group in ("detector", "scenario", "fronthaul", *own_groups):
         # A wheel has conf/ inside the package, and a checkout beside it.
-        folder = next(path for root in Path(__file__).resolve().parents if (path := root / "conf" / group).is_dir())
+        candidates = (root / "conf" / group for root in Path(__file__).resolve().parents)
+        folder = next(path for path in candidates if path.is_dir())
         print(f"{group:11}{', '.join(sorted(path.stem for path in folder.glob('*.yaml')))}")
     print("\n`unfolded-gamp COMMAND --cfg job` prints every setting. `--multirun` sweeps over values.")
     print("`--config-dir DIR` adds your own scenarios, detectors and experiments.")
@@ -64,8 +68,11 @@ def _help(commands: Sequence[str]) -> None:
 def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a narrow locale must not cost a finished run
+    if arguments is None:
+        arguments = sys.argv[1:]
+    command, *rest = arguments or ["--help"]
     with printing_until_closed():
-        _dispatch(*((sys.argv[1:] if arguments is None else arguments) or ["--help"]))
+        _dispatch(command, *rest)
 
 
 def _dispatch(command: str, *rest: str) -> None:

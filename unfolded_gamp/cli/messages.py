@@ -15,7 +15,8 @@ from unfolded_gamp.errors import DetectionWarning, InputError, Interrupted, firs
 def guarded(action: Callable[[], Any]) -> Any:
     """Run ``action``, with our warnings and errors as single lines on standard error."""
     speaks = os.environ.get("RANK", "0") == "0"
-    show_others, shown = warnings.showwarning, set()
+    show_others = warnings.showwarning
+    shown = set()
 
     def show(message: Warning | str, category: type[Warning], *where: Any) -> None:
         if not issubclass(category, DetectionWarning):

@@ -21,7 +21,8 @@ _OWN_FOLDER = re.compile(r"\$\{hydra[:.](job\.(num|id|override_dirname)|runtime\
 def claimed(output: Any, suffixes: Sequence[str], needed_as: str = "") -> list[Path]:
     """The paths in a setting, which this job now owns. ``needed_as`` names a setting that may not be empty."""
     require(output or not needed_as, f"{needed_as}=FILE is needed")
-    claim_for_job(paths := named_paths(output, suffixes))
+    paths = named_paths(output, suffixes)
+    claim_for_job(paths)
     return paths
 
 
@@ -30,7 +31,8 @@ def claim_for_job(paths: Iterable[Path]) -> None:
     if not HydraConfig.initialized() or HydraConfig.get().mode != RunMode.MULTIRUN:
         return
     job = HydraConfig.get()
-    folder, number = Path(job.runtime.cwd, job.sweep.dir, ".outputs"), str(job.job.num)
+    folder = Path(job.runtime.cwd, job.sweep.dir, ".outputs")
+    number = str(job.job.num)
     folder.mkdir(parents=True, exist_ok=True)
     for path in paths:
         claim = folder / hashlib.sha256(bytes(path.resolve())).hexdigest()

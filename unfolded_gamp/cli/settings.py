@@ -37,10 +37,13 @@ def keys(*own: Any, **groups: Any) -> set[str]:
         own: names, and classes or functions whose arguments are settings.
         groups: for each group of settings, what takes them.
     """
-    names = {name for each in (*own, _Common) for name in ([each] if isinstance(each, str) else keywords_of(each))}
+    names = set[str]()
+    for each in (*own, _Common):
+        names.update([each] if isinstance(each, str) else keywords_of(each))
     groups |= {group: taker for group, taker in _GROUPS.items() if group in names}
     inner = {group: keywords_of(taker) for group, taker in groups.items()} | dict.fromkeys(("names", "axes"), KEYS)
-    return {*names, *inner, *(f"{group}.{key}" for group in inner for key in inner[group])}
+    dotted = {f"{group}.{key}" for group in inner for key in inner[group]}
+    return {*names, *inner, *dotted}
 
 
 def build(kind: type[_Kind], values: Settings, prefix: str = "") -> _Kind:
@@ -88,7 +91,8 @@ def hardware(settings: Settings) -> tuple[torch.device, torch.dtype]:
 
 
 def simulator(settings: Settings) -> Simulator:
-    seed, device = build(_Common, settings).seed, hardware(settings)[0]
+    seed = build(_Common, settings).seed
+    device, _ = hardware(settings)
     values = scenario_values(settings)
     if settings.get("survey") is not None:
         values["survey"] = str(settings["survey"])

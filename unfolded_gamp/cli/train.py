@@ -57,7 +57,8 @@ def run(settings: parse.Settings, overrides: Invocation) -> float | None:
         if isinstance(trainer.get(key), dict | list):
             overrides.allow_imports()
             trainer[key] = parse.instantiated(trainer[key], f"trainer.{key}")
-    several = isinstance(devices := trainer.get("devices"), int) and devices > 1
+    devices = trainer.get("devices")
+    several = isinstance(devices, int) and devices > 1
     restarts = several and not any(way in str(trainer.get("strategy")) for way in ("spawn", "fork"))
     require(
         not (overrides.sweeping and restarts) or "SLURM_NTASKS" in os.environ,

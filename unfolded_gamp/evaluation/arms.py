@@ -33,18 +33,19 @@ def named_arm(
     and last in ``+streamed``.
     """
     if str(name).endswith(_STREAMED):
-        arm = named_arm(name.removesuffix(_STREAMED), like, device, checkpoint, own)
+        arm = named_arm(name.removesuffix(_STREAMED), like, device, checkpoint=checkpoint, own=own)
         receiver = replace(arm.receiver, window=replace(like.window, streaming=True))
         require(receiver.streams, f"compare: {name}: {arm.label} works frame by frame and has no state to stream")
         steps = receiver.detector.iterations if "@" in arm.label else None
         return replace(arm, label=name, receiver=replace(receiver, stream_iterations=steps))
     plain, ending = split_knowledge(str(name))
     if ending:
-        arm = replace(named_arm(plain, like, device, checkpoint, own), label=name)
+        arm = replace(named_arm(plain, like, device, checkpoint=checkpoint, own=own), label=name)
         modelled = ending not in DRIFT_ENDINGS or arm.receiver.detector.models_drift
         require(modelled, f"compare: {name}: {plain} always ignores drift; robust, ep and unfolded can model it")
         return replace(arm, drift=DRIFT_ENDINGS[ending]) if ending in DRIFT_ENDINGS else replace(arm, told=ending)
-    match, own = re.fullmatch(r"([\w.-]+)(?:@(\d+))?(?::(.+))?", plain), own or {}
+    own = own or {}
+    match = re.fullmatch(r"([\w.-]+)(?:@(\d+))?(?::(.+))?", plain)
     if match is None:
         raise InputError(
             f"compare: {name} is not of the form NAME, NAME@ITERATIONS, NAME+surveyed, NAME+drift_known, "
@@ -59,10 +60,14 @@ def named_arm(
         require(source is None, f"compare: {name} names a checkpoint, which only unfolded takes")
         return replace(arm_like(name, made, like, device), fixed_depth=bool(depth))
     if depth:
-        # Cut to a depth, robust is its iterations and no more.
-        exactly |= {"tolerance": 0} | ({"cavity": False} if kind == "robust" else {})
+        exactly["tolerance"] = 0
+        if kind == "robust":
+            # Cut to a depth, robust is its iterations and no more.
+            exactly["cavity"] = False
     options = {"checkpoint": checkpoint if kind == "unfolded" else None, **made, **exactly}
-    arm = arm_like(name, make_detector(**options | ({"checkpoint": source} if source else {})), like, device)
+    if source:
+        options["checkpoint"] = source
+    arm = arm_like(name, make_detector(**options), like, device)
     return as_configured(arm, kind, options)
 
 
@@ -76,11 +81,13 @@ def as_configured(arm: Arm, kind: str, options: Mapping[str, Any]) -> Arm:
     tune, detector = TUNED.get(kind), arm.receiver.detector
     trained_depth = isinstance(detector, TrainedDetector) and detector.fixed_depth is not None
     fixed_depth = trained_depth or options.get("iterations") is not None
-    return replace(arm, tune=tune if options.get(tune or "") is None else None, fixed_depth=fixed_depth)
+    if tune is not None and options.get(tune) is not None:
+        tune = None
+    return replace(arm, tune=tune, fixed_depth=fixed_depth)
 
 
 def arm_like(label: str, detector: Detector, like: Receiver, device: torch.device) -> Arm:
     """It slides its window, even where the detector under test streams."""
     detector.name = getattr(detector, "name", label)
     window = replace(like.window, streaming=False)
-    return Arm(label, Receiver(detector.to(device), window, like.fronthaul, None, like.batch_size))
+    return Arm(label, Receiver(detector.to(device), window, like.fronthaul, batch_size=like.batch_size))

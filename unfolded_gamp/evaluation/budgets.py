@@ -29,7 +29,8 @@ def bytes_for_choices(experiment: Experiment, arms: list[Arm]) -> float:
 
 def _bytes_for(experiment: Experiment, arms: list[Arm], trials: int | None) -> float:
     """The arms share a draw of up to ``trials``, and those that know the same share a network."""
-    simulator, dtype, receiver = experiment.simulator, experiment.dtype, arms[0].receiver
+    simulator, dtype = experiment.simulator, experiment.dtype
+    receiver = arms[0].receiver
     if count_workers("auto", simulator.device) == 1:
         return 0
     stated, size = simulator.deployment(), receiver.window.size
@@ -42,7 +43,8 @@ def _bytes_for(experiment: Experiment, arms: list[Arm], trials: int | None) -> f
         batch = max(batch_bytes(each, dtype, windows, size) for each in known)
     except NotEnoughMemory:
         return math.inf
-    return networks + batch + drawn_bytes(stated, windows * experiment.layout[0])
+    frames, _ = experiment.layout
+    return networks + batch + drawn_bytes(stated, windows * frames)
 
 
 def _as_known(simulator: Simulator, stated: Deployment, *, told: str | None, drift: str | None) -> Deployment:

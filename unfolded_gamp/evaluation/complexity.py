@@ -9,7 +9,8 @@ def operation_counts(deployment: Deployment, window: Window) -> dict[str, float]
 
     The paper counts the two AMP baselines without user-centric coverage, which ours do use.
     """
-    users, aps, length, antennas = (deployment.n_users, deployment.n_aps, deployment.pilot_length, deployment.antennas)
+    users, aps = deployment.n_users, deployment.n_aps
+    length, antennas = deployment.pilot_length, deployment.antennas
     virtual_aps = aps * antennas
     users_per_ap, aps_per_user = len(deployment.links) / aps, len(deployment.links) / users
     amp = (2 * length * users + (length + users) * virtual_aps + 7 / 4 * users + length) * virtual_aps

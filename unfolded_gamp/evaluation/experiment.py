@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -75,7 +76,7 @@ class Arm:
         prepared = self.learn or damped or self.false_alarm is not None or "surveyed" in str(self.told)
         return {
             **{name: getattr(self, name) for name in ("label", "tune", "false_alarm", "learn", "predicted")},
-            **_present(told=self.told, revision=prepared and _PREPARATION_REVISION),
+            **_present(told=self.told, revision=_PREPARATION_REVISION if prepared else None),
             "detector": receiver.detector.describe() | _present(digest=own_digest(receiver.detector)),
             "window": asdict(receiver.window),
             "fronthaul": asdict(receiver.fronthaul),
@@ -119,7 +120,8 @@ class Experiment:
 
     def drift_of(self, arm: Arm) -> str | None:
         """None where there is nothing to decide. On flat channels ``auto`` changes no decision, so it is not run."""
-        mode, recording = arm.drift or ("known" if arm.told == "true" else self.drift), self.simulator.recording
+        mode = arm.drift or ("known" if arm.told == "true" else self.drift)
+        recording = self.simulator.recording
         stated = recording is not None and (recording.pilot_correlation is not None or recording.max_delay)
         matters = self.simulator.scenario.drifts or stated or mode == "learn"
         return mode if matters and arm.receiver.detector.models_drift else None
@@ -132,6 +134,7 @@ class Experiment:
         """Taken once, since a user's detector may change its attributes as it runs."""
         simulator, receiver = self.simulator, self.arms[0].receiver
         replaceable = (simulator, simulator.scenario, receiver.window, receiver.fronthaul)
+        frames, scored = self.layout
         return {
             "version": __version__,
             "seed": simulator.seed,
@@ -140,8 +143,8 @@ class Experiment:
             "scenario": simulator.scenario.describe(),
             "trials_per_deployment": self.trials_per_deployment,
             "validation_trials": self.validation_trials,
-            "frames": self.layout[0],
-            "scored_frames": [self.layout[1].start, self.layout[1].stop],
+            "frames": frames,
+            "scored_frames": [scored.start, scored.stop],
             "trace_estimates": self.trace_estimates,
             "arms": [arm.describe() | _present(drift=self.drift_of(arm)) for arm in self.arms],
             **_present(digest="".join(filter(None, map(own_digest, replaceable)))),
@@ -155,12 +158,14 @@ class Experiment:
         arrays: list[Any] = [sites.positions.numpy() for sites in (simulator.sites, simulator.users) if sites]
         if isinstance(simulator.scenario.pilots, OwnPilots):
             digest.update(simulator.scenario.pilots.digest.encode())
-        # Positions give the bearings.
         names = [*_RECORDED, "pilot_correlation"]
-        names += ["ap_positions", "user_positions"] if simulator.scenario.is_directional else []
+        if simulator.scenario.is_directional:
+            # Positions give the bearings.
+            names += ["ap_positions", "user_positions"]
         for recording in filter(None, (simulator.recording, simulator.unsurveyed)):
             arrays += [getattr(recording, name) for name in names if getattr(recording, name) is not None]
-            arrays += [(recording.max_delay, recording.received.shape[2])] if recording.max_delay else []
+            if recording.max_delay:
+                arrays.append((recording.max_delay, recording.received.shape[2]))
         for array in arrays:
             digest.update(np.ascontiguousarray(array).tobytes())
         return digest.hexdigest()[:12]
@@ -168,7 +173,8 @@ class Experiment:
     def network(self, arm: Arm, deployment: Deployment) -> Network:
         """The deployment as the arm knows it."""
         known = as_told(self.simulator, deployment, arm.told, self.dtype)
-        known = as_learned(self.simulator, deployment, known, arm.learn, self.drift_of(arm), self.dtype)
+        drift = self.drift_of(arm)
+        known = as_learned(self.simulator, deployment, known, unknown=arm.learn, drift=drift, dtype=self.dtype)
         return Network.build(known, self.dtype)
 
     def adopt(self, choices: dict[str, dict[str, float]]) -> None:
@@ -183,7 +189,8 @@ class Experiment:
     def choices(self, arm: Arm) -> dict[str, float]:
         """What the arm takes from validation draws."""
         if arm.calibrated and arm.label not in self._choices:
-            deployment, receiver, trials = self.simulator.deployment("validation"), arm.receiver, self.validation_trials
+            deployment = self.simulator.deployment("validation")
+            receiver, trials = arm.receiver, self.validation_trials
             network = self.network(replace(arm, learn=()), deployment)
             draws = calibration.ValidationSet(self.simulator, deployment, network)
             chosen = dict(draws.best_damping(receiver, trials)) if arm.tune == "damping" else {}
@@ -199,7 +206,8 @@ class Experiment:
         """The arm's receiver with its chosen damping, and the shift of its threshold."""
         damping = dict(self.choices(arm))
         shift = damping.pop("threshold_shift", 0.0)
-        return calibration.with_damping(arm.receiver, damping) if damping else arm.receiver, shift
+        receiver = calibration.with_damping(arm.receiver, damping) if damping else arm.receiver
+        return receiver, shift
 
     def predict(self, deployment: Deployment, index: int, windows: int | None = None) -> dict[str, Any]:
         """State evolution for the arms that ask for it, as means over so many ``windows``."""
@@ -214,7 +222,8 @@ class Experiment:
     @torch.no_grad()
     def run_batch(self, index: int, count: int) -> dict[str, Any]:
         """The first ``count`` trials of deployment ``index``, as plain data."""
-        device, (frames, scored) = self.simulator.device, self.layout
+        device = self.simulator.device
+        frames, scored = self.layout
         started = clock(device)
         deployment = self.simulator.deployment("test", index)
         _ = deployment.pilots
@@ -222,7 +231,9 @@ class Experiment:
         knowledge = {arm.label: (arm.told, arm.learn, self.drift_of(arm)) for arm in self.arms}
         alike = {knowledge[arm.label]: arm for arm in self.arms}
         networks = {key: self.network(arm, deployment) for key, arm in alike.items()}
-        network, first_arm = max(networks.values(), key=lambda each: each.n_columns), self.arms[0].receiver
+        network_of = {label: networks[key] for label, key in knowledge.items()}
+        network = max(networks.values(), key=lambda each: each.n_columns)
+        first_arm = self.arms[0].receiver
         size = min(first_arm.batch_size or network.batch_size(first_arm.window.size, deployment.antennas), count)
         require_memory(
             64 * size * frames * network.n_links * deployment.antennas, f"a batch of {frames}-frame trials", device
@@ -234,22 +245,17 @@ class Experiment:
             draw = self.simulator.trials(deployment, "test", trials[first : first + size], frames)
             simulation_seconds += clock(device) - started
             for arm in self.arms:
-                parts[arm.label].append(self._measure(arm, deployment, networks[knowledge[arm.label]], draw, scored))
-        windows = None if self.trace_estimates else -(-_PREDICTED_USER_WINDOWS // deployment.n_users)
+                parts[arm.label].append(self._measure(arm, deployment, network_of[arm.label], draw, scored))
+        windows = None if self.trace_estimates else math.ceil(_PREDICTED_USER_WINDOWS / deployment.n_users)
         return {
             "deployment": index,
             "trials": count,
             "simulation_seconds": simulation_seconds,
             "most_links": network.most_links,
             "predictions": self.predict(deployment, index, windows) if index < PREDICTED_DEPLOYMENTS else {},
-            "layers": {
-                arm.label: count_layers(arm.receiver, networks[knowledge[arm.label]], draw) for arm in self.arms
-            },
+            "layers": {arm.label: count_layers(arm.receiver, network_of[arm.label], draw) for arm in self.arms},
             "choices": {arm.label: self.choices(arm) for arm in self.arms},
-            "arms": {
-                label: {name: torch.cat([part[name] for part in batches]).tolist() for name in batches[0]}
-                for label, batches in parts.items()
-            },
+            "arms": {label: _joined(measured) for label, measured in parts.items()},
         }
 
     def _measure(
@@ -263,10 +269,11 @@ class Experiment:
         activity, channels = draw.activity[:, scored], draw.link_channels[:, scored]
         one_window = draw.activity.shape[1] == receiver.window.size and not receiver.streams
         traced = one_window and isinstance(receiver.detector, LayeredDetector) and receiver.fronthaul.scheme != "df"
-        trace = _Trace(deployment, network, draw, scored, receiver.detector.iterations, self.trace_estimates)
+        iterations = receiver.detector.iterations
+        trace = _Trace(deployment, network, draw, scored, iterations=iterations, estimates=self.trace_estimates)
 
         started = clock(network.device)
-        result = calibration.decide_trials(receiver, network, draw.received, scored, trace if traced else None)
+        result = calibration.decide_trials(receiver, network, draw.received, scored, observer=trace if traced else None)
         seconds = clock(network.device) - started - trace.seconds
 
         margin = result.llr - result.threshold - shift
@@ -282,20 +289,26 @@ class Experiment:
         }
 
 
+def _joined(parts: list[dict[str, Tensor]]) -> dict[str, list[Any]]:
+    return {name: torch.cat([part[name] for part in parts]).tolist() for name in parts[0]}
+
+
 class _Trace:
     """Errors after each iteration. A window that has stopped keeps its last value."""
 
     def __init__(
         self, deployment: Deployment, network: Network, draw: Draw, scored: slice, iterations: int, estimates: bool
     ) -> None:
-        self.deployment, self.network, self.draw, self.scored = deployment, network, draw, scored
+        self.deployment, self.network = deployment, network
+        self.draw, self.scored = draw, scored
         self.seconds = 0.0
         names = ("errors_by_iteration", "mse_by_iteration") if estimates else ("errors_by_iteration",)
         shape = (len(draw.activity), iterations)
         self.values = {name: torch.zeros(shape, dtype=torch.float64, device=network.device) for name in names}
 
     def __call__(self, progress: Progress) -> None:
-        started, windows, scored = clock(self.network.device), progress.windows, self.scored
+        started = clock(self.network.device)
+        windows, scored = progress.windows, self.scored
         wrong = (progress.llr[:, scored] > progress.threshold) != self.draw.activity[windows, scored]
         onwards = (windows, slice(progress.iteration - 1, None))
         self.values["errors_by_iteration"][onwards] = wrong.sum((1, 2)).double()[:, None]

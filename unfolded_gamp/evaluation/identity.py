@@ -29,10 +29,12 @@ def own_digest(detector: object) -> str | None:
     wrapped = [value for part in plugged if not _packages(part) for value in vars(part).values()]
     plugged += [value for value in wrapped if hasattr(value, "__dict__")]
     parts = [*(detector.modules() if isinstance(detector, nn.Module) else [detector]), *plugged]
-    if not (own := list(filter(_packages, parts))):
+    own = [part for part in parts if _packages(part)]
+    if not own:
         return None
     files = set[Path]()
-    if not all(_gather(package, files) for package in set().union(*map(_packages, own))):
+    packages = {package for part in own for package in _packages(part)}
+    if not all(_gather(package, files) for package in packages):
         # A class typed into a notebook has no source to compare, so its trials are never reused.
         return uuid.uuid4().hex[:12]
     # Neither names nor order of the files count, so that a copy on another machine gives the same digest.
@@ -44,7 +46,8 @@ def _packages(part: object) -> set[str]:
     """Those of the user's that its class, its hooks and the functions among its attributes come from."""
     held = list(vars(part).values())
     held += [hook for value in held if isinstance(value, dict) for hook in value.values()]
-    functions = filter(inspect.isroutine, (value.func if isinstance(value, partial) else value for value in held))
+    unwrapped = [value.func if isinstance(value, partial) else value for value in held]
+    functions = filter(inspect.isroutine, unwrapped)
     modules = [str(getattr(function, "__module__", None) or "builtins") for function in functions]
     modules = [name for name in modules if not _is_library(_file(sys.modules.get(name)))]
     modules += [kind.__module__ for kind in type(part).__mro__]
@@ -65,19 +68,32 @@ def _gather(package: str, files: set[Path], imported: bool = False) -> bool:
     origin = _file(sys.modules.get(package))
     folders = list(getattr(sys.modules.get(package), "__path__", ()))
     if package not in sys.modules and (spec := importlib.util.find_spec(package)):
-        origin, folders = Path(spec.origin) if spec.origin else None, list(spec.submodule_search_locations or ())
-    roots = [Path(folder) for folder in folders] or ([origin] if origin and origin.is_file() else [])
+        origin = Path(spec.origin) if spec.origin else None
+        folders = list(spec.submodule_search_locations or ())
+    roots = [Path(folder) for folder in folders]
+    if not roots and origin and origin.is_file():
+        roots = [origin]
     if imported and any(map(_is_library, roots)):
         return True
-    for path in {path for root in roots for path in (root.rglob("*.py") if root.is_dir() else [root])} - files:
+    paths = set[Path]()
+    for root in roots:
+        paths.update(root.rglob("*.py") if root.is_dir() else [root])
+    for path in paths - files:
         files.add(path)
         with suppress(SyntaxError, ValueError):
             for node in ast.walk(ast.parse(path.read_bytes())):
-                names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-                names += [node.module] if isinstance(node, ast.ImportFrom) and node.module and not node.level else []
-                for name in {name.partition(".")[0] for name in names} - {_OURS, *sys.stdlib_module_names}:
+                for name in _imported_packages(node) - {_OURS, *sys.stdlib_module_names}:
                     _gather(name, files, imported=True)
     return bool(roots)
+
+
+def _imported_packages(node: ast.AST) -> set[str]:
+    """Relative imports do not count."""
+    if isinstance(node, ast.Import):
+        return {alias.name.partition(".")[0] for alias in node.names}
+    if isinstance(node, ast.ImportFrom) and node.module and not node.level:
+        return {node.module.partition(".")[0]}
+    return set()
 
 
 def _text(value: Any, files: set[Path], seen: dict[int, Any]) -> str:
@@ -109,15 +125,19 @@ def _contents(value: Any, files: set[Path]) -> Any:
     if isinstance(value, property | cached_property | staticmethod | classmethod) or inspect.ismethod(value):
         return [getattr(value, name, None) for name in ("fget", "func", "__func__", "__self__")]
     own = _file(sys.modules.get(getattr(value, "__module__", ""))) in files
-    if own and inspect.isroutine(value) and inspect.isfunction(function := inspect.unwrap(value)):
+    function = inspect.unwrap(value) if own and inspect.isroutine(value) else None
+    if inspect.isfunction(function):
         # The globals that it names count, and the attributes that it names of the user's modules.
-        names, scopes = sorted(set(_names(function.__code__))), [function.__globals__]
-        scopes += [vars(each) for each in map(scopes[0].get, names) if _file(each) in files]
+        names = sorted(set(_names(function.__code__)))
+        named_globals = [function.__globals__.get(name) for name in names]
+        scopes = [function.__globals__, *(vars(each) for each in named_globals if _file(each) in files)]
         used = [scope[name] for scope in scopes for name in names if name in scope]
         cells = [cell.cell_contents for cell in function.__closure__ or ()]
         return function.__code__, function.__defaults__, function.__kwdefaults__, cells, used
     if inspect.isclass(value):
-        members = [item for item in vars(value).items() if inspect.isfunction(item[1]) or item[0][:2] != "__"]
+        members = [
+            (name, member) for name, member in vars(value).items() if inspect.isfunction(member) or name[:2] != "__"
+        ]
         return (value.__bases__, members) if own else None
     holds_code = own or isinstance(value, nn.Module) or is_dataclass(value)
     return (type(value), vars(value)) if holds_code and hasattr(value, "__dict__") else None

@@ -41,8 +41,8 @@ def as_told(simulator: Simulator, deployment: Deployment, knowledge: str | None,
         return stated
     stated = told(stated, max_delay=simulator.channel_model(deployment).max_delay)
     frames = int(knowledge.removeprefix("surveyed") or SURVEYED_FRAMES)
-    recording = _record(simulator, deployment, stated, _SURVEY_TRIALS, frames)
-    survey = survey_recording(recording, SurveyOptions(), None, deployment.device, dtype)
+    recording = _record(simulator, deployment, stated, first=_SURVEY_TRIALS, frames=frames)
+    survey = survey_recording(recording, SurveyOptions(), device=deployment.device, dtype=dtype)
     return survey.applied_to(recording).deployment(deployment.device)
 
 
@@ -70,7 +70,8 @@ def as_learned(
     if not (unknown or learns_drift):
         return known
     hidden: dict[str, Any] = dict.fromkeys(unknown)
-    recording = replace(_record(simulator, deployment, known, _LEARNING_TRIALS, _LEARNING_FRAMES), **hidden)
+    recording = _record(simulator, deployment, known, first=_LEARNING_TRIALS, frames=_LEARNING_FRAMES)
+    recording = replace(recording, **hidden)
     if drift is not None and learns_drift:
         options = LearningOptions(drift=drift)
     else:
@@ -82,5 +83,6 @@ def as_learned(
 
 def _record(simulator: Simulator, deployment: Deployment, known: Deployment, first: int, frames: int) -> Recording:
     """Frames that no trial sees, with the statistics of ``known``."""
-    draws = simulator.frames(deployment, "validation", first + (deployment.source or deployment).origin[1])
+    _, index = (deployment.source or deployment).origin
+    draws = simulator.frames(deployment, "validation", first + index)
     return Recording.of_deployment(known, np.stack([draw.received.cpu() for draw in islice(draws, frames)]))

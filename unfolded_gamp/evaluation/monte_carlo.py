@@ -102,23 +102,28 @@ def holds_trials(folder: str, experiments: Sequence[Experiment]) -> bool:
 
 def require_mergeable(experiments: Sequence[Experiment], others: Sequence[str]) -> None:
     """Refuse a folder that holds the trials of none of these experiments, and name a difference if it is known."""
-    for folder in (each for each in others if not holds_trials(each, experiments)):
+    for folder in others:
+        if holds_trials(folder, experiments):
+            continue
         saved = []
         for path in (*Path(folder).glob(f"batches/*/{_SETTINGS}"), Path(folder) / "results.json"):
             with suppress(OSError, ValueError, KeyError, TypeError):
                 content = json.loads(path.read_text(encoding="utf-8"))
                 saved += [point["settings"] for point in content.get("points", [content])]
         ours = [json.loads(json.dumps(each.describe())) for each in experiments]
-        nearest = min((list(_differences(theirs, own)) for theirs in saved for own in ours), key=len, default=[])
+        differences = [list(_differences(theirs, own)) for theirs in saved for own in ours]
+        nearest = min(differences, key=len, default=[])
         detail = "; ".join(nearest[:3]) or "other settings, detectors or input files"
         raise InputError(f"merge: the trials in {folder} are of another evaluation: {detail}")
 
 
 def _differences(theirs: Any, ours: Any, name: str = "") -> Iterator[str]:
     if name == "arms":
-        theirs, ours = ({arm["label"]: arm for arm in arms} for arms in (theirs, ours))
+        theirs = {arm["label"]: arm for arm in theirs}
+        ours = {arm["label"]: arm for arm in ours}
         if list(theirs) != list(ours):
-            theirs, ours, name = list(theirs), list(ours), "the list of detectors"
+            theirs, ours = list(theirs), list(ours)
+            name = "the list of detectors"
     if isinstance(theirs, dict) and isinstance(ours, dict):
         for key in {**ours, **theirs}:
             yield from _differences(theirs.get(key), ours.get(key), f"{name}.{key}".lstrip("."))
@@ -134,7 +139,8 @@ def run_trials(
     The width is judged on the batches in order, with none missing, so shards stop at the same counts as one run.
     The cores of an enclosing `using_cores` share the batches.
     """
-    store, size = BatchStore(experiment, output_dir, budget.merge), experiment.trials_per_deployment
+    store = BatchStore(experiment, output_dir, budget.merge)
+    size = experiment.trials_per_deployment
     plan = [(index, min(size, budget.trials - first)) for index, first in enumerate(range(0, budget.trials, size))]
     if not (store.folders[0] / _SETTINGS).exists():
         write_json(store.folders[0] / _SETTINGS, {"format_version": FORMAT_VERSION, "settings": experiment.describe()})
@@ -148,7 +154,10 @@ def run_trials(
     stopped_by = "trials"
     with closing(_run_batches(experiment, missing, store, title)) as computed:
         for index, count in plan:
-            batch = next(computed) if index in missing else found[index] or store.read(index, count)
+            batch = next(computed) if index in missing else found[index]
+            if batch is None:
+                # Another shard may have finished it since.
+                batch = store.read(index, count)
             if batch is None:
                 stopped_by = "waiting"
                 continue
@@ -156,7 +165,8 @@ def run_trials(
             if stopped_by == "trials" and _narrow_enough(batches, budget.interval_width):
                 stopped_by = "interval_width"
                 break
-    return Outcome(batches, stopped_by, sum(batch["trials"] for batch in batches if batch["deployment"] in saved))
+    reused_trials = sum(batch["trials"] for batch in batches if batch["deployment"] in saved)
+    return Outcome(batches, stopped_by, reused_trials)
 
 
 def _choose(experiment: Experiment, saved: list[Batch]) -> None:

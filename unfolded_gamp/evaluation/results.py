@@ -16,7 +16,7 @@ _BY_FRAME = ("misses", "false_alarms", "actives", "inactives", "error", "energy"
 
 def summarise_outcome(experiment: Experiment, outcome: Outcome) -> dict[str, Any]:
     batches = outcome.batches
-    detectors = {arm.label: _summarise_arm(experiment, arm, batches) for arm in experiment.arms if batches}
+    detectors = {arm.label: _summarise_arm(experiment, arm, batches) for arm in experiment.arms} if batches else {}
     return {
         "settings": experiment.describe(),
         "snr_db": experiment.simulator.snr_db,
@@ -33,9 +33,11 @@ def summarise_outcome(experiment: Experiment, outcome: Outcome) -> dict[str, Any
 def average_predictions(by_deployment: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """State evolution for each arm that has it: the curves by iteration, and where they end."""
     present = [predictions for predictions in by_deployment if predictions]
+    if not present:
+        return {}
     averages: dict[str, Any] = {}
-    for label in present[0] if present else ():
-        curves = {name: np.mean([each[label][name] for each in present], 0).tolist() for name in present[0][label]}
+    for label, names in present[0].items():
+        curves = {name: np.mean([each[label][name] for each in present], 0).tolist() for name in names}
         averages[label] = {
             **{name: curve[-1] for name, curve in curves.items()},
             **{f"{name}_by_iteration": curve for name, curve in curves.items()},
@@ -48,15 +50,16 @@ def _summarise_arm(experiment: Experiment, arm: Arm, batches: Sequence[Batch]) -
     def values(name: str) -> np.ndarray:
         return gather(batches, arm.label, name)
 
-    groups, scores = clusters(batches), {name: values(name) for name in _BY_FRAME}
+    groups = clusters(batches)
+    scores = {name: values(name) for name in _BY_FRAME}
     errors, decisions = errors_and_decisions(batches, arm.label)
-    reference = errors_and_decisions(batches, experiment.arms[0].label)[0]
+    reference, _ = errors_and_decisions(batches, experiment.arms[0].label)
     half_width = ratio_half_width(errors, reference, groups)
-    paired = paired_ratio_interval(errors, reference, groups, max(len(experiment.arms) - 1, 1))
+    paired = paired_ratio_interval(errors, reference, groups, comparisons=max(len(experiment.arms) - 1, 1))
     scenario, fronthaul = experiment.simulator.scenario, arm.receiver.fronthaul
     sizes = (scenario.pilot_length, scenario.antennas, max(batch["most_links"] for batch in batches))
     bits = fronthaul.resolved(*sizes).bits
-    above = values("above").sum(0)
+    inactive_above, active_above = values("above").sum(0)
     first = {name: gather(batches, experiment.arms[0].label, name) for name in ("error", "energy")}
     summary = {
         **summarise(scores, groups),
@@ -73,13 +76,13 @@ def _summarise_arm(experiment: Experiment, arm: Arm, batches: Sequence[Batch]) -
         "seconds_per_trial": float(values("seconds").sum() / len(errors)),
         "mean_latency": arm.receiver.mean_latency,
         "fronthaul_bits": bits,
-        "fronthaul_capacity": bits and bits * fronthaul.values_per_frame(*sizes),
+        "fronthaul_capacity": None if bits is None else bits * fronthaul.values_per_frame(*sizes),
         "chosen_on_validation": batches[0]["choices"][arm.label],
         "errors_by_trial": errors.tolist(),
         "tradeoff": {
             "threshold_shift": THRESHOLDS.tolist(),
-            "false_alarm_rate": (above[0] / max(scores["inactives"].sum(), 1)).tolist(),
-            "miss_rate": ((scores["actives"].sum() - above[1]) / max(scores["actives"].sum(), 1)).tolist(),
+            "false_alarm_rate": (inactive_above / max(scores["inactives"].sum(), 1)).tolist(),
+            "miss_rate": ((scores["actives"].sum() - active_above) / max(scores["actives"].sum(), 1)).tolist(),
         },
     }
     recorded = batches[0]["arms"][arm.label]
@@ -89,7 +92,8 @@ def _summarise_arm(experiment: Experiment, arm: Arm, batches: Sequence[Batch]) -
         summary["mse_by_iteration"] = (values("mse_by_iteration").sum(0) / len(errors)).tolist()
     if experiment.score_all_frames:
         summary["by_frame"] = []
-        for frame in range(experiment.layout[0]):
+        frames, _ = experiment.layout
+        for frame in range(frames):
             own, firsts = _of_frame(scores, frame), _of_frame(first, frame)
             summary["by_frame"].append(summarise(own, groups) | nmse_gap(own, firsts, groups))
     return summary

@@ -1,5 +1,6 @@
 """State evolution (Section IV-D of the paper): what message passing reaches in a large system."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -72,8 +73,9 @@ def evolve(
     if uncovered:
         warn(f"state evolution does not cover {' or '.join(uncovered)}; its prediction is for the paper's model")
     network = Network.build(deployment, with_pilots=False)
-    windows = windows or -(-_USER_WINDOWS // network.n_users)
-    antennas, length, targets = deployment.antennas, deployment.pilot_length, window.targets
+    windows = windows or math.ceil(_USER_WINDOWS / network.n_users)
+    antennas, length = deployment.antennas, deployment.pilot_length
+    targets = window.targets
     require_memory(48 * windows * window.size * network.n_links * antennas, "state evolution", network.device)
     chains = [markov_activity(deployment.chain, network.n_users, generator) for _ in range(windows)]
     activity = torch.stack([torch.stack([next(chain) for _ in range(window.size)]) for chain in chains])
@@ -95,10 +97,15 @@ def evolve(
         prediction.edr.append((-llr[:, targets].abs()).sigmoid().mean().item())
         prediction.mse.append(torch.cat(by_ap).mean().item())
         prediction.nmse_db.append(10 * (total / energy).log10().item())
-        curves = (prediction.edr, prediction.mse)
-        if all(len(curve) > 2 and left * np.ptp(curve[-3:]) / 2 <= _SETTLED * curve[-1] for curve in curves):
-            return Prediction(*(curve + curve[-1:] * left for curve in (*curves, prediction.nmse_db)))
+        if _has_settled(prediction.edr, left) and _has_settled(prediction.mse, left):
+            for curve in (prediction.edr, prediction.mse, prediction.nmse_db):
+                curve.extend([curve[-1]] * left)
+            break
     return prediction
+
+
+def _has_settled(curve: list[float], iterations_left: int) -> bool:
+    return len(curve) > 2 and iterations_left * np.ptp(curve[-3:]) / 2 <= _SETTLED * curve[-1]
 
 
 class _DrawnBlock:
@@ -125,8 +132,10 @@ class _DrawnBlock:
         r = torch.addcmul(self.channels, r_variance.sqrt(), self.unit_noise)
         slab = gaussian_slab(r, r_variance, self.block.gains)
         log_odds = self.block.gather(llr) - self.evidence + slab.evidence
-        x_variance = IsotropicPrior().posterior(Extrinsic(r, r_variance, r.new_ones(()), r), slab, log_odds).variance()
-        self.evidence, self.p_variance = slab.evidence, x_variance.sum(-1, keepdim=True) / self.length
+        extrinsic = Extrinsic(mean=r, variance=r_variance, antennas=r.new_ones(()), score=r)
+        x_variance = IsotropicPrior().posterior(extrinsic, slab, log_odds).variance()
+        self.evidence = slab.evidence
+        self.p_variance = x_variance.sum(-1, keepdim=True) / self.length
         if bits is None:
             self.p_variance = self.p_variance.mean(4, keepdim=True)
         return x_variance
@@ -139,4 +148,5 @@ class _DrawnBlock:
         limit = range_rms * ((self.signal_power + noise) / 2).sqrt()
         levels, lower, upper = quantise(samples.double(), limit.double(), bits)
         seen = Observation(levels, torch.ones_like(limit), lower, upper)
-        return output_step(seen, prediction, unknown + noise)[1].mean(-1, keepdim=True).reciprocal()
+        s_variance = output_step(seen, prediction, unknown + noise)[1]
+        return s_variance.mean(-1, keepdim=True).reciprocal()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from itertools import chain, product
+from itertools import product
 from numbers import Real
 from typing import Any
 
@@ -95,12 +95,16 @@ class _Bench:
     resizes: bool = False
 
     def arm(self, name: str, label: str | None = None, **changes: Any) -> Arm:
-        arm = named_arm(name, replace(self.receiver, **changes), self.simulator.device, self.checkpoint, self.own)
+        like = replace(self.receiver, **changes)
+        arm = named_arm(name, like, self.simulator.device, checkpoint=self.checkpoint, own=self.own)
         return replace(arm, label=label or name)
 
     def arms(self, title: str = "", ending: str = "", **changes: Any) -> list[Arm]:
         """The study's detectors, each named NAME + ``ending``, and labelled with ``title`` if there is one."""
-        return [self.arm(name + ending, title and f"{name}, {title}", **changes) for name in self.study.detectors]
+        return [
+            self.arm(name + ending, label=f"{name}, {title}" if title else None, **changes)
+            for name in self.study.detectors
+        ]
 
     def point(self, x: Any, arms: list[Arm], changes: dict[str, Any] | None = None, **options: Any) -> Point:
         self.resizes |= any(key in SIZES for key in changes or ())
@@ -109,10 +113,12 @@ class _Bench:
 
 
 def _sweep(bench: _Bench) -> Iterator[Point]:
-    study, several = bench.study, isinstance(bench.study.values, dict)
+    study = bench.study
+    several = isinstance(study.values, dict)
     require(several or study.parameter, "a sweep needs study.parameter=KEY, such as snr_db")
     known = [*(key for key in vars(bench.simulator.scenario) if key != "name"), "p_start"]
-    for parameter, values in (study.values if several else {str(study.parameter): study.values}).items():
+    swept = study.values if several else {str(study.parameter): study.values}
+    for parameter, values in swept.items():
         hint = did_you_mean(parameter, known) or f"those are {', '.join(known)}"
         require(parameter in known, f"study.parameter={parameter} is not a setting of the scenario; {hint}")
         points = []
@@ -130,9 +136,9 @@ def _warn_of_other_sizes(points: list[Point]) -> None:
     scenarios = {point.x: point.experiment.simulator.scenario for point in points}
     sizes = {x: f"L={each.pilot_length} and {each.users_per_cell} users a cell" for x, each in scenarios.items()}
     if len(set(sizes.values())) > 1:
+        listed = "; ".join(f"{x} has {size}" for x, size in sizes.items())
         warn(
-            f"the pilots differ in size too ({'; '.join(f'{x} has {size}' for x, size in sizes.items())}). "
-            "With scenario.pilots=FILE, the families take that file's sizes"
+            f"the pilots differ in size too ({listed}). With scenario.pilots=FILE, the families take that file's sizes"
         )
 
 
@@ -161,8 +167,12 @@ def _depth(bench: _Bench) -> Iterator[Point]:
     depths = bench.study.values
     valid = isinstance(depths, list) and all(type(depth) is int and depth > 0 for depth in depths)
     require(valid, f"study.values must be numbers of layers, got {depths}")
+
+    def arms_at(depth: int) -> dict[str, Arm]:
+        return {name: bench.arm(with_depth(name, depth), label=name) for name in bench.study.detectors}
+
     # All names are checked before the first training.
-    by_depth = [{name: bench.arm(with_depth(name, depth), name) for name in bench.study.detectors} for depth in depths]
+    by_depth = [arms_at(depth) for depth in depths]
     for depth, arms in zip(depths, by_depth, strict=True):
         if bench.train and "unfolded" in arms:
             trained = arm_like("unfolded", bench.train(depth), bench.receiver, bench.simulator.device)
@@ -183,7 +193,10 @@ def _window(bench: _Bench) -> Iterator[Point]:
 def _convergence(bench: _Bench) -> Iterator[Point]:
     arms = []
     for bits in bench.study.values:
-        fronthaul, title = (Fronthaul(), "ideal") if bits is None else (Fronthaul("qf", bits), f"QF, {bits} bits")
+        if bits is None:
+            fronthaul, title = Fronthaul(), "ideal"
+        else:
+            fronthaul, title = Fronthaul("qf", bits), f"QF, {bits} bits"
         first, *others = bench.arms(title, fronthaul=fronthaul)
         arms += [replace(first, predicted=True), *others]
     yield bench.point(None, arms, trace_estimates=True)
@@ -214,7 +227,8 @@ def _survey(bench: _Bench) -> Iterator[Point]:
         require(isinstance(frames, int) and frames > 0, f"study.values must be numbers of frames, got {frames}")
         endings = {"stated": "+stated", "surveyed": f"+surveyed{frames}", "true": "+true"}
         ways = [bench.arms(title, ending) for title, ending in endings.items()]
-        yield bench.point(frames, list(chain(*zip(*ways, strict=True))))
+        arms = [way[number] for number in range(len(bench.study.detectors)) for way in ways]
+        yield bench.point(frames, arms)
 
 
 def _grid(bench: _Bench) -> Iterator[Point]:
@@ -285,4 +299,5 @@ def _shrunk_point(point: Point, parameter: str | None, factor: float) -> Point:
     simulator = point.experiment.simulator
     scenario = shrunk(simulator.scenario, factor)
     experiment = replace(point.experiment, simulator=replace(simulator, scenario=scenario))
-    return replace(point, x=getattr(scenario, str(parameter)) if parameter in SIZES else point.x, experiment=experiment)
+    x = getattr(scenario, str(parameter)) if parameter in SIZES else point.x
+    return replace(point, x=x, experiment=experiment)

@@ -2,6 +2,7 @@
 
 import io
 import logging
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -31,7 +32,7 @@ class NotebookFigure(Figure):
 
 def new_figure(panels: int = 1, width: float = 4.8, height: float = 3.6, rows: int = 1) -> tuple[Figure, list[Axes]]:
     """``width`` and ``height`` are one panel's, in inches."""
-    columns = -(-panels // rows)
+    columns = math.ceil(panels / rows)
     figure = NotebookFigure(figsize=(width * columns, height * rows), layout="constrained")
     axes = [figure.add_subplot(rows, columns, number + 1) for number in range(panels)]
     for panel in axes:
@@ -46,7 +47,8 @@ def add_legend(figure: Figure, most_columns: int = 4) -> Figure:
     width, height = figure.get_size_inches()
     entry = _HANDLE_INCHES + _LETTER_INCHES * max(map(len, labels), default=0)
     columns = max(min(most_columns, len(labels), int(width // entry)), 1)
-    figure.set_size_inches(max(width, entry), height + _ROW_INCHES * -(-len(labels) // columns))
+    rows = math.ceil(len(labels) / columns)
+    figure.set_size_inches(max(width, entry), height + _ROW_INCHES * rows)
     legend = figure.legend(handles, labels, loc="outside upper center", ncols=columns, fontsize=8, frameon=False)
     for text in legend.get_texts():
         text.set_parse_math(False)

@@ -30,7 +30,7 @@ def plot_by_iteration(results: Mapping[str, Any], quantities: Sequence[str] = ("
         for number, (label, summary) in enumerate(_labelled(results)):
             style = line_style(number)
             if not summary["edr"] and quantity == "edr":
-                bound = summary["edr_interval"][1]
+                _, bound = summary["edr_interval"]
                 panel.axhline(bound, color=style["color"], linestyle=":", label=f"{label}: no errors, upper bound")
             elif curve := summary.get(f"{quantity}_by_iteration"):
                 marks = sorted({*range(number % 4, len(curve), 4), len(curve) - 1})
@@ -41,13 +41,15 @@ def plot_by_iteration(results: Mapping[str, Any], quantities: Sequence[str] = ("
                     panel.plot(
                         summary["iterations"], summary[quantity], "*", color=style["color"], label=f"{label}, final"
                     )
-                panel.set_xlim(0, max(panel.get_xlim()[1], min(len(curve), 1.5 * summary["iterations"]) + 1))
+                _, right = panel.get_xlim()
+                last_shown = min(len(curve), 1.5 * summary["iterations"])
+                panel.set_xlim(0, max(right, last_shown + 1))
             else:
                 panel.axhline(summary[quantity], color=style["color"], linestyle=":", label=f"{label} (final)")
         for number, (label, prediction) in enumerate(results["state_evolution"].items()):
             curve = prediction[f"{quantity}_by_iteration"]
             colour = line_style(labels.index(label))["color"] if several else "black"
-            name = None if number else "state evolution"
+            name = "state evolution" if number == 0 else None
             panel.plot(range(1, len(curve) + 1), _positive(curve), "--", color=colour, linewidth=1, label=name)
     return add_legend(figure)
 
@@ -56,17 +58,17 @@ def plot_tradeoff(results: Mapping[str, Any]) -> Figure:
     """The ROC: misses against false alarms as the threshold moves. A marker shows the threshold in use."""
     figure, (panel,) = new_figure(width=5.6, height=4)
     panel.set(title="ROC", xlabel="False-alarm rate", ylabel="Miss rate", xscale="log", yscale="log")
-    names = ("false_alarm_rate", "miss_rate")
     for number, (label, summary) in enumerate(_labelled(results)):
         curve = summary["tradeoff"]
         style = line_style(number)
         style.update(label=label, markersize=7, markevery=[curve["threshold_shift"].index(0)])
-        panel.plot(*(_positive(curve[name]) for name in names), **style)
-    lowest = [
-        min([floor, *((summary[name] or 1) / 10 for summary in results["detectors"].values())])
-        for name, floor in zip(names, (1e-3, 1e-2), strict=True)
-    ]
-    panel.set(xlim=(lowest[0], 1), ylim=(lowest[1], 1))
+        panel.plot(_positive(curve["false_alarm_rate"]), _positive(curve["miss_rate"]), **style)
+
+    def lowest(name: str, at_most: float) -> float:
+        rates = [summary[name] for summary in results["detectors"].values() if summary[name]]
+        return min([at_most, *(rate / 10 for rate in rates)])
+
+    panel.set(xlim=(lowest("false_alarm_rate", 1e-3), 1), ylim=(lowest("miss_rate", 1e-2), 1))
     return add_legend(figure)
 
 
@@ -76,13 +78,14 @@ def plot_against_time(results: Mapping[str, Any]) -> Figure:
     panel.set(xlabel="Seconds a trial", ylabel="Error detection ratio", xscale="log", yscale="log")
     for number, (label, summary) in enumerate(_labelled(results)):
         low, high = summary["edr_interval"]
-        edr, style = summary["edr"] or high, {**line_style(number), "markersize": 6, "linestyle": "none"}
+        edr = summary["edr"] or high
+        style = {**line_style(number), "markersize": 6, "linestyle": "none"}
         bars = [[max(edr - low, 0)], [max(high - edr, 0)]] if summary["edr"] else None
         name = label if summary["edr"] else f"{label}: no errors, upper bound"
         panel.errorbar(summary["seconds_per_trial"], edr, bars, label=name, **style)
-    for prediction in list(results["state_evolution"].values())[:1]:
-        if prediction["edr"]:
-            panel.axhline(prediction["edr"], color="black", linestyle="--", linewidth=1, label="state evolution")
+    prediction = next(iter(results["state_evolution"].values()), None)
+    if prediction is not None and prediction["edr"]:
+        panel.axhline(prediction["edr"], color="black", linestyle="--", linewidth=1, label="state evolution")
     for axis in (panel.xaxis, panel.yaxis):
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axis.set_major_formatter("{x:g}")
@@ -125,18 +128,22 @@ def plot_map(
     groups = [
         ("inactive", ~truth & ~active, "#C8C8C8", ".", 0.6),
         ("active" if activity is None else "hits", truth & active, COLOURS[0], "o", 1),
-        ("misses", truth & ~active, COLOURS[1], "X", 2.5),
-        ("false alarms", ~truth & active, COLOURS[2], "s", 2),
     ]
-    for name, chosen, colour, marker, scale in groups[: 2 if activity is None else None]:
+    if activity is not None:
+        groups += [
+            ("misses", truth & ~active, COLOURS[1], "X", 2.5),
+            ("false alarms", ~truth & active, COLOURS[2], "s", 2),
+        ]
+    for name, chosen, colour, marker, scale in groups:
         label = f"{name} ({chosen.sum():,})"
         east, north = users[chosen].T / 1000
         panel.scatter(east, north, size * scale, colour, marker=marker, linewidths=0, label=label, rasterized=True)
     east, north = aps.T / 1000
     panel.scatter(east, north, 70, "black", marker="^", edgecolors="white", label=f"APs ({len(aps)})")
-    for name, position in zip(ap_names if len(aps) <= 40 else (), aps / 1000, strict=False):
-        # Names are the user's text, so a dollar sign must not start mathematics.
-        panel.annotate(name, position, (5, 5), textcoords="offset points", fontsize=8, parse_math=False)
+    if len(aps) <= 40:
+        for name, position in zip(ap_names, aps / 1000, strict=False):
+            # Names are the user's text, so a dollar sign must not start mathematics.
+            panel.annotate(name, position, (5, 5), textcoords="offset points", fontsize=8, parse_math=False)
     panel.set(xlabel="East (km)", ylabel="North (km)")
     panel.set_aspect("equal", adjustable="datalim")
     panel.set_title(title, parse_math=False)

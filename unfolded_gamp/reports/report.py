@@ -74,8 +74,11 @@ def report_comparison(results: Mapping[str, Any], folder: Path, site_map: Figure
         figures["edr_against_time"] = plots.plot_against_time(results)
     if site_map is not None:
         figures["map"] = site_map
-    scalars, predictions = [], dict(zip(["state_evolution"], results["state_evolution"].values(), strict=False))
-    for label, summary in (results["detectors"] | predictions).items():
+    summaries = dict(results["detectors"])
+    if results["state_evolution"]:
+        summaries["state_evolution"] = next(iter(results["state_evolution"].values()))
+    scalars = []
+    for label, summary in summaries.items():
         scalars += [(f"{name}/{label}", summary.get(name), 0) for name in _SCALARS]
         curve = enumerate(summary.get("edr_by_iteration", ()), start=1)
         scalars += [(f"edr_by_iteration/{label}", edr, iteration) for iteration, edr in curve]
@@ -86,10 +89,12 @@ def report_comparison(results: Mapping[str, Any], folder: Path, site_map: Figure
 def report_study(study: Study, points: Sequence[Mapping[str, Any]], folder: Path) -> str:
     """Write everything, and return as much of table.md as a terminal holds."""
     write_json(folder / "results.json", {"format_version": FORMAT_VERSION, "study": vars(study), "points": points})
-    rows, (text, brief) = study_rows(study, points), study_texts(study, points)
+    rows = study_rows(study, points)
+    text, brief = study_texts(study, points)
     _write_rows(folder / f"{study.name}.csv", rows)
     _write_rows(folder / "roc.csv", roc_rows(points))
-    scalars, steps = [], dict[str, int]()
+    scalars = []
+    steps: dict[str, int] = {}
     for row in rows:
         curve = "/".join(row[key] for key in ("parameter", "curve") if key in row)
         steps[curve] = row["x"] if type(row["x"]) is int else steps.get(curve, -1) + 1

@@ -13,7 +13,8 @@ class Results(dict[str, Any]):
 
     def __repr__(self) -> str:
         if "study" in self:
-            return report.study_texts(Study(**self["study"]), self["points"])[1]
+            _, brief = report.study_texts(Study(**self["study"]), self["points"])
+            return brief
         return report.comparison_text(self)
 
     def plot(self) -> Figure:

@@ -14,7 +14,8 @@ def study_rows(study: Study, points: Sequence[Mapping[str, Any]]) -> list[Row]:
     for point in points:
         for label, summary in point["detectors"].items():
             common = {"curve": label, "x": point["x"], "trials": point["trials"]}
-            common |= {"parameter": point["parameter"]} if "parameter" in point else {}
+            if "parameter" in point:
+                common["parameter"] = point["parameter"]
             if study.kind == "window":
                 for frame, scores in enumerate(summary["by_frame"], 1):
                     rows.append({**common, "x": frame, **_cells(scores), **_intervals(scores)})
@@ -22,8 +23,9 @@ def study_rows(study: Study, points: Sequence[Mapping[str, Any]]) -> list[Row]:
                 sources = {label: summary, f"{label}, state evolution": point["state_evolution"].get(label)}
                 for curve, source in sources.items():
                     if source and "mse_by_iteration" in source:
-                        pairs = enumerate(zip(source["edr_by_iteration"], source["mse_by_iteration"], strict=True), 1)
-                        rows += [{**common, "curve": curve, "x": x, "edr": edr, "mse": mse} for x, (edr, mse) in pairs]
+                        pairs = zip(source["edr_by_iteration"], source["mse_by_iteration"], strict=True)
+                        for iteration, (edr, mse) in enumerate(pairs, 1):
+                            rows.append({**common, "curve": curve, "x": iteration, "edr": edr, "mse": mse})
             else:
                 if study.kind == "fronthaul":
                     common |= {"x": summary["fronthaul_capacity"], "bits": summary["fronthaul_bits"]}
@@ -33,10 +35,14 @@ def study_rows(study: Study, points: Sequence[Mapping[str, Any]]) -> list[Row]:
 
 
 def _cells(summary: Mapping[str, Any]) -> Row:
+    low, high = summary["edr_interval"]
+    errors, decisions = summary["edr_counts"]
     return {
         "edr": summary["edr"],
-        **dict(zip(("edr_low", "edr_high"), summary["edr_interval"], strict=True)),
-        **dict(zip(("errors", "decisions"), summary["edr_counts"], strict=True)),
+        "edr_low": low,
+        "edr_high": high,
+        "errors": errors,
+        "decisions": decisions,
         "upper_bound_only": summary["edr"] == 0,
         **{
             name: summary[name]
@@ -60,6 +66,7 @@ def roc_rows(points: Sequence[Mapping[str, Any]]) -> list[Row]:
         place = {key: point[key] for key in ("parameter", "x") if key in point}
         for label, summary in point["detectors"].items():
             curve = summary["tradeoff"]
-            for values in zip(*curve.values(), strict=True):
-                rows.append({"detector": label, **place, **dict(zip(curve, values, strict=True))})
+            for index in range(len(curve["threshold_shift"])):
+                at_threshold = {name: values[index] for name, values in curve.items()}
+                rows.append({"detector": label, **place, **at_threshold})
     return rows

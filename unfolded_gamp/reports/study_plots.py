@@ -59,7 +59,10 @@ def plot_study(study: Study, points: Sequence[Mapping[str, Any]]) -> Figure:
 
 
 def _grouped(rows: Sequence[Row], key: str) -> dict[str, list[Row]]:
-    return {value: [row for row in rows if row[key] == value] for value in dict.fromkeys(row[key] for row in rows)}
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(row[key], []).append(row)
+    return groups
 
 
 def _draw(panel: Axes, curves: Curves, quantity: str, x_label: str) -> None:
@@ -104,8 +107,10 @@ def _draw_rate(panel: Axes, x: Sequence[float], rows: Sequence[Row], name: str, 
     """Error bars are 95% intervals. A point with no errors is an arrow down from its upper bound."""
     rate, low, high = (_column(rows, name + end) for end in ("", "_low", "_high"))
     panel.errorbar(x, np.where(rate > 0, rate, np.nan), np.abs([rate - low, high - rate]), capsize=2, **style)
-    if (none := rate == 0).any():
-        panel.errorbar(np.array(x)[none], high[none], 0.4 * high[none], uplims=True, fmt="_", color=style["color"])
+    no_errors = rate == 0
+    if no_errors.any():
+        bounds = high[no_errors]
+        panel.errorbar(np.array(x)[no_errors], bounds, 0.4 * bounds, uplims=True, fmt="_", color=style["color"])
 
 
 def _plot_fronthaul(curves: Curves, x_label: str) -> Figure:
@@ -143,7 +148,8 @@ def _plot_grid(curves: Mapping[str, list[Row]]) -> Figure:
     base = shown[reference]
     for number, name in enumerate(others):
         style = {**line_style(number), "linestyle": "none"}
-        bound = np.array([0 in (a["edr"], b["edr"]) for a, b in zip(curves[reference], curves[name], strict=True)])
+        pairs = zip(curves[reference], curves[name], strict=True)
+        bound = np.array([first["edr"] == 0 or other["edr"] == 0 for first, other in pairs])
         panel.plot(base[~bound], shown[name][~bound], label=legend_label(name), **style)
         panel.plot(base[bound], shown[name][bound], fillstyle="none", **style)
     panel.set_title("Hollow: one or both made no errors, and the upper bound stands in", fontsize=8)

@@ -14,7 +14,8 @@ _ENOUGH_DB = 1.0
 
 def survey_lines(survey: Survey) -> list[str]:
     n_users, n_aps, length, antennas = survey.sizes
-    enough, links = survey.gain_error_db <= _ENOUGH_DB, len(survey.links)
+    enough = survey.gain_error_db <= _ENOUGH_DB
+    links = len(survey.links)
     rare = int((survey.sums.sure_frames < FEWEST_FRAMES).sum())
     lines = [
         f"{survey.n_frames:,} frames, {n_users:,} users, {n_aps} APs, L={length}, M={antennas}, {links:,} links",
@@ -44,17 +45,18 @@ def survey_lines(survey: Survey) -> list[str]:
         lines.append("Covariances: no clear directions, so every link is taken as gain·I")
     if survey.p_active is None or survey.p_stay is None:
         return [*lines, "Activity: no clear departure from the stated or pooled statistics"]
-    ranges = (
-        "{} {:.3g} to {:.3g}".format(name, *np.percentile(values, [5, 95]))
-        for name, values in (("p_active", survey.p_active), ("p_stay", survey.p_stay))
-    )
+    ranges = []
+    for name, values in (("p_active", survey.p_active), ("p_stay", survey.p_stay)):
+        low, high = np.percentile(values, [5, 95])
+        ranges.append(f"{name} {low:.3g} to {high:.3g}")
     return [*lines, f"Activity: {', '.join(ranges)} (5% to 95% of the users)"]
 
 
 def plot_gains(survey: Survey) -> Figure:
     """One dot a link."""
     figure, (panel,) = new_figure(width=5.2, height=4.8)
-    positive, enough = survey.stated_gains > 0, survey.gain_error_db <= _ENOUGH_DB
+    positive = survey.stated_gains > 0
+    enough = survey.gain_error_db <= _ENOUGH_DB
     groups = {"weak or rare": survey.seen & ~enough, "seen enough": enough, "kept as stated": positive & ~survey.seen}
     for (label, chosen), colour in zip(groups.items(), (COLOURS[4], COLOURS[0], COLOURS[7]), strict=True):
         stated, learned = (10 * np.log10(gains[chosen]) for gains in (survey.stated_gains, survey.gains))

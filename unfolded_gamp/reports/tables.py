@@ -14,11 +14,13 @@ _FEWEST_TELLING_ERRORS = 6
 
 def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     """Padded, so that it reads as well in a terminal."""
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    lines = [header, ["-" * width for width in widths], *rows]
-    return "\n".join(
-        "| " + " | ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)) + " |" for line in lines
-    )
+    columns = zip(header, *rows, strict=True)
+    widths = [max(map(len, column)) for column in columns]
+    lines = []
+    for row in (header, ["-" * width for width in widths], *rows):
+        padded = [cell.ljust(width) for cell, width in zip(row, widths, strict=True)]
+        lines.append(f"| {' | '.join(padded)} |")
+    return "\n".join(lines)
 
 
 def narrow_table(header: Sequence[str], rows: Sequence[Sequence[str]], labels: int = 1) -> str:
@@ -34,7 +36,8 @@ def rate_text(summary: Mapping[str, Any], name: str, counts: bool = True) -> str
     """``rate [low, high] (count/total)``. With no errors, only the upper bound is known."""
     if summary.get(name) is None:
         return "-"
-    (low, high), (count, total) = summary[f"{name}_interval"], summary[f"{name}_counts"]
+    low, high = summary[f"{name}_interval"]
+    count, total = summary[f"{name}_counts"]
     text = f"{summary[name]:.3g} [{low:.3g}, {high:.3g}]" if count else f"< {high:.2g}"
     return f"{text} ({count}/{total})" if counts else text
 
@@ -57,14 +60,19 @@ def score_lines(summary: Mapping[str, Any]) -> list[str]:
 
 def cells(summary: Mapping[str, Any]) -> dict[str, str]:
     """One detector's figures, by the title of their column."""
-    ratio, interval = number_text(summary["edr_over_first"], digits=2), _paired_interval(summary)
+    errors, _ = summary["edr_counts"]
+    ratio = number_text(summary["edr_over_first"], digits=2)
+    interval = _paired_interval(summary)
+    if interval and ratio != "-":
+        low, high = interval
+        ratio += f" [{low:.3g}, {high:.3g}]"
     return {
         _EDR: rate_text(summary, "edr", counts=False),
-        f"{_EDR} (errors)": f"{rate_text(summary, 'edr', counts=False)} ({summary['edr_counts'][0]})",
+        f"{_EDR} (errors)": f"{rate_text(summary, 'edr', counts=False)} ({errors})",
         COUNTED_EDR: rate_text(summary, "edr"),
         "Miss rate": rate_text(summary, "miss_rate"),
         "False-alarm rate": rate_text(summary, "false_alarm_rate"),
-        "EDR/first": "{} [{:.3g}, {:.3g}]".format(ratio, *interval) if interval and ratio != "-" else ratio,
+        "EDR/first": ratio,
         "NMSE dB": number_text(summary["nmse_db"], summary["nmse_db_half_width"]),
         "NMSE - first": number_text(summary.get("nmse_gap_db"), summary.get("nmse_gap_db_half_width"), digits=2),
         "Link NMSE dB": number_text(summary["link_nmse_db"]),
@@ -78,12 +86,18 @@ def cells(summary: Mapping[str, Any]) -> dict[str, str]:
 
 def _rows(results: Mapping[str, Any], titles: Sequence[str], brief: bool = False) -> list[list[str]]:
     """A row for each detector and for state evolution. ``brief`` leaves out the interval of the NMSE."""
-    predictions, rows = list(results["state_evolution"].values()), list[dict[str, str]]()
+    predictions = list(results["state_evolution"].values())
     predicted = predictions[0]["edr"] if predictions else None
-    for label, summary in results["detectors"].items():
-        row = cells(summary | ({"nmse_db_half_width": None} if brief else {})) | {"Detector": label}
+    rows = []
+    for number, (label, summary) in enumerate(results["detectors"].items()):
+        if brief:
+            summary = summary | {"nmse_db_half_width": None}
+        row = cells(summary)
+        row["Detector"] = label
         row["EDR/SE"] = number_text(summary["edr"] / predicted if predicted else None, digits=2)
-        rows.append(row if rows else row | _against_itself(summary))
+        if number == 0:
+            row |= _against_itself(summary)
+        rows.append(row)
     for each in predictions:
         edr = {title: f"{each['edr']:.3g}" for title in titles if title.startswith(_EDR)}
         rows.append({"Detector": "state evolution", "MSE/noise": f"{each['mse']:.3g}", **edr})
@@ -100,15 +114,18 @@ def study_tables(points: Sequence[Mapping[str, Any]], x_title: str) -> tuple[str
     for point in points:
         x = "-" if point["x"] is None else f"{point.get('parameter', '')} {point['x']}".strip()
         for number, (label, summary) in enumerate(point["detectors"].items()):
-            row = cells(summary | {"nmse_db_half_width": None}) | ({} if number else _against_itself(summary))
+            row = cells(summary | {"nmse_db_half_width": None})
+            if number == 0:
+                row |= _against_itself(summary)
             rows.append(row | {x_title: x, "Detector": label, "Unsettled": f"{row['Unsettled']}/{point['trials']}"})
     brief = [x_title, "Detector", f"{_EDR} (errors)", "EDR/first", "NMSE dB"]
     whole = [x_title, "Detector", COUNTED_EDR, "EDR/first", "NMSE dB", "NMSE - first", "Iterations", "Unsettled"]
     note = caveat(min(points, key=lambda point: point["deployments"]))
-    return (
-        markdown_table(whole, [[row[title] for title in whole] for row in rows]) + (note and f"\n{note}"),
-        narrow_table(brief, [[row[title] for title in brief] for row in rows], labels=2) + note,
-    )
+    whole_table = markdown_table(whole, [[row[title] for title in whole] for row in rows])
+    brief_table = narrow_table(brief, [[row[title] for title in brief] for row in rows], labels=2)
+    if note:
+        return f"{whole_table}\n{note}", brief_table + note
+    return whole_table, brief_table
 
 
 def layer_notes(points: Sequence[Mapping[str, Any]]) -> str:
@@ -121,7 +138,8 @@ def layer_notes(points: Sequence[Mapping[str, Any]]) -> str:
         if not added and not ending:
             continue
         text = f"Layers: {label} ran {_span([each['iterations'] for each in added or own])} on average"
-        if any(trained := [each["layers"]["trained"] for each in added]):
+        trained = [each["layers"]["trained"] for each in added]
+        if any(trained):
             text += f", of which {_span(trained)} are trained and the rest hand-set"
         if ending:
             text += f", and then {ending} of EP"
@@ -145,8 +163,9 @@ def _paired_interval(summary: Mapping[str, Any]) -> tuple[float, float] | None:
 
 def caveat(results: Mapping[str, Any]) -> str:
     """A paragraph to append where the intervals cannot see the spread between deployments."""
-    if not results.get("too_few_deployments") or not (count := results["deployments"]):
+    if not results.get("too_few_deployments") or not results["deployments"]:
         return ""
+    count = results["deployments"]
     seen = "One deployment cannot show" if count == 1 else f"{count} deployments barely show"
     text = f"Note: {seen} the spread between deployments, so the intervals may be too narrow for any other. "
     return "\n" + textwrap.fill(text + "Run more trials, or fewer trials_per_deployment.", _COLUMNS)
@@ -156,7 +175,8 @@ def summary_table(results: Mapping[str, Any]) -> str:
     """What a terminal shows of a comparison. The counts are cut short first, and the last columns after them."""
     for edr in (COUNTED_EDR, f"{_EDR} (errors)", _EDR):
         titles = ["Detector", edr, "EDR/first", "NMSE dB", "ms/trial"]
-        if markdown_table(titles, rows := _rows(results, titles, brief=True)).index("\n") <= _COLUMNS:
+        rows = _rows(results, titles, brief=True)
+        if markdown_table(titles, rows).index("\n") <= _COLUMNS:
             break
     return narrow_table(titles, rows)
 
@@ -168,26 +188,38 @@ def verdict(results: Mapping[str, Any]) -> str:
     (label, first), *others = results["detectors"].items()
     phrases = {1: "makes fewer errors than", -1: "makes more errors than", 0: "cannot be told apart from"}
     signs = {name: _compare(first, other) for name, other in others}
-    groups = {text: [name for name in signs if signs[name] == sign] for sign, text in phrases.items()}
-    claims = [f"{text} {_listed(names)}" for text, names in groups.items() if names]
-    text = "; it ".join(claims) + " (95%, same draws)" if others else f"has an EDR of {rate_text(first, 'edr', False)}"
+    claims = []
+    for sign, phrase in phrases.items():
+        if names := [name for name in signs if signs[name] == sign]:
+            claims.append(f"{phrase} {_listed(names)}")
+    if others:
+        text = "; it ".join(claims) + " (95%, same draws)"
+    else:
+        text = f"has an EDR of {rate_text(first, 'edr', counts=False)}"
     lines = textwrap.fill(f"Verdict: {label} {text}.", _COLUMNS, break_long_words=False, break_on_hyphens=False)
     return lines + caveat(results)
 
 
 def _listed(names: Sequence[str]) -> str:
-    return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
+    *others, last = names
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def _compare(first: Mapping[str, Any], other: Mapping[str, Any]) -> int:
     """1 if ``first`` is surely the better, -1 if ``other`` is, else 0."""
-    extra = other["edr_counts"][0] - first["edr_counts"][0]
+    first_errors, _ = first["edr_counts"]
+    other_errors, _ = other["edr_counts"]
+    extra = other_errors - first_errors
     if interval := _paired_interval(other):
-        sure = interval[0] > 1 if extra > 0 else interval[1] < 1
+        low, high = interval
+        sure = low > 1 if extra > 0 else high < 1
     else:
-        lows, highs = zip(first["edr_interval"], other["edr_interval"], strict=True)
-        sure = max(lows) > min(highs)
-    return (1 if extra > 0 else -1) if sure and abs(extra) >= _FEWEST_TELLING_ERRORS else 0
+        first_low, first_high = first["edr_interval"]
+        other_low, other_high = other["edr_interval"]
+        sure = max(first_low, other_low) > min(first_high, other_high)
+    if not sure or abs(extra) < _FEWEST_TELLING_ERRORS:
+        return 0
+    return 1 if extra > 0 else -1
 
 
 def comparison_tables(results: Mapping[str, Any]) -> str:
@@ -201,4 +233,7 @@ def comparison_tables(results: Mapping[str, Any]) -> str:
         for label, summary in results["detectors"].items()
         for name, value in summary["chosen_on_validation"].items()
     ]
-    return "\n\n".join([*tables, *(["\n".join(notes)] if notes else [])])
+    text = "\n\n".join(tables)
+    if notes:
+        text += "\n\n" + "\n".join(notes)
+    return text

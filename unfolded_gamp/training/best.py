@@ -14,7 +14,7 @@ class KeepBest(ModelCheckpoint):
     """The lowest validation loss, among the start and the steps that make no more validation errors than it."""
 
     def __init__(self) -> None:
-        super().__init__(None, "best", _MONITOR, save_on_train_epoch_end=False, enable_version_counter=False)
+        super().__init__(filename="best", monitor=_MONITOR, save_on_train_epoch_end=False, enable_version_counter=False)
 
     @property
     def state_key(self) -> str:
@@ -29,7 +29,8 @@ class KeepBest(ModelCheckpoint):
 
     def _keep_start(self, trainer: Trainer, loss: float) -> None:
         """Lightning itself saves nothing at the validation before the first step."""
-        path, score = str(Path(str(self.dirpath), "best.ckpt")), torch.tensor(loss)
+        path = str(Path(str(self.dirpath), "best.ckpt"))
+        score = torch.tensor(loss)
         best = {"best_model_path": path, "best_model_score": score, "best_k_models": {path: score}}
         self.load_state_dict(self.state_dict() | best | {"kth_best_model_path": path, "kth_value": score})
         trainer.save_checkpoint(path, weights_only=False)

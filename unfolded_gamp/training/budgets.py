@@ -16,7 +16,8 @@ def validation_bytes(source: DrawSource, deployments: int, windows: int) -> floa
     """For ``windows`` on any of the validation's ``deployments``."""
     if deployments == 1 or count_workers("auto", source.simulator.device) == 1:
         return 0
-    if (deployments, windows) not in (known := _known.setdefault(source, {})):
+    known = _known.setdefault(source, {})
+    if (deployments, windows) not in known:
         # Without ranges, all are of one size.
         indices = range(deployments if source.ranges else 1)
         known[deployments, windows] = max(_bytes_on(source, index, windows) for index in indices)
@@ -25,7 +26,8 @@ def validation_bytes(source: DrawSource, deployments: int, windows: int) -> floa
 
 def _bytes_on(source: DrawSource, index: int, windows: int) -> float:
     simulator = source.ranges.apply(source.simulator, "validation", index) if source.ranges else source.simulator
-    deployment, dtype = simulator.told_the_drift(simulator.deployment("validation", index)), source.dtype
+    deployment = simulator.told_the_drift(simulator.deployment("validation", index))
+    dtype = source.dtype
     try:
         working = layout_bytes(deployment, dtype) + batch_bytes(deployment, dtype, windows, source.frames)
     except NotEnoughMemory:

@@ -71,19 +71,22 @@ class Dashboard(lightning.Callback):
         self._writers: dict[str, SummaryWriter] = {}
 
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
-        if isinstance(logger := self.logger or trainer.logger, TensorBoardLogger):
+        logger = self.logger or trainer.logger
+        if isinstance(logger, TensorBoardLogger):
             logger.experiment.add_custom_scalars(_LAYOUT)
 
     def teardown(self, *_: Any, **__: Any) -> None:
-        while self._writers:
-            self._writers.popitem()[1].close()
+        for writer in reversed(self._writers.values()):
+            writer.close()
+        self._writers.clear()
 
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
         logger = self.logger or trainer.logger
         if not trainer.is_global_zero or not isinstance(logger, TensorBoardLogger):
             return
         writer, step = logger.experiment, trainer.global_step
-        result, schedule = module.validations["unfolded"], module.detector.schedule(ending=True)
+        result = module.validations["unfolded"]
+        schedule = module.detector.schedule(ending=True)
         if self.fresh:
             settings = {
                 key: value for key, value in module.detector.provenance.get("settings", {}).items() if value is not None

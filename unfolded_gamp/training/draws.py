@@ -38,7 +38,7 @@ class Ranges:
 
     def __post_init__(self) -> None:
         for name, bounds in self.bounds.items():
-            valid = len(bounds) == 2 and 0 < bounds[0] <= bounds[1] < math.inf
+            valid = len(bounds) == 2 and all(0 < bound < math.inf for bound in bounds) and bounds[0] <= bounds[1]
             require(valid, f"ranges.{name} must be [lowest, highest], both positive; got {bounds}")
 
     def apply(self, simulator: Simulator, split: str, index: int) -> Simulator:
@@ -77,7 +77,8 @@ class DrawSource:
             simulator = self.simulator if self.ranges is None else self.ranges.apply(self.simulator, *key)
             deployment = simulator.deployment(*key)
             deployment = simulator.told_the_drift(deployment) if self.knows_drift else deployment
-            self._latest[key] = built = simulator, deployment, training_network(deployment, split, self.dtype)
+            built = (simulator, deployment, training_network(deployment, split, self.dtype))
+            self._latest[key] = built
         simulator, deployment, network = built
         return deployment, network, simulator.trials(deployment, split, trials, self.frames)
 

@@ -25,8 +25,9 @@ def claim_version(output_dir: Path) -> Path:
     numbers = (path.name.removeprefix("version_") for path in output_dir.glob("version_*"))
     candidates = count(max((int(number) + 1 for number in numbers if number.isdecimal()), default=0))
     while True:
+        folder = output_dir / f"version_{next(candidates)}"
         try:
-            (folder := output_dir / f"version_{next(candidates)}").mkdir()
+            folder.mkdir()
         except FileExistsError:
             continue
         return folder
@@ -50,10 +51,11 @@ class Request:
 
     def recipe(self, released: bool = False) -> dict[str, Any]:
         """With ``settings``, what two runs share if they are the same run. A ``released`` one had other defaults."""
-        training, steps = vars(TrainingSettings(**self.training)), DEFAULT_STEPS
+        training = vars(TrainingSettings(**self.training))
         if released:
             del training["start"]
-            training, steps = training | _RELEASED_TRAINING | self.training, _RELEASED_STEPS
+            training = training | _RELEASED_TRAINING | self.training
+        steps = _RELEASED_STEPS if released else DEFAULT_STEPS
         plain = {key: value for key, value in self.trainer.items() if isinstance(value, int | float | str)}
         trainer = {"max_steps": steps, **plain}
         detector = {key: describe_part(value) if key == "prior" else value for key, value in self.detector.items()}
@@ -69,16 +71,16 @@ class Request:
 
     def conflicts(self, path: Path) -> Iterator[str]:
         """The settings in which the run at ``path`` differs, and which a resumed run cannot change."""
-        content, detector = read_checkpoint(path), load_checkpoint(path, prior=self.detector.get("prior"))
+        content = read_checkpoint(path)
+        detector = load_checkpoint(path, prior=self.detector.get("prior"))
         require("optimizer_states" in content, f"{path} has no optimiser state; use it as checkpoint=")
         recipe = detector.provenance.get("recipe", {})
         # A setting that is newer than the checkpoint had its default.
         saved = _flat(
             {"scenario": Scenario().settings(), "fronthaul": asdict(Fronthaul()), "detector": detector.describe()}
         )
-        saved |= _flat(detector.provenance["settings"]) | _flat(
-            {"detector": {"prior": None, **recipe.get("detector", {})}}
-        )
+        saved |= _flat(detector.provenance["settings"])
+        saved |= _flat({"detector": {"prior": None, **recipe.get("detector", {})}})
         saved.setdefault("data", None)
         saved["training.learning_rate"] = content["optimizer_states"][0]["param_groups"][0]["initial_lr"]
         if self.training.get("start", "auto") != "auto":
@@ -105,7 +107,8 @@ class Request:
         if resume == "auto":
             for path in found:
                 provenance = _provenance(path)
-                if provenance.get("recipe") == self.recipe("start" not in provenance) and not any(self.conflicts(path)):
+                same_recipe = provenance.get("recipe") == self.recipe(released="start" not in provenance)
+                if same_recipe and not any(self.conflicts(path)):
                     return path
             return None
         if resume is not True:
@@ -116,7 +119,8 @@ class Request:
         for path in found:
             if not any(self.conflicts(path)):
                 # The jobs of a sweep share a folder, and each continues its own run.
-                if self.training.items() <= _provenance(path).get("recipe", {}).get("training", self.training).items():
+                its_training = _provenance(path).get("recipe", {}).get("training", self.training)
+                if self.training.items() <= its_training.items():
                     return path
                 fitting = fitting or path
         if fitting is None:

@@ -25,7 +25,9 @@ class KeepLast(Callback):
     """
 
     def __init__(self, every: int) -> None:
-        self.every, self.received, self._saved_step = every, 0, 0
+        self.every = every
+        self.received = 0
+        self._saved_step = 0
         self.path: Path | None = None
 
     def _listen(self, trainer: Trainer, forward: bool = False) -> dict[signal.Signals, Any]:
@@ -69,7 +71,9 @@ class KeepLast(Callback):
             trainer.save_checkpoint(self.path, weights_only=False)
         if stop:
             trainer.callback_metrics[_REPORTED] = torch.tensor(stop)
-            trainer.should_stop, trainer.fit_loop.epoch_loop.min_steps, trainer.fit_loop.min_epochs = True, None, None
+            trainer.should_stop = True
+            trainer.fit_loop.epoch_loop.min_steps = None
+            trainer.fit_loop.min_epochs = None
             if not due:
                 # A validation that an unbroken run does not have could change best.ckpt.
                 trainer.limit_val_batches = 0

@@ -31,21 +31,32 @@ def step_bytes(detector: TrainableDetector, network: Network, seen: Observation,
     _, windows, frames, _, antennas, _ = seen.samples.shape
     plan = detector.plan(network, seen, fixed=True)
     if window is not None and window.streaming:
-        plan = detector.stream_plan(network, seen, [0] * (window.lag + window.step), window.step, None, fixed=True)
+        depths = [0] * (window.lag + window.step)
+        plan = detector.stream_plan(network, seen, depths, window.step, iterations=None, fixed=True)
         frames = SCORED_STEPS * (window.lag + window.step)
-    steps = [layer.step for layer, _ in (*map(plan.layer, range(plan.most)), *plan.ending)]
+    layers = [plan.layer(index) for index in range(plan.most)]
+    steps = [layer.step for layer, _ in (*layers, *plan.ending)]
     links = sum(block.users.numel() for block in network.blocks)
-    per_link, solves = _PER_LINK + _PER_ANTENNA * antennas, 1
-    if detector.uses_covariances and (beams := network.blocks[0].beams):
-        per_link, solves = _PER_BEAM * antennas + _PER_RANK_SQUARED * (beams.rank + 1) ** 2, antennas
+    beams = network.blocks[0].beams if detector.uses_covariances else None
+    if beams:
+        per_link = _PER_BEAM * antennas + _PER_RANK_SQUARED * (beams.rank + 1) ** 2
+        solves = antennas
+    else:
+        per_link = _PER_LINK + _PER_ANTENNA * antennas
+        solves = 1
     numbers = [links * per_link + solves * _algebra(step, network) for step in steps]
-    kept = max(numbers) + len(numbers) * links * antennas * _PER_ANTENNA_WHEN_RECOMPUTING
-    return (min(kept, sum(numbers)) if detector.recompute else sum(numbers)) * windows * frames * network.dtype.itemsize
+    kept = sum(numbers)
+    if detector.recompute:
+        kept = min(kept, max(numbers) + len(numbers) * links * antennas * _PER_ANTENNA_WHEN_RECOMPUTING)
+    return kept * windows * frames * network.dtype.itemsize
 
 
 def _algebra(step: Any, network: Network) -> int:
-    length, numbers = network.pilot_length, 0
-    for block in network.blocks if step.fuses_first else ():
+    if not step.fuses_first:
+        return 0
+    length = network.pilot_length
+    numbers = 0
+    for block in network.blocks:
         aps, links = block.users.shape
         columns = min(step.exact_links(block) or (0 if block.tabulate else links), links)
         numbers += aps * length * (columns * _PER_PILOT_ENTRY + length * _PER_COVARIANCE_ENTRY)

@@ -1,4 +1,4 @@
-"""The Lightning module that trains an `TrainableDetector`."""
+"""The Lightning module that trains a `TrainableDetector`."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -132,9 +132,11 @@ class UnfoldedModule(lightning.LightningModule):
         fronthaul: Fronthaul,
     ) -> None:
         super().__init__()
-        self.detector, self.source, self.settings = detector, source, settings
+        self.detector = detector
+        self.source, self.settings = source, settings
         self.window, self.fronthaul = window, fronthaul
-        detector.recompute, self.from_neutral = settings.recompute, detector.provenance.get("start") == NEUTRAL
+        self.from_neutral = detector.provenance.get("start") == NEUTRAL
+        detector.recompute = settings.recompute
         detector.lacking.clear()  # or a stream would warn of the stack that is being trained
         self.skipped_steps = 0
         self.validations: dict[str, Validation] = {}
@@ -167,9 +169,11 @@ class UnfoldedModule(lightning.LightningModule):
 
     def training_draws(self, step: int, part: int = 0) -> tuple[int, range]:
         """The deployment and the trials of this rank for one accumulated part of a step. No trial is used twice."""
-        ranks, rank, size = self.trainer.world_size, self.global_rank, self.settings.batch_size
+        ranks, rank = self.trainer.world_size, self.global_rank
+        size = self.settings.batch_size
         first = ((step * self.trainer.accumulate_grad_batches + part) * ranks + rank) * size
-        return step // self.settings.steps_per_deployment * ranks + rank, range(first, first + size)
+        deployment = step // self.settings.steps_per_deployment * ranks + rank
+        return deployment, range(first, first + size)
 
     def _loss(self, entropies: Tensor) -> Tensor:
         by_layer = (1 + entropies / _NEGLIGIBLE_ENTROPY).log()
@@ -198,12 +202,15 @@ class UnfoldedModule(lightning.LightningModule):
         require_memory(needed, "a training step (see training.batch_size and training.recompute)", network.device)
         ranges = self.detector.provenance.setdefault("ranges", {})
         for name, value in checkpoints.operating_point(deployment).items():
-            ranges[name] = [pick([value, *ranges.get(name, [])]) for pick in (min, max)]
+            values = [value, *ranges.get(name, [])]
+            ranges[name] = [min(values), max(values)]
         loss = self.loss_on(network, draw)
         if loss.isfinite():
             self.log("loss/train", loss.detach(), batch_size=len(draw.activity))
-        # DDP wants a gradient for every parameter, though a step runs only one stack.
-        return loss + 0 * torch.stack(list(self.parameters())).sum() if self.trainer.world_size > 1 else loss
+        if self.trainer.world_size > 1:
+            # DDP wants a gradient for every parameter, though a step runs only one stack.
+            return loss + 0 * torch.stack(list(self.parameters())).sum()
+        return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # Gradients are already averaged over the ranks, so all of them skip together.
@@ -215,7 +222,8 @@ class UnfoldedModule(lightning.LightningModule):
             # Without a gradient, Adam leaves the layers that did not run as they are.
             used = [parameter for parameter in self.parameters() if parameter.grad is not None]
             for parameter, moves in zip(used, torch.stack(gradients).any(1).tolist(), strict=True):
-                parameter.grad = parameter.grad if moves else None
+                if not moves:
+                    parameter.grad = None
         self.log("health/skipped_steps", float(self.skipped_steps))
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
@@ -244,13 +252,15 @@ class UnfoldedModule(lightning.LightningModule):
 
     @torch.no_grad()
     def _validate(self, detectors: dict[str, LayeredDetector], index: int) -> dict[str, Validation]:
-        size, results = self.settings.validation_windows, {}
+        size = self.settings.validation_windows
+        results = {}
         deployment, network, draw = self.source.draw("validation", index, range(index * size, (index + 1) * size))
         for name, detector in detectors.items():
             margins, estimates, frames, targets = run_layers(
                 detector, network, draw.received, self.window, self.fronthaul
             )
-            activity, channels = draw.activity[:, frames][:, targets], draw.link_channels[:, frames][:, targets]
+            activity = draw.activity[:, frames][:, targets]
+            channels = draw.link_channels[:, frames][:, targets]
             decided = torch.stack(margins)[:, :, targets].nan_to_num(-_MARGIN_LIMIT)
             scores = count_decisions(decided[-1] > 0, activity)
             results[name] = Validation(
@@ -284,7 +294,8 @@ class UnfoldedModule(lightning.LightningModule):
         """In the provenance, where the closing lines find it. The start is validated at step 0."""
         provenance, own = self.detector.provenance, self.validations["unfolded"]
         errors = {name: result.errors_by_window() for name, result in self.validations.items()}
-        decisions, earlier = sum(map(len, own.activity)), provenance.get("validation", {})
+        decisions = sum(map(len, own.activity))
+        earlier = provenance.get("validation", {})
         if self.global_step == 0 and "start" in provenance:
             errors[provenance["start"]] = errors["unfolded"]
         elif earlier and np.shape(earlier["errors"]["unfolded"]) == np.shape(errors["unfolded"]):
@@ -292,7 +303,8 @@ class UnfoldedModule(lightning.LightningModule):
         provenance["validation"] = {"step": self.global_step, "decisions": decisions, "errors": errors}
 
     def configure_optimizers(self) -> Any:
-        momentum, boost = (_MOMENTUM_FROM_NEUTRAL, _BOOST) if self.from_neutral else (_MOMENTUM, 1.0)
+        momentum = _MOMENTUM_FROM_NEUTRAL if self.from_neutral else _MOMENTUM
+        boost = _BOOST if self.from_neutral else 1.0
         optimizer = torch.optim.Adam(self.parameters(), self.settings.learning_rate, betas=(momentum, 0.98))
         steps = self.trainer.max_steps
 

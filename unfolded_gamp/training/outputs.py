@@ -1,5 +1,6 @@
 """What training and validation score of a detector: each layer's decisions in a window, or a stream's."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -46,7 +47,7 @@ class _LayerByLayer(Plan):
 
 
 def frames_needed(window: Window) -> int:
-    steps = -(-window.lag // window.step) + _LEAD_IN_STEPS + SCORED_STEPS
+    steps = math.ceil(window.lag / window.step) + _LEAD_IN_STEPS + SCORED_STEPS
     return steps * window.step if window.streaming else window.size
 
 
@@ -65,7 +66,8 @@ def run_layers(
     network = detector.adapt(network)
     if window.streaming:
         return _stream(detector, network, received, window, fronthaul)
-    margins, antennas = [], received.shape[-1]
+    antennas = received.shape[-1]
+    margins = []
 
     def keep(progress: Progress) -> None:
         llr = progress.llr
@@ -76,23 +78,29 @@ def run_layers(
     local = fronthaul.detection_network(network)
     seen = fronthaul.observe(local, received)
     plan = detector.plan(local, seen, fixed=not detector.tolerance)
-    found = run(_LayerByLayer(**vars(plan)) if layerwise else plan, seen, observer=None if detector.tolerance else keep)
+    if layerwise:
+        plan = _LayerByLayer(**vars(plan))
+    found = run(plan, seen, observer=None if detector.tolerance else keep)
     if not margins or plan.ending:
         found = CentralUnit(fronthaul, network, antennas).decide(found)
         margins.append(found.llr - found.threshold)
-    return Outputs(margins, found.estimates, slice(None), window.targets)
+    return Outputs(margins, found.estimates, frames=slice(None), targets=window.targets)
 
 
 def _stream(
     detector: LayeredDetector, network: Network, received: Tensor, window: Window, fronthaul: Fronthaul
 ) -> Outputs:
     depth = detector.iterations if detector.name == "analytic" and not detector.tolerance else None
-    stream = StreamingDetector(detector, network, window.lag, window.step, depth, fronthaul, check_fit=False)
-    first, results = received.shape[1] - SCORED_STEPS * window.step, []
+    stream = StreamingDetector(
+        detector, network, lag=window.lag, step=window.step, iterations=depth, fronthaul=fronthaul, check_fit=False
+    )
+    first = received.shape[1] - SCORED_STEPS * window.step
+    results = []
     for number, frame in enumerate(received.unbind(1)):
         stream.differentiable = number >= first and torch.is_grad_enabled()
-        if (decided := stream.push(frame)) is not None and number >= first:
+        decided = stream.push(frame)
+        if decided is not None and number >= first:
             results.append(decided)
     found = Detection.in_sequence(results)
     frames = slice(first - window.lag, received.shape[1] - window.lag)
-    return Outputs([found.llr - found.threshold], found.estimates, frames, slice(None))
+    return Outputs([found.llr - found.threshold], found.estimates, frames=frames, targets=slice(None))

@@ -27,7 +27,8 @@ def starting_ranks(trainer: Trainer) -> Iterator[None]:
     if launcher is None:
         yield
         return
-    forks, unset = launcher.is_interactive_compatible, _THREADS not in os.environ
+    forks = launcher.is_interactive_compatible
+    unset = _THREADS not in os.environ
     require(
         not (forks and torch.cuda.is_initialized()),
         "a notebook that has used CUDA cannot start ranks; use trainer.devices=1, or the train command",

@@ -51,7 +51,8 @@ class Split:
             f"input has {n_frames} frames, but needs {2 * length}: a window to train on, and one to hold back",
         )
         stride = window.step * SCORED_STEPS if window.streaming else window.step
-        return cls(n_frames, n_frames - max(round(_HELD_BACK_SHARE * n_frames), length), length, stride)
+        held_back = max(round(_HELD_BACK_SHARE * n_frames), length)
+        return cls(n_frames, first_held_back=n_frames - held_back, length=length, stride=stride)
 
     @property
     def held_back_windows(self) -> range:
@@ -96,14 +97,16 @@ class RecordedSource(DrawSource):
                 "Without labels, scenario=recording trains on new draws from its network"
             )
         require_memory(32 * math.prod(recording.received.shape), "training on all of input's frames")
-        self.split, self.received, self.activity = split, _held(recording.received), _held(recording.activity)
-        for part, labels in zip(
-            ("training", "held-back"), self.activity.tensor_split([split.first_held_back]), strict=True
-        ):
+        self.split = split
+        self.received = _held(recording.received)
+        self.activity = _held(recording.activity)
+        training, held_back = self.activity.tensor_split([split.first_held_back])
+        for part, labels in (("training", training), ("held-back", held_back)):
             require(labels.any(), f"input's activity has no active user in the {len(labels)} {part} frames")
         unlabelled: dict[str, Any] = dict.fromkeys(("activity", "channels", "link_channels"))
         early = replace(recording, received=self.received[: split.first_held_back].numpy(), **unlabelled)
-        super().__init__(recorded_simulator(scenario, early, seed, device), split.length, dtype, None)
+        simulator = recorded_simulator(scenario, early, seed, device)
+        super().__init__(simulator, frames=split.length, dtype=dtype, ranges=None)
 
         links = self.simulator.deployment().links
         self.channels = None

@@ -140,20 +140,23 @@ def train(
     Raises:
         Interrupted: after SIGTERM or Ctrl-C, once last.ckpt is saved.
     """
-    window, fronthaul, output_dir = window or Window(), fronthaul or Fronthaul(), Path(output_dir).expanduser()
+    window, fronthaul = window or Window(), fronthaul or Fronthaul()
+    output_dir = Path(output_dir).expanduser()
     require(not options.get("tolerance"), "training runs every layer, so detector.tolerance must be 0")
     trainer = {"devices": 1, "gradient_clip_val": 1.0, "log_every_n_steps": 5, **(trainer or {})}
     if trainer.get("max_steps") is None:
         trainer.pop("max_steps", None)
     if str(trainer.get("precision")).startswith("64"):
         # Lightning's own float64 changes torch's default dtype, and with it the draws.
-        dtype, trainer["precision"] = "float64", None
+        dtype = "float64"
+        trainer["precision"] = None
     if isinstance(scenario, Recording):
         require(recording is None, "train was given a recording twice, by position and by name")
         scenario, recording = "antennas", scenario
     training, dtype = _stated(training), resolve_dtype(dtype)
     if recording is None:
-        source = simulated_source(as_simulator(scenario, seed, device, survey, names, axes), window, dtype, ranges)
+        simulator = as_simulator(scenario, seed, device, survey=survey, names=names, axes=axes)
+        source = simulated_source(simulator, window, dtype, ranges)
     else:
         require(scenario == "antennas" and not ranges, "input brings its own network; leave out scenario and ranges")
         reading: dict[str, Any] = {"survey": survey, "names": names, "axes": axes}
@@ -161,7 +164,13 @@ def train(
             recording, window, training, seed=seed, device=resolve_device(device), dtype=dtype, **reading
         )
     settings = _settings(source, window, fronthaul)
-    request = Request(settings, training, _stated(options), str(checkpoint) if checkpoint else None, trainer)
+    request = Request(
+        settings=settings,
+        training=training,
+        detector=_stated(options),
+        checkpoint=str(checkpoint) if checkpoint else None,
+        trainer=trainer,
+    )
     if last := request.resumable(resume, output_dir):
         detector = load_checkpoint(last, prior=options.get("prior"))
         recipe = detector.provenance["recipe"] = request.resumed_recipe(detector.provenance)
@@ -192,7 +201,7 @@ def _settings(source: DrawSource, window: Window, fronthaul: Fronthaul) -> dict[
         "scenario": source.simulator.scenario.settings(),
         "window": asdict(window),
         "fronthaul": asdict(fronthaul),
-        "ranges": source.ranges and asdict(source.ranges),
+        "ranges": asdict(source.ranges) if source.ranges else None,
         "data": source.digest,
     }
 
@@ -205,7 +214,8 @@ class _Run:
     """Lightning's trainer with our callbacks. Results are read from its files, since ddp_spawn trains a copy."""
 
     def __init__(self, module: UnfoldedModule, given: Mapping[str, Any], say: Callable[[str], Any]) -> None:
-        self.module, self.say, device = module, say, module.source.simulator.device
+        self.module, self.say = module, say
+        device = module.source.simulator.device
         for name in ("max_steps", "accumulate_grad_batches"):
             value = given.get(name, 1)
             require(type(value) is int and value >= 1, f"trainer.{name} must be a whole number from 1, got {value}")
@@ -227,7 +237,7 @@ class _Run:
         self.keeper, self.dashboard = KeepLast(every), Dashboard()
         self.savers: list[ModelCheckpoint] = []
         if given.get("enable_checkpointing", True) and not given.get("fast_dev_run"):
-            last = ModelCheckpoint(None, "last", save_on_train_epoch_end=False, enable_version_counter=False)
+            last = ModelCheckpoint(filename="last", save_on_train_epoch_end=False, enable_version_counter=False)
             self.savers = [KeepBest(), last]
         callbacks = [self.dashboard, _Quiet(), self.keeper, *self.savers]
         if arguments.get("enable_progress_bar", True):
@@ -255,12 +265,19 @@ class _Run:
         in_place = last is not None and last.resolve().parent.parent == output_dir.resolve()
         # Only rank 0 writes, so the other ranks need no folder of their own.
         writes = trainer.is_global_zero and (self.logs or self.savers)
-        folder = last.parent if last and in_place else claim_version(output_dir) if writes else output_dir
+        if last and in_place:
+            folder = last.parent
+        elif writes:
+            folder = claim_version(output_dir)
+        else:
+            folder = output_dir
         if self.logs:
-            trainer.logger = TensorBoardLogger(folder.parent, "", folder.name, default_hp_metric=False)
+            trainer.logger = TensorBoardLogger(folder.parent, name="", version=folder.name, default_hp_metric=False)
         self.dashboard.fresh = not in_place
         for saver in self.savers:
-            saver.dirpath, self.keeper.path = str(folder.resolve()), folder / "last.ckpt"
+            saver.dirpath = str(folder.resolve())
+        if self.savers:
+            self.keeper.path = folder / "last.ckpt"
         before = _steps(folder)
         if trainer.is_global_zero:
             self.say(opening_line(module, trainer.max_steps, folder if writes else None))

@@ -28,7 +28,8 @@ def simulated_source(simulator: Simulator, window: Window, dtype: torch.dtype, r
         own_pilots = isinstance(simulator.scenario.pilots, OwnPilots)
         require(not own_pilots, "ranges cannot vary the sizes that scenario.pilots fixes")
         if replaced := _replaced_by(ranges, simulator.scenario):
-            warn(f"ranges draws each deployment anew, in place of {', '.join(f'scenario.{key}' for key in replaced)}")
+            listed = ", ".join(f"scenario.{key}" for key in replaced)
+            warn(f"ranges draws each deployment anew, in place of {listed}")
     return DrawSource(simulator, frames_needed(window), dtype, ranges)
 
 
@@ -54,7 +55,7 @@ def recorded_source(
     """The source, and the ``training`` settings with the size of its validation."""
     require("steps_per_deployment" not in training, "training.steps_per_deployment has no effect with input")
     TrainingSettings(**training)
-    recording = as_recording(source, names, axes, None)
+    recording = as_recording(source, names, axes, default_gains=None)
     split = Split.of(recording.n_frames, window)
     stretches, windows = split.validation_sizes(
         training.get("validation_deployments"), training.get("validation_windows")

@@ -68,7 +68,8 @@ def begin(
 
 def untrained_copies(detector: TrainableDetector) -> dict[str, TrainableDetector]:
     """The same layers with neutral and with hand-set controls. A detector of one stack has no hand-set ones."""
-    copies = {start: deepcopy(detector) for start in (NEUTRAL, HAND_SET)[: len(detector.stacks)]}
+    starts = (NEUTRAL, HAND_SET) if len(detector.stacks) > 1 else (NEUTRAL,)
+    copies = {start: deepcopy(detector) for start in starts}
     for start, untrained in copies.items():
         for stack in untrained.stacks.values():
             stack.restart(neutral=start == NEUTRAL)

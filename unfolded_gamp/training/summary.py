@@ -28,7 +28,8 @@ def opening_line(module: UnfoldedModule, steps: int, folder: Path | None) -> str
     what = "the stacks that the ranges reach" if source.ranges else what
     start = LABELS.get(detector.provenance.get("start", ""), "its released start")
     where = f"scenario {source.simulator.scenario.name}, {steps} steps on {source.simulator.device}"
-    return f"Training {what} from {start}: {where}, writing {f'to {folder}' if folder else 'nothing'}"
+    output = f"to {folder}" if folder else "nothing"
+    return f"Training {what} from {start}: {where}, writing {output}"
 
 
 def data_lines(source: DrawSource) -> list[str]:
@@ -43,22 +44,24 @@ def data_lines(source: DrawSource) -> list[str]:
 
 def _schedule_rows(detector: TrainableDetector) -> Iterator[tuple[str, int, bool, Controls]]:
     """Each layer that the run has trained: its stack, its number, whether it is in the ending, and its controls."""
-    for stack in map(detector.stacks.__getitem__, detector.provenance.get("stacks") or [detector.featured]):
-        for number, row in enumerate(zip(*by_control(stack.trained_layers).values(), strict=True), start=1):
-            yield stack.name, number, number > len(stack.layers), Controls(*row)
+    for name in detector.provenance.get("stacks") or [detector.featured]:
+        stack = detector.stacks[name]
+        by_layer = zip(*by_control(stack.trained_layers).values(), strict=True)
+        for number, values in enumerate(by_layer, start=1):
+            yield stack.name, number, number > len(stack.layers), Controls(*values)
 
 
 def write_schedule(path: Path, detector: TrainableDetector) -> None:
-    rows = [(*layer, *controls) for *layer, controls in _schedule_rows(detector)]
+    rows = [(stack, number, ending, *controls) for stack, number, ending, controls in _schedule_rows(detector)]
     write_csv(path, ["stack", "layer", "ending", *Controls._fields], rows)
 
 
 def closing_lines(detector: TrainableDetector) -> Iterator[str]:
     """The trained controls, the validation that chose them, and whether training has gained anything."""
-    rows = [
-        [stack, f"{number}{', ending' * ending}", *(f"{getattr(controls, key):5.2f}" for key in _PRINTED_CONTROLS)]
-        for stack, number, ending, controls in _schedule_rows(detector)
-    ]
+    rows = []
+    for stack, number, ending, controls in _schedule_rows(detector):
+        layer = f"{number}, ending" if ending else str(number)
+        rows.append([stack, layer, *(f"{getattr(controls, key):5.2f}" for key in _PRINTED_CONTROLS)])
     yield f"\n{markdown_table(['stack', 'layer', *_PRINTED_CONTROLS], rows)}\n"
     yield from validation_lines(detector)
     if isinstance(detector, TrainedDetector) and detector.fixed_depth is None:
@@ -69,24 +72,31 @@ def closing_lines(detector: TrainableDetector) -> Iterator[str]:
 
 
 def validation_lines(detector: TrainableDetector) -> Iterator[str]:
-    if not (record := detector.provenance.get("validation")):
+    record = detector.provenance.get("validation")
+    if not record:
         return
-    errors, start = record["errors"], detector.provenance.get("start")
+    errors, start = record["errors"], detector.provenance.get("start", "")
     totals = {label: int(np.sum(errors[name])) for name, label in LABELS.items() if name in errors}
     rows = [[label, f"{total / record['decisions']:.4g}", f"{total:,}"] for label, total in totals.items()]
     yield markdown_table([f"Validation at step {record['step']}", "EDR", "errors"], rows) + "\n"
     if record["step"] == 0:
         yield "No step did better on validation than the start, so the start is kept"
-    for name in filter(errors.__contains__, dict.fromkeys([start, HAND_SET])):
-        yield _verdict(np.array(errors["unfolded"]), np.array(errors[name]), name, name == start)
+    for name in dict.fromkeys([start, HAND_SET]):
+        if name in errors:
+            yield _verdict(np.array(errors["unfolded"]), np.array(errors[name]), name, is_start=name == start)
 
 
 def _verdict(trained: np.ndarray, untrained: np.ndarray, name: str, is_start: bool) -> str:
     """From both detectors' errors, [deployments, windows]."""
     deployments = np.arange(len(trained)).repeat(trained.shape[1])
     low, high = paired_ratio_interval(trained.ravel(), untrained.ravel(), deployments)
-    found = "gained" if high < 1 else "lost" if low > 1 else "gained nothing measurable"
-    against = "its start, " * is_start + LABELS[name]
+    if high < 1:
+        found = "gained"
+    elif low > 1:
+        found = "lost"
+    else:
+        found = "gained nothing measurable"
+    against = f"its start, {LABELS[name]}" if is_start else LABELS[name]
     scope = " within one deployment" if len(trained) == 1 else ""
     interval = f"95% interval of the ratio{scope}: {low:.3g} to {high:.3g}"
     advice = ". Train for longer, or set training.start=hand_set" if low > 1 and not is_start else ""

@@ -24,7 +24,8 @@ class SideBySide(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, task: Callable[[Any], Tensor], items: Sequence[Any], *parameters: Tensor) -> Tensor:
-        ctx.results, ctx.parameters = _in_threads(task, items), parameters
+        ctx.results = _in_threads(task, items)
+        ctx.parameters = parameters
         return torch.stack(ctx.results)
 
     @staticmethod
@@ -32,6 +33,9 @@ class SideBySide(torch.autograd.Function):
         def differentiate(index: int) -> Any:
             return torch.autograd.grad(ctx.results[index], ctx.parameters, weights[index], allow_unused=True)
 
-        by_parameter = zip(*_in_threads(differentiate, range(len(weights))), strict=True)
-        reached = [[part for part in parts if part is not None] for parts in by_parameter]
-        return None, None, *(sum(parts) if parts else None for parts in reached)
+        by_item = _in_threads(differentiate, range(len(weights)))
+        totals = []
+        for number in range(len(ctx.parameters)):
+            parts = [gradients[number] for gradients in by_item if gradients[number] is not None]
+            totals.append(sum(parts) if parts else None)
+        return None, None, *totals
