@@ -1,0 +1,3 @@
+"""Now in `detectors.stacks`."""
+
+from unfolded_gamp.detectors.stacks import by_control
