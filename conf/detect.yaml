@@ -26,6 +26,10 @@ delay_spread: null # rms, of exponential delays
 max_delay: null # the most whole symbols that a device starts late
 responses: false # also write each active link's response along the pilot
 
+traffic: auto # markov; general, the shipped model; learn, which fits it to this recording; or a file. auto is the
+# checkpoint's model, and markov without one
+traffic_output: null # with traffic=learn: a .pt for the fitted model
+
 threshold: null # added to the detector's LLR threshold
 false_alarm: null # or a target false-alarm rate, met by simulating this network
 batch_size: null # windows at once; null follows the cache and free memory

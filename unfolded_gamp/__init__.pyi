@@ -15,6 +15,7 @@ from .detectors.plain import PlainDetector as PlainDetector
 from .detectors.plain import Problem as Problem
 from .detectors.robust import RobustDetector as RobustDetector
 from .detectors.table import Recipe as Recipe
+from .detectors.traffic_choice import load_traffic as load_traffic
 from .detectors.unfolded import UnfoldedDetector as UnfoldedDetector
 from .errors import DetectionWarning as DetectionWarning
 from .errors import InputError as InputError
@@ -40,6 +41,9 @@ from .reference import algorithm_1 as algorithm_1
 from .system.recording import Recording as Recording
 from .system.scenario import Scenario as Scenario
 from .system.simulator import Simulator as Simulator
+from .traffic.base import TrafficModel as TrafficModel
+from .traffic.files import save_traffic as save_traffic
+from .traffic.markov import MarkovTraffic as MarkovTraffic
 from .training.run import train as train
 
 __version__: str

@@ -55,8 +55,8 @@ class DetectionJob:
         if options.max_delay is not None:
             recording = replace(recording, max_delay=options.max_delay)
         learning = _share_of(options, LearningOptions)
-        self._context = LearningContext(recording.received, learning, device, dtype, receiver, shared)
-        known = learn(Knowledge(recording), self._context)
+        self._context = LearningContext(recording.received, learning, device, dtype, shared)
+        known = learn(Knowledge(recording, receiver), self._context)
         self._detected = Detected.before_any_frame(known, self._context, _share_of(options, ThresholdOptions))
         self.recording, self.learned, self.gain_scale_db = known.recording, known.learned, known.gain_scale_db
         self.windows, self.drift, self.fit = self._detected.windows, self._detected.drift, Fit()

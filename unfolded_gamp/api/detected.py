@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from unfolded_gamp.detectors.base import Detection
+from unfolded_gamp.detectors.traffic_choice import traffic_obstacle
 from unfolded_gamp.diagnostics.examination import Context
 from unfolded_gamp.diagnostics.findings import Fit
 from unfolded_gamp.diagnostics.recorded import RecordingCheck
@@ -35,7 +36,7 @@ class Detected:
     @classmethod
     def before_any_frame(cls, known: Knowledge, context: LearningContext, thresholds: ThresholdOptions) -> Self:
         deployment = known.recording.deployment(context.device, context.options.strongest_aps)
-        reception = Reception.of(context.receiver, deployment, thresholds, dtype=context.dtype, shared=context.shared)
+        reception = Reception.of(known.receiver, deployment, thresholds, dtype=context.dtype, shared=context.shared)
         known.release_pilots()
         return cls.of(known, context, reception)
 
@@ -77,20 +78,23 @@ class Detected:
             "converged": np.array(self.windows.converged),
             "iterations": np.array(self.windows.iterations),
             "window_first_frame": np.array(self.windows.first_frame),
-            "mean_latency": receiver.mean_latency,
+            "mean_latency": (self.windows.frames - 1) / 2 if receiver.uses_all_frames else receiver.mean_latency,
             "threshold_shift": self.reception.threshold_shift,
             "gain_scale_db": self.known.gain_scale_db,
             "detector": receiver.detector.name,
             **{f"learned_{name}": value for name, value in self.known.learned.items()},
             **fit_arrays(fit),
         }
+        if receiver.traffic is not None:
+            arrays |= {"traffic_model": receiver.traffic.describe(), "uses_all_frames": receiver.uses_all_frames}
         if self.drift is not None:
             arrays |= {"pilot_correlation": self.drift.correlation, "drift": self.drift.describe()}
         return arrays
 
 
 def _context_for_advice(known: Knowledge, context: LearningContext, reception: Reception) -> Context:
-    detector, window = context.receiver.detector, context.receiver.window
+    receiver = reception.receiver
+    detector, window, markov = receiver.detector, receiver.window, receiver.traffic is None
     if not detector.models_drift:
         drift = "ignored"
     elif known.drift_searched:
@@ -104,6 +108,8 @@ def _context_for_advice(known: Knowledge, context: LearningContext, reception: R
         surveyed=bool(known.recording.surveyed) or reception.deployment.links.covariances is not None,
         received=context.received,
         drift=drift,
-        temporal=detector.sequential or not frame_by_frame,
+        temporal=markov and (detector.sequential or not frame_by_frame),
         ambiguity=known.doubts,
+        markov=markov,
+        could_take_traffic=markov and traffic_obstacle(detector, receiver.fronthaul.scheme) is None,
     )

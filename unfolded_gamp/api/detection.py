@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from unfolded_gamp.api.files import FIGURE_SUFFIXES, RecordingOptions, prepared
 from unfolded_gamp.api.result import Result
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.catalogue import make_detector
+from unfolded_gamp.detectors.traffic_choice import choose_traffic
 from unfolded_gamp.diagnostics.findings import Fit
 from unfolded_gamp.errors import require, require_at_least
 from unfolded_gamp.hardware import resolve_device, resolve_dtype, standard_arithmetic
@@ -21,14 +22,17 @@ from unfolded_gamp.io.detections import SUFFIXES, DetectionWriter
 from unfolded_gamp.io.scenarios import detector_keywords
 from unfolded_gamp.keywords import checked, keywords_of
 from unfolded_gamp.learning.base import Knowledge, LearningContext
-from unfolded_gamp.learning.options import LearningOptions
+from unfolded_gamp.learning.options import LEARN, LearningOptions
 from unfolded_gamp.learning.table import learn
 from unfolded_gamp.progress import progress_bar
+from unfolded_gamp.receiver.calibration import require_calibratable
 from unfolded_gamp.receiver.fronthaul import Fronthaul
-from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.receiver.receiver import ROUNDS, Receiver
 from unfolded_gamp.receiver.reception import ThresholdOptions
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.recording import Recording
+from unfolded_gamp.traffic.files import SUFFIXES as TRAFFIC_SUFFIXES
+from unfolded_gamp.traffic.files import save_traffic
 from unfolded_gamp.workers import using_cores
 
 
@@ -36,6 +40,7 @@ from unfolded_gamp.workers import using_cores
 class DetectOptions(RecordingOptions, LearningOptions, ThresholdOptions):
     """The settings of conf/detect.yaml, apart from the input and the detector, window and fronthaul."""
 
+    traffic_output: Any = None
     responses: bool = False
     batch_size: int | None = None
     map: Any = None
@@ -47,6 +52,7 @@ class DetectOptions(RecordingOptions, LearningOptions, ThresholdOptions):
         ThresholdOptions.__post_init__(self)
         require_at_least("max_delay", self.max_delay or 0, 0)
         require_at_least("seed", self.seed, 0)
+        require(self.traffic_output is None or self.traffic == LEARN, "traffic_output needs traffic=learn")
         if self.batch_size is not None:
             require_at_least("batch_size", self.batch_size, 1)
 
@@ -56,6 +62,7 @@ class _Outputs(NamedTuple):
 
     writer: DetectionWriter
     maps: list[Path]
+    traffic: list[Path]
 
 
 @checked(DetectOptions, detector_keywords, detector=detector_keywords, window=Window, fronthaul=Fronthaul)
@@ -94,19 +101,22 @@ def run_detection(
     """Detect, and write the outputs and the map. Of the ranks that run a ``shared`` job, only the first writes."""
     device, dtype = resolve_device(options.device), resolve_dtype(options.dtype)
     receiver.detector.to(device)
-    receiver.batch_size, receiver.workers = options.batch_size, options.workers
+    traffic = choose_traffic(options.traffic, receiver.detector)
+    receiver = replace(receiver, batch_size=options.batch_size, workers=options.workers, traffic=traffic)
     with using_cores(options.workers, device):
-        known, outputs = _load(source, options, in_memory)
-        context = LearningContext(known.recording.received, options, device, dtype, receiver=receiver, shared=shared)
+        known, outputs = _load(source, receiver, options, in_memory)
+        context = LearningContext(known.recording.received, options, device, dtype, shared=shared, progress=progress)
 
         known = learn(known, context)
-        detected = _detect(known, context, options, outputs, progress=progress)
+        detected = _detect(known, context, options, outputs)
         fit = detected.conclude()
         _write(detected, fit, outputs, map_frame=options.map_frame)
     return detected, fit
 
 
-def _load(source: Recording | str | Path, options: DetectOptions, in_memory: bool) -> tuple[Knowledge, _Outputs]:
+def _load(
+    source: Recording | str | Path, receiver: Receiver, options: DetectOptions, in_memory: bool
+) -> tuple[Knowledge, _Outputs]:
     """The checked recording with its survey. Outputs that cannot be written are refused now, before any work."""
     recording, site = options.load(source)
     if site is not None:
@@ -120,20 +130,23 @@ def _load(source: Recording | str | Path, options: DetectOptions, in_memory: boo
         require(placed, "map needs ap_positions and user_positions in the recording")
         last = recording.n_frames - 1
         require(0 <= options.map_frame <= last, f"map_frame={options.map_frame} must be from 0 to {last}")
-    return Knowledge(recording), _Outputs(writer, maps)
+    traffic = prepared(options.traffic_output, TRAFFIC_SUFFIXES)
+    if options.false_alarm is not None:
+        require_calibratable(receiver)
+    return Knowledge(recording, receiver), _Outputs(writer, maps, traffic)
 
 
-def _detect(
-    known: Knowledge, context: LearningContext, options: DetectOptions, outputs: _Outputs, *, progress: bool
-) -> Detected:
+def _detect(known: Knowledge, context: LearningContext, options: DetectOptions, outputs: _Outputs) -> Detected:
     """Decide the frames in order, in bounded memory."""
     detected = Detected.before_any_frame(known, context, options)
     reception, n_frames = detected.reception, known.recording.n_frames
     if not context.shared or os.environ["RANK"] == "0":
         detected.writer = outputs.writer
         detected.writer.require_room(reception, n_frames)
-    with progress_bar(n_frames, "frame", "detect", progress) as bar:
-        for own in reception.decide(context.received):
+    passes = ROUNDS + 1 if reception.receiver.uses_all_frames else 1
+    label = "detect" if passes == 1 else f"detect, in {passes} passes"
+    with progress_bar(passes * n_frames, "frame", label, context.progress) as bar:
+        for own in reception.decide(context.received, bar.update):
             part = detected.add(own)
             if detected.writer is not None:
                 detected.writer.add(part, reception.responses(part) if options.responses else None)
@@ -145,6 +158,8 @@ def _write(detected: Detected, fit: Fit, outputs: _Outputs, *, map_frame: int) -
     if detected.writer is None:
         return
     detected.writer.finish(detected.arrays(fit))
+    for path in outputs.traffic:
+        save_traffic(path, detected.reception.receiver.traffic)
     for path in outputs.maps:
         active = next(islice(detected.writer.spools["active"], map_frame, None))
         _draw_map(path, detected, active, map_frame)
@@ -182,4 +197,10 @@ def _as_result(detected: Detected, fit: Fit) -> Result:
     kept: dict[str, Any] = {name: arrays[name] for name in keywords_of(Result) if name in arrays}
     if detected.known.recording.activity is not None:
         kept["activity"] = np.stack(list(detected.known.recording.activity))
-    return Result(**kept, learned=detected.known.learned, scores=detected.scorer.summary(), fit=fit)
+    return Result(
+        **kept,
+        learned=detected.known.learned,
+        scores=detected.scorer.summary(),
+        fit=fit,
+        traffic=detected.reception.receiver.traffic,
+    )

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from unfolded_gamp.diagnostics.findings import Fit
+from unfolded_gamp.traffic.base import TrafficModel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure  # it takes a while to import, and detection draws nothing
@@ -21,7 +22,7 @@ class Result:
         links: [E, 2], user and AP.
         estimates: [T, E, M] complex.
         converged, iterations: one value per window.
-        mean_latency: in frames.
+        mean_latency: in frames. With ``uses_all_frames``, that of waiting for the last one.
         learned: the statistics that the recording lacked.
         scores: rates, intervals and NMSE, as far as the recording holds the truth.
         fit: the fit check's figures for each AP, and its findings.
@@ -30,6 +31,8 @@ class Result:
         response_index, responses: [K, 3] and [K, L, M] complex: the frame, user and AP of each active link, and its
             channel along the pilot; with ``responses=True``.
         activity: [T, N] bool, the truth, if the recording holds it.
+        traffic: the traffic model that was used, for `save_traffic`, another run or a stream; None for the chain.
+        uses_all_frames: that model saw the frames after each decision too.
     """
 
     llr: np.ndarray
@@ -47,6 +50,8 @@ class Result:
     response_index: np.ndarray | None = None
     responses: np.ndarray | None = None
     activity: np.ndarray | None = None
+    traffic: TrafficModel | None = None
+    uses_all_frames: bool = False
 
     def __repr__(self) -> str:
         from unfolded_gamp.reports.tables import score_lines

@@ -54,8 +54,8 @@ class Tally:
         started = time.process_time()
         if learn:
             recording = replace(recording, p_active=None, p_stay=None)
-        context = LearningContext(recording.received, receiver=receiver)
-        known = learn_unknowns(Knowledge(recording), context)
+        context = LearningContext(recording.received)
+        known = learn_unknowns(Knowledge(recording, receiver), context)
         detected = Detected.before_any_frame(known, context, ThresholdOptions())
         parts = list(detected.reception.decide(recording.received))
         decided = time.process_time()

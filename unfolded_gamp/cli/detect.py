@@ -10,11 +10,13 @@ from unfolded_gamp.api.detection import DetectOptions, run_detection
 from unfolded_gamp.api.files import FIGURE_SUFFIXES
 from unfolded_gamp.cli import settings as parse
 from unfolded_gamp.cli.outputs import claimed
+from unfolded_gamp.detectors.traffic_choice import AUTO, LEARN
 from unfolded_gamp.diagnostics.findings import Fit
 from unfolded_gamp.io.detections import SUFFIXES
 from unfolded_gamp.receiver.distributed import launched_ranks, process_group
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.reports.tables import score_lines
+from unfolded_gamp.traffic.files import SUFFIXES as TRAFFIC_SUFFIXES
 
 KEYS = parse.keys(DetectOptions, "input", "checkpoint", "detector", "window", "fronthaul")
 
@@ -29,17 +31,26 @@ def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
     receiver = Receiver(detector, window, fronthaul, stream_iterations=iterations, batch_size=options.batch_size)
     outputs = claimed(options.output, SUFFIXES, needed_as="output")
     maps = claimed(options.map, FIGURE_SUFFIXES)
+    models = claimed(options.traffic_output, TRAFFIC_SUFFIXES)
     shared = launched_ranks() > 1
     with process_group(device) if shared else nullcontext():
         detected, fit = run_detection(parse.input_file(settings), receiver, options, progress=True, shared=shared)
     if detected.writer is not None:
-        _report(detected, fit, checkpoint)
+        _report(detected, fit, checkpoint, options.traffic)
         print(f"Wrote {', '.join(map(str, outputs))} (frames, users and APs are counted from 0)")
         for path in maps:
             print(f"Wrote {path}")
+        for path in models:
+            print(f"Wrote {path}. Use it with traffic={path}")
 
 
-def _report(detected: Detected, fit: Fit, checkpoint: str | None) -> None:
+def _traffic_line(setting: str, receiver: Receiver) -> str:
+    source = {AUTO: "the checkpoint's", LEARN: "fitted to all frames of this recording"}.get(setting, setting)
+    sees = "earlier and later frames" if receiver.uses_all_frames else "the past, in one stream"
+    return f"Traffic model: {source}; it predicts each frame from {sees}"
+
+
+def _report(detected: Detected, fit: Fit, checkpoint: str | None, traffic: str) -> None:
     reception, windows = detected.reception, detected.windows
     deployment, receiver = reception.deployment, reception.receiver
     name = receiver.detector.name
@@ -53,12 +64,14 @@ def _report(detected: Detected, fit: Fit, checkpoint: str | None) -> None:
         print(f"Learned {key}: {np.median(value):.4g}" + (" (median over APs)" if np.size(value) > 1 else ""))
     if detected.drift is not None:
         print(detected.drift.describe())
+    if receiver.traffic is not None:
+        print(_traffic_line(traffic, receiver))
     if reception.threshold_shift:
         print(f"Threshold moved by {reception.threshold_shift:.3g}")
     print(
         f"Detector {name}: {sum(windows.converged)} of "
         f"{len(windows.converged)} windows converged, {np.mean(windows.iterations):.1f} iterations on average, "
-        f"mean latency {receiver.mean_latency:g} frames"
+        + ("using all frames" if receiver.uses_all_frames else f"mean latency {receiver.mean_latency:g} frames")
     )
     if figures := fit.figures:
         residual, links = (np.median(figures[name]) for name in ("residual_db", "link_energy_db"))

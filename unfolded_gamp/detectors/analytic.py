@@ -22,6 +22,8 @@ class AnalyticDetector(LayeredDetector):
 
     name, form_name, models_drift = "analytic", "paper", False
 
+    takes_traffic = False
+
     def __init__(
         self,
         iterations: int = 50,

@@ -17,9 +17,11 @@ from unfolded_gamp.errors import InputError, require, warn
 from unfolded_gamp.gamp.controls import HIGHEST, LOWEST, Controls
 from unfolded_gamp.gamp.priors.base import ChannelPrior
 from unfolded_gamp.system.deployment import Deployment
+from unfolded_gamp.traffic.files import pack_traffic, unpack_traffic
 
 # Version 1 is one stack, an `UnfoldedDetector`, and is still written for one. Version 2 is a `TrainedDetector`.
-# Version 3 may name a prior, and leaves untrained stacks out. Version 4 is written only where the depth is fixed.
+# Version 3 may name a prior, and leaves untrained stacks out. Version 4 may fix the depth and hold a traffic
+# model, and is written only where it does.
 FORMAT_VERSION = 4
 ENTRY = "unfolded_gamp"
 # Names that stand for layers without a file.
@@ -45,6 +47,8 @@ def pack(detector: TrainableDetector) -> dict[str, Any]:
         entry["prior"] = names | {"attributes": attributes if plain else None}
     elif "controls" in entry:
         entry["format_version"] = 1
+    if detector.packed_traffic is not None:
+        entry |= {"format_version": FORMAT_VERSION, "traffic": detector.packed_traffic}
     options = {name: getattr(detector, name) for name in ("learn_noise", "cavity", "provenance")}
     return {**entry, "form": detector.form_name, **options}
 
@@ -135,6 +139,8 @@ def unpack(
         trained = {name for name in held if not is_hand_set(recipes[name], *held[name])}
         detector.lacking = set(recipes) - trained if trained else set()
     detector.provenance = dict(entry["provenance"])
+    if "traffic" in entry:
+        detector.packed_traffic = pack_traffic(unpack_traffic(entry["traffic"]))
     return detector
 
 

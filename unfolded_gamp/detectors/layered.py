@@ -50,12 +50,14 @@ class LayeredDetector(Detector):
         stacks: a `Stack` for each recipe, by its name.
         featured: the name of the one stack that `layers` and `iterations` refer to.
         saved: controls for the stacks, in place of the hand-set ones.
+        takes_traffic: a receiver may give it priors from a traffic model other than the Markov chain.
         recompute: keep only each layer's state for the backward pass, and compute the rest again.
     """
 
     name = "layered"
     form_name = "pooled"
     models_drift = True
+    takes_traffic = True
     recompute = False
 
     def __init__(

@@ -14,6 +14,7 @@ from unfolded_gamp.errors import InputError
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.iteration import Layer
 from unfolded_gamp.gamp.messages import State
+from unfolded_gamp.gamp.refinement import refine
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 
@@ -44,8 +45,14 @@ class Plan:
     recompute: bool = False
     budget: int | None = None
 
-    def start(self, seen: Observation, prior: Tensor | None = None) -> State:
-        return self.layer(0)[0].start(self.network, seen, prior)
+    def start(self, seen: Observation, prior: Tensor | None = None, correction: Tensor | None = None) -> State:
+        return self.corrected(self.layer(0)[0].start(self.network, seen, prior), correction)
+
+    def corrected(self, state: State, correction: Tensor | None) -> State:
+        """With a traffic model's `State.correction`, if there is one."""
+        if correction is None:
+            return state
+        return replace(state, correction=correction, llr=refine(self.network, state.evidence, state.prior, correction))
 
     def apply(self, layer: Layer, controls: Controls, seen: Observation, state: State) -> State:
         if self.recompute and torch.is_grad_enabled():
@@ -131,20 +138,29 @@ def conclude(plan: Plan, seen: Observation, stopped: Stopped) -> Detection:
     )
 
 
-def run(plan: Plan, seen: Observation, prior: Tensor | None = None, observer: Observer | None = None) -> Detection:
+def run(
+    plan: Plan,
+    seen: Observation,
+    prior: Tensor | None = None,
+    observer: Observer | None = None,
+    correction: Tensor | None = None,
+) -> Detection:
     """All stages, on windows with no past."""
-    result = conclude(plan, seen, iterate(plan, seen, plan.start(seen, prior), observer))
-    return fall_back(plan, seen, result, prior)
+    result = conclude(plan, seen, iterate(plan, seen, plan.start(seen, prior, correction), observer))
+    return fall_back(plan, seen, result, prior, correction)
 
 
-def fall_back(plan: Plan, seen: Observation, result: Detection, prior: Tensor | None) -> Detection:
+def fall_back(
+    plan: Plan, seen: Observation, result: Detection, prior: Tensor | None, correction: Tensor | None = None
+) -> Detection:
     """The ``result``, after the plan's fallback has tried the windows that have not converged."""
     if plan.fallback is None or result.converged.all():
         return result
     windows = (~result.converged).nonzero()[:, 0]
     hard = seen.of_windows(windows)
-    second = run(plan.fallback(hard), hard, None if prior is None else prior[windows])
-    return better_of(result, windows, second)
+    prior = None if prior is None else prior[windows]
+    correction = None if correction is None else correction[windows]
+    return better_of(result, windows, run(plan.fallback(hard), hard, prior, correction=correction))
 
 
 def better_of(result: Detection, windows: Tensor, second: Detection) -> Detection:

@@ -49,6 +49,8 @@ class Context:
         drift: the ``drift`` option; ``ignored`` if the detector cannot model drift, ``stream`` in a live stream.
         temporal: the detector uses p_stay.
         ambiguity: what `signatures.ambiguous_drift` found in the frames that the drift was learned from.
+        markov: the priors are the Markov chain's, and no other traffic model's.
+        could_take_traffic: they are, but the receiver would also take another model.
     """
 
     learned: Collection[str] = ()
@@ -58,6 +60,8 @@ class Context:
     drift: str = "stream"
     temporal: bool = True
     ambiguity: tuple[Finding, ...] = ()
+    markov: bool = True
+    could_take_traffic: bool = False
 
 
 def deviations(value: np.ndarray, twins: np.ndarray, least: float) -> float:

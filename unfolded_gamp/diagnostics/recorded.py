@@ -1,5 +1,6 @@
 """All checks of one stored recording: the fit check, and those that need every frame."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 
@@ -9,8 +10,9 @@ import torch.distributed as dist
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.diagnostics.check import FitCheck
 from unfolded_gamp.diagnostics.examination import Context
-from unfolded_gamp.diagnostics.findings import Fit, announce, listed
+from unfolded_gamp.diagnostics.findings import Finding, Fit, announce, listed
 from unfolded_gamp.diagnostics.load import Load
+from unfolded_gamp.diagnostics.traffic import TrafficCheck
 from unfolded_gamp.errors import warn
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.system.recording import Frames
@@ -24,6 +26,7 @@ class RecordingCheck:
         self._frames = enumerate(received)
         self._fit_check = FitCheck(network, received.shape[0], context)
         self._load = Load()
+        self._traffic = TrafficCheck(network, received.shape[0]) if context.could_take_traffic else None
         self._blank_frames: list[int] = []
         self._dead_antennas = 0
 
@@ -34,21 +37,28 @@ class RecordingCheck:
             self._note_missing_data(number, frame)
         self._fit_check.add_result(part)
         self._load.add(part.active[0])
+        if self._traffic is not None:
+            self._traffic.add(part.evidence[0])
 
     def conclude(self) -> Fit:
         """The outcome for all frames and ranks, with a warning for each fault."""
         self._fit_check.finish()
         fit = self._of_all_ranks(self._fit_check.fit)
         # A fault, or a detector that fails, would explain any decisions.
-        if "p_active" in self._context.learned and fit.ok and "detector" not in fit.kinds:
-            p_active = self._network.chain.p_active.mean().item()
-            fit = replace(fit, findings=(*fit.findings, *self._load.findings(p_active, self._network.n_users)))
+        if fit.ok and "detector" not in fit.kinds:
+            fit = replace(fit, findings=(*fit.findings, *self._judge_activity()))
         if self._blank_frames:
             warn(f"received is all zero in frames {listed(self._blank_frames)}; they count as missing data")
         if self._dead_antennas:
             warn(f"an antenna gave only zeros in a frame {self._dead_antennas} times; that counts as missing data")
         announce(fit.findings)
         return fit
+
+    def _judge_activity(self) -> Iterator[Finding]:
+        if "p_active" in self._context.learned and self._context.markov:
+            yield from self._load.findings(self._network.chain.p_active.mean().item(), self._network.n_users)
+        if self._traffic is not None:
+            yield from self._traffic.findings()
 
     def _note_missing_data(self, number: int, frame: np.ndarray) -> None:
         alive = frame.any(1)

@@ -105,8 +105,8 @@ class Layer(nn.Module):
     def _refine(self, network: Network, old: State, blocks: list[Any]) -> State:
         windows, frames = old.llr.shape[:2]
         evidence = network.fuse((block.evidence for block in blocks), windows, frames)  # Line 1
-        llr = refine(network, evidence, old.prior)  # Lines 2-6 and 20
-        return State(tuple(blocks), old.prior, evidence, llr, step=self.step)
+        llr = refine(network, evidence, old.prior, old.correction)  # Lines 2-6 and 20
+        return State(tuple(blocks), old.prior, evidence, llr, step=self.step, correction=old.correction)
 
     def _take_over(self, block: Block, seen: Observation, old: Any, state: State) -> Any:
         """This step's messages, from the beliefs that another step has left."""

@@ -36,6 +36,7 @@ class State:
         llr: [B, T, N], posterior log-odds.
         step: the `Step` that wrote ``blocks``.
         iterations: the layers that the loop has run on this window, or in this step of a stream.
+        correction: [B, T, N], what a traffic model adds to the chain's messages; None without one.
     """
 
     blocks: tuple[Any, ...]
@@ -44,6 +45,7 @@ class State:
     llr: Tensor
     step: Any = field(default=None, kw_only=True)
     iterations: int = field(default=0, kw_only=True)
+    correction: Tensor | None = field(default=None, kw_only=True)
 
     @property
     def means(self) -> list[Tensor]:
@@ -52,7 +54,12 @@ class State:
     def of_windows(self, windows: Tensor) -> Self:
         blocks = tuple(block.of_windows(windows) for block in self.blocks)
         return replace(
-            self, blocks=blocks, prior=self.prior[windows], evidence=self.evidence[windows], llr=self.llr[windows]
+            self,
+            blocks=blocks,
+            prior=self.prior[windows],
+            evidence=self.evidence[windows],
+            llr=self.llr[windows],
+            correction=None if self.correction is None else self.correction[windows],
         )
 
     def joined(self, others: Sequence[Self]) -> Self:
@@ -62,10 +69,12 @@ class State:
             theirs = [other.blocks[number] for other in others]
             blocks.append(own.map(lambda *parts: torch.cat(parts, 1), *theirs))
         states = (self, *others)
+        corrections = [state.correction for state in states if state.correction is not None]
         return replace(
             self,
             blocks=tuple(blocks),
             prior=torch.cat([state.prior for state in states]),
             evidence=torch.cat([state.evidence for state in states]),
             llr=torch.cat([state.llr for state in states]),
+            correction=torch.cat(corrections) if corrections else None,
         )

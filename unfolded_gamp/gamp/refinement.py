@@ -54,15 +54,19 @@ def refine_activity(evidence: Tensor, chain: MarkovChain, prior: Tensor) -> Tens
     return beliefs + backward
 
 
-def refine(network: Network, evidence: Tensor, prior: Tensor) -> Tensor:
+def refine(network: Network, evidence: Tensor, prior: Tensor, correction: Tensor | None = None) -> Tensor:
     """`refine_activity` for what `Network.fuse` returns: the posterior log-odds of each of its hypotheses.
 
+    A traffic model's ``correction``, [B, T, N], is added to the chain's messages, and is not passed along the chain.
     A late device has one chain, and one delay at a time, which is uniform and drawn anew in each frame.
     """
+    llr = refine_activity(network.by_user(evidence), network.chain, prior)
+    if correction is not None:
+        llr = llr + correction
     if not network.max_delay:
-        return refine_activity(evidence, network.chain, prior)
-    by_user, by_delay = evidence.unflatten(2, (-1, network.n_users)).split([1, network.max_delay + 1], 2)
-    llr = refine_activity(by_user[:, :, 0], network.chain, prior)[:, :, None]
+        return llr
+    llr = llr[:, :, None]
+    by_delay = evidence[..., network.n_users :].unflatten(2, (-1, network.n_users))
     # Log-probabilities of "idle" and of each delay, up to a constant. Each delay is then set against all the rest.
     states = torch.cat([-llr, by_delay.log_softmax(2)], 2)
     best, place = states.max(2, keepdim=True)

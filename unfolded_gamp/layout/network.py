@@ -51,6 +51,7 @@ class Network:
         link_scale: [links held], turns an estimate into the input's units.
         link_users: [links held] each link's user.
         covered: [N] bool, whether any AP of the deployment covers each user.
+        strongest_aps: [N], the deployment's index of each user's strongest AP; 0 for a user that none covers.
         link_order: the block and the row in it of each AP held, by ascending AP.
         sum_over_ranks: adds a tensor over the processes that share the network.
         cache: room for what a fronthaul derives from the network once.
@@ -76,6 +77,7 @@ class Network:
     cache: dict[str, Tensor] = field(default_factory=dict)
     most_columns: int = field(kw_only=True)
     column_scale: Tensor = field(kw_only=True)
+    strongest_aps: Tensor = field(kw_only=True)
     columns: Columns | None = None
     pilot_correlation: Tensor | None = None
     max_delay: int = 0
@@ -153,6 +155,7 @@ class Network:
             link_scale=link_scale,
             link_users=links.users[link_numbers],
             covered=torch.bincount(links.users, minlength=deployment.n_users) > 0,
+            strongest_aps=deployment.strongest_aps,
             link_order=tuple(places[ap] for ap in sorted(places)),
             most_columns=max(links.counts),
             column_scale=link_scale,

@@ -24,6 +24,8 @@ class Knowledge:
 
     Attributes:
         recording: it holds the learned values in place of those that it lacked.
+        receiver: the one that will detect, with the parts that were learned for it. Nothing is learned that its
+            detector cannot use.
         learned: the values to report, by the names of their settings.
         gain_scale_db: what has been added to the gains.
         drift_searched: the pilot correlation, or its absence, is the outcome of a search.
@@ -31,6 +33,7 @@ class Knowledge:
     """
 
     recording: Recording
+    receiver: Receiver = field(default_factory=lambda: Receiver(RobustDetector()))
     learned: dict[str, Any] = field(default_factory=dict)
     gain_scale_db: float = 0.0
     drift_searched: bool = False
@@ -47,16 +50,16 @@ class LearningContext:
 
     Attributes:
         received: the recording's frames.
-        receiver: the one that will detect. Nothing is learned that its detector cannot use.
         shared: this process is one rank of a `torch.distributed` group.
+        progress: a part that takes long shows how far it is.
     """
 
     received: Frames
     options: LearningOptions = field(default_factory=LearningOptions)
     device: torch.device = CPU
     dtype: str | torch.dtype = torch.float32
-    receiver: Receiver = field(default_factory=lambda: Receiver(RobustDetector()))
     shared: bool = False
+    progress: bool = False
 
     @cached_property
     def sample(self) -> Sample | None:

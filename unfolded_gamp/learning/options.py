@@ -23,6 +23,8 @@ class LearningOptions:
         drift: of the channels along the pilot. ``auto`` uses the recording's ``pilot_correlation``, or learns one if
             the signals show drift; ``learn`` always learns one; ``none`` takes the channels for constant.
         timing_offset, frequency_offset, delay_spread: a `StatedDrift`, which wins over the recording's correlation.
+        traffic: ``learn`` fits the receiver's traffic model. For the other values, see `choose_traffic`.
+        seed: of what is drawn at random while learning.
     """
 
     strongest_aps: int | None = None
@@ -31,6 +33,8 @@ class LearningOptions:
     timing_offset: Any = None
     frequency_offset: Any = None
     delay_spread: Any = None
+    traffic: Any = "auto"
+    seed: int = 0
 
     def __post_init__(self) -> None:
         if self.strongest_aps is not None:

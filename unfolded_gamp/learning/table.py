@@ -7,6 +7,7 @@ from unfolded_gamp.learning.base import Knowledge, Learner, LearningContext
 from unfolded_gamp.learning.drift.parts import with_learned_drift, with_stated_drift
 from unfolded_gamp.learning.scale import with_gain_scale
 from unfolded_gamp.learning.statistics import with_statistics
+from unfolded_gamp.learning.traffic import with_fitted_traffic
 
 # Each relies on those above it.
 LEARNERS: tuple[Learner, ...] = (
@@ -14,6 +15,7 @@ LEARNERS: tuple[Learner, ...] = (
     with_gain_scale,
     with_statistics,
     with_learned_drift,
+    with_fitted_traffic,
 )
 
 

@@ -62,6 +62,14 @@ def scored_frames(receiver: Receiver, frames: int) -> slice:
     return slice(window.size, window.size + steps * window.step)
 
 
+def require_calibratable(receiver: Receiver) -> None:
+    require(
+        receiver.traffic is None,
+        "false_alarm is met by simulating short trials, in which a traffic model has nothing to go by; give "
+        "threshold, or use the Markov chain",
+    )
+
+
 def decide_trials(
     receiver: Receiver, network: Network, received: Tensor, scored: slice, observer: Observer | None = None
 ) -> Detection:
@@ -140,6 +148,7 @@ class ValidationSet:
 
         It is kept in the user's cache folder. An entry that is damaged, or cannot be written, is simply not used.
         """
+        require_calibratable(receiver)
         require(0 < rate < 1, f"false_alarm must lie strictly between 0 and 1, got {rate}")
         require(rate >= _LOWEST_RATE, f"false_alarm={rate:g} is too rare to calibrate; the lowest is {_LOWEST_RATE:g}")
         folder = os.environ.get("UNFOLDED_GAMP_CACHE") or platformdirs.user_cache_path("unfolded_gamp")

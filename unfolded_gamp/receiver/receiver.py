@@ -4,7 +4,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import torch
@@ -12,12 +12,14 @@ from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection, Detector, Observer
 from unfolded_gamp.detectors.layered import LayeredDetector
+from unfolded_gamp.detectors.traffic_choice import MARKOV, require_traffic_support
 from unfolded_gamp.errors import require
 from unfolded_gamp.layout.budgets import detection_bytes, transit_bytes
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
 from unfolded_gamp.receiver.streaming import StreamingDetector
 from unfolded_gamp.receiver.windows import Window
+from unfolded_gamp.traffic.base import TrafficModel, Users
 from unfolded_gamp.workers import count_fitting, count_workers, in_order
 
 # Frames that a segment runs before its first decision, to build up the forward message.
@@ -28,6 +30,12 @@ _MOST_SEGMENTS = 8
 _SHORT_JOB = 2e7
 # A user's detector may draw random numbers, so its work is cut for this many workers, however many there are.
 _FOREIGN_PARTS = 8
+# Better priors give better evidence, so a second round with a traffic model helps. A third hardly does.
+ROUNDS = 2
+# The pass before them decides nothing, so by default its windows do not overlap.
+_FIRST_PASS, _ONE_FRAME = Window(size=8, step=8, offset=0), Window(size=1, step=1, offset=0)
+
+Progress = Callable[[int], object]
 
 
 @dataclass
@@ -38,6 +46,8 @@ class Receiver:
         stream_iterations: iterations per step when streaming; None for the default budget.
         batch_size: windows processed at once; None to choose from the cache and free memory.
         workers: how many cores share the windows, or a stream's segments.
+        traffic: a model in place of the Markov chain. A stream gives it the past. Otherwise it gets all frames, in
+            `ROUNDS` that follow a first pass with the chain: each detects every frame alone, under the model's prior.
     """
 
     detector: Detector
@@ -46,8 +56,13 @@ class Receiver:
     stream_iterations: int | None = None
     batch_size: int | None = None
     workers: int | str = "auto"
+    traffic: TrafficModel | None = None
 
     def __post_init__(self) -> None:
+        if self.traffic is not None:
+            require_traffic_support(self.detector, self.fronthaul.scheme)
+            in_one_stream = not self.streams or self.window.segment in (0, Window.segment)
+            require(in_one_stream, "a traffic model needs the whole past, so it cannot stream in a window.segment")
         require(
             self.fronthaul.scheme != "df" or self.detector.name != "covariance",
             "fronthaul=df forwards LLRs, and detector=covariance has none",
@@ -61,35 +76,81 @@ class Receiver:
     def mean_latency(self) -> float:
         return 0.0 if self.detector.framewise else self.window.mean_latency
 
+    @property
+    def uses_all_frames(self) -> bool:
+        """Every decision waits for the last frame, so there is no `mean_latency`."""
+        return self.traffic is not None and not self.streams
+
     @torch.no_grad()
     def decide(
-        self, network: Network, frames: Iterable[Tensor], n_frames: int, observer: Observer | None = None
+        self,
+        network: Network,
+        frames: Iterable[Tensor],
+        n_frames: int,
+        observer: Observer | None = None,
+        progress: Progress | None = None,
     ) -> Iterator[Detection]:
         """Decide every frame once, in order. Each item is what one window decided, [B, frames, ...].
 
         Args:
-            frames: ``n_frames`` tensors [B, U, L, M], for B recordings side by side. Read once, in order.
-            observer: passed to the detector, unless it streams.
+            frames: ``n_frames`` tensors [B, U, L, M], for B recordings side by side. Read in order, and only once
+                unless it `uses_all_frames`.
+            observer: passed to the detector, unless it streams or has a traffic model.
+            progress: told of the frames that are detected in the passes before the deciding one.
         """
-        if not self.streams:
-            yield from self._slide(network, iter(frames), n_frames, observer)
-        elif self.window.segment > 0 and n_frames >= 2 * self.window.segment:
+        if self.uses_all_frames:
+            yield from self._in_rounds(network, frames, n_frames, progress)
+        elif not self.streams:
+            yield from self._slide(network, iter(frames), n_frames, self.window, observer=observer)
+        elif self.traffic is None and self.window.segment > 0 and n_frames >= 2 * self.window.segment:
             yield from self._stream_segments(network, iter(frames), n_frames)
         else:
             yield from self._stream(network, frames)
 
-    def _slide(
-        self, whole: Network, frames: Iterator[Tensor], n_frames: int, observer: Observer | None
+    @torch.no_grad()
+    def best_evidence(
+        self, network: Network, frames: Iterable[Tensor], n_frames: int, progress: Progress | None = None
+    ) -> Tensor:
+        """[B, T, N], after all rounds with the traffic model."""
+        return _evidence_of(self._in_rounds(network, frames, n_frames, progress), n_frames, progress)
+
+    def _in_rounds(
+        self, network: Network, frames: Iterable[Tensor], n_frames: int, progress: Progress | None
     ) -> Iterator[Detection]:
-        detector, window = self.detector, self.window
-        detector.warn_about_unused(whole)
+        assert self.traffic is not None and not isinstance(frames, Iterator)
+        model, users = self.traffic.to(network.device), Users.of(network)
+        window = (
+            _FIRST_PASS if replace(self.window, streaming=False, segment=Window.segment) == Window() else self.window
+        )
+        parts = self._slide(network, iter(frames), n_frames, window)
+        for _ in range(ROUNDS):
+            priors = _evidence_of(parts, n_frames, progress)
+            for own in priors:  # in place, so that one array of this size is held between the rounds
+                own.copy_(model.checked(model.smooth(own, users), own))
+            parts = self._slide(network, iter(frames), n_frames, _ONE_FRAME, priors=priors)
+        return parts
+
+    def _slide(
+        self,
+        whole: Network,
+        frames: Iterator[Tensor],
+        n_frames: int,
+        window: Window,
+        *,
+        observer: Observer | None = None,
+        priors: Tensor | None = None,
+    ) -> Iterator[Detection]:
+        """``priors``, [B, T, N], are the log-odds for a window that starts at each frame."""
+        detector = self.detector
+        if priors is None:
+            detector.warn_about_unused(whole)
         whole = detector.adapt(whole)
         network = self.fronthaul.detection_network(whole)
         if detector.framewise:
-            window = Window(size=1, step=1, offset=0)
+            window = _ONE_FRAME
         size, first = min(window.size, n_frames), next(frames)
         recordings, antennas = len(first), first.shape[-1]
-        central, prior = CentralUnit(self.fronthaul, whole, antennas), None
+        central, handed_over = CentralUnit(self.fronthaul, whole, antennas), None
         placements = list(window.placements(n_frames))
         in_turn = detector.sequential or observer is not None
         workers = 1 if in_turn else self._count_workers(network, len(placements) * size * first[:, 0, 0].numel())
@@ -102,7 +163,7 @@ class Receiver:
             bytes_for=lambda windows: detection_bytes(network, windows * recordings, size, antennas),
         )
 
-        def windows() -> Iterator[Tensor]:
+        def windows() -> Iterator[tuple[Tensor, list[int]]]:
             recent, read = deque([first], maxlen=size), 1
             for batch in batches:
                 stacked = []
@@ -110,14 +171,18 @@ class Receiver:
                     recent.extend(islice(frames, placement.stop - read))
                     read = placement.stop
                     stacked.append(torch.stack(list(recent), 1))
-                yield torch.cat(stacked)
+                yield torch.cat(stacked), [placement.start for placement in batch]
 
-        def detect(received: Tensor) -> Detection:
+        def detect(item: tuple[Tensor, list[int]]) -> Detection:
+            received, starts = item
+            prior = handed_over
+            if priors is not None:
+                prior = priors[:, starts].transpose(0, 1).flatten(0, 1).to(network.dtype)
             return detector(network, self.fronthaul.observe(network, received), prior=prior, observer=observer)
 
         previous_start = 0
         for results, batch in zip(self._shared(detect, windows(), workers), batches, strict=True):
-            prior = detector.hand_over(network, results)
+            handed_over = detector.hand_over(network, results)
             for number, placement in enumerate(batch):
                 local = results.of_windows(slice(number * recordings, (number + 1) * recordings))
                 yield central.decide(local, placement.start - previous_start).of_frames(placement.targets)
@@ -176,6 +241,7 @@ class Receiver:
             iterations=self.stream_iterations,
             fronthaul=self.fronthaul,
             check_fit=False,
+            traffic=MARKOV if self.traffic is None else self.traffic,
         )
 
     def _stream(self, network: Network, frames: Iterable[Tensor]) -> Iterator[Detection]:
@@ -239,6 +305,19 @@ class Receiver:
                     if begin < n_frames and start * step + stop > 0:
                         own = decided.of_windows(slice(number * recordings, (number + 1) * recordings))
                         yield own.of_frames(slice(max(-begin, 0), n_frames - begin))
+
+
+def _evidence_of(parts: Iterator[Detection], n_frames: int, progress: Progress | None) -> Tensor:
+    """[B, T, N] in float32."""
+    first, done = next(parts), 0
+    evidence = first.evidence.new_empty(len(first.evidence), n_frames, first.evidence.shape[2], dtype=torch.float32)
+    for part in chain([first], parts):
+        count = part.evidence.shape[1]
+        evidence[:, done : done + count] = part.evidence
+        done += count
+        if progress is not None:
+            progress(count)
+    return evidence
 
 
 def _even_groups(items: list[Any], most: int, workers: int) -> list[list[Any]]:

@@ -17,7 +17,7 @@ from unfolded_gamp.layout.columns import Columns
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.receiver.calibration import ValidationSet
 from unfolded_gamp.receiver.distributed import Share
-from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.receiver.receiver import Progress, Receiver
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.recording import Frames
 from unfolded_gamp.system.scenario import Scenario
@@ -93,9 +93,9 @@ class Reception:
         """Those of all ranks, where a link may have several."""
         return self.network.columns if self.share is None else self.share.columns
 
-    def decide(self, received: Frames) -> Iterator[Detection]:
+    def decide(self, received: Frames, progress: Progress | None = None) -> Iterator[Detection]:
         """What each window decided, [1, frames, ...], at the detector's own threshold and on this rank's links."""
-        return self.receiver.decide(self.network, _AsTensors(received), received.shape[0])
+        return self.receiver.decide(self.network, AsTensors(received), received.shape[0], progress=progress)
 
     def as_reported(self, part: Detection) -> Detection:
         """With the user's threshold and, on the first rank, the estimates of all ranks."""
@@ -115,7 +115,7 @@ class Reception:
 
 
 @dataclass(frozen=True)
-class _AsTensors:
+class AsTensors:
     """A recording's frames as [1, U, L, M]. They can be read more than once."""
 
     received: Frames

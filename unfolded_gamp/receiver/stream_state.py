@@ -17,6 +17,8 @@ from unfolded_gamp.layout.observation import Observation
 # Version 1 holds GAMP's messages whatever the network. Version 2 holds those of the stack that ran, and calls EP's
 # factors sites.
 STATE_VERSION = 3
+# Written only where a traffic model has a state too, which an earlier release would drop.
+TRAFFIC_STATE_VERSION = 4
 
 
 def by_ap(network: Network, seen: Observation, state: State) -> dict[int, dict[str, Tensor]]:

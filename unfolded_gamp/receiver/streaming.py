@@ -1,6 +1,7 @@
 """Detection on a live stream of frames."""
 
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ from torch import Tensor
 from unfolded_gamp.detectors.base import Detection, Detector, require_iterations
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.loop import Plan, conclude, fall_back, iterate
+from unfolded_gamp.detectors.traffic_choice import AUTO, LEARN, choose_traffic, require_traffic_support
 from unfolded_gamp.diagnostics.check import FitCheck
+from unfolded_gamp.diagnostics.examination import Context
 from unfolded_gamp.diagnostics.findings import Fit, announce
 from unfolded_gamp.errors import InputError, require, require_at_least
 from unfolded_gamp.gamp.messages import State
@@ -21,6 +24,7 @@ from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
 from unfolded_gamp.receiver.stream_state import (
     STATE_VERSION,
+    TRAFFIC_STATE_VERSION,
     by_ap,
     released_stack,
     restore_blocks,
@@ -28,6 +32,8 @@ from unfolded_gamp.receiver.stream_state import (
     settings_of,
     with_saved_step,
 )
+from unfolded_gamp.receiver.stream_traffic import StreamTraffic
+from unfolded_gamp.traffic.base import TrafficModel
 
 
 class StreamingDetector:
@@ -43,6 +49,8 @@ class StreamingDetector:
         iterations: exactly so many per step. By default a step gets its recipe's budget, and more until it has settled.
         check_fit: warn, once for each cause, where the frames contradict the network. Of parallel streams only
             the first is checked.
+        traffic: ``markov``, ``general``, a saved model's file or a `TrafficModel`. ``auto`` is the model in the
+            detector's checkpoint, if it has one. It sees the past, and the frames that wait.
 
     Attributes:
         differentiable: keep the gradients of the results, as training does.
@@ -59,6 +67,7 @@ class StreamingDetector:
         iterations: int | None = None,
         fronthaul: Fronthaul | None = None,
         check_fit: bool = True,
+        traffic: TrafficModel | str | Path = AUTO,
     ) -> None:
         if not isinstance(detector, LayeredDetector):
             raise InputError(f"detector={detector.name} works frame by frame and has no state to stream")
@@ -73,7 +82,14 @@ class StreamingDetector:
         detector.warn_about_unused(network)
         self._whole = detector.adapt(network)
         self._usual = self.fronthaul.detection_network(self._whole)
-        self._check = FitCheck(network) if check_fit else None
+        require(traffic != LEARN, "a stream cannot fit a traffic model; pass the Result.traffic of traffic=learn")
+        model = choose_traffic(traffic, detector)
+        self._traffic = None if model is None else StreamTraffic(model, self._whole)
+        if model is not None:
+            require_traffic_support(detector, self.fronthaul.scheme)
+            if not model.extends_chain:
+                self._usual = replace(self._usual, chain=self._usual.chain.memoryless())
+        self._check = FitCheck(network, context=Context(temporal=model is None)) if check_fit else None
         self._reset()
 
     @property
@@ -84,6 +100,8 @@ class StreamingDetector:
     def _reset(self) -> None:
         if self._check:
             self._check.start()
+        if self._traffic is not None:
+            self._traffic.reset()
         self.frames_received = self.frames_decided = 0
         self._pending: list[Tensor] = []
         self._shape: tuple[int, ...] | None = None
@@ -131,24 +149,28 @@ class StreamingDetector:
     @standard_arithmetic()
     def _advance(self, arrived: int) -> Detection | None:
         """Slide, iterate, and return those of the oldest ``step`` frames that were really received."""
+        start = arrived - self.lag - self.step
         with torch.set_grad_enabled(self.differentiable):
             plan, seen, state, central = self._slide(torch.stack(self._pending, 1))
+            if self._traffic is not None:
+                state = plan.corrected(state, self._traffic.correction(self._local, state, start))
             stopped = iterate(plan, seen, state)
             state, first_try = stopped.state, conclude(plan, seen, stopped)
-            local = fall_back(plan, seen, first_try, state.prior)
+            local = fall_back(plan, seen, first_try, state.prior, state.correction)
         self._pending = []
         # Only the budget counts, so that parallel streams, which stop apart, keep the same controls.
         self._depths = [depth + (plan.budget or plan.most) for depth in self._depths]
         if first_try.diverged.any():
             # One overflow must not spoil every later frame.
             streams = torch.arange(len(state.llr), device=state.llr.device)
-            fresh = plan.start(seen, state.prior)
+            fresh = plan.start(seen, state.prior, state.correction)
             state = state.joined([fresh]).of_windows(torch.where(first_try.diverged, streams + len(streams), streams))
         if local is not first_try:
             state = self._with_decided_evidence(state, local, ~first_try.converged)
         self._window = seen, state, central
+        if self._traffic is not None:
+            self._traffic.remember(local.evidence[:, : self.step], start)
 
-        start = arrived - self.lag - self.step
         first, last = self.frames_decided, min(start + self.step, self.frames_received)
         result = central.decide(local, self.step)
         if last <= first:
@@ -207,6 +229,7 @@ class StreamingDetector:
             "lag, step and iterations": [self.lag, self.step, self.iterations],
             "fronthaul": asdict(self.fronthaul),
             "network": [network.n_users, network.pilot_length, network.n_links, int(network.link_users.sum()), *drift],
+            "traffic model": None if self._traffic is None else self._traffic.model.describe(),
         }
 
     def state_dict(self) -> dict[str, Any]:
@@ -220,6 +243,8 @@ class StreamingDetector:
             "depths": list(self._depths),
             "released": self._released,
         }
+        if self._traffic is not None:
+            saved |= {"version": TRAFFIC_STATE_VERSION, "traffic": self._traffic.state_dict()}
         if self._window is not None:
             seen, state, central = self._window
             saved["aps"] = by_ap(self._local, seen, state)
@@ -229,11 +254,11 @@ class StreamingDetector:
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         """Go on from `state_dict`. The detector, network and settings must be the same."""
         version = saved.get("version")
-        require(version in (1, 2, STATE_VERSION), f"unknown stream state version {version}")
+        require(version in (1, 2, STATE_VERSION, TRAFFIC_STATE_VERSION), f"unknown stream state version {version}")
         released = saved["identity"]["detector"] if version == 1 else saved["released"]
         stack = self.detector if released is None else released_stack(released, self.detector)
         for name, value in self._identity().items():
-            same = saved["identity"][name] == value or (version == 1 and name == "detector")
+            same = saved["identity"].get(name) == value or (version == 1 and name == "detector")
             require(same, f"the stream was saved with a different {name}")
         self._reset()
         network = self._local
@@ -243,6 +268,8 @@ class StreamingDetector:
             self._check.start(*saved["counts"])
         self._pending = [frame.to(network.device) for frame in saved["pending"]]
         self._shape, self._depths = saved["shape"], list(saved["depths"])
+        if self._traffic is not None:
+            self._traffic.load_state_dict(saved["traffic"])
         if "aps" not in saved:
             return
         seen = restore_observation(network, saved["aps"])

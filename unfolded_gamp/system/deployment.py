@@ -103,6 +103,15 @@ class Deployment:
         best = by_link.new_zeros(self.n_users).scatter_reduce(0, links.users, by_link, "amax")
         return 10 * best[best > 0].median().log10().item()
 
+    @property
+    def strongest_aps(self) -> Tensor:
+        """[N]: the AP that hears each user best over its noise, and 0 for a user that none covers."""
+        links = self.links
+        by_link = links.gains / self.noise_variance[links.aps]
+        best = by_link.new_zeros(self.n_users).scatter_reduce(0, links.users, by_link, "amax")
+        candidates = torch.where(by_link == best[links.users], links.aps, 0)
+        return links.aps.new_zeros(self.n_users).scatter_reduce(0, links.users, candidates, "amax")
+
     def with_pilots(self, pilots: Any) -> Self:
         """The same network with other ``pilots``, [L, N], as they are: draws and networks are differentiable in them.
 

@@ -92,7 +92,14 @@ def _stream(
 ) -> Outputs:
     depth = detector.iterations if detector.name == "analytic" and not detector.tolerance else None
     stream = StreamingDetector(
-        detector, network, lag=window.lag, step=window.step, iterations=depth, fronthaul=fronthaul, check_fit=False
+        detector,
+        network,
+        lag=window.lag,
+        step=window.step,
+        iterations=depth,
+        fronthaul=fronthaul,
+        check_fit=False,
+        traffic="markov",
     )
     first = received.shape[1] - SCORED_STEPS * window.step
     results = []

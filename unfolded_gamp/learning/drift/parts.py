@@ -17,7 +17,7 @@ from unfolded_gamp.system.selectivity import require_short_enough
 
 def with_stated_drift(known: Knowledge, context: LearningContext) -> Knowledge:
     """With the pilot correlation of the options; or the recording's own, unless the options set that aside."""
-    options, detector = context.options, context.receiver.detector
+    options, detector = context.options, known.receiver.detector
     length = len(known.recording.pilots)
     if options.stated_drift.names:
         stated = " and ".join(options.stated_drift.names)
@@ -36,7 +36,7 @@ def with_stated_drift(known: Knowledge, context: LearningContext) -> Knowledge:
 def with_learned_drift(known: Knowledge, context: LearningContext) -> Knowledge:
     """With the correlation that the sample shows, if none is stated. Learned statistics are learned again under it."""
     mode = context.options.drift
-    wanted = mode != "none" and known.recording.pilot_correlation is None and context.receiver.detector.models_drift
+    wanted = mode != "none" and known.recording.pilot_correlation is None and known.receiver.detector.models_drift
     if not wanted or context.sample is None:
         return known
     first = FirstLook.of(context.lay_out(known.recording), context.sample)

@@ -1,0 +1,72 @@
+"""The traffic model that goes with a detector, by name or from a file."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from unfolded_gamp.detectors import checkpoints
+from unfolded_gamp.detectors.base import Detector
+from unfolded_gamp.detectors.layered import LayeredDetector
+from unfolded_gamp.detectors.trainable import TrainableDetector
+from unfolded_gamp.errors import InputError, require
+from unfolded_gamp.traffic import files
+from unfolded_gamp.traffic.base import TrafficModel
+from unfolded_gamp.traffic.neural import NeuralTraffic
+
+AUTO, MARKOV, GENERAL, LEARN = "auto", "markov", "general", "learn"
+
+
+def load_traffic(source: str | Path = GENERAL) -> NeuralTraffic:
+    """The shipped model, or that in a file of `save_traffic` or in a checkpoint. Nothing is unpickled."""
+    path = files.SHIPPED if source == GENERAL else Path(source).expanduser()
+    require(path.is_file(), f"traffic={source} is neither a file nor one of: {MARKOV}, {GENERAL}, {LEARN}")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception:  # torch raises many types for a damaged file
+        raise InputError(
+            f"traffic={source} is not a saved traffic model, or is damaged; a log of who sent when goes to "
+            "scenario.traffic"
+        ) from None
+    if isinstance(content, dict) and files.ENTRY in content:
+        return files.unpack_traffic(content[files.ENTRY], str(source))
+    entry = checkpoints.read_checkpoint(path)[checkpoints.ENTRY]
+    require("traffic" in entry, f"checkpoint {source} holds no traffic model")
+    return files.unpack_traffic(entry["traffic"], str(source))
+
+
+def choose_traffic(traffic: Any, detector: Detector) -> TrafficModel | None:
+    """The model that the setting ``traffic`` names. None is the Markov chain, which the layers run themselves.
+
+    ``auto`` is the model of the detector's checkpoint, if it has one. ``learn`` gives the model to start from.
+    """
+    if isinstance(traffic, TrafficModel):
+        return traffic
+    require(
+        isinstance(traffic, str | Path),
+        f"traffic must be {MARKOV}, {GENERAL}, {LEARN}, a file or a TrafficModel, got {traffic!r}",
+    )
+    own = detector.traffic if isinstance(detector, TrainableDetector) else None
+    if traffic == MARKOV:
+        return None
+    if traffic == AUTO:
+        return own
+    if traffic == LEARN:
+        return load_traffic() if own is None else own
+    return load_traffic(traffic)
+
+
+def traffic_obstacle(detector: Detector, fronthaul_scheme: str) -> str | None:
+    """Why a traffic model cannot be used with these, if it cannot."""
+    if not (isinstance(detector, LayeredDetector) and detector.takes_traffic):
+        return f"detector={detector.name} takes no other traffic model than its own; robust, unfolded and ep do"
+    if fronthaul_scheme == "df":
+        return "under fronthaul=df each AP detects alone, and no traffic model's prior reaches it; use traffic=markov"
+    return None
+
+
+def require_traffic_support(detector: Detector, fronthaul_scheme: str) -> None:
+    if obstacle := traffic_obstacle(detector, fronthaul_scheme):
+        raise InputError(obstacle)

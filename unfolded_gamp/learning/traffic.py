@@ -1,0 +1,40 @@
+"""``traffic=learn``: the neural traffic model, fitted to a recording with no truth."""
+
+from copy import deepcopy
+from dataclasses import replace
+
+import torch
+
+from unfolded_gamp import __version__
+from unfolded_gamp.errors import require
+from unfolded_gamp.learning.base import Knowledge, LearningContext
+from unfolded_gamp.learning.options import LEARN
+from unfolded_gamp.progress import progress_bar
+from unfolded_gamp.receiver.receiver import ROUNDS
+from unfolded_gamp.receiver.reception import AsTensors
+from unfolded_gamp.traffic.base import Users
+from unfolded_gamp.traffic.fitting import STEPS, examples_of, fit
+from unfolded_gamp.traffic.neural import NeuralTraffic
+
+
+def with_fitted_traffic(known: Knowledge, context: LearningContext) -> Knowledge:
+    """With the receiver's traffic model fitted to the evidence that it leads to.
+
+    A user's timer shows only over many frames, so this part reads them all, and not just the sample.
+    """
+    if context.options.traffic != LEARN:
+        return known
+    require(not context.shared, "traffic=learn needs one process; fit it there with traffic_output=FILE, and pass that")
+    receiver, recording = known.receiver, known.recording
+    model = deepcopy(receiver.traffic)
+    assert isinstance(model, NeuralTraffic)
+    network, generator = context.lay_out(recording), torch.Generator().manual_seed(context.options.seed)
+    with progress_bar((ROUNDS + 1) * recording.n_frames, "frame", "traffic: detect", context.progress) as bar:
+        (evidence,) = receiver.best_evidence(network, AsTensors(recording.received), recording.n_frames, bar.update)
+    model.to(network.device)
+    with progress_bar(2 * STEPS, "step", "traffic: fit", context.progress) as bar:
+        for corrector in (model.stored, model.live):
+            examples = examples_of(evidence, Users.of(network), None, live=corrector is model.live, generator=generator)
+            fit(corrector, examples, generator, bar.update)
+    model.provenance = {"fitted_to_frames": recording.n_frames, "version": __version__, "start": model.provenance}
+    return replace(known, receiver=replace(receiver, traffic=model))

@@ -1,0 +1,56 @@
+"""A traffic model beside a stream. It learns from the decided frames, and looks ahead over those that still wait."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded_gamp.gamp.messages import State
+from unfolded_gamp.gamp.refinement import step_forward
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.traffic.base import Past, TrafficModel, Users
+
+
+class StreamTraffic:
+    """The model's `Past` for each of the parallel streams. A window's ``start`` is negative before the first frame."""
+
+    def __init__(self, model: TrafficModel, network: Network) -> None:
+        self.model, self.users = model.to(network.device), Users.of(network)
+        self._pasts: list[Past] = []
+
+    def reset(self) -> None:
+        self._pasts = []
+
+    @torch.no_grad()
+    def correction(self, network: Network, state: State, start: int) -> Tensor:
+        """[B, T, N]: the model's log-odds for the window's frames, less the forward message that the layers add."""
+        evidence = network.by_user(state.evidence)
+        if not self._pasts:
+            self._pasts = [self.model.before_first_frame(self.users) for _ in evidence]
+        pasts, forward, corrections = self._pasts, state.prior, torch.zeros_like(evidence)
+        for place, own in enumerate(evidence.unbind(1)):
+            if start + place >= 0:
+                predicted = [self.model.checked(self.model.predict(past), own[0]) for past in pasts]
+                corrections[:, place] = torch.stack(predicted) - forward
+                if place + 1 < evidence.shape[1]:
+                    pasts = self._after(pasts, own)
+            forward = step_forward(forward + own, network.chain)
+        return corrections
+
+    @torch.no_grad()
+    def remember(self, evidence: Tensor, start: int) -> None:
+        """The ``evidence``, [B, frames, N], of the frames that leave the window."""
+        for own in evidence[:, max(-start, 0) :].unbind(1):
+            self._pasts = self._after(self._pasts, own)
+
+    def _after(self, pasts: list[Past], evidence: Tensor) -> list[Past]:
+        return [self.model.after_frame(past, own) for past, own in zip(pasts, evidence.float(), strict=True)]
+
+    def state_dict(self) -> list[dict[str, Any]]:
+        return [{"frame": past.frame, "memory": dict(past.memory)} for past in self._pasts]
+
+    def load_state_dict(self, saved: list[dict[str, Any]]) -> None:
+        self._pasts = []
+        for past in saved:
+            memory = {name: values.to(self.users.cells.device) for name, values in past["memory"].items()}
+            self._pasts.append(Past(past["frame"], self.users, memory))

@@ -1,0 +1,131 @@
+"""A small network, shared by all users, that corrects the Markov chain's log-odds.
+
+The correction counts only as far as it has made the signals of the frames nearby likelier than the chain has. So on
+Markov activity, on a few frames, or when the traffic changes, the model falls back on the chain.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_gamp.traffic import features
+from unfolded_gamp.traffic.base import Past, TrafficModel, Users, log_likelihood
+from unfolded_gamp.traffic.features import CERTAIN, LAGS, Inputs
+from unfolded_gamp.traffic.markov import MarkovTraffic
+from unfolded_gamp.workers import in_order
+
+_LAG_UNITS, _HIDDEN_UNITS = 24, 48
+# A stored recording is taken in stretches of at most so many frames, so time is linear and memory bounded. Their ends
+# overlap, and only the middle of each is used.
+STRETCH, _OVERLAP = 640, 64
+# The frames on either side, or before, over which the correction is held against the chain.
+_JUDGED_FRAMES = 24
+# Fewer user-frames take less time than workers need to start.
+_WORTH_SHARING, _BYTES_A_USER_FRAME = 200_000, 300
+
+
+class Corrector(nn.Module):
+    """From `Inputs` with so many ``sides`` and ``summary`` features to what is added to the chain's log-odds."""
+
+    def __init__(self, sides: int, summary: int) -> None:
+        super().__init__()
+        self.by_side = nn.ModuleList(nn.Linear(LAGS, _LAG_UNITS) for _ in range(sides))
+        self.hidden = nn.Sequential(
+            nn.Linear(sides * _LAG_UNITS + summary, _HIDDEN_UNITS),
+            nn.ReLU(inplace=True),
+            nn.Linear(_HIDDEN_UNITS, _HIDDEN_UNITS),
+            nn.ReLU(inplace=True),
+        )
+        self.output = nn.Linear(_HIDDEN_UNITS, 2)
+        # It starts level with the chain.
+        nn.init.zeros_(self.output.weight)
+        nn.init.zeros_(self.output.bias)
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        patterns = [layer(reports).relu_() for layer, reports in zip(self.by_side, inputs.sides, strict=True)]
+        shift, scale = self.output(self.hidden(torch.cat([*patterns, inputs.summary], -1))).unbind(-1)
+        return shift + scale * inputs.chain / 4
+
+
+class NeuralTraffic(TrafficModel):
+    """One `Corrector` for a stored recording, which sees both sides of a frame, and one for a stream.
+
+    Attributes:
+        provenance: how it was trained, as plain data.
+    """
+
+    extends_chain = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.markov = MarkovTraffic()
+        # The same start whatever the caller has seeded or set, which stays as it is.
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"), torch.inference_mode(False):
+            torch.default_generator.manual_seed(0)
+            self.stored = Corrector(2, features.STORED_FEATURES)
+            self.live = Corrector(1, features.LIVE_FEATURES)
+            self.float()
+        self.provenance: dict[str, object] = {}
+
+    def start(self, users: Users) -> dict[str, Tensor]:
+        chain = self.markov.start(users)["chain"]
+        own = {"correction": torch.zeros_like(chain), "advantage": chain.new_zeros(users.n_cells)}
+        return {**features.no_counts(users), "chain": chain, **own}
+
+    def predict(self, past: Past) -> Tensor:
+        trust = past.memory["advantage"].sigmoid()[past.users.cells]
+        return past.memory["chain"] + trust * past.memory["correction"]
+
+    def remember(self, past: Past, evidence: Tensor) -> dict[str, Tensor]:
+        memory, users = past.memory, past.users
+        gained = advantage(memory["chain"], memory["correction"], evidence)
+        counts = features.counts_after(memory, past.frame, evidence, users)
+        chain = self.markov.remember(past, evidence)["chain"]
+        return {
+            **counts,
+            "chain": chain,
+            "correction": self.live(features.live_inputs(counts, chain, users)),
+            "advantage": (memory["advantage"] * (1 - 1 / _JUDGED_FRAMES)).index_add_(0, users.cells, gained),
+        }
+
+    def smooth(self, evidence: Tensor, users: Users) -> Tensor:
+        pieces = [(members, *stretch) for members in users.by_cell() for stretch in stretches(len(evidence))]
+
+        @torch.no_grad()
+        def smooth_piece(number: int) -> Tensor:
+            members, frames, used = pieces[number]
+            return self._smooth_cell(evidence[frames, members], users.only(members))[used]
+
+        needed = _BYTES_A_USER_FRAME * max(len(members) for members, _, _ in pieces) * min(len(evidence), STRETCH)
+        workers = "auto" if evidence.numel() > _WORTH_SHARING else 1
+        found = in_order(smooth_piece, range(len(pieces)), workers, evidence.device, needed)
+        log_odds = torch.empty_like(evidence)
+        for (members, frames, used), own in zip(pieces, found, strict=True):
+            log_odds[frames][used, members] = own
+        return log_odds
+
+    def _smooth_cell(self, evidence: Tensor, users: Users) -> Tensor:
+        chain = self.markov.smooth(evidence, users)
+        correction = torch.cat([self.stored(inputs) for _, inputs in features.stored_inputs(evidence, chain, users)]).T
+        gained = advantage(chain, correction, evidence).sum(1)
+        nearby = nn.functional.pad(gained, (_JUDGED_FRAMES, _JUDGED_FRAMES)).unfold(0, 2 * _JUDGED_FRAMES + 1, 1)
+        trust = (nearby.sum(1) - gained).sigmoid()
+        return chain + trust[:, None] * correction
+
+
+def advantage(chain: Tensor, correction: Tensor, evidence: Tensor) -> Tensor:
+    """The nats by which the correction makes the signals likelier."""
+    evidence = evidence.clamp(-CERTAIN, CERTAIN)
+    return log_likelihood(chain + correction, evidence) - log_likelihood(chain, evidence)
+
+
+def stretches(n_frames: int) -> Iterator[tuple[slice, slice]]:
+    """Stretches of equal length, each with the part of it that is used. Those parts hold every frame once."""
+    if n_frames <= STRETCH:
+        yield slice(0, n_frames), slice(0, n_frames)
+        return
+    step = STRETCH - 2 * _OVERLAP
+    for first in range(0, n_frames, step):
+        start = min(max(first - _OVERLAP, 0), n_frames - STRETCH)
+        yield slice(start, start + STRETCH), slice(first - start, min(first + step, n_frames) - start)
