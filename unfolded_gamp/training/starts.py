@@ -88,6 +88,8 @@ def baselines(
     if source.ranges is None:
         deployment, network, _ = copy(source).draw("validation", 0, range(1))
         receiver = Receiver(AnalyticDetector(), replace(window, streaming=False), fronthaul, workers=1)
-        damping: dict[str, Any] = ValidationSet(source.simulator, deployment, network).best_damping(receiver, _TRIALS)
+        # The draws keep their drift and delays, but `damped` models neither.
+        draws = ValidationSet(source.simulator, deployment, network.flat)
+        damping: dict[str, Any] = draws.best_damping(receiver, _TRIALS)
         found["damped"] = AnalyticDetector(**damping)
     return found
