@@ -3,6 +3,7 @@ import json
 import pytest
 from conftest import ROOT
 
+from unfolded_gamp.reports.plots import plot_against_time
 from unfolded_gamp.reports.report import report_comparison
 from unfolded_gamp.reports.tables import narrow_table, verdict
 
@@ -45,3 +46,12 @@ def test_released_results_still_make_a_report(tmp_path):
     released = json.loads((ROOT / "tests/evaluation/released/analytic/results.json").read_text())
     printed = report_comparison(released, tmp_path, None)
     assert f"{released['detectors']['vamp@3']['edr_over_first']:.2f} [" in printed and "Verdict: analytic" in printed
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seconds", [0.003, 0.01, 0.02])
+def test_the_time_axis_of_a_single_detector_has_a_width(seconds):
+    only = {"edr": 0.02, "edr_interval": [0.01, 0.04], "seconds_per_trial": seconds}
+    (panel,) = plot_against_time({"detectors": {"robust": only}, "state_evolution": {}}).axes
+    left, right = panel.get_xlim()
+    assert left < 0.9 * seconds and right > 1.1 * seconds

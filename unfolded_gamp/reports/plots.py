@@ -76,6 +76,10 @@ def plot_against_time(results: Mapping[str, Any]) -> Figure:
     """Each detector's EDR and interval over its time. One with no errors shows its upper bound."""
     figure, (panel,) = new_figure(width=6.4, height=4)
     panel.set(xlabel="Seconds a trial", ylabel="Error detection ratio", xscale="log", yscale="log")
+    # Around a single time, matplotlib's own limits would be a rounding error apart.
+    times = [summary["seconds_per_trial"] for summary in results["detectors"].values()]
+    if measured := [seconds for seconds in times if seconds > 0]:
+        panel.set_xlim(min(measured) / 2, 2 * max(measured))
     for number, (label, summary) in enumerate(_labelled(results)):
         low, high = summary["edr_interval"]
         edr = summary["edr"] or high
