@@ -75,11 +75,11 @@ def spy(owner, name):
     method = getattr(owner, name)
     setattr(owner, name, lambda *given: (seen.add((name, torch.get_num_threads())), method(*given))[1])
 
-spy(DetectionWriter, "write"), spy(DetectionWriter, "add")
+spy(DetectionWriter, "finish"), spy(DetectionWriter, "add")
 DETECT = ["detect", "input=in.npz", "output=o.npz", "device=cpu", "batch_size=1"]
 for workers, before, during in ((4, 2, 1), (1, 1, 1)):
     main([*DETECT, "detector=vamp", f"workers={workers}"])
-    assert seen == {("write", before), ("add", during)} and torch.get_num_threads() == 4, seen
+    assert seen == {("finish", before), ("add", during)} and torch.get_num_threads() == 4, seen
     seen.clear()
 
 class Inverting(ug.AnalyticDetector):
