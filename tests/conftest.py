@@ -51,6 +51,13 @@ def moderate_recording(seed, users=40, aps=3, length=24, antennas=2, frames=4):
     return Recording(pilots, received, gains, noise, *statistics, coverage=random.random((users, aps)) < 0.7)
 
 
+def covered_recording(seed, **sizes):
+    """A `moderate_recording` in which the first AP also covers the users that had none."""
+    recording = moderate_recording(seed, **sizes)
+    recording.coverage[~recording.coverage.any(1), 0] = True
+    return recording
+
+
 def decide(receiver, network, received):
     return Detection.in_sequence(list(receiver.decide(network, received.unbind(1), received.shape[1])))
 

@@ -1,5 +1,7 @@
 from dataclasses import replace
 
+import pytest
+
 import unfolded_gamp as ug
 from unfolded_gamp.benchmark import reliability
 from unfolded_gamp.receiver.receiver import Receiver
@@ -16,7 +18,11 @@ def test_intervals_of_real_detections_hold_the_rate():
 
 def test_warnings_are_counted():
     wrong = replace(ONE_CELL, scenario=replace(ONE_CELL.scenario, gain_error_db=40.0))
-    tallies = [reliability.false_warnings([simulator], "vamp", 4, 3) for simulator in (ONE_CELL, wrong)]
+    with (
+        pytest.warns(ug.DetectionWarning, match="the residual is .* above the noise"),
+        pytest.warns(ug.DetectionWarning, match="did not converge"),
+    ):
+        tallies = [reliability.false_warnings([simulator], "vamp", 4, 3) for simulator in (ONE_CELL, wrong)]
     assert [(tally.recordings, tally.warned > 0) for tally in tallies] == [(3, False), (3, True)]
     assert {simulator.scenario.antennas for simulator in reliability.stability_grid(0)} >= {1, 16}
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from conftest import moderate_recording, relative_error, tiny_case
+from conftest import covered_recording, moderate_recording, relative_error, tiny_case
 
 from unfolded_gamp import (
     DetectionWarning,
@@ -20,6 +20,10 @@ from unfolded_gamp import (
 )
 from unfolded_gamp.detectors.catalogue import DETECTORS
 from unfolded_gamp.detectors.unfolded import untrained_detector
+
+# Only `unfolded` has a training range, and only some detectors are still moving when their few iterations end.
+beyond_the_checkpoint = pytest.mark.filterwarnings("ignore:the checkpoint is far outside its training range")
+some_do_not_converge = pytest.mark.filterwarnings("ignore:.* windows did not converge")
 
 
 def quick(name):
@@ -59,8 +63,10 @@ def test_padding_changes_nothing(name):
 
 @pytest.mark.parametrize("name", DETECTORS)
 @pytest.mark.parametrize("unit", [1e-16, 1e-70, 1e12])
+@beyond_the_checkpoint
+@some_do_not_converge
 def test_units_do_not_matter(name, unit):
-    recording = moderate_recording(1)
+    recording = covered_recording(1)
     scaled = replace(
         recording,
         received=recording.received * unit**0.5,
@@ -73,8 +79,10 @@ def test_units_do_not_matter(name, unit):
 
 
 @pytest.mark.parametrize("name", DETECTORS)
+@beyond_the_checkpoint
+@some_do_not_converge
 def test_pilot_norms_do_not_matter(name):
-    recording = moderate_recording(2)
+    recording = covered_recording(2)
     norms = np.random.default_rng(0).uniform(0.1, 30, 40)
     scaled = replace(recording, pilots=recording.pilots * norms, gains=recording.gains / norms[:, None] ** 2)
     clean, found = detect(recording, quick(name)), detect(scaled, quick(name))
@@ -83,8 +91,10 @@ def test_pilot_norms_do_not_matter(name):
 
 
 @pytest.mark.parametrize("name", DETECTORS)
+@beyond_the_checkpoint
+@some_do_not_converge
 def test_a_dead_antenna_is_as_if_it_were_absent(name):
-    recording = moderate_recording(3, antennas=3)
+    recording = covered_recording(3, antennas=3)
     absent = replace(recording, received=recording.received[..., :2].copy())
     recording.received[..., 2] = 0
     with pytest.warns(DetectionWarning, match="only zeros"):
@@ -95,8 +105,10 @@ def test_a_dead_antenna_is_as_if_it_were_absent(name):
 
 
 @pytest.mark.parametrize("name", DETECTORS)
+@beyond_the_checkpoint
+@some_do_not_converge
 def test_a_blank_last_frame_is_as_if_it_were_absent(name):
-    recording = moderate_recording(4)
+    recording = covered_recording(4)
     absent = replace(recording, received=recording.received[:3].copy())
     recording.received[3] = 0
     detector = make_detector(name, iterations=4, tolerance=0)
@@ -118,9 +130,13 @@ def test_an_uncovered_user_gets_the_prior():
 
 
 def test_overflow_is_reported_and_never_nan():
-    recording = moderate_recording(6)
+    recording = covered_recording(6)
     recording.received *= 1e25
-    with pytest.warns(DetectionWarning, match="diverged"):
+    with (
+        pytest.warns(DetectionWarning, match="diverged"),
+        pytest.warns(DetectionWarning, match="dB stronger than the gains"),
+        pytest.warns(DetectionWarning, match="did not converge.*does not fit the model"),
+    ):
         result = detect(recording, "analytic")
     assert np.isfinite(result.llr).all() and not result.estimates.any() and not result.converged.any()
 
@@ -144,7 +160,9 @@ def test_robust_and_the_shipped_layers_beat_algorithm_1_with_antennas():
     assert edr(make_detector("unfolded", "antennas")) < 0.5 * edr(make_detector("analytic", iterations=10))
 
 
-@pytest.mark.parametrize("factor", [0.01, 30])
+@pytest.mark.parametrize(
+    "factor", [0.01, pytest.param(30, marks=pytest.mark.filterwarnings("ignore:noise_variance looks .* too high"))]
+)
 def test_robust_survives_a_misstated_noise_variance(factor):
     truth = simulate("small", 4, antennas=2, device="cpu")
     misstated = replace(truth, noise_variance=factor * truth.noise_variance)

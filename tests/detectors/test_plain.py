@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from conftest import moderate_recording, relative_error
+from conftest import covered_recording, moderate_recording, relative_error
 
 import unfolded_gamp as ug
 
@@ -48,7 +48,7 @@ def test_an_estimate_in_plain_units_is_the_one_in_the_recordings(seed):
 @pytest.mark.parametrize("answer", [None, torch.zeros(40, 4), (torch.zeros(4, 40), torch.zeros(4, 40))])
 def test_an_answer_of_the_wrong_shape_is_named(answer):
     with pytest.raises(ug.InputError, match="detector=Given must return"):
-        ug.detect(moderate_recording(0), Given(lambda problem: answer))
+        ug.detect(covered_recording(0), Given(lambda problem: answer))
 
 
 @pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")

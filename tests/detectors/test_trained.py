@@ -93,7 +93,7 @@ def test_a_fixed_depth_compiles_as_one_graph(stack):
 
 def test_reused_pilots_are_run_to_the_end():
     _, network, draw = tiny_case(users_per_cell=25, pilot_length=40, antennas=2, pilots="reused")
-    with torch.no_grad():
+    with torch.no_grad(), pytest.warns(ug.DetectionWarning, match="has not trained stack ep_pilots"):
         found, expected = (ug.make_detector(name)(network, draw.received) for name in ("unfolded", "ep"))
     assert (found.iterations > 8).all() and torch.equal(found.active, expected.active)
 

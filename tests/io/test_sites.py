@@ -37,7 +37,6 @@ def test_the_antimeridian_is_no_gap(tmp_path):
         CLEAN.encode("utf-8-sig"),
         CLEAN.replace(",", "\t").encode("utf-16"),
         CLEAN.encode("utf-16-be"),
-        SEMICOLONS.replace("\n", "\r\n").encode("cp1252"),
         CLEAN.replace("\n", "\r"),
         "sep=;\n" + SEMICOLONS,
         "Gateways, May\n\n" + CLEAN.replace("\nB", "\n,,\n\nB") + ",,\n",
@@ -45,12 +44,22 @@ def test_the_antimeridian_is_no_gap(tmp_path):
         'longitude,notes,name,latitude\n"11,5","a, b\nc",Süd,"48,1"\n"11,5",,B,"48,11"\n"11,52",,C,"48,1"',
         CLEAN.replace("48.1,", "48.1° N,"),
         CLEAN.replace("ü", "u\u0308").replace("B", "\x1b[32mB\x1b[0m\0"),
-        CLEAN.encode().replace(b"48.11", b"48.11\xb0"),
         f"```csv\n{CLEAN}```\n",
     ],
 )
 def test_variants_give_the_clean_result(tmp_path, content):
     clean, found = read(tmp_path, CLEAN), read(tmp_path, content)
+    np.testing.assert_array_equal(found.positions, clean.positions)
+    assert found.names == ("Süd", "B", "C")
+
+
+@pytest.mark.parametrize(
+    "content", [SEMICOLONS.replace("\n", "\r\n").encode("cp1252"), CLEAN.encode().replace(b"48.11", b"48.11\xb0")]
+)
+def test_bytes_that_are_not_utf_8_give_the_clean_result_and_a_warning(tmp_path, content):
+    clean = read(tmp_path, CLEAN)
+    with pytest.warns(DetectionWarning, match="is not UTF-8; names are read as Windows-1252"):
+        found = read(tmp_path, content)
     np.testing.assert_array_equal(found.positions, clean.positions)
     assert found.names == ("Süd", "B", "C")
 

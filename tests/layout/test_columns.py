@@ -6,7 +6,7 @@ import pytest
 import torch
 from conftest import moderate_recording
 
-from unfolded_gamp import InputError, Network, Recording, hardware
+from unfolded_gamp import DetectionWarning, InputError, Network, Recording, hardware
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.iteration import Layer
@@ -140,7 +140,9 @@ def test_tensors_that_require_grad_or_are_conjugate_views_serve():
     given = {
         name: torch.tensor(getattr(plain, name).conj(), requires_grad=True).conj() for name in ("pilots", "received")
     }
-    network, expected = Network.build(replace(plain, **given).deployment()), Network.build(plain.deployment())
+    with pytest.warns(DetectionWarning, match="Recording.pilots is detached"):
+        recording = replace(plain, **given)
+    network, expected = Network.build(recording.deployment()), Network.build(plain.deployment())
     assert torch.equal(network.blocks[0].pilots, expected.blocks[0].pilots)
     seen = network.observe(given["received"][None])
     assert torch.equal(seen.samples, expected.observe(torch.from_numpy(plain.received)[None]).samples)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from conftest import decide, moderate_recording, tiny_case
+from conftest import covered_recording, decide, moderate_recording, tiny_case
 
 from unfolded_gamp import AnalyticDetector, Fronthaul, InputError, Network, RobustDetector, Window, detect
 from unfolded_gamp.detectors.unfolded import untrained_detector
@@ -34,7 +34,7 @@ def test_qf_is_finite_and_differentiable_at_every_resolution():
 
 
 def test_fine_qf_matches_the_unquantised_detector_without_noise_learning():
-    recording = moderate_recording(0)
+    recording = covered_recording(0)
     exact = detect(recording, "analytic", learn_noise=False)
     unclipped = detect(recording, "analytic", fronthaul=Fronthaul("qf", 14, range_rms=5.0))
     np.testing.assert_allclose(unclipped.llr, exact.llr, atol=0.01)
