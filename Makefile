@@ -4,7 +4,7 @@ TORCH ?= $(if $(shell command -v nvidia-smi),torch,torch==2.13.0)
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup demo test lint wheel mismatch checkpoints
+.PHONY: setup demo test test-quick lint wheel mismatch checkpoints
 
 setup: $(READY)
 
@@ -22,6 +22,22 @@ demo: $(READY)
 # One thread is quickest. The tests of thread handling start their own Python, with several threads and four workers.
 test: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=2 --dist=worksteal
+
+# Under a minute on two cores: the algorithm against its references, then a little of every other folder.
+references := tests/gamp tests/detectors/test_analytic.py tests/detectors/test_ep.py \
+	tests/detectors/test_covariance.py tests/detectors/test_covariances.py
+others := tests/benchmark/test_probes.py tests/cli/test_detect.py tests/detectors/test_plain.py \
+	tests/diagnostics/test_fit_check.py::test_each_fault_is_named \
+	tests/evaluation/test_complexity.py tests/evaluation/test_identity.py \
+	tests/io/test_covariance_files.py tests/io/test_hdf5.py tests/io/test_writers.py tests/layout \
+	tests/learning/test_learned_statistics.py tests/learning/test_table.py \
+	tests/receiver/test_fronthaul.py tests/receiver/test_windows.py tests/reports tests/scoring \
+	tests/system/test_channels.py tests/system/test_recording.py tests/system/test_simulator.py \
+	tests/training/test_learning.py::test_training_knows_a_scenarios_drift \
+	tests/test_api.py tests/test_arithmetic.py tests/test_released_names.py
+
+test-quick: $(READY)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=2 --dist=worksteal $(references) $(others)
 
 lint: $(READY)
 	$(BIN)/ruff check .
