@@ -4,7 +4,7 @@ TORCH ?= $(if $(shell command -v nvidia-smi),torch,torch==2.13.0)
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup demo test test-quick lint wheel mismatch checkpoints
+.PHONY: setup demo test test-quick lint wheel mismatch checkpoints traffic
 
 setup: $(READY)
 
@@ -81,3 +81,7 @@ checkpoints: $(READY)
 	$(call ship,general,untrained,240,500)
 	$(call ship,antennas,general,60,150)
 	$(call ship,paper,general,40,60)
+
+# Trains the shipped traffic model, on invented activity alone.
+traffic: $(READY)
+	OMP_WAIT_POLICY=passive $(BIN)/python -m unfolded_gamp.training.pretraining unfolded_gamp/checkpoints/traffic.pt

@@ -14,12 +14,13 @@ compare: null # other detectors, such as [robust,robust@10,damped@10,covariance,
 false_alarm: null # a target false-alarm rate, met by a threshold from validation draws
 learn: [] # any of p_active, p_stay, noise_variance: hidden from the first detector, which learns them
 drift: auto # for robust, ep and unfolded: auto, learn or none, as in detect; known tells them the true correlation
+traffic: auto # of the first detector: its checkpoint's model, or markov, general or a file. Others: robust+general
 
-trials: null # the cap: 32 windows, or the study's; 0 gives state evolution alone
+trials: null # the cap: 32 windows, 4 long trials with a traffic model, or the study's; 0 gives state evolution alone
 interval_width: null # stop once every EDR interval is narrower than this share of its EDR
 trials_per_deployment: null # 8, or fewer so that there are at least 16 deployments
 validation_trials: 4
-frames: null # per trial: one window, or 24 where streaming or evidence DF needs a past
+frames: null # per trial: one window, 24 where streaming or evidence DF needs a past, 192 with a traffic model
 batch_size: null # windows at once; null follows the cache and free memory
 state_evolution: true
 workers: auto # cores that share the deployments

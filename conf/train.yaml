@@ -7,12 +7,14 @@ defaults:
   - ranges: null # general draws M, L and the load anew for each deployment
   - _self_
 
-input: null # a recording with its activity: train on its own samples, in place of the scenario's
+input: null # a recording: train on its own samples, in place of the scenario's. The layers need its activity
 output_dir: outputs/train # each run gets its own version_N folder in here
 survey: null # of input, or of scenario=recording
 checkpoint: null # start from this detector's controls; untrained is the hand-set ones
 resume: false # true continues the newest matching run in output_dir; auto starts one if none is the same; or a path
 workers: auto # the cores that share a step's windows and the validation
+traffic: auto # learn trains a traffic model too; markov does not; auto does with scenario.traffic or a long input
+traffic_steps: null # 400
 
 # null is a resumed run's own value, and otherwise the value in the comment.
 training:

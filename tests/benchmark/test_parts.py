@@ -2,7 +2,7 @@ import json
 from pathlib import Path
 
 from unfolded_gamp import load_scenario
-from unfolded_gamp.benchmark import drift, parts
+from unfolded_gamp.benchmark import drift, parts, traffic
 
 
 def test_the_benchmark_runs_every_part(run, monkeypatch):
@@ -10,7 +10,11 @@ def test_the_benchmark_runs_every_part(run, monkeypatch):
     monkeypatch.setattr(parts, "load_scenario", lambda name, **changes: load_scenario(name, **{**tiny, **changes}))
     monkeypatch.setattr(parts, "LENGTHS", [24])
     monkeypatch.setattr(drift, "_FRAMES", 4)
-    monkeypatch.setattr(parts, "in_new_process", lambda function, *arguments: function(*arguments))
+    monkeypatch.setattr(traffic, "CELL", {**tiny, "p_active": 0.1})
+    monkeypatch.setattr(traffic, "GROWTH", 2)
+    monkeypatch.setattr("unfolded_gamp.traffic.fitting.STEPS", 12)
+    for module in (parts, traffic):
+        monkeypatch.setattr(module, "in_new_process", lambda function, *arguments: function(*arguments))
     run(
         "benchmark", "scenarios=[small]", "repeats=1", "windows=1", "stream_frames=3", "scale_tiers=3", "output_dir=out"
     )
@@ -18,6 +22,7 @@ def test_the_benchmark_runs_every_part(run, monkeypatch):
     assert list(found) == [f"small/{part}" for part in parts.PARTS]
     methods = [row["method"] for row in found["small/iteration"]]
     assert methods[:5] == ["floor", "matmul floor", "plain", "analytic", "robust"]
+    assert [(row["users"], row["frames"]) for row in found["small/traffic"][::3]] == [(6, 9), (12, 9), (6, 18), (42, 3)]
     assert [row["cells"] for row in found["small/scale"]] == [7, 19]
     assert [row["ratio"] for row in found["small/drift"]] == [
         row["auto: s"] / row["known: s"] for row in found["small/drift"]

@@ -28,6 +28,7 @@ def trainer_for_depths(
             fronthaul=receiver.fronthaul,
             trainer={"max_steps": steps, "logger": False, "enable_progress_bar": False},
             dtype=dtype,
+            traffic="markov",
             command="evaluate.py study=depth",
             say=lambda _: None,
         )

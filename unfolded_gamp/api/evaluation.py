@@ -17,6 +17,7 @@ from unfolded_gamp.atomic import prepare_folder
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
 from unfolded_gamp.detectors.checkpoints import shipped_checkpoints
+from unfolded_gamp.detectors.traffic_choice import AUTO, LEARN, MARKOV, choose_traffic
 from unfolded_gamp.errors import require, require_at_least, require_choice, warn
 from unfolded_gamp.evaluation.arms import Makers, arm_like, as_configured, named_arm
 from unfolded_gamp.evaluation.complexity import operation_counts
@@ -29,7 +30,7 @@ from unfolded_gamp.evaluation.studies import Point, Study, study_points
 from unfolded_gamp.hardware import resolve_dtype, standard_arithmetic
 from unfolded_gamp.io.scenarios import as_simulator, detector_keywords
 from unfolded_gamp.keywords import checked
-from unfolded_gamp.receiver.calibration import decide_trials
+from unfolded_gamp.receiver.calibration import decide_trials, require_calibratable
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.receiver.windows import Window
@@ -44,6 +45,8 @@ from unfolded_gamp.workers import using_cores
 
 # With 16 deployments a paired comparison has its full power. More trials a deployment only make larger batches.
 _DEFAULT_TRIALS, _DEPLOYMENTS, _RELEASED_DEPLOYMENTS = 32, 16, 4
+# With a traffic model, one trial has as many decisions as a hundred windows.
+_LONG_TRIALS = 4
 # They are not saved as they go, and each candidate damping runs them all.
 _MOST_VALIDATION_TRIALS = 100_000
 _PUBLISHED = ("analytic", "cs_mmv_gamp", "si_amp", "vamp")
@@ -75,6 +78,7 @@ class EvaluationOptions:
     dtype: Any = "float32"
     drift: str = "auto"
     workers: int | str = "auto"
+    traffic: Any = AUTO
 
     def __post_init__(self) -> None:
         for name in ("trials_per_deployment", "validation_trials", "frames", "batch_size"):
@@ -86,6 +90,7 @@ class EvaluationOptions:
         )
         for name in self.learn:
             require_choice("learn", name, ("p_active", "p_stay", "noise_variance"))
+        require(self.traffic != LEARN, "traffic=learn fits one recording; here, train with scenario.traffic instead")
         require_choice("drift", self.drift, ("auto", *DRIFT_ENDINGS.values()))
 
     def budget(self, default_trials: int) -> Budget:
@@ -174,6 +179,7 @@ def evaluate(
             fronthaul or Fronthaul(),
             stream_iterations=given.get("iterations"),
             batch_size=options.batch_size,
+            traffic=None if study else choose_traffic(options.traffic, detector),
         )
         if study:
             _check_study_options(study, options)
@@ -245,12 +251,16 @@ def _arms(
     others: list[Arm] = []
     if names is None:
         names = ["analytic", _DAMPED]
-        if detector.name == "unfolded":
+        if receiver.traffic is not None:
+            # The trials are long, so the comparison is short.
+            names = [_DAMPED, "robust"] if detector.name != "robust" else [_DAMPED]
+            others = [replace(first, label=f"{label}+{MARKOV}", receiver=replace(receiver, traffic=None))]
+        elif detector.name == "unfolded":
             names = [f"analytic@{detector.iterations}", *names, "robust"]
         if Experiment(simulator, [first]).drift_of(first):
             own_mode = "learn" if options.drift == "auto" else options.drift
             ways = {end: mode for end, mode in DRIFT_ENDINGS.items() if mode != own_mode}
-            others = [replace(first, label=f"{label}+{end}", drift=mode) for end, mode in ways.items()]
+            others += [replace(first, label=f"{label}+{end}", drift=mode) for end, mode in ways.items()]
     for item in dict.fromkeys(names):
         if isinstance(item, Detector):
             name = getattr(item, "name", type(item).__name__)
@@ -260,16 +270,20 @@ def _arms(
             others.append(arm_like(name, item, receiver, simulator.device))
         elif item != label:
             others.append(named_arm(item, receiver, simulator.device, checkpoint=checkpoint, own=own))
-    arms = [replace(first, predicted=options.state_evolution), *others]
+    # State evolution knows only the Markov chain.
+    arms = [replace(first, predicted=options.state_evolution and receiver.traffic is None), *others]
+    if options.false_alarm is not None:
+        for arm in arms:
+            require_calibratable(arm.receiver)
     return [replace(arm, false_alarm=options.false_alarm) for arm in arms]
 
 
 def _run_comparison(
     options: EvaluationOptions, simulator: Simulator, arms: list[Arm], say: Callable[[str], Any]
 ) -> Results | None:
-    budget, receiver = options.budget(_DEFAULT_TRIALS), arms[0].receiver
-    name = simulator.scenario.name
+    name, receiver = simulator.scenario.name, arms[0].receiver
     experiment = Experiment(simulator, arms, frames=options.frames)
+    budget = options.budget(_LONG_TRIALS if experiment.has_traffic_model else _DEFAULT_TRIALS)
     earlier = []
     if options.compare is None:
         undamped = [arms[0], *(arm for arm in arms[1:] if arm.label != _DAMPED)]
@@ -277,7 +291,7 @@ def _run_comparison(
     (experiment,) = options.resumed(name, [experiment], budget.trials, earlier=earlier)
     deployment = simulator.deployment()
     receiver.fronthaul.resolved(deployment.pilot_length, deployment.antennas, max(deployment.links.counts))
-    predictable = options.state_evolution and can_predict(receiver.fronthaul)
+    predictable = arms[0].predicted and can_predict(receiver.fronthaul)
     require(
         budget.trials or predictable, "trials=0 leaves only state evolution, which needs fronthaul=ideal or uniform qf"
     )
@@ -301,9 +315,12 @@ def _run_comparison(
         why = "the trial cap" if outcome.stopped_by == "trials" else "the interval width"
         reused = f", {outcome.reused_trials} of them from an earlier run" if outcome.reused_trials else ""
         trials = _counted(results["trials"], "trial")
+        if experiment.has_traffic_model:
+            trials += f" of {experiment.layout[0]} frames"
         deployments = _counted(results["deployments"], "unseen deployment")
         say(f"{trials} on {deployments}{reused}; stopped by {why}.\n")
-    site_map = _first_frame_map(experiment, deployment) if budget.trials else None
+    # A map would take a whole long trial again.
+    site_map = _first_frame_map(experiment, deployment) if budget.trials and receiver.traffic is None else None
     say(report.report_comparison(results, folder, site_map))
     _explain_unsettled([results], experiment.arms, say)
     tables = "table.md, roc.csv" if budget.trials else "table.md"
@@ -339,7 +356,7 @@ def _first_frame_map(experiment: Experiment, deployment: Deployment) -> Figure |
 
 
 def _check_study_options(study: Study, options: EvaluationOptions) -> None:
-    for key in ("compare", "false_alarm", "learn"):
+    for key in ("compare", "false_alarm", "learn", "traffic"):
         unset = getattr(options, key) == getattr(EvaluationOptions(), key)
         require(unset, f"{key}={getattr(options, key)} has no effect on a study; choose with study.detectors=[...]")
     own_frames = study.kind in ("window", "convergence")

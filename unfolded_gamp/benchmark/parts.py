@@ -24,6 +24,7 @@ from unfolded_gamp.benchmark.probes import (
 )
 from unfolded_gamp.benchmark.references import PlainAlgorithm, own_products, product_layouts
 from unfolded_gamp.benchmark.scaling import compare_workers, time_command
+from unfolded_gamp.benchmark.traffic import traffic_rows
 from unfolded_gamp.detectors.base import Detection, Detector
 from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.detectors.checkpoints import shipped_checkpoints
@@ -356,8 +357,14 @@ def drift(bench: Bench, scenario: str) -> list[Row]:
     return [row for length in LENGTHS for row in drift_rows(length, **how)]
 
 
+def traffic(bench: Bench, scenario: str) -> list[Row]:
+    """A whole detection of periodic traffic on one worker: with the chain, the shipped model and a fitted one."""
+    how: dict[str, Any] = {"seed": bench.seed, "device": bench.place, "dtype": bench.dtype}
+    return list(traffic_rows(load_scenario(scenario), bench.stream_frames, **how))
+
+
 _EVERY_SCENARIO = (iteration, decision, live, latency, training, launches, simulation)
 # These take long, and run for the first scenario only.
-_FIRST_SCENARIO = (directions, stream, scale, workers, drift)
+_FIRST_SCENARIO = (directions, stream, scale, workers, drift, traffic)
 PARTS = {part.__name__: part for part in (*_EVERY_SCENARIO, *_FIRST_SCENARIO)}
 ONCE = tuple(part.__name__ for part in _FIRST_SCENARIO)

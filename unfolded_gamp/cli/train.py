@@ -24,6 +24,8 @@ class _Options:
     checkpoint: str | None
     dtype: str
     workers: int | str
+    traffic: str = "auto"
+    traffic_steps: int | None = None
 
 
 KEYS = parse.keys(

@@ -9,6 +9,7 @@ import torch
 
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
+from unfolded_gamp.detectors.traffic_choice import AUTO, GENERAL, MARKOV, choose_traffic
 from unfolded_gamp.detectors.trained import TrainedDetector
 from unfolded_gamp.errors import InputError, require, require_choice
 from unfolded_gamp.evaluation.experiment import Arm
@@ -30,7 +31,7 @@ def named_arm(
     """``NAME``, ``NAME@ITERATIONS`` or ``unfolded:CHECKPOINT``, with the fronthaul and window of ``like``.
 
     Any of them may end in ``+stated``, ``+true``, ``+surveyed`` or ``+surveyedFRAMES``, in one of `DRIFT_ENDINGS`,
-    and last in ``+streamed``.
+    then in ``+markov`` or ``+general`` for the traffic model, and last in ``+streamed``.
     """
     if str(name).endswith(_STREAMED):
         arm = named_arm(name.removesuffix(_STREAMED), like, device, checkpoint=checkpoint, own=own)
@@ -38,6 +39,11 @@ def named_arm(
         require(receiver.streams, f"compare: {name}: {arm.label} works frame by frame and has no state to stream")
         steps = receiver.detector.iterations if "@" in arm.label else None
         return replace(arm, label=name, receiver=replace(receiver, stream_iterations=steps))
+    plain, _, traffic = str(name).rpartition("+")
+    if plain and traffic in (MARKOV, GENERAL):
+        arm = named_arm(plain, like, device, checkpoint=checkpoint, own=own)
+        model = choose_traffic(traffic, arm.receiver.detector)
+        return replace(arm, label=name, receiver=replace(arm.receiver, traffic=model))
     plain, ending = split_knowledge(str(name))
     if ending:
         arm = replace(named_arm(plain, like, device, checkpoint=checkpoint, own=own), label=name)
@@ -49,7 +55,7 @@ def named_arm(
     if match is None:
         raise InputError(
             f"compare: {name} is not of the form NAME, NAME@ITERATIONS, NAME+surveyed, NAME+drift_known, "
-            "NAME+streamed or unfolded:CHECKPOINT"
+            "NAME+general, NAME+streamed or unfolded:CHECKPOINT"
         )
     kind, depth, source = match.groups()
     require_choice("compare", kind, list(dict.fromkeys([*DETECTORS, "damped", *own])))
@@ -90,4 +96,7 @@ def arm_like(label: str, detector: Detector, like: Receiver, device: torch.devic
     """It slides its window, even where the detector under test streams."""
     detector.name = getattr(detector, "name", label)
     window = replace(like.window, streaming=False)
-    return Arm(label, Receiver(detector.to(device), window, like.fronthaul, batch_size=like.batch_size))
+    traffic = choose_traffic(AUTO, detector)
+    return Arm(
+        label, Receiver(detector.to(device), window, like.fronthaul, batch_size=like.batch_size, traffic=traffic)
+    )

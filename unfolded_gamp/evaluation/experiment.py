@@ -29,6 +29,7 @@ from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.own_pilots import OwnPilots
 from unfolded_gamp.system.seeding import make_generator
 from unfolded_gamp.system.simulator import Draw, Simulator
+from unfolded_gamp.traffic.base import TrafficModel
 
 # State evolution varies little from one deployment to the next, so this many stand for all. Together their users
 # times windows leave about 1.5% of sampling error in EDR. A study of convergence takes the default, which is more.
@@ -37,6 +38,8 @@ PREDICTED_DEPLOYMENTS, _PREDICTED_USER_WINDOWS = 8, 15_000
 _COUNTS_SINCE = "0.1.0"
 # Raised when learning, a survey or the choice of a threshold or of damping changes its results.
 _PREPARATION_REVISION = 3
+# Likewise, when the same weights of a traffic model give other results.
+_TRAFFIC_REVISION = 1
 # Of a recording, what the draws and the detectors depend on.
 _RECORDED = ("pilots", "gains", "coverage", "noise_variance", "p_active", "p_stay", "covariances", "link_covariances")
 
@@ -77,11 +80,16 @@ class Arm:
         return {
             **{name: getattr(self, name) for name in ("label", "tune", "false_alarm", "learn", "predicted")},
             **_present(told=self.told, revision=_PREPARATION_REVISION if prepared else None),
+            **_present(traffic=_describe_traffic(receiver.traffic)),
             "detector": receiver.detector.describe() | _present(digest=own_digest(receiver.detector)),
             "window": asdict(receiver.window),
             "fronthaul": asdict(receiver.fronthaul),
             "stream_iterations": receiver.stream_iterations,
         }
+
+
+def _describe_traffic(model: TrafficModel | None) -> str | None:
+    return None if model is None else f"{model.describe()} {own_digest(model) or _TRAFFIC_REVISION}"
 
 
 def _present(**entries: Any) -> dict[str, Any]:
@@ -114,9 +122,17 @@ class Experiment:
     def layout(self) -> tuple[int, slice]:
         """The frames of a trial, and those that are scored."""
         frames = self.frames or max(calibration.trial_frames(arm.receiver)[0] for arm in self.arms)
+        most = self.simulator.most_frames("test")
+        if self.frames is None and self.has_traffic_model and most is not None:
+            frames = min(frames, most)
         if self.score_all_frames:
             return frames, slice(0, frames)
         return frames, calibration.scored_frames(self.arms[0].receiver, frames)
+
+    @property
+    def has_traffic_model(self) -> bool:
+        """Then its trials are long by default."""
+        return any(arm.receiver.traffic is not None for arm in self.arms)
 
     def drift_of(self, arm: Arm) -> str | None:
         """None where there is nothing to decide. On flat channels ``auto`` changes no decision, so it is not run."""
@@ -156,6 +172,8 @@ class Experiment:
         digest = hashlib.sha256(json.dumps(self.describe() | {"version": _COUNTS_SINCE}, sort_keys=True).encode())
         simulator = self.simulator
         arrays: list[Any] = [sites.positions.numpy() for sites in (simulator.sites, simulator.users) if sites]
+        if simulator.log is not None:
+            digest.update(simulator.log.digest.encode())
         if isinstance(simulator.scenario.pilots, OwnPilots):
             digest.update(simulator.scenario.pilots.digest.encode())
         names = [*_RECORDED, "pilot_correlation"]

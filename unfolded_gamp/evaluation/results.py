@@ -74,7 +74,7 @@ def _summarise_arm(experiment: Experiment, arm: Arm, batches: Sequence[Batch]) -
         "diverged_trials": int(values("diverged").sum()),
         "seconds": float(values("seconds").sum()),
         "seconds_per_trial": float(values("seconds").sum() / len(errors)),
-        "mean_latency": arm.receiver.mean_latency,
+        "mean_latency": None if arm.receiver.uses_all_frames else arm.receiver.mean_latency,
         "fronthaul_bits": bits,
         "fronthaul_capacity": None if bits is None else bits * fronthaul.values_per_frame(*sizes),
         "chosen_on_validation": batches[0]["choices"][arm.label],

@@ -40,11 +40,15 @@ _TIED_ERRORS = 2
 _PRECISION, _FEWEST_TRIALS = 0.1, 5
 # A rarer false alarm needs more than 13 million decisions.
 _LOWEST_RATE = 7.5e-6
+# The frames of a trial in which a traffic model sees a timer's period several times.
+LONG_TRIAL = 192
 
 
 def trial_frames(receiver: Receiver) -> tuple[int, slice]:
     """The frames of one trial, and those of them that are scored."""
     window = receiver.window
+    if receiver.traffic is not None:
+        return LONG_TRIAL, scored_frames(receiver, LONG_TRIAL)
     if receiver.streams or (receiver.fronthaul.scheme == "df" and receiver.fronthaul.message == "evidence"):
         frames = max(24, 2 * window.size + 2 * window.step)
         return frames, scored_frames(receiver, frames)
@@ -73,7 +77,10 @@ def require_calibratable(receiver: Receiver) -> None:
 def decide_trials(
     receiver: Receiver, network: Network, received: Tensor, scored: slice, observer: Observer | None = None
 ) -> Detection:
-    """The ``scored`` frames' results for [B, T, U, L, M]. Frames that cannot affect them are not processed."""
+    """The ``scored`` frames' results for [B, T, U, L, M]. Frames that cannot affect them are not processed.
+
+    A trial's iterations are the mean of its windows'.
+    """
     start, stop = 0, received.shape[1]
     if receiver.detector.framewise:
         start = 0 if receiver.detector.sequential else scored.start
@@ -84,7 +91,8 @@ def decide_trials(
         if position < scored.stop and position + count > scored.start:
             kept.append(part.of_frames(slice(max(scored.start - position, 0), scored.stop - position)))
         position += count
-    return Detection.in_sequence(kept)
+    iterations = torch.stack([part.iterations for part in kept]).double().mean(0)
+    return replace(Detection.in_sequence(kept), iterations=iterations)
 
 
 class ValidationSet:

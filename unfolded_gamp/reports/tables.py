@@ -80,7 +80,7 @@ def cells(summary: Mapping[str, Any]) -> dict[str, str]:
         "Iterations": number_text(summary["iterations"]),
         "Unsettled": str(summary["unconverged_trials"]),
         "ms/trial": number_text(1000 * summary["seconds_per_trial"], digits=0),
-        "Latency": number_text(summary["mean_latency"]),
+        "Latency": "all frames" if summary["mean_latency"] is None else number_text(summary["mean_latency"]),
     }
 
 

@@ -48,6 +48,7 @@ class Examples:
         target = evidence.clamp(-CERTAIN, CERTAIN) if activity is None else torch.where(activity, CERTAIN, -CERTAIN)
         idle = target.T < _PLAINLY_IDLE
         drawn = torch.rand(idle.shape, generator=generator).to(idle.device) < 1 / _THINNING
+        drawn[0, 0] = True  # or a tiny cell could be left without any
         user, frame = (drawn | ~idle).nonzero().unbind(1)
         reports = pad(features.reports_of(evidence, users.chain.p_active).T, (LAGS, LAGS))
         return cls(
@@ -77,6 +78,9 @@ class Examples:
 
     def batch(self, size: int, generator: torch.Generator) -> Self:
         return self.only(torch.randint(len(self), (size,), generator=generator).to(self.places.device))
+
+    def at_most(self, size: int, generator: torch.Generator) -> Self:
+        return self if len(self) <= size else self.batch(size, generator)
 
     def advantage(self, corrector: Corrector) -> Tensor:
         """The nats a user-frame by which the ``corrector`` makes the targets likelier than the chain does."""

@@ -52,8 +52,7 @@ def fit(
     fitted, judged = examples.only(~held_out), examples.only(held_out)
     if not len(fitted) or not len(judged):
         return
-    if len(judged) > _MOST_JUDGED:
-        judged = judged.batch(_MOST_JUDGED, generator)
+    judged = judged.at_most(_MOST_JUDGED, generator)
     with torch.no_grad():
         best, kept = judged.advantage(corrector), deepcopy(corrector.state_dict())
     optimizer = torch.optim.Adam(corrector.parameters(), _LEARNING_RATE)

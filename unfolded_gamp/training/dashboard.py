@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from unfolded_gamp.reports.figures import line_style, new_figure
 from unfolded_gamp.training.starts import LABELS
+from unfolded_gamp.training.traffic_dashboard import CHARTS as TRAFFIC_CHARTS
 
 _METRICS = {"edr": "EDR", "miss_rate": "Misses", "false_alarm_rate": "False alarms", "nmse_db": "NMSE (dB)"}
 _PANELS = {
@@ -73,7 +74,8 @@ class Dashboard(lightning.Callback):
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
         logger = self.logger or trainer.logger
         if isinstance(logger, TensorBoardLogger):
-            logger.experiment.add_custom_scalars(_LAYOUT)
+            traffic = {} if module.detector.packed_traffic is None else {"4 Traffic": TRAFFIC_CHARTS}
+            logger.experiment.add_custom_scalars(_LAYOUT | traffic)
 
     def teardown(self, *_: Any, **__: Any) -> None:
         for writer in reversed(self._writers.values()):

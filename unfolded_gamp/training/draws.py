@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +18,10 @@ from unfolded_gamp.system.simulator import Draw, Simulator
 
 # Autograd triples the operations, and a step has few windows, so fewer and larger blocks repay their padding.
 _TRAINING_BLOCK_ENTRIES = 1_200_000
+# Fewer frames show no timer.
+FEWEST_TRAFFIC_FRAMES = 48
+# The frames of a traffic model's trials, and their number, which no window's reaches.
+_LONG_FRAMES, _LONG_TRIAL = {"train": 256, "validation": 128}, 2**29
 
 
 @dataclass
@@ -55,19 +61,31 @@ class Ranges:
         return replace(simulator, scenario=scenario)
 
 
+class LongTrial(NamedTuple):
+    """Consecutive frames for a traffic model: ``received`` is [T, U, L, M], and ``activity``, if known, [T, N]."""
+
+    network: Network
+    received: torch.Tensor
+    activity: torch.Tensor | None
+
+
 class DrawSource:
     """Windows by number. Nothing here has a position to save, so a resumed run sees what an unbroken one does.
 
     Attributes:
         knows_drift: the networks have the channels' true correlation along the pilot, and the largest delay.
         digest: of the user's data that the draws depend on, if any. A resumed run must have the same.
+        labelled: the draws have their true activity, without which the layers cannot be trained.
     """
 
     knows_drift = True
+    labelled = True
 
     def __init__(self, simulator: Simulator, frames: int, dtype: torch.dtype, ranges: Ranges | None) -> None:
         self.simulator, self.frames, self.dtype, self.ranges = simulator, frames, dtype, ranges
         self.digest = getattr(simulator.scenario.pilots, "digest", None)
+        if simulator.log is not None:
+            self.digest = (self.digest or "") + simulator.log.digest
         self._latest: dict[tuple[str, int], tuple[Simulator, Deployment, Network]] = {}
 
     def draw(self, split: str, deployment_index: int, trials: range) -> tuple[Deployment, Network, Draw]:
@@ -81,6 +99,32 @@ class DrawSource:
             self._latest[key] = built
         simulator, deployment, network = built
         return deployment, network, simulator.trials(deployment, split, trials, self.frames)
+
+    @property
+    def has_own_traffic(self) -> bool:
+        """Whether its activity may be other than Markov."""
+        return self.simulator.scenario.traffic != "markov"
+
+    def traffic_obstacle(self) -> str | None:
+        """Why no traffic model can be trained on it, if none can."""
+        frames = self._long_frames("train")
+        if frames < FEWEST_TRAFFIC_FRAMES:
+            return f"that needs {FEWEST_TRAFFIC_FRAMES} frames to train on, and there are {frames}"
+        return None
+
+    def _long_frames(self, split: str) -> int:
+        most = self.simulator.most_frames(split)
+        return _LONG_FRAMES[split] if most is None else min(most, _LONG_FRAMES[split])
+
+    def long_trial(self, split: str) -> LongTrial:
+        """In the first deployment of ``train`` or ``validation``."""
+        simulator = self.simulator if self.ranges is None else self.ranges.apply(self.simulator, split, 0)
+        deployment = simulator.told_the_drift(simulator.deployment(split, 0))
+        received, activity = [], []
+        for draw in islice(simulator.frames(deployment, split, _LONG_TRIAL), self._long_frames(split)):
+            received.append(draw.received)
+            activity.append(draw.activity)
+        return LongTrial(Network.build(deployment, self.dtype), torch.stack(received), torch.stack(activity))
 
     def describe(self) -> list[str]:
         """For the user, where the samples come from."""

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_gamp.errors import InputError, require
+from unfolded_gamp.errors import require
 from unfolded_gamp.hardware import require_memory
 from unfolded_gamp.io.scenarios import recorded_simulator
 from unfolded_gamp.layout.network import Network
@@ -21,7 +21,7 @@ from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.seeding import derive_seed
 from unfolded_gamp.system.simulator import Draw
-from unfolded_gamp.training.draws import DrawSource, training_network
+from unfolded_gamp.training.draws import DrawSource, LongTrial, training_network
 from unfolded_gamp.training.outputs import SCORED_STEPS, frames_needed
 
 _HELD_BACK_SHARE = 0.25
@@ -54,6 +54,9 @@ class Split:
         held_back = max(round(_HELD_BACK_SHARE * n_frames), length)
         return cls(n_frames, first_held_back=n_frames - held_back, length=length, stride=stride)
 
+    def frames_of(self, split: str) -> slice:
+        return slice(self.first_held_back) if split == "train" else slice(self.first_held_back, None)
+
     @property
     def held_back_windows(self) -> range:
         """The first frame of each."""
@@ -73,7 +76,7 @@ class Split:
 
 
 class RecordedSource(DrawSource):
-    """Windows cut from a labelled recording. What it lacks is learned from the training frames alone.
+    """Windows cut from a recording. What it lacks is learned from the training frames alone.
 
     Args:
         scenario: names the recording and its survey, for the checkpoint.
@@ -91,18 +94,15 @@ class RecordedSource(DrawSource):
         device: torch.device,
         dtype: torch.dtype,
     ) -> None:
-        if recording.activity is None:
-            raise InputError(
-                "training on a recording's samples needs its true activity; give its name as names.activity=NAME. "
-                "Without labels, scenario=recording trains on new draws from its network"
-            )
         require_memory(32 * math.prod(recording.received.shape), "training on all of input's frames")
         self.split = split
         self.received = _held(recording.received)
-        self.activity = _held(recording.activity)
-        training, held_back = self.activity.tensor_split([split.first_held_back])
-        for part, labels in (("training", training), ("held-back", held_back)):
-            require(labels.any(), f"input's activity has no active user in the {len(labels)} {part} frames")
+        self.activity = None if recording.activity is None else _held(recording.activity)
+        self.labelled = self.activity is not None
+        if self.activity is not None:
+            training, held_back = self.activity.tensor_split([split.first_held_back])
+            for part, labels in (("training", training), ("held-back", held_back)):
+                require(labels.any(), f"input's activity has no active user in the {len(labels)} {part} frames")
         unlabelled: dict[str, Any] = dict.fromkeys(("activity", "channels", "link_channels"))
         early = replace(recording, received=self.received[: split.first_held_back].numpy(), **unlabelled)
         simulator = recorded_simulator(scenario, early, seed, device)
@@ -117,11 +117,13 @@ class RecordedSource(DrawSource):
         starts = split.held_back_windows
         self._validated = [starts[number * len(starts) // validation_windows] for number in range(validation_windows)]
         digest = hashlib.sha256(self.received.numpy().data)
-        digest.update(self.activity.numpy().data)
+        if self.activity is not None:
+            digest.update(self.activity.numpy().data)
         self.digest = digest.hexdigest()[:12]
         self._networks: dict[tuple[str, torch.device], tuple[Deployment, Network]] = {}
 
     def draw(self, split: str, deployment_index: int, trials: range) -> tuple[Deployment, Network, Draw]:
+        assert self.activity is not None
         key = (split, self.simulator.device)
         if key not in self._networks:
             deployment = self.simulator.deployment()
@@ -138,6 +140,18 @@ class RecordedSource(DrawSource):
         tensors = (received, self.activity[frames], channels)
         return deployment, network, Draw(*(tensor.to(deployment.device) for tensor in tensors))
 
+    @property
+    def has_own_traffic(self) -> bool:
+        return True
+
+    def _long_frames(self, split: str) -> int:
+        return len(range(self.split.n_frames)[self.split.frames_of(split)])
+
+    def long_trial(self, split: str) -> LongTrial:
+        deployment, frames = self.simulator.deployment(), self.split.frames_of(split)
+        activity = None if self.activity is None else self.activity[frames].to(deployment.device)
+        return LongTrial(Network.build(deployment, self.dtype), self.received[frames], activity)
+
     def _training_start(self, trial: int) -> int:
         """Each pass over the training frames takes every window once, in an order of its own."""
         count = self.split.first_held_back - self.frames + 1
@@ -146,7 +160,8 @@ class RecordedSource(DrawSource):
 
     def describe(self) -> list[str]:
         first, last = self.split.first_held_back, self.split.n_frames - 1
-        return [f"Training on frames 0 to {first - 1} of input, with their labels; frames {first} to {last} validate."]
+        labels = "with their labels" if self.labelled else "which has no labels"
+        return [f"Training on frames 0 to {first - 1} of input, {labels}; frames {first} to {last} validate."]
 
 
 def _held(frames: Iterable[np.ndarray]) -> Tensor:

@@ -1,10 +1,8 @@
 """A training run, from its folder to its checkpoints."""
 
-import logging
 import shlex
 import signal
 import sys
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
@@ -21,8 +19,10 @@ from matplotlib.figure import Figure
 from unfolded_gamp import __version__
 from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.detectors.checkpoints import UNTRAINED, load_checkpoint, read_checkpoint, save_checkpoint
+from unfolded_gamp.detectors.robust import RobustDetector
+from unfolded_gamp.detectors.traffic_choice import AUTO, LEARN, MARKOV, traffic_obstacle
 from unfolded_gamp.detectors.trainable import TrainableDetector
-from unfolded_gamp.errors import InputError, Interrupted, first_line, require, warn
+from unfolded_gamp.errors import InputError, Interrupted, first_line, require, require_at_least, require_choice, warn
 from unfolded_gamp.hardware import resolve_device, resolve_dtype, standard_arithmetic
 from unfolded_gamp.io.scenarios import as_simulator, detector_keywords
 from unfolded_gamp.keywords import checked
@@ -37,24 +37,16 @@ from unfolded_gamp.training.draws import DrawSource, Ranges
 from unfolded_gamp.training.folders import Request, claim_version
 from unfolded_gamp.training.interruption import KeepLast
 from unfolded_gamp.training.module import TrainingSettings, UnfoldedModule
+from unfolded_gamp.training.quiet import Quiet, quieten
 from unfolded_gamp.training.ranks import starting_ranks
 from unfolded_gamp.training.sources import recorded_source, simulated_source
 from unfolded_gamp.training.starts import begin, feature_stack
 from unfolded_gamp.training.summary import closing_lines, data_lines, opening_line, validation_lines, write_schedule
+from unfolded_gamp.training.traffic_stage import DEFAULT_STEPS as TRAFFIC_STEPS
+from unfolded_gamp.training.traffic_stage import TrafficStage, traffic_lines
 from unfolded_gamp.workers import using_cores
 
-# Lightning's advice about data loaders and synchronised logging does not apply: there is no loader,
-# and every rank validates on the same draws.
-_IRRELEVANT = (
-    ".*sync_dist",
-    ".*exists and is not empty",
-    ".*resuming from a checkpoint that ended",
-    ".*is smaller than the logging interval",
-    ".*LeafSpec",
-    ".*dirpath has changed",
-    ".*but have no logger configured",
-    ".*GPU available but not used",
-)
+_MOST_TRAFFIC_STEPS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -73,7 +65,9 @@ class Trained:
 
     def __repr__(self) -> str:
         step, where = self.detector.provenance.get("steps"), f", in {self.folder}" if self.folder else ""
-        return "\n".join([f"Trained detector of step {step}{where}", *validation_lines(self.detector)])
+        return "\n".join(
+            [f"Trained detector of step {step}{where}", *validation_lines(self.detector), *traffic_lines(self.detector)]
+        )
 
     def plot(self) -> Figure:
         """The trained damping and thresholds, by layer."""
@@ -121,6 +115,8 @@ def train(
     survey: str | Path | None = None,
     names: Mapping[str, Any] | None = None,
     axes: Mapping[str, Any] | None = None,
+    traffic: str = AUTO,
+    traffic_steps: int | None = None,
     command: str = "unfolded_gamp.train",
     say: Callable[[str], Any] = print,
     **options: Any,
@@ -130,6 +126,8 @@ def train(
     Args:
         scenario: a `Simulator` brings its own ``seed`` and ``device``. A `Recording` is taken as ``recording``.
         recording: the command's ``input``. Its own samples and ``activity`` are trained on, in place of a scenario's.
+        traffic: ``learn`` trains a traffic model too, and ``markov`` does not. ``auto`` does where the scenario's
+            traffic is not Markov, or a recording is long enough.
         command: how to repeat the run, for the checkpoint's provenance.
         say: gets what the command prints.
         options: the detector's, such as ``iterations=20``.
@@ -164,6 +162,20 @@ def train(
             recording, window, training, seed=seed, device=resolve_device(device), dtype=dtype, **reading
         )
     settings = _settings(source, window, fronthaul)
+    if not source.labelled:
+        require(not training, f"training.{next(iter(training), '')} needs the layers, and they need input's activity")
+        traffic_steps = traffic_steps or trainer.get("max_steps")
+    steps = _traffic_steps(traffic, traffic_steps, source, fronthaul)
+    if steps:
+        settings["traffic"] = {"steps": steps}
+    if not source.labelled:
+        require(resume in (False, AUTO), "a run without labels trains only the traffic model, and cannot be resumed")
+        detector = cast(TrainableDetector, make_detector("unfolded", checkpoint, **options))
+        detector.provenance = detector.provenance | _origin(command, detector.provenance, settings)
+        with using_cores(workers, source.simulator.device):
+            stage = TrafficStage(detector, source, fronthaul, steps, say)
+            return _train_traffic_alone(stage, output_dir, logs=trainer.get("logger") in (None, True))
+    stage = None
     request = Request(
         settings=settings,
         training=training,
@@ -180,18 +192,62 @@ def train(
         recipe, earlier = request.recipe(), detector.provenance
         stack = feature_stack(detector, source, window, fronthaul)
         detector.provenance = {
-            "command": command,
-            "earlier_commands": list(filter(None, [*earlier.get("earlier_commands", []), earlier.get("command")])),
-            "version": __version__,
-            "settings": settings,
+            **_origin(command, earlier, settings),
             "recipe": recipe,
             "start": begin(
                 detector, stack, recipe["training"]["start"], request.checkpoint, recorded=recording is not None
             ),
         }
+        if steps:
+            stage = TrafficStage(detector, source, fronthaul, steps, say)
+        elif traffic == MARKOV:
+            detector.packed_traffic = None
     module = UnfoldedModule(detector, source, TrainingSettings(**recipe["training"]), window, fronthaul)
     with using_cores(workers, source.simulator.device):
-        return _Run(module, {"max_steps": recipe["trainer"]["max_steps"], **trainer}, say).fit(output_dir, last)
+        return _Run(module, {"max_steps": recipe["trainer"]["max_steps"], **trainer}, say).fit(output_dir, last, stage)
+
+
+def _traffic_steps(traffic: str, steps: int | None, source: DrawSource, fronthaul: Fronthaul) -> int:
+    """0 where the run trains no traffic model."""
+    require_choice("traffic", traffic, (AUTO, LEARN, MARKOV))
+    obstacle = source.traffic_obstacle() or traffic_obstacle(RobustDetector(), fronthaul.scheme)
+    if not source.labelled:
+        require(
+            traffic != MARKOV and obstacle is None,
+            "training the layers on a recording's samples needs its true activity; give its name as "
+            f"names.activity=NAME. Without labels only a traffic model is trained, but {obstacle or 'traffic=markov'}",
+        )
+    require(traffic != LEARN or obstacle is None, f"traffic=learn: {obstacle}")
+    if traffic == LEARN or (traffic == AUTO and source.has_own_traffic and obstacle is None):
+        steps = TRAFFIC_STEPS if steps is None else steps
+        require_at_least("traffic_steps", steps, 1)
+        require(steps <= _MOST_TRAFFIC_STEPS, f"traffic_steps={steps:,} is beyond the limit of {_MOST_TRAFFIC_STEPS:,}")
+        return steps
+    require(steps is None, "traffic_steps has no effect, since this run trains no traffic model; give traffic=learn")
+    return 0
+
+
+def _origin(command: str, earlier: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """For the provenance of a new run, which starts from a detector with the ``earlier`` one."""
+    commands = [*earlier.get("earlier_commands", []), earlier.get("command")]
+    earlier_commands = [each for each in commands if each]
+    return {"command": command, "earlier_commands": earlier_commands, "version": __version__, "settings": settings}
+
+
+def _train_traffic_alone(stage: TrafficStage, output_dir: Path, *, logs: bool) -> Trained:
+    """Without labels. The layers stay as they are."""
+    folder, detector = claim_version(output_dir), stage.detector
+    stage.say("\n".join(data_lines(stage.source)))
+    quieten()
+    stage.run(folder if logs else None)
+    # Its validation was of other data.
+    detector.provenance.pop("validation", None)
+    save_checkpoint(folder / "detector.ckpt", detector)
+    stage.say("\n".join(traffic_lines(detector)))
+    stage.say(f"Wrote detector.ckpt in {folder}, with the traffic model and the layers as they were")
+    if logs:
+        stage.say(f"Dashboard: tensorboard --logdir {shlex.quote(str(output_dir))}")
+    return Trained(detector, folder, None)
 
 
 def _settings(source: DrawSource, window: Window, fronthaul: Fronthaul) -> dict[str, Any]:
@@ -220,7 +276,7 @@ class _Run:
             value = given.get(name, 1)
             require(type(value) is int and value >= 1, f"trainer.{name} must be a whole number from 1, got {value}")
         require("16" not in str(given.get("precision", "")), "half precision is refused: gains span more than 100 dB")
-        _quieten()
+        quieten()
         every = min(module.settings.validate_every, given["max_steps"])
         arguments = {
             "accelerator": device.type,
@@ -239,7 +295,7 @@ class _Run:
         if given.get("enable_checkpointing", True) and not given.get("fast_dev_run"):
             last = ModelCheckpoint(filename="last", save_on_train_epoch_end=False, enable_version_counter=False)
             self.savers = [KeepBest(), last]
-        callbacks = [self.dashboard, _Quiet(), self.keeper, *self.savers]
+        callbacks = [self.dashboard, Quiet(), self.keeper, *self.savers]
         if arguments.get("enable_progress_bar", True):
             arguments["enable_progress_bar"] = sys.stdout.isatty()
             callbacks.append(ProgressBar() if sys.stdout.isatty() else PrintedProgress())
@@ -254,7 +310,8 @@ class _Run:
         except (TypeError, ValueError, AttributeError, RuntimeError, MisconfigurationException) as error:
             raise InputError(f"trainer: {first_line(error)}") from None
 
-    def fit(self, output_dir: Path, last: Path | None) -> Trained | None:
+    def fit(self, output_dir: Path, last: Path | None, stage: TrafficStage | None) -> Trained | None:
+        """The first rank runs the traffic ``stage``, if there is one, before the layers are trained."""
         trainer, module = self.trainer, self.module
         done = read_checkpoint(last)["global_step"] if last else 0
         if last and done >= trainer.max_steps:
@@ -284,6 +341,8 @@ class _Run:
             if last:
                 self.say(f"Resuming {last} after step {done}")
             self.say("\n".join(data_lines(module.source)))
+            if stage is not None:
+                stage.run(folder if self.logs else None)
         with self.keeper.listening(trainer), starting_ranks(trainer):
             trainer.fit(module, ckpt_path=last, weights_only=True)
         if not trainer.is_global_zero:
@@ -304,6 +363,8 @@ class _Run:
         if skipped := int(trainer.callback_metrics.get("health/skipped_steps", 0)):
             warn(f"{skipped} steps had non-finite gradients and were skipped")
         self.say("\n".join(closing_lines(result.detector)))
+        for line in traffic_lines(result.detector) if stage is not None else ():
+            self.say(line)
         if written:
             step = result.detector.provenance["steps"]
             self.say(f"Wrote {', '.join(written)}, schedule.csv and the small detector.ckpt (step {step}) in {folder}")
@@ -323,20 +384,3 @@ def _steps(folder: Path) -> dict[str, int]:
     """The step of each checkpoint that is there."""
     paths = (folder / name for name in ("last.ckpt", "best.ckpt"))
     return {path.name: read_checkpoint(path)["global_step"] for path in paths if path.exists()}
-
-
-def _quieten() -> None:
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
-    for message in _IRRELEVANT:
-        warnings.filterwarnings("ignore", message)
-
-
-class _Quiet(lightning.Callback):
-    """Acts when it is unpickled in a process of ddp_spawn, which inherits no filters."""
-
-    def __getstate__(self) -> bool:
-        return True
-
-    def __setstate__(self, _: bool) -> None:
-        _quieten()

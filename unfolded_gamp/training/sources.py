@@ -63,4 +63,6 @@ def recorded_source(
     file = _IN_MEMORY if isinstance(source, Recording) else str(source)
     scenario = load_scenario("recording", recording=file, survey=None if survey is None else str(survey))
     recorded = RecordedSource(recording, scenario, split, stretches * windows, seed=seed, device=device, dtype=dtype)
+    if not recorded.labelled:
+        return recorded, dict(training)
     return recorded, {**training, "validation_deployments": stretches, "validation_windows": windows}

@@ -1,0 +1,58 @@
+"""What a traffic model costs a whole detection, and how that grows with the users and the frames."""
+
+import tempfile
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from unfolded_gamp.api.detection import DetectOptions, run_detection
+from unfolded_gamp.api.simulation import record
+from unfolded_gamp.benchmark.probes import in_new_process, peak_gigabytes, timed
+from unfolded_gamp.detectors.robust import RobustDetector
+from unfolded_gamp.errors import DetectionWarning
+from unfolded_gamp.io.recordings import save_recording
+from unfolded_gamp.io.scenarios import load_scenario
+from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.system.scenario import Scenario
+from unfolded_gamp.system.simulator import Simulator
+
+# One cell of the size of a harbour's ship radios, with about 32 users active in a frame.
+CELL: dict[str, Any] = {"users_per_cell": 1200, "pilot_length": 56, "antennas": 4, "p_active": 0.027, "snr_db": -3.0}
+GROWTH = 10
+
+
+def traffic_rows(
+    scenario: Scenario, frames: int, *, seed: int, device: torch.device, dtype: str
+) -> Iterator[dict[str, Any]]:
+    """On timers: in `CELL` over three times the ``frames``, in that cell grown, and in the ``scenario``."""
+    cell = load_scenario("cell", traffic="periodic", **CELL)
+    crowded = replace(cell, users_per_cell=GROWTH * cell.users_per_cell, p_active=cell.p_active / GROWTH)
+    cases = [(cell, 3 * frames), (crowded, 3 * frames), (cell, 3 * GROWTH * frames)]
+    for each, count in (*cases, (replace(scenario, traffic="periodic"), frames)):
+        with tempfile.TemporaryDirectory() as folder:
+            source = Path(folder) / "recording.npz"
+            recording = record(Simulator(each, seed, device), count, "none", destination=source)
+            save_recording(source, recording)
+            size = {"scenario": each.name, "users": len(recording.gains), "frames": count}
+            del recording
+            modes = {
+                name: in_new_process(_detect, source, name, device, dtype) for name in ("markov", "general", "learn")
+            }
+        for name, row in modes.items():
+            yield {**size, "traffic": name, **row, "over markov": row["s"] / modes["markov"]["s"]}
+
+
+def _detect(source: Path, traffic: str, device: torch.device, dtype: str) -> dict[str, Any]:
+    """As the command does it, in bounded memory, but on one worker and without the imports."""
+    options = DetectOptions(output=source.with_suffix(".csv"), traffic=traffic, device=device, dtype=dtype, workers=1)
+    with warnings.catch_warnings(action="ignore", category=DetectionWarning):
+        seconds, (detected, _) = timed(
+            partial(run_detection, source, Receiver(RobustDetector()), options, False), device
+        )
+    errors, _ = detected.scorer.summary()["edr_counts"]
+    return {"errors": int(errors), "s": seconds, "peak GB": peak_gigabytes(device)}

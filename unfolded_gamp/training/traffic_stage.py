@@ -1,0 +1,133 @@
+"""The stage of a run that trains the traffic model. It comes before the layers, and `robust` supplies its evidence."""
+
+import signal
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded_gamp.detectors.robust import RobustDetector
+from unfolded_gamp.detectors.traffic_choice import load_traffic
+from unfolded_gamp.detectors.trainable import TrainableDetector
+from unfolded_gamp.errors import Interrupted
+from unfolded_gamp.receiver.fronthaul import Fronthaul
+from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.reports.tables import markdown_table
+from unfolded_gamp.traffic.base import Users
+from unfolded_gamp.traffic.examples import Examples
+from unfolded_gamp.traffic.files import pack_traffic
+from unfolded_gamp.traffic.fitting import examples_of
+from unfolded_gamp.traffic.markov import MarkovTraffic
+from unfolded_gamp.traffic.neural import NeuralTraffic
+from unfolded_gamp.training.draws import DrawSource, LongTrial
+from unfolded_gamp.training.interruption import KeepLast
+from unfolded_gamp.training.traffic_dashboard import TrafficDashboard
+from unfolded_gamp.training.traffic_module import CORRECTORS, TrafficModule, traffic_trainer
+
+DEFAULT_STEPS = 400
+_LEARNING_RATE = 2e-3
+_LABELS = {"markov": "Markov chain", "start": "traffic model, at the start", "trained": "traffic model, trained"}
+
+
+@dataclass
+class TrafficStage:
+    """It starts from the ``detector``'s own traffic model, or the shipped one, and leaves the result there."""
+
+    detector: TrainableDetector
+    source: DrawSource
+    fronthaul: Fronthaul
+    steps: int
+    say: Callable[[str], Any]
+
+    def run(self, log_dir: Path | None) -> None:
+        """The dashboard is written in ``log_dir``, if there is one."""
+        model, simulator = self.detector.traffic or load_traffic(), self.source.simulator
+        receiver = Receiver(RobustDetector(), fronthaul=self.fronthaul, traffic=model)
+        generator = torch.Generator().manual_seed(simulator.seed)
+        training = self.source.long_trial("train")
+        labels = "with no labels" if training.activity is None else "with their labels"
+        self.say(f"Training the traffic model for {self.steps} steps on {len(training.received)} frames, {labels}")
+        examples = _examples(training, _detect(receiver, training)[0], generator)
+        del training
+
+        validation = self.source.long_trial("validation")
+        evidence, decided = _detect(receiver, validation)
+        held_out = _examples(validation, evidence, generator)
+        module = TrafficModule(model, examples, held_out, learning_rate=_LEARNING_RATE, generator=generator)
+        with closing(TrafficDashboard(log_dir)) as dashboard:
+            self._fit(module, dashboard)
+            record: dict[str, Any] = {"frames": len(evidence), "advantage": module.advantages["stored"]}
+            if validation.activity is not None:
+                decisions = {
+                    "markov": _detect(replace(receiver, traffic=None), validation)[1],
+                    "start": decided,
+                    "trained": _detect(receiver, validation)[1],
+                }
+                record["errors"] = {name: int((own != validation.activity).sum()) for name, own in decisions.items()}
+                record["decisions"] = decided.numel()
+                dashboard.add_error_rates(record["errors"], record["decisions"], self.steps)
+            _draw(dashboard, model, validation, evidence, decided=decided, step=self.steps)
+        model.provenance = {"steps": self.steps, "validation": record, "start": model.provenance}
+        self.detector.packed_traffic = pack_traffic(model)
+
+    def _fit(self, module: TrafficModule, dashboard: TrafficDashboard) -> None:
+        keeper = KeepLast(self.steps)
+        trainer = traffic_trainer(self.steps, self.source.simulator.device, [dashboard, keeper])
+        with keeper.listening(trainer):
+            trainer.fit(module)
+        if keeper.received:
+            name = signal.Signals(keeper.received).name
+            raise Interrupted(f"stopped by {name} while training the traffic model; nothing was saved", keeper.received)
+
+
+def _detect(receiver: Receiver, trial: LongTrial) -> tuple[Tensor, Tensor]:
+    """The evidence and the decisions, both [T, N]."""
+    parts = receiver.decide(trial.network, trial.received[:, None].unbind(), len(trial.received))
+    by_part = [(part.evidence[0].float(), part.active[0]) for part in parts]
+    return torch.cat([evidence for evidence, _ in by_part]), torch.cat([active for _, active in by_part])
+
+
+@torch.no_grad()
+def _examples(trial: LongTrial, evidence: Tensor, generator: torch.Generator) -> dict[str, Examples]:
+    users = Users.of(trial.network)
+    return {
+        name: examples_of(evidence, users, trial.activity, live=name == "live", generator=generator)
+        for name in CORRECTORS
+    }
+
+
+@torch.no_grad()
+def _draw(
+    dashboard: TrafficDashboard, model: NeuralTraffic, trial: LongTrial, evidence: Tensor, *, decided: Tensor, step: int
+) -> None:
+    users = Users.of(trial.network)
+    members = max(users.by_cell(), key=len)
+    users, evidence = users.only(members), evidence[:, members]
+    panels = {
+        "Predicted by the Markov chain": MarkovTraffic().smooth(evidence, users).sigmoid(),
+        "Predicted by the traffic model": model.to(evidence.device).smooth(evidence, users).sigmoid(),
+    }
+    if trial.activity is None:
+        panels["Decided activity"] = decided[:, members]
+    else:
+        panels["True activity"] = trial.activity[:, members]
+    dashboard.add_activity(panels, step)
+
+
+def traffic_lines(detector: TrainableDetector) -> list[str]:
+    """What validation said of the detector's traffic model, if a run has trained one."""
+    record = (detector.packed_traffic or {}).get("provenance", {}).get("validation")
+    if record is None:
+        return []
+    if "errors" not in record:
+        return [
+            f"On {record['frames']} validation frames, the traffic model makes the signals likelier than the Markov "
+            f"chain does by {record['advantage']:.2g} nats a user and frame. Counting errors needs labels."
+        ]
+    errors, decisions = record["errors"], record["decisions"]
+    rows = [[label, f"{errors[name] / decisions:.4g}", f"{errors[name]:,}"] for name, label in _LABELS.items()]
+    return [markdown_table([f"robust on {record['frames']} validation frames", "EDR", "errors"], rows) + "\n"]
