@@ -7,6 +7,16 @@ antennas: 1
 p_active: 0.1 # one number, or a list with one per user
 p_stay: 0.9
 
+traffic: markov # markov, periodic, alarms, burst, or a CSV log of who sent when
+frame_s: 1.0 # a frame's length in seconds, for a burst or a log
+timer_jitter: 0.2 # periodic: the standard deviation of a report's time, in frames
+timer_loss: 0.05 # periodic: the share of reports that are lost
+alarm_neighbours: 20 # alarms: how many users are near an event
+alarm_wake: 0.8 # alarms: the probability that it wakes each of them
+log_time: null # the heading of a log's time column, where it is unusual or several fit
+log_device: null # and of its device column
+log_dates: null # day_first or month_first, where a log leaves that open
+
 r0_m: 866.0254037844386 # half the distance between adjacent APs
 min_distance_m: 10.0
 coverage: radius # radius, adjacent or strongest

@@ -131,8 +131,17 @@ OTHER = {
     **{"frequency_offset": 0.1, "timing_offset": 0.1, "delay_spread": 0.1, "known_covariances": True},
     **{"sites": "other.csv", "users": "other.csv", "recording": "other.npz", "survey": "missing.npz"},
     **{"encoding": "utf-16", "decimal": "comma"},
+    **{"traffic": "periodic", "frame_s": 0.5, "timer_jitter": 1.0, "timer_loss": 0.3, "alarm_neighbours": 5},
+    **{"alarm_wake": 0.3, "log_time": "sent", "log_device": "group", "log_dates": "month_first"},
 }
 BESIDE = {"known_covariances": {"rician_k": 1.0}}
+TRAFFIC_KEYS = {
+    "markov": {"p_active", "p_stay", "bursts"},
+    "periodic": {"p_active", "timer_jitter", "timer_loss"},
+    "alarms": {"p_active", "alarm_neighbours", "alarm_wake"},
+    "burst": {"frame_s"},
+    "log.csv": {"frame_s", "log_time", "log_device", "log_dates"},
+}
 KINDS = {
     "hexagons": {"name": "small", **SIZES},
     "hexagons at an SNR": {"name": "small", "snr_db": 0.0, **SIZES},
@@ -155,6 +164,8 @@ def folder(tmp_path_factory):
         np.savetxt(path / f"{name}.csv", positions, "%.2f", ",", header="x_m,y_m", comments="")
     for seed, name in enumerate(("recording", "other")):
         ug.simulate("small", 1, seed=seed, output=path / f"{name}.npz", **SIZES)
+    reports = np.random.default_rng(0).integers(0, (100, 100, 60, 50), (2000, 4))
+    np.savetxt(path / "log.csv", reports, "%d", ",", header="time,sent,device,group", comments="")
     return path
 
 
@@ -183,6 +194,26 @@ def test_every_setting_changes_the_draws_or_is_refused(kind, folder, monkeypatch
     # These two only say how to read a file that leaves it open; see test_sites.py.
     assert set(ignored) <= ({"encoding", "decimal"} if "sites" in kind else set())
     assert {"snr_db", "p_active", "p_stay", "shadowing_db", "delay_spread"} <= set(applied)
+    assert "traffic" in applied
+
+
+@pytest.mark.parametrize("traffic", TRAFFIC_KEYS)
+@pytest.mark.parametrize("kind", ["hexagons", "cell", "sites and users", "recording"])
+def test_each_traffic_applies_its_own_settings_and_refuses_the_others(kind, traffic, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+
+    def activity(**changes):
+        return ug.simulate(KINDS[kind], 12, traffic=traffic, **changes).activity
+
+    usual = activity()
+    for key in set().union(*TRAFFIC_KEYS.values()):
+        change = {key: 0.3 if key == "p_active" else OTHER[key]}
+        if key not in TRAFFIC_KEYS[traffic]:
+            with pytest.raises(ug.InputError, match=f"scenario.{key}=.* would have no effect"):
+                activity(**change)
+        # That one only says how to read a file that leaves it open; see test_logs.py.
+        elif key != "log_dates":
+            assert not np.array_equal(activity(**change), usual), key
 
 
 @pytest.mark.parametrize(

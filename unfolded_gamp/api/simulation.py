@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from unfolded_gamp.api.files import prepared
-from unfolded_gamp.errors import require_at_least, require_choice
+from unfolded_gamp.errors import require_at_least, require_choice, warn
 from unfolded_gamp.evaluation.state_evolution import Prediction, evolve
 from unfolded_gamp.hardware import require_memory, resolve_dtype, standard_arithmetic
 from unfolded_gamp.io.recordings import save_recording
@@ -57,12 +57,19 @@ def simulate(
 def scenario_files(scenario: Scenario) -> dict[str, str | None]:
     """By setting, the files that an output must not replace."""
     pilots = scenario.pilots.file if isinstance(scenario.pilots, OwnPilots) else None
-    return {"scenario.recording": scenario.recording, "scenario.pilots": pilots, "the survey": scenario.survey}
+    return {
+        "scenario.recording": scenario.recording,
+        "scenario.pilots": pilots,
+        "scenario.traffic": scenario.log_file,
+        "the survey": scenario.survey,
+    }
 
 
 @standard_arithmetic()
 def record(simulator: Simulator, frames: int, channels: str = "auto", destination: Path | None = None) -> Recording:
     """Draw a recording from a split that training and evaluation never use.
+
+    A log of traffic plays from its start, as far as it goes.
 
     Args:
         channels: the true channels to keep: ``dense``, ``links``, ``none``, or ``auto`` for dense up to 256 MB.
@@ -70,6 +77,10 @@ def record(simulator: Simulator, frames: int, channels: str = "auto", destinatio
     """
     require_at_least("frames", frames, 1)
     require_choice("channels", channels, ("auto", "dense", "links", "none"))
+    most = simulator.most_frames("recording")
+    if most is not None and frames > most:
+        warn(f"the log in scenario.traffic lasts for {most:,} frames, so the recording has those, not {frames:,}")
+        frames = most
     deployment = simulator.deployment("recording")
     per_pair = frames * deployment.antennas * deployment.sample_dtype.itemsize
     sizes = {"received": per_pair * deployment.n_aps * deployment.pilot_length, "activity": frames * deployment.n_users}

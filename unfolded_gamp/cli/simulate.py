@@ -27,8 +27,8 @@ def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
     outputs = prepared(claimed(settings.get("output"), ARRAY_SUFFIXES, "output"), ARRAY_SUFFIXES, sources)
     # A .mat has the tighter size limit, so it is the one to check.
     recording = record(simulator, options.frames, options.channels, min(outputs, key=lambda path: path.suffix.lower()))
-    for note in source_notes(simulator):
+    for note in source_notes(simulator, recorded=True):
         print(note)
     for path in outputs:
         save_recording(path, recording)
-        print(f"Wrote {path}: {options.frames} frames, {sizes_text(*recording.gains.shape)}, {snr_text(simulator)}")
+        print(f"Wrote {path}: {recording.n_frames} frames, {sizes_text(*recording.gains.shape)}, {snr_text(simulator)}")

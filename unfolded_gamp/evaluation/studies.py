@@ -158,6 +158,8 @@ def _require_like_default(parameter: str, value: Any) -> None:
 
 def _at_p_start(simulator: Simulator, p_start: float) -> dict[str, Any]:
     """The p_active at which the chain has this α, at its own p_stay."""
+    traffic = simulator.scenario.traffic
+    require(traffic == "markov", f"a sweep of p_start needs scenario.traffic=markov, not {traffic}")
     p_stay = np.asarray((simulator.recording or simulator.scenario).p_stay)
     return {"p_active": (p_start / (1 + p_start - p_stay)).tolist()}
 

@@ -6,6 +6,7 @@ from copy import deepcopy
 from dataclasses import fields, replace
 from functools import lru_cache
 from os import PathLike
+from os.path import exists, expanduser
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ import torch
 from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
 from unfolded_gamp.errors import InputError, did_you_mean, require, require_choice
 from unfolded_gamp.hardware import CPU, resolve_device
+from unfolded_gamp.io.logs import load_log
 from unfolded_gamp.io.pilots import load_pilots
 from unfolded_gamp.io.recordings import load_recording
 from unfolded_gamp.io.sites import load_sites
@@ -23,8 +25,9 @@ from unfolded_gamp.learning.base import Knowledge, LearningContext
 from unfolded_gamp.learning.table import learn
 from unfolded_gamp.system.pilots import PILOT_FAMILIES
 from unfolded_gamp.system.recording import Recording
-from unfolded_gamp.system.scenario import Scenario
+from unfolded_gamp.system.scenario import LOG_FIELDS, TRAFFIC_KINDS, Scenario
 from unfolded_gamp.system.simulator import Simulator
+from unfolded_gamp.system.traffic.log import TrafficLog
 from unfolded_gamp.system.unused import unused_settings
 
 _PACKAGE = Path(__file__).resolve().parent.parent
@@ -36,6 +39,7 @@ detector_keywords = (make_detector, DETECTORS.values())
 FROM_THE_RECORDING = ("pilots", "pilot_length", "antennas", "transmit_power_dbm")
 # With another value of one of these, the scenario's files must be read again.
 _FILE_SETTINGS = ("sites", "users", "recording", "survey", "encoding", "decimal")
+_LOG_SETTINGS = ("traffic", *LOG_FIELDS)
 
 Values = Mapping[str, Any]
 
@@ -91,6 +95,24 @@ def _built(values: Values, names: Values | None = None, axes: Values | None = No
 def _read_pilots(pilots: Any, names: Values | None, axes: Values | None) -> Any:
     is_file = isinstance(pilots, str | PathLike) and pilots not in PILOT_FAMILIES
     return load_pilots(pilots, names, axes) if is_file else pilots
+
+
+def _read_log(scenario: Scenario) -> TrafficLog | None:
+    file = scenario.log_file
+    if file is None:
+        return None
+    require(
+        exists(expanduser(file)),  # noqa: PTH110, PTH111 (unlike Path's, these never raise)
+        f"scenario.traffic={file} is neither a file nor one of: {', '.join(TRAFFIC_KINDS)}",
+    )
+    return load_log(
+        file,
+        time=scenario.log_time,
+        device=scenario.log_device,
+        dates=scenario.log_dates,
+        encoding=scenario.encoding,
+        decimal=scenario.decimal,
+    )
 
 
 def _values(scenario: Scenario) -> dict[str, Any]:
@@ -194,10 +216,12 @@ def with_changes(simulator: Simulator, changes: Values, names: Values | None, ax
     if "pilots" in stated:
         stated["pilots"] = _read_pilots(stated["pilots"], names, axes)
     scenario = replace(before, **stated)
-    if any(getattr(scenario, key) != getattr(before, key) for key in _FILE_SETTINGS):
+    changed = {key for key in (*_FILE_SETTINGS, *_LOG_SETTINGS) if getattr(scenario, key) != getattr(before, key)}
+    log = _read_log(scenario) if changed.intersection(_LOG_SETTINGS) else simulator.log
+    if changed.intersection(_FILE_SETTINGS):
         simulator = make_simulator(scenario, simulator.seed, simulator.device, names, axes)
     elif simulator.recording is None:
-        simulator = replace(simulator, scenario=scenario)
+        simulator = replace(simulator, scenario=scenario, log=log)
     else:
         traffic = {key: stated[key] for key in ("p_active", "p_stay") if stated.get(key) is not None}
         simulator = replace(
@@ -205,6 +229,7 @@ def with_changes(simulator: Simulator, changes: Values, names: Values | None, ax
             scenario=replace(scenario, pilot_length=before.pilot_length, antennas=before.antennas),
             recording=replace(simulator.recording, **traffic),
             unsurveyed=None if simulator.unsurveyed is None else replace(simulator.unsurveyed, **traffic),
+            log=log,
         )
     for key, reason in unused_settings(simulator.scenario).items():
         if _contradicts(simulator.scenario, key, stated.get(key)):
@@ -219,7 +244,7 @@ def make_simulator(
     names: Values | None = None,
     axes: Values | None = None,
 ) -> Simulator:
-    """A simulator with the scenario's pilots, site lists or recording loaded. See `load_recording` for the last two."""
+    """A simulator with the scenario's files loaded. See `load_recording` for ``names`` and ``axes``."""
     require(scenario.users is None or scenario.sites is not None, "scenario.users needs scenario.sites")
     if scenario.recording is not None:
         require(scenario.sites is None, "scenario.sites and scenario.recording exclude each other")
@@ -229,20 +254,21 @@ def make_simulator(
         return recorded_simulator(scenario, recording, seed, device)
     scenario = replace(scenario, pilots=_read_pilots(scenario.pilots, names, axes))
     if scenario.sites is None:
-        return Simulator(scenario, seed, device)
+        return Simulator(scenario, seed, device, log=_read_log(scenario))
     sites, users = load_sites(scenario.sites, scenario.users, scenario.encoding, scenario.decimal)
-    return Simulator(scenario, seed, device, sites, users)
+    return Simulator(scenario, seed, device, sites, users, log=_read_log(scenario))
 
 
 def recorded_simulator(scenario: Scenario, recording: Recording, seed: int, device: torch.device) -> Simulator:
     """On the recording's network. Its drift and the statistics that it lacks are learned from its samples."""
     scenario = replace(scenario, pilot_length=len(recording.pilots), antennas=recording.received.shape[3])
+    log = _read_log(scenario)
     known = recording
     if scenario.survey is not None:
         given = [name for name in ("p_active", "p_stay") if getattr(scenario, name) is not None]
         known = load_survey(scenario.survey).applied_to(recording, given)
     known = learn(Knowledge(known), LearningContext(known.received, device=device)).recording
     if scenario.survey is None:
-        return Simulator(scenario, seed, device, recording=known)
+        return Simulator(scenario, seed, device, recording=known, log=log)
     stated = replace(recording, **{name: getattr(known, name) for name in recording.unknowns})
-    return Simulator(scenario, seed, device, recording=known, unsurveyed=stated)
+    return Simulator(scenario, seed, device, recording=known, unsurveyed=stated, log=log)

@@ -2,6 +2,9 @@
 
 from unfolded_gamp.system.own_pilots import OwnPilots
 from unfolded_gamp.system.simulator import Simulator
+from unfolded_gamp.system.traffic.burst import BURST_S, Burst
+from unfolded_gamp.system.traffic.log import FramedLog
+from unfolded_gamp.system.traffic.replay import count_copies
 
 
 def snr_text(simulator: Simulator) -> str:
@@ -25,8 +28,47 @@ def network_line(simulator: Simulator) -> str:
     )
 
 
-def source_notes(simulator: Simulator) -> list[str]:
-    """What is taken from the user's files, and what is not."""
+def source_notes(simulator: Simulator, recorded: bool = False) -> list[str]:
+    """What is taken from the user's files, and any traffic but the paper's. ``recorded`` is for one recording."""
+    notes = _network_notes(simulator)
+    if simulator.scenario.traffic != "markov":
+        notes.append(f"Traffic: {_traffic_text(simulator, recorded)}")
+    return notes
+
+
+def _traffic_text(simulator: Simulator, recorded: bool) -> str:
+    scenario = simulator.scenario
+    if (log := simulator.framed_log) is not None:
+        return _log_text(simulator, log, recorded)
+    if scenario.traffic == "periodic":
+        return f"timers, with a jitter of {scenario.timer_jitter:g} frames and {100 * scenario.timer_loss:g}% lost"
+    if scenario.traffic == "alarms":
+        return (
+            f"alarms, which each wake {100 * scenario.alarm_wake:g}% of the {scenario.alarm_neighbours} nearest users"
+        )
+    frames = Burst(simulator.n_users, scenario.frame_s).frames
+    start = "from the start of one" if recorded else "with trials that begin anywhere in one"
+    return f"bursts of 3GPP TR 37.868, in which each device reports once in {BURST_S:g} s ({frames:,} frames), {start}"
+
+
+def _log_text(simulator: Simulator, log: FramedLog, recorded: bool) -> str:
+    scenario, n_users = simulator.scenario, simulator.n_users
+    parts = [f"{scenario.traffic}, {log.n_devices:,} devices over {log.n_frames:,} frames of {scenario.frame_s:g} s"]
+    if n_users < log.n_devices:
+        parts.append(f"The users play a random {n_users:,} of them")
+    elif n_users > log.n_devices:
+        parts.append(f"Up to {count_copies(log, n_users)} of the {n_users:,} users play each, some frames apart")
+    if recorded:
+        parts.append(f"It plays from its start, for at most {simulator.most_frames('recording'):,} frames")
+    else:
+        train, validation, test = (len(log.stretch(split)) for split in ("train", "validation", "test"))
+        parts.append(
+            f"Training has the first {train:,} frames, validation the next {validation:,}, test the last {test:,}"
+        )
+    return ". ".join(parts) + "."
+
+
+def _network_notes(simulator: Simulator) -> list[str]:
     scenario, recording = simulator.scenario, simulator.recording
     if isinstance(scenario.pilots, OwnPilots):
         return [f"Pilots: {scenario.pilots.file or 'your array'}, each scaled to unit norm"]
@@ -34,7 +76,8 @@ def source_notes(simulator: Simulator) -> list[str]:
         return []
     drifts = recording.pilot_correlation is not None or recording.max_delay
     kept = "pilots, gains and drift" if drifts else "pilots and gains"
+    drawn = "Activity, channels and noise" if scenario.log_file is None else "Channels and noise"
     return [
-        f"Activity, channels and noise are drawn anew, with the {kept} of {scenario.recording or 'the recording'}.",
+        f"{drawn} are drawn anew, with the {kept} of {scenario.recording or 'the recording'}.",
         "Its own samples and activity are neither trained on nor scored: train input=FILE and detect do that.",
     ]

@@ -7,10 +7,16 @@ from numbers import Integral
 from os import PathLike, fspath
 from typing import Any
 
+import numpy as np
+
 from unfolded_gamp.errors import require, require_at_least, require_choice, require_positive
 from unfolded_gamp.system.activity import ACTIVITY_MODELS, MarkovChain
 from unfolded_gamp.system.own_pilots import OwnPilots
+from unfolded_gamp.system.traffic.burst import BURST_S
 
+# Any other ``traffic`` is the file of a log.
+TRAFFIC_KINDS = ("markov", "periodic", "alarms", "burst")
+LOG_FIELDS = ("log_time", "log_device", "log_dates")
 # Described only when on, so that Monte Carlo batches stored before they existed keep their names.
 _LATER_FIELDS = (
     "angular_spread_deg",
@@ -20,6 +26,13 @@ _LATER_FIELDS = (
     "survey",
     "snr_db",
     "equal_gains",
+    "traffic",
+    "frame_s",
+    "timer_jitter",
+    "timer_loss",
+    "alarm_neighbours",
+    "alarm_wake",
+    *LOG_FIELDS,
 )
 _DRIFT_FIELDS = ("frequency_offset", "timing_offset", "delay_spread", "max_delay")
 
@@ -29,7 +42,7 @@ class Scenario:
     """The defaults are the paper's Section VI. docs/configuration.md explains each field.
 
     ``pilots`` is a family's name, a file, or an array [L, N]. Own pilots set ``pilot_length``, and with
-    ``equal_gains`` also ``users_per_cell``.
+    ``equal_gains`` also ``users_per_cell``. ``traffic`` is one of `TRAFFIC_KINDS`, or a log's file.
     """
 
     name: str = "custom"
@@ -80,6 +93,16 @@ class Scenario:
     snr_db: float | None = None
     equal_gains: bool = False
 
+    traffic: str = "markov"
+    frame_s: float = 1.0
+    timer_jitter: float = 0.2
+    timer_loss: float = 0.05
+    alarm_neighbours: int = 20
+    alarm_wake: float = 0.8
+    log_time: str | None = None
+    log_device: str | None = None
+    log_dates: str | None = None
+
     def __post_init__(self) -> None:
         self._take_own_pilots()
         for name in ("tiers", "users_per_cell", "pilot_length", "antennas", "strongest_aps"):
@@ -120,6 +143,35 @@ class Scenario:
             require(self.p_active is not None, "scenario.p_active is not set")
             require(self.p_stay is not None, "scenario.p_stay is not set")
             MarkovChain.steady(self.p_active, self.p_stay)
+        self._check_traffic()
+
+    def _check_traffic(self) -> None:
+        require(
+            isinstance(self.traffic, str | PathLike),
+            f"scenario.traffic must be a log's file or one of: {', '.join(TRAFFIC_KINDS)}; got {self.traffic!r}",
+        )
+        self.traffic = fspath(self.traffic)
+        require_at_least("scenario.frame_s", self.frame_s, 1e-6)
+        require_at_least("scenario.timer_jitter", self.timer_jitter, 0)
+        require(0 <= self.timer_loss < 1, f"scenario.timer_loss must lie in [0, 1), got {self.timer_loss}")
+        require_at_least("scenario.alarm_neighbours", self.alarm_neighbours, 1)
+        require(
+            isinstance(self.alarm_neighbours, Integral),
+            f"scenario.alarm_neighbours counts users, got {self.alarm_neighbours}",
+        )
+        require(0 < self.alarm_wake <= 1, f"scenario.alarm_wake must lie in (0, 1], got {self.alarm_wake}")
+        if self.log_dates is not None:
+            require_choice("scenario.log_dates", self.log_dates, ("day_first", "month_first"))
+        if self.traffic == "burst":
+            require(
+                self.frame_s <= BURST_S / 2,
+                f"a burst lasts {BURST_S:g} s, so scenario.frame_s={self.frame_s:g} must be at most {BURST_S / 2:g}",
+            )
+        if self.traffic in ("periodic", "alarms"):
+            require(
+                np.size(self.p_active) == 1,
+                f"scenario.traffic={self.traffic} takes one scenario.p_active, the mean of all users",
+            )
 
     def _take_own_pilots(self) -> None:
         if isinstance(self.pilots, str | PathLike):
@@ -144,7 +196,7 @@ class Scenario:
     @property
     def departures(self) -> tuple[str, ...]:
         """The options that take the draws away from the paper's model. A random phase alone changes nothing."""
-        names = ["bursts", "gain_error_db", "rician_k", "channel_memory", *_DRIFT_FIELDS]
+        names = ["traffic", "bursts", "gain_error_db", "rician_k", "channel_memory", *_DRIFT_FIELDS]
         if self.antennas > 1:
             names += ["antenna_correlation", "angular_spread_deg"]
         if self.recording:
@@ -152,6 +204,11 @@ class Scenario:
         elif self.pilots != "qpsk":
             names.append("pilots")
         return tuple(name for name in names if getattr(self, name) != getattr(Scenario, name))
+
+    @property
+    def log_file(self) -> str | None:
+        """The log that ``traffic`` names, if any."""
+        return None if self.traffic in TRAFFIC_KINDS else self.traffic
 
     @property
     def drifts(self) -> bool:

@@ -22,6 +22,8 @@ _PURPOSES = (
     "timing",
     "delay",
     "selective",
+    "devices",
+    "traffic",
 )
 
 

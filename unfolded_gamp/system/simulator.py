@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,9 +21,15 @@ from unfolded_gamp.system.links import ApTable, Links, best_aps, strongest_cover
 from unfolded_gamp.system.own_pilots import OwnPilots
 from unfolded_gamp.system.pilots import PILOT_FAMILIES
 from unfolded_gamp.system.recording import Recording
-from unfolded_gamp.system.scenario import Scenario
-from unfolded_gamp.system.seeding import make_generator, normal, uniform
+from unfolded_gamp.system.scenario import TRAFFIC_KINDS, Scenario
+from unfolded_gamp.system.seeding import SPLITS, make_generator, normal, uniform
 from unfolded_gamp.system.selectivity import at_middle
+from unfolded_gamp.system.traffic.alarms import Alarms, places_of
+from unfolded_gamp.system.traffic.base import Traffic, Trial
+from unfolded_gamp.system.traffic.burst import Burst
+from unfolded_gamp.system.traffic.log import FramedLog, TrafficLog
+from unfolded_gamp.system.traffic.replay import Replay, longest_trial
+from unfolded_gamp.system.traffic.timers import Timers
 
 _EVERYONE = slice(None)
 # Adjacent cells are 2·r0 apart and the next ring starts at 2√3·r0.
@@ -55,6 +62,7 @@ class Simulator:
         users: user positions that replace scattering.
         recording: gains, covariances, pilots, coverage and noise that replace the geometry altogether.
         unsurveyed: ``recording`` as it was stated, where a survey has since replaced its statistics.
+        log: who sent when, where ``scenario.traffic`` is a file.
     """
 
     scenario: Scenario
@@ -64,6 +72,7 @@ class Simulator:
     users: Sites | None = None
     recording: Recording | None = None
     unsurveyed: Recording | None = None
+    log: TrafficLog | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.scenario.pilots, OwnPilots):
@@ -74,6 +83,36 @@ class Simulator:
                 f"a Simulator does not read scenario.{name} from its file; pass the scenario itself to ug.simulate, "
                 f"ug.evaluate or ug.train, or give the Simulator its {name}",
             )
+        require(
+            self.scenario.log_file is None or self.log is not None,
+            f"scenario.traffic={self.scenario.traffic} is not one of {', '.join(TRAFFIC_KINDS)}, and a Simulator does "
+            "not read a log from its file; pass the scenario itself to ug.simulate, ug.evaluate or ug.train",
+        )
+
+    @property
+    def n_users(self) -> int:
+        if self.recording is not None:
+            return np.shape(self.recording.pilots)[1]
+        if self.users is not None:
+            return len(self.users.positions)
+        return self._n_sites * self.scenario.users_per_cell
+
+    @property
+    def _n_sites(self) -> int:
+        return geometry.hexagonal_cell_count(self.scenario.tiers) if self.sites is None else len(self.sites.positions)
+
+    @property
+    def framed_log(self) -> FramedLog | None:
+        """The log in the scenario's frames, if that is its traffic."""
+        if self.log is None or self.scenario.log_file is None:
+            return None
+        return self.log.framed(self.scenario.frame_s)
+
+    def most_frames(self, split: str) -> int | None:
+        """The longest trial that a split allows. None if there is no end, as with all traffic but a log."""
+        require_choice("split", split, SPLITS)
+        log = self.framed_log
+        return None if log is None else longest_trial(log, self.n_users, split)
 
     @property
     def snr_db(self) -> float:
@@ -90,7 +129,30 @@ class Simulator:
             deployment = self._geometric_deployment(split, index)
         else:
             deployment = self._recorded_deployment(self.recording, split, index)
+        if (traffic := self.traffic(deployment)) is not None:
+            deployment = replace(deployment, chain=traffic.chain().to(self.device))
         return self.told_the_truth(deployment) if self.scenario.known_covariances else deployment
+
+    def traffic(self, deployment: Deployment) -> Traffic | None:
+        """What stays fixed of the deployment's activity, such as its timers' periods. None if its chain says all."""
+        scenario, n_users = self.scenario, deployment.n_users
+        if scenario.traffic == "markov":
+            return None
+        if scenario.traffic == "burst":
+            return Burst(n_users, scenario.frame_s)
+        source = deployment.source or deployment
+        split, index = source.origin
+        generator = make_generator(self.device, self.seed, split, "devices", index)
+        if (log := self.framed_log) is not None:
+            return Replay.draw(log, n_users, generator)
+        p_active = float(np.mean(np.asarray((self.recording or scenario).p_active, np.float64)))
+        if scenario.traffic == "periodic":
+            jitter, loss = scenario.timer_jitter, scenario.timer_loss
+            return Timers.draw(n_users, generator, p_active=p_active, jitter=jitter, loss=loss)
+        places = places_of(source.user_positions, n_users, generator)
+        return Alarms.among(
+            places, p_active=p_active, n_neighbours=scenario.alarm_neighbours, p_wake=scenario.alarm_wake
+        )
 
     def told_the_truth(self, deployment: Deployment) -> Deployment:
         """The same deployment and draws, for a detector that knows every true gain and link covariance."""
@@ -114,6 +176,8 @@ class Simulator:
         )
         if self.scenario.snr_db is not None:
             stated = replace(stated, noise_variance=source.noise_variance)
+        if self.scenario.traffic != "markov":
+            stated = replace(stated, chain=source.chain)
         return replace(stated, source=source)
 
     def channel_model(self, deployment: Deployment) -> ChannelModel:
@@ -142,11 +206,28 @@ class Simulator:
 
         return replace(deployment, true_gains=true_gains, origin=(split, index), departures=self.scenario.departures)
 
-    def frames(self, deployment: Deployment, split: str, trial: int, dense: bool = False) -> Iterator[Draw]:
-        """Endless consecutive frames. Only active users are drawn, in and out of coverage."""
-        return self._frames(self.channel_model(deployment), split, trial, dense)
+    def frames(
+        self, deployment: Deployment, split: str, trial: int, dense: bool = False, length: int | None = None
+    ) -> Iterator[Draw]:
+        """Consecutive frames, without end but for `most_frames`. Only active users are drawn, in and out of coverage.
 
-    def _frames(self, model: ChannelModel, split: str, trial: int, dense: bool = False) -> Iterator[Draw]:
+        Args:
+            length: how many will be taken. With it, a trial begins anywhere in a log's stretch, as those of `trials`
+                do. Without it, it begins with the stretch.
+        """
+        model, traffic = self.channel_model(deployment), self.traffic(deployment)
+        return self._frames(model, traffic, split=split, trial=trial, length=length, dense=dense)
+
+    def _frames(
+        self,
+        model: ChannelModel,
+        traffic: Traffic | None,
+        *,
+        split: str,
+        trial: int,
+        length: int | None,
+        dense: bool = False,
+    ) -> Iterator[Draw]:
         generator = make_generator(self.device, self.seed, split, "trial", trial)
         phases = make_generator(self.device, self.seed, split, "phase", trial)
         # Fading away from the pilot's middle has its own stream, so that drift leaves every other draw as it is.
@@ -157,7 +238,12 @@ class Simulator:
         links, dtype = deployment.links, deployment.sample_dtype
         n_users, n_aps, antennas = deployment.n_users, deployment.n_aps, deployment.antennas
         noise_scale = deployment.noise_variance.sqrt().to(dtype.to_real())[:, None, None]
-        for activity in ACTIVITY_MODELS[self.scenario.bursts](deployment.chain, n_users, generator):
+        if traffic is None:
+            activities = ACTIVITY_MODELS[self.scenario.bursts](deployment.chain, n_users, generator)
+        else:
+            own_stream = make_generator(self.device, self.seed, split, "traffic", trial)
+            activities = traffic.activity(Trial(split, own_stream, length))
+        for activity in activities:
             users = activity.nonzero()[:, 0]
             row_of_user = activity.cumsum(0) - 1
             pilots = model.sent_pilots(users)
@@ -183,8 +269,10 @@ class Simulator:
 
     def trials(self, deployment: Deployment, split: str, trials: Iterable[int], frames: int) -> Draw:
         """Independent recordings of ``frames`` frames each, stacked as [B, T, ...]."""
-        model = self.channel_model(deployment)
-        draws = [draw for trial in trials for draw in islice(self._frames(model, split, trial), frames)]
+        model, traffic = self.channel_model(deployment), self.traffic(deployment)
+        draws: list[Draw] = []
+        for trial in trials:
+            draws += islice(self._frames(model, traffic, split=split, trial=trial, length=frames), frames)
 
         def stacked(parts: list[Tensor]) -> Tensor:
             return torch.stack(parts).unflatten(0, (-1, frames))
@@ -243,9 +331,7 @@ class Simulator:
         )
 
     def _positions(self, split: str, index: int) -> tuple[Tensor, Tensor]:
-        scenario, sites = self.scenario, self.sites
-        n_aps = geometry.hexagonal_cell_count(scenario.tiers) if sites is None else len(sites.positions)
-        n_users = n_aps * scenario.users_per_cell if self.users is None else len(self.users.positions)
+        scenario, sites, n_users = self.scenario, self.sites, self.n_users
         require_memory(600 * n_users, f"a network of {n_users:,} users", self.device)
         aps = geometry.hexagonal_sites(scenario.tiers, scenario.r0_m, self.device) if sites is None else sites.positions
         aps = aps.to(self.device)

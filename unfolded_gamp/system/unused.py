@@ -1,7 +1,7 @@
 """Which of a scenario's settings its kind of network cannot apply, and why."""
 
 from unfolded_gamp.system.own_pilots import OwnPilots
-from unfolded_gamp.system.scenario import Scenario
+from unfolded_gamp.system.scenario import LOG_FIELDS, Scenario
 
 _POWER = ("transmit_power_dbm", "noise_density_dbm_hz", "bandwidth_hz", "pilot_energy")
 _PATH_LOSS = ("r0_m", "path_loss_1km_db", "path_loss_slope_db")
@@ -18,9 +18,9 @@ def unused_settings(scenario: Scenario) -> dict[str, str]:
         add("it needs scenario.coverage=radius", "coverage_radius")
     if scenario.coverage != "strongest":
         add("it needs scenario.coverage=strongest", "strongest_aps")
-    if scenario.sites is None:
-        add("it describes the file in scenario.sites", "encoding", "decimal")
-    else:
+    if scenario.sites is None and scenario.log_file is None:
+        add("it describes the file in scenario.sites, or a log in scenario.traffic", "encoding", "decimal")
+    if scenario.sites is not None:
         add("scenario.sites places the APs", "tiers")
     if scenario.users is not None:
         add("scenario.users lists the users", "users_per_cell")
@@ -47,4 +47,24 @@ def unused_settings(scenario: Scenario) -> dict[str, str]:
         add("the recording gives the coverage; only scenario.coverage=strongest replaces it", "coverage_radius")
         if scenario.coverage != "strongest":
             reasons["coverage"] = reasons["coverage_radius"]
+    return reasons | _unused_by_traffic(scenario)
+
+
+def _unused_by_traffic(scenario: Scenario) -> dict[str, str]:
+    traffic = scenario.traffic
+    reasons: dict[str, str] = {}
+    if traffic != "markov":
+        reasons |= dict.fromkeys(("p_stay", "bursts"), f"it needs scenario.traffic=markov, not {traffic}")
+    if traffic != "periodic":
+        reasons |= dict.fromkeys(("timer_jitter", "timer_loss"), "it needs scenario.traffic=periodic")
+    if traffic != "alarms":
+        reasons |= dict.fromkeys(("alarm_neighbours", "alarm_wake"), "it needs scenario.traffic=alarms")
+    if scenario.log_file is not None:
+        reasons["p_active"] = "the log in scenario.traffic gives the activity; a longer scenario.frame_s raises it"
+        return reasons
+    reasons |= dict.fromkeys(LOG_FIELDS, "it describes a log in scenario.traffic")
+    if traffic == "burst":
+        reasons["p_active"] = "each device reports once in a burst, so the mean activity is scenario.frame_s over 10 s"
+    else:
+        reasons["frame_s"] = "it needs scenario.traffic=burst or a log; other traffic counts in frames"
     return reasons
