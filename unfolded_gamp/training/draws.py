@@ -120,8 +120,8 @@ class DrawSource:
         """In the first deployment of ``train`` or ``validation``."""
         simulator = self.simulator if self.ranges is None else self.ranges.apply(self.simulator, split, 0)
         deployment = simulator.told_the_drift(simulator.deployment(split, 0))
-        received, activity = [], []
-        for draw in islice(simulator.frames(deployment, split, _LONG_TRIAL), self._long_frames(split)):
+        frames, received, activity = self._long_frames(split), [], []
+        for draw in islice(simulator.frames(deployment, split, _LONG_TRIAL, length=frames), frames):
             received.append(draw.received)
             activity.append(draw.activity)
         return LongTrial(Network.build(deployment, self.dtype), torch.stack(received), torch.stack(activity))
