@@ -16,6 +16,7 @@ p_stay: null
 noise_variance: null
 noise_variance_db: null
 gain_scale_db: null # added to every gain, or learn. Where the file has no gains, it is the gain of all links
+gain_errors: none # or learn how far single gains are wrong, or links blocked, and allow for it
 strongest_aps: null # cover each user by its K strongest APs
 
 drift: auto # along the pilot: auto uses the file's pilot_correlation, or learns one if the signals drift; learn; none

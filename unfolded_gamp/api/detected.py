@@ -13,6 +13,8 @@ from unfolded_gamp.diagnostics.recorded import RecordingCheck
 from unfolded_gamp.io.detections import DetectionWriter, fit_arrays
 from unfolded_gamp.learning.base import Knowledge, LearningContext
 from unfolded_gamp.learning.drift.summary import Drift
+from unfolded_gamp.learning.gain_errors import gain_errors_obstacle, mixture_of
+from unfolded_gamp.learning.options import LEARN
 from unfolded_gamp.receiver.convergence import WindowLog
 from unfolded_gamp.receiver.reception import Reception, ThresholdOptions
 from unfolded_gamp.scoring.recorded import Scorer
@@ -24,6 +26,7 @@ class Detected:
 
     Attributes:
         writer: holds the decisions and estimates. Of several ranks, only the first has one.
+        gains_questioned: ``gain_errors=learn`` was given, whatever it found.
     """
 
     known: Knowledge
@@ -32,6 +35,7 @@ class Detected:
     scorer: Scorer
     windows: WindowLog = field(default_factory=WindowLog)
     writer: DetectionWriter | None = None
+    gains_questioned: bool = False
 
     @classmethod
     def before_any_frame(cls, known: Knowledge, context: LearningContext, thresholds: ThresholdOptions) -> Self:
@@ -44,7 +48,8 @@ class Detected:
     def of(cls, known: Knowledge, context: LearningContext, reception: Reception) -> Self:
         network = reception.network if reception.receiver.detector.models_drift else reception.network.flat
         check = RecordingCheck(network, known.recording.received, _context_for_advice(known, context, reception))
-        return cls(known, reception, check, Scorer(known.recording, reception.deployment))
+        scorer = Scorer(known.recording, reception.deployment)
+        return cls(known, reception, check, scorer, gains_questioned=context.options.gain_errors == LEARN)
 
     def add(self, own: Detection) -> Detection:
         """Take the next item of `Reception.decide`, and return it as it is reported."""
@@ -70,6 +75,18 @@ class Detected:
         per_link = len(reception.columns.links) / len(reception.deployment.links)
         return Drift(correlation.cpu().numpy(), self.known.drift_searched, per_link)
 
+    @property
+    def gain_errors(self) -> str | None:
+        """A line on how wrong the gains are taken to be. None if nobody has asked."""
+        mixture = mixture_of(self.reception.receiver.detector)
+        if mixture is not None:
+            pairs = zip(mixture.factors_db, mixture.weights, strict=True)
+            shares = ", ".join(f"{factor:+g} dB {weight:.0%}" for factor, weight in pairs)
+            return f"Gain errors: links against their stated gains are {shares}"
+        if self.gains_questioned:
+            return "Gain errors: the signals show none clearly, so the stated gains stand"
+        return None
+
     def arrays(self, fit: Fit) -> dict[str, Any]:
         """What a detection file holds beyond the frames."""
         receiver = self.reception.receiver
@@ -89,6 +106,13 @@ class Detected:
             arrays |= {"traffic_model": receiver.traffic.describe(), "uses_all_frames": receiver.uses_all_frames}
         if self.drift is not None:
             arrays |= {"pilot_correlation": self.drift.correlation, "drift": self.drift.describe()}
+        if self.gain_errors is not None:
+            mixture = mixture_of(receiver.detector)
+            arrays |= {
+                "gain_errors": self.gain_errors,
+                "gain_factors_db": np.zeros(1) if mixture is None else np.array(mixture.factors_db),
+                "gain_weights": np.ones(1) if mixture is None else np.array(mixture.weights),
+            }
         return arrays
 
 
@@ -102,6 +126,7 @@ def _context_for_advice(known: Knowledge, context: LearningContext, reception: R
     else:
         drift = context.options.drift
     frame_by_frame = detector.framewise or (window.size == 1 and not window.streaming)
+    untried = context.options.gain_errors != LEARN
     return Context(
         learned=tuple(known.learned),
         gain_scale_db=known.gain_scale_db,
@@ -112,4 +137,6 @@ def _context_for_advice(known: Knowledge, context: LearningContext, reception: R
         ambiguity=known.doubts,
         markov=markov,
         could_take_traffic=markov and traffic_obstacle(detector, receiver.fronthaul.scheme) is None,
+        allows_for_gain_errors=mixture_of(detector) is not None,
+        could_learn_gain_errors=untried and gain_errors_obstacle(known, shared=context.shared) is None,
     )

@@ -22,6 +22,7 @@ from unfolded_gamp.io.detections import SUFFIXES, DetectionWriter
 from unfolded_gamp.io.scenarios import detector_keywords
 from unfolded_gamp.keywords import checked, keywords_of
 from unfolded_gamp.learning.base import Knowledge, LearningContext
+from unfolded_gamp.learning.gain_errors import mixture_of, require_gain_errors_support
 from unfolded_gamp.learning.options import LEARN, LearningOptions
 from unfolded_gamp.learning.table import learn
 from unfolded_gamp.progress import progress_bar
@@ -53,6 +54,10 @@ class DetectOptions(RecordingOptions, LearningOptions, ThresholdOptions):
         require_at_least("max_delay", self.max_delay or 0, 0)
         require_at_least("seed", self.seed, 0)
         require(self.traffic_output is None or self.traffic == LEARN, "traffic_output needs traffic=learn")
+        require(
+            self.false_alarm is None or self.gain_errors != LEARN,
+            "false_alarm is met by simulating the stated gains, which gain_errors=learn distrusts; give threshold",
+        )
         if self.batch_size is not None:
             require_at_least("batch_size", self.batch_size, 1)
 
@@ -105,6 +110,8 @@ def run_detection(
     receiver = replace(receiver, batch_size=options.batch_size, workers=options.workers, traffic=traffic)
     with using_cores(options.workers, device):
         known, outputs = _load(source, receiver, options, in_memory)
+        if options.gain_errors == LEARN:
+            require_gain_errors_support(known, shared=shared)
         context = LearningContext(known.recording.received, options, device, dtype, shared=shared, progress=progress)
 
         known = learn(known, context)
@@ -203,4 +210,5 @@ def _as_result(detected: Detected, fit: Fit) -> Result:
         scores=detected.scorer.summary(),
         fit=fit,
         traffic=detected.reception.receiver.traffic,
+        gain_prior=mixture_of(detected.reception.receiver.detector),
     )

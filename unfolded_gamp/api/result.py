@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from unfolded_gamp.diagnostics.findings import Fit
+from unfolded_gamp.gamp.priors.gain_mixture import GainMixturePrior
 from unfolded_gamp.traffic.base import TrafficModel
 
 if TYPE_CHECKING:
@@ -33,6 +34,11 @@ class Result:
         activity: [T, N] bool, the truth, if the recording holds it.
         traffic: the traffic model that was used, for `save_traffic`, another run or a stream; None for the chain.
         uses_all_frames: that model saw the frames after each decision too.
+        gain_factors_db, gain_weights: [K], the true gains over the stated ones, and how often each occurs; with
+            ``gain_errors=learn``. Where the stated gains stand, they are 0 dB and 1.
+        gain_prior: the prior of these, for the ``prior`` of another run's or a stream's detector; None where the
+            stated gains stand.
+        gain_errors: the same in one line of words.
     """
 
     llr: np.ndarray
@@ -52,6 +58,10 @@ class Result:
     activity: np.ndarray | None = None
     traffic: TrafficModel | None = None
     uses_all_frames: bool = False
+    gain_factors_db: np.ndarray | None = None
+    gain_weights: np.ndarray | None = None
+    gain_prior: GainMixturePrior | None = None
+    gain_errors: str | None = None
 
     def __repr__(self) -> str:
         from unfolded_gamp.reports.tables import score_lines
@@ -62,6 +72,8 @@ class Result:
             f"{self.converged.sum()} of {len(self.converged)} windows converged; fit: {self.fit.verdict}",
             *(f"Learned {name}: {np.median(value):.4g}" for name, value in self.learned.items()),
         ]
+        if self.gain_errors is not None:
+            lines.append(self.gain_errors)
         return "\n".join([*lines, *score_lines(self.scores)])
 
     def plot(self) -> "Figure":

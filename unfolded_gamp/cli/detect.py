@@ -64,6 +64,8 @@ def _report(detected: Detected, fit: Fit, checkpoint: str | None, traffic: str) 
         print(f"Learned {key}: {np.median(value):.4g}" + (" (median over APs)" if np.size(value) > 1 else ""))
     if detected.drift is not None:
         print(detected.drift.describe())
+    if detected.gain_errors is not None:
+        print(detected.gain_errors)
     if receiver.traffic is not None:
         print(_traffic_line(traffic, receiver))
     if reception.threshold_shift:

@@ -179,10 +179,10 @@ def _tests(
     yield causes
     if context.temporal and not large:
         yield signatures.wrong_memory(excerpt, network.chain, learned="p_stay" in context.learned)
-    if any(wrong_links(network, excerpt, seen, context.surveyed)):
+    if any(wrong_links(network, excerpt, seen, context)):
         # A poor detector's mistakes look the same.
         again = excerpt if large else _detected_again(network, excerpt)
-        yield wrong_links(network, again, Measurement.of(network, again), context.surveyed)
+        yield wrong_links(network, again, Measurement.of(network, again), context)
     yield large
     if not context.surveyed:
         yield signatures.static_channels(seen)

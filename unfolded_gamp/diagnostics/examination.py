@@ -51,6 +51,8 @@ class Context:
         ambiguity: what `signatures.ambiguous_drift` found in the frames that the drift was learned from.
         markov: the priors are the Markov chain's, and no other traffic model's.
         could_take_traffic: they are, but the receiver would also take another model.
+        allows_for_gain_errors: the detector's prior expects wrong gains and blocked links, so they are no fault.
+        could_learn_gain_errors: ``gain_errors=learn`` has not been tried, and would not be refused.
     """
 
     learned: Collection[str] = ()
@@ -62,6 +64,8 @@ class Context:
     ambiguity: tuple[Finding, ...] = ()
     markov: bool = True
     could_take_traffic: bool = False
+    allows_for_gain_errors: bool = False
+    could_learn_gain_errors: bool = False
 
 
 def deviations(value: np.ndarray, twins: np.ndarray, least: float) -> float:
@@ -269,6 +273,8 @@ class Diagnosis(Examination):
         )
 
     def _mismatched(self) -> Finding | None:
+        if self.context.allows_for_gain_errors:
+            return None
         seen = self.seen
         faint = seen.evidence < SURE_EVIDENCE and seen.noise_db < 3 * NOISE_MARGIN_DB
         if faint or seen.users < 2 * FEWEST_USERS or (self.equal_gains and self._widely_drifting):
@@ -280,14 +286,14 @@ class Diagnosis(Examination):
             "gains",
             "the strong users are not those that the gains call strong; check that pilots, gains and received list "
             "users and APs in one order (axes.received=[...], axes.gains=[...]), and that gains in dB are named "
-            f"gains_db{self._or_survey}",
+            f"gains_db{self._or_learning}",
         )
 
     def _placeholders(self) -> Finding | None:
         seen = self.seen
-        if not self.equal_gains or seen.users < FEWEST_USERS:
+        if self.context.allows_for_gain_errors or not self.equal_gains or seen.users < FEWEST_USERS:
             return None
-        advice = f"give each link's own gain{self._or_survey}"
+        advice = f"give each link's own gain{self._or_learning}"
         if self.scale_is_wrong:
             return Finding(
                 "gains",
@@ -309,11 +315,15 @@ class Diagnosis(Examination):
         return self.network.columns is not None and bool(self.network.columns.shares[0] < 0.5)
 
     @property
-    def _or_survey(self) -> str:
-        command = "unfolded-gamp survey"
-        if self.equal_gains or self.scale_is_wrong:
-            command += " gain_scale_db=learn"
-        return "" if self.context.surveyed else f", or learn them with `{command}` and give survey=FILE"
+    def _or_learning(self) -> str:
+        """The ways to do without right gains, each after a comma."""
+        scale = " gain_scale_db=learn" if self.equal_gains or self.scale_is_wrong else ""
+        advice = ""
+        if not self.context.surveyed:
+            advice += f", or learn them with `unfolded-gamp survey{scale}` and give survey=FILE"
+        if self.context.could_learn_gain_errors:
+            advice += f", or allow for their errors with gain_errors=learn{scale}"
+        return advice
 
     @property
     def _scale_error(self) -> str:

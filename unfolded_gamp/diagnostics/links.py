@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from scipy.linalg import solve_triangular
 
+from unfolded_gamp.diagnostics.examination import Context
 from unfolded_gamp.diagnostics.figures import Excerpt, Measurement
 from unfolded_gamp.diagnostics.findings import Finding, listed
 from unfolded_gamp.layout.network import Network
@@ -44,9 +45,9 @@ _HEARD = 6.0
 _FEWEST_APS = 2
 
 
-def wrong_links(network: Network, excerpt: Excerpt, seen: Measurement, surveyed: bool) -> Iterator[Finding]:
+def wrong_links(network: Network, excerpt: Excerpt, seen: Measurement, context: Context) -> Iterator[Finding]:
     """Covariances may give each antenna a power of its own, so a network that has them is not judged."""
-    if network.directional:
+    if network.directional or context.allows_for_gain_errors:
         return
     links = LinkEnergies.of(network, excerpt, seen)
     excess, deviation = links.excess()
@@ -63,7 +64,11 @@ def wrong_links(network: Network, excerpt: Excerpt, seen: Measurement, surveyed:
         )
     else:
         return
-    advice = "correct the gains" if surveyed else "learn the gains with `unfolded-gamp survey`, and give survey=FILE"
+    advice = "learn the gains with `unfolded-gamp survey`, and give survey=FILE"
+    if context.surveyed:
+        advice = "correct the gains"
+    if context.could_learn_gain_errors:
+        advice = f"give gain_errors=learn, or {advice}"
     yield Finding("links", f"{what}; {advice}")
 
 

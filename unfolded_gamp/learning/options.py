@@ -9,6 +9,7 @@ from unfolded_gamp.system.drift import StatedDrift
 
 LEARN = "learn"
 DRIFT_MODES = ("auto", LEARN, "none")
+GAIN_ERROR_MODES = ("none", LEARN)
 # A factor of 1e100 covers any unit, and its square is still a float64.
 _MOST_SCALE_DB = 1000
 
@@ -23,6 +24,7 @@ class LearningOptions:
         drift: of the channels along the pilot. ``auto`` uses the recording's ``pilot_correlation``, or learns one if
             the signals show drift; ``learn`` always learns one; ``none`` takes the channels for constant.
         timing_offset, frequency_offset, delay_spread: a `StatedDrift`, which wins over the recording's correlation.
+        gain_errors: ``learn`` how far the links' powers are from their gains, and allow for it; or ``none``.
         traffic: ``learn`` fits the receiver's traffic model. For the other values, see `choose_traffic`.
         seed: of what is drawn at random while learning.
     """
@@ -33,6 +35,7 @@ class LearningOptions:
     timing_offset: Any = None
     frequency_offset: Any = None
     delay_spread: Any = None
+    gain_errors: str = "none"
     traffic: Any = "auto"
     seed: int = 0
 
@@ -40,6 +43,7 @@ class LearningOptions:
         if self.strongest_aps is not None:
             require_at_least("strongest_aps", self.strongest_aps, 1)
         require_choice("drift", self.drift, DRIFT_MODES)
+        require_choice("gain_errors", self.gain_errors, GAIN_ERROR_MODES)
         if self.stated_drift.names:
             stated = " and ".join(self.stated_drift.names)
             require(self.drift == "auto", f"give {stated} or drift={self.drift}, not both")

@@ -5,6 +5,7 @@ import torch
 from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.learning.base import Knowledge, Learner, LearningContext
 from unfolded_gamp.learning.drift.parts import with_learned_drift, with_stated_drift
+from unfolded_gamp.learning.gain_errors import with_gain_errors
 from unfolded_gamp.learning.scale import with_gain_scale
 from unfolded_gamp.learning.statistics import with_statistics
 from unfolded_gamp.learning.traffic import with_fitted_traffic
@@ -15,6 +16,7 @@ LEARNERS: tuple[Learner, ...] = (
     with_gain_scale,
     with_statistics,
     with_learned_drift,
+    with_gain_errors,
     with_fitted_traffic,
 )
 

@@ -1,0 +1,145 @@
+"""``gain_errors=learn`` helps where gains are wrong, changes nothing where they are right, or is refused."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from conftest import shared_file
+from drawn import draw, errors, random_pilots
+
+import unfolded_gamp as ug
+from unfolded_gamp.gamp.priors.gain_mixture import GainMixturePrior
+from unfolded_gamp.learning.base import Knowledge, LearningContext
+from unfolded_gamp.learning.gain_errors import with_gain_errors
+from unfolded_gamp.learning.options import LearningOptions
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*did not converge")
+quiet = pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")
+
+
+def blocked(length=12, antennas=8, **options):
+    """Each of 60 devices reaches 3 of the 8 APs that expect it."""
+    true_gains = np.full((60, 8), 240.0)
+    for user in range(60):
+        true_gains[user, np.random.default_rng(user).permutation(8)[:5]] = 0.02
+    pilots = random_pilots(length, 60)
+    return draw(pilots, 240, [0.1] * 8, antennas=antennas, aps=8, true_gains=true_gains, **options)
+
+
+BLOCKED = blocked()
+
+
+@pytest.mark.parametrize(("name", "most"), [("gains_6db_wrong", 320), ("blocked_subarrays", 2)])
+def test_reference_inputs(name, most):
+    result = ug.detect(shared_file(f"inputs/{name}.npz"), gain_errors="learn")
+    assert errors(result) <= most and result.fit.ok
+
+
+def test_the_advice_helps_and_ends_the_warning():
+    with pytest.warns(ug.DetectionWarning, match="gain_errors=learn, or .*survey"):
+        before = ug.detect(BLOCKED)
+    after = ug.detect(BLOCKED, gain_errors="learn")
+    assert after.fit.ok and errors(after) < errors(before) and before.gain_weights is None
+    assert after.gain_factors_db[0] == -40 and after.gain_weights[0] == pytest.approx(5 / 8, abs=0.1)
+
+
+def test_it_is_not_advised_where_it_would_be_refused():
+    with pytest.warns(ug.DetectionWarning, match="survey") as caught:
+        ug.detect(BLOCKED, prior=ug.IsotropicPrior())
+    assert not any("gain_errors" in str(each.message) for each in caught)
+
+
+@quiet
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"detector": "unfolded"},
+        {"detector": "ep"},
+        {"window": ug.Window(streaming=True)},
+        {"max_delay": 1},
+        {"traffic": "general"},
+    ],
+    ids=str,
+)
+def test_it_works_with(options):
+    recording = BLOCKED
+    if "max_delay" in options:
+        silence = np.zeros((8, 8, 1, 8)) + np.random.default_rng(0).normal(size=(8, 8, 1, 8))
+        recording = replace(BLOCKED, received=np.concatenate([silence, np.stack(list(BLOCKED.received))], 2))
+        recording = replace(recording, max_delay=1)
+    result = ug.detect(recording, gain_errors="learn", **options)
+    assert result.gain_prior is not None and errors(result) <= 1
+
+
+@quiet
+def test_it_works_with_drift():
+    result = ug.detect(blocked(32, 2, ramps=(-0.5, 0.5)), gain_errors="learn", frequency_offset=0.5)
+    assert result.gain_weights[0] > 0.4 and errors(result) <= 1
+
+
+def test_statistics_are_learned_under_the_mixture():
+    result = ug.detect(BLOCKED, gain_errors="learn", p_active="learn")
+    assert result.learned["p_active"] == pytest.approx(result.activity.mean(), rel=0.03)
+
+
+@quiet
+@pytest.mark.parametrize(
+    "changes", [{}, {"channel_memory": 1.0}, {"pilot_length": 8}, {"antennas": 4, "rician_k": 5.0}], ids=str
+)
+def test_right_gains_stand_and_the_result_is_the_plain_one(changes):
+    recording = ug.simulate("small", 8, **{"users_per_cell": 60, "pilot_length": 20, **changes})
+    plain, asked = (ug.detect(recording, iterations=20, gain_errors=mode) for mode in ("none", "learn"))
+    assert np.array_equal(plain.llr, asked.llr) and asked.gain_prior is None
+    assert "stated gains stand" in repr(asked) and asked.gain_weights.tolist() == [1]
+
+
+@quiet
+def test_the_callers_detector_stays_as_it_was_and_keeps_its_choice_of_layers():
+    detector = ug.make_detector("unfolded")
+    assert len(detector.layers)
+    before = detector.describe()
+    result = ug.detect(BLOCKED, detector, gain_errors="learn")
+    assert detector.prior is None and detector.describe() == before
+    assert np.array_equal(result.llr, ug.detect(BLOCKED, "unfolded", prior=result.gain_prior).llr)
+
+
+def test_the_command_writes_a_prior_that_a_live_stream_takes(run, tmp_path):
+    ug.save_recording(tmp_path / "in.npz", BLOCKED)
+    printed = run("detect", "input=in.npz", "output=o.npz", "gain_errors=learn", "workers=2").out
+    saved = np.load("o.npz")
+    assert printed.count("Gain errors: ") == 1 and str(saved["gain_errors"]) in printed
+    prior = GainMixturePrior(saved["gain_factors_db"], saved["gain_weights"])
+    network = ug.Network.build(BLOCKED.deployment())
+    stream = ug.StreamingDetector(ug.RobustDetector(prior=prior), network, lag=0, check_fit=False)
+    active = torch.cat([stream.push(torch.from_numpy(frame)[None]).active[0] for frame in BLOCKED.received])
+    assert (active.numpy() != saved["active"]).sum() <= 1
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        ({"detector": "analytic"}, "detector=analytic keeps its own"),
+        ({"detector": "covariance"}, "detector=covariance keeps its own"),
+        ({"detector": "unfolded", "checkpoint": "neutral"}, "the paper's form"),
+        ({"prior": ug.IsotropicPrior()}, "own prior"),
+        ({"false_alarm": 0.01}, "give threshold"),
+    ],
+)
+def test_refusals(options, reason):
+    with pytest.raises(ug.InputError, match=reason):
+        ug.detect(BLOCKED, gain_errors="learn", **options)
+
+
+def test_covariances_and_ranks_are_refused():
+    directed = replace(BLOCKED, covariances=np.broadcast_to(240 * np.eye(8, dtype=complex), (60, 8, 8, 8)))
+    with pytest.raises(ug.InputError, match="covariances"):
+        ug.detect(directed, gain_errors="learn")
+    context = LearningContext(BLOCKED.received, LearningOptions(gain_errors="learn"), shared=True)
+    with pytest.raises(ug.InputError, match="torchrun"):
+        with_gain_errors(Knowledge(BLOCKED), context)
+
+
+def test_another_value_gets_one_line(refused, recording_file):
+    line = refused("detect", f"input={recording_file}", "output=o.npz", "gain_errors=banana")
+    assert "gain_errors=banana is not one of: none, learn" in line

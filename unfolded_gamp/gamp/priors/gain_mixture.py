@@ -1,0 +1,110 @@
+"""A prior for gains that are wrong or blocked, in place of Lines 16-18.
+
+An active link is CN(0, f·g·I), for its stated gain g and one of a few factors f, drawn anew for each link and frame.
+Each factor is a Gaussian slab with the shrinkage s = f·g/(f·g + ν^r). The link's evidence is the logarithm of the
+slabs' weighted likelihood ratios. Given activity, x̂ = E[s]·r̂, and Var[s]·|r̂|² adds to ν^x.
+
+A prior sees columns, not links. So where drift gives a link several columns, each draws a factor of its own.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_gamp.errors import InputError, require
+from unfolded_gamp.gamp.controls import Control, scaled
+from unfolded_gamp.gamp.messages import Extrinsic
+from unfolded_gamp.gamp.priors.base import ChannelPrior, probability_of
+from unfolded_gamp.gamp.priors.isotropic import Slab, SlabPosterior
+from unfolded_gamp.layout.block import Block, total_power
+
+# Smaller shares change nothing, and would be slow denormals.
+_LOWEST_LOG_SHARE = -36.0
+# Beyond this, a strong link's gain times the factor could leave single precision.
+_MOST_DB = 100
+
+
+@dataclass(frozen=True)
+class MixedSlab(Slab):
+    """A `Slab` whose shrinkage is E[s], over the factors' posterior. All are [G, B, T, 1, 1, E].
+
+    Attributes:
+        dispersion: Var[s]/E[s].
+    """
+
+    dispersion: Tensor
+
+
+def slabs_by_factor(
+    gains: Tensor, extrinsic: Extrinsic, energy: Tensor, factors_db: Sequence[float]
+) -> tuple[Tensor, Tensor]:
+    """The shrinkage and the evidence under each of K factors, both [K, G, B, T, 1, 1, E].
+
+    Args:
+        gains: [G, 1, 1, 1, 1, E], as stated.
+        energy: [G, B, T, 1, 1, E], |r̂|² summed over the antennas.
+    """
+    powers = torch.stack([gains * 10 ** (factor / 10) for factor in factors_db])
+    total = powers + extrinsic.variance
+    shrinkage = powers / total
+    penalty = (extrinsic.variance / total).log() * extrinsic.antennas
+    return shrinkage, torch.addcmul(penalty, shrinkage, energy / extrinsic.variance)
+
+
+class GainMixturePrior(ChannelPrior):
+    """An active link's power is its stated gain times one of K factors, which an AP's antennas share.
+
+    It holds plain numbers, so it serves any device and precision.
+
+    Args:
+        factors_db: [K], the true gain over the stated one.
+        weights: [K], positive: how often each factor occurs. They are scaled to a sum of 1.
+    """
+
+    def __init__(self, factors_db: Sequence[float] | np.ndarray, weights: Sequence[float] | np.ndarray) -> None:
+        try:
+            factors, shares = np.ravel(factors_db).astype(float), np.ravel(weights).astype(float)
+        except (TypeError, ValueError):
+            raise InputError("factors_db and weights must be lists of numbers") from None
+        require(
+            0 < len(factors) == len(shares),
+            f"give one weight for each factor, and one at least; got {len(factors)} factors and {len(shares)} weights",
+        )
+        require((abs(factors) <= _MOST_DB).all(), f"factors_db must lie within ±{_MOST_DB}, got {factors.tolist()}")
+        require(
+            (np.isfinite(shares) & (shares > 0)).all(), f"weights must be positive and finite, got {shares.tolist()}"
+        )
+        self.factors_db: tuple[float, ...] = tuple(factors.tolist())
+        self.weights: tuple[float, ...] = tuple((shares / shares.sum()).tolist())
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(factors_db={self.factors_db}, weights={self.weights})"
+
+    def likelihood(self, block: Block, extrinsic: Extrinsic, scale: Control) -> MixedSlab:
+        energy = total_power(extrinsic.mean)
+        shrinkages, evidences = slabs_by_factor(block.gains, extrinsic, energy, self.factors_db)
+        weights = torch.stack([energy.new_full((1,) * energy.ndim, weight) for weight in self.weights])
+        joint = evidences + weights.log()
+        best = joint.detach().amax(0)
+        odds = (joint - best).clamp(min=_LOWEST_LOG_SHARE).exp()
+        total = odds.sum(0)
+        shrinkage = (odds * shrinkages).sum(0) / total
+        variance = (odds * (shrinkages - shrinkage).square()).sum(0) / total
+        # Padding and missing frames have no evidence at all, however the weights' sum is rounded.
+        heard = block.gains * extrinsic.antennas > 0
+        return MixedSlab(
+            shrinkage=shrinkage,
+            explained=shrinkage * energy,
+            evidence=scaled(torch.where(heard, best + total.log(), 0), scale),
+            dispersion=variance / torch.where(shrinkage > 0, shrinkage, 1),
+        )
+
+    def posterior(self, extrinsic: Extrinsic, slab: MixedSlab, log_odds: Tensor, scale: Control = 1.0) -> SlabPosterior:
+        """Not knowing the factor moves x̂ along r̂, as not knowing the activity does. So their uncertainties add."""
+        probability = probability_of(log_odds)
+        weight = probability * slab.shrinkage
+        by_activity = scaled(torch.addcmul(weight, weight, probability, value=-1), scale)
+        return SlabPosterior(extrinsic, slab, weight, torch.addcmul(by_activity, probability, slab.dispersion))
