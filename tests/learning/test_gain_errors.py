@@ -65,8 +65,8 @@ def test_it_is_not_advised_where_it_would_be_refused():
 def test_it_works_with(options):
     recording = BLOCKED
     if "max_delay" in options:
-        silence = np.zeros((8, 8, 1, 8)) + np.random.default_rng(0).normal(size=(8, 8, 1, 8))
-        recording = replace(BLOCKED, received=np.concatenate([silence, np.stack(list(BLOCKED.received))], 2))
+        noise = np.random.default_rng(0).normal(size=(8, 8, 1, 8))
+        recording = replace(BLOCKED, received=np.concatenate([noise, np.stack(list(BLOCKED.received))], 2))
         recording = replace(recording, max_delay=1)
     result = ug.detect(recording, gain_errors="learn", **options)
     assert result.gain_prior is not None and errors(result) <= 1
@@ -78,9 +78,22 @@ def test_it_works_with_drift():
     assert result.gain_weights[0] > 0.4 and errors(result) <= 1
 
 
-def test_statistics_are_learned_under_the_mixture():
-    result = ug.detect(BLOCKED, gain_errors="learn", p_active="learn")
-    assert result.learned["p_active"] == pytest.approx(result.activity.mean(), rel=0.03)
+@quiet
+def test_a_learned_noise_level_is_learned_again():
+    recording = ug.simulate("cell", 12, gain_error_db=6.0, antennas=2, pilot_length=60, snr_db=0)
+    plain, mixed = (ug.detect(recording, noise_variance="learn", gain_errors=mode) for mode in ("none", "learn"))
+    assert plain.learned["noise_variance"] > 2 * recording.noise_variance
+    assert mixed.learned["noise_variance"] == pytest.approx(recording.noise_variance, rel=0.3, abs=0)
+    assert errors(mixed) < errors(plain)
+
+
+def test_equal_gains_that_hide_strong_users_get_the_advice_once():
+    true_gains = 100 * 10 ** np.random.default_rng(0).normal(0, 1, (100, 1))
+    recording = draw(random_pilots(48, 100), 100, [0.1] * 8, antennas=4, true_gains=true_gains)
+    with pytest.warns(ug.DetectionWarning, match="placeholders.*survey.*gain_errors=learn gain_scale_db=learn"):
+        before = ug.detect(recording)
+    after = ug.detect(recording, gain_errors="learn", gain_scale_db="learn")
+    assert after.fit.ok and errors(after) <= errors(before)
 
 
 @quiet

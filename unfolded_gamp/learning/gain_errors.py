@@ -6,7 +6,8 @@
    strong are more often stated too high.
 3. The stated gains stand, and the detector stays as it is, unless the mixture is clearly likelier.
 4. Otherwise the sample is detected under the mixture, which sharpens r̂, and steps 2 and 3 are taken again.
-5. A p_active or p_stay that was learned under the stated gains is learned again under the mixture.
+5. A noise level that was learned under the stated gains is learned again under the mixture. p_active and p_stay are
+   not: the low factors let interference pass for weak users, so both come out too high, and errors rise.
 
 The fit takes frames for independent, and fits the share of active users under both models. Otherwise a wrong p_stay or
 p_active, or traffic that is not Markov, would pass for blocked links. It adds up a link's columns, as an offset moves
@@ -20,6 +21,7 @@ from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
@@ -28,8 +30,11 @@ from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.edits import EditWatch
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.loop import iterate
+from unfolded_gamp.detectors.regimes import ep_regime
 from unfolded_gamp.detectors.robust import RobustDetector
+from unfolded_gamp.detectors.table import TABLE
 from unfolded_gamp.errors import InputError
+from unfolded_gamp.gamp.iteration import Layer
 from unfolded_gamp.gamp.messages import Extrinsic
 from unfolded_gamp.gamp.priors.directional import CovariancePrior
 from unfolded_gamp.gamp.priors.gain_mixture import GainMixturePrior, slabs_by_factor
@@ -39,7 +44,7 @@ from unfolded_gamp.layout.network import Network
 from unfolded_gamp.learning.base import Knowledge, LearningContext
 from unfolded_gamp.learning.options import LEARN
 from unfolded_gamp.learning.sample import Sample
-from unfolded_gamp.learning.statistics import fit_chain
+from unfolded_gamp.learning.statistics import _NoiseLearningEp, _thermal
 from unfolded_gamp.system.recording import Recording
 
 # Steps of 5 dB are about as fine as a few antennas tell powers apart. The lowest factor is a blocked link.
@@ -52,6 +57,8 @@ _ADDED_LINKS = 0.2
 _ROUNDS, _EM_STEPS = 2, 40
 # Iterations and tolerance of `robust`. Averages need no fully settled decisions.
 _ITERATIONS, _TOLERANCE = 30, 1e-2
+# Those of EP that let the noise level fall to its value, as in `statistics`.
+_NOISE_ITERATIONS = 16
 # These bound the cost in a large network: the columns times frames that are detected, and links times frames fitted.
 _MOST_COLUMNS, _MOST_MEASUREMENTS = 500_000, 200_000
 # "Clearly likelier", in nats and in their standard error over the users. Under the model, chance gives a few nats. A
@@ -98,49 +105,56 @@ def with_gain_errors(known: Knowledge, context: LearningContext) -> Knowledge:
     if context.options.gain_errors != LEARN:
         return known
     require_gain_errors_support(known, shared=context.shared)
-    recording, prior = known.recording, None
-    network = context.lay_out(recording)
+    network = context.lay_out(known.recording)
     sample = context.sample_for("gain_errors").thinned(_MOST_COLUMNS // network.n_columns)
-    unknown = [name for name in ("p_active", "p_stay") if name in known.learned]
-    for _ in range(_ROUNDS):
-        extrinsics, _ = _detect(network, sample, prior)
-        prior = _likelier_mixture(_Measurements.of(network, extrinsics))
-        if prior is None:
-            return known
-    if unknown:
-        recording = _with_chain(recording, network, sample, prior, unknown)
+    prior = _learn_mixture(network, sample)
+    if prior is None:
+        return known
     detector: Any = known.receiver.detector
-    return replace(
-        known,
-        recording=recording,
-        receiver=replace(known.receiver, detector=_with_prior(detector, prior)),
-        learned=known.learned | {name: getattr(recording, name) for name in unknown},
-    )
+    known = replace(known, receiver=replace(known.receiver, detector=_with_prior(detector, prior)))
+    # On the strongest links alone, the noise is a small difference of two large powers. It then stays as it is.
+    if "noise_variance" not in known.learned or context.options.strongest_aps is not None:
+        return known
+    recording = _with_noise(known.recording, network, sample, prior)
+    return replace(known, recording=recording, learned=known.learned | {"noise_variance": recording.noise_variance})
 
 
-def _detect(network: Network, sample: Sample, prior: GainMixturePrior | None) -> tuple[list[Extrinsic], Tensor]:
-    """Each block's r̂ and ν^r, and the users' evidence [B, T, N], after `robust` has run under ``prior``."""
+def _learn_mixture(network: Network, sample: Sample) -> GainMixturePrior | None:
+    """None if the stated gains stand."""
+    prior = None
+    for _ in range(_ROUNDS):
+        prior = _likelier_mixture(_Measurements.of(network, _extrinsics(network, sample, prior)))
+        if prior is None:
+            break
+    return prior
+
+
+def _extrinsics(network: Network, sample: Sample, prior: GainMixturePrior | None) -> list[Extrinsic]:
+    """Each block's r̂ and ν^r, after `robust` has run under ``prior``."""
     network.batch_size(sample.numbers.size, sample.received.shape[-1])  # refuses what cannot fit in memory
     seen = network.observe(sample.received)
     plan = RobustDetector(_ITERATIONS, _TOLERANCE, precision="full", prior=prior).plan(network, seen)
     state = iterate(plan, seen, plan.start(seen)).state
     pairs = zip(network.blocks, state.blocks, strict=True)
-    extrinsics = [state.step.recall(block, seen.of_aps(block.rows), messages) for block, messages in pairs]
-    # A run whose numbers overflowed says nothing.
-    return extrinsics, network.by_user(state.evidence).nan_to_num(0, 0, 0)
+    return [state.step.recall(block, seen.of_aps(block.rows), messages) for block, messages in pairs]
 
 
-def _with_chain(
-    recording: Recording, network: Network, sample: Sample, prior: GainMixturePrior | None, unknown: list[str]
-) -> Recording:
-    """With the ``unknown`` probabilities learned again. Under the stated gains, blocked devices had passed for idle."""
-    _, evidence = _detect(network, sample, prior)
-    covered = network.covered
-    chain = fit_chain(evidence[..., covered], network.chain.for_users(covered), unknown, sample.weights)
-    return replace(recording, **{name: getattr(chain, name).mean().item() for name in unknown})
+def _with_noise(recording: Recording, network: Network, sample: Sample, prior: GainMixturePrior) -> Recording:
+    """With each AP's noise learned again. Under the stated gains, links that are too strong had passed for noise."""
+    seen = network.observe(sample.received)
+    recipe = TABLE["ep"][ep_regime(seen)]
+    layer = Layer(_NoiseLearningEp(truncation=1.0), prior, recipe.controls(0))
+    state = layer.start(network, seen)
+    for depth in range(_NOISE_ITERATIONS):
+        state = layer(network, seen, state, recipe.controls(depth))
+    pairs = zip(network.blocks, state.blocks, strict=True)
+    factors = torch.cat([_thermal(own.noise[:, 0, 0].flatten(), block.interference) for block, own in pairs])
+    noise = np.broadcast_to(np.ravel(recording.noise_variance), network.n_aps).astype(float)
+    noise[network.aps.cpu().numpy()] *= factors.nan_to_num(1, 1, 1).cpu().numpy()
+    return replace(recording, noise_variance=noise)
 
 
-def _with_prior(detector: LayeredDetector, prior: GainMixturePrior | None) -> LayeredDetector:
+def _with_prior(detector: LayeredDetector, prior: GainMixturePrior) -> LayeredDetector:
     """A copy. The new prior does not count as a user's edit, which would make one stack run on every network."""
     copy = deepcopy(detector)
     unedited = [stack for stack in copy.stacks.built() if not stack.was_edited()]
@@ -189,6 +203,7 @@ def _by_link(network: Network, extrinsics: list[Extrinsic]) -> tuple[Tensor, Ten
     by_block = []
     for block, extrinsic in zip(network.blocks, extrinsics, strict=True):
         _, evidence = slabs_by_factor(block.gains, extrinsic, total_power(extrinsic.mean), FACTORS_DB)
+        # A frame that is missing, or whose numbers overflowed, says nothing.
         sound = evidence.isfinite().all(0) & (extrinsic.antennas > 0)
         by_block.append(torch.where(sound, evidence, 0).flatten(2, -2).transpose(0, 1))
     evidence = network.by_column(by_block)
