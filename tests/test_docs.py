@@ -1,3 +1,4 @@
+import os
 import re
 import shlex
 import shutil
@@ -5,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import papermill
 import pytest
 from conftest import ROOT
 
@@ -24,19 +26,46 @@ def test_the_matlab_example_runs_in_octave(run, flag):
 
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# What the manual showed in a release must keep working.
+RELEASED_PAGES = sorted((ROOT / "tests" / "released" / "manual").glob("*.md"))
+# The recipes' long commands run with these added, and with a cluster's launcher on this machine.
+SHORTER = {
+    "evaluate": ["trials=2", "validation_trials=1", "frames=12", "state_evolution=false"],
+    "train": ["trainer.max_steps=1", "traffic_steps=2", "training.validation_windows=1"],
+    "simulate": ["frames=64"],
+    "detect": [],
+}
+
+
+def shortened(command, overrides):
+    added = {each.split("=")[0] for each in SHORTER[command]}
+    kept = [each.replace("submitit_slurm", "submitit_local") for each in overrides if each.split("=")[0] not in added]
+    return [*kept, *SHORTER[command]]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), (path, anchor)
 
 
 @pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, *RELEASED_PAGES], ids=lambda page: f"{page.parent.name}/{page.name}")
 def test_the_documentation_holds(run, page, monkeypatch):
-    """Python and `sh` blocks are run. Commands in `console` blocks take minutes, so they are only composed.
+    """Python and `sh` blocks are run. `console` blocks take minutes: the recipes' run shortened, others are composed.
 
     A block whose first line is a comment with a file name is saved as that file.
     """
     monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.delitem(sys.modules, "matched", raising=False)  # two pages each have such a module
     text, names = page.read_text(encoding="utf-8"), {}
-    for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", text):
-        assert (page.parent / target).exists(), target
     for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if named := re.match(r"# ([\w/]+\.(?:py|yaml))\n", block):
             Path(named[1]).parent.mkdir(parents=True, exist_ok=True)
@@ -52,5 +81,17 @@ def test_the_documentation_holds(run, page, monkeypatch):
             overrides = shlex.split(arguments, comments=True)
             if language == "sh":
                 run(command, *overrides)
+            elif page.name == "recipes.md":
+                run(command, *shortened(command, overrides))
             elif "--multirun" not in overrides and "--cfg" not in overrides:
                 compose(command, overrides)
+
+
+def test_the_tutorial_runs(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    small = {"steps": 1, "trials": 2, "snrs_db": [-10, -5], "depths": [1]}
+    notebook = papermill.execute_notebook(
+        ROOT / "docs" / "tutorial.ipynb", None, parameters=small, cwd=tmp_path, progress_bar=False
+    )
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 4

@@ -22,6 +22,7 @@ from .errors import InputError as InputError
 from .evaluation.studies import Study as Study
 from .gamp.controls import Controls as Controls
 from .gamp.priors.base import ChannelPrior as ChannelPrior
+from .gamp.priors.gain_mixture import GainMixturePrior as GainMixturePrior
 from .gamp.priors.isotropic import IsotropicPrior as IsotropicPrior
 from .gamp.priors.isotropic import gaussian_slab as gaussian_slab
 from .gamp.steps.base import Step as Step

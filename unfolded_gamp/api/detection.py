@@ -109,9 +109,7 @@ def run_detection(
     traffic = choose_traffic(options.traffic, receiver.detector)
     receiver = replace(receiver, batch_size=options.batch_size, workers=options.workers, traffic=traffic)
     with using_cores(options.workers, device):
-        known, outputs = _load(source, receiver, options, in_memory)
-        if options.gain_errors == LEARN:
-            require_gain_errors_support(known, shared=shared)
+        known, outputs = _load(source, receiver, options, in_memory=in_memory, shared=shared)
         context = LearningContext(known.recording.received, options, device, dtype, shared=shared, progress=progress)
 
         known = learn(known, context)
@@ -122,9 +120,9 @@ def run_detection(
 
 
 def _load(
-    source: Recording | str | Path, receiver: Receiver, options: DetectOptions, in_memory: bool
+    source: Recording | str | Path, receiver: Receiver, options: DetectOptions, *, in_memory: bool, shared: bool
 ) -> tuple[Knowledge, _Outputs]:
-    """The checked recording with its survey. Outputs that cannot be written are refused now, before any work."""
+    """The checked recording with its survey. What cannot be written or combined is refused now, before any work."""
     recording, site = options.load(source)
     if site is not None:
         recording = site.applied_to(recording, keep=options.statistics)
@@ -140,7 +138,10 @@ def _load(
     traffic = prepared(options.traffic_output, TRAFFIC_SUFFIXES)
     if options.false_alarm is not None:
         require_calibratable(receiver)
-    return Knowledge(recording, receiver), _Outputs(writer, maps, traffic)
+    known = Knowledge(recording, receiver)
+    if options.gain_errors == LEARN:
+        require_gain_errors_support(known, shared=shared)
+    return known, _Outputs(writer, maps, traffic)
 
 
 def _detect(known: Knowledge, context: LearningContext, options: DetectOptions, outputs: _Outputs) -> Detected:

@@ -51,7 +51,7 @@ class Context:
         ambiguity: what `signatures.ambiguous_drift` found in the frames that the drift was learned from.
         markov: the priors are the Markov chain's, and no other traffic model's.
         could_take_traffic: they are, but the receiver would also take another model.
-        allows_for_gain_errors: the detector's prior expects wrong gains and blocked links, so they are no fault.
+        allows_for_gain_errors: the detector's prior expects gains a few dB wrong and blocked links, so they are no fault.
         could_learn_gain_errors: ``gain_errors=learn`` has not been tried, and would not be refused.
     """
 
@@ -273,8 +273,6 @@ class Diagnosis(Examination):
         )
 
     def _mismatched(self) -> Finding | None:
-        if self.context.allows_for_gain_errors:
-            return None
         seen = self.seen
         faint = seen.evidence < SURE_EVIDENCE and seen.noise_db < 3 * NOISE_MARGIN_DB
         if faint or seen.users < 2 * FEWEST_USERS or (self.equal_gains and self._widely_drifting):
@@ -291,7 +289,7 @@ class Diagnosis(Examination):
 
     def _placeholders(self) -> Finding | None:
         seen = self.seen
-        if self.context.allows_for_gain_errors or not self.equal_gains or seen.users < FEWEST_USERS:
+        if not self.equal_gains or seen.users < FEWEST_USERS:
             return None
         advice = f"give each link's own gain{self._or_learning}"
         if self.scale_is_wrong:

@@ -44,7 +44,7 @@ from unfolded_gamp.layout.network import Network
 from unfolded_gamp.learning.base import Knowledge, LearningContext
 from unfolded_gamp.learning.options import LEARN
 from unfolded_gamp.learning.sample import Sample
-from unfolded_gamp.learning.statistics import _NoiseLearningEp, _thermal
+from unfolded_gamp.learning.statistics import NoiseLearningEp, thermal_noise
 from unfolded_gamp.system.recording import Recording
 
 # Steps of 5 dB are about as fine as a few antennas tell powers apart. The lowest factor is a blocked link.
@@ -143,12 +143,12 @@ def _with_noise(recording: Recording, network: Network, sample: Sample, prior: G
     """With each AP's noise learned again. Under the stated gains, links that are too strong had passed for noise."""
     seen = network.observe(sample.received)
     recipe = TABLE["ep"][ep_regime(seen)]
-    layer = Layer(_NoiseLearningEp(truncation=1.0), prior, recipe.controls(0))
+    layer = Layer(NoiseLearningEp(truncation=1.0), prior, recipe.controls(0))
     state = layer.start(network, seen)
     for depth in range(_NOISE_ITERATIONS):
         state = layer(network, seen, state, recipe.controls(depth))
     pairs = zip(network.blocks, state.blocks, strict=True)
-    factors = torch.cat([_thermal(own.noise[:, 0, 0].flatten(), block.interference) for block, own in pairs])
+    factors = torch.cat([thermal_noise(own.noise[:, 0, 0].flatten(), block.interference) for block, own in pairs])
     noise = np.broadcast_to(np.ravel(recording.noise_variance), network.n_aps).astype(float)
     noise[network.aps.cpu().numpy()] *= factors.nan_to_num(1, 1, 1).cpu().numpy()
     return replace(recording, noise_variance=noise)

@@ -131,11 +131,12 @@ def _gamp_round(network: Network, seen: Observation, measured: bool) -> tuple[Te
         residual = (weight * level).nansum(_WITHIN_AN_AP)
         weights = torch.where(level.isfinite() & (level != 0), weight, 0).nansum(_WITHIN_AN_AP)
         total = torch.maximum(unexplained, _LEAST_NOISE_SHARE * residual) / weights
-        factors.append(torch.where(weights > 0, _thermal(total, block.interference), 1))
+        factors.append(torch.where(weights > 0, thermal_noise(total, block.interference), 1))
     return state.evidence, torch.cat(factors)
 
 
-def _thermal(total: Tensor, interference: Tensor) -> Tensor:
+def thermal_noise(total: Tensor, interference: Tensor) -> Tensor:
+    """What is left of each AP's ``total`` without the ``interference`` from outside its coverage."""
     return torch.maximum(total - interference.flatten(), _LEAST_NOISE_SHARE * total)
 
 
@@ -148,14 +149,16 @@ class _FollowingNoise(KeptNoise):
         return noise * (steps / live.sum((1, FRAME), keepdim=True).clamp(min=1)).exp()
 
 
-class _NoiseLearningEp(PooledEp):
+class NoiseLearningEp(PooledEp):
+    """EP that follows the noise level, however far it is from the stated one."""
+
     noise = _FollowingNoise()
 
 
 def _ep_round(network: Network, seen: Observation, measured: bool) -> tuple[Tensor, Tensor]:
     """As `_gamp_round`. The noise falls from above, as EP's factors would explain away a level that starts too low."""
     recipe = TABLE["ep"][ep_regime(seen)]
-    layer = Layer(_NoiseLearningEp(), recipe.prior, recipe.controls(0), learn_noise=measured)
+    layer = Layer(NoiseLearningEp(), recipe.prior, recipe.controls(0), learn_noise=measured)
     state = layer.start(network, seen)
     if measured:
         power = 2 * seen.samples.square().mean((2, 3, 4, 5), keepdim=True).quantile(0.5, 1, keepdim=True)
@@ -167,7 +170,7 @@ def _ep_round(network: Network, seen: Observation, measured: bool) -> tuple[Tens
     for depth in range(_ITERATIONS):
         state = layer(network, seen, state, recipe.controls(depth))
     pairs = zip(network.blocks, state.blocks, strict=True)
-    factors = [_thermal(own.noise[:, 0, 0].flatten(), block.interference) for block, own in pairs]
+    factors = [thermal_noise(own.noise[:, 0, 0].flatten(), block.interference) for block, own in pairs]
     return state.evidence, torch.cat(factors)
 
 

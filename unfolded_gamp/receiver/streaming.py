@@ -17,6 +17,7 @@ from unfolded_gamp.diagnostics.examination import Context
 from unfolded_gamp.diagnostics.findings import Fit, announce
 from unfolded_gamp.errors import InputError, require, require_at_least
 from unfolded_gamp.gamp.messages import State
+from unfolded_gamp.gamp.priors.gain_mixture import GainMixturePrior
 from unfolded_gamp.gamp.refinement import carry_forward, refine
 from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.layout.network import Network
@@ -89,7 +90,8 @@ class StreamingDetector:
             require_traffic_support(detector, self.fronthaul.scheme)
             if not model.extends_chain:
                 self._usual = replace(self._usual, chain=self._usual.chain.memoryless())
-        self._check = FitCheck(network, context=Context(temporal=model is None)) if check_fit else None
+        context = Context(temporal=model is None, allows_for_gain_errors=isinstance(detector.prior, GainMixturePrior))
+        self._check = FitCheck(network, context=context) if check_fit else None
         self._reset()
 
     @property

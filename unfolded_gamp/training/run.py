@@ -363,8 +363,8 @@ class _Run:
         if skipped := int(trainer.callback_metrics.get("health/skipped_steps", 0)):
             warn(f"{skipped} steps had non-finite gradients and were skipped")
         self.say("\n".join(closing_lines(result.detector)))
-        for line in traffic_lines(result.detector) if stage is not None else ():
-            self.say(line)
+        if stage is not None:
+            self.say("\n" + "\n".join(traffic_lines(result.detector)))
         if written:
             step = result.detector.provenance["steps"]
             self.say(f"Wrote {', '.join(written)}, schedule.csv and the small detector.ckpt (step {step}) in {folder}")
