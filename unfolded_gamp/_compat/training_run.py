@@ -8,8 +8,9 @@ import torch
 
 from unfolded_gamp.detectors.checkpoints import read_checkpoint
 from unfolded_gamp.errors import require
+from unfolded_gamp.training.fitting import LayerFit
 from unfolded_gamp.training.module import UnfoldedModule
-from unfolded_gamp.training.run import _own_torch_settings, _Run
+from unfolded_gamp.training.run import _own_torch_settings
 
 
 def find_resumable(resume: bool | str, output_dir: Path) -> Path | None:
@@ -36,7 +37,7 @@ def fit(
     """Train, and write last.ckpt, best.ckpt and the small detector.ckpt. Returns their folder on rank 0."""
     module.source.simulator = replace(module.source.simulator, device=device)
     with _own_torch_settings():
-        run = _Run(module, trainer_arguments, lambda _: None)
+        run = LayerFit(module, trainer_arguments, lambda _: None)
         run.dashboard.hyperparameters = hyperparameters
         result = run.fit(output_dir, resume)
     return result.folder if result else None

@@ -51,7 +51,7 @@ class Context:
         ambiguity: what `signatures.ambiguous_drift` found in the frames that the drift was learned from.
         markov: the priors are the Markov chain's, and no other traffic model's.
         could_take_traffic: they are, but the receiver would also take another model.
-        allows_for_gain_errors: the detector's prior expects gains a few dB wrong and blocked links, so they are no fault.
+        allows_for_gain_errors: the detector's prior expects small gain errors and blocked links, which are no fault.
         could_learn_gain_errors: ``gain_errors=learn`` has not been tried, and would not be refused.
     """
 

@@ -34,7 +34,7 @@ _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel has conf/ inside the package; a checkout has it beside.
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 # Whatever takes a detector's options, for `keywords.checked`.
-detector_keywords = (make_detector, DETECTORS.values())
+detector_keywords: tuple[Any, ...] = (make_detector, DETECTORS.values())
 # conf/scenario/recording.yaml leaves these null, so that even their default value is known to be the user's.
 FROM_THE_RECORDING = ("pilots", "pilot_length", "antennas", "transmit_power_dbm")
 # With another value of one of these, the scenario's files must be read again.

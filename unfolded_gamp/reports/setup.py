@@ -65,6 +65,7 @@ def _log_text(simulator: Simulator, log: FramedLog, recorded: bool) -> str:
         parts.append(
             f"Training has the first {train:,} frames, validation the next {validation:,}, test the last {test:,}"
         )
+        parts.append("Trials share their stretch, so intervals hold for that stretch alone")
     return ". ".join(parts) + "."
 
 

@@ -4,7 +4,7 @@ A cell is a random mix of timers, bursts, independent reports and alarms. No det
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,7 +23,8 @@ class InventedCell(NamedTuple):
     users: Users
 
 
-def _log_uniform(random: Generator, low: float, high: float, size: int | None = None) -> np.ndarray:
+def _log_uniform(random: Generator, low: float, high: float, size: Any = None) -> Any:
+    """One number, or an array of that ``size``."""
     return np.exp(random.uniform(np.log(low), np.log(high), size))
 
 

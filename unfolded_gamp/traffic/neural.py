@@ -38,7 +38,14 @@ class Corrector(nn.Module):
             nn.ReLU(inplace=True),
         )
         self.output = nn.Linear(_HIDDEN_UNITS, 2)
-        # It starts level with the chain.
+
+    def start_level(self, generator: torch.Generator) -> None:
+        """Draw new weights, under which it adds nothing to the chain."""
+        for layer in self.modules():
+            if isinstance(layer, nn.Linear):
+                bound = layer.in_features**-0.5
+                nn.init.uniform_(layer.weight, -bound, bound, generator)
+                nn.init.uniform_(layer.bias, -bound, bound, generator)
         nn.init.zeros_(self.output.weight)
         nn.init.zeros_(self.output.bias)
 
@@ -60,12 +67,14 @@ class NeuralTraffic(TrafficModel):
     def __init__(self) -> None:
         super().__init__()
         self.markov = MarkovTraffic()
-        # The same start whatever the caller has seeded or set, which stays as it is.
-        with torch.random.fork_rng(devices=[]), torch.device("cpu"), torch.inference_mode(False):
-            torch.default_generator.manual_seed(0)
+        # Without values at first, as torch would draw them from the caller's generator.
+        with torch.device("meta"), torch.inference_mode(False):
             self.stored = Corrector(2, features.STORED_FEATURES)
             self.live = Corrector(1, features.LIVE_FEATURES)
-            self.float()
+            self.float().to_empty(device="cpu")
+        generator = torch.Generator("cpu").manual_seed(0)
+        self.stored.start_level(generator)
+        self.live.start_level(generator)
         self.provenance: dict[str, object] = {}
 
     def start(self, users: Users) -> dict[str, Tensor]:

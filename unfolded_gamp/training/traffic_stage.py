@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.detectors.robust import RobustDetector
-from unfolded_gamp.detectors.traffic_choice import load_traffic
+from unfolded_gamp.detectors.traffic_choice import AUTO, LEARN, MARKOV, load_traffic, traffic_obstacle
 from unfolded_gamp.detectors.trainable import TrainableDetector
-from unfolded_gamp.errors import Interrupted
+from unfolded_gamp.errors import Interrupted, require, require_at_least, require_choice
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.reports.tables import markdown_table
@@ -28,9 +28,29 @@ from unfolded_gamp.training.interruption import KeepLast
 from unfolded_gamp.training.traffic_dashboard import TrafficDashboard
 from unfolded_gamp.training.traffic_module import CORRECTORS, TrafficModule, traffic_trainer
 
-DEFAULT_STEPS = 400
+_DEFAULT_STEPS, _MOST_STEPS = 400, 1_000_000
 _LEARNING_RATE = 2e-3
 _LABELS = {"markov": "Markov chain", "start": "traffic model, at the start", "trained": "traffic model, trained"}
+
+
+def count_traffic_steps(traffic: str, steps: int | None, source: DrawSource, fronthaul: Fronthaul) -> int:
+    """0 where the run trains no traffic model."""
+    require_choice("traffic", traffic, (AUTO, LEARN, MARKOV))
+    obstacle = source.traffic_obstacle() or traffic_obstacle(RobustDetector(), fronthaul.scheme)
+    if not source.labelled:
+        require(
+            traffic != MARKOV and obstacle is None,
+            "training the layers on a recording's samples needs its true activity; give its name as "
+            f"names.activity=NAME. Without labels only a traffic model is trained, but {obstacle or 'traffic=markov'}",
+        )
+    require(traffic != LEARN or obstacle is None, f"traffic=learn: {obstacle}")
+    if traffic == LEARN or (traffic == AUTO and source.has_own_traffic and obstacle is None):
+        steps = _DEFAULT_STEPS if steps is None else steps
+        require_at_least("traffic_steps", steps, 1)
+        require(steps <= _MOST_STEPS, f"traffic_steps={steps:,} is beyond the limit of {_MOST_STEPS:,}")
+        return steps
+    require(steps is None, "traffic_steps has no effect, since this run trains no traffic model; give traffic=learn")
+    return 0
 
 
 @dataclass
