@@ -104,6 +104,6 @@ def test_zero_counts_and_single_trials_claim_nothing_and_give_no_nan():
     assert paired_ratio_interval(none[:4] + 90, none[:4])[0] > 1
 
 
-if __name__ == "__main__":  # the table of docs/evaluation.md
+if __name__ == "__main__":  # the shares that the docstring of scoring/intervals.py sums up
     for luck in ("steady", "heavy", "failing", "rare"):
         print(luck, [false_verdicts(luck, *sizes, 4000) for sizes in ((2, 2), (4, 2), (16, 2), (16, 4))])

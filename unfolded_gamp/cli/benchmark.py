@@ -15,6 +15,7 @@ from unfolded_gamp.errors import require_choice
 from unfolded_gamp.io.scenarios import load_scenario
 from unfolded_gamp.reports.tables import markdown_table
 
+# Raised only when an earlier release would misread benchmark.json.
 FORMAT_VERSION = 1
 
 

@@ -1,4 +1,12 @@
-"""Checkpoints of the unfolded detector. They hold plain data only, and are read with ``weights_only=True``."""
+"""Checkpoints of the unfolded detector. They hold plain data only, and are read with ``weights_only=True``.
+
+Three are shipped, and ``make checkpoints`` trains them, first for streams and then for windows. ``general`` starts from
+the hand-set controls and is trained on ``ranges=wide``. ``antennas`` and ``paper`` start from ``general`` and are
+trained on the scenario of their name. Each records its commands in ``provenance``.
+
+They have no stacks for covariances, nor for pilots that are not independent. They were trained without drift, and need
+no retraining for it.
+"""
 
 import math
 import warnings
@@ -21,7 +29,8 @@ from unfolded_gamp.traffic.files import pack_traffic, unpack_traffic
 
 # Version 1 is one stack, an `UnfoldedDetector`, and is still written for one. Version 2 is a `TrainedDetector`.
 # Version 3 may name a prior, and leaves untrained stacks out. Version 4 may fix the depth and hold a traffic
-# model, and is written only where it does.
+# model, and is written only where it does. A file of version 2 or 3 never fixes the depth. Training from one of
+# version 1 keeps it a single stack of fixed depth, which uses only the gains of links that have covariances.
 FORMAT_VERSION = 4
 ENTRY = "unfolded_gamp"
 # Names that stand for layers without a file.

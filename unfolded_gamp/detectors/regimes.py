@@ -1,4 +1,17 @@
-"""Which linear step a network needs, judged before any detection. It reads no tensor, and all ranks agree on it."""
+"""Which linear step a network needs, judged before any detection. It reads no tensor, and all ranks agree on it.
+
+GAMP is cheap, but holds only for long pilots with independent zero-mean symbols and for few antennas. Expectation
+propagation (EP) holds for any network, but a step takes about L²·E operations a frame against GAMP's L·M·E. So `robust`
+and `unfolded` take the first of these that applies:
+
+1. EP, for pilots with a common mean, correlated symbols or reuse, and for orthogonal rows of up to 128 symbols.
+   `layout.scaling.look_white` tells those.
+2. EP, if L ≤ 4·M, or if M > 1 and L ≤ 32.
+3. GAMP with EP at the end, if M > 1 and L ≤ 40·M.
+4. GAMP.
+
+With covariances, the same steps run in each of an AP's beams.
+"""
 
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation

@@ -1,4 +1,16 @@
-"""The detector that needs no training and no tuning."""
+"""The detector that needs no training and no tuning.
+
+With several antennas and short pilots, Algorithm 1 oscillates. The GAMP here is the same layer with five changes:
+
+1. It pools the variances: one for each AP and frame, with an AP's antennas denoised together.
+2. It takes the known interference from outside coverage in place of Line 19. See `gamp.noise.CheckedNoise`.
+3. It starts on the measured residual power, and goes on with the model's. `table.GAMP` is that schedule. Its Onsager
+   term is an M×M matrix at first, because all antennas share one pilot matrix.
+4. It stops when the decisions have settled, the weak users' included. See `stopping`.
+5. It ends with one undamped EP step, where `regimes.ending_pays`.
+
+A window or a stream's step that GAMP does not settle starts again with EP, and `loop.better_of` picks the result.
+"""
 
 from functools import partial
 from typing import Any

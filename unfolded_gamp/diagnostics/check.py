@@ -1,4 +1,12 @@
-"""The fit check beside a recording or a stream."""
+"""The fit check beside a recording or a stream.
+
+It judges pairs of adjacent frames, spread over the recording. A failing detector leaves as large a residual as bad data
+does. So where the residual is large, `robust` detects those frames again, and the tests use its result. It also
+supplies the estimates of a detector that returns none.
+
+False warnings are likelier with structured pilots, a single frame, or coverage that leaves strong links out. ``python
+-m unfolded_gamp.benchmark.reliability warnings`` counts them, and times the check.
+"""
 
 import math
 from collections.abc import Iterable, Iterator

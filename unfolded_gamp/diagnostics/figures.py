@@ -1,4 +1,19 @@
-"""What a few frames and the detector's result for them show at each AP."""
+"""What a few frames and the detector's result for them show at each AP.
+
+The fit check reports seven figures for each AP. An output file has them with the prefix ``fit_``.
+
+Figures:
+    power_db: the received power over the model's mean. It is below 0 while the strongest users are silent, often by 10
+        dB.
+    residual_db: the power of y - A·x̂ over the noise and the interference from outside coverage. It should be 0 or
+        less. It falls below -10 where the active columns outnumber the symbols, as x̂ then fits the noise too.
+    whiteness_db: the peak over the mean of the residual's spectrum along the symbols. It is usually 2 to 6, and more
+        with structured pilots.
+    link_energy_db: the energy over the gain of each frame's 4 strongest detected links, or 0 if there is none. It
+        should be near 0.
+    active_links, expected_active_links: in a frame, as detected and as p_active predicts. They should be alike.
+    clipped_share: the samples that are tied with their antenna's largest. It should be 0.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -108,7 +123,7 @@ class Measurement:
         return self.residual[place, cell.frames][:, self.alive[place, cell.frames].all(0)]
 
     def figures(self) -> dict[str, np.ndarray]:
-        """The stored figures, [P] each. docs/fit.md defines them."""
+        """The stored figures, [P] each. The module's docstring defines them."""
         live, length = self.alive.any(2), self.samples.shape[3]
 
         def level(values: np.ndarray) -> np.ndarray:

@@ -33,7 +33,7 @@ class Fit:
 
     Attributes:
         aps: [P], the APs that have links and held a signal in the examined frames.
-        figures: [P] each, by name; docs/fit.md defines them.
+        figures: [P] each, by name; `diagnostics.figures` defines them.
         findings: at most one of each kind. Empty if nothing clearly disagrees.
     """
 

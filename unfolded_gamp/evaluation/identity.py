@@ -1,4 +1,8 @@
-"""What determines the results of a user's own code, so that trials saved before a change are not reused."""
+"""What determines the results of a user's own code, so that trials saved before a change are not reused.
+
+That covers its source, the local modules that it imports, its attributes and weights, and the globals that it names. It
+holds for a detector, a hook on one of ours, and a subclass of `Simulator`. A file that the code reads is not watched.
+"""
 
 import ast
 import hashlib

@@ -18,6 +18,7 @@ from unfolded_gamp.scoring.intervals import FEWEST_DEPLOYMENTS, rate_interval
 from unfolded_gamp.workers import in_order
 from unfolded_gamp.workers.randomness import own_streams
 
+# Raised only when an earlier release would misread a batch.
 FORMAT_VERSION = 1
 # An interval from fewer trials is too uncertain to stop on.
 _FEWEST_TRIALS_TO_STOP = 8

@@ -10,6 +10,7 @@ from unfolded_gamp.evaluation.monte_carlo import Batch, Outcome, clusters, error
 from unfolded_gamp.scoring.intervals import FEWEST_DEPLOYMENTS, paired_ratio_interval, ratio_half_width
 from unfolded_gamp.scoring.metrics import THRESHOLDS, nmse_gap, summarise
 
+# Raised only when an earlier release would misread results.json.
 FORMAT_VERSION = 1
 _BY_FRAME = ("misses", "false_alarms", "actives", "inactives", "error", "energy", "mse", "link_error", "live_links")
 

@@ -1,4 +1,8 @@
-"""State evolution (Section IV-D of the paper): what message passing reaches in a large system."""
+"""State evolution (Section IV-D of the paper): what message passing reaches in a large system.
+
+The noise variance is tracked for each AP and frame. Behind a uniform quantiser it is tracked for each drawn frame and
+antenna, since the quantiser's range follows their power.
+"""
 
 import math
 from dataclasses import dataclass, replace

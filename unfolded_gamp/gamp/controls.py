@@ -1,4 +1,12 @@
-"""The few numbers by which a layer departs from Algorithm 1."""
+"""The few numbers by which a layer departs from Algorithm 1.
+
+They do not depend on N, L, U or M, so one checkpoint serves networks of any size. Training keeps each between `LOWEST`
+and `HIGHEST`.
+
+GAMP's ``damping`` blends three messages together, because damping x̂ alone would break the Onsager term. In an EP
+layer, ``damping`` is the weight of each link's new Gaussian factor, ``onsager_scale`` scales the denoiser's slope, and
+``cross_antenna`` is not used.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -15,6 +15,7 @@ from unfolded_gamp.hardware import require_memory
 from unfolded_gamp.io.writers import ARRAY_SUFFIXES, Spool, require_room, write_arrays
 from unfolded_gamp.receiver.reception import Reception
 
+# Raised only when an earlier release would misread a detection file.
 FORMAT_VERSION = 1
 SUFFIXES = (*ARRAY_SUFFIXES, ".csv")
 

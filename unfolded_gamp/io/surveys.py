@@ -1,4 +1,21 @@
-"""Surveys in files."""
+"""Surveys in files.
+
+A survey is an .npz with the keys below. Indices count from 0, and powers are in the unit of the samples.
+
+Keys:
+    format, format_version, index_base: ``survey``, 1 or 2, and 0.
+    links: [E, 2], user and AP.
+    stated_gains, gains: [E], before and after learning.
+    gain_scale_db: what was added to the recording's gains to give ``stated_gains``.
+    covariances: [E, M, M] complex. Left out if all are gain·I.
+    pilot_correlation: [L, L] complex. Left out for constant channels.
+    seen: [E] bool, whether the link was learned.
+    gain_error_db: [E], the standard error of a gain before it is drawn towards the stated one. It takes the antennas
+        for independent.
+    p_active, p_stay: [N]. Left out if nothing contradicts the stated ones.
+    sum_*, frame_digests: what a later survey continues from. `Sums` defines the first.
+    sizes, pilot_sketch: N, U, L and M, and [2, N] complex. With ``stated_gains`` they identify the network.
+"""
 
 from dataclasses import fields
 from pathlib import Path

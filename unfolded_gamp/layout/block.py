@@ -3,6 +3,9 @@
 Tensors in `gamp` are real, with the axes [G, B, T, 2, M, X]: APs of the block, windows, frames, real and
 imaginary part, antennas, and either links (X = E) or pilot symbols (X = L). An axis that a quantity does
 not vary along has size 1. Pilots have unit norm, and powers are in units of each AP's noise variance.
+
+Outside `layout` and `gamp`, samples are [B, T, U, L, M] complex, LLRs are [B, T, N], and estimates are [B, T, E, M]
+complex.
 """
 
 from collections.abc import Callable

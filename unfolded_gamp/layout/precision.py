@@ -1,4 +1,9 @@
-"""Pilot products in bfloat16. Strong links, and all state, stay in float32."""
+"""Pilot products in bfloat16. Strong links, and all state, stay in float32.
+
+They save time in the GAMP layers of `robust` and `unfolded`, on a CPU with AVX-512 BF16 or a GPU of compute capability
+8 or more. They cost another copy of the pilots, of half the size. TF32 and autocast are no substitute: they would drown
+weak users in the rounding of strong ones, so they are off while a detector runs.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cache

@@ -1,4 +1,8 @@
-"""Products with a block's fixed matrices, in the layout that the device multiplies fastest."""
+"""Products with a block's fixed matrices, in the layout that the device multiplies fastest.
+
+On a CPU with AVX-512, large float32 products that need no gradient go to oneDNN. `torch.matmul` serves if its operators
+are missing or wrong, or under ``torch.backends.mkldnn.enabled = False``.
+"""
 
 from dataclasses import dataclass
 from functools import cache

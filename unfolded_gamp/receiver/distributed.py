@@ -1,4 +1,11 @@
-"""The distributed implementation (Section IV-E of the paper) on `torch.distributed`."""
+"""The distributed implementation (Section IV-E of the paper) on `torch.distributed`.
+
+Each rank takes a group of APs with about the same number of links. It reads the file, and keeps only its own APs'
+pilots and signals. In each iteration the ranks sum the users' evidence and the stopping rule's scalars. Rank 0 then
+collects the estimates and writes the output.
+
+The backend is gloo on CPUs, which has been tested on one machine, and NCCL on CUDA, which has not been run.
+"""
 
 import os
 from collections.abc import Iterator

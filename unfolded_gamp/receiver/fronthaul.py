@@ -1,4 +1,13 @@
-"""Fronthaul of finite capacity (Section V of the paper)."""
+"""Fronthaul of finite capacity (Section V of the paper).
+
+Under quantise-and-forward (QF), the APs send their samples. A few near users set the uniform quantiser's range, and the
+weak ones drown in its steps; `transform_coding` avoids that. Noise learning is off behind either quantiser, as in the
+paper. So `analytic` ignores the interference from outside coverage, and stays above its unquantised error rate however
+many bits it gets. `robust` and `unfolded` know that interference.
+
+Under detect-and-forward (DF), each AP detects alone and sends one number for each link and frame. The APs of a window
+share one stopping rule. The channel estimates and delays are the APs' own, and do not count against the capacity.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self

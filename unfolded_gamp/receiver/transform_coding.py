@@ -4,6 +4,8 @@ A few near users carry most of an AP's received power, and they span only a few 
 samples onto the eigenvectors of their covariance, which the central unit also knows from the pilots and gains.
 All coefficients share one quantiser step, so the error is white and the detector can treat it as noise. Rice
 codes then give many bits to the strong directions and few to the rest.
+
+The bit count is exact, and includes the side information. No bit stream is written.
 """
 
 import torch

@@ -1,4 +1,16 @@
-"""95% intervals over independent trials, which may share deployments."""
+"""95% intervals over independent trials, which may share deployments.
+
+`rate_interval` is for one detector's rate, and `paired_ratio_interval` for the ratio of two detectors' errors. A
+detector that fails in a few deployments has heavy-tailed counts, which a symmetric interval does not suit. So the
+ratio's interval comes from a sign-flip test. That needs 6 deployments for one comparison, 7 for up to three and 8 for
+up to six. No test can allow for a failure so rare that no drawn deployment shows it.
+
+Between equal detectors, the ratio's interval leaves out 1 in at most 5.5% of 4,000 simulated runs (±0.7 points), with 2
+to 16 deployments and with steady, heavy-tailed, failing or mostly zero counts. ``python
+tests/scoring/test_intervals.py`` prints those shares.
+
+``python -m unfolded_gamp.benchmark.reliability coverage`` measures how often a rate's interval holds the true rate.
+"""
 
 from functools import lru_cache
 

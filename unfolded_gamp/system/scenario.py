@@ -39,7 +39,7 @@ _DRIFT_FIELDS = ("frequency_offset", "timing_offset", "delay_spread", "max_delay
 
 @dataclass
 class Scenario:
-    """The defaults are the paper's Section VI. docs/configuration.md explains each field.
+    """The defaults are the paper's Section VI. conf/scenario/paper.yaml and docs/configuration.md explain them.
 
     ``pilots`` is a family's name, a file, or an array [L, N]. Own pilots set ``pilot_length``, and with
     ``equal_gains`` also ``users_per_cell``. ``traffic`` is one of `TRAFFIC_KINDS`, or a log's file.

@@ -1,4 +1,11 @@
-"""The Lightning module that trains a `TrainableDetector`."""
+"""The Lightning module that trains a `TrainableDetector`.
+
+The loss is the logarithm of the decisions' cross-entropy: the last layer's, plus ``early_layer_weight`` times the mean
+of the earlier layers'. That second term keeps a stack usable when it is cut to fewer layers.
+
+Adam runs on a cosine schedule over ``trainer.max_steps``, so raising that on a resumed run stretches the schedule. A
+step whose gradients are not finite is skipped and counted. Every step has new windows, and validation has fixed ones.
+"""
 
 import math
 from dataclasses import dataclass, field, replace

@@ -1,4 +1,10 @@
-"""A recording's own samples and labels, as training and validation see them."""
+"""A recording's own samples and labels, as training and validation see them.
+
+The recording must fit in memory. ``training.validation_deployments`` counts stretches of its held-back frames.
+
+Where the channels are far from the model, the hand-set layers that follow the trained ones undo part of the gain.
+Training with ``detector.iterations`` leaves them out.
+"""
 
 import hashlib
 import math

@@ -1,4 +1,9 @@
-"""The controls that a run starts from, and those that it is compared with."""
+"""The controls that a run starts from, and those that it is compared with.
+
+A run on simulated windows starts from neutral controls, and ends about level with one from the hand-set controls. The
+neutral start is less sure where gains are as spread as in ``urban``, since errors are then rare. A stream can fail from
+it there.
+"""
 
 from copy import copy, deepcopy
 from dataclasses import replace

@@ -2,6 +2,8 @@
 
 Their `Extrinsic` lies in the beams. Complex messages are kept by antenna, so a stored state does not depend on the
 arbitrary phase of a beam. A dead antenna's residual counts as zero.
+
+With one variance for all beams, the iteration diverges on directional channels.
 """
 
 from dataclasses import dataclass, replace

@@ -3,6 +3,11 @@
 GAMP gives all of an AP's links the same ν^r. With short or structured pilots, the interference along one user's
 pilot is far from that mean, and all antennas share the difference, so more antennas do not average it out.
 EP stands a Gaussian factor in for each link's prior, and forms each link's own r̂ and ν^r from the others' factors.
+
+That takes one L×L factorisation for each AP and frame (`whitening`). The evidence is fused over APs and frames before
+the denoiser uses it. The first step is the linear MMSE estimate, and each factor then moves by a damped step. Large
+steps are stable while ν^r is scaled by the whitened residual's measured power over the model's. The model's own
+variances have the better fixed point, but oscillate if L ≤ 4·M. `detectors.table` has the schedules that follow.
 """
 
 from dataclasses import dataclass, replace

@@ -2,6 +2,8 @@
 
 Each tier sees the residual that the tiers before it have just left. Strong links cause most of what is left to
 cancel and are few, so visiting them more often reaches GAMP's fixed point in about half the products.
+
+`layout.planning.TIER_ENDS` cuts the tiers. They hold a second copy of the pilots.
 """
 
 from collections.abc import Callable, Iterator
