@@ -193,7 +193,8 @@ class Detector(nn.Module, ABC):
         """Detect in ``received``, [B, T, U, L, M] complex in the input's units.
 
         Args:
-            prior: [B, N] log-odds for the first frame, in place of p_a.
+            prior: [B, N] log-odds for the first frame, in place of p_a. Detectors with layers also take [B, T, N],
+                every frame's log-odds, in place of the Markov chain.
             observer: called after every iteration, by the detectors that iterate over whole windows.
         """
 

@@ -31,7 +31,7 @@ class State:
     Attributes:
         blocks: the step's record for each block. All have a ``mean`` x̂, each link's ``evidence`` (its log-likelihood
             ratio), a ``precision`` ν^s and a ``noise`` variance.
-        prior: [B, N], the forward message into the first frame, in log-odds.
+        prior: [B, N], the forward message into the first frame, in log-odds; or [B, T, N], in place of the chain's.
         evidence: [B, T, N], the links' evidence, fused.
         llr: [B, T, N], posterior log-odds.
         step: the `Step` that wrote ``blocks``.

@@ -57,10 +57,14 @@ def refine_activity(evidence: Tensor, chain: MarkovChain, prior: Tensor) -> Tens
 def refine(network: Network, evidence: Tensor, prior: Tensor, correction: Tensor | None = None) -> Tensor:
     """`refine_activity` for what `Network.fuse` returns: the posterior log-odds of each of its hypotheses.
 
-    A traffic model's ``correction``, [B, T, N], is added to the chain's messages, and is not passed along the chain.
+    A traffic model takes part in one of two ways. A ``prior`` for every frame, [B, T, N], replaces the chain. A
+    ``correction``, [B, T, N], is added to the chain's messages, and is not passed along the chain.
     A late device has one chain, and one delay at a time, which is uniform and drawn anew in each frame.
     """
-    llr = refine_activity(network.by_user(evidence), network.chain, prior)
+    if prior.ndim == evidence.ndim:
+        llr = network.by_user(evidence) + prior
+    else:
+        llr = refine_activity(network.by_user(evidence), network.chain, prior)
     if correction is not None:
         llr = llr + correction
     if not network.max_delay:

@@ -47,7 +47,7 @@ class Receiver:
         batch_size: windows processed at once; None to choose from the cache and free memory.
         workers: how many cores share the windows, or a stream's segments.
         traffic: a model in place of the Markov chain. A stream gives it the past. Otherwise it gets all frames, in
-            `ROUNDS` that follow a first pass with the chain: each detects every frame alone, under the model's prior.
+            `ROUNDS` that follow a first pass with the chain: each detects every frame again, under the model's prior.
     """
 
     detector: Detector
@@ -122,12 +122,14 @@ class Receiver:
         window = (
             _FIRST_PASS if replace(self.window, streaming=False, segment=Window.segment) == Window() else self.window
         )
+        # Frames pass no messages under the model's priors, but a window's frames still share the estimate of the noise.
+        side_by_side = Window(self.window.size, self.window.size, offset=0)
         parts = self._slide(network, iter(frames), n_frames, window)
         for _ in range(ROUNDS):
             priors = _evidence_of(parts, n_frames, progress)
             for own in priors:  # in place, so that one array of this size is held between the rounds
                 own.copy_(model.checked(model.smooth(own, users), own))
-            parts = self._slide(network, iter(frames), n_frames, _ONE_FRAME, priors=priors)
+            parts = self._slide(network, iter(frames), n_frames, side_by_side, priors=priors)
         return parts
 
     def _slide(
@@ -140,7 +142,7 @@ class Receiver:
         observer: Observer | None = None,
         priors: Tensor | None = None,
     ) -> Iterator[Detection]:
-        """``priors``, [B, T, N], are the log-odds for a window that starts at each frame."""
+        """``priors``, [B, T, N], are each frame's log-odds, in place of the Markov chain's."""
         detector = self.detector
         if priors is None:
             detector.warn_about_unused(whole)
@@ -177,7 +179,7 @@ class Receiver:
             received, starts = item
             prior = handed_over
             if priors is not None:
-                prior = priors[:, starts].transpose(0, 1).flatten(0, 1).to(network.dtype)
+                prior = torch.cat([priors[:, start : start + size] for start in starts]).to(network.dtype)
             return detector(network, self.fronthaul.observe(network, received), prior=prior, observer=observer)
 
         previous_start = 0
