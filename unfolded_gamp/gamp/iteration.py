@@ -72,7 +72,7 @@ class Layer(nn.Module):
         return self._refine(network, state, blocks)
 
     def _estimate(self, block: Block, seen: Observation, messages: Any, llr: Tensor, controls: Controls) -> Any:
-        """Lines 7-19 for one block, on the previous iteration's ``llr``, as published."""
+        """Lines 7-19 for one block, on the previous iteration's ``llr``, as published. The current one is unstable."""
         prior, scale = self.prior, controls.llr_scale
         noise = self.noise_rule(seen)
         link_prior = block.gather(llr) - messages.evidence  # Line 7
