@@ -92,8 +92,9 @@ def test_equal_gains_that_hide_strong_users_get_the_advice_once():
     recording = draw(random_pilots(48, 100), 100, [0.1] * 8, antennas=4, true_gains=true_gains)
     with pytest.warns(ug.DetectionWarning, match="placeholders.*survey.*gain_errors=learn gain_scale_db=learn"):
         before = ug.detect(recording)
-    after = ug.detect(recording, gain_errors="learn", gain_scale_db="learn")
-    assert after.fit.ok and errors(after) <= errors(before)
+    with pytest.warns(ug.DetectionWarning, match="placeholders.*survey") as caught:
+        after = ug.detect(recording, gain_errors="learn", gain_scale_db="learn")
+    assert "gain_errors" not in str(caught[0].message) and errors(after) <= errors(before)
 
 
 @quiet

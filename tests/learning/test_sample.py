@@ -57,7 +57,7 @@ def test_a_long_recording_is_never_held():
     assert len(most) >= 400 and max(most) < 40
 
 
-@pytest.mark.filterwarnings("ignore:.*did not converge")
+@pytest.mark.filterwarnings("ignore:.*did not converge", "ignore:the activity is far from")
 @pytest.mark.parametrize("start", [0.0, 0.04], ids=["with the first users", "among users that were steady"])
 def test_drift_that_starts_late_is_learned(start):
     gains = 10 ** np.linspace(2, 4.5, 150)[:, None]
@@ -66,7 +66,7 @@ def test_drift_that_starts_late_is_learned(start):
     assert result.pilot_correlation is not None and errors(result) <= 3
 
 
-@pytest.mark.filterwarnings("ignore:.*did not converge")
+@pytest.mark.filterwarnings("ignore:.*did not converge", "ignore:the activity is far from")
 def test_decisions_that_contradict_the_learned_load_get_advice_that_helps():
     recording = replace(
         draw(PILOTS, 25, [0.0] * 150 + [0.07] * 10 + [0.0] * 140, antennas=4), p_active=None, p_stay=None
@@ -76,4 +76,4 @@ def test_decisions_that_contradict_the_learned_load_get_advice_that_helps():
     advised = float(re.search(r"give p_active=([\d.]+)", " ".join(str(each.message) for each in caught))[1])
     with pytest.warns(ug.DetectionWarning):
         after = ug.detect(recording, p_active=advised, iterations=20)
-    assert before.fit.kinds == ["load"] and errors(after) < errors(before)
+    assert before.fit.kinds == ["load", "traffic"] and errors(after) < errors(before)

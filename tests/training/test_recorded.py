@@ -61,8 +61,9 @@ def test_held_back_frames_reach_no_gradient_and_no_learned_statistic(mismatched,
 def test_the_command_trains_on_a_file_and_resumes_only_on_the_same(run, refused, mismatched):
     np.savez("mine.npz", A=mismatched.pilots, Y=mismatched.received, truth=mismatched.activity, gains=mismatched.gains)
     command = ["train", "input=mine.npz", "names.pilots=A", "names.received=Y", "+trainer.logger=false"]
-    assert "names.activity=NAME" in refused(*command)
-    command += ["names.activity=truth", "detector.iterations=2"]
+    assert "names.activity=NAME" in run(*command, "traffic_steps=1", "output_dir=unlabelled").out
+    assert "names.activity=NAME" in refused(*command, "traffic=markov")
+    command += ["names.activity=truth", "detector.iterations=2", "traffic=markov"]
     for override in ("scenario=small", "scenario.snr_db=3", "ranges=general", "training.steps_per_deployment=3"):
         assert "input" in refused(*command, override)
     assert "have 14 windows" in refused(*command, "training.validation_windows=15")

@@ -119,12 +119,10 @@ class Receiver:
     ) -> Iterator[Detection]:
         assert self.traffic is not None and not isinstance(frames, Iterator)
         model, users = self.traffic.to(network.device), Users.of(network)
-        window = (
-            _FIRST_PASS if replace(self.window, streaming=False, segment=Window.segment) == Window() else self.window
-        )
+        first_pass = _FIRST_PASS if self.window == Window() else self.window
         # Frames pass no messages under the model's priors, but a window's frames still share the estimate of the noise.
         side_by_side = Window(self.window.size, self.window.size, offset=0)
-        parts = self._slide(network, iter(frames), n_frames, window)
+        parts = self._slide(network, iter(frames), n_frames, first_pass)
         for _ in range(ROUNDS):
             priors = _evidence_of(parts, n_frames, progress)
             for own in priors:  # in place, so that one array of this size is held between the rounds

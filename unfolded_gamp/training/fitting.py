@@ -177,6 +177,7 @@ def train_traffic_alone(stage: TrafficStage, output_dir: Path, *, logs: bool) ->
     """Without labels. The layers stay as they are."""
     folder, detector = claim_version(output_dir), stage.detector
     stage.say("\n".join(data_lines(stage.source)))
+    stage.say("The layers need labels, and are not trained. If input has some, name them with names.activity=NAME.")
     quieten()
     stage.run(folder if logs else None)
     # Its validation was of other data.

@@ -53,7 +53,7 @@ def plot_predictions(panels: Mapping[str, Tensor]) -> Figure:
     """By title, probabilities of activity, [T, N]. The first users and the last frames are shown."""
     figure, axes = new_figure(len(panels), width=8, height=2.2, rows=len(panels))
     for panel, (title, values) in zip(axes, panels.items(), strict=True):
-        shown = values[-_SHOWN_FRAMES:, :_SHOWN_USERS].T.float().cpu()
+        shown = values[-_SHOWN_FRAMES:, :_SHOWN_USERS].T.float().numpy(force=True)
         extent = (len(values) - shown.shape[1] - 0.5, len(values) - 0.5, len(shown) - 0.5, -0.5)
         picture = panel.imshow(shown, cmap="gray_r", vmin=0, vmax=1, aspect="auto", interpolation="none", extent=extent)
         panel.set(title=title, ylabel="User")
