@@ -22,7 +22,8 @@ def test_the_benchmark_runs_every_part(run, monkeypatch):
     assert list(found) == [f"small/{part}" for part in parts.PARTS]
     methods = [row["method"] for row in found["small/iteration"]]
     assert methods[:5] == ["floor", "matmul floor", "plain", "analytic", "robust"]
-    assert [(row["users"], row["frames"]) for row in found["small/traffic"][::3]] == [(6, 9), (12, 9), (6, 18), (42, 3)]
+    sizes = [(row["users"], row["frames"]) for row in found["small/traffic"][::3]]
+    assert sizes == [(42, 3), (6, 9), (6, 9), (12, 9), (6, 18)]
     assert [row["cells"] for row in found["small/scale"]] == [7, 19]
     assert [row["ratio"] for row in found["small/drift"]] == [
         row["auto: s"] / row["known: s"] for row in found["small/drift"]

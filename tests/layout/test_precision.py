@@ -34,3 +34,16 @@ def test_auto_follows_the_hardware_and_spares_the_published_algorithms(monkeypat
     assert (ug.RobustDetector().lay_out(single) is not single) == hardware
     assert ug.RobustDetector().lay_out(double) is double
     assert ug.AnalyticDetector().lay_out(single) is ug.RobustDetector(precision="full").lay_out(single) is single
+
+
+def test_rounding_does_not_keep_a_window_with_many_doubtful_users_from_settling():
+    recording = ug.simulate("paper", 4, device="cpu", channels="none", tiers=2, p_active=0.2, p_stay=0.2)
+    network = ug.Network.build(recording.deployment())
+    with torch.no_grad():
+        full, mixed = (
+            ug.RobustDetector(cavity=False, precision=each)(network, recording.received[None])
+            for each in ("full", "bfloat16")
+        )
+    assert mixed.converged and mixed.iterations <= full.iterations
+    errors = [(result.active[0].numpy() != recording.activity).sum() for result in (mixed, full)]
+    assert errors[0] <= 1.01 * errors[1]

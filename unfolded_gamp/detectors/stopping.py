@@ -35,6 +35,9 @@ _LEVEL_WEIGHT = 0.1
 _LEFT_PER_ACTIVE = 0.65
 _LEFT_PER_ERROR = 4.0
 _LEVEL_LEFT = 5.0
+# Rounding moves only users who are in doubt. So where they are many, bfloat16 moves the decisions by more than
+# `ROUNDING_FLOOR`: by about this much for each expected error.
+_ROUNDING_PER_ERROR = 0.013
 _FEWEST_STEPS, _QUICK_ITERATIONS = 5, 10
 _ALL_BUT_WINDOWS = (0, 2, 3, 4, 5)
 
@@ -122,8 +125,11 @@ def _visited_share(network: Network, old: State, new: State) -> Tensor:
 
 def _beyond_rounding(network: Network, old: State, new: State) -> Tensor:
     """`unsettled`, less what bfloat16 alone moves the decisions by."""
-    rounding = ROUNDING_FLOOR if isinstance(network.blocks[0].matrices, Bfloat16Matrices) else 0.0
-    decisions = decision_change(*_decisions(network, old, new)) - rounding
+    before, after = _decisions(network, old, new)
+    decisions = decision_change(before, after)
+    if isinstance(network.blocks[0].matrices, Bfloat16Matrices):
+        errors_per_active = expected_errors(after) / (1 + after.sigmoid().sum((1, 2)))
+        decisions = decisions - (_ROUNDING_PER_ERROR * errors_per_active).clamp(min=ROUNDING_FLOOR)
     return torch.maximum(decisions, _LEVEL_WEIGHT * level_change(network, old, new))
 
 
