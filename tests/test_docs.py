@@ -95,3 +95,4 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
     )
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
+    assert not any("Warning" in output.get("text", "") for output in outputs)

@@ -37,7 +37,7 @@ def test_auto_follows_the_hardware_and_spares_the_published_algorithms(monkeypat
 
 
 def test_rounding_does_not_keep_a_window_with_many_doubtful_users_from_settling():
-    recording = ug.simulate("paper", 4, device="cpu", channels="none", tiers=2, p_active=0.2, p_stay=0.2)
+    recording = ug.simulate("paper", 4, device="cpu", channels="none", tiers=2, p_stay=0.1)
     network = ug.Network.build(recording.deployment())
     with torch.no_grad():
         full, mixed = (

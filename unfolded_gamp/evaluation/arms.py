@@ -64,7 +64,8 @@ def named_arm(
     made = own[base](**exactly) if base in own else {"name": base}
     if isinstance(made, Detector):
         require(source is None, f"compare: {name} names a checkpoint, which only unfolded takes")
-        return replace(arm_like(name, made, like, device), fixed_depth=bool(depth))
+        arm = arm_like(name, made, like, device)
+        return replace(arm, fixed_depth=arm.fixed_depth or bool(depth))
     if depth:
         exactly["tolerance"] = 0
         if kind == "robust":
@@ -85,11 +86,14 @@ def with_depth(name: str, depth: int) -> str:
 def as_configured(arm: Arm, kind: str, options: Mapping[str, Any]) -> Arm:
     """What the user set is neither tuned nor warned about."""
     tune, detector = TUNED.get(kind), arm.receiver.detector
-    trained_depth = isinstance(detector, TrainedDetector) and detector.fixed_depth is not None
-    fixed_depth = trained_depth or options.get("iterations") is not None
+    fixed_depth = _has_fixed_depth(detector) or options.get("iterations") is not None
     if tune is not None and options.get(tune) is not None:
         tune = None
     return replace(arm, tune=tune, fixed_depth=fixed_depth)
+
+
+def _has_fixed_depth(detector: Detector) -> bool:
+    return isinstance(detector, TrainedDetector) and detector.fixed_depth is not None
 
 
 def arm_like(label: str, detector: Detector, like: Receiver, device: torch.device) -> Arm:
@@ -97,6 +101,5 @@ def arm_like(label: str, detector: Detector, like: Receiver, device: torch.devic
     detector.name = getattr(detector, "name", label)
     window = replace(like.window, streaming=False)
     traffic = choose_traffic(AUTO, detector)
-    return Arm(
-        label, Receiver(detector.to(device), window, like.fronthaul, batch_size=like.batch_size, traffic=traffic)
-    )
+    receiver = Receiver(detector.to(device), window, like.fronthaul, batch_size=like.batch_size, traffic=traffic)
+    return Arm(label, receiver, fixed_depth=_has_fixed_depth(detector))
