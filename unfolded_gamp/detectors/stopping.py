@@ -36,8 +36,8 @@ _LEFT_PER_ACTIVE = 0.65
 _LEFT_PER_ERROR = 4.0
 _LEVEL_LEFT = 5.0
 # Rounding moves only users who are in doubt. So where they are many, bfloat16 moves the decisions by more than
-# `ROUNDING_FLOOR`: by about this much for each expected error.
-_ROUNDING_PER_ERROR = 0.013
+# `ROUNDING_FLOOR`: by about this much for each expected error. Within the usual iterations, such a change may be real.
+_ROUNDING_PER_ERROR, _USUAL_ITERATIONS = 0.013, 30
 _FEWEST_STEPS, _QUICK_ITERATIONS = 5, 10
 _ALL_BUT_WINDOWS = (0, 2, 3, 4, 5)
 
@@ -128,9 +128,15 @@ def _beyond_rounding(network: Network, old: State, new: State) -> Tensor:
     before, after = _decisions(network, old, new)
     decisions = decision_change(before, after)
     if isinstance(network.blocks[0].matrices, Bfloat16Matrices):
-        errors_per_active = expected_errors(after) / (1 + after.sigmoid().sum((1, 2)))
-        decisions = decisions - (_ROUNDING_PER_ERROR * errors_per_active).clamp(min=ROUNDING_FLOOR)
+        decisions = decisions - _rounding(after, new.iterations)
     return torch.maximum(decisions, _LEVEL_WEIGHT * level_change(network, old, new))
+
+
+def _rounding(llr: Tensor, iterations: int) -> Tensor | float:
+    if iterations <= _USUAL_ITERATIONS:
+        return ROUNDING_FLOOR
+    errors_per_active = expected_errors(llr) / (1 + llr.sigmoid().sum((1, 2)))
+    return (_ROUNDING_PER_ERROR * errors_per_active).clamp(min=ROUNDING_FLOOR)
 
 
 def _mean_over_aps(network: Network, by_block: Sequence[Tensor]) -> Tensor:
