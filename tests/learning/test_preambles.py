@@ -92,6 +92,14 @@ def test_long_pilots_learn_the_true_correlation_without_factoring_it_at_every_st
     assert sizes and sizes.count(139) < 10
 
 
+@pytest.mark.parametrize(("pilots", "seed"), [("zadoff_chu", 4), ("zadoff_chu", 8), ("gaussian", 18)])
+def test_a_drift_that_is_learned_from_few_frames_does_not_hold_their_noise(pilots, seed):
+    sizes = {"pilot_length": 139, "users_per_cell": 64, "antennas": 2, "snr_db": 10}
+    recording = ug.simulate("cell", 8, seed=seed, pilots=pilots, frequency_offset=0.5, **sizes)
+    learned, stated = ug.detect(recording), ug.detect(recording, frequency_offset=0.5)
+    assert learned.fit.ok and learned.scores["nmse_db"] < stated.scores["nmse_db"] + 3
+
+
 @pytest.mark.filterwarnings("ignore:the noise is impulsive")
 def test_long_pilots_over_symbols_and_subcarriers_get_an_unstructured_correlation():
     random, pilots = np.random.default_rng(0), random_pilots(100, 60)

@@ -127,7 +127,7 @@ def search_correlation(
     if only_if_significant and not significant:
         return None
     mixture = search.ramps.correlation(len(recording.pilots))
-    return _unstructured(search.joint(found), mixture) if search.may_be_unstructured(found) else mixture
+    return search.unstructured(found, mixture) if search.may_be_unstructured(found) else mixture
 
 
 @dataclass(frozen=True)
@@ -192,8 +192,24 @@ class _Search:
         # The ramps leave too much, or most links need the furthest of them.
         return excess > 0 or votes > 0
 
-    def joint(self, found: _Round) -> Joint:
-        return Joint(self._cells(found.detection, math.ceil(_SYMBOLS / self.length)), self.constant, self.antennas)
+    def unstructured(self, found: _Round, mixture: np.ndarray) -> np.ndarray:
+        """Any C, if it is far likelier than the ramps' ``mixture``, which is otherwise returned.
+
+        That serves pilots over both symbols and subcarriers, gaps in the band, and a receiver's filter. But with few
+        AP-frames it can hold their very noise. So a fit to half of them must also explain the other half better.
+        """
+        cells = self._cells(found.detection, math.ceil(_SYMBOLS / self.length))
+        fitted = _fit_unstructured(self._joint(cells), mixture, _UNSTRUCTURED * self.length)
+        if fitted is None:
+            return mixture
+        of_half = _fit_unstructured(self._joint(cells[::2]), mixture, 0.0)
+        if of_half is None:
+            return mixture
+        unseen, of_ramps = (_likelihood(self._joint(cells[1::2]), each) for each in (of_half, mixture))
+        return fitted if unseen > of_ramps else mixture
+
+    def _joint(self, cells: list[Cell]) -> Joint:
+        return Joint(cells, self.constant, self.antennas)
 
     def _detect(self, iterations: int) -> Detection:
         network = self.network_for(self.ramps.correlation(self.length), self.sample)
@@ -234,20 +250,21 @@ def _detect(network: Network, sample: Sample, detector: RobustDetector) -> Detec
     return Detection.in_sequence([result.of_windows(slice(run, run + 1)) for run in range(len(sample.numbers))])
 
 
-def _unstructured(joint: Joint, start: np.ndarray) -> np.ndarray:
-    """Any C = F·Fᴴ, by damped scoring steps, if it is far likelier than ``start``.
+def _likelihood(joint: Joint, correlation: np.ndarray) -> float:
+    """Once ν has settled."""
+    held = torch.from_numpy(correlation).to(joint.kernels.device)
+    return max(joint.step(held)[0] for _ in range(_TRIAL_STEPS))
 
-    That serves pilots over both symbols and subcarriers, gaps in the band, and a receiver's filter.
-    """
-    correlation = torch.from_numpy(start).to(joint.kernels.device)
-    needed = _UNSTRUCTURED * len(start)
-    likelihood = max(joint.step(correlation)[0] for _ in range(_TRIAL_STEPS))
-    powers, vectors = torch.linalg.eigh(correlation)
+
+def _fit_unstructured(joint: Joint, start: np.ndarray, needed: float) -> np.ndarray | None:
+    """C = F·Fᴴ, by damped scoring steps. None unless it is ``needed`` nats likelier than ``start``."""
+    likelihood = _likelihood(joint, start)
+    powers, vectors = torch.linalg.eigh(torch.from_numpy(start).to(joint.kernels.device))
     factor = vectors * powers.clamp(min=0).sqrt()
     for number in range(_STEPS):
         reached, (found, expected) = joint.step(factor @ factor.mH)
         if number == _TRIAL_STEPS and reached - likelihood < needed / 3:
-            return start
+            return None
         factor = (factor + torch.linalg.solve_ex(expected, found @ factor).result).nan_to_num(0, 0, 0) / 2
     factor = factor * len(start) ** 0.5 / factor.norm()
-    return (factor @ factor.mH).cpu().numpy() if reached - likelihood > needed else start
+    return (factor @ factor.mH).cpu().numpy() if reached - likelihood > needed else None
