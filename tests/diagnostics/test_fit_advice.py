@@ -213,3 +213,22 @@ def test_an_offset_that_all_users_share_is_named():
     good = cell()
     turned = replace(good, received=good.received * np.exp(6j * np.pi * np.arange(40) / 40)[:, None])
     assert ug.detect(turned, drift="none").fit.kinds == ["frequency"]
+
+
+@pytest.mark.parametrize(
+    ("seed", "drift", "changes"),
+    [
+        (0, {"timing_offset": 4}, {"pilots": "zadoff_chu"}),
+        (14, {"delay_spread": 0.3}, {"pilots": "zadoff_chu", "pilot_length": 48, "snr_db": 15}),
+        (3, {"timing_offset": 4}, {"snr_db": 15}),
+        (2, {"timing_offset": 4}, {"pilots": "zadoff_chu", "snr_db": 15}),
+    ],
+    ids=["a delay that is a gentle ramp", "a missed preamble", "the ends of a pilot", "the ends of a preamble"],
+)
+def test_what_a_modelled_drift_leaves_is_no_fault(seed, drift, changes):
+    sizes = {"pilot_length": 139, "users_per_cell": 64, "antennas": 2}
+    assert ug.detect(ug.simulate("cell", 8, seed=seed, **sizes | drift | changes), **drift).fit.kinds == []
+
+
+def test_impulsive_noise_is_named_under_drift():
+    assert ug.detect(cell(degrees=3, offset=0.15), frequency_offset=0.15).fit.kinds == ["impulses"]

@@ -172,7 +172,7 @@ def _tests(
     yield signatures.tones(network.flat, excerpt, seen)
     worst = seen.aps[np.argsort(-figures["residual_db"])[:_TESTED_APS]].tolist()
     cells = _cells(network, excerpt, worst) if network.pilot_length >= SHORTEST_PILOTS else []
-    late = list(signatures.late_devices(seen, cells, network.max_delay, context.drift))
+    late = list(signatures.late_devices(network, seen, cells, context.drift))
     oddness = _oddness(figures, network.pilot_length)
     if not late:
         yield signatures.drift(network, excerpt, context.drift, unusual=bool(context.learned) or oddness.max() > 1)
@@ -183,7 +183,7 @@ def _tests(
         late = [replace(finding, kind="pilots") for finding in late]
     yield late
     if "axes" not in kinds:
-        yield signatures.impulses(seen, cells)
+        yield signatures.impulses(network, seen, cells)
     yield causes
     if context.temporal and not large:
         yield signatures.wrong_memory(excerpt, network.chain, learned="p_stay" in context.learned)

@@ -1,9 +1,10 @@
 """Faults with a mark of their own, which neither the model's signals nor a failing detector imitate.
 
-Drift, late devices and impulses show in the residual y - A·x̂. Their tests use its direction and not its size, so no
-learned noise level or p_active can hide them.
+Drift, late devices and impulses show in the residual y - A·x̂. Their tests rest on its direction and not its size, so
+no learned noise level or p_active can hide them.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from statistics import mode
 
@@ -40,6 +41,8 @@ _STAY_NATS, _STAY_TOTAL = 0.5, 15.0
 _TRIED_LINKS, _TRIED_DELAY = 512, 16
 # The most that one observation adds to a test, in nats, so that no single one decides.
 _MOST_NATS = 15.0
+# Under drift, this share of the symbols at each end of the pilot is not searched for impulses.
+_EDGE_SHARE = 1 / 8
 # Ramps this many times gentler than the one between two users' pilots are taken for what they seem.
 _GENTLE = 16
 # By `Context.drift`. Under ``learn``, `learning.drift` has already tried to learn it.
@@ -204,15 +207,20 @@ def ambiguous_drift(network: Network, received: Tensor, setting: str) -> Iterato
         )
 
 
-def late_devices(seen: Measurement, cells: Sequence[Cell], modelled: int, setting: str) -> Iterator[Finding]:
-    """Pilots that match the residual when delayed by more than ``modelled`` symbols.
+def late_devices(network: Network, seen: Measurement, cells: Sequence[Cell], setting: str) -> Iterator[Finding]:
+    """Pilots that match the residual when delayed by more symbols than the network models.
 
     A random pilot's energy within the residual's span is Beta distributed. Structured pilots match by accident, but as
-    often when advanced.
+    often when advanced. Drift can imitate a delay of a Zadoff-Chu pilot. So under drift no pilot is tried at such a
+    delay, and a match must also beat that with no delay, which a missed user gives and a late one does not.
     """
-    length = seen.residual.shape[3]
+    length, modelled = seen.residual.shape[3], network.max_delay
     delays = range(modelled + 1, min(length // 3, modelled + _TRIED_DELAY) + 1)
     late, early = np.zeros(len(delays)), np.zeros(len(delays))
+    # K shapes span about ±K/2 cycles, and what they leave of a user lies just beyond.
+    reach, on_time = 0, 0.0
+    if network.pilot_correlation is not None and network.columns is not None:
+        reach = len(network.columns.shares)
     for cell in cells:
         basis = span(seen.residual_of(cell)).conj().astype(np.complex64)
         pilots = cell.pilots[:, :_TRIED_LINKS]
@@ -220,20 +228,15 @@ def late_devices(seen: Measurement, cells: Sequence[Cell], modelled: int, settin
             return  # a delayed tone is the same tone
         if are_sparse(pilots) and np.median(abs(pilots[:-1, :8].conj().T @ pilots[1:]).max(1)) > 0.75:
             return  # and a delayed hopping pattern may be the next user's
-        rank, links = basis.shape[1], pilots.shape[1]
-        rows = basis.reshape(-1, length)
         for place, delay in enumerate(delays):
-            delayed = rows[:, delay:] @ pilots[:-delay]
-            advanced = rows[:, :-delay] @ pilots[delay:]
-            for sums, products in ((late, delayed), (early, advanced)):
-                shares = np.square(abs(products)).reshape(-1, rank, links).sum(1)
-                shares /= (shares.mean(1, keepdims=True) * length / rank).clip(1)  # what coloured pilots all have
-                # By chance one link in a frame passes ln(links), and by one nat on average. Small shares cannot.
-                nats = surprise(shares[shares > 1.5 * rank / length], rank, length) - np.log(links)
-                sums[place] += nats.clip(0, _MOST_NATS).sum()
+            tried = pilots * ~_delay_is_a_ramp(pilots, delay, reach) if reach else pilots
+            late[place] += _matching_nats(basis[..., delay:], tried[:-delay], length)
+            early[place] += _matching_nats(basis[..., :-delay], tried[delay:], length)
+        if reach:
+            on_time += _matching_nats(basis, pilots, length)
     fits = sum(len(cell.frames) for cell in cells)
     # For random pilots each sum has the mean ``fits`` and the variance 2·fits. Others scatter as much more as they add.
-    chance = early.max(initial=0)
+    chance = early.max(initial=on_time)
     found = np.flatnonzero(late > chance + (4 * fits**0.5 + 10) * max(chance / (fits + 5), 1))
     if len(found):
         delay = delays[found[-1]]
@@ -245,20 +248,48 @@ def late_devices(seen: Measurement, cells: Sequence[Cell], modelled: int, settin
         )
 
 
-def impulses(seen: Measurement, cells: Sequence[Cell]) -> Iterator[Finding]:
-    """One symbol holds more of a frame's residual than Gaussian noise gives it, and four times the median."""
+def _delay_is_a_ramp(pilots: np.ndarray, delay: int, reach: int) -> np.ndarray:
+    """[E] bool: the delay only turns a pilot of [L, E] by up to ``reach`` cycles, as with some Zadoff-Chu roots."""
+    length = len(pilots)
+    spectrum = np.square(abs(np.fft.fft(pilots[delay:] * pilots[:-delay].conj(), length, axis=0)))
+    gentle = abs(np.fft.fftfreq(length, 1 / length)) <= min(reach, length / 4)
+    return spectrum[gentle].sum(0) > 0.75 * spectrum.sum(0)
+
+
+def _matching_nats(basis: np.ndarray, pilots: np.ndarray, length: int) -> float:
+    """How far beyond chance [L', E] pilots match the frames' spans, [F, rank, L']. Both are cut from ``length``."""
+    frames, rank, symbols = basis.shape
+    links = pilots.shape[1]
+    shares = np.square(abs(basis.reshape(-1, symbols) @ pilots)).reshape(frames, rank, links).sum(1)
+    shares /= (shares.mean(1, keepdims=True) * length / rank).clip(1)  # what coloured pilots all have
+    # By chance one link in a frame passes ln(links), and by one nat on average. Small shares cannot.
+    nats = surprise(shares[shares > 1.5 * rank / length], rank, length) - np.log(links)
+    return float(nats.clip(0, _MOST_NATS).sum())
+
+
+def impulses(network: Network, seen: Measurement, cells: Sequence[Cell]) -> Iterator[Finding]:
+    """One symbol holds more of a frame's residual than Gaussian noise gives it, and four times the median.
+
+    It must also pass the noise level: a fit that takes up nearly all the noise leaves the rest unevenly.
+    """
     nats: list[float] = []
     for cell in cells:
-        residual, length = seen.residual_of(cell), len(cell.pilots)
         if are_sparse(cell.pilots):
             return  # what is left of a sparse pilot is an impulse too
+        residual = seen.residual_of(cell)
+        if network.pilot_correlation is not None:
+            # What a drift's few shapes leave of a strong user gathers at the pilot's ends.
+            edge = math.ceil(_EDGE_SHARE * len(cell.pilots))
+            residual = residual[..., edge:-edge]
+        length = residual.shape[2]
         powers = np.square(abs(residual)).sum(1).clip(1e-300)
         # How many antennas count as independent, from how alike the symbols' directions are.
         directions = residual / np.sqrt(powers)[:, None]
         alike = np.square(abs(directions @ directions.conj().swapaxes(1, 2))).sum((1, 2)) - length
         antennas = 1 / (alike / (length * (length - 1))).clip(1 / residual.shape[1], 1)
         peaks = surprise(powers.max(1) / powers.sum(1), antennas, length * antennas) - np.log(length)
-        nats.extend(peaks.clip(0, _MOST_NATS) * (powers.max(1) > 4 * np.median(powers, 1)))
+        least = np.maximum(4 * np.median(powers, 1), residual.shape[1])
+        nats.extend(peaks.clip(0, _MOST_NATS) * (powers.max(1) > least))
     # Under the model their mean is at most 1, and no single frame passes this.
     if sum(nats) > 2 * len(nats) + 1.25 * _MOST_NATS:
         yield Finding(
