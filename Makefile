@@ -33,11 +33,15 @@ others := tests/benchmark/test_probes.py tests/cli/test_detect.py tests/detector
 	tests/learning/test_learned_statistics.py tests/learning/test_table.py \
 	tests/receiver/test_fronthaul.py tests/receiver/test_windows.py tests/reports tests/scoring \
 	tests/system/test_channels.py tests/system/test_recording.py tests/system/test_simulator.py \
-	tests/training/test_learning.py::test_training_knows_a_scenarios_drift \
+	'tests/training/test_learning.py::test_training_knows_a_scenarios_drift[drift0]' \
 	tests/test_api.py tests/test_arithmetic.py tests/test_released_names.py
+# Words in the names of their slowest tests.
+slow := many_doubtful_users or never_measurably_worse or following_the_hints or global_settings or never_overwrit \
+	or still_make_a_report or act_alike or still_pay_in_trouble or share_one_sample or sized_for
 
 test-quick: $(READY)
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=2 --dist=worksteal $(references) $(others)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=2 --dist=worksteal $(references) $(others) \
+		-k "not ($(slow))"
 
 lint: $(READY)
 	$(BIN)/ruff check .
