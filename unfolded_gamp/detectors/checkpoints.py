@@ -74,11 +74,21 @@ def read_checkpoint(source: str | Path) -> dict[str, Any]:
     require(
         path.is_file(), f"checkpoint {source} is neither a file nor one of: {', '.join([*shipped, NEUTRAL, UNTRAINED])}"
     )
+    content = read_plain_data(path, f"checkpoint {source} is damaged, or holds more than tensors and plain data")
+    return checked_checkpoint(content, source)
+
+
+def read_plain_data(path: Path, refusal: str) -> Any:
+    """What `torch.save` wrote, without unpickling. ``refusal`` is the error for any other file."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            content = torch.load(path, map_location="cpu", weights_only=True)
+            return torch.load(path, map_location="cpu", weights_only=True)
     except Exception:  # torch raises many types for a damaged file
-        raise InputError(f"checkpoint {source} is damaged, or holds more than tensors and plain data") from None
+        raise InputError(refusal) from None
+
+
+def checked_checkpoint(content: Any, source: str | Path) -> dict[str, Any]:
+    """The ``content`` of the file ``source``, if that is a checkpoint that this release reads."""
     require(
         isinstance(content, dict) and isinstance(content.get(ENTRY), dict),
         f"checkpoint {source} was not written by unfolded_gamp",

@@ -1,10 +1,7 @@
 """The traffic model that goes with a detector, by name or from a file."""
 
-import warnings
 from pathlib import Path
 from typing import Any
-
-import torch
 
 from unfolded_gamp.detectors import checkpoints
 from unfolded_gamp.detectors.base import Detector
@@ -22,17 +19,14 @@ def load_traffic(source: str | Path = GENERAL) -> NeuralTraffic:
     """The shipped model, or that in a file of `save_traffic` or in a checkpoint. Nothing is unpickled."""
     path = files.SHIPPED if source == GENERAL else Path(source).expanduser()
     require(path.is_file(), f"traffic={source} is neither a file nor one of: {MARKOV}, {GENERAL}, {LEARN}")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            content = torch.load(path, map_location="cpu", weights_only=True)
-    except Exception:  # torch raises many types for a damaged file
-        raise InputError(
-            f"traffic={source} is not a saved traffic model, or is damaged; a log of who sent when goes to "
-            "scenario.traffic"
-        ) from None
+    content = checkpoints.read_plain_data(
+        path,
+        f"traffic={source} is not a saved traffic model, or is damaged; a log of who sent when goes to "
+        "scenario.traffic",
+    )
     if isinstance(content, dict) and files.ENTRY in content:
         return files.unpack_traffic(content[files.ENTRY], str(source))
-    entry = checkpoints.read_checkpoint(path)[checkpoints.ENTRY]
+    entry = checkpoints.checked_checkpoint(content, path)[checkpoints.ENTRY]
     require("traffic" in entry, f"checkpoint {source} holds no traffic model")
     return files.unpack_traffic(entry["traffic"], str(source))
 

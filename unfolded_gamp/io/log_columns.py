@@ -8,7 +8,6 @@ from itertools import islice
 from unfolded_gamp.errors import InputError, require
 from unfolded_gamp.io import tables
 
-_HEADER_WITHIN = 30
 _UNITS = {
     "ms": "ms|msec|millis|milliseconds",
     "us": "us|μs|usec|micros|microseconds",
@@ -63,7 +62,7 @@ def find_header(text: str, time: str | None, device: str | None) -> Header:
     require(text.strip(), "the file is empty")
     closest: tuple[int, list[str]] = (0, [])
     for delimiter in tables.DELIMITERS:
-        for line, cells in islice(tables.rows(text[:1_000_000], delimiter), _HEADER_WITHIN):
+        for line, cells in islice(tables.rows(text[:1_000_000], delimiter), tables.HEADER_WITHIN):
             times, devices = _columns(cells, time, _TIME_HEADINGS), _columns(cells, device, _DEVICE_HEADINGS)
             if times and devices and set(times).isdisjoint(devices):
                 dates = [at for at in _columns(cells, None, ("date|day",)) if at not in times]
@@ -92,12 +91,8 @@ def _not_found(cells: list[str], time: str | None, device: str | None) -> InputE
 def _columns(cells: list[str], named: str | None, usual: tuple[str, ...]) -> list[int]:
     if named in cells:
         return [at for at, cell in enumerate(cells) if cell == named]
-    keys = [_key(cell) for cell in cells]
-    for pattern in usual if named is None else (re.escape(_key(named)),):
+    keys = [tables.heading_key(cell) for cell in cells]
+    for pattern in usual if named is None else (re.escape(tables.heading_key(named)),):
         if found := [at for at, key in enumerate(keys) if 0 < len(key) < 100 and re.fullmatch(pattern, key)]:
             return found
     return []
-
-
-def _key(heading: str) -> str:
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading)).casefold()

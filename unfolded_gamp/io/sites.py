@@ -1,7 +1,6 @@
 """Lists of AP and user positions."""
 
 import re
-import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice, product
@@ -30,7 +29,6 @@ _HEADINGS = {
 _AXES = {"degrees": ("longitude", "latitude"), "metres": ("x", "y")}
 _NAME = rf"{_OWNER}?(?:name|id)|site|label"
 _SUMMARY_ROW = r"(?:grand|sub)?totals?|sum|summe|average|mean"
-_HEADER_WITHIN = 30
 # No flat map with one path-loss law is meaningful beyond this.
 _WIDEST_M = 1e6
 # Read as metres, a city's coordinates in degrees lie within the first of these, and a country's within the second.
@@ -98,7 +96,7 @@ def _check_metres(path: Path, points: np.ndarray) -> None:
 
 
 def _key(heading: str) -> str:
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading.replace("º", "°"))).casefold()
+    return tables.heading_key(heading.replace("º", "°"))
 
 
 def _endings(heading: str) -> list[str]:
@@ -117,7 +115,7 @@ def _matching_columns(cells: list[str], pattern: str, readings: Callable[[str], 
 def _find_header(text: str) -> tuple[str, int, list[str], str, list[int]]:
     """The delimiter, the header's line and cells, the unit, and the east and north columns. Whole headings go first."""
     for readings, delimiter in product((lambda cell: [_key(cell)], _endings), tables.DELIMITERS):
-        for line, cells in islice(tables.rows(text, delimiter), _HEADER_WITHIN):
+        for line, cells in islice(tables.rows(text, delimiter), tables.HEADER_WITHIN):
             for unit, patterns in _HEADINGS.items():
                 columns = [_matching_columns(cells, pattern, readings) for pattern in patterns]
                 if all(columns):

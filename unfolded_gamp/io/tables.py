@@ -10,6 +10,8 @@ from pathlib import Path
 from unfolded_gamp.errors import InputError, require, require_choice, warn
 
 DELIMITERS = ",;\t|"
+# A header is sought in so many first rows.
+HEADER_WITHIN = 30
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _UNICODE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 # Terminal colour codes, control characters other than white space, and marks without width.
@@ -51,6 +53,11 @@ def rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
                 yield reader.line_num, trimmed
     except csv.Error as error:
         raise InputError(f"line {reader.line_num} is not valid CSV: {error}") from None
+
+
+def heading_key(heading: str) -> str:
+    """Without its case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading)).casefold()
 
 
 def _number(text: str, decimal: str, grouped: bool) -> float | None:

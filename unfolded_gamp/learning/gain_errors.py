@@ -44,7 +44,7 @@ from unfolded_gamp.layout.network import Network
 from unfolded_gamp.learning.base import Knowledge, LearningContext
 from unfolded_gamp.learning.options import LEARN
 from unfolded_gamp.learning.sample import Sample
-from unfolded_gamp.learning.statistics import NoiseLearningEp, thermal_noise
+from unfolded_gamp.learning.statistics import NoiseLearningEp, follow_noise
 from unfolded_gamp.system.recording import Recording
 
 # Steps of 5 dB are about as fine as a few antennas tell powers apart. The lowest factor is a blocked link.
@@ -57,8 +57,6 @@ _ADDED_LINKS = 0.2
 _ROUNDS, _EM_STEPS = 2, 40
 # Iterations and tolerance of `robust`. Averages need no fully settled decisions.
 _ITERATIONS, _TOLERANCE = 30, 1e-2
-# Those of EP that let the noise level fall to its value, as in `statistics`.
-_NOISE_ITERATIONS = 16
 # These bound the cost in a large network: the columns times frames that are detected, and links times frames fitted.
 _MOST_COLUMNS, _MOST_MEASUREMENTS = 500_000, 200_000
 # "Clearly likelier", in nats and in their standard error over the users. Under the model, chance gives a few nats. A
@@ -144,11 +142,7 @@ def _with_noise(recording: Recording, network: Network, sample: Sample, prior: G
     seen = network.observe(sample.received)
     recipe = TABLE["ep"][ep_regime(seen)]
     layer = Layer(NoiseLearningEp(truncation=1.0), prior, recipe.controls(0))
-    state = layer.start(network, seen)
-    for depth in range(_NOISE_ITERATIONS):
-        state = layer(network, seen, state, recipe.controls(depth))
-    pairs = zip(network.blocks, state.blocks, strict=True)
-    factors = torch.cat([thermal_noise(own.noise[:, 0, 0].flatten(), block.interference) for block, own in pairs])
+    _, factors = follow_noise(layer, recipe, network, seen, layer.start(network, seen))
     noise = np.broadcast_to(np.ravel(recording.noise_variance), network.n_aps).astype(float)
     noise[network.aps.cpu().numpy()] *= factors.nan_to_num(1, 1, 1).cpu().numpy()
     return replace(recording, noise_variance=noise)

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.detectors.regimes import ep_regime
-from unfolded_gamp.detectors.table import GAMP, TABLE
+from unfolded_gamp.detectors.table import GAMP, TABLE, Recipe
 from unfolded_gamp.gamp.iteration import Layer
+from unfolded_gamp.gamp.messages import State
 from unfolded_gamp.gamp.noise import KeptNoise
 from unfolded_gamp.gamp.refinement import chain_messages, steady_prior
 from unfolded_gamp.gamp.steps.ep import PooledEp
@@ -131,11 +132,11 @@ def _gamp_round(network: Network, seen: Observation, measured: bool) -> tuple[Te
         residual = (weight * level).nansum(_WITHIN_AN_AP)
         weights = torch.where(level.isfinite() & (level != 0), weight, 0).nansum(_WITHIN_AN_AP)
         total = torch.maximum(unexplained, _LEAST_NOISE_SHARE * residual) / weights
-        factors.append(torch.where(weights > 0, thermal_noise(total, block.interference), 1))
+        factors.append(torch.where(weights > 0, _thermal_noise(total, block.interference), 1))
     return state.evidence, torch.cat(factors)
 
 
-def thermal_noise(total: Tensor, interference: Tensor) -> Tensor:
+def _thermal_noise(total: Tensor, interference: Tensor) -> Tensor:
     """What is left of each AP's ``total`` without the ``interference`` from outside its coverage."""
     return torch.maximum(total - interference.flatten(), _LEAST_NOISE_SHARE * total)
 
@@ -167,10 +168,17 @@ def _ep_round(network: Network, seen: Observation, measured: bool) -> tuple[Tens
             for block, own in zip(network.blocks, state.blocks, strict=True)
         )
         state = replace(state, blocks=blocks)
+    return follow_noise(layer, recipe, network, seen, state)
+
+
+def follow_noise(
+    layer: Layer, recipe: Recipe, network: Network, seen: Observation, state: State
+) -> tuple[Tensor, Tensor]:
+    """Iterate a ``layer`` of `NoiseLearningEp`. Returns the evidence, and each AP's noise over the stated one."""
     for depth in range(_ITERATIONS):
         state = layer(network, seen, state, recipe.controls(depth))
     pairs = zip(network.blocks, state.blocks, strict=True)
-    factors = [thermal_noise(own.noise[:, 0, 0].flatten(), block.interference) for block, own in pairs]
+    factors = [_thermal_noise(own.noise[:, 0, 0].flatten(), block.interference) for block, own in pairs]
     return state.evidence, torch.cat(factors)
 
 

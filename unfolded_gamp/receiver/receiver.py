@@ -296,7 +296,7 @@ class Receiver:
 
         if workers > 1:
             # One short step derives the copies of the pilots that the layers need, which the workers then share.
-            shortest = replace(self, window=Window(size=1, step=1, offset=0), stream_iterations=1)
+            shortest = replace(self, window=_ONE_FRAME, stream_iterations=1)
             shortest.open_stream(network).push(first[:1])
         for outputs, starts in zip(self._shared(stream, stretches(), workers), groups, strict=True):
             for number, start in enumerate(starts):

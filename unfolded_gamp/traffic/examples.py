@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_gamp.traffic import features
-from unfolded_gamp.traffic.base import Users, log_likelihood
+from unfolded_gamp.traffic.base import Users
 from unfolded_gamp.traffic.features import CERTAIN, LAGS, Inputs
 from unfolded_gamp.traffic.markov import MarkovTraffic
-from unfolded_gamp.traffic.neural import Corrector
+from unfolded_gamp.traffic.neural import Corrector, advantage
 
 # Most user-frames are plainly idle. One in so many of those is kept, and counts for all.
 _THINNING, _PLAINLY_IDLE = 5, -1.0
@@ -86,8 +86,7 @@ class Examples:
         """The nats a user-frame by which the ``corrector`` makes the targets likelier than the chain does."""
         windows = self.reports.unfold(0, 2 * LAGS + 1, 1).index_select(0, self.places)
         sides = features.sides_of(windows)[: len(corrector.by_side)]
-        corrected = self.chain + corrector(Inputs(sides, self.summary, self.chain))
-        gained = log_likelihood(corrected, self.target) - log_likelihood(self.chain, self.target)
+        gained = advantage(self.chain, corrector(Inputs(sides, self.summary, self.chain)), self.target)
         return (self.weight * gained).sum() / self.weight.sum()
 
 
