@@ -52,6 +52,11 @@ def did_you_mean(word: str, known: Collection[str]) -> str:
     return f"did you mean {meant}?" if meant else ""
 
 
+def counted(count: int, noun: str, plural: str = "") -> str:
+    """A count with its noun: "1 AP", "1,200 APs". ``plural`` is for a noun that does not just add an s."""
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
 def first_line(error: BaseException) -> str:
     """A library's complaint, cut to fit inside one of our messages."""
     lines = str(error).strip().splitlines()
