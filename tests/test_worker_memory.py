@@ -50,13 +50,24 @@ def test_what_one_worker_cannot_do_is_refused_with_the_whole_limit(free):
         list(in_order(lambda _: hardware.require_memory(2 * GB, "a task"), range(4), 4))
 
 
-def test_a_workers_share_shrinks_by_what_it_holds(free):
+def small_tensors(size):
+    """``size`` bytes in pieces that are too small to be mapped, and so lie on the heap."""
+    return [torch.ones(100_000, dtype=torch.uint8) for _ in range(int(size) // 100_000)]
+
+
+@pytest.mark.parametrize("freed", [0, 0.2 * GB], ids=["as the parent is", "after the parent freed much"])
+def test_a_workers_share_shrinks_by_what_it_holds(free, freed):
+    """A page that the parent freed is resident in a worker too, which gets a copy when it writes there."""
+    # The few that remain keep the heap from shrinking.
+    held = small_tensors(freed)[::100]
+
     def task(_):
-        before, held = hardware.free_memory(hardware.CPU), torch.ones(25_000_000)
-        return (before - hardware.free_memory(hardware.CPU)) / held.nbytes
+        before = hardware.free_memory(hardware.CPU)
+        held.extend(small_tensors(0.1 * GB))  # outlives the task, since one worker may get both
+        return before - hardware.free_memory(hardware.CPU)
 
     free(GB)
-    assert list(in_order(task, range(2), 2)) == pytest.approx([1, 1], abs=0.4)
+    assert list(in_order(task, range(2), 2)) == pytest.approx([0.1 * GB] * 2, rel=0.2)
 
 
 def test_late_devices_are_evaluated_with_32_workers_in_the_memory_that_one_needs(free, tmp_path):

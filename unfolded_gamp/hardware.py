@@ -1,5 +1,6 @@
 """Devices, precision and memory limits."""
 
+import ctypes
 import os
 import sys
 import threading
@@ -80,6 +81,12 @@ def held_memory() -> int:
     """This process's resident bytes, without the libraries and files that it maps."""
     used = psutil.Process().memory_info()
     return used.rss - getattr(used, "shared", 0)
+
+
+def release_freed_heap() -> None:
+    """Give the system back the pages that were freed, so that using one again adds to `held_memory`. Needs glibc."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(ctypes.c_size_t(0))
 
 
 def require_memory(needed: float, what: str, device: torch.device = CPU) -> None:

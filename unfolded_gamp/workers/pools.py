@@ -164,6 +164,8 @@ def _start(task: Task, parcels: list[Parcel], memory: int, parent: int) -> None:
         signal.signal(number, signal.SIG_IGN)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, _PARENTS_SIGNALS)
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    # The parent's freed pages are resident here too. Writing to one would cost a copy that the share does not show.
+    hardware.release_freed_heap()
     become_worker(memory + hardware.held_memory())
     hardware.share.is_process = True
     gc.freeze()  # or a collection would copy every page that the parent's objects lie on
