@@ -172,6 +172,9 @@ class Experiment:
         digest = hashlib.sha256(json.dumps(self.describe() | {"version": _COUNTS_SINCE}, sort_keys=True).encode())
         simulator = self.simulator
         arrays: list[Any] = [sites.positions.numpy() for sites in (simulator.sites, simulator.users) if sites]
+        if type(simulator) is not Simulator:
+            # Some releases passed over a subclass's `frames`, and saved the base class's counts under its digest.
+            digest.update(b"with its overrides")
         if simulator.log is not None:
             digest.update(simulator.log.digest.encode())
         if isinstance(simulator.scenario.pilots, OwnPilots):

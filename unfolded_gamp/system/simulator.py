@@ -1,15 +1,17 @@
 """Seeded draws of deployments and of the signals in them (Section II of the paper)."""
 
+import inspect
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
-from itertools import islice
+from contextvars import ContextVar, copy_context
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_gamp.errors import require, require_choice
+from unfolded_gamp.errors import InputError, require, require_choice
 from unfolded_gamp.hardware import CPU, require_memory
 from unfolded_gamp.system import geometry
 from unfolded_gamp.system.activity import ACTIVITY_MODELS, MarkovChain
@@ -53,9 +55,38 @@ class Draw:
     channels: Tensor | None = None
 
 
+class _Batch(NamedTuple):
+    """Trials of ``length`` frames each in one deployment, and what they share."""
+
+    simulator: "Simulator"
+    deployment: Deployment
+    model: ChannelModel
+    traffic: Traffic | None
+    length: int | None
+
+
+# The batch that is being drawn. It is no argument of `Simulator.frames`, since an override would not pass that on.
+_batch = ContextVar[_Batch | None]("batch", default=None)
+
+
+@dataclass(frozen=True)
+class _OwnFading(ChannelModel):
+    """The channels of a subclass that overrides `Simulator._fading` or `Simulator._sine_of_arrival`."""
+
+    simulator: "Simulator" = field(kw_only=True)
+
+    def draw(self, users: Tensor, aps: slice, generator: torch.Generator) -> Tensor:
+        return self.simulator._fading(self.deployment, users, aps, generator)
+
+    def _bearings(self, users: Tensor, aps: slice) -> Tensor:
+        return self.simulator._sine_of_arrival(self.deployment, users, aps).asin()
+
+
 @dataclass(frozen=True)
 class Simulator:
     """Draws that depend only on (seed, split, index), so on neither batching nor order.
+
+    A subclass may override `deployment`, `frames` and `trials`. Every draw goes through `frames`.
 
     Attributes:
         sites: AP positions that replace the hexagonal grid.
@@ -181,7 +212,25 @@ class Simulator:
         return replace(stated, source=source)
 
     def channel_model(self, deployment: Deployment) -> ChannelModel:
-        return ChannelModel(self.scenario, deployment.source or deployment, self.seed)
+        source = deployment.source or deployment
+        if not (self._overrides("_fading") or self._overrides("_sine_of_arrival")):
+            return ChannelModel(self.scenario, source, self.seed)
+        require(
+            self.scenario.channel_memory in (0, 1) or not self._overrides("_fading"),
+            f"{type(self).__name__}._fading draws each frame anew, so scenario.channel_memory must be 0 or 1",
+        )
+        return _OwnFading(self.scenario, source, self.seed, simulator=self)
+
+    def _fading(self, deployment: Deployment, users: Tensor, aps: slice, generator: torch.Generator) -> Tensor:
+        """[users, APs, M] with unit power per entry, for a subclass to override."""
+        return ChannelModel.draw(self.channel_model(deployment), users, aps, generator)
+
+    def _sine_of_arrival(self, deployment: Deployment, users: Tensor, aps: slice) -> Tensor:
+        """[users, APs], for a subclass to override."""
+        return ChannelModel(self.scenario, deployment, self.seed)._bearings(users, aps).sin()
+
+    def _overrides(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Simulator, method)
 
     @property
     def _strongest_aps(self) -> int | None:
@@ -215,8 +264,15 @@ class Simulator:
             length: how many will be taken. With it, a trial begins anywhere in a log's stretch, as those of `trials`
                 do. Without it, it begins with the stretch.
         """
-        model, traffic = self.channel_model(deployment), self.traffic(deployment)
-        return self._frames(model, traffic, split=split, trial=trial, length=length, dense=dense)
+        batch = _batch.get()
+        if batch is not None and length is None:
+            length = batch.length
+        if batch is None or batch.simulator is not self or batch.deployment is not deployment:
+            batch = self._batch_of(deployment, length)
+        return self._frames(batch.model, batch.traffic, split=split, trial=trial, length=length, dense=dense)
+
+    def _batch_of(self, deployment: Deployment, length: int | None) -> _Batch:
+        return _Batch(self, deployment, self.channel_model(deployment), self.traffic(deployment), length)
 
     def _frames(
         self,
@@ -269,10 +325,8 @@ class Simulator:
 
     def trials(self, deployment: Deployment, split: str, trials: Iterable[int], frames: int) -> Draw:
         """Independent recordings of ``frames`` frames each, stacked as [B, T, ...]."""
-        model, traffic = self.channel_model(deployment), self.traffic(deployment)
-        draws: list[Draw] = []
-        for trial in trials:
-            draws += islice(self._frames(model, traffic, split=split, trial=trial, length=frames), frames)
+        batch = self._batch_of(deployment, frames)
+        draws = [draw for trial in trials for draw in self._first_frames(batch, split, trial, frames)]
 
         def stacked(parts: list[Tensor]) -> Tensor:
             return torch.stack(parts).unflatten(0, (-1, frames))
@@ -282,6 +336,31 @@ class Simulator:
             activity=stacked([draw.activity for draw in draws]),
             link_channels=stacked([draw.link_channels for draw in draws]),
         )
+
+    def long_trial(
+        self, deployment: Deployment, split: str, trial: int, frames: int, *, from_start: bool = False
+    ) -> Iterator[Draw]:
+        """One of `trials`, frame by frame. Only a subclass with its own `trials` holds all frames at once.
+
+        Args:
+            from_start: it begins with a log's stretch, and not anywhere in it.
+        """
+        if self._overrides("trials"):
+            whole = self.trials(deployment, split, [trial], frames)
+            return map(Draw, whole.received[0], whole.activity[0], whole.link_channels[0])
+        return self._first_frames(self._batch_of(deployment, None if from_start else frames), split, trial, frames)
+
+    def _first_frames(self, batch: _Batch, split: str, trial: int, count: int) -> Iterator[Draw]:
+        """From `frames`, which sees the ``batch``. The caller of this generator does not."""
+        context = copy_context()
+        context.run(_batch.set, batch)
+        stated = {"length": batch.length} if "length" in inspect.signature(self.frames).parameters else {}
+        draws = context.run(lambda: iter(self.frames(batch.deployment, split, trial, **stated)))
+        for number in range(count):
+            draw = context.run(next, draws, None)
+            if draw is None:
+                raise InputError(f"{type(self).__name__}.frames ended after {number} of the {count} frames of a trial")
+            yield draw
 
     def _geometric_deployment(self, split: str, index: int) -> Deployment:
         scenario = self.scenario

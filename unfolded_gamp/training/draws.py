@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -98,7 +97,7 @@ class DrawSource:
             built = (simulator, deployment, training_network(deployment, split, self.dtype))
             self._latest[key] = built
         simulator, deployment, network = built
-        return deployment, network, simulator.trials(deployment, split, trials, self.frames)
+        return deployment, network, simulator.trials(as_drawn(deployment), split, trials, self.frames)
 
     @property
     def has_own_traffic(self) -> bool:
@@ -121,7 +120,7 @@ class DrawSource:
         simulator = self.simulator if self.ranges is None else self.ranges.apply(self.simulator, split, 0)
         deployment = simulator.told_the_drift(simulator.deployment(split, 0))
         frames, received, activity = self._long_frames(split), [], []
-        for draw in islice(simulator.frames(deployment, split, _LONG_TRIAL, length=frames), frames):
+        for draw in simulator.long_trial(as_drawn(deployment), split, _LONG_TRIAL, frames):
             received.append(draw.received)
             activity.append(draw.activity)
         return LongTrial(Network.build(deployment, self.dtype), torch.stack(received), torch.stack(activity))
@@ -129,6 +128,11 @@ class DrawSource:
     def describe(self) -> list[str]:
         """For the user, where the samples come from."""
         return source_notes(self.simulator)
+
+
+def as_drawn(deployment: Deployment) -> Deployment:
+    """Without what the detector was told. A simulator that changes a told copy would still draw from its source."""
+    return deployment.source or deployment
 
 
 def training_network(deployment: Deployment, split: str, dtype: torch.dtype) -> Network:

@@ -19,7 +19,7 @@ from unfolded_gamp.receiver.calibration import ValidationSet
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.receiver.windows import Window
-from unfolded_gamp.training.draws import DrawSource
+from unfolded_gamp.training.draws import DrawSource, as_drawn
 
 HAND_SET, CHECKPOINT = "hand_set", "checkpoint"
 # The windows on which `damped` is tuned, as in evaluate.
@@ -94,7 +94,7 @@ def baselines(
         deployment, network, _ = copy(source).draw("validation", 0, range(1))
         receiver = Receiver(AnalyticDetector(), replace(window, streaming=False), fronthaul, workers=1)
         # The draws keep their drift and delays, but `damped` models neither.
-        draws = ValidationSet(source.simulator, deployment, network.flat)
+        draws = ValidationSet(source.simulator, as_drawn(deployment), network.flat)
         damping: dict[str, Any] = draws.best_damping(receiver, _TRIALS)
         found["damped"] = AnalyticDetector(**damping)
     return found
