@@ -1,10 +1,14 @@
+import logging
 import math
 import os
 import signal
 import subprocess
 import sys
 from contextlib import suppress
+from copy import deepcopy
 from pathlib import Path
+from random import seed as seed_python
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -22,6 +26,7 @@ needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="workers are thr
 
 
 def shared_file(name):
+    """Only for what a test cannot build: real data, and what other programs computed or wrote."""
     path = ROOT.parent / "shared" / name
     if not path.exists():
         pytest.skip(f"the reference file ../shared/{name} is not part of the project")
@@ -68,8 +73,40 @@ def relative_error(found, expected):
 
 
 @pytest.fixture(autouse=True)
-def private_cache(monkeypatch, tmp_path_factory):
-    monkeypatch.setenv("UNFOLDED_GAMP_CACHE", str(tmp_path_factory.mktemp("cache")))
+def own_environment(tmp_path_factory):
+    """With an empty cache. Lightning sets variables for the ranks that it starts."""
+    with patch.dict(os.environ, UNFOLDED_GAMP_CACHE=str(tmp_path_factory.mktemp("cache"))):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def seeded_generators():
+    torch.default_generator.manual_seed(0)
+    np.random.seed(0)  # noqa: NPY002
+    seed_python(0)
+
+
+@pytest.fixture(autouse=True)
+def own_imports(tmp_path_factory):
+    """A command adds its folders to `sys.path`, and a module from there would hide a later test's of the same name."""
+    path, known = list(sys.path), set(sys.modules)
+    yield
+    sys.path[:] = path
+    for name in sys.modules.keys() - known:
+        file = getattr(sys.modules[name], "__dict__", {}).get("__file__")
+        if file and Path(file).is_relative_to(tmp_path_factory.getbasetemp()):
+            del sys.modules[name]
+
+
+@pytest.fixture(autouse=True)
+def own_logging():
+    """Hydra's main leaves the root logger talkative, and writing to a stream that pytest closes after the test."""
+    handlers, level = list(logging.root.handlers), logging.root.level
+    yield
+    for handler in set(logging.root.handlers) - set(handlers):
+        handler.close()
+    logging.root.handlers[:] = handlers
+    logging.root.setLevel(level)
 
 
 @pytest.fixture
@@ -127,8 +164,14 @@ def run_script(tmp_path):
 
 
 @pytest.fixture(scope="session")
-def recording():
+def original_recording():
     return simulate("small", frames=7, antennas=2, device="cpu", **TINY)
+
+
+@pytest.fixture
+def recording(original_recording):
+    """A copy, which the test may change."""
+    return deepcopy(original_recording)
 
 
 @pytest.fixture

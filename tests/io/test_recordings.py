@@ -24,8 +24,8 @@ def arrays(recording):
 
 
 @pytest.fixture(scope="module")
-def clean(recording):
-    return detect(recording, iterations=6)
+def clean(original_recording):
+    return detect(original_recording, iterations=6)
 
 
 FORMATS = {
