@@ -3,11 +3,13 @@
 import io
 from dataclasses import replace
 
+import drawn
 import numpy as np
 import pytest
 import torch
-from conftest import decide, relative_error, shared_file, tiny_case
+from conftest import decide, relative_error, tiny_case
 from scipy.linalg import dft, hadamard
+from timers import chain
 
 import unfolded_gamp as ug
 from unfolded_gamp.detectors.catalogue import DETECTORS
@@ -145,14 +147,29 @@ def test_hadamard_rows_get_the_errors_of_ep(name, window):
     assert found <= 1.15 * expected + 2
 
 
-@pytest.mark.parametrize("window", [WINDOWS, STREAM, ug.Window(streaming=True)])
-@pytest.mark.parametrize(
-    ("file", "name", "most"),
-    [("partial_dft", "unfolded", 80), ("full_load", "unfolded", 180), ("full_load", "robust", 180)],
-)
-def test_the_reference_recordings(file, name, most, window):
-    path = shared_file(f"inputs/{file}.npz")
-    assert (ug.detect(path, name, window=window).active != np.load(path)["activity"]).sum() <= most
+def detection_errors(recording, *arguments, **options):
+    return (ug.detect(recording, *arguments, drift="none", **options).active != recording.activity).sum()
+
+
+def test_dft_rows_near_full_load_are_detected_where_gamp_fails():
+    pilots = orthogonal_rows("dft", 30, 250, np.random.default_rng(0)) / np.sqrt(30)
+    recording = drawn.draw(pilots, 100, [0.1] * 6, antennas=10)
+    assert detection_errors(recording, "analytic") > 40
+    for window in (WINDOWS, STREAM, ug.Window(streaming=True)):
+        assert detection_errors(recording, "unfolded", window=window) <= 5
+
+
+@pytest.mark.parametrize("name", ["robust", "unfolded"])
+def test_unequal_gains_near_full_load_get_the_layers_that_they_need(name):
+    random = np.random.default_rng(0)
+    pilots, activity = drawn.random_pilots(92, 300), chain(random, 6, 300, p_active=0.2, p_stay=0.8)
+    gains = 10 ** random.uniform(2, 4, (300, 1))
+    channels = drawn.gaussian(random, 6, 300, 1) * np.sqrt(gains) * activity[..., None]
+    received = pilots @ channels + drawn.gaussian(random, 6, 92, 1)
+    recording = ug.Recording(pilots, received[:, None], gains, 1.0, 0.2, 0.8, activity=activity)
+    assert detection_errors(recording, name, iterations=8) > 60
+    for window in (WINDOWS, STREAM, ug.Window(streaming=True)):
+        assert detection_errors(recording, name, window=window) <= 30
 
 
 @pytest.mark.parametrize("name", ["robust", "unfolded"])

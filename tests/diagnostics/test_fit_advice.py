@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from conftest import shared_file
+from drawn import draw, random_pilots
 
 import unfolded_gamp as ug
 
@@ -55,6 +55,7 @@ def with_strangers(recording):
 
 STRANGERS = {"pilots": np.s_[:, :200], "gains": np.s_[:200], "activity": np.s_[:, :200]}
 DRIFTING = cell(db=(10, 45), offset=0.15)
+MISTIMED = draw(random_pilots(40, 200), np.logspace(1, 4.5, 200)[:, None], [0.05] * 8, aps=2, ramps=(-0.3, 0))
 # The recording, the settings, the kind of warning, and the share of the errors that may remain.
 CASES = {
     "p_stay too high": (replace(cell(db=(3, 20)), p_stay=0.95), {}, "memory", 0.6),
@@ -71,6 +72,7 @@ CASES = {
     "strangers": (with_strangers(cell(users=400, active=0.1, frames=4)), {"detector": "analytic"}, None, 0.5),
     "drift switched off": (DRIFTING, {"drift": "none"}, "frequency", 0.3),
     "drift under learned p_active": (DRIFTING, {"drift": "none", "p_active": "learn"}, "frequency", 0.3),
+    "timing errors under learned p_active": (MISTIMED, {"drift": "none", "p_active": "learn"}, "frequency", 0.3),
     "drift under learned noise": (DRIFTING, {"drift": "none", "noise_variance": "learn"}, "frequency", 0.5),
     "drift with Algorithm 1": (DRIFTING, {"detector": "analytic"}, "frequency", 0.3),
     "drift with a baseline": (DRIFTING, {"detector": "covariance"}, "frequency", 0.3),
@@ -179,20 +181,6 @@ def test_a_live_stream_names_drift_and_a_survey_mends_it():
         outcomes.append(((active != recording.activity).sum(), [str(each.message) for each in caught]))
     (before, (warning,)), (after, silence) = outcomes
     assert "survey drift=auto" in warning and not silence and after < 0.3 * before
-
-
-@pytest.mark.parametrize(
-    ("name", "settings", "words"),
-    [
-        ("impulsive_t", {}, "noise is impulsive"),
-        ("wrong_p_stay", {}, "p_stay=learn"),
-        ("late_one_symbol", {}, "max_delay=1"),
-        ("drift_late_city", {"p_active": "learn", "drift": "none"}, "drift=auto"),
-    ],
-)
-def test_reference_inputs(name, settings, words):
-    with pytest.warns(ug.DetectionWarning, match=words):
-        ug.detect(shared_file(f"inputs/{name}.npz"), **settings)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from conftest import shared_file
 
 import unfolded_gamp as ug
 from unfolded_gamp.diagnostics.check import FitCheck
@@ -38,6 +37,7 @@ Y, RMS = GOOD.received, np.sqrt(np.mean(abs(GOOD.received) ** 2))
 FAULTS = {
     "gains low": ({"gains": GOOD.gains / 40}, "scale", "1[567] dB too low"),
     "gains high": ({"gains": GOOD.gains * 1e3}, "scale", "(29|30|31) dB too high"),
+    "physical gains": ({"gains": GOOD.gains * 1e-12}, "scale", "1(19|20|21) dB too low"),
     "samples large": ({"received": Y * 1e3}, "scale", "too low.*gain_scale_db=(59|60|61) noise_variance=learn"),
     "samples small": ({"received": Y * 1e-6}, "scale", "too high.*gain_scale_db=-1(19|20|21) noise_variance=learn"),
     "counts": ({"received": np.round(Y * 500), "noise_variance": None}, "scale", "5[345] dB too low"),
@@ -76,6 +76,13 @@ def test_each_fault_is_named(fault):
     with pytest.warns(ug.DetectionWarning, match=words):
         result = ug.detect(replace(GOOD, **changes), iterations=15)
     assert result.fit.kinds == [kind] and not result.fit.ok
+
+
+@pytest.mark.parametrize("fault", ["physical gains", "counts", "noise high", "placeholders", "DC"])
+def test_trained_layers_hide_no_fault(fault):
+    changes, kind, words = FAULTS[fault]
+    with pytest.warns(ug.DetectionWarning, match=words):
+        assert ug.detect(replace(GOOD, **changes), "unfolded").fit.kinds == [kind]
 
 
 @pytest.mark.parametrize("fault", ["DC", "gains low", "conjugated", "reordered users"])
@@ -189,6 +196,13 @@ def test_axes_of_equal_length_are_not_suspect():
         assert ug.detect(replace(recording, p_stay=None), "analytic", iterations=1).fit.ok
 
 
+def test_one_frame_as_l_m_u_with_equal_lengths_is_told_where_l_is():
+    recording = cell(frames=1, aps=16, length=16, antennas=16, users=60)
+    turned = replace(recording, received=recording.received.transpose(0, 2, 3, 1))
+    (finding,) = ug.detect(turned, iterations=10).fit.findings
+    assert finding.kind == "axes" and "axes.received=[T,L," in finding.message
+
+
 def test_aps_exchanged_with_antennas_are_noticed():
     recording = cell(aps=4, antennas=4)
     (finding,) = ug.detect(replace(recording, received=recording.received.swapaxes(1, 3)), iterations=10).fit.findings
@@ -251,25 +265,6 @@ def test_advice_on_convergence(changes, detector, advice):
     recording = ug.simulate("urban", 4, pilots="binary", tiers=1) if changes is None else replace(GOOD, **changes)
     with pytest.warns(ug.DetectionWarning, match=f"did not converge.*{advice}"):
         ug.detect(recording, detector)
-
-
-@pytest.mark.parametrize(
-    ("name", "words"),
-    [
-        ("equal_LMU_16", "axes.received"),
-        ("equal_ML_32", "axes.received"),
-        ("gains_120db_low", "scale"),
-        ("adc_counts", "scale"),
-        ("gains_per_symbol", "1[567] dB too low"),
-        ("gains_ones", "placeholders"),
-        ("noise_30db_high", "noise_variance"),
-        ("pilots_conjugated", "pilots do not explain the signal"),
-        ("dc_offset", "DC"),
-    ],
-)
-def test_reference_inputs(name, words):
-    with pytest.warns(ug.DetectionWarning, match=words):
-        ug.detect(shared_file(f"inputs/{name}.mat"), "unfolded")
 
 
 def test_torch_settings_change_no_figure():

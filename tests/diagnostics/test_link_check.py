@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from conftest import shared_file
 from drawn import draw, errors, random_pilots
 
 import unfolded_gamp as ug
@@ -19,7 +18,7 @@ def test_wrong_gains_get_the_advice_of_a_survey_which_helps(antennas):
     with pytest.warns(ug.DetectionWarning, match="several dB wrong.*unfolded-gamp survey"):
         before = ug.detect(recording)
     after = ug.detect(recording, survey=ug.survey(recording))
-    assert after.fit.ok and errors(after) <= errors(before)
+    assert before.fit.kinds == ["links"] and after.fit.ok and errors(after) <= errors(before)
 
 
 @pytest.mark.parametrize(("users", "aps"), [(60, 5), (6, 8)], ids=["all from half of the APs", "a few from most"])
@@ -28,7 +27,7 @@ def test_blocked_links_get_a_warning(users, aps):
     for user in range(users):
         true_gains[user, np.random.default_rng(user).permutation(10)[:aps]] = 0.02
     recording = draw(random_pilots(12, 60), 240, [0.1] * 4, antennas=8, aps=10, true_gains=true_gains)
-    with pytest.warns(ug.DetectionWarning, match="blocked"):
+    with pytest.warns(ug.DetectionWarning, match="blocked.*survey"):
         assert ug.detect(recording).fit.kinds == ["links"]
 
 
@@ -50,9 +49,3 @@ def test_fading_is_not_taken_for_wrong_gains(changes):
 def test_offsets_are_not_taken_for_wrong_gains():
     recording = draw(random_pilots(48, 40), 3000, [0.08] * 8, aps=2, ramps=(-2, 2))
     assert ug.detect(recording, frequency_offset=2).fit.ok
-
-
-@pytest.mark.parametrize("name", ["gains_6db_wrong", "blocked_subarrays"])
-def test_reference_inputs(name):
-    with pytest.warns(ug.DetectionWarning, match="survey"):
-        assert ug.detect(shared_file(f"inputs/{name}.npz")).fit.kinds == ["links"]

@@ -8,7 +8,8 @@ from itertools import permutations
 
 import numpy as np
 import pytest
-from conftest import moderate_recording, shared_file
+from conftest import moderate_recording
+from drawn import draw, random_pilots
 from savers import cell, save_h5py, save_matlab_7, save_matlab_73, save_npz, struct_array
 from scipy.io import savemat
 from scipy.sparse import csc_matrix
@@ -299,12 +300,27 @@ def test_octaves_own_cells_structs_and_sparse_matrices(tmp_path):
         np.testing.assert_allclose(found.noise_variance, [0.1, 0.01, 0.001])
 
 
+# The frames, the APs, and `received` [T, U, L, M] as scripts in this field hold it.
+LAYOUTS = {
+    "[L, M]": (1, 1, lambda received: received[0, 0]),
+    "[L, M, T]": (5, 1, lambda received: received[:, 0].transpose(1, 2, 0)),
+    "[L, M, U]": (1, 3, lambda received: received[0].transpose(1, 2, 0)),
+    "[L, UM]": (1, 3, lambda received: np.hstack(list(received[0]))),
+    "a cell for each AP": (1, 3, lambda received: cell(received[0])),
+}
+
+
 @pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")
-@pytest.mark.parametrize("name", ["LM", "LMT", "LMU", "L_by_UM", "cell"])
-def test_the_reference_layouts_run_with_the_lines_that_they_are_told(name, run, refused):
-    command = ("detect", f"input={shared_file(f'inputs/layout_{name}.mat')}", "output=out.npz")
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_scripts_layout_runs_with_the_lines_that_it_is_told(layout, run, refused, tmp_path):
+    frames, aps, stored = LAYOUTS[layout]
+    true = draw(random_pilots(24, 60), 300, [0.1] * frames, antennas=4, aps=aps)
+    arrays = {"pilots": true.pilots, "received": stored(true.received), "gains": true.gains.T}
+    save_matlab_7(tmp_path / "in.mat", {**arrays, "activity": true.activity.T, "noise_variance": 1, "p_active": 0.1})
+    command = ("detect", "input=in.mat", "output=out.npz")
     lines = refused(*command).split("It would fit with ")[1].split()
     assert re.search(r"EDR: .*\(0/", run(*command, *lines).out)
+    assert true.activity.any() and np.array_equal(np.load("out.npz")["active"], true.activity)
 
 
 @pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from conftest import shared_file
-from drawn import learned
+from drawn import gaussian, learned, random_pilots
 
 import unfolded_gamp as ug
 from unfolded_gamp.diagnostics.screening import screen
@@ -27,16 +27,12 @@ GRID = np.kron(np.ones((2, 2)), 1 / (1 + 0.4j * np.pi * LAGS[:12, :12] * 2))
 def draw(correlation=None, seed=0, frames=8, antennas=2, max_delay=0, extra=0):
     """A recording that is told nothing of its drift; the true responses [T, N, U, L, M]; and the delays [T, N]."""
     random = np.random.default_rng(seed)
-
-    def gaussian(*shape):
-        return (random.normal(size=shape) + 1j * random.normal(size=shape)) / np.sqrt(2)
-
-    pilots, gains = gaussian(LENGTH, USERS) / np.sqrt(LENGTH), 10 ** random.uniform(0.7, 4.5, (USERS, 2))
+    pilots, gains = gaussian(random, LENGTH, USERS) / np.sqrt(LENGTH), 10 ** random.uniform(0.7, 4.5, (USERS, 2))
     values, vectors = np.linalg.eigh(np.ones((LENGTH, LENGTH)) if correlation is None else correlation)
     active, delays = random.random((frames, USERS)) < 0.1, random.integers(0, max_delay + 1, (frames, USERS))
-    responses = vectors * np.sqrt(values.clip(0)) @ gaussian(frames, USERS, 2, LENGTH, antennas)
+    responses = vectors * np.sqrt(values.clip(0)) @ gaussian(random, frames, USERS, 2, LENGTH, antennas)
     responses *= (np.sqrt(gains) * active[..., None])[..., None, None]
-    received = gaussian(frames, 2, LENGTH + max_delay, antennas)
+    received = gaussian(random, frames, 2, LENGTH + max_delay, antennas)
     for frame, user in np.argwhere(active):
         received[frame, :, delays[frame, user] :][:, :LENGTH] += pilots[:, user, None] * responses[frame, user]
     return (
@@ -193,9 +189,23 @@ def test_the_default_dtype_changes_nothing():
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(
-    ("name", "options", "most"),
-    [("ofdm_city_tdlA30", {}, 145), ("late_one_symbol", {"max_delay": 3}, 3)],
-)
-def test_reference_recordings(name, options, most):
-    assert errors(ug.load_recording(shared_file(f"inputs/{name}.npz")), **options) <= most
+def test_a_max_delay_beyond_the_latest_device_does_no_harm():
+    recording = draw(max_delay=1, antennas=4)[0]
+    assert errors(recording, max_delay=3) <= 2 and errors(recording, drift="none") > 20
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_echoes_across_subcarriers_are_learned():
+    random, pilots = np.random.default_rng(0), random_pilots(LENGTH, USERS)
+    # Three paths: each one's delay in cycles across the pilot, and its share of the power.
+    paths = np.exp(-2j * np.pi * np.outer(TIME, [0, 0.1, 0.3])) * np.sqrt([0.6, 0.3, 0.1])
+    gains, activity = 10 ** random.uniform(1, 4.5, (USERS, 2)), random.random((8, USERS)) < 0.1
+    taps = gaussian(random, 8, USERS, 2, 3, 2) * (np.sqrt(gains) * activity[..., None])[..., None, None]
+    received = np.einsum("ln,lp,tnupm->tulm", pilots, paths, taps) + gaussian(random, 8, 2, LENGTH, 2)
+    recording = ug.Recording(pilots, received, gains, 1.0, 0.1, 0.1, activity=activity)
+    assert errors(recording) <= 3 and errors(recording, drift="none") > 20
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_tdl_a_channels_that_sionna_drew_in_a_city():
+    assert errors(ug.load_recording(shared_file("inputs/ofdm_city_tdlA30.npz"))) <= 145

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from conftest import shared_file
 from drawn import draw, errors, random_pilots
 
 import unfolded_gamp as ug
@@ -30,10 +29,15 @@ def blocked(length=12, antennas=8, **options):
 BLOCKED = blocked()
 
 
-@pytest.mark.parametrize(("name", "most"), [("gains_6db_wrong", 320), ("blocked_subarrays", 2)])
-def test_reference_inputs(name, most):
-    result = ug.detect(shared_file(f"inputs/{name}.npz"), gain_errors="learn")
-    assert errors(result) <= most and result.fit.ok
+def test_it_cuts_the_errors_of_gains_that_are_6_db_wrong():
+    random = np.random.default_rng(0)
+    gains = 10 ** random.uniform(1, 3, (100, 3))
+    true_gains = gains * 10 ** random.normal(0, 0.6, gains.shape)
+    recording = draw(random_pilots(14, 100), gains, [0.12] * 24, antennas=4, aps=3, true_gains=true_gains)
+    with pytest.warns(ug.DetectionWarning):
+        before = ug.detect(recording)
+    after = ug.detect(recording, gain_errors="learn")
+    assert after.fit.ok and errors(after) < 0.6 * errors(before)
 
 
 def test_the_advice_helps_and_ends_the_warning():

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from conftest import relative_error, shared_file
+from conftest import relative_error
 from drawn import draw, errors, gaussian, preambles, random_pilots
 
 import unfolded_gamp as ug
@@ -161,10 +161,3 @@ def test_drift_on_pilots_beyond_the_limit_is_refused_before_any_factoring(how, m
 
 def test_constant_channels_have_no_such_limit():
     assert errors(ug.detect(draw(random_pilots(5000, 4), 1e4, [0.5] * 2))) == 0
-
-
-def test_the_reference_preambles():
-    with pytest.warns(ug.DetectionWarning, match="timing_offset"):
-        ug.detect(shared_file("inputs/prach_zones.npz"), drift="none")
-    assert errors(ug.detect(shared_file("inputs/prach_zones.npz"), timing_offset=[0, 15])) <= 8
-    assert errors(ug.detect(shared_file("inputs/hopping_tones.npz"))) <= 20

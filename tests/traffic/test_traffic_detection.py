@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from conftest import relative_error, shared_file
+from conftest import relative_error
 from timers import chain, errors, heard, timer_recording
 
 import unfolded_gamp as ug
@@ -183,6 +183,8 @@ def test_a_users_model_that_answers_wrongly_is_named(answer, message):
         ug.detect(timer_recording(frames=8), traffic=Broken())
 
 
-@pytest.mark.parametrize(("name", "most"), [("periodic", 610), ("alarms", 1230)])
-def test_reference_recordings(name, most):
-    assert errors(ug.load_recording(shared_file(f"inputs/traffic_{name}.npz")), traffic="general") <= most
+def test_the_shipped_model_finds_the_groups_that_answer_one_alarm():
+    random = np.random.default_rng(0)
+    alarmed = (random.random((128, 8)) < 0.12)[:, random.integers(8, size=120)]
+    recording = heard(random, random.random(alarmed.shape) < np.where(alarmed, 0.8, 0.01), length=24)
+    assert errors(recording, traffic="general") < 0.85 * errors(recording)
