@@ -1,12 +1,16 @@
 """The error and the warning that users see."""
 
 import difflib
+import unicodedata
 import warnings
 from collections.abc import Collection
 
 
 class InputError(ValueError):
     """A setting or a file cannot be used. The message is one line that names the cause."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class DetectionWarning(UserWarning):
@@ -63,5 +67,14 @@ def first_line(error: BaseException) -> str:
     return lines[0] if lines else type(error).__name__
 
 
+def printable(text: str) -> str:
+    """With a mark in place of each control character, which a damaged file must not send to a terminal."""
+    return "".join(letter if letter.isprintable() or _is_blank(letter) else "?" for letter in text)
+
+
+def _is_blank(letter: str) -> bool:
+    return letter in "\t\n" or unicodedata.category(letter) == "Zs"
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, DetectionWarning, stacklevel=3)
+    warnings.warn(printable(message), DetectionWarning, stacklevel=3)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from unfolded_gamp.errors import DetectionWarning, InputError, Interrupted, first_line
+from unfolded_gamp.errors import DetectionWarning, InputError, Interrupted, first_line, printable
 
 
 def guarded(action: Callable[[], Any]) -> Any:
@@ -55,5 +55,5 @@ def handling(number: signal.Signals, handler: Callable[[int, Any], None]) -> Ite
 
 
 def fail(message: str, status: int = 2) -> None:
-    print("error:", " ".join(message.splitlines()), file=sys.stderr)
+    print("error:", printable(" ".join(message.splitlines())), file=sys.stderr)
     raise SystemExit(status)

@@ -1,6 +1,7 @@
 """Logs of who sent when, as network servers and spreadsheets export them."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,24 +10,35 @@ import numpy as np
 from unfolded_gamp.errors import InputError, require, warn
 from unfolded_gamp.hardware import require_memory
 from unfolded_gamp.io import tables
-from unfolded_gamp.io.log_columns import Header, find_header
-from unfolded_gamp.io.times import DAY, Cells, parse_times
+from unfolded_gamp.io.log_columns import Column, read_columns
+from unfolded_gamp.io.log_devices import choose_device, one_device_column, require_no_rival
+from unfolded_gamp.io.log_headings import Header, find_header, not_found, positions_of, split_time
+from unfolded_gamp.io.log_times import TimeReader, choose_times
+from unfolded_gamp.io.times import DAY, Cells
 from unfolded_gamp.system.traffic.log import TrafficLog
 
-_MOST_BYTES = 200e6
 # A silence is a wrong time, not a pause, if it lasts this long and this many times longer than the rest of the log.
 _STRAY_GAP, _STRAY_RATIO = 30 * DAY, 10
-_NO_VALUE = {"", "null", "none", "nan", "nat", "n/a", "#n/a", "\\n"}
 _ROUNDED_NAME = re.compile(r"\d[.,]\d{1,5}E\+\d{2,3}")
 
 
 @dataclass(frozen=True)
-class _Reports:
-    """The (line, text) of each report's time, its device's name, and the lines that lack one of the two."""
+class _Roles:
+    """A log's columns by what they hold. ``times`` have an equal claim, and ``date`` is one that the user has named."""
 
-    times: Cells
-    devices: list[str]
-    incomplete: list[int]
+    times: list[Column]
+    device: Column
+    date: Column | None
+    others: list[Column]
+
+    def at(self, rows: Sequence[int]) -> "_Roles":
+        """With those rows only."""
+        return _Roles(
+            times=[column.at(rows) for column in self.times],
+            device=self.device.at(rows),
+            date=None if self.date is None else self.date.at(rows),
+            others=[column.at(rows) for column in self.others],
+        )
 
 
 def load_log(
@@ -38,102 +50,79 @@ def load_log(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> TrafficLog:
-    """Read a CSV with a row for each report.
+    """Read a CSV with a row for each report. It may be compressed.
 
     Args:
-        time, device: the headings of those columns, where they are unusual or several fit.
+        time, device: the headings of those columns, where they are unusual or several fit. ``time`` may be DATE+TIME.
         dates: day_first or month_first, where the file leaves that open.
     """
     path = Path(file).expanduser()
-    size = path.stat().st_size if path.is_file() else 0
-    require(
-        size <= _MOST_BYTES,
-        f"{path} has {size / 1e6:,.0f} MB, and a log may have {_MOST_BYTES / 1e6:.0f}; "
-        "keep only its time and device columns, or a shorter stretch",
-    )
-    require_memory(30 * size, f"reading {path}")
     text = tables.read_text(path, encoding)
+    require_memory(30 * len(text), f"reading {path}")
     try:
         header = find_header(text, time, device)
-        reports = _read_reports(text, header)
-        times = parse_times(
-            reports.times, unit=header.time_unit, delimiter=header.delimiter, decimal=decimal, dates=dates
+        roles, incomplete = _complete_rows(_find_roles(text, header, time, device))
+        reader = TimeReader(
+            roles.device, roles.others, date=roles.date, delimiter=header.delimiter, decimal=decimal, dates=dates
         )
-        _refuse_strays(times, reports.times)
+        times = reader.read(roles.times, is_named=time is not None)
+        _refuse_strays(times, roles.times[0].cells)
+        _refuse_rounded_names(roles.device.cells)
+        if device is None:
+            require_no_rival(roles.device, roles.others, times)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if reports.incomplete:
-        lines = reports.incomplete
-        warn(f"{path}: rows without a time or a device are left out: {len(lines):,}, the first in line {lines[0]}")
+    if incomplete:
+        first = incomplete[0]
+        warn(f"{path}: rows without a time or a device are left out: {len(incomplete):,}, the first in line {first}")
     # Shorter names go first, which puts numbered devices in their order.
-    names = sorted(set(reports.devices), key=lambda name: (len(name), name))
+    names = sorted(set(roles.device.values), key=lambda name: (len(name), name))
     number_of = {name: number for number, name in enumerate(names)}
-    devices = np.array([number_of[name] for name in reports.devices], np.int64)
+    devices = np.array([number_of[name] for name in roles.device.values], np.int64)
     pairs = np.unique(np.column_stack([times - times.min(), devices]), axis=0)
     return TrafficLog(pairs[:, 0].copy(), pairs[:, 1].copy(), tuple(names))
 
 
-def _read_reports(text: str, header: Header) -> _Reports:
-    width = len(header.headings)
-    wanted = [*header.times, *header.devices, *([] if header.date is None else [header.date])]
-    columns: dict[int, list[str]] = {at: [] for at in wanted}
-    lines = []
-    for line, cells in tables.rows(text, header.delimiter):
-        is_comment = cells[0].startswith("#") and (len(cells) < width or cells[0].startswith("# "))
-        # Exports that were joined repeat their header.
-        if line <= header.line or cells == header.headings or is_comment:
-            continue
-        require(
-            not any(cells[width:]),
-            f"line {line} has {len(cells)} cells under {width} headings; quote any cell with a {header.delimiter!r}",
-        )
-        lines.append(line)
-        for at, column in columns.items():
-            cell = cells[at] if at < len(cells) else ""
-            column.append("" if cell.lower() in _NO_VALUE else cell)
-    times, devices = _times(header, columns), _devices(header, columns)
-    kept, incomplete = [], []
-    for row, line in enumerate(lines):
-        if times[row] and devices[row]:
-            kept.append(row)
-        else:
-            incomplete.append(line)
-        if _ROUNDED_NAME.fullmatch(devices[row]):
+def _find_roles(text: str, header: Header, time: str | None, device: str | None) -> _Roles:
+    """``time`` and ``device`` are the headings that the user has named, if any."""
+    date, time = (None, None) if time is None else split_time(time, header.headings)
+    named = [at for heading in (date, time, device) if heading for at in positions_of(heading, header.headings)]
+    columns = read_columns(text, header, named)
+
+    def headed(heading: str | None) -> list[Column]:
+        positions = positions_of(heading, [column.heading for column in columns]) if heading else []
+        return [columns[at] for at in positions]
+
+    def without(*taken: Column) -> list[Column]:
+        return [column for column in columns if column not in taken]
+
+    dates, devices = headed(date), headed(device)
+    times = headed(time) or choose_times(without(*devices))
+    if not times:
+        raise not_found(header, {"time": None})
+    chosen = one_device_column(devices) if devices else choose_device(without(*times, *dates))
+    if chosen is None:
+        raise not_found(header, {"device": None})
+    return _Roles(times, chosen, date=next(iter(dates), None), others=without(*times, chosen))
+
+
+def _complete_rows(roles: _Roles) -> tuple[_Roles, list[int]]:
+    """The rows that have both a time and a device, and the lines of the others."""
+    times = zip(*(column.values for column in roles.times), strict=True)
+    is_complete = np.array([any(time) and name != "" for time, name in zip(times, roles.device.values, strict=True)])
+    require(is_complete.any(), "no row has both a time and a device")
+    if is_complete.all():
+        return roles, []
+    incomplete = [roles.device.lines[row] for row in np.flatnonzero(~is_complete)]
+    return roles.at(np.flatnonzero(is_complete).tolist()), incomplete
+
+
+def _refuse_rounded_names(names: Cells) -> None:
+    for line, name in names:
+        if _ROUNDED_NAME.fullmatch(name):
             raise InputError(
-                f"line {line}: a spreadsheet has rounded the device's name to '{devices[row]}'; "
-                "import the column as text"
+                f"line {line}: a spreadsheet has rounded the device's name to '{name}'; import the column as text"
             )
-    require(kept, "no row has both a time and a device")
-    return _Reports([(lines[row], times[row]) for row in kept], [devices[row] for row in kept], incomplete)
-
-
-def _times(header: Header, columns: dict[int, list[str]]) -> list[str]:
-    """Each row's time. A clock alone gets the date of its row."""
-    times, *others = (columns[at] for at in header.times)
-    if any(other != times for other in others):
-        raise _ambiguous(header, "time", header.times)
-    if header.date is None:
-        return times
-    dated = zip(columns[header.date], times, strict=True)
-    return [f"{day} {time}" if re.match(r"\d\d?:", time) else time for day, time in dated]
-
-
-def _devices(header: Header, columns: dict[int, list[str]]) -> list[str]:
-    """Each row's device. Columns that tell the same devices apart, such as a name and an EUI, are as good as one."""
-    filled = [columns[at] for at in header.devices if any(columns[at])]
-    devices, *others = filled or [columns[header.devices[0]]]
-    for other in others:
-        if not len(set(devices)) == len(set(other)) == len(set(zip(devices, other, strict=True))):
-            raise _ambiguous(header, "device", header.devices)
-    return min([devices, *others], key=lambda column: column.count(""))
-
-
-def _ambiguous(header: Header, role: str, positions: list[int]) -> InputError:
-    headings = [header.headings[at] for at in positions]
-    if len(set(headings)) == 1:
-        return InputError(f"several columns are headed '{headings[0]}', and they differ; rename all but one")
-    listed = " or ".join(f"'{heading}'" for heading in headings)
-    return InputError(f"the {role} may be in {listed}, which differ; say scenario.log_{role}=HEADING")
 
 
 def _refuse_strays(times: np.ndarray, cells: Cells) -> None:
@@ -147,6 +136,6 @@ def _refuse_strays(times: np.ndarray, cells: Cells) -> None:
     before = int(gaps.argmax())
     line, text = cells[order[before] if 2 * before < len(gaps) else order[before + 1]]
     raise InputError(
-        f"line {line}: '{text}' is {longest // DAY:,} days away from the other reports; "
+        f"line {line}: {tables.shown(text)} is {longest // DAY:,} days away from the other reports; "
         "correct or remove such times, or keep one stretch of the log"
     )

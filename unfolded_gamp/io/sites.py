@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import islice, product
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -115,13 +115,14 @@ def _matching_columns(cells: list[str], pattern: str, readings: Callable[[str], 
 def _find_header(text: str) -> tuple[str, int, list[str], str, list[int]]:
     """The delimiter, the header's line and cells, the unit, and the east and north columns. Whole headings go first."""
     for readings, delimiter in product((lambda cell: [_key(cell)], _endings), tables.DELIMITERS):
-        for line, cells in islice(tables.rows(text, delimiter), tables.HEADER_WITHIN):
+        for line, cells in tables.first_rows(text, delimiter):
             for unit, patterns in _HEADINGS.items():
                 columns = [_matching_columns(cells, pattern, readings) for pattern in patterns]
                 if all(columns):
                     for found in columns:
                         require(len(found) == 1, f"line {line}: several columns are named like {cells[found[0]]}")
                     return delimiter, line, cells, unit, [found[0] for found in columns]
+    tables.require_readable_start(text)
     raise InputError("found no header row with latitude and longitude, or with x and y in metres")
 
 
