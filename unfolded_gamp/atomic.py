@@ -1,6 +1,7 @@
 """Writing files so that a failure or a kill leaves the old content in place."""
 
 import csv
+import io
 import json
 import os
 import stat
@@ -9,6 +10,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+import torch
 
 from unfolded_gamp.errors import InputError, require
 
@@ -65,6 +68,14 @@ def _inherit(path: Path, old: os.stat_result) -> None:
 def write_json(path: Path, content: Any, indent: int | None = 1) -> None:
     with replacing(path) as temporary:
         temporary.write_text(json.dumps(content, indent=indent, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def write_torch(path: Path, content: Any) -> None:
+    """By way of memory, as `torch.save` turns a failed write into an error that names no cause."""
+    buffer = io.BytesIO()
+    torch.save(content, buffer)
+    with replacing(path) as temporary:
+        temporary.write_bytes(buffer.getbuffer())
 
 
 def write_text(path: Path, text: str) -> None:

@@ -15,7 +15,7 @@ from typing import Any
 
 import torch
 
-from unfolded_gamp.atomic import replacing
+from unfolded_gamp.atomic import write_torch
 from unfolded_gamp.detectors.stacks import is_hand_set
 from unfolded_gamp.detectors.table import TABLE
 from unfolded_gamp.detectors.trainable import TrainableDetector
@@ -63,8 +63,7 @@ def pack(detector: TrainableDetector) -> dict[str, Any]:
 
 
 def save_checkpoint(path: Path, detector: TrainableDetector) -> None:
-    with replacing(path) as temporary, temporary.open("wb") as file:
-        torch.save({ENTRY: pack(detector)}, file)
+    write_torch(path, {ENTRY: pack(detector)})
 
 
 def read_checkpoint(source: str | Path) -> dict[str, Any]:

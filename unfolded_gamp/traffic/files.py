@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from unfolded_gamp.atomic import prepare_file, replacing
+from unfolded_gamp.atomic import prepare_file, write_torch
 from unfolded_gamp.errors import InputError, require
 from unfolded_gamp.traffic.neural import NeuralTraffic
 
@@ -47,5 +47,4 @@ def save_traffic(path: str | Path, model: Any) -> None:
     )
     path = Path(path).expanduser()
     prepare_file(path, SUFFIXES)
-    with replacing(path) as temporary, temporary.open("wb") as file:
-        torch.save({ENTRY: pack_traffic(model)}, file)
+    write_torch(path, {ENTRY: pack_traffic(model)})
