@@ -66,6 +66,25 @@ class Detected:
         return fit
 
     @property
+    def uses_all_frames(self) -> bool:
+        """A traffic model has seen every frame before any was decided: to predict from, or to be fitted to."""
+        return self.reception.receiver.uses_all_frames or self.known.traffic_fitted
+
+    @property
+    def mean_latency(self) -> float:
+        return (self.windows.frames - 1) / 2 if self.uses_all_frames else self.reception.receiver.mean_latency
+
+    @property
+    def learned_beforehand(self) -> list[str]:
+        """What the detector took from frames all over the recording, which a live receiver must have known before."""
+        names = list(self.known.learned)
+        if self.drift is not None and self.drift.learned:
+            names.append("the drift")
+        if self.gains_questioned and mixture_of(self.reception.receiver.detector) is not None:
+            names.append("the gain errors")
+        return names
+
+    @property
     def drift(self) -> Drift | None:
         """The pilot correlation in use, if any."""
         reception = self.reception
@@ -95,7 +114,9 @@ class Detected:
             "converged": np.array(self.windows.converged),
             "iterations": np.array(self.windows.iterations),
             "window_first_frame": np.array(self.windows.first_frame),
-            "mean_latency": (self.windows.frames - 1) / 2 if receiver.uses_all_frames else receiver.mean_latency,
+            "mean_latency": self.mean_latency,
+            "uses_all_frames": self.uses_all_frames,
+            "uses_later_frames": self.uses_all_frames or bool(self.learned_beforehand),
             "threshold_shift": self.reception.threshold_shift,
             "gain_scale_db": self.known.gain_scale_db,
             "detector": receiver.detector.name,
@@ -103,7 +124,7 @@ class Detected:
             **fit_arrays(fit),
         }
         if receiver.traffic is not None:
-            arrays |= {"traffic_model": receiver.traffic.describe(), "uses_all_frames": receiver.uses_all_frames}
+            arrays["traffic_model"] = receiver.traffic.describe()
         if self.drift is not None:
             arrays |= {"pilot_correlation": self.drift.correlation, "drift": self.drift.describe()}
         if self.gain_errors is not None:

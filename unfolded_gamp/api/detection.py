@@ -25,7 +25,7 @@ from unfolded_gamp.learning.base import Knowledge, LearningContext
 from unfolded_gamp.learning.gain_errors import mixture_of, require_gain_errors_support
 from unfolded_gamp.learning.options import LEARN, LearningOptions
 from unfolded_gamp.learning.table import learn
-from unfolded_gamp.progress import progress_bar
+from unfolded_gamp.progress import elapsed_time, progress_bar
 from unfolded_gamp.receiver.calibration import require_calibratable
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import ROUNDS, Receiver
@@ -112,9 +112,11 @@ def run_detection(
         known, outputs = _load(source, receiver, options, in_memory=in_memory, shared=shared)
         context = LearningContext(known.recording.received, options, device, dtype, shared=shared, progress=progress)
 
-        known = learn(known, context)
+        with elapsed_time("learn", progress):
+            known = learn(known, context)
         detected = _detect(known, context, options, outputs)
-        fit = detected.conclude()
+        with elapsed_time("check", progress):
+            fit = detected.conclude()
         _write(detected, fit, outputs, map_frame=options.map_frame)
     return detected, fit
 
@@ -146,7 +148,8 @@ def _load(
 
 def _detect(known: Knowledge, context: LearningContext, options: DetectOptions, outputs: _Outputs) -> Detected:
     """Decide the frames in order, in bounded memory."""
-    detected = Detected.before_any_frame(known, context, options)
+    with elapsed_time("prepare", context.progress):
+        detected = Detected.before_any_frame(known, context, options)
     reception, n_frames = detected.reception, known.recording.n_frames
     if not context.shared or os.environ["RANK"] == "0":
         detected.writer = outputs.writer

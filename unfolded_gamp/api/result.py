@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from unfolded_gamp.diagnostics.findings import Fit
+from unfolded_gamp.errors import counted
 from unfolded_gamp.gamp.priors.gain_mixture import GainMixturePrior
 from unfolded_gamp.traffic.base import TrafficModel
 
@@ -33,12 +34,14 @@ class Result:
             channel along the pilot; with ``responses=True``.
         activity: [T, N] bool, the truth, if the recording holds it.
         traffic: the traffic model that was used, for `save_traffic`, another run or a stream; None for the chain.
-        uses_all_frames: that model saw the frames after each decision too.
+        uses_all_frames: that model saw the frames after each decision too, or was fitted to them.
         gain_factors_db, gain_weights: [K], the true gains over the stated ones, and how often each occurs; with
             ``gain_errors=learn``. Where the stated gains stand, they are 0 dB and 1.
         gain_prior: the prior of these, for the ``prior`` of another run's or a stream's detector; None where the
             stated gains stand.
         gain_errors: the same in one line of words.
+        uses_later_frames: anything came from beyond the latency: that model's view, or values that were learned from
+            frames all over the recording.
     """
 
     llr: np.ndarray
@@ -62,14 +65,16 @@ class Result:
     gain_weights: np.ndarray | None = None
     gain_prior: GainMixturePrior | None = None
     gain_errors: str | None = None
+    uses_later_frames: bool = False
 
     def __repr__(self) -> str:
         from unfolded_gamp.reports.tables import score_lines
 
         frames, users = self.active.shape
         lines = [
-            f"Result: {frames:,} frames of {users:,} users, {self.active.sum() / frames:.1f} active in a frame",
-            f"{self.converged.sum()} of {len(self.converged)} windows converged; fit: {self.fit.verdict}",
+            f"Result: {counted(frames, 'frame')} of {counted(users, 'user')}, "
+            f"{self.active.sum() / frames:.1f} active in a frame",
+            f"{self.converged.sum():,} of {counted(len(self.converged), 'window')} converged; fit: {self.fit.verdict}",
             *(f"Learned {name}: {np.median(value):.4g}" for name, value in self.learned.items()),
         ]
         if self.gain_errors is not None:

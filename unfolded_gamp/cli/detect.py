@@ -12,6 +12,7 @@ from unfolded_gamp.cli import settings as parse
 from unfolded_gamp.cli.outputs import claimed
 from unfolded_gamp.detectors.traffic_choice import AUTO, LEARN
 from unfolded_gamp.diagnostics.findings import Fit
+from unfolded_gamp.errors import counted
 from unfolded_gamp.io.detections import SUFFIXES
 from unfolded_gamp.receiver.distributed import launched_ranks, process_group
 from unfolded_gamp.receiver.receiver import Receiver
@@ -50,6 +51,15 @@ def _traffic_line(setting: str, receiver: Receiver) -> str:
     return f"Traffic model: {source}; it predicts each frame from {sees}"
 
 
+def _latency(detected: Detected) -> str:
+    if detected.uses_all_frames:
+        return "using all frames"
+    latency = f"mean latency {detected.mean_latency:g} {'frame' if detected.mean_latency == 1 else 'frames'}"
+    if detected.learned_beforehand:
+        return f"{latency}, but later frames were used to learn {', '.join(detected.learned_beforehand)}"
+    return latency
+
+
 def _report(detected: Detected, fit: Fit, checkpoint: str | None, traffic: str) -> None:
     reception, windows = detected.reception, detected.windows
     deployment, receiver = reception.deployment, reception.receiver
@@ -57,8 +67,9 @@ def _report(detected: Detected, fit: Fit, checkpoint: str | None, traffic: str) 
     if name == "unfolded":
         name += f", checkpoint {checkpoint or 'general'}"
     print(
-        f"{windows.frames} frames, {deployment.n_users:,} users, {deployment.n_aps} APs, "
-        f"L={deployment.pilot_length}, M={deployment.antennas}, {len(deployment.links):,} links"
+        f"{counted(windows.frames, 'frame')}, {counted(deployment.n_users, 'user')}, "
+        f"{counted(deployment.n_aps, 'AP')}, L={deployment.pilot_length}, M={deployment.antennas}, "
+        f"{counted(len(deployment.links), 'link')}"
     )
     for key, value in detected.known.learned.items():
         print(f"Learned {key}: {np.median(value):.4g}" + (" (median over APs)" if np.size(value) > 1 else ""))
@@ -71,9 +82,8 @@ def _report(detected: Detected, fit: Fit, checkpoint: str | None, traffic: str) 
     if reception.threshold_shift:
         print(f"Threshold moved by {reception.threshold_shift:.3g}")
     print(
-        f"Detector {name}: {sum(windows.converged)} of "
-        f"{len(windows.converged)} windows converged, {np.mean(windows.iterations):.1f} iterations on average, "
-        + ("using all frames" if receiver.uses_all_frames else f"mean latency {receiver.mean_latency:g} frames")
+        f"Detector {name}: {sum(windows.converged):,} of {counted(len(windows.converged), 'window')} converged, "
+        f"{np.mean(windows.iterations):.1f} iterations on average, {_latency(detected)}"
     )
     if figures := fit.figures:
         residual, links = (np.median(figures[name]) for name in ("residual_db", "link_energy_db"))

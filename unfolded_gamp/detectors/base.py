@@ -16,7 +16,7 @@ from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.layout.network import Network, as_tensor
 from unfolded_gamp.layout.observation import Observation
 
-_BY_FRAME = ("llr", "threshold", "evidence", "estimates", "delays", "columns")
+_BY_FRAME = ("llr", "threshold", "evidence", "estimates", "delays", "columns", "heard")
 # A hundred times what any detector needs. Layers are built before they run, so far more would exhaust the memory.
 MOST_ITERATIONS = 10_000
 
@@ -40,6 +40,7 @@ class Detection:
         diverged: [B] bool, whether its numbers overflowed. It then holds the prior and zero estimates.
         delays: [B, T, N] int64, each user's likeliest delay if it is active. None unless devices may be late.
         columns: [B, T, X, M] complex, the estimates for `Network.columns`. None where the network has none.
+        heard: [B, T, N] bool, whether any of a user's APs has samples in that frame. Receivers and streams set it.
     """
 
     llr: Tensor
@@ -51,6 +52,7 @@ class Detection:
     diverged: Tensor
     delays: Tensor | None = None
     columns: Tensor | None = None
+    heard: Tensor | None = None
 
     @classmethod
     def checked(
@@ -113,8 +115,14 @@ class Detection:
 
     @property
     def active(self) -> Tensor:
-        """[B, T, N] bool: the LLR test."""
-        return self.llr > self.threshold
+        """[B, T, N] bool: the LLR test. Nobody is active without a signal, whatever the other frames suggest."""
+        above = self.llr > self.threshold
+        return above if self.heard is None else above & self.heard
+
+    def without_unheard_forecasts(self, network: Network) -> Self:
+        """With the log-odds of p_active where a user is not ``heard``: no signal bears a traffic model out there."""
+        assert self.heard is not None
+        return replace(self, llr=torch.where(self.heard, self.llr, network.chain.p_active.logit()))
 
     def of_windows(self, windows: Tensor | slice) -> Self:
         return replace(self, **{name: getattr(self, name)[windows] for name in self._held()})

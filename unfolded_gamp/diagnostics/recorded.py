@@ -13,7 +13,7 @@ from unfolded_gamp.diagnostics.examination import Context
 from unfolded_gamp.diagnostics.findings import Finding, Fit, announce, listed
 from unfolded_gamp.diagnostics.load import Load
 from unfolded_gamp.diagnostics.traffic import TrafficCheck
-from unfolded_gamp.errors import warn
+from unfolded_gamp.errors import counted, warn
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.system.recording import Frames
 
@@ -48,9 +48,13 @@ class RecordingCheck:
         if fit.ok and "detector" not in fit.kinds:
             fit = replace(fit, findings=(*fit.findings, *self._judge_activity()))
         if self._blank_frames:
-            warn(f"received is all zero in frames {listed(self._blank_frames)}; they count as missing data")
+            warn(
+                f"received is all zero in frames {listed(self._blank_frames)}; they count as missing data, and "
+                "nobody is declared active in them"
+            )
         if self._dead_antennas:
-            warn(f"an antenna gave only zeros in a frame {self._dead_antennas} times; that counts as missing data")
+            times = counted(self._dead_antennas, "time")
+            warn(f"an antenna gave only zeros in a frame {times}; that counts as missing data")
         announce(fit.findings)
         return fit
 

@@ -10,7 +10,7 @@ from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.traffic.base import Users
 from unfolded_gamp.traffic.markov import MarkovTraffic
-from unfolded_gamp.traffic.neural import advantage
+from unfolded_gamp.traffic.trust import advantage
 
 # So much of the largest cell is judged, in the middle of the recording. Fewer frames show no timer.
 _MOST_USERS, _MOST_FRAMES, _FEWEST_FRAMES = 256, 192, 32

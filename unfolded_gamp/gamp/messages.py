@@ -62,6 +62,16 @@ class State:
             correction=None if self.correction is None else self.correction[windows],
         )
 
+    def of_frames(self, frames: slice) -> Self:
+        """The ``prior`` stays that of the first frame."""
+        return replace(
+            self,
+            blocks=tuple(block.map(lambda values: values[:, :, frames]) for block in self.blocks),
+            evidence=self.evidence[:, frames],
+            llr=self.llr[:, frames],
+            correction=None if self.correction is None else self.correction[:, frames],
+        )
+
     def joined(self, others: Sequence[Self]) -> Self:
         """With the windows of ``others`` after its own."""
         blocks = []

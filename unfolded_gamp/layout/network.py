@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from unfolded_gamp.errors import InputError
+from unfolded_gamp.errors import InputError, counted
 from unfolded_gamp.hardware import free_memory, require_memory, resolve_dtype, standard_arithmetic
 from unfolded_gamp.layout.beams import Beams, link_spectra
 from unfolded_gamp.layout.block import Block, PilotMatrices
@@ -243,6 +243,13 @@ class Network:
         alive = (samples != 0).any(3, keepdim=True).any(5, keepdim=True)
         return Observation(samples, alive.to(self.dtype))
 
+    def heard(self, seen: Observation) -> Tensor:
+        """[B, T, N] bool: whether any AP that covers a user has samples in that frame."""
+        links = self.flat.no_evidence(*seen.samples.shape[1:3])
+        for block in self.flat.blocks:
+            block.add_to_users(links, seen.has_signal[block.rows] * block.gains.detach().sign())
+        return self.sum_over_ranks(links) > 0
+
     def fuse(self, evidence: Iterable[Tensor], windows: int, frames: int) -> Tensor:
         """Line 1: add each block's link evidence (log-likelihood ratios) into [B, T, N].
 
@@ -308,12 +315,16 @@ class Network:
         numbers = frame_numbers(self.blocks, users=self.n_users * (self.max_delay + 1), antennas=antennas, worst=worst)
         return numbers * frames * self.dtype.itemsize
 
-    def batch_size(self, frames: int, antennas: int) -> int:
-        """How many windows to process at once, in half of the free memory. Refuses a window that cannot fit."""
-        what = f"a window of {frames:,} frames on {self.n_links:,} links"
+    def require_room(self, frames: int, antennas: int) -> None:
+        """Refuse a window that cannot fit in the free memory."""
+        what = f"a window of {counted(frames, 'frame')} on {counted(self.n_links, 'link')}"
         if self.columns is not None:
             what += f", with {self.n_columns:,} columns for drift and max_delay,"
         require_memory(self.window_bytes(frames, antennas, worst=False), what, self.device)
+
+    def batch_size(self, frames: int, antennas: int) -> int:
+        """How many windows to process at once, in half of the free memory. Refuses a window that cannot fit."""
+        self.require_room(frames, antennas)
         fitting = free_memory(self.device) // (2 * self.window_bytes(frames, antennas))
         return max(1, min(fitting, windows_in_cache(self.blocks, frames * antennas)))
 

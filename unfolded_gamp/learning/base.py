@@ -29,6 +29,7 @@ class Knowledge:
         learned: the values to report, by the names of their settings.
         gain_scale_db: what has been added to the gains.
         drift_searched: the pilot correlation, or its absence, is the outcome of a search.
+        traffic_fitted: the receiver's traffic model was fitted to all of this recording's frames.
         doubts: what makes the learned values unsure, for the fit check to report.
     """
 
@@ -38,6 +39,7 @@ class Knowledge:
     gain_scale_db: float = 0.0
     drift_searched: bool = False
     doubts: tuple[Finding, ...] = ()
+    traffic_fitted: bool = False
 
     def release_pilots(self) -> None:
         """Once a network is laid out, it holds the pilots that it needs, and under torchrun only this rank's."""

@@ -37,4 +37,4 @@ def with_fitted_traffic(known: Knowledge, context: LearningContext) -> Knowledge
             examples = examples_of(evidence, Users.of(network), None, live=corrector is model.live, generator=generator)
             fit(corrector, examples, generator, bar.update)
     model.provenance = {"fitted_to_frames": recording.n_frames, "version": __version__, "start": model.provenance}
-    return replace(known, receiver=replace(receiver, traffic=model))
+    return replace(known, receiver=replace(receiver, traffic=model), traffic_fitted=True)

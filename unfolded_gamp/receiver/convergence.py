@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.detectors.catalogue import DETECTORS
 from unfolded_gamp.diagnostics.findings import Fit, listed
-from unfolded_gamp.errors import warn
+from unfolded_gamp.errors import counted, warn
 from unfolded_gamp.receiver.receiver import Receiver
 
 # These choose a form that is stable on the recording's pilots and array, so no other detector would do better.
@@ -39,7 +39,8 @@ class WindowLog:
     def _warn(self, failed: list[bool], what: str, advice: str) -> None:
         frames = [frame for frame, flag in zip(self.first_frame, failed, strict=True) if flag]
         if frames:
-            warn(f"{len(frames)} of {len(failed)} windows {what} (first frames {listed(frames)}); {advice}")
+            share = f"{len(frames):,} of {counted(len(failed), 'window')}"
+            warn(f"{share} {what} (first frames {listed(frames)}); {advice}")
 
 
 def convergence_advice(receiver: Receiver, fit: Fit, diverged: bool) -> str:

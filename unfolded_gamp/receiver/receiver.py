@@ -102,10 +102,12 @@ class Receiver:
             yield from self._in_rounds(network, frames, n_frames, progress)
         elif not self.streams:
             yield from self._slide(network, iter(frames), n_frames, self.window, observer=observer)
-        elif self.traffic is None and self.window.segment > 0 and n_frames >= 2 * self.window.segment:
-            yield from self._stream_segments(network, iter(frames), n_frames)
         else:
-            yield from self._stream(network, frames)
+            receiver = replace(self, window=self.window.no_longer_than(n_frames))
+            if self.traffic is None and receiver.window.count_segments(n_frames) > 1:
+                yield from receiver._stream_segments(network, iter(frames), n_frames)
+            else:
+                yield from receiver._stream(network, frames)
 
     @torch.no_grad()
     def best_evidence(
@@ -178,7 +180,9 @@ class Receiver:
             prior = handed_over
             if priors is not None:
                 prior = torch.cat([priors[:, start : start + size] for start in starts]).to(network.dtype)
-            return detector(network, self.fronthaul.observe(network, received), prior=prior, observer=observer)
+            seen = self.fronthaul.observe(network, received)
+            found = replace(detector(network, seen, prior=prior, observer=observer), heard=whole.heard(seen))
+            return found if priors is None else found.without_unheard_forecasts(whole)
 
         previous_start = 0
         for results, batch in zip(self._shared(detect, windows(), workers), batches, strict=True):
@@ -260,7 +264,7 @@ class Receiver:
         """
         step, lag = self.window.step, self.window.lag
         steps = math.ceil((n_frames + lag) / step)
-        count = n_frames // self.window.segment
+        count = self.window.count_segments(n_frames)
         lead = math.ceil((_LEAD_IN + lag) / step)
         span = math.ceil(steps / count)
         first = next(frames)

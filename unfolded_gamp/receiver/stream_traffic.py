@@ -1,6 +1,7 @@
 """A traffic model beside a stream. It learns from the decided frames, and looks ahead over those that still wait."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +10,35 @@ from unfolded_gamp.gamp.messages import State
 from unfolded_gamp.gamp.refinement import step_forward
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.traffic.base import Past, TrafficModel, Users
+
+
+class _Frame(NamedTuple):
+    """At a ``place`` in the window: each stream's past and log-odds, [N], and the layers' forward message, [B, N]."""
+
+    place: int
+    pasts: list[Past]
+    predicted: list[Tensor]
+    forward: Tensor
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """What a ``model`` has predicted for the ``frames`` of a stream's window."""
+
+    model: TrafficModel
+    network: Network
+    frames: list[_Frame]
+
+    @torch.no_grad()
+    def correction(self, state: State) -> Tensor:
+        """[B, T, N]: the log-odds as revised by the evidence so far, less the forward message that the layers add."""
+        evidence = self.network.by_user(state.evidence)
+        corrections = torch.zeros_like(evidence)
+        for frame in self.frames:
+            for stream, own in enumerate(evidence[:, frame.place]):
+                revised = self.model.revise(frame.pasts[stream], frame.predicted[stream].float(), own.float())
+                corrections[stream, frame.place] = self.model.checked(revised, own) - frame.forward[stream]
+        return corrections
 
 
 class StreamTraffic:
@@ -22,20 +52,20 @@ class StreamTraffic:
         self._pasts = []
 
     @torch.no_grad()
-    def correction(self, network: Network, state: State, start: int) -> Tensor:
-        """[B, T, N]: the model's log-odds for the window's frames, less the forward message that the layers add."""
+    def forecast(self, network: Network, state: State, start: int) -> Forecast:
+        """For the window's frames, each from the evidence of those before it."""
         evidence = network.by_user(state.evidence)
         if not self._pasts:
             self._pasts = [self.model.before_first_frame(self.users) for _ in evidence]
-        pasts, forward, corrections = self._pasts, state.prior, torch.zeros_like(evidence)
+        pasts, forward, frames = self._pasts, state.prior, []
         for place, own in enumerate(evidence.unbind(1)):
             if start + place >= 0:
                 predicted = [self.model.checked(self.model.predict(past), own[0]) for past in pasts]
-                corrections[:, place] = torch.stack(predicted) - forward
+                frames.append(_Frame(place, pasts, predicted, forward))
                 if place + 1 < evidence.shape[1]:
                     pasts = self._after(pasts, own)
             forward = step_forward(forward + own, network.chain)
-        return corrections
+        return Forecast(self.model, network, frames)
 
     @torch.no_grad()
     def remember(self, evidence: Tensor, start: int) -> None:
@@ -50,7 +80,8 @@ class StreamTraffic:
         return [{"frame": past.frame, "memory": dict(past.memory)} for past in self._pasts]
 
     def load_state_dict(self, saved: list[dict[str, Any]]) -> None:
+        """What an earlier release's memory lacks starts anew."""
         self._pasts = []
         for past in saved:
             memory = {name: values.to(self.users.cells.device) for name, values in past["memory"].items()}
-            self._pasts.append(Past(past["frame"], self.users, memory))
+            self._pasts.append(Past(past["frame"], self.users, self.model.start(self.users) | memory))

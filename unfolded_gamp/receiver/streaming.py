@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection, Detector, require_iterations
 from unfolded_gamp.detectors.layered import LayeredDetector
-from unfolded_gamp.detectors.loop import Plan, conclude, fall_back, iterate
+from unfolded_gamp.detectors.loop import Plan, Stopped, conclude, fall_back, iterate
 from unfolded_gamp.detectors.traffic_choice import AUTO, LEARN, choose_traffic, require_traffic_support
 from unfolded_gamp.diagnostics.check import FitCheck
 from unfolded_gamp.diagnostics.examination import Context
@@ -20,6 +20,7 @@ from unfolded_gamp.gamp.messages import State
 from unfolded_gamp.gamp.priors.gain_mixture import GainMixturePrior
 from unfolded_gamp.gamp.refinement import carry_forward, refine
 from unfolded_gamp.hardware import standard_arithmetic
+from unfolded_gamp.layout.fingerprint import fingerprint, first_difference
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
@@ -92,6 +93,7 @@ class StreamingDetector:
                 self._usual = replace(self._usual, chain=self._usual.chain.memoryless())
         context = Context(temporal=model is None, allows_for_gain_errors=isinstance(detector.prior, GainMixturePrior))
         self._check = FitCheck(network, context=context) if check_fit else None
+        self._usual.require_room(lag + step, antennas=1)
         self._reset()
 
     @property
@@ -107,6 +109,7 @@ class StreamingDetector:
         self.frames_received = self.frames_decided = 0
         self._pending: list[Tensor] = []
         self._shape: tuple[int, ...] | None = None
+        # The iterations that each frame of the window has had.
         self._depths = [0] * (self.lag + self.step)
         self._window: tuple[Observation, State, CentralUnit] | None = None
         self._running, self._local = self.detector, self._usual
@@ -137,6 +140,7 @@ class StreamingDetector:
         """Decide every frame that is still waiting, and start a new stream."""
         results = []
         arrived = self.frames_received - len(self._pending)
+        self._drop_leading_blanks()
         while self._shape and self.frames_decided < self.frames_received:
             blank = torch.zeros(self._shape, dtype=torch.complex64, device=self._whole.device)
             self._pending += [blank] * (self.step - len(self._pending))
@@ -148,15 +152,22 @@ class StreamingDetector:
         decided = [result for result in results if result is not None]
         return Detection.in_sequence(decided) if decided else None
 
+    def _drop_leading_blanks(self) -> None:
+        """Of a stream that ends within its lag. Sliding them out would take a step for each, and decide nothing."""
+        kept = slice(max(len(self._depths) - self.step - self.frames_received, 0), None)
+        self._depths = self._depths[kept]
+        if self._window is not None:
+            seen, state, central = self._window
+            central.held = None if central.held is None else central.held[:, kept]
+            self._window = seen.of_frames(kept), state.of_frames(kept), central
+
     @standard_arithmetic()
     def _advance(self, arrived: int) -> Detection | None:
         """Slide, iterate, and return those of the oldest ``step`` frames that were really received."""
-        start = arrived - self.lag - self.step
+        start = arrived - len(self._depths)
         with torch.set_grad_enabled(self.differentiable):
             plan, seen, state, central = self._slide(torch.stack(self._pending, 1))
-            if self._traffic is not None:
-                state = plan.corrected(state, self._traffic.correction(self._local, state, start))
-            stopped = iterate(plan, seen, state)
+            stopped = self._iterate(plan, seen, state, start)
             state, first_try = stopped.state, conclude(plan, seen, stopped)
             local = fall_back(plan, seen, first_try, state.prior, state.correction)
         self._pending = []
@@ -174,7 +185,9 @@ class StreamingDetector:
             self._traffic.remember(local.evidence[:, : self.step], start)
 
         first, last = self.frames_decided, min(start + self.step, self.frames_received)
-        result = central.decide(local, self.step)
+        result = replace(central.decide(local, self.step), heard=self._whole.heard(seen))
+        if self._traffic is not None:
+            result = result.without_unheard_forecasts(self._whole)
         if last <= first:
             return None
         self.frames_decided = last
@@ -182,6 +195,14 @@ class StreamingDetector:
         if self._check:
             announce(self._check.add_result(result))
         return result
+
+    def _iterate(self, plan: Plan, seen: Observation, state: State, start: int) -> Stopped:
+        if self._traffic is None:
+            return iterate(plan, seen, state)
+        forecast = self._traffic.forecast(self._local, state, start)
+        stopped = iterate(plan, seen, plan.corrected(state, forecast.correction(state)))
+        # The new frames now have evidence too, which may contradict the model.
+        return stopped._replace(state=plan.corrected(stopped.state, forecast.correction(stopped.state)))
 
     def _with_decided_evidence(self, state: State, result: Detection, streams: Tensor) -> State:
         """These ``streams``, [B] bool, fell back, so their forward message takes the ``result``'s evidence."""
@@ -199,7 +220,9 @@ class StreamingDetector:
         network, step = self._local, self.step
         if self._window is None:
             # All-zero frames are missing data, so they fill the window before the stream begins.
-            blank = received.new_zeros(len(received), self.lag, *received.shape[2:])
+            frames = len(self._depths)
+            network.require_room(len(received) * frames, received.shape[-1])
+            blank = received.new_zeros(len(received), frames - step, *received.shape[2:])
             seen = self.fronthaul.observe(network, torch.cat([blank, received], 1))
             plan = self._plan(seen)
             self._running.warn_if_untrained(network, seen, streaming=True)
@@ -239,6 +262,7 @@ class StreamingDetector:
         saved: dict[str, Any] = {
             "version": STATE_VERSION,
             "identity": self._identity(),
+            "fingerprint": fingerprint(self._whole),
             "counts": [self.frames_received, self.frames_decided],
             "pending": list(self._pending),
             "shape": self._shape,
@@ -262,6 +286,9 @@ class StreamingDetector:
         for name, value in self._identity().items():
             same = saved["identity"].get(name) == value or (version == 1 and name == "detector")
             require(same, f"the stream was saved with a different {name}")
+        # The first four releases stored only the network's sizes.
+        if different := "fingerprint" in saved and first_difference(saved["fingerprint"], self._whole):
+            raise InputError(f"the stream was saved with a different network: it differs in its {different}")
         self._reset()
         network = self._local
         self._running, self._released = stack.to(network.device), released

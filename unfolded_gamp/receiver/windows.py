@@ -1,8 +1,8 @@
 """The generalised sliding window (Section III of the paper)."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 from unfolded_gamp.errors import require, require_at_least
 
@@ -63,6 +63,15 @@ class Window:
     @property
     def targets(self) -> slice:
         return slice(self.offset, self.offset + self.step)
+
+    def no_longer_than(self, n_frames: int) -> Self:
+        """For a stream of ``n_frames``, in which a longer lag or step would only wait for frames that never come."""
+        step = min(self.step, n_frames)
+        return replace(self, size=self.offset + step + min(self.lag, n_frames), step=step)
+
+    def count_segments(self, n_frames: int) -> int:
+        """Of a stored recording that is streamed. Each also runs over the lag, so none is shorter than that."""
+        return max(n_frames // max(self.segment, self.lag), 1) if self.segment else 1
 
     def placements(self, n_frames: int) -> Iterator[Placement]:
         """Windows of equal size that decide every frame exactly once.

@@ -44,6 +44,10 @@ class Users:
     def only(self, chosen: Tensor) -> Self:
         return type(self)(self.chain.for_users(chosen), self.cells[chosen], self.n_cells)
 
+    def cell_sums(self, values: Tensor) -> Tensor:
+        """[N, ...] to [cells, ...]."""
+        return values.new_zeros(self.n_cells, *values.shape[1:]).index_add_(0, self.cells, values)
+
     def by_cell(self) -> list[Tensor]:
         """The numbers of each cell's users, for the cells that have any."""
         sizes = torch.bincount(self.cells).tolist()
@@ -67,7 +71,7 @@ class TrafficModel(nn.Module, ABC):
     """Lines 2-6 as a part. Evidence is ln p(signals | active)/p(signals | inactive) of one frame, in float32.
 
     Only `predict` is needed. A model that learns from the past also has `start` and `remember`, and one that can use
-    later frames has `smooth`.
+    later frames has `smooth`. With `revise`, a stream's frame can overrule the model before it is decided.
 
     Attributes:
         extends_chain: its log-odds are the Markov chain's plus a correction. A stream's layers then go on passing the
@@ -87,6 +91,10 @@ class TrafficModel(nn.Module, ABC):
     def remember(self, past: Past, evidence: Tensor) -> dict[str, Tensor]:
         """The memory after a frame with this ``evidence``, [N]. It must leave ``past`` as it is."""
         return past.memory
+
+    def revise(self, past: Past, predicted: Tensor, evidence: Tensor) -> Tensor:
+        """In a stream: what was ``predicted``, once that frame's ``evidence`` is in. No user's may use its own."""
+        return predicted
 
     def smooth(self, evidence: Tensor, users: Users) -> Tensor:
         """[T, N] log-odds for a stored recording's ``evidence``, [T, N]. None may use its own user's and frame's."""

@@ -199,10 +199,7 @@ def live_inputs(counts: dict[str, Tensor], chain: Tensor, users: Users) -> Input
     """For a stream's next frame, with the axis [N]. ``chain`` is its log-odds by the Markov chain."""
     reports, total, frames, p_active = counts["reports"], counts["total"], counts["frames"], users.chain.p_active
     rate, cells = _rate(total, frames, p_active), users.cells
-
-    def by_cell(values: Tensor) -> Tensor:
-        return values.new_zeros(users.n_cells, *values.shape[1:]).index_add_(0, cells, values)
-
+    by_cell = users.cell_sums
     squared_rates = (total * (total - 1).clamp(min=0)) / (frames * (frames - 1)).clamp(min=1)
     pooled = _pooled_lift(by_cell(counts["pairs"]), by_cell(squared_rates)[:, None] * counts["spans"])
     load = ((by_cell(reports[:, 0]) + 1) / (by_cell(rate) + 1)).log()

@@ -1,7 +1,7 @@
 """A small network, shared by all users, that corrects the Markov chain's log-odds.
 
-The correction counts only as far as it has made the signals of the frames nearby likelier than the chain has. So on
-Markov activity, on a few frames, or when the traffic changes, the model falls back on the chain.
+The correction counts only as far as the signals bear it out; `trust` says how. So on Markov activity, on a few frames,
+or when the traffic changes, the model falls back on the chain.
 """
 
 from collections.abc import Iterator
@@ -10,17 +10,16 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_gamp.traffic import features
-from unfolded_gamp.traffic.base import Past, TrafficModel, Users, log_likelihood
-from unfolded_gamp.traffic.features import CERTAIN, LAGS, Inputs
+from unfolded_gamp.traffic.base import Past, TrafficModel, Users
+from unfolded_gamp.traffic.features import LAGS, Inputs
 from unfolded_gamp.traffic.markov import MarkovTraffic
+from unfolded_gamp.traffic.trust import advantage, trust_after, trust_from_others
 from unfolded_gamp.workers import in_order
 
 _LAG_UNITS, _HIDDEN_UNITS = 24, 48
 # A stored recording is taken in stretches of at most so many frames, so time is linear and memory bounded. Their ends
 # overlap, and only the middle of each is used.
 STRETCH, _OVERLAP = 640, 64
-# The frames on either side, or before, over which the correction is held against the chain.
-_JUDGED_FRAMES = 24
 # Fewer user-frames take less time than workers need to start.
 _WORTH_SHARING, _BYTES_A_USER_FRAME = 200_000, 300
 
@@ -79,23 +78,31 @@ class NeuralTraffic(TrafficModel):
 
     def start(self, users: Users) -> dict[str, Tensor]:
         chain = self.markov.start(users)["chain"]
-        own = {"correction": torch.zeros_like(chain), "advantage": chain.new_zeros(users.n_cells)}
-        return {**features.no_counts(users), "chain": chain, **own}
+        # ``advantage`` is each cell's trust, under the name that saved streams have.
+        trusts = {"advantage": chain.new_zeros(users.n_cells), "network_trust": chain.new_zeros(1)}
+        return {**features.no_counts(users), "chain": chain, "correction": torch.zeros_like(chain), **trusts}
 
     def predict(self, past: Past) -> Tensor:
-        trust = past.memory["advantage"].sigmoid()[past.users.cells]
-        return past.memory["chain"] + trust * past.memory["correction"]
+        return past.memory["chain"] + past.memory["network_trust"].sigmoid() * _trusted_by_cells(past)
+
+    def revise(self, past: Past, predicted: Tensor, evidence: Tensor) -> Tensor:
+        memory, cells = past.memory, past.users.cells
+        of_cells, of_network = _advantages(past, evidence)
+        cell_trust = (memory["advantage"] + past.users.cell_sums(of_cells))[cells] - of_cells
+        network_trust = memory["network_trust"] + of_network.sum() - of_network
+        return memory["chain"] + network_trust.sigmoid() * cell_trust.sigmoid() * memory["correction"]
 
     def remember(self, past: Past, evidence: Tensor) -> dict[str, Tensor]:
         memory, users = past.memory, past.users
-        gained = advantage(memory["chain"], memory["correction"], evidence)
+        of_cells, of_network = _advantages(past, evidence)
         counts = features.counts_after(memory, past.frame, evidence, users)
         chain = self.markov.remember(past, evidence)["chain"]
         return {
             **counts,
             "chain": chain,
             "correction": self.live(features.live_inputs(counts, chain, users)),
-            "advantage": (memory["advantage"] * (1 - 1 / _JUDGED_FRAMES)).index_add_(0, users.cells, gained),
+            "advantage": trust_after(memory["advantage"], users.cell_sums(of_cells)),
+            "network_trust": trust_after(memory["network_trust"], of_network.sum()),
         }
 
     def smooth(self, evidence: Tensor, users: Users) -> Tensor:
@@ -117,16 +124,18 @@ class NeuralTraffic(TrafficModel):
     def _smooth_cell(self, evidence: Tensor, users: Users) -> Tensor:
         chain = self.markov.smooth(evidence, users)
         correction = torch.cat([self.stored(inputs) for _, inputs in features.stored_inputs(evidence, chain, users)]).T
-        gained = advantage(chain, correction, evidence).sum(1)
-        nearby = nn.functional.pad(gained, (_JUDGED_FRAMES, _JUDGED_FRAMES)).unfold(0, 2 * _JUDGED_FRAMES + 1, 1)
-        trust = (nearby.sum(1) - gained).sigmoid()
-        return chain + trust[:, None] * correction
+        return chain + trust_from_others(advantage(chain, correction, evidence)).sigmoid() * correction
 
 
-def advantage(chain: Tensor, correction: Tensor, evidence: Tensor) -> Tensor:
-    """The nats by which the correction makes the signals likelier."""
-    evidence = evidence.clamp(-CERTAIN, CERTAIN)
-    return log_likelihood(chain + correction, evidence) - log_likelihood(chain, evidence)
+def _trusted_by_cells(past: Past) -> Tensor:
+    """[N]: the correction for a stream's next frame, as far as each user's cell bears it out."""
+    return past.memory["advantage"].sigmoid()[past.users.cells] * past.memory["correction"]
+
+
+def _advantages(past: Past, evidence: Tensor) -> tuple[Tensor, Tensor]:
+    """[N] each: what a stream's frame adds to the trust of each user's cell, and to that of the network."""
+    chain = past.memory["chain"]
+    return advantage(chain, past.memory["correction"], evidence), advantage(chain, _trusted_by_cells(past), evidence)
 
 
 def stretches(n_frames: int) -> Iterator[tuple[slice, slice]]:
