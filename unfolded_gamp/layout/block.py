@@ -95,6 +95,12 @@ class PilotMatrices(Matrices):
         left, right = _factors(self.values.double())
         return (left.mT @ right).flatten(2)
 
+    @DerivedOnce
+    def span(self) -> tuple[Tensor, Tensor, Tensor]:
+        """A = Q·R for fewer links than symbols, in double precision: Q, [G, L, E] complex, and `_factors` of R."""
+        basis, within = torch.linalg.qr(torch.complex(*self.values.double().chunk(2, 1)))
+        return basis, *_factors(torch.cat([within.real, within.imag], 1))
+
 
 def _factors(pilots: Tensor) -> tuple[Tensor, Tensor]:
     """(1 - j)·a and a, each [G, E, 2, L]. The first's transpose times the second is Re(a·aᴴ) + Im(a·aᴴ)."""

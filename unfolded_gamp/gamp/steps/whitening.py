@@ -16,6 +16,8 @@ _CPU_ENTRIES, _GPU_ENTRIES = 400_000, 200_000_000
 _WORKING_NUMBERS = 32
 # Σ is kept this many roundings away from singular. While strong users are uncancelled, that limits a step to 40 dB.
 _ROUNDINGS = 1000
+# The pilots' span saves time if they are longer than this, and the links are at most this share of their symbols.
+_SHORT_PILOTS, _SPAN_SHARE = 32, 0.75
 
 
 class Whitened(NamedTuple):
@@ -48,6 +50,8 @@ def solve_lmmse(block: Block, residual: Tensor, variance: Tensor, noise: Tensor,
     solver: Callable[..., tuple[Tensor, ...]]
     if exact is not None and exact < powers.shape[-1]:
         solver, width = partial(_by_largest, exact), exact
+    elif _span_pays(block):
+        solver, width = _on_span, powers.shape[-1] ** 2 // length + signals.shape[-2]
     elif block.tabulate:
         solver, width = _by_table, length
     else:
@@ -99,6 +103,24 @@ def _factors(block: Block, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
 def _by_columns(block: Block, signals: Tensor, powers: Tensor, floor: Tensor) -> tuple[Tensor, ...]:
     left, right = _factors(block, powers.dtype)
     return _by_factors(left[:, None], right[:, None], signals, powers, floor)
+
+
+def _span_pays(block: Block) -> bool:
+    """Learned pilots also need the gradient out of their span."""
+    length, links = block.pilot_length, block.pilots.shape[-1]
+    return length > _SHORT_PILOTS and links <= _SPAN_SHARE * length and not block.pilots.requires_grad
+
+
+def _on_span(block: Block, signals: Tensor, powers: Tensor, floor: Tensor) -> tuple[Tensor, ...]:
+    """Outside the pilots' span Σ is the noise alone, which leaves E×E algebra."""
+    basis, left, right = block.matrices.span
+    length, links = basis.shape[1:]
+    signals, powers, floor = signals.to(basis.dtype), powers.double(), floor.double()
+    inside = (signals.flatten(1, 2) @ basis.conj()).unflatten(1, signals.shape[1:3])
+    solved, information, _, precision = _by_factors(left[:, None], right[:, None], inside, powers, floor)
+    change = ((solved - inside / floor[..., None]).flatten(1, 2) @ basis.mT).view(signals.shape)
+    precision = (links * precision + (length - links) / floor) / length
+    return signals / floor[..., None] + change, information, powers, precision
 
 
 def _by_largest(exact: int, block: Block, signals: Tensor, powers: Tensor, floor: Tensor) -> tuple[Tensor, ...]:
