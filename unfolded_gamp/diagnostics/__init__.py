@@ -2,6 +2,7 @@
 
 `figures` measures a few frames against the detector's result. `signatures` looks there for faults that no model signal
 imitates, among them drift (`screening`, `ramps`). Where the figures are unusual, `examination` compares a greedy sparse
-fit (`pursuit`) of the recording with those of simulations, and names the cause. `links` looks at single links, and
-`check` runs all of that. For a stored recording, `recorded` adds the tests that need every frame, `load` and `traffic`.
+fit (`pursuit`) of the recording with those of simulations, and names the cause. `readings` tries the pilots conjugated
+and reversed, `links` looks at single links, and `check` runs all of that. For a stored recording, `recorded` adds the
+tests that need every frame, `load` and `traffic`.
 """

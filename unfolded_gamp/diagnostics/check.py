@@ -25,6 +25,7 @@ from unfolded_gamp.diagnostics.findings import Finding, Fit
 from unfolded_gamp.diagnostics.links import wrong_links
 from unfolded_gamp.diagnostics.load import changing_loads
 from unfolded_gamp.diagnostics.pursuit import Cell, decibels
+from unfolded_gamp.diagnostics.readings import misread_pilots
 from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.layout.network import Network
 
@@ -157,7 +158,7 @@ def _detected_again(network: Network, excerpt: Excerpt) -> Excerpt:
 
 
 def _cells(network: Network, excerpt: Excerpt, aps: list[int]) -> list[Cell]:
-    cells = (Cell.of(network.flat, ap, excerpt.received) for ap in aps)
+    cells = (Cell.of(network, ap, excerpt.received) for ap in aps)
     return [cell for cell in cells if cell is not None]
 
 
@@ -170,11 +171,14 @@ def _tests(
     yield context.ambiguity
     yield signatures.ambiguous_drift(network, torch.from_numpy(excerpt.received)[None], context.drift)
     yield signatures.tones(network.flat, excerpt, seen)
-    worst = seen.aps[np.argsort(-figures["residual_db"])[:_TESTED_APS]].tolist()
-    cells = _cells(network, excerpt, worst) if network.pilot_length >= SHORTEST_PILOTS else []
+    tested = _TESTED_APS if network.pilot_length >= SHORTEST_PILOTS else 0
+    worst = seen.aps[np.argsort(-figures["residual_db"])[:tested]].tolist()
+    cells = _cells(network.flat, excerpt, worst)
     late = list(signatures.late_devices(network, seen, cells, context.drift))
     oddness = _oddness(figures, network.pilot_length)
     if not late:
+        modelled = cells if network.columns is None else _cells(network, excerpt, worst)
+        yield misread_pilots(network, excerpt, seen, modelled, RobustDetector(*QUICK))
         yield signatures.drift(network, excerpt, context.drift, unusual=bool(context.learned) or oddness.max() > 1)
     causes = _causes(network, excerpt, seen, oddness, context)
     kinds = {finding.kind for finding in causes}
@@ -203,7 +207,7 @@ def _large_residual(network: Network, excerpt: Excerpt, seen: Measurement, own: 
     if robust <= _LARGE_RESIDUAL_DB:
         return Finding("detector", f"{what}, where detector=robust, on exact samples, leaves {robust:+.0f} dB")
     # Even an overloaded cell lets the strongest L/4 active users be cancelled. A learned load excuses nothing.
-    cells, length = _cells(network, excerpt, seen.aps.tolist()), network.pilot_length
+    cells, length = _cells(network.flat, excerpt, seen.aps.tolist()), network.pilot_length
     load = float(network.chain.p_active.mean())
     left = [cell.gains[int(length / (4 * load)) :].sum() * load / length / (1 + cell.interference) for cell in cells]
     overloaded = "p_active" not in context.learned and robust < decibels(1 + np.median(left or 0)) + _LARGE_RESIDUAL_DB

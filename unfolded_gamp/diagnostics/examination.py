@@ -11,6 +11,7 @@ import numpy as np
 
 from unfolded_gamp.diagnostics.findings import Finding, listed
 from unfolded_gamp.diagnostics.pursuit import Cell, Traits, Twin, decibels, measure
+from unfolded_gamp.diagnostics.readings import READINGS
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.system.recording import Frames
 
@@ -213,11 +214,8 @@ class Diagnosis(Examination):
     def _readings(self) -> Iterator[tuple[Finding, list[np.ndarray]]]:
         """Other ways to read the same numbers, each with its [F, L, M] for every cell."""
         cells, whole = self.cells, self.context.received
-        advice = "these pilots do not explain the signal, but {} do; give {} as pilots"
-        conjugated = Finding("pilots", advice.format("their complex conjugates", "conj(pilots)"))
-        yield conjugated, [cell.signals.conj() for cell in cells]
-        backwards = Finding("pilots", advice.format("the same symbols in reverse order", "those"))
-        yield backwards, [cell.signals[:, ::-1] for cell in cells]
+        for reading in READINGS:
+            yield reading.finding, [reading.undo(cell.signals) for cell in cells]
         sizes = (0 if whole is None else whole.shape[0], *self.received.shape[1:])
         # Exchanging U with T or M would compare different APs' signals. That fault shows as gains out of order.
         for first, second in ((2, 3), (1, 2), (0, 2), (0, 3)):

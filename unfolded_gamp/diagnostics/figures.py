@@ -107,7 +107,7 @@ class Measurement:
         active, estimates = excerpt.active_columns(network), excerpt.estimates
         if estimates is None:
             estimates = active.new_zeros(len(active), network.n_columns, samples.shape[2], dtype=torch.complex64)
-        leading = active.new_ones(network.n_links) if network.columns is None else network.columns.orders == 0
+        leading = active.new_ones(network.n_links) if network.columns is None else network.columns.leading
         blocks = zip(network.blocks, network.means(estimates[None]), network.by_block(leading), strict=True)
         parts = [_measure_block(block, means, first, active, alive, width) for block, means, first in blocks]
         by_ap = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -3,6 +3,8 @@
 With C = Σₖ λₖ·sₖ·sₖᴴ, a channel of covariance gain·C along the pilot is a sum of the shapes sₖ with independent
 coefficients of variance gain·λₖ. So pilot ⊙ sₖ is a column like any other, and its evidence adds to its user's. A late
 device has a copy of its columns for each delay.
+
+If each symbol fades alone, the shapes are the single symbols. That serves sparse pilots, which use few of them.
 """
 
 from dataclasses import dataclass, replace
@@ -19,11 +21,13 @@ from unfolded_gamp.system.links import Links
 
 # A shape gets a column where its power exceeds this share of the AP's noise and interference. The rest count as noise.
 _LEAST_POWER = 0.2
+# How far from the identity a C may be, if it was stored with few digits.
+_ROUNDING = 1e-3
 
 
 @dataclass(frozen=True)
 class Columns:
-    """X columns, by link, then by shape and then by delay. Every link has the first shape.
+    """X columns, by link, then by shape and then by delay. Every link has at least one shape.
 
     Attributes:
         shapes: sₖ, [K, L] complex128, orthogonal, with mean power 1.
@@ -39,32 +43,31 @@ class Columns:
 
     @classmethod
     def choose(cls, deployment: Deployment) -> Self:
-        length, device = deployment.pilot_length, deployment.device
         copies = deployment.max_delay + 1
-        shapes = torch.ones(1, length, dtype=torch.complex128, device=device)
-        shares = shapes.real[:, 0]
-        if deployment.pilot_correlation is not None:
-            values, vectors = torch.linalg.eigh(deployment.pilot_correlation.cpu())
-            shares = values.flip(0).clamp(min=0).to(device) / length
-            shapes = vectors.T.flip(0).to(device) * length**0.5
         energy = _link_energies(deployment)
         least = _LEAST_POWER * _levels(deployment, energy)[deployment.links.aps] / energy
-        kept = torch.searchsorted(-shares, -least).clamp(min=1)
-        count = int(kept.sum()) * copies
+        if _fades_alone(deployment.pilot_correlation):
+            shapes, shares, links, orders = _single_symbols(deployment, least)
+        else:
+            shapes, shares, links, orders = _strongest_shapes(deployment, least)
         require_memory(
-            40 * count * deployment.received_length,
-            f"modelling this drift and max_delay={deployment.max_delay}, with {count / len(kept):.1f} columns a link,",
-            device,
+            40 * len(links) * copies * deployment.received_length,
+            f"modelling this drift and max_delay={deployment.max_delay}, "
+            f"with {len(links) * copies / len(energy):.1f} columns a link,",
+            deployment.device,
         )
-        links = torch.repeat_interleave(kept * copies)
-        places = torch.arange(count, device=device) - ((kept.cumsum(0) - kept) * copies)[links]
         return cls(
-            shapes=shapes[: kept.max()],
-            shares=shares[: kept.max()],
-            links=links,
-            orders=places // copies,
-            delays=places % copies,
+            shapes=shapes,
+            shares=shares,
+            links=links.repeat_interleave(copies),
+            orders=orders.repeat_interleave(copies),
+            delays=torch.arange(copies, device=deployment.device).repeat(len(links)),
         )
+
+    @property
+    def leading(self) -> Tensor:
+        """[X] bool: the columns of each link's first shape, which stands for the link."""
+        return self.orders == self.orders[torch.searchsorted(self.links, self.links)]
 
     def of_links(self, numbers: Tensor) -> Self:
         """Those of the links ``numbers``, which ascend and are counted anew."""
@@ -104,6 +107,8 @@ class Columns:
             ),
             chain=MarkovChain(p_active=p_column, p_stay=p_column, p_start=p_column),
         )
+        if _fades_alone(deployment.pilot_correlation):
+            shares = _symbol_shares(deployment)[links.users[self.links], self.orders]
         dropped = (1 - torch.zeros_like(links.gains).index_add_(0, self.links, shares / copies)).clamp(min=0)
         lost = p_active[links.users] * _link_energies(deployment) * dropped
         outside = deployment.interference * deployment.pilot_length
@@ -123,6 +128,45 @@ class Columns:
         chosen = coefficients[torch.isin(self.links, links)]
         by_shape = chosen.new_zeros(len(links), len(self.shapes), chosen.shape[1])
         return self.shapes.T.to(chosen.dtype) @ by_shape.index_put_((own.links, own.orders), chosen, accumulate=True)
+
+
+def _strongest_shapes(deployment: Deployment, least: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The shapes and their shares; and a link and an order for each share above that link's ``least``, [E]."""
+    length, device = deployment.pilot_length, deployment.device
+    shapes = torch.ones(1, length, dtype=torch.complex128, device=device)
+    shares = shapes.real[:, 0]
+    if deployment.pilot_correlation is not None:
+        values, vectors = torch.linalg.eigh(deployment.pilot_correlation.cpu())
+        shares = values.flip(0).clamp(min=0).to(device) / length
+        shapes = vectors.T.flip(0).to(device) * length**0.5
+    kept = torch.searchsorted(-shares, -least).clamp(min=1)
+    links = torch.repeat_interleave(kept)
+    orders = torch.arange(len(links), device=device) - (kept.cumsum(0) - kept)[links]
+    return shapes[: kept.max()], shares[: kept.max()], links, orders
+
+
+def _fades_alone(correlation: Tensor | None) -> bool:
+    """Whether C is the identity."""
+    if correlation is None or len(correlation) == 1:
+        return False
+    identity = torch.eye(len(correlation), device=correlation.device)
+    return bool((correlation - identity).abs().max() < _ROUNDING)
+
+
+def _single_symbols(deployment: Deployment, least: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """As `_strongest_shapes`, where each symbol fades alone. A link gets only the symbols that its pilot uses."""
+    length = deployment.pilot_length
+    used = _symbol_shares(deployment)[deployment.links.users]
+    kept = (used > least[:, None]).scatter_(1, used.argmax(1, keepdim=True), True)
+    shapes = torch.eye(length, dtype=torch.complex128, device=deployment.device) * length**0.5
+    links, orders = kept.nonzero().unbind(1)
+    return shapes, torch.full_like(shapes[0].real, 1 / length), links, orders
+
+
+def _symbol_shares(deployment: Deployment) -> Tensor:
+    """[N, L] float64: the share of each pilot's energy on each symbol."""
+    powers = deployment.pilots.T.detach().abs().double().square()
+    return powers / powers.sum(1, keepdim=True).clamp(min=1e-300)
 
 
 def _link_energies(deployment: Deployment) -> Tensor:

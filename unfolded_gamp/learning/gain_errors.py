@@ -207,7 +207,7 @@ def _by_link(network: Network, extrinsics: list[Extrinsic]) -> tuple[Tensor, Ten
         return evidence, owners
     kinds, links = (columns.links * (network.max_delay + 1) + columns.delays).unique(return_inverse=True)
     summed = evidence.new_zeros(*evidence.shape[:2], len(kinds)).index_add_(2, links, evidence)
-    return summed, owners[columns.orders == 0]
+    return summed, owners[columns.leading]
 
 
 def _fit(found: _Measurements, evidence: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,7 @@ from unfolded_gamp.errors import require, warn
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.learning.base import Knowledge, LearningContext
 from unfolded_gamp.learning.drift.search import FirstLook, search_correlation
+from unfolded_gamp.learning.drift.tones import identity_if_likelier, may_fade_alone
 from unfolded_gamp.learning.options import LEARN
 from unfolded_gamp.learning.sample import Sample
 from unfolded_gamp.learning.statistics import estimate_statistics, with_statistics, without_learned_statistics
@@ -40,7 +41,9 @@ def with_learned_drift(known: Knowledge, context: LearningContext) -> Knowledge:
     if not wanted or context.sample is None:
         return known
     first = FirstLook.of(context.lay_out(known.recording), context.sample)
-    if first.centre is None and mode == "auto":
+    searches = first.centre is not None or mode == LEARN
+    fades_alone = may_fade_alone(known.recording, first, context.lay_out)
+    if not searches and not fades_alone:
         return known
     doubts = (*known.doubts, *ambiguous_drift(first.network, first.sample.frames, mode))
     known = replace(known, drift_searched=True, doubts=doubts)
@@ -51,7 +54,11 @@ def with_learned_drift(known: Knowledge, context: LearningContext) -> Knowledge:
         recording = replace(stated.recording, pilot_correlation=correlation)
         return context.lay_out(estimate_statistics(recording, frames, context))
 
-    correlation = search_correlation(stated.recording, first, network_for, only_if_significant=mode == "auto")
+    correlation = None
+    if searches:
+        correlation = search_correlation(stated.recording, first, network_for, only_if_significant=mode == "auto")
+    if fades_alone:
+        correlation = identity_if_likelier(correlation, first, len(known.recording.pilots), network_for)
     if correlation is None:
         return known
     return with_statistics(_with_correlation(stated, correlation), context)

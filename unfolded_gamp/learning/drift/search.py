@@ -69,7 +69,7 @@ class FirstLook:
         part = sample.thinned(min(screened_frames(network.n_aps), int(_FIRST_PRODUCTS / products)))
         # Where GAMP works, an ending with EP would double the time for the sake of weak users.
         cavity = regime(network, network.observe(part.received[:1, :1])) != "gamp"
-        detection = _detect(network, part, RobustDetector(_FIRST_ITERATIONS, _TOLERANCE, cavity=cavity))
+        detection = detect_sample(network, part, _FIRST_ITERATIONS, cavity=cavity)
         return cls(network, part, detection, screen(network, part.frames, detection, to_learn=True))
 
     def ramps(self) -> Tensor:
@@ -213,7 +213,7 @@ class _Search:
 
     def _detect(self, iterations: int) -> Detection:
         network = self.network_for(self.ramps.correlation(self.length), self.sample)
-        return _detect(network, self.sample, RobustDetector(iterations, _TOLERANCE))
+        return detect_sample(network, self.sample, iterations)
 
     def _fit(self, detection: Detection) -> _Round:
         count = self._count(detection)
@@ -243,10 +243,10 @@ class _Search:
         return self.constant.sum_over_ranks(self.constant.noise_scale.new_tensor([sum(by_cell)])).item()
 
 
-def _detect(network: Network, sample: Sample, detector: RobustDetector) -> Detection:
+def detect_sample(network: Network, sample: Sample, iterations: int = _ITERATIONS, cavity: bool = True) -> Detection:
     """Each run is a window. The results are those of `Sample.frames`."""
     network.batch_size(sample.numbers.size, sample.received.shape[-1])
-    result = detector(network, sample.received)
+    result = RobustDetector(iterations, _TOLERANCE, cavity=cavity)(network, sample.received)
     return Detection.in_sequence([result.of_windows(slice(run, run + 1)) for run in range(len(sample.numbers))])
 
 

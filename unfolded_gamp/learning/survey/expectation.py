@@ -68,7 +68,7 @@ class Expectation:
             share = self.stated.new_ones(())
         else:
             links = columns.links
-            share = columns.shares[0] * (columns.orders == 0)
+            share = columns.shares[columns.orders] * columns.leading
         # From noise units to those of the stated gains.
         unit = (network.column_scale.double().square() / (self.stated[links] * share)).nan_to_num(0, 0)
 
