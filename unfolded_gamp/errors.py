@@ -1,6 +1,7 @@
 """The error and the warning that users see."""
 
 import difflib
+import re
 import unicodedata
 import warnings
 from collections.abc import Collection
@@ -62,9 +63,13 @@ def counted(count: int, noun: str, plural: str = "") -> str:
 
 
 def first_line(error: BaseException) -> str:
-    """A library's complaint, cut to fit inside one of our messages."""
+    """A library's complaint, cut to fit inside one of our messages. Binary data that it quotes is left out."""
     lines = str(error).strip().splitlines()
-    return lines[0] if lines else type(error).__name__
+    if not lines:
+        return type(error).__name__
+    line = lines[0]
+    has_binary = printable(line) != line or re.search(r"\\x[01][0-9a-f]", line)
+    return re.sub(r""":? b?['"].*""", "", line) if has_binary else line
 
 
 def printable(text: str) -> str:

@@ -1,6 +1,6 @@
 """A log's columns are chosen by their values as well as their headings, and a doubt is named."""
 
-from datetime import UTC, datetime, timedelta, timezone
+from datetime import UTC, date, datetime, timedelta, timezone
 from types import SimpleNamespace
 
 import pytest
@@ -26,6 +26,7 @@ def written(header, row, reports=REPORTS):
             "epoch": int(t.timestamp()),
             "local": t.astimezone(SUMMER if n < 40 else WINTER),
             "installed": START - timedelta(days=int(device[1:])),
+            "serial": (t.date() - date(1899, 12, 30)).days,
             "two": n % 2,
             "restarting": n % 50,
             "session": n // 40,
@@ -58,6 +59,7 @@ def read(tmp_path):
         ("installed,date,time,device", "{installed:%F},{t:%F},{t:%T},{d}"),
         ("date,time,device", "{t:%F} 00:00:00,{t:%T},{d}"),
         ("timestamp,time,device", "{t:%F},{t:%T},{d}"),
+        ("date,time,device", "{serial},{t:%T},{d}"),
         ("date,at,device", "{t:%F},{t:%T},{d}"),
         ("year,month,day,time,device", "{t.year},{t.month},{t.day},{t:%T},{d}"),
         ("year,month,day,hour,minute,second,device", "{t.year},{t.month},{t.day},{t.hour},{t.minute},0,{d}"),
@@ -135,7 +137,8 @@ def test_values_decide_between_headings(read, header, row):
         ("installed,time,device", "{installed:%F %T},{since.s},{d}"),
         ("time,created_at,device", "{since.s},{t},{d}"),
         ("timestamp,date,hour,minute,device", "{t},{t:%F},{t.hour},{t.minute},{d}"),
-        ("time,device,firmware", "{t},{d},1.2.1{two}"),
+        ("time,device,firmware,batch", "{since.s},{d},1.2.1{two},2025011{two}"),
+        ("time,name,payload", "{t},{d},x{t.hour}"),
     ],
 )
 def test_further_columns_that_agree_or_say_something_else_change_nothing(read, header, row):
@@ -166,6 +169,7 @@ def test_where_two_columns_fit_a_setting_settles_it(read, header, row, message, 
     ("header", "row", "message"),
     [
         ("time,device", "{t:%T},{d}", "no date"),
+        ("exported,time,device", "2025-03-01,{t:%T},{d}", "one date for all"),
         ("time,device", "{t:%H%M%S},{d}", "no date"),
         ("time,device", "{unpadded},{d}", "seconds, or a clock without its colons"),
         ("time,device", "{t:%Y%m%d},{d}", "date without a time of day"),
@@ -175,6 +179,7 @@ def test_where_two_columns_fit_a_setting_settles_it(read, header, row, message, 
         ("time (ticks),device", "{n},{d}", "counts in 'ticks'"),
         ("date,time,device", "{t:%F},{t.hour},{d}", "from each date"),
         ("date,time,device", "{t:%F},{since.ms},{d}", "another unit"),
+        ("date,time,device", "45691,0.{n},{d}", "shares of a day"),
         ("day,time,device", "{t.day},{of_day},{d}", "from each date"),
         ("installed,time,device", "{installed:%F},{t:%T},{d}", "each device has one date"),
     ],

@@ -11,6 +11,7 @@ import pytest
 
 from unfolded_gamp import InputError
 from unfolded_gamp.io.logs import load_log
+from unfolded_gamp.io.pilots import load_pilots
 from unfolded_gamp.io.sites import load_sites
 
 
@@ -100,3 +101,10 @@ def test_a_damaged_cell_is_shown_short_and_without_control_characters(read):
     with pytest.raises(InputError, match="line 3") as error:
         read(table().replace("1,d1,10", "{0},d1,{0}".format("\x9b\u202e" + "x" * 5000)))
     assert str(error.value).isprintable() and len(str(error.value)) < 400
+
+
+def test_binary_data_in_a_librarys_complaint_is_left_out(tmp_path):
+    (tmp_path / "pilots.npy").write_bytes(saved(np.ones(3))[:10] + BINARY["random"])
+    with pytest.raises(InputError, match="damaged") as error:
+        load_pilots(tmp_path / "pilots.npy", None, None)
+    assert str(error.value).isascii() and "\\x" not in str(error.value)

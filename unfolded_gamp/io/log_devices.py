@@ -16,7 +16,8 @@ _RECEIVER = r"(?:.*(?:gateway|basestation|receiver|rxinfo|rxmetadata)|gw|rx|dest
 _SURELY_DEVICE = r".*(?:dev(?:ice)?eui)|mmsi|imei|imsi"
 _SAYS_DEVICE = r".*dev(?:ice)?(?:id|eui|name|addr|address)?"
 # A station may be a base station, a sensor a kind of reading, and a user the owner of many devices.
-_MAY_GROUP_DEVICES = r"(?:station|sensor|user)(?:id|name|no|number)?"
+_STATION = r"station(?:id|name|no|number)?"
+_MAY_GROUP_DEVICES = r"(?:sensor|user)(?:id|name|no|number)?"
 _GATEWAY_NAME = re.compile(r"(?:gw|gateway|bs|enb|gnb)(?![a-z])", re.IGNORECASE)
 
 
@@ -72,8 +73,12 @@ def _is_rival(column: Column, device: Column, times: np.ndarray) -> bool:
         return False
     if is_vague and _mostly_counts_up(device):
         return varies_within(column, device)
-    may_be_groups = is_vague or heads(device.heading, _MAY_GROUP_DEVICES)
-    return may_be_groups and names > count_distinct(device) and _splits_devices(column, device, times)
+    if heads(device.heading, _STATION):
+        could_be_devices = is_headed or names > count_distinct(device)
+    else:
+        may_be_groups = is_vague or heads(device.heading, _MAY_GROUP_DEVICES)
+        could_be_devices = may_be_groups and is_headed and names > count_distinct(device)
+    return could_be_devices and _splits_devices(column, device, times)
 
 
 def _is_something_else(column: Column) -> bool:

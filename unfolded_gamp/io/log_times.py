@@ -11,7 +11,7 @@ from unfolded_gamp.io import time_numbers
 from unfolded_gamp.io.log_columns import PARTS, Column, ambiguous, best_headed, count_distinct, varies_within
 from unfolded_gamp.io.log_headings import DATE, TIME, heads
 from unfolded_gamp.io.tables import shown
-from unfolded_gamp.io.times import DAY, HOUR, SECOND, Cells, parse_calendar, parse_dates, without_midnight
+from unfolded_gamp.io.times import DAY, HOUR, SECOND, Cells, parse_calendar, parse_dates
 
 # Two columns tell the same times if they differ by a constant, to within this. One may lack the seconds.
 _AGREEMENT = 61 * SECOND
@@ -136,15 +136,23 @@ class TimeReader:
         date = self._date_column() if any(is_alone) else None
         if date is None:
             times = parse_calendar(cells, self.dates)
-            if all(is_alone):
-                self._require_one_day(times)
+            has_long_gap = np.diff(np.sort(times)).max(initial=0) >= DAY // 2
+            require(
+                not (all(is_alone) and (has_long_gap or self._start_again(times))),
+                "the times have no date, and may or may not run past midnight; add a column headed date",
+            )
             return times, not all(is_alone)
         dated = []
         for (line, text), day, needs_date in zip(cells, date.values, is_alone, strict=True):
             if needs_date and not day:
                 raise InputError(f"line {line} has no date under {shown(date.heading)}; give every row its date")
-            dated.append((line, f"{without_midnight(day)} {text.lstrip(_TEXT_MARK)}" if needs_date else text))
-        return parse_calendar(dated, self.dates), True
+            dated.append((line, f"{time_numbers.spelled_date(day)} {text.lstrip(_TEXT_MARK)}" if needs_date else text))
+        times = parse_calendar(dated, self.dates)
+        require(
+            count_distinct(date) > 1 or not self._start_again(times),
+            f"the times run past midnight, but {shown(date.heading)} has one date for all; give every row its own date",
+        )
+        return times, True
 
     def _date_columns(self) -> list[Column]:
         """Those headed as the date, or else those whose values are dates."""
@@ -176,28 +184,32 @@ class TimeReader:
         devices_recur = 2 * count_distinct(self.device) <= len(self.device.values)
         return devices_recur and count_distinct(column) > 1 and not varies_within(column, self.device)
 
-    def _require_one_day(self, clocks: np.ndarray) -> None:
-        """Clocks without dates must not leave half a day empty, or start again in a log that is otherwise in order."""
+    def _start_again(self, clocks: np.ndarray) -> bool:
+        """Whether a device's ``clocks`` [R] jump back by over half a day, in a log that is otherwise in order."""
         _, devices = np.unique(self.device.values, return_inverse=True)
         by_device = devices.argsort(kind="stable")
         steps = np.diff(clocks[by_device])[np.diff(devices[by_device]) == 0]
         if (steps < 0).sum() > (steps > 0).sum():
             steps = -steps
-        starts_again = len(steps) >= 8 and (steps < 0).mean() <= 0.25 and steps.min() < -DAY // 2
-        require(
-            np.diff(np.sort(clocks)).max(initial=0) < DAY // 2 and not starts_again,
-            "the times have no date, and may or may not run past midnight; add a column headed date",
-        )
+        return len(steps) >= 8 and bool((steps < 0).mean() <= 0.25 and steps.min() < -DAY // 2)
 
     def _with_days(self, column: Column, counts: np.ndarray, may_be_of_day: bool) -> np.ndarray:
         """``counts`` [R], in microseconds, may run on from one date to the next, or start again on each."""
         columns = self._date_columns() if self.date is None else [self.date]
+        is_unformatted = any(time_numbers.is_serial_date(each.values[0]) for each in columns)
+        require(
+            may_be_of_day or not is_unformatted or counts.max() >= SECOND,
+            f"the numbers under {shown(column.heading)} may be a spreadsheet's shares of a day; format them as times",
+        )
         varying = [each for each in columns if count_distinct(each) > 1 and not self._describes_devices(each)]
         if not varying:
             return counts
         date = varying[0]
+        says_date = self.date is not None or heads(date.heading, DATE, ".*(?:date|day|datum).*")
+        if not says_date and (np.diff(counts) >= 0).all():
+            return counts
         runs_on = _runs_on(counts, date.values)
-        within_day = may_be_of_day and counts.min() >= 0 and counts.max() <= DAY
+        within_day = says_date and may_be_of_day and counts.min() >= 0 and counts.max() <= DAY
         # In a few rows, the times of day can rise from date to date by chance.
         if runs_on and not (within_day and len(counts) < 20 and counts.min() > 0):
             return counts
@@ -207,7 +219,7 @@ class TimeReader:
             f"{shown(date.heading)}, or have another unit; write them as 09:30:00, give the unit as in time_s or "
             "time_h, or remove the dates",
         )
-        dates = replace(date, values=[without_midnight(day) for day in date.values])
+        dates = replace(date, values=[time_numbers.spelled_date(day) for day in date.values])
         return counts + DAY * parse_dates(dates.cells, self.dates)
 
 

@@ -2,13 +2,14 @@
 
 import re
 import unicodedata
+from datetime import date, timedelta
 
 import numpy as np
 
 from unfolded_gamp.errors import InputError, require
 from unfolded_gamp.io import tables
 from unfolded_gamp.io.tables import shown
-from unfolded_gamp.io.times import DAY, HOUR, SECOND, Cells
+from unfolded_gamp.io.times import DAY, HOUR, SECOND, Cells, without_midnight
 
 # The words for each unit, by its length in microseconds.
 _UNITS = {
@@ -71,6 +72,16 @@ def spelled_stamp(text: str) -> str:
         return text
     second = f"{found['second'] or '00'}.{found['fraction'] or found['milliseconds'] or 0}"
     return f"{found['date']} {found['hour']}:{found['minute']}:{second}{found['zone'] or ''}"
+
+
+def is_serial_date(text: str) -> bool:
+    """Whether it can be a spreadsheet's count of days."""
+    return bool(re.fullmatch(r"\d{5}", text)) and _SERIAL_DAYS[0] <= int(text) <= _SERIAL_DAYS[1]
+
+
+def spelled_date(text: str) -> str:
+    """A cell of a column of dates, without the clock 00:00, and with 45691 as 2025-02-03."""
+    return str(date(1899, 12, 30) + timedelta(int(text))) if is_serial_date(text) else without_midnight(text)
 
 
 def as_clocks(cells: Cells, heading: str) -> Cells | None:

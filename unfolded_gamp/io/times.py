@@ -28,7 +28,8 @@ _MONTHS = (
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2}
 _ZONES |= {"eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _CLOCK = re.compile(
-    r"(?P<day>.*?)(?:^|t|[ ,_@]+|(?<=\d{4}):)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))? ?"
+    r"(?P<day>.*?)(?:^|t|,? at |[ ,_@]+|(?<=\d{4}):)"
+    r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))? ?"
     r"(?:(?P<half>[ap])\.?m\.?|uhr)? ?(?P<zone>z|utc|[a-z]{2,3}t|me?s?[zk])? ?"
     r"(?:(?P<sign>[+-])(?P<zone_hours>\d\d?):?(?P<zone_minutes>\d\d)?(?: \(?[^\d()]+\)?|\[.+\])?)?"
 )
@@ -40,6 +41,8 @@ _RESPELLINGS = (
     (re.compile(r"(?<![^ ])(\d\d?) ?h ?(\d\d)$"), r"\1:\2:00"),
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
+# Such as 1.2.10, which could be a date too.
+_VERSION = re.compile(r"(?!\d\d\.\d\d\.)\d\d?\.\d\d?\.\d\d")
 _YEAR_AFTER_CLOCK = re.compile(r"[a-z]{3}.*\d:\d\d.* \d{4}$")
 
 
@@ -57,6 +60,8 @@ class _Moment:
 
 def form_of(text: str) -> str:
     """What a cell holds: a "date", a "clock", both as a "stamp", or nothing of these, which is ""."""
+    if _VERSION.fullmatch(text):
+        return ""
     if is_date(text):
         return "date"
     found = _CLOCK.fullmatch(_plain(text))
@@ -202,7 +207,6 @@ def _day_number(text: str, day_first: bool) -> int:
         month, day, year = parts
     else:
         day, month, year = parts
-    # Such as a firmware's version.
     if len(year) not in (2, 4):
         return 0
     named = (number for number, name in enumerate(_MONTHS, 1) if re.match(name, month))
