@@ -4,24 +4,23 @@ import re
 import shlex
 from argparse import Namespace
 from collections.abc import Sequence
-from typing import NoReturn
+from dataclasses import replace
+from typing import Any, NoReturn
 
 from hydra._internal.utils import get_args_parser
-from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import ChoiceSweep, Quote, QuotedString
+from hydra.errors import HydraException
 
+from unfolded_gamp.cli.text_settings import TextSetting, text_setting
 from unfolded_gamp.errors import InputError, require
 from unfolded_gamp.io.scenarios import CONFIG_DIR
 
-# Settings whose values are the user's own text, in which Hydra's grammar must not read anything.
-TEXT = re.compile(
-    r"input|output|output_dir|(detector\.)?checkpoint|map|plot|merge|resume|survey|names\.\w+"
-    r"|scenario\.(sites|users|recording|survey|name|pilots)|compare|study\.(detectors|extra\.\w+)"
-)
-# Those that also take a list.
-_LISTS = re.compile(r"output|merge|compare|study\.detectors|names\.\w+")
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _NO_INTERPOLATION = re.compile(r"(?<!\\)\$\{(?![\w.]+(:.*)?\})")
-_SWEEP_SYNTAX = re.compile(r"(choice|glob|range|sort|shuffle|tag)\(.*\)|\{.*\}")
+_SWEEP_SYNTAX = re.compile(r"(choice|glob|range|interval|sort|shuffle|tag)\(.*\)|\{.*\}")
+# Hydra reads a word as it is, and its names for a sweep's jobs are plainer without quotes.
+_WORD = re.compile(r"(?!(?:true|false|inf|nan)$)[a-z_]\w*", re.ASCII | re.IGNORECASE)
 
 
 def key_of(override: str) -> str:
@@ -57,27 +56,49 @@ def quoted(text: str) -> str:
     return QuotedString(_NO_INTERPOLATION.sub(r"\\${", text), Quote.single).with_quotes()
 
 
-def protect(override: str, sweeping: bool) -> str:
-    """The override with its text quoted. In a sweep, commas still separate the jobs."""
+def protect(override: str, sweeping: bool, command: str | None = None) -> str:
+    """The override with its text quoted. In a sweep, commas still separate the jobs.
+
+    Without a ``command``, the settings of all commands count.
+    """
     written, _, value = override.partition("=")
     key = key_of(override)
     if key.isidentifier() and (CONFIG_DIR / key).is_dir() and not written.startswith("~"):
         # Hydra's command line spells "no choice" as an empty list.
         return written + "=" + re.sub(r"(?<![^,(])null(?![^,)])", "[]", value)
-    if not TEXT.fullmatch(key) or not value or (sweeping and _SWEEP_SYNTAX.fullmatch(value)):
+    setting = text_setting(key, command)
+    if setting is None or not value or (sweeping and _SWEEP_SYNTAX.fullmatch(value)):
         return override
+    if setting.other_values and _is_other_value(value):
+        return override
+    # Beside these two, resume takes a path, which may be a number.
+    words = ("true", "false") if key == "resume" else ()
     items = _split(value) if sweeping else [value]
-    return f"{written}={','.join(_protected(key, item) for item in items)}"
+    return f"{written}={','.join(item if item.lower() in words else _protected(item, setting) for item in items)}"
 
 
-def _protected(key: str, value: str) -> str:
-    words = ("null", "true", "false") if key == "resume" else ("null",)
-    if value.lower() in words or re.fullmatch(_QUOTED, value) or (key.startswith("study") and value.startswith("{")):
+def _protected(value: str, setting: TextSetting) -> str:
+    if _WORD.fullmatch(value) or re.fullmatch(_QUOTED, value) or (setting.other_values and _is_other_value(value)):
         return value
-    if _LISTS.fullmatch(key) and re.fullmatch(r"\[.*\]", value):
+    if setting.lists and re.fullmatch(r"\[.*\]", value):
         items = [item.strip() for item in _split(value[1:-1])]
-        return f"[{','.join(_protected('', item) for item in items if item)}]"
+        inner = replace(setting, lists=setting.other_values)
+        return f"[{','.join(_protected(item, inner) for item in items if item)}]"
     return quoted(value)
+
+
+def _is_other_value(value: str) -> bool:
+    """Whether Hydra finds no text in it, or only within a dict."""
+
+    def has_text(parsed: Any) -> bool:
+        if isinstance(parsed, ChoiceSweep):
+            return has_text(parsed.list)
+        return any(map(has_text, parsed)) if isinstance(parsed, list) else isinstance(parsed, str | QuotedString)
+
+    try:
+        return not has_text(OverridesParser.create().parse_override(f"key={value}").value())
+    except HydraException:
+        return False
 
 
 def _split(text: str) -> list[str]:

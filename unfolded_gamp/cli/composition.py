@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +27,7 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from unfolded_gamp.cli.arguments import key_of
+from unfolded_gamp.cli.text_settings import declared_types
 from unfolded_gamp.detectors.checkpoints import NEUTRAL, UNTRAINED, read_checkpoint
 from unfolded_gamp.errors import InputError, did_you_mean, first_line, require
 from unfolded_gamp.io.lookup import KEYS
@@ -170,7 +170,7 @@ class Composer:
 
     def _known(self) -> set[str]:
         """What the command's code reads. No config file can say that, since users edit them all."""
-        return import_module(f"unfolded_gamp.cli.{self.command}").KEYS
+        return set(declared_types(self.command))
 
     def _no_setting(self, key: str, overrides: Sequence[str] = ()) -> str:
         known = self._known()

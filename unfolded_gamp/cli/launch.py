@@ -17,11 +17,12 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from unfolded_gamp.cli.arguments import TEXT, key_of, protect, read_arguments
+from unfolded_gamp.cli.arguments import key_of, protect, read_arguments
 from unfolded_gamp.cli.composition import AUTO, Composer, flatten, unresolved
 from unfolded_gamp.cli.invocation import Invocation
 from unfolded_gamp.cli.messages import guarded
 from unfolded_gamp.cli.outputs import job_folder
+from unfolded_gamp.cli.text_settings import text_setting
 from unfolded_gamp.errors import InputError, first_line, require
 from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.io.scenarios import CONFIG_DIR
@@ -102,8 +103,8 @@ def _composer(command: str, flags: Namespace) -> Composer:
 
 def _compose_run_or_sweep(composer: Composer, flags: Namespace) -> tuple[DictConfig, list[str], bool]:
     """The config, its overrides, and whether it is a sweep, which ``hydra.mode`` can ask for in any config."""
-    single = [protect(item, sweeping=False) for item in flags.overrides]
-    swept = [protect(item, sweeping=True) for item in flags.overrides]
+    single = [protect(item, sweeping=False, command=composer.command) for item in flags.overrides]
+    swept = [protect(item, sweeping=True, command=composer.command) for item in flags.overrides]
     if not (flags.multirun or any(item.lower() == "hydra.mode=multirun" for item in single)):
         try:
             config = composer.compose(single)
@@ -148,18 +149,21 @@ def _resolve(command: str, config: DictConfig) -> dict[str, Any]:
     raw = dict(flatten(unresolved(config)))
 
     def escape_unless_setting(match: re.Match[str]) -> str:
-        return match.group() if match["name"] in raw else "\\" + match.group()
+        is_setting = match["name"] in raw or isinstance(raw.get(match["name"].rpartition(".")[0]), list)
+        return match.group() if is_setting else "\\" + match.group()
 
-    def escape(text: Any) -> Any:
-        if type(text) in (str, int, float):
+    def escape(text: Any, keeps_numbers: bool) -> Any:
+        if isinstance(text, str) or (type(text) in (int, float) and not keeps_numbers):
             return re.sub(r"(?<!\\)\$\{(?P<name>\w[\w.]*)\}", escape_unless_setting, str(text))
-        return [escape(item) for item in text] if isinstance(text, list) else text
+        return [escape(item, keeps_numbers) for item in text] if isinstance(text, list) else text
 
     try:
-        for key in filter(TEXT.fullmatch, raw):
-            OmegaConf.update(config, key, escape(raw[key]), merge=False)
+        for key, value in raw.items():
+            setting = text_setting(key, command)
+            if setting and (escaped := escape(value, keeps_numbers=setting.other_values)) != value:
+                OmegaConf.update(config, key, escaped, merge=False)
         missing = sorted(key for key, value in raw.items() if value == "???")
-        wanted = " and ".join(f"{key}={'FILE' if TEXT.fullmatch(key) else 'VALUE'}" for key in missing)
+        wanted = " and ".join(f"{key}={'FILE' if text_setting(key, command) else 'VALUE'}" for key in missing)
         require(not missing, f"{command} needs {wanted}")
         settings: Any = OmegaConf.to_container(OmegaConf.masked_copy(config, list(unresolved(config))), resolve=True)
     except OmegaConfBaseException as error:

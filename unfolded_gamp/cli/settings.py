@@ -30,20 +30,28 @@ _SIMPLE = [kind for each in (int, float, bool, str) for kind in (each, each | No
 _GROUPS = {"scenario": Scenario, "window": Window, "fronthaul": Fronthaul, "detector": detector_keywords}
 
 
-def keys(*own: Any, **groups: Any) -> set[str]:
-    """The dotted names of a command's settings, beside those of every command. Each command has them as ``KEYS``.
+def keys(*own: Any, **groups: Any) -> dict[str, str]:
+    """A command's settings and those of every command: each dotted name with its annotation. This is its ``KEYS``.
 
     Args:
-        own: names, and classes or functions whose arguments are settings.
+        own: classes or functions whose arguments are settings, and the names of groups and of settings that are text.
         groups: for each group of settings, what takes them.
     """
-    names = set[str]()
-    for each in (*own, _Common):
-        names.update([each] if isinstance(each, str) else keywords_of(each))
-    groups |= {group: taker for group, taker in _GROUPS.items() if group in names}
-    inner = {group: keywords_of(taker) for group, taker in groups.items()} | dict.fromkeys(("names", "axes"), KEYS)
-    dotted = {f"{group}.{key}" for group in inner for key in inner[group]}
-    return {*names, *inner, *dotted}
+    declared: dict[str, str] = {}
+    for each in (_Common, *own):
+        declared |= {each: "str"} if isinstance(each, str) else keywords_of(each)
+    if "survey" in declared:
+        declared["survey"] = "str"  # only from Python can it be anything but a file's name
+    groups |= {group: taker for group, taker in _GROUPS.items() if group in declared}
+    inner = {group: keywords_of(taker) for group, taker in groups.items()}
+    inner |= {"names": dict.fromkeys(KEYS, "str | list[str]"), "axes": dict.fromkeys(KEYS, "str | list[str]")}
+    dotted = {f"{group}.{key}": annotation for group in inner for key, annotation in inner[group].items()}
+    declared |= dict.fromkeys(inner, "dict") | dotted
+    if "detector" in inner:
+        # The user's own class may take anything, even under the name of one of our options.
+        declared |= {name: "Any" for name in dotted if name.startswith("detector.") and name != "detector.checkpoint"}
+        declared["detector"] = "dict[str, Any]"
+    return declared
 
 
 def build(kind: type[_Kind], values: Settings, prefix: str = "") -> _Kind:
