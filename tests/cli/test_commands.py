@@ -97,3 +97,10 @@ def test_nothing_is_as_large_as_users_times_aps():
         received = simulator.trials(deployment, "test", [0], 2).received
         RobustDetector(2, cavity=False)(Network.build(deployment), received)
     assert len(deployment.links) < largest.size < deployment.n_users * deployment.n_aps / 3
+
+
+def test_one_of_a_thing_is_not_a_plural(run):
+    single = ["scenario=cell", "scenario.users_per_cell=1", "scenario.pilot_length=1", "frames=1"]
+    assert "1 frame, 1 user, 1 AP," in run("simulate", *single, "output=one.npz").out
+    run("simulate", "scenario=cell", "scenario.users_per_cell=20", "frames=8", "output=cell.npz")
+    assert "8 frames, 20 users, 1 AP," in run("survey", "input=cell.npz", "output=site.npz", "workers=1").out

@@ -1,11 +1,12 @@
 import json
+import re
 
 import pytest
 from conftest import ROOT
 
 from unfolded_gamp.reports.plots import plot_against_time
 from unfolded_gamp.reports.report import report_comparison
-from unfolded_gamp.reports.tables import narrow_table, verdict
+from unfolded_gamp.reports.tables import markdown_table, narrow_table, verdict
 
 
 def summary(errors, ratio, half_width, interval):
@@ -55,3 +56,27 @@ def test_the_time_axis_of_a_single_detector_has_a_width(seconds):
     (panel,) = plot_against_time({"detectors": {"robust": only}, "state_evolution": {}}).axes
     left, right = panel.get_xlim()
     assert left < 0.9 * seconds and right > 1.1 * seconds
+
+
+@pytest.mark.parametrize(
+    ("label", "cell"),
+    [
+        ("a|b", r"a\|b"),
+        ("a*b*|c", r"`a*b*\|c`"),
+        ("_mine_", "`_mine_`"),
+        ("<b>old", "`<b>old`"),
+        ("[x](y)", "`[x](y)`"),
+        ("`x`", "`` `x` ``"),
+        ("two\nlines", "two lines"),
+        ("cs_mmv_gamp@3 < 0.1 [0, 1] (2/3)", "cs_mmv_gamp@3 < 0.1 [0, 1] (2/3)"),
+    ],
+)
+def test_nothing_in_a_label_is_read_as_markdown(label, cell):
+    *_, row = lines = markdown_table(["Detector", "EDR"], [[label, "0.1"]]).splitlines()
+    assert [each.strip() for each in re.split(r"(?<!\\)\|", row)] == ["", cell, "0.1", ""]
+    assert len({len(line) for line in lines}) == 1
+
+
+def test_the_verdict_shows_labels_as_they_are():
+    same = summary(100, 1, 0, (0.07, 0.13))
+    assert "`a*` cannot be told apart from `b*`" in verdict({"detectors": {"a*": same, "b*": same}})

@@ -30,7 +30,7 @@ from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.detectors.checkpoints import shipped_checkpoints
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.trained import starting_detector
-from unfolded_gamp.errors import require_at_least
+from unfolded_gamp.errors import counted, require_at_least
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
 from unfolded_gamp.io.recordings import save_recording
 from unfolded_gamp.io.scenarios import load_scenario
@@ -222,7 +222,7 @@ def _training_step(bench: Bench, scenario: str, recompute: bool) -> Row:
         optimizer.step()
 
     seconds = min(timed(step, bench.place)[0] for _ in range(2))
-    name = f"10 layers, {settings.batch_size} windows" + (", recomputed" if recompute else "")
+    name = f"10 layers, {counted(settings.batch_size, 'window')}" + (", recomputed" if recompute else "")
     return {"training": name, "s per step": seconds, "peak GB": peak_gigabytes(bench.place)}
 
 
@@ -248,7 +248,7 @@ def launches(bench: Bench, scenario: str) -> list[Row]:
             second = plan.layer(1)
             with KernelCounter() as counter:
                 plan.apply(*second, seen, state)
-            row[f"kernels a layer, {deployment.n_aps} APs"] = counter.count
+            row[f"kernels a layer, {counted(deployment.n_aps, 'AP')}"] = counter.count
     return list(rows.values())
 
 

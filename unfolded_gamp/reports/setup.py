@@ -1,5 +1,6 @@
 """The lines that tell a user which network a command simulates."""
 
+from unfolded_gamp.errors import counted
 from unfolded_gamp.system.own_pilots import OwnPilots
 from unfolded_gamp.system.simulator import Simulator
 from unfolded_gamp.system.traffic.burst import BURST_S, Burst
@@ -16,7 +17,7 @@ def snr_text(simulator: Simulator) -> str:
 
 
 def sizes_text(n_users: int, n_aps: int) -> str:
-    return f"{n_users:,} users, 1 AP" if n_aps == 1 else f"{n_users:,} users, {n_aps} APs"
+    return f"{counted(n_users, 'user')}, {counted(n_aps, 'AP')}"
 
 
 def network_line(simulator: Simulator) -> str:
@@ -24,7 +25,7 @@ def network_line(simulator: Simulator) -> str:
     deployment = simulator.deployment()
     return (
         f"{sizes_text(deployment.n_users, deployment.n_aps)}, L={deployment.pilot_length}, M={deployment.antennas}, "
-        f"{len(deployment.links):,} links, {snr_text(simulator)}"
+        f"{counted(len(deployment.links), 'link')}, {snr_text(simulator)}"
     )
 
 
@@ -41,29 +42,32 @@ def _traffic_text(simulator: Simulator, recorded: bool) -> str:
     if (log := simulator.framed_log) is not None:
         return _log_text(simulator, log, recorded)
     if scenario.traffic == "periodic":
-        return f"timers, with a jitter of {scenario.timer_jitter:g} frames and {100 * scenario.timer_loss:g}% lost"
+        jitter = f"{scenario.timer_jitter:g} {'frame' if scenario.timer_jitter == 1 else 'frames'}"
+        return f"timers, with a jitter of {jitter} and {100 * scenario.timer_loss:g}% lost"
     if scenario.traffic == "alarms":
-        return (
-            f"alarms, which each wake {100 * scenario.alarm_wake:g}% of the {scenario.alarm_neighbours} nearest users"
-        )
-    frames = Burst(simulator.n_users, scenario.frame_s).frames
+        near = counted(scenario.alarm_neighbours, "nearest user")
+        return f"alarms, which each wake {100 * scenario.alarm_wake:g}% of the {near}"
+    frames = counted(Burst(simulator.n_users, scenario.frame_s).frames, "frame")
     start = "from the start of one" if recorded else "with trials that begin anywhere in one"
-    return f"bursts of 3GPP TR 37.868, in which each device reports once in {BURST_S:g} s ({frames:,} frames), {start}"
+    return f"bursts of 3GPP TR 37.868, in which each device reports once in {BURST_S:g} s ({frames}), {start}"
 
 
 def _log_text(simulator: Simulator, log: FramedLog, recorded: bool) -> str:
     scenario, n_users = simulator.scenario, simulator.n_users
-    parts = [f"{scenario.traffic}, {log.n_devices:,} devices over {log.n_frames:,} frames of {scenario.frame_s:g} s"]
+    devices, frames = counted(log.n_devices, "device"), counted(log.n_frames, "frame")
+    parts = [f"{scenario.traffic}, {devices} over {frames} of {scenario.frame_s:g} s"]
     if n_users < log.n_devices:
         parts.append(f"The users play a random {n_users:,} of them")
     elif n_users > log.n_devices:
         parts.append(f"Up to {count_copies(log, n_users)} of the {n_users:,} users play each, some frames apart")
     if recorded:
-        parts.append(f"It plays from its start, for at most {simulator.most_frames('recording'):,} frames")
+        most = simulator.most_frames("recording") or log.n_frames
+        parts.append(f"It plays from its start, for at most {counted(most, 'frame')}")
     else:
         train, validation, test = (len(log.stretch(split)) for split in ("train", "validation", "test"))
         parts.append(
-            f"Training has the first {train:,} frames, validation the next {validation:,}, test the last {test:,}"
+            f"Training has the first {counted(train, 'frame')}, validation the next {validation:,}, "
+            f"test the last {test:,}"
         )
         parts.append("Trials share their stretch, so intervals hold for that stretch alone")
     return ". ".join(parts) + "."

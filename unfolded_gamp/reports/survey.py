@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from unfolded_gamp.errors import counted
 from unfolded_gamp.learning.drift.summary import changing_power
 from unfolded_gamp.learning.survey.estimates import FEWEST_FRAMES
 from unfolded_gamp.learning.survey.result import Survey
@@ -15,14 +16,15 @@ _ENOUGH_DB = 1.0
 def survey_lines(survey: Survey) -> list[str]:
     n_users, n_aps, length, antennas = survey.sizes
     enough = survey.gain_error_db <= _ENOUGH_DB
-    links = len(survey.links)
-    rare = int((survey.sums.sure_frames < FEWEST_FRAMES).sum())
+    links = counted(len(survey.links), "link")
+    sizes = [counted(survey.n_frames, "frame"), counted(n_users, "user"), counted(n_aps, "AP")]
+    leaning = counted(int((survey.seen & ~enough).sum()), "weaker or rarer one leans", "weaker or rarer ones lean")
+    rare = counted(int((survey.sums.sure_frames < FEWEST_FRAMES).sum()), "user was", "users were")
+    unseen = counted(int((~survey.seen).sum()), "link keeps", "links keep")
     lines = [
-        f"{survey.n_frames:,} frames, {n_users:,} users, {n_aps} APs, L={length}, M={antennas}, {links:,} links",
-        f"Saw enough of {enough.sum():,} of {links:,} links (gain within {_ENOUGH_DB:g} dB); "
-        f"{(survey.seen & ~enough).sum():,} weaker or rarer ones lean on the others",
-        f"{rare:,} users were active in fewer than {FEWEST_FRAMES} frames; "
-        f"{(~survey.seen).sum():,} links keep what was stated",
+        f"{', '.join(sizes)}, L={length}, M={antennas}, {links}",
+        f"Saw enough of {enough.sum():,} of {links} (gain within {_ENOUGH_DB:g} dB); {leaning} on the others",
+        f"{rare} active in fewer than {FEWEST_FRAMES} frames; {unseen} what was stated",
     ]
     if survey.gain_scale_db:
         lines.append(f"The stated gains were first moved by {survey.gain_scale_db:+.1f} dB")
@@ -65,6 +67,7 @@ def plot_gains(survey: Survey) -> Figure:
         )
     level = 10 * np.log10(survey.stated_gains.max())
     panel.axline((level, level), slope=1, color="black", linewidth=0.8)
-    panel.set(xlabel="Stated gain (dB)", ylabel="Learned gain (dB)", title=f"Survey of {survey.n_frames:,} frames")
+    title = f"Survey of {counted(survey.n_frames, 'frame')}"
+    panel.set(xlabel="Stated gain (dB)", ylabel="Learned gain (dB)", title=title)
     panel.legend(fontsize=8, markerscale=4, loc="upper left")
     return figure

@@ -5,6 +5,8 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from unfolded_gamp.reports.markdown import literal, table_cell
+
 _COLUMNS = 100
 _EDR = "EDR [95% interval]"
 COUNTED_EDR = f"{_EDR} (count)"
@@ -13,7 +15,8 @@ _FEWEST_TELLING_ERRORS = 6
 
 
 def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Padded, so that it reads as well in a terminal."""
+    """Padded, so that it reads as well in a terminal. The cells are plain text, in which nothing is markup."""
+    header, *rows = ([table_cell(cell) for cell in row] for row in (header, *rows))
     columns = zip(header, *rows, strict=True)
     widths = [max(map(len, column)) for column in columns]
     lines = []
@@ -137,7 +140,7 @@ def layer_notes(points: Sequence[Mapping[str, Any]]) -> str:
         added = [each for each in own if each["iterations"] > (each["layers"]["trained"] or each["layers"]["stack"])]
         if not added and not ending:
             continue
-        text = f"Layers: {label} ran {_span([each['iterations'] for each in added or own])} on average"
+        text = f"Layers: {literal(label)} ran {_span([each['iterations'] for each in added or own])} on average"
         trained = [each["layers"]["trained"] for each in added]
         if any(trained):
             text += f", of which {_span(trained)} are trained and the rest hand-set"
@@ -190,13 +193,14 @@ def verdict(results: Mapping[str, Any]) -> str:
     signs = {name: _compare(first, other) for name, other in others}
     claims = []
     for sign, phrase in phrases.items():
-        if names := [name for name in signs if signs[name] == sign]:
+        if names := [literal(name) for name in signs if signs[name] == sign]:
             claims.append(f"{phrase} {_listed(names)}")
     if others:
         text = "; it ".join(claims) + " (95%, same draws)"
     else:
         text = f"has an EDR of {rate_text(first, 'edr', counts=False)}"
-    lines = textwrap.fill(f"Verdict: {label} {text}.", _COLUMNS, break_long_words=False, break_on_hyphens=False)
+    text = f"Verdict: {literal(label)} {text}."
+    lines = textwrap.fill(text, _COLUMNS, break_long_words=False, break_on_hyphens=False)
     return lines + caveat(results)
 
 
@@ -229,7 +233,7 @@ def comparison_tables(results: Mapping[str, Any]) -> str:
     cost = ["Iterations", "Unsettled", "ms/trial", "Latency"]
     tables = [markdown_table(titles, _rows(results, titles)) for titles in (detection, estimation + cost)]
     notes = [
-        f"{label}: {name.replace('_', ' ')} {value:.3g}, chosen on validation draws."
+        f"{literal(label)}: {name.replace('_', ' ')} {value:.3g}, chosen on validation draws."
         for label, summary in results["detectors"].items()
         for name, value in summary["chosen_on_validation"].items()
     ]
