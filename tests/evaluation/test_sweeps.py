@@ -222,3 +222,57 @@ def test_layers_added_to_an_untrained_stack_are_counted_too(run):
 def test_depth_cuts_a_given_checkpoint_and_says_where_it_adds_layers(run):
     printed = run("evaluate", *DEPTH, "checkpoint=general", "study.values=[2,7]", "trials=1").out
     assert "unfolded ran 7 on average, of which 5 are trained" in printed and not Path("out/trained").exists()
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        ["study=sweep", "scenario.snr_db=3"],
+        ["study=sweep", "scenario.snr_db=0"],
+        ["study=alpha", "scenario.p_active=0.2"],
+        ["study=beta", "scenario.p_stay=0.9"],
+        ["study=sweep", "study.parameter=pilots", "study.values=[gaussian,dft]", "scenario.pilots=qpsk"],
+    ],
+)
+def test_a_value_for_the_swept_setting_is_refused(refused, overrides):
+    line = refused("evaluate", *overrides, "study.detectors=[analytic@1]", "scenario=small", *QUICK)
+    assert overrides[-1] in line and "would have no effect" in line and "study.values" in line
+
+
+def test_a_size_that_only_stops_the_shrinking_gets_a_warning(run):
+    small = ["scenario.tiers=1", "scenario.users_per_cell=9", "study.values=[4]", "study.detectors=[analytic@1]"]
+    warned = run("evaluate", "study=pilot_length", "scenario.pilot_length=8", *small, *QUICK).err
+    assert "sweeps pilot_length, so scenario.pilot_length=8 only keeps" in warned
+
+
+def test_an_experiment_cannot_set_the_swept_setting_but_a_scenario_describes_it(run, refused):
+    for name, text in {
+        "experiment/loud": "# @package _global_\nscenario: {snr_db: 3}",
+        "scenario/mine": "defaults: [cell, _self_]\nsnr_db: 3\nusers_per_cell: 20",
+    }.items():
+        Path("own", name).parent.mkdir(parents=True)
+        Path("own", f"{name}.yaml").write_text(text)
+    command = ["evaluate", "--config-dir=own", "study=sweep", "study.values=[5]", "study.detectors=[analytic@1]"]
+    assert "scenario.snr_db=3.0 would have no effect" in refused(*command, "scenario=cell", "+experiment=loud", *QUICK)
+    run(*command, "scenario=mine", *QUICK)
+    assert [point["snr_db"] for point in points()] == [5]
+
+
+def test_python_refuses_a_value_for_the_swept_setting_too(tmp_path):
+    study = {"name": "s", "kind": "sweep", "x_label": None, "parameter": "antennas", "detectors": ["analytic@1"]}
+    with pytest.raises(ug.InputError, match="antennas=2 would have no effect"):
+        ug.evaluate(CELL, study=study | {"values": [1]}, trials=1, output_dir=tmp_path)
+
+
+def test_a_study_that_varies_the_fronthaul_refuses_one(refused):
+    small = ["scenario=small", "scenario.users_per_cell=9", "study.detectors=[analytic@1]", *QUICK]
+    assert "fronthaul would have no effect" in refused("evaluate", "study=convergence", "fronthaul=qf", *small)
+
+
+def test_a_null_point_is_named_in_the_tables_and_the_figure(run, figures):
+    sweep = ["study=sweep", "study.parameter=angular_spread_deg", "study.values=[null,5]"]
+    printed = run("evaluate", *sweep, "scenario=cell", "study.detectors=[analytic@1]", *QUICK).out
+    assert "\n| null " in printed and "\n| null " in Path("out/table.md").read_text(encoding="utf-8")
+    assert [row["x"] for row in rows("sweep.csv")] == ["null", "5"] and rows("roc.csv")[0]["x"] == "null"
+    assert [label.get_text() for label in figures["sweep"].axes[0].get_xticklabels()] == ["null", "5"]
+    assert [point["x"] for point in points()] == [None, 5]

@@ -18,7 +18,7 @@ from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
 from unfolded_gamp.detectors.checkpoints import shipped_checkpoints
 from unfolded_gamp.detectors.traffic_choice import AUTO, LEARN, MARKOV, choose_traffic
-from unfolded_gamp.errors import require, require_at_least, require_choice, warn
+from unfolded_gamp.errors import counted, require, require_at_least, require_choice, warn
 from unfolded_gamp.evaluation.arms import Makers, arm_like, as_configured, named_arm
 from unfolded_gamp.evaluation.complexity import operation_counts
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
@@ -26,7 +26,7 @@ from unfolded_gamp.evaluation.knowledge import DRIFT_ENDINGS
 from unfolded_gamp.evaluation.monte_carlo import Budget, holds_trials, require_mergeable, run_trials
 from unfolded_gamp.evaluation.results import average_predictions, summarise_outcome
 from unfolded_gamp.evaluation.state_evolution import can_predict
-from unfolded_gamp.evaluation.studies import Point, Study, study_points
+from unfolded_gamp.evaluation.studies import Point, Study, require_kept, study_points
 from unfolded_gamp.hardware import resolve_dtype, standard_arithmetic
 from unfolded_gamp.io.scenarios import as_simulator, detector_keywords
 from unfolded_gamp.keywords import checked
@@ -183,6 +183,7 @@ def evaluate(
         )
         if study:
             _check_study_options(study, options)
+            require_kept(study, simulator.scenario, scenario.keys() if isinstance(scenario, Mapping) else ())
             train = None
             if study.kind == "depth" and options.checkpoint is None:
                 where = Path(options.output_dir or "outputs/depth").expanduser() / "trained"
@@ -314,10 +315,10 @@ def _run_comparison(
     else:
         why = "the trial cap" if outcome.stopped_by == "trials" else "the interval width"
         reused = f", {outcome.reused_trials} of them from an earlier run" if outcome.reused_trials else ""
-        trials = _counted(results["trials"], "trial")
+        trials = counted(results["trials"], "trial")
         if experiment.has_traffic_model:
-            trials += f" of {experiment.layout[0]} frames"
-        deployments = _counted(results["deployments"], "unseen deployment")
+            trials += f" of {counted(experiment.layout[0], 'frame')}"
+        deployments = counted(results["deployments"], "unseen deployment")
         say(f"{trials} on {deployments}{reused}; stopped by {why}.\n")
     # A map would take a whole long trial again.
     site_map = _first_frame_map(experiment, deployment) if budget.trials and receiver.traffic is None else None
@@ -326,10 +327,6 @@ def _run_comparison(
     tables = "table.md, roc.csv" if budget.trials else "table.md"
     say(f"\nWrote results.json, {tables}, plots and TensorBoard events in {folder}")
     return results
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}s" if count > 1 else f"{count} {noun}"
 
 
 def _say_scenario(simulator: Simulator, say: Callable[[str], Any], where: str = "") -> None:
@@ -386,7 +383,8 @@ def _run_study(
     # Gathered afterwards, so that whichever process finishes last sees everything.
     outcomes = [run_trials(experiment, budget, folder, compute=False) for experiment in experiments]
     if waiting := sum(outcome.stopped_by == "waiting" for outcome in outcomes):
-        say(f"This part is done, in {folder}. {waiting} of {len(points)} points wait for other shards or points.")
+        how_many = f"{waiting} of {counted(len(points), 'point')} {'waits' if waiting == 1 else 'wait'}"
+        say(f"This part is done, in {folder}. {how_many} for other shards or points.")
         return None
     summaries = map(summarise_outcome, experiments, outcomes)
     results = [point.place | summary for point, summary in zip(points, summaries, strict=True)]
@@ -400,11 +398,11 @@ def _explain_unsettled(points: Sequence[Mapping[str, Any]], arms: Sequence[Arm],
     for label, arm in {arm.label: arm for arm in arms}.items():
         detector = arm.receiver.detector
         own = [point for point in points if label in point["detectors"]]
-        trials = sum(point["trials"] for point in own)
+        trials = counted(sum(point["trials"] for point in own), "trial")
         unsettled = sum(point["detectors"][label]["unconverged_trials"] for point in own)
         diverged = sum(point["detectors"][label]["diverged_trials"] for point in own)
         if diverged:
-            warn(f"{label} diverged, and was scored on the prior, in {diverged} of {trials} trials")
+            warn(f"{label} diverged, and was scored on the prior, in {diverged} of {trials}")
         # A detector that came built shows the depth that was asked for only by differing from the default.
         default = inspect.signature(type(detector)).parameters.get("iterations")
         if not unsettled or arm.fixed_depth or (default and default.default not in (None, detector.iterations)):
@@ -413,8 +411,8 @@ def _explain_unsettled(points: Sequence[Mapping[str, Any]], arms: Sequence[Arm],
             what = "the published algorithm with damping" if arm.tune == "damping" else "the published algorithm"
             note = (
                 f"Note: {label} runs {what}, which does not settle on this scenario in {unsettled} "
-                f"of {trials} trials. Those are scored as they stand after {detector.iterations} iterations."
+                f"of {trials}. Those are scored as they stand after {counted(detector.iterations, 'iteration')}."
             )
             say(textwrap.fill(note, 100, break_long_words=False, break_on_hyphens=False))
         else:
-            warn(f"{label} did not converge in {unsettled} of {trials} trials")
+            warn(f"{label} did not converge in {unsettled} of {trials}")

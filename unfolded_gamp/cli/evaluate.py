@@ -9,7 +9,7 @@ from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.catalogue import DETECTORS
 from unfolded_gamp.detectors.checkpoints import NEUTRAL, UNTRAINED
 from unfolded_gamp.errors import require
-from unfolded_gamp.evaluation.studies import Study
+from unfolded_gamp.evaluation.studies import Study, require_kept
 
 KEYS = parse.keys(EvaluationOptions, "survey", "scenario", "detector", "window", "fronthaul", study=Study)
 
@@ -31,8 +31,11 @@ def run(settings: parse.Settings, overrides: Invocation) -> None:
         ours = name in DETECTORS and "_target_" not in config
         return parse.detector_arguments(config) if ours else parse.detector(config, iterations=iterations)
 
+    simulator = parse.simulator(settings)
+    if study:
+        require_kept(study, simulator.scenario, overrides.scenario_changes())
     evaluate(
-        parse.simulator(settings),
+        simulator,
         parse.detector(config) if "_target_" in config else parse.detector_arguments(config),
         detectors={name: partial(configured, name) for name in overrides.detector_names()},
         study=study,

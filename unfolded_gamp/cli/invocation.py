@@ -39,6 +39,20 @@ class Invocation(list[str]):
         typed = {key_of(override) for override in self}
         return typed | changed | chosen
 
+    def scenario_changes(self) -> set[str]:
+        """The scenario's keys that the command line or an experiment sets, over its own and the study's files."""
+        keys = {key_of(override) for override in self if not override.startswith("~")}
+        typed = {key.removeprefix("scenario.") for key in keys if key.startswith("scenario.")}
+        choices, config = self._runtime.runtime.choices, unresolved(self._config)
+        follows_checkpoint = choices.get("scenario") == "auto" and config.get("checkpoint")
+        if not choices.get("scenario") or follows_checkpoint:
+            return typed
+        chosen = [f"{group}={choices[group]}" for group in ("scenario", "study") if choices.get(group)]
+        composer = Composer(self.composer.command, config_dir=self.composer.config_dir)
+        in_files = unresolved(composer.compose([*self._searched(), *chosen]))["scenario"]
+        # As text, since a number in a text setting has become text by now.
+        return typed | {key for key, value in config["scenario"].items() if str(value) != str(in_files.get(key))}
+
     def allow_imports(self) -> None:
         """Let a ``_target_`` be found in the working folder or beside the user's configs, after everything else."""
         runtime = self._runtime.runtime

@@ -1,6 +1,6 @@
 """The figures of the paper, and ours, as lists of operating points."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import product
 from numbers import Real
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from unfolded_gamp.detectors.base import Detector
-from unfolded_gamp.errors import did_you_mean, require, require_at_least, require_choice, warn
+from unfolded_gamp.errors import counted, did_you_mean, require, require_at_least, require_choice, warn
 from unfolded_gamp.evaluation.arms import Makers, arm_like, named_arm, with_depth
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
 from unfolded_gamp.evaluation.shrinking import SIZES, shrink_factor, shrunk
@@ -17,6 +17,8 @@ from unfolded_gamp.io.scenarios import load_scenario, with_changes
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.receiver.windows import Window
+from unfolded_gamp.system.own_pilots import OwnPilots
+from unfolded_gamp.system.pilots import PILOT_FAMILIES
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.simulator import Simulator
 
@@ -131,10 +133,42 @@ def _sweep(bench: _Bench) -> Iterator[Point]:
         yield from points
 
 
+def require_kept(study: Study, scenario: Scenario, given: Collection[str]) -> None:
+    """Refuse a setting of the ``scenario`` that the user has ``given``, and that every point of a sweep replaces."""
+    swept = study.values if isinstance(study.values, dict) else {study.parameter: study.values}
+    # In a sweep of several settings, the value of each holds while the others are swept.
+    if study.kind != "sweep" or len(swept) > 1:
+        return
+    ((parameter, values),) = swept.items()
+    key = "p_active" if parameter == "p_start" else str(parameter)
+    if key not in given:
+        return
+    value, values = getattr(scenario, key), values if isinstance(values, list) else [values]
+    if key in SIZES and not study.as_given:
+        warn(
+            f"study={study.name} sweeps {key}, so scenario.{key}={value} only keeps size=quick from shrinking the "
+            "network; give the values in study.values=[...]"
+        )
+        return
+    if isinstance(value, OwnPilots):
+        # The families take their sizes from it.
+        is_needed = any(each in (*PILOT_FAMILIES, value.file) for each in values)
+    else:
+        # Other settings may need it, as scenario.frame_s needs a log in scenario.traffic.
+        is_needed = isinstance(value, str | bool | None) and parameter == key and value in values
+    require(
+        is_needed,
+        f"scenario.{key}={'null' if value is None else value} would have no effect: study={study.name} sweeps "
+        f"{parameter}; leave it out, and give the values in study.values=[...]",
+    )
+
+
 def _warn_of_other_sizes(points: list[Point]) -> None:
     """A file of pilots brings its own L, and in a cell its own N."""
     scenarios = {point.x: point.experiment.simulator.scenario for point in points}
-    sizes = {x: f"L={each.pilot_length} and {each.users_per_cell} users a cell" for x, each in scenarios.items()}
+    sizes = {
+        x: f"L={each.pilot_length} and {counted(each.users_per_cell, 'user')} a cell" for x, each in scenarios.items()
+    }
     if len(set(sizes.values())) > 1:
         listed = "; ".join(f"{x} has {size}" for x, size in sizes.items())
         warn(
@@ -198,7 +232,7 @@ def _convergence(bench: _Bench) -> Iterator[Point]:
         if bits is None:
             fronthaul, title = Fronthaul(), "ideal"
         else:
-            fronthaul, title = Fronthaul("qf", bits), f"QF, {bits} bits"
+            fronthaul, title = Fronthaul("qf", bits), f"QF, {bits} {'bit' if bits == 1 else 'bits'}"
         first, *others = bench.arms(title, fronthaul=fronthaul)
         arms += [replace(first, predicted=True), *others]
     yield bench.point(None, arms, trace_estimates=True)
@@ -282,6 +316,10 @@ def study_points(
 ) -> list[Point]:
     """``receiver`` gives the window and fronthaul wherever the study does not vary them. See `_Bench` for the rest."""
     require_choice("size", size, ("quick", "full"))
+    require(
+        study.kind not in ("convergence", "fronthaul") or receiver.fronthaul == Fronthaul(),
+        f"fronthaul would have no effect: study={study.name} varies it; give the bits in study.values",
+    )
     bench = _Bench(study, simulator, receiver, checkpoint, own, names=names, axes=axes, train=train)
     points = list(_KINDS[study.kind](bench))
     if size == "full" or study.as_given:
@@ -292,7 +330,7 @@ def study_points(
     before, after = simulator.scenario, shrunk(simulator.scenario, factor)
     say(
         f"size=quick shrinks the network from {before.users_per_cell:,} to {after.users_per_cell} users a cell, on at "
-        f"most {after.tiers} tiers,\nand every pilot length by the same factor. size=full runs it whole."
+        f"most {counted(after.tiers, 'tier')},\nand every pilot length by the same factor. size=full runs it whole."
     )
     return [_shrunk_point(point, point.parameter or study.parameter, factor) for point in points]
 

@@ -15,7 +15,7 @@ from unfolded_gamp.evaluation.results import FORMAT_VERSION
 from unfolded_gamp.evaluation.studies import Study
 from unfolded_gamp.reports import plots, study_plots, tables
 from unfolded_gamp.reports.figures import save_figure
-from unfolded_gamp.reports.rows import Row, roc_rows, study_rows
+from unfolded_gamp.reports.rows import Row, roc_rows, study_rows, with_null_named
 from unfolded_gamp.workers import in_order
 
 _SCALARS = ("edr", "miss_rate", "false_alarm_rate", "nmse_db", "mse")
@@ -56,7 +56,7 @@ def comparison_text(results: Mapping[str, Any]) -> str:
 def study_texts(study: Study, points: Sequence[Mapping[str, Any]]) -> tuple[str, str]:
     """table.md, and as much of it as a terminal holds."""
     x_title = study.parameter or {"fronthaul": "Bits", "depth": "Layers"}.get(study.kind, "Point")
-    whole, brief = tables.study_tables(points, x_title)
+    whole, brief = tables.study_tables(with_null_named(study, points), x_title)
     notes = tables.layer_notes(points)
     return (f"{whole}\n{notes}", f"{brief}\n{notes}") if notes else (whole, brief)
 
@@ -92,7 +92,7 @@ def report_study(study: Study, points: Sequence[Mapping[str, Any]], folder: Path
     rows = study_rows(study, points)
     text, brief = study_texts(study, points)
     _write_rows(folder / f"{study.name}.csv", rows)
-    _write_rows(folder / "roc.csv", roc_rows(points))
+    _write_rows(folder / "roc.csv", roc_rows(with_null_named(study, points)))
     scalars = []
     steps: dict[str, int] = {}
     for row in rows:

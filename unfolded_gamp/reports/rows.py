@@ -11,7 +11,7 @@ Row = dict[str, Any]
 def study_rows(study: Study, points: Sequence[Mapping[str, Any]]) -> list[Row]:
     """One row per curve and x. Each point is a result of `results.summarise_outcome`, with its ``x``."""
     rows: list[Row] = []
-    for point in points:
+    for point in with_null_named(study, points):
         for label, summary in point["detectors"].items():
             common = {"curve": label, "x": point["x"], "trials": point["trials"]}
             if "parameter" in point:
@@ -32,6 +32,13 @@ def study_rows(study: Study, points: Sequence[Mapping[str, Any]]) -> list[Row]:
                 flags = {name: summary[name] for name in ("iterations", "unconverged_trials", "diverged_trials")}
                 rows.append({**common, **_cells(summary), **flags, **_intervals(summary)})
     return rows
+
+
+def with_null_named(study: Study, points: Sequence[Mapping[str, Any]]) -> Sequence[Mapping[str, Any]]:
+    """In a sweep, an x of None is a value like any other, and is shown. In other studies, it says there is no x."""
+    if study.kind != "sweep":
+        return points
+    return [{**point, "x": "null"} if point["x"] is None else point for point in points]
 
 
 def _cells(summary: Mapping[str, Any]) -> Row:
