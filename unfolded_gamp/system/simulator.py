@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -354,7 +354,9 @@ class Simulator:
         """From `frames`, which sees the ``batch``. The caller of this generator does not."""
         context = copy_context()
         context.run(_batch.set, batch)
-        stated = {"length": batch.length} if "length" in inspect.signature(self.frames).parameters else {}
+        stated: dict[str, Any] = {}
+        if self._overrides("frames") and "length" in inspect.signature(self.frames).parameters:
+            stated["length"] = batch.length
         draws = context.run(lambda: iter(self.frames(batch.deployment, split, trial, **stated)))
         for number in range(count):
             draw = context.run(next, draws, None)
