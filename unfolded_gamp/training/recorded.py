@@ -19,14 +19,16 @@ from torch import Tensor
 
 from unfolded_gamp.errors import require
 from unfolded_gamp.hardware import require_memory
-from unfolded_gamp.io.scenarios import recorded_simulator
+from unfolded_gamp.io.surveys import load_survey
 from unfolded_gamp.layout.network import Network
+from unfolded_gamp.learning.base import Knowledge, LearningContext
+from unfolded_gamp.learning.table import learn
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.seeding import derive_seed
-from unfolded_gamp.system.simulator import Draw
+from unfolded_gamp.system.simulator import Draw, Simulator
 from unfolded_gamp.training.draws import DrawSource, LongTrial, training_network
 from unfolded_gamp.training.outputs import SCORED_STEPS, frames_needed
 
@@ -87,6 +89,9 @@ class RecordedSource(DrawSource):
     Args:
         scenario: names the recording and its survey, for the checkpoint.
         validation_windows: how many of the held-back windows are validated. They are spread over all.
+
+    Attributes:
+        known: the training frames, with what has been learned from them.
     """
 
     def __init__(
@@ -111,7 +116,11 @@ class RecordedSource(DrawSource):
                 require(labels.any(), f"input's activity has no active user in the {len(labels)} {part} frames")
         unlabelled: dict[str, Any] = dict.fromkeys(("activity", "channels", "link_channels"))
         early = replace(recording, received=self.received[: split.first_held_back].numpy(), **unlabelled)
-        simulator = recorded_simulator(scenario, early, seed, device)
+        if scenario.survey is not None:
+            early = load_survey(scenario.survey).applied_to(early, keep=())
+        self.known = learn(Knowledge(early), LearningContext(early.received, device=device))
+        scenario = replace(scenario, pilot_length=len(recording.pilots), antennas=self.received.shape[-1])
+        simulator = Simulator(scenario, seed, device, recording=self.known.recording)
         super().__init__(simulator, frames=split.length, dtype=dtype, ranges=None)
 
         links = self.simulator.deployment().links
