@@ -11,6 +11,7 @@ from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 from unfolded_gamp.reports.figures import line_style, new_figure
+from unfolded_gamp.training.events import EventLogger
 from unfolded_gamp.training.starts import LABELS
 from unfolded_gamp.training.traffic_dashboard import CHARTS as TRAFFIC_CHARTS
 
@@ -103,7 +104,8 @@ class Dashboard(lightning.Callback):
             if name == "damped":  # scripts go through the runs, so those stay the released ones
                 continue
             if name not in self._writers:
-                self._writers[name] = SummaryWriter(f"{logger.log_dir}/{name}")
+                new_writer = logger.files.writer if isinstance(logger, EventLogger) else SummaryWriter
+                self._writers[name] = new_writer(f"{logger.log_dir}/{name}")
             for metric, value in validation.metrics().items():
                 self._writers[name].add_scalar(f"Detectors/{metric}", value, step)
             self._writers[name].flush()

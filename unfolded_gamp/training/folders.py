@@ -13,6 +13,7 @@ from unfolded_gamp.errors import InputError, require
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.training.module import TrainingSettings
+from unfolded_gamp.training.traffic_progress import is_before_layers
 
 DEFAULT_STEPS = 60
 # The defaults of the releases without ``training.start``, which their runs keep.
@@ -30,7 +31,21 @@ def claim_version(output_dir: Path) -> Path:
             folder.mkdir()
         except FileExistsError:
             continue
+        except OSError as error:
+            raise InputError(f"cannot write in {output_dir}: {error.strerror}") from None
         return folder
+
+
+def resumes_in_place(output_dir: Path, last: Path) -> bool:
+    return last.resolve().parent.parent == output_dir.resolve()
+
+
+def run_folder(output_dir: Path, last: Path | None) -> Path:
+    """That of the ``last`` checkpoint where a run resumes in place, and otherwise a new one."""
+    if last is None or not resumes_in_place(output_dir, last):
+        return claim_version(output_dir)
+    prepare_folder(last.parent)
+    return last.parent
 
 
 @dataclass
@@ -73,7 +88,8 @@ class Request:
         """The settings in which the run at ``path`` differs, and which a resumed run cannot change."""
         content = read_checkpoint(path)
         detector = load_checkpoint(path, prior=self.detector.get("prior"))
-        require("optimizer_states" in content, f"{path} has no optimiser state; use it as checkpoint=")
+        resumable = "optimizer_states" in content or is_before_layers(content)
+        require(resumable, f"{path} has no optimiser state; use it as checkpoint=")
         recipe = detector.provenance.get("recipe", {})
         # A setting that is newer than the checkpoint had its default.
         saved = _flat(
@@ -82,7 +98,10 @@ class Request:
         saved |= _flat(detector.provenance["settings"])
         saved |= _flat({"detector": {"prior": None, **recipe.get("detector", {})}})
         saved.setdefault("data", None)
-        saved["training.learning_rate"] = content["optimizer_states"][0]["param_groups"][0]["initial_lr"]
+        if is_before_layers(content):
+            saved["training.learning_rate"] = recipe["training"]["learning_rate"]
+        else:
+            saved["training.learning_rate"] = content["optimizer_states"][0]["param_groups"][0]["initial_lr"]
         if self.training.get("start", "auto") != "auto":
             saved["training.start"] = detector.provenance.get("start", "auto")
         if recipe:
@@ -106,8 +125,7 @@ class Request:
         found = sorted(output_dir.glob("version_*/last.ckpt"), key=lambda path: -path.stat().st_mtime)
         if resume == "auto":
             for path in found:
-                provenance = _provenance(path)
-                same_recipe = provenance.get("recipe") == self.recipe(released="start" not in provenance)
+                same_recipe = _provenance(path).get("recipe") in (self.recipe(), self.recipe(released=True))
                 if same_recipe and not any(self.conflicts(path)):
                     return path
             return None

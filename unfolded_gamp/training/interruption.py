@@ -1,8 +1,9 @@
 """Stopping between two steps on SIGTERM or Ctrl-C, with nothing lost."""
 
+import shlex
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,52 @@ from lightning import Callback, Trainer
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.multiprocessing import ProcessExitedException
 
+from unfolded_gamp.errors import Interrupted
+
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _REPORTED = "stopped_by_signal"
+
+
+def how_to_resume(last: Path) -> str:
+    return f"To go on, repeat the command with resume={shlex.quote(str(last))}"
+
+
+def stopped_by(number: int) -> Interrupted:
+    return Interrupted(f"stopped by {signal.Signals(number).name}", number)
+
+
+def _handle(handler: Callable[[int, Any], None]) -> dict[signal.Signals, Any]:
+    """Returns the handlers that it has replaced. Only the main thread can have any."""
+    if threading.current_thread() is not threading.main_thread():
+        return {}
+    return {number: signal.signal(number, handler) for number in _SIGNALS}
+
+
+def _restore(handlers: dict[signal.Signals, Any]) -> None:
+    for number, handler in handlers.items():
+        signal.signal(number, handler)
+
+
+@contextmanager
+def stopping_at_once() -> Iterator[None]:
+    """Around work that has nothing to save: either signal raises `Interrupted`."""
+
+    def stop(number: int, _: Any) -> None:
+        raise stopped_by(number)
+
+    previous = _handle(stop)
+    try:
+        yield
+    finally:
+        _restore(previous)
+
+
+def stop_after_this_step(trainer: Trainer, *, validate: bool) -> None:
+    trainer.should_stop = True
+    trainer.fit_loop.epoch_loop.min_steps = None
+    trainer.fit_loop.min_epochs = None
+    if not validate:
+        trainer.limit_val_batches = 0
 
 
 class KeepLast(Callback):
@@ -36,9 +81,7 @@ class KeepLast(Callback):
             if forward and trainer.strategy.launcher is not None:
                 trainer.strategy.launcher.kill(number)
 
-        if threading.current_thread() is not threading.main_thread():
-            return {}
-        return {number: signal.signal(number, note) for number in _SIGNALS}
+        return _handle(note)
 
     @contextmanager
     def listening(self, trainer: Trainer) -> Iterator[None]:
@@ -51,8 +94,7 @@ class KeepLast(Callback):
             if not self.received:
                 raise
         finally:
-            for number, handler in previous.items():
-                signal.signal(number, handler)
+            _restore(previous)
 
     def on_train_start(self, trainer: Trainer, _: Any) -> None:
         # In place of Lightning's handler, which saves nothing and starts a broadcast in the middle of a step.
@@ -71,12 +113,8 @@ class KeepLast(Callback):
             trainer.save_checkpoint(self.path, weights_only=False)
         if stop:
             trainer.callback_metrics[_REPORTED] = torch.tensor(stop)
-            trainer.should_stop = True
-            trainer.fit_loop.epoch_loop.min_steps = None
-            trainer.fit_loop.min_epochs = None
-            if not due:
-                # A validation that an unbroken run does not have could change best.ckpt.
-                trainer.limit_val_batches = 0
+            # A validation that an unbroken run does not have could change best.ckpt.
+            stop_after_this_step(trainer, validate=due)
 
     def on_save_checkpoint(self, trainer: Trainer, *_: Any) -> None:
         self._saved_step = trainer.global_step

@@ -54,6 +54,7 @@ def pretrain(cells: int, steps: int) -> NeuralTraffic:
     module = TrafficModule(model, training, validation, learning_rate=_LEARNING_RATE, generator=generator)
     quieten()
     traffic_trainer(steps, CPU, [_Printed()]).fit(module)
+    module.take_best_weights()
     model.provenance = {"invented_cells": cells, "steps": steps, "version": __version__}
     return model
 

@@ -11,7 +11,7 @@ import torch
 
 from unfolded_gamp import __version__
 from unfolded_gamp.detectors.catalogue import make_detector
-from unfolded_gamp.detectors.checkpoints import UNTRAINED, load_checkpoint
+from unfolded_gamp.detectors.checkpoints import UNTRAINED, load_checkpoint, read_checkpoint
 from unfolded_gamp.detectors.traffic_choice import AUTO, MARKOV
 from unfolded_gamp.detectors.trainable import TrainableDetector
 from unfolded_gamp.errors import require
@@ -26,9 +26,12 @@ from unfolded_gamp.system.simulator import Simulator
 from unfolded_gamp.training.draws import DrawSource, Ranges
 from unfolded_gamp.training.fitting import LayerFit, Trained, train_traffic_alone
 from unfolded_gamp.training.folders import Request
+from unfolded_gamp.training.input_check import check_input
 from unfolded_gamp.training.module import TrainingSettings, UnfoldedModule
+from unfolded_gamp.training.recorded import RecordedSource
 from unfolded_gamp.training.sources import recorded_source, simulated_source
 from unfolded_gamp.training.starts import begin, feature_stack
+from unfolded_gamp.training.traffic_progress import is_unfinished
 from unfolded_gamp.training.traffic_stage import TrafficStage, count_traffic_steps
 from unfolded_gamp.workers import using_cores
 
@@ -85,6 +88,7 @@ def train(
     Args:
         scenario: a `Simulator` brings its own ``seed`` and ``device``. A `Recording` is taken as ``recording``.
         recording: the command's ``input``. Its own samples and ``activity`` are trained on, in place of a scenario's.
+            It gets the fit check of `detect`, and is refused if its signals contradict its model or its labels.
         traffic: ``learn`` trains a traffic model too, and ``markov`` does not. ``auto`` does where the scenario's
             traffic is not Markov, or a recording is long enough.
         command: how to repeat the run, for the checkpoint's provenance.
@@ -96,6 +100,7 @@ def train(
 
     Raises:
         Interrupted: after SIGTERM or Ctrl-C, once last.ckpt is saved.
+        InputError: also where a write fails. If that is the dashboard's, the training is finished and saved first.
     """
     window, fronthaul = window or Window(), fronthaul or Fronthaul()
     output_dir = Path(output_dir).expanduser()
@@ -122,18 +127,11 @@ def train(
         )
     settings = _settings(source, window, fronthaul)
     if not source.labelled:
-        _require_no_layer_settings(training, trainer, resume)
+        _require_no_layer_settings(training, trainer)
         traffic_steps = traffic_steps or trainer.get("max_steps")
     steps = count_traffic_steps(traffic, traffic_steps, source, fronthaul)
     if steps:
         settings["traffic"] = {"steps": steps}
-    if not source.labelled:
-        detector = cast(TrainableDetector, make_detector("unfolded", checkpoint, **options))
-        detector.provenance = detector.provenance | _origin(command, detector.provenance, settings)
-        with using_cores(workers, source.simulator.device):
-            alone = TrafficStage(detector, source, fronthaul, steps, say)
-            return train_traffic_alone(alone, output_dir, logs=trainer.get("logger") in (None, True))
-    stage = None
     request = Request(
         settings=settings,
         training=training,
@@ -141,10 +139,31 @@ def train(
         checkpoint=str(checkpoint) if checkpoint else None,
         trainer=trainer,
     )
-    if last := request.resumable(resume, output_dir):
+    last = request.resumable(resume, output_dir)
+    if isinstance(source, RecordedSource):
+        with using_cores(workers, source.simulator.device):
+            check_input(source, trains_traffic=steps > 0, progress=trainer.get("enable_progress_bar", True))
+    unfinished = last if last and is_unfinished(read_checkpoint(last)) else None
+    if not source.labelled:
+        if last:
+            detector = load_checkpoint(last, prior=options.get("prior"))
+        else:
+            detector = cast(TrainableDetector, make_detector("unfolded", checkpoint, **options))
+            origin = _origin(command, detector.provenance, settings)
+            detector.provenance = detector.provenance | origin | {"recipe": request.recipe()}
+            # Its validation was of other data.
+            detector.provenance.pop("validation", None)
+        with using_cores(workers, source.simulator.device):
+            alone = TrafficStage(detector, source, fronthaul, steps, say, resumed=unfinished)
+            return train_traffic_alone(alone, output_dir, last, logs=trainer.get("logger") in (None, True))
+    stage = None
+    if last:
         detector = load_checkpoint(last, prior=options.get("prior"))
         recipe = detector.provenance["recipe"] = request.resumed_recipe(detector.provenance)
         source.knows_drift = "start" in detector.provenance
+        if unfinished:
+            steps = detector.provenance["settings"]["traffic"]["steps"]
+            stage = TrafficStage(detector, source, fronthaul, steps, say, resumed=unfinished)
     else:
         detector = cast(TrainableDetector, make_detector("unfolded", checkpoint or UNTRAINED, **options))
         recipe, earlier = request.recipe(), detector.provenance
@@ -166,11 +185,10 @@ def train(
         return LayerFit(module, trainer, say).fit(output_dir, last, stage)
 
 
-def _require_no_layer_settings(training: Mapping[str, Any], trainer: Mapping[str, Any], resume: Any) -> None:
+def _require_no_layer_settings(training: Mapping[str, Any], trainer: Mapping[str, Any]) -> None:
     why = "without input's activity, only the traffic model is trained"
     require(not training, f"training.{next(iter(training), '')} has no effect: {why}")
     require(trainer["devices"] == 1, f"trainer.devices has no effect: {why}, on one device")
-    require(resume in (False, AUTO), f"resume has no effect: {why}, in one go")
 
 
 def _origin(command: str, earlier: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -7,9 +7,9 @@ from typing import Any
 import lightning
 from matplotlib.figure import Figure
 from torch import Tensor
-from torch.utils.tensorboard import SummaryWriter
 
 from unfolded_gamp.reports.figures import new_figure
+from unfolded_gamp.training.events import EventFiles
 
 # For the Custom Scalars tab.
 CHARTS = {
@@ -24,8 +24,8 @@ _SHOWN_USERS, _SHOWN_FRAMES = 40, 100
 class TrafficDashboard(lightning.Callback):
     """Without a ``log_dir`` it writes nothing."""
 
-    def __init__(self, log_dir: Path | None) -> None:
-        self._writers = {} if log_dir is None else {run: SummaryWriter(str(log_dir / run)) for run in (_MODEL, _CHAIN)}
+    def __init__(self, log_dir: Path | None, files: EventFiles) -> None:
+        self._writers = {} if log_dir is None else {run: files.writer(log_dir / run) for run in (_MODEL, _CHAIN)}
 
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
         for name, advantage in module.latest.items():
@@ -38,10 +38,6 @@ class TrafficDashboard(lightning.Callback):
     def add_activity(self, panels: Mapping[str, Tensor], step: int) -> None:
         if self._writers:
             self._writers[_MODEL].add_figure("traffic/activity", plot_predictions(panels), step)
-
-    def close(self) -> None:
-        while self._writers:
-            self._writers.popitem()[1].close()
 
     def _add(self, tag: str, step: int, *, model: float, chain: float) -> None:
         if self._writers:

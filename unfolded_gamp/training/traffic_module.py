@@ -16,7 +16,7 @@ _BATCH, _MOST_VALIDATED, _VALIDATIONS = 2048, 60_000, 10
 
 
 class TrafficModule(lightning.LightningModule):
-    """Maximises the likelihood of the labels, or without any that of the signals. It ends on the best weights.
+    """Maximises the likelihood of the labels, or without any that of the signals.
 
     Args:
         training, validation: the examples for each of the `CORRECTORS`.
@@ -64,9 +64,16 @@ class TrafficModule(lightning.LightningModule):
         if self.global_step == self.trainer.max_steps:
             self.trainer.should_stop = True
 
-    def on_train_end(self) -> None:
+    def take_best_weights(self) -> None:
         for name, weights in self._best.items():
             getattr(self.model, name).load_state_dict(weights)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint |= {"generator": self.generator.get_state(), "advantages": self.advantages, "best": self._best}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.generator.set_state(checkpoint["generator"])
+        self.advantages, self._best = checkpoint["advantages"], checkpoint["best"]
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.AdamW(self.parameters(), self.learning_rate)
@@ -80,13 +87,17 @@ class TrafficModule(lightning.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
+def validation_interval(steps: int) -> int:
+    return max(steps // _VALIDATIONS, 1)
+
+
 def traffic_trainer(steps: int, device: torch.device, callbacks: list[lightning.Callback]) -> lightning.Trainer:
-    """A model this small trains on one device, and writes no checkpoint of its own."""
+    """A model this small trains on one device. Only its ``callbacks`` write checkpoints."""
     return lightning.Trainer(
         accelerator=device.type,
         devices=[device.index] if device.type == "cuda" else 1,
         max_steps=steps,
-        val_check_interval=max(steps // _VALIDATIONS, 1),
+        val_check_interval=validation_interval(steps),
         check_val_every_n_epoch=None,
         num_sanity_val_steps=-1,
         gradient_clip_val=1.0,

@@ -1,8 +1,6 @@
 """The stage of a run that trains the traffic model. It comes before the layers, and `robust` supplies its evidence."""
 
-import signal
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -24,9 +22,10 @@ from unfolded_gamp.traffic.fitting import examples_of
 from unfolded_gamp.traffic.markov import MarkovTraffic
 from unfolded_gamp.traffic.neural import NeuralTraffic
 from unfolded_gamp.training.draws import DrawSource, LongTrial
-from unfolded_gamp.training.interruption import KeepLast
+from unfolded_gamp.training.interruption import KeepLast, how_to_resume, stopped_by, stopping_at_once
 from unfolded_gamp.training.traffic_dashboard import TrafficDashboard
-from unfolded_gamp.training.traffic_module import CORRECTORS, TrafficModule, traffic_trainer
+from unfolded_gamp.training.traffic_module import CORRECTORS, TrafficModule, traffic_trainer, validation_interval
+from unfolded_gamp.training.traffic_progress import SaveAtValidation, TrafficProgress
 
 _DEFAULT_STEPS, _MOST_STEPS = 400, 1_000_000
 _LEARNING_RATE = 2e-3
@@ -55,16 +54,34 @@ def count_traffic_steps(traffic: str, steps: int | None, source: DrawSource, fro
 
 @dataclass
 class TrafficStage:
-    """It starts from the ``detector``'s own traffic model, or the shipped one, and leaves the result there."""
+    """It starts from the ``detector``'s own traffic model, or the shipped one, and leaves the result there.
+
+    Attributes:
+        resumed: a last.ckpt in which this stage is unfinished. The examples are made again, and the steps go on.
+    """
 
     detector: TrainableDetector
     source: DrawSource
     fronthaul: Fronthaul
     steps: int
     say: Callable[[str], Any]
+    resumed: Path | None = None
 
-    def run(self, log_dir: Path | None) -> None:
-        """The dashboard is written in ``log_dir``, if there is one."""
+    def run(self, last: Path | None, dashboard: TrafficDashboard) -> None:
+        """From its first moment the run can be resumed from ``last``, if that is given."""
+        progress = TrafficProgress(self.detector, last, self.resumed)
+        progress.begin()
+        kept = "nothing was saved" if last is None else f"{last} holds its progress. {how_to_resume(last)}"
+        try:
+            with stopping_at_once():
+                self._train(progress, dashboard)
+                progress.finish()
+        except Interrupted as stop:
+            stop.args = (f"{stop} while training the traffic model; {kept}",)
+            raise
+        require(progress.failure is None, f"{progress.failure}; {kept}")
+
+    def _train(self, progress: TrafficProgress, dashboard: TrafficDashboard) -> None:
         model, simulator = self.detector.traffic or load_traffic(), self.source.simulator
         receiver = Receiver(RobustDetector(), fronthaul=self.fronthaul, traffic=model)
         generator = torch.Generator().manual_seed(simulator.seed)
@@ -78,30 +95,32 @@ class TrafficStage:
         evidence, decided = _detect(receiver, validation)
         held_out = _examples(validation, evidence, generator)
         module = TrafficModule(model, examples, held_out, learning_rate=_LEARNING_RATE, generator=generator)
-        with closing(TrafficDashboard(log_dir)) as dashboard:
-            self._fit(module, dashboard)
-            record: dict[str, Any] = {"frames": len(evidence), "advantage": module.advantages["stored"]}
-            if validation.activity is not None:
-                decisions = {
-                    "markov": _detect(replace(receiver, traffic=None), validation)[1],
-                    "start": decided,
-                    "trained": _detect(receiver, validation)[1],
-                }
-                record["errors"] = {name: int((own != validation.activity).sum()) for name, own in decisions.items()}
-                record["decisions"] = decided.numel()
-                dashboard.add_error_rates(record["errors"], record["decisions"], self.steps)
-            _draw(dashboard, model, validation, evidence, decided=decided, step=self.steps)
+        self._fit(module, progress, dashboard)
+        record: dict[str, Any] = {"frames": len(evidence), "advantage": module.advantages["stored"]}
+        if validation.activity is not None:
+            decisions = {
+                "markov": _detect(replace(receiver, traffic=None), validation)[1],
+                "start": decided,
+                "trained": _detect(receiver, validation)[1],
+            }
+            record["errors"] = {name: int((own != validation.activity).sum()) for name, own in decisions.items()}
+            record["decisions"] = decided.numel()
+            dashboard.add_error_rates(record["errors"], record["decisions"], self.steps)
+        _draw(dashboard, model, validation, evidence, decided=decided, step=self.steps)
         model.provenance = {"steps": self.steps, "validation": record, "start": model.provenance}
         self.detector.packed_traffic = pack_traffic(model)
 
-    def _fit(self, module: TrafficModule, dashboard: TrafficDashboard) -> None:
-        keeper = KeepLast(self.steps)
-        trainer = traffic_trainer(self.steps, self.source.simulator.device, [dashboard, keeper])
+    def _fit(self, module: TrafficModule, progress: TrafficProgress, dashboard: TrafficDashboard) -> None:
+        keeper = KeepLast(validation_interval(self.steps))
+        keeper.path = progress.path
+        callbacks = [dashboard, keeper, SaveAtValidation(progress.path)]
+        trainer = traffic_trainer(self.steps, self.source.simulator.device, callbacks)
+        trainer.strategy.checkpoint_io = progress
         with keeper.listening(trainer):
-            trainer.fit(module)
+            trainer.fit(module, ckpt_path=None if progress.state is None else self.resumed)
         if keeper.received:
-            name = signal.Signals(keeper.received).name
-            raise Interrupted(f"stopped by {name} while training the traffic model; nothing was saved", keeper.received)
+            raise stopped_by(keeper.received)
+        module.take_best_weights()
 
 
 def _detect(receiver: Receiver, trial: LongTrial) -> tuple[Tensor, Tensor]:
