@@ -31,6 +31,11 @@ _ALIKE = 0.75
 _SPARSE_KURTOSIS = 3.0
 
 
+def ap_stride(n_aps: int, frames: int, length: int) -> int:
+    """The APs whose number is a multiple of this are looked at."""
+    return math.ceil(n_aps * frames * length / _MOST_SYMBOLS)
+
+
 @torch.no_grad()
 @standard_arithmetic()
 def find_ramps(network: Network, received: Tensor, together: bool = False) -> Tensor:
@@ -45,7 +50,7 @@ def find_ramps(network: Network, received: Tensor, together: bool = False) -> Te
     """
     frames, length = received.shape[1], network.pilot_length
     seen = network.observe(received)
-    stride = math.ceil(network.n_aps * frames * length / _MOST_SYMBOLS)
+    stride = ap_stride(network.n_aps, frames, length)
     ramps = torch.fft.fftfreq(2 * length, 1 / length, dtype=network.dtype, device=network.device)
     # The first entry counts the AP-frames that need no ramp.
     counts = torch.zeros_like(ramps)

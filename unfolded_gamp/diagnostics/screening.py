@@ -4,19 +4,17 @@ To first order, drift leaves t ⊙ a of a strong link uncancelled, where t runs 
 missed users have no reason to favour that direction, so the test is of its share in the residual, not of its power.
 """
 
-import math
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_gamp.detectors.base import Detection
-from unfolded_gamp.diagnostics.ramps import find_ramps, found_range, powers
+from unfolded_gamp.diagnostics.ramps import ap_stride, find_ramps, found_range, powers
 from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.layout.network import Network
 
-# Large networks are sampled: APs with about this many symbols in all, and this many links of each in a frame.
-_MOST_SYMBOLS, _MOST_LINKS = 10_000, 48
+# Large networks are sampled: the APs of `ap_stride`, and this many links of each in a frame.
+_MOST_LINKS = 48
 # The parts of those links that are cancelled, in turn. Further down, false alarms may have cancelled the drift itself.
 _CUTS = (1, 1 / 2, 1 / 4, 1 / 8)
 # -ln of the chance under constant channels: enough for a warning, and enough to try learning, which has its own test.
@@ -52,7 +50,7 @@ def screen(network: Network, received: Tensor, detection: Detection, to_learn: b
     if len(ramps):
         middle, _ = found_range(ramps)
         return middle
-    stride = math.ceil(network.n_aps * frames * length / _MOST_SYMBOLS)
+    stride = ap_stride(network.n_aps, frames, length)
     width = min(length // 2, _MOST_LINKS)
     estimates = (detection.estimates if detection.columns is None else detection.columns)[0]
     energies = torch.view_as_real(estimates / network.column_scale[:, None]).square().sum((2, 3)).nan_to_num(0, 0)

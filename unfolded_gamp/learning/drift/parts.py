@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from unfolded_gamp.diagnostics.ramps import are_sparse
 from unfolded_gamp.diagnostics.signatures import ambiguous_drift
 from unfolded_gamp.errors import require, warn
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.learning.base import Knowledge, LearningContext
-from unfolded_gamp.learning.drift.search import FirstLook, search_correlation
+from unfolded_gamp.learning.drift.search import FirstLook, looks_constant_in_part, search_correlation
 from unfolded_gamp.learning.drift.tones import identity_if_likelier, may_fade_alone
 from unfolded_gamp.learning.options import LEARN
 from unfolded_gamp.learning.sample import Sample
@@ -40,6 +41,10 @@ def with_learned_drift(known: Knowledge, context: LearningContext) -> Knowledge:
     wanted = mode != "none" and known.recording.pilot_correlation is None and known.receiver.detector.models_drift
     if not wanted or context.sample is None:
         return known
+    if mode == "auto" and not context.shared and not are_sparse(known.recording.pilots):
+        deployment = known.recording.deployment(context.device, context.options.strongest_aps)
+        if looks_constant_in_part(deployment, context.sample, context.dtype):
+            return known
     first = FirstLook.of(context.lay_out(known.recording), context.sample)
     searches = first.centre is not None or mode == LEARN
     fades_alone = may_fade_alone(known.recording, first, context.lay_out)

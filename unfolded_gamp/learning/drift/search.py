@@ -15,12 +15,13 @@ from torch import Tensor
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.detectors.regimes import regime
 from unfolded_gamp.detectors.robust import RobustDetector
-from unfolded_gamp.diagnostics.ramps import are_sparse, find_ramps, found_range, symbols_used
+from unfolded_gamp.diagnostics.ramps import ap_stride, are_sparse, find_ramps, found_range, symbols_used
 from unfolded_gamp.diagnostics.screening import screen, screened_frames
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.learning.drift.likelihood import Cell, Joint, choose_cells, constant_likelihood
 from unfolded_gamp.learning.drift.mixture import RampMixture
 from unfolded_gamp.learning.sample import Sample
+from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.selectivity import range_correlation, require_short_enough
 
@@ -65,8 +66,7 @@ class FirstLook:
     @classmethod
     @torch.no_grad()
     def of(cls, network: Network, sample: Sample) -> Self:
-        products = network.n_aps * network.most_columns * network.pilot_length * sample.received.shape[-1]
-        part = sample.thinned(min(screened_frames(network.n_aps), int(_FIRST_PRODUCTS / products)))
+        part = _first_part(sample, network.n_aps, network.most_columns)
         # Where GAMP works, an ending with EP would double the time for the sake of weak users.
         cavity = regime(network, network.observe(part.received[:1, :1])) != "gamp"
         detection = detect_sample(network, part, _FIRST_ITERATIONS, cavity=cavity)
@@ -92,6 +92,26 @@ class FirstLook:
     def _of_frames(self, places: np.ndarray) -> Self:
         frames = [self.detection.of_frames(slice(place, place + 1)) for place in places.ravel().tolist()]
         return replace(self, sample=self.sample.part(places), detection=Detection.in_sequence(frames))
+
+
+def _first_part(sample: Sample, n_aps: int, most_links: int) -> Sample:
+    length, antennas = sample.received.shape[-2:]
+    products = n_aps * most_links * length * antennas
+    return sample.thinned(min(screened_frames(n_aps), int(_FIRST_PRODUCTS / products)))
+
+
+def looks_constant_in_part(deployment: Deployment, sample: Sample, dtype: str | torch.dtype) -> bool:
+    """Whether the few APs that are screened in a large network show no drift, when only they detect.
+
+    The test rests on each AP's strongest links, which need no help from the other APs. False in a small network.
+    """
+    counts = deployment.links.counts
+    frames = _first_part(sample, deployment.n_aps, max(counts)).numbers.size
+    stride = ap_stride(deployment.n_aps, frames, deployment.received_length)
+    aps = [ap for ap in range(0, deployment.n_aps, stride) if counts[ap]]
+    if stride == 1 or not aps:
+        return False
+    return FirstLook.of(Network.build(deployment, dtype, aps=aps), sample).centre is None
 
 
 def search_correlation(
