@@ -8,8 +8,9 @@ from pathlib import Path
 
 import papermill
 import pytest
-from conftest import ROOT
+from conftest import ROOT, relative_error
 
+import unfolded_gamp as ug
 from unfolded_gamp.cli.launch import compose
 from unfolded_gamp.cli.main import _COMMANDS
 
@@ -96,3 +97,15 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
     assert not any("Warning" in output.get("text", "") for output in outputs)
+
+
+@pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")
+def test_neutral_equals_analytic_only_without_drift_and_the_pages_say_so():
+    recording = ug.simulate("cell", frames=4, users_per_cell=30, pilot_length=16, frequency_offset=0.3)
+    analytic = ug.detect(recording, ug.AnalyticDetector(4, tolerance=0), drift="none", dtype="float64").llr
+    for drift, equal in (("none", True), ("auto", False)):
+        neutral = ug.detect(recording, checkpoint="neutral", iterations=4, drift=drift, dtype="float64").llr
+        assert (relative_error(neutral, analytic) < 1e-6) == equal
+    lines = [line for page in PAGES for line in page.read_text(encoding="utf-8").splitlines()]
+    claims = [line for line in lines if "neutral" in line and "analytic" in line]
+    assert claims and all("drift" in line for line in claims)

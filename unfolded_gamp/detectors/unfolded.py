@@ -28,7 +28,8 @@ _FORMS = {"paper": PAPER, "pooled": GAMP}
 class UnfoldedDetector(TrainableDetector):
     """The same layers with trainable `Controls`: ten numbers a layer, whatever N, L, U and M are.
 
-    With the default arguments the controls are neutral, and it equals `AnalyticDetector` at that depth.
+    With the default arguments the controls are neutral, and it equals `AnalyticDetector` at that depth, except that it
+    models a network's drift and late devices.
 
     Args:
         iterations: the number of layers.

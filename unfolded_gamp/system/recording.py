@@ -160,9 +160,9 @@ class Recording:
         """The network behind the recording. ``strongest_aps`` replaces its coverage."""
         if self.unknowns:
             raise InputError(f"the recording has no {' or '.join(self.unknowns)}")
-        return self._in_full_shapes()._deployment(device, strongest_aps)
+        return self.in_full_shapes()._deployment(device, strongest_aps)
 
-    def _in_full_shapes(self) -> Self:
+    def in_full_shapes(self) -> Self:
         """With one gain, or one for each user of a single AP, written out as [N, U]."""
         pilots = np.asarray(self.pilots)
         received = self.received if hasattr(self.received, "shape") else np.asarray(self.received)

@@ -123,6 +123,7 @@ class Survey:
 
         Returns it with `gain_scale_db` added, if its gains lack that.
         """
+        recording = recording.in_full_shapes()
         another, sizes = "the survey is of another network", network_sizes(recording)
         require(
             sizes == self.sizes,
