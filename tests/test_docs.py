@@ -103,8 +103,8 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
 def test_neutral_equals_analytic_only_without_drift_and_the_pages_say_so():
     recording = ug.simulate("cell", frames=4, users_per_cell=30, pilot_length=16, frequency_offset=0.3)
     analytic = ug.detect(recording, ug.AnalyticDetector(4, tolerance=0), drift="none", dtype="float64").llr
-    for drift, equal in (("none", True), ("auto", False)):
-        neutral = ug.detect(recording, checkpoint="neutral", iterations=4, drift=drift, dtype="float64").llr
+    for drift, equal in (({"drift": "none"}, True), ({"frequency_offset": 0.3}, False)):
+        neutral = ug.detect(recording, checkpoint="neutral", iterations=4, dtype="float64", **drift).llr
         assert (relative_error(neutral, analytic) < 1e-6) == equal
     lines = [line for page in PAGES for line in page.read_text(encoding="utf-8").splitlines()]
     claims = [line for line in lines if "neutral" in line and "analytic" in line]

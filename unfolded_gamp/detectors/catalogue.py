@@ -36,7 +36,7 @@ def make_detector(name: str = "robust", checkpoint: str | Path | None = None, **
 
     Args:
         checkpoint: for ``unfolded``: a file, a shipped name (default ``general``), ``neutral`` for
-            layers that equal ``analytic``, or ``untrained`` for the hand-set controls.
+            layers that equal ``analytic`` but for drift, or ``untrained`` for the hand-set controls.
         options: the detector's own arguments, such as ``iterations``, ``tolerance`` and ``prior``.
     """
     require_choice("detector", name, DETECTORS)
