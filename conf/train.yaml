@@ -7,7 +7,7 @@ defaults:
   - ranges: null # general draws M, L and the load anew for each deployment
   - _self_
 
-input: null # a recording: train on its own samples, in place of the scenario's. The layers need its activity
+input: null # a recording: train on its own samples, in place of the scenario's. It is checked first. The layers need its activity
 output_dir: outputs/train # each run gets its own version_N folder in here
 survey: null # of input, or of scenario=recording
 checkpoint: null # start from this detector's controls; untrained is the hand-set ones

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 import torch
+from conftest import relative_error
 
 import unfolded_gamp as ug
 from unfolded_gamp.evaluation import experiment
@@ -76,7 +77,7 @@ def test_trials_and_both_stages_of_training_see_an_override(kind):
         return drawn(simulator).received, layers.received, traffic.received
 
     for own, base in zip(received(kind(CELL)), received(ug.Simulator(CELL)), strict=True):
-        torch.testing.assert_close(own, 2 * base)
+        assert relative_error(own, 2 * base) < 1e-6
 
 
 def test_trials_of_an_override_still_begin_anywhere_in_a_log(tmp_path):
@@ -90,7 +91,7 @@ def test_trials_of_an_override_still_begin_anywhere_in_a_log(tmp_path):
 def test_a_subclass_has_its_own_fading_and_bearings():
     rician = replace(CELL, rician_k=1e8)
     doubled, base = drawn(DoubledFading(rician)), drawn(ug.Simulator(rician))
-    torch.testing.assert_close(doubled.link_channels, 2 * base.link_channels)
+    assert relative_error(doubled.link_channels, 2 * base.link_channels) < 1e-6
     first, second = drawn(Broadside(ug.load_scenario("small", antennas=2, rician_k=1e8))).link_channels.unbind(-1)
     assert (first - second).norm() < 1e-3 * first.norm()
     with pytest.raises(ug.InputError, match="channel_memory must be 0 or 1"):

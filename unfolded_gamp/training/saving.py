@@ -1,6 +1,5 @@
 """How a run's checkpoints reach the disk, and what it keeps and says when a write fails."""
 
-import io
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -9,21 +8,13 @@ import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from unfolded_gamp.atomic import replacing
+from unfolded_gamp.atomic import write_torch
 from unfolded_gamp.detectors.checkpoints import ENTRY, read_checkpoint
 from unfolded_gamp.errors import InputError
 from unfolded_gamp.training.events import EventFiles
 from unfolded_gamp.training.interruption import stop_after_this_step
 
 _FAILED = "failed_write: "
-
-
-def write_checkpoint(path: Path, content: dict[str, Any]) -> None:
-    # By way of memory, since torch hides the reason for a failed write in a RuntimeError.
-    buffer = io.BytesIO()
-    torch.save(content, buffer)
-    with replacing(path) as temporary:
-        temporary.write_bytes(buffer.getbuffer())
 
 
 class LayerCheckpoints(TorchCheckpointIO):
@@ -37,15 +28,21 @@ class LayerCheckpoints(TorchCheckpointIO):
     failure: str | None = None
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        path = Path(path)
-        if ENTRY not in checkpoint:  # the weights that ddp_spawn hands back to its parent
-            write_checkpoint(path, checkpoint)
-        elif self.failure is None:
-            try:
-                write_checkpoint(path, checkpoint)
-            except InputError as error:
-                self.failure = str(error)
-                _keep_detector(path, checkpoint[ENTRY])
+        if self.failure is not None:
+            return
+        try:
+            write_torch(Path(path), checkpoint)
+        except InputError as error:
+            self.failure = str(error)
+            if ENTRY in checkpoint:
+                _keep_detector(Path(path), checkpoint[ENTRY])
+
+    def load_checkpoint(self, path: Any, *arguments: Any, **options: Any) -> dict[str, Any]:
+        if Path(path).exists():
+            return super().load_checkpoint(path, *arguments, **options)
+        # Only the weights that ddp_spawn hands back to its parent can be missing.
+        self.failure = f"cannot write {path}"
+        return {}
 
 
 def _keep_detector(failed: Path, entry: dict[str, Any]) -> None:
@@ -54,7 +51,7 @@ def _keep_detector(failed: Path, entry: dict[str, Any]) -> None:
     with suppress(InputError):
         if failed != best and best.is_file():
             entry = read_checkpoint(best)[ENTRY]
-        write_checkpoint(failed.with_name("detector.ckpt"), {ENTRY: entry})
+        write_torch(failed.with_name("detector.ckpt"), {ENTRY: entry})
 
 
 class FailedWrites(Callback):

@@ -11,10 +11,10 @@ from typing import Any
 from lightning import Callback, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
+from unfolded_gamp.atomic import write_torch
 from unfolded_gamp.detectors import checkpoints
 from unfolded_gamp.detectors.trainable import TrainableDetector
 from unfolded_gamp.errors import InputError
-from unfolded_gamp.training.saving import write_checkpoint
 
 ENTRY = "traffic_stage"
 
@@ -59,9 +59,7 @@ class TrafficProgress(TorchCheckpointIO):
     def _write(self, *, finished: bool) -> None:
         if self.path is not None:
             stage = {"finished": finished, "trainer": None if finished else self.state}
-            write_checkpoint(
-                self.path, {checkpoints.ENTRY: checkpoints.pack(self.detector), "global_step": 0, ENTRY: stage}
-            )
+            write_torch(self.path, {checkpoints.ENTRY: checkpoints.pack(self.detector), "global_step": 0, ENTRY: stage})
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         self.state = checkpoint
