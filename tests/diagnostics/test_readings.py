@@ -48,6 +48,11 @@ def test_right_pilots_are_not_blamed_for_an_overloaded_or_idle_cell(seed):
     assert "pilots" not in ug.detect(recording).fit.kinds
 
 
+def test_a_reading_that_only_guesses_less_is_not_advised():
+    cell = {"users_per_cell": 100, "pilot_length": 8, "antennas": 8, "p_active": 0.35, "p_stay": 0.9, "snr_db": -20.0}
+    assert "pilots" not in ug.detect(ug.simulate("cell", 24, seed=1118, **cell)).fit.kinds
+
+
 def test_the_log_joint_equals_the_gaussian_density_at_its_best_noise():
     from unfolded_gamp.diagnostics.explanation import log_joint
 

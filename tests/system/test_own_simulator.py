@@ -7,9 +7,9 @@ import torch
 from conftest import relative_error
 
 import unfolded_gamp as ug
-from unfolded_gamp.evaluation import experiment
+from unfolded_gamp.evaluation import experiment, knowledge
 from unfolded_gamp.evaluation.arms import Arm
-from unfolded_gamp.io.scenarios import make_simulator
+from unfolded_gamp.io.scenarios import make_simulator, with_changes
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.training.draws import DrawSource
 
@@ -86,6 +86,20 @@ def test_trials_of_an_override_still_begin_anywhere_in_a_log(tmp_path):
     base = make_simulator(replace(CELL, traffic=str(tmp_path / "log.csv"), frame_s=60.0))
     own = drawn(Doubled(base.scenario, log=base.log))
     assert len(own.activity.unique(dim=0)) > 1 and torch.equal(own.received, 2 * drawn(base).received)
+
+
+def test_a_subclass_outlives_a_sweep_over_files(tmp_path):
+    (tmp_path / "sites.csv").write_text("x,y\n0,0\n500,0\n")
+    changed = with_changes(Doubled(ug.load_scenario("small")), {"sites": str(tmp_path / "sites.csv")}, None, None)
+    assert type(changed) is Doubled and changed.deployment().n_aps == 2
+
+
+def test_a_survey_of_a_subclass_sees_its_trials():
+    def recorded(simulator):
+        deployment = simulator.deployment()
+        return torch.as_tensor(knowledge._record(simulator, deployment, deployment, first=0, frames=3).received)
+
+    assert relative_error(recorded(DoubledTrials(CELL)), 2 * recorded(ug.Simulator(CELL))) < 1e-6
 
 
 def test_a_subclass_has_its_own_fading_and_bearings():

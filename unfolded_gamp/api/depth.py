@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from unfolded_gamp.detectors.base import Detector
+from unfolded_gamp.errors import counted
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.system.simulator import Simulator
 
@@ -18,7 +19,7 @@ def trainer_for_depths(
     def trained(depth: int) -> Detector:
         from unfolded_gamp.training.run import train  # Lightning takes seconds to import
 
-        say(f"Training unfolded at depth {depth} for {steps} steps, in {folder / f'depth_{depth}'}")
+        say(f"Training unfolded at depth {depth} for {counted(steps, 'step')}, in {folder / f'depth_{depth}'}")
         run = train(
             simulator,
             iterations=depth,

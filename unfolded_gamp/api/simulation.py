@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from unfolded_gamp.api.files import prepared
-from unfolded_gamp.errors import require_at_least, require_choice, warn
+from unfolded_gamp.errors import counted, require_at_least, require_choice, warn
 from unfolded_gamp.evaluation.state_evolution import Prediction, evolve
 from unfolded_gamp.hardware import require_memory, resolve_dtype, standard_arithmetic
 from unfolded_gamp.io.recordings import save_recording
@@ -79,7 +79,8 @@ def record(simulator: Simulator, frames: int, channels: str = "auto", destinatio
     require_choice("channels", channels, ("auto", "dense", "links", "none"))
     most = simulator.most_frames("recording")
     if most is not None and frames > most:
-        warn(f"the log in scenario.traffic lasts for {most:,} frames, so the recording has those, not {frames:,}")
+        length = counted(most, "frame")
+        warn(f"the log in scenario.traffic lasts for {length}, so the recording has those, not {frames:,}")
         frames = most
     deployment = simulator.deployment("recording")
     per_pair = frames * deployment.antennas * deployment.sample_dtype.itemsize

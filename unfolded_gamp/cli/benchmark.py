@@ -11,7 +11,7 @@ import torch
 from unfolded_gamp.atomic import prepare_folder, write_json, write_text
 from unfolded_gamp.benchmark.parts import ONCE, PARTS, Bench
 from unfolded_gamp.cli import settings as parse
-from unfolded_gamp.errors import require_choice
+from unfolded_gamp.errors import counted, require_choice
 from unfolded_gamp.io.scenarios import load_scenario
 from unfolded_gamp.reports.tables import markdown_table
 
@@ -49,7 +49,7 @@ def measure(bench: Bench, options: _Options, device: torch.device) -> None:
     folder = Path(options.output_dir).expanduser()
     prepare_folder(folder)
     processor = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
-    machine = f"{processor}, {torch.get_num_threads()} threads, torch {torch.__version__}, {bench.dtype}"
+    machine = f"{processor}, {counted(torch.get_num_threads(), 'thread')}, torch {torch.__version__}, {bench.dtype}"
     sections, results = [machine], {}
     print(machine)
     for number, scenario in enumerate(options.scenarios):

@@ -8,6 +8,7 @@ Among short pilots, chance is too large for that. If the given ones are not born
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -92,10 +93,13 @@ def _by_chance(frames: Sequence[np.ndarray], cells: Sequence[Cell]) -> list[floa
 
 def _by_detection(network: Network, received: np.ndarray, detector: Detector) -> Iterator[Finding]:
     def explained(samples: np.ndarray) -> float:
+        """In nats over noise alone. Below 0 it found no users, and fewer wrong guesses are all that score higher."""
         window = torch.from_numpy(samples.copy())[None]
-        return log_joint(network, window, detector(network, window))
+        found = detector(network, window)
+        nobody = replace(found, heard=torch.zeros_like(found.active))
+        return log_joint(network, window, found) - log_joint(network, window, nobody)
 
     given, others = explained(received), [explained(reading.undo(received)) for reading in READINGS]
     worst, _, second, best = sorted([given, *others])
-    if best > given and best - second > max(_NATS, _RANGES * (second - worst)):
+    if best > max(given, 0) and best - second > max(_NATS, _RANGES * (second - worst)):
         yield READINGS[np.argmax(others)].finding

@@ -39,7 +39,7 @@ _COUNTS_SINCE = "0.1.0"
 # Raised when learning, a survey or the choice of a threshold or of damping changes its results.
 _PREPARATION_REVISION = 3
 # Likewise, when the same weights of a traffic model give other results.
-_TRAFFIC_REVISION = 1
+_TRAFFIC_REVISION = 2
 # Of a recording, what the draws and the detectors depend on.
 _RECORDED = ("pilots", "gains", "coverage", "noise_variance", "p_active", "p_stay", "covariances", "link_covariances")
 

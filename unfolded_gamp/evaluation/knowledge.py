@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -84,5 +83,5 @@ def as_learned(
 def _record(simulator: Simulator, deployment: Deployment, known: Deployment, first: int, frames: int) -> Recording:
     """Frames that no trial sees, with the statistics of ``known``."""
     _, index = (deployment.source or deployment).origin
-    draws = simulator.frames(deployment, "validation", first + index)
-    return Recording.of_deployment(known, np.stack([draw.received.cpu() for draw in islice(draws, frames)]))
+    draws = simulator.long_trial(deployment, "validation", first + index, frames, from_start=True)
+    return Recording.of_deployment(known, np.stack([draw.received.cpu() for draw in draws]))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from unfolded_gamp.errors import InputError, require, warn
+from unfolded_gamp.errors import InputError, counted, require, warn
 from unfolded_gamp.system.recording import Recording
 
 # Rounding, as a share of a matrix's trace: about 100 times single precision's.
@@ -31,7 +31,10 @@ def clean_covariances(recording: Recording) -> Recording:
     links = recording.link_pairs
     if listed is not None:
         have, need = len(listed), len(links[0])
-        require(have == need, f"link_covariances has {have:,} matrices, but there are {need:,} links in coverage")
+        require(
+            have == need,
+            f"link_covariances has {counted(have, 'matrix', 'matrices')}, but the coverage has {counted(need, 'link')}",
+        )
         listed = _positive("link_covariances", listed)
     gains = recording.gains.copy()
     if dense is None:
@@ -102,6 +105,6 @@ def _reconcile(name: str, matrices: np.ndarray, gains: np.ndarray, covered: np.n
             )
     blank = ~given & covered & (gains > 0)
     if blank.any():
-        warn(f"{name} is all zero on {blank.sum():,} links with a positive gain; they are taken as gain·I")
+        warn(f"{name} is all zero on {counted(blank.sum(), 'link')} with a positive gain; they are taken as gain·I")
         matrices[blank] = gains[blank][:, None, None] * np.eye(antennas)
     return np.where(given, power, gains)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from unfolded_gamp.atomic import prepare_file
-from unfolded_gamp.errors import InputError, require, require_choice, warn
+from unfolded_gamp.errors import InputError, counted, require, require_choice, warn
 from unfolded_gamp.io.cleaning import checked_delay, clean_recording, numeric
 from unfolded_gamp.io.containers import Container, StoredFrames, open_container
 from unfolded_gamp.io.containers.variables import Array, NotNumbers
@@ -213,7 +213,7 @@ def _place(found: Mapping[str, Found], values: Mapping[str, Any], orders: Mappin
             # Would it fit if devices could be as late as a pilot is long?
             late = place_all(shapes, orders, doubtful, max_delay=max(shapes["pilots"]))
             symbols = late["received"].shape[2] - late["pilots"].shape[0]
-            advice += f". If devices start up to {symbols} symbols late, say max_delay={symbols}"
+            advice += f". If devices start up to {counted(symbols, 'symbol')} late, say max_delay={symbols}"
         if not advice and error.key == "received" and "gains" in shapes:
             advice = f". No order of its axes fits these pilots and gains of shape {list(shapes['gains'])}"
         raise InputError(f"{error}{advice}") from None

@@ -219,7 +219,9 @@ def with_changes(simulator: Simulator, changes: Values, names: Values | None, ax
     changed = {key for key in (*_FILE_SETTINGS, *_LOG_SETTINGS) if getattr(scenario, key) != getattr(before, key)}
     log = _read_log(scenario) if changed.intersection(_LOG_SETTINGS) else simulator.log
     if changed.intersection(_FILE_SETTINGS):
-        simulator = make_simulator(scenario, simulator.seed, simulator.device, names, axes)
+        loaded = make_simulator(scenario, simulator.seed, simulator.device, names, axes)
+        # The caller's simulator may be of a subclass.
+        simulator = replace(simulator, **{field.name: getattr(loaded, field.name) for field in fields(Simulator)})
     elif simulator.recording is None:
         simulator = replace(simulator, scenario=scenario, log=log)
     else:

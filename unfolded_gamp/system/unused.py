@@ -1,5 +1,6 @@
 """Which of a scenario's settings its kind of network cannot apply, and why."""
 
+from unfolded_gamp.errors import counted
 from unfolded_gamp.system.own_pilots import OwnPilots
 from unfolded_gamp.system.scenario import LOG_FIELDS, Scenario
 
@@ -35,15 +36,15 @@ def unused_settings(scenario: Scenario) -> dict[str, str]:
             add("scenario.snr_db sets every user's gain", *_PATH_LOSS)
     if isinstance(scenario.pilots, OwnPilots):
         length, n_users = scenario.pilots.matrix.shape
-        add(f"the pilots in scenario.pilots have {length} symbols", "pilot_length")
+        add(f"the pilots in scenario.pilots have {counted(length, 'symbol')}", "pilot_length")
         if scenario.equal_gains:
-            add(f"scenario.pilots has pilots for {n_users} users", "users_per_cell")
+            add(f"scenario.pilots has pilots for {counted(n_users, 'user')}", "users_per_cell")
     if scenario.recording is not None:
         add("the recording gives the users and their gains", "tiers", "users_per_cell", "min_distance_m", *_PATH_LOSS)
         add("the recording gives the gains and the noise; change their ratio with scenario.snr_db", *_POWER)
         add("the recording gives the pilots", "pilots")
-        add(f"the recording's pilots have {scenario.pilot_length} symbols", "pilot_length")
-        add(f"the recording has {scenario.antennas} antennas at an AP", "antennas")
+        add(f"the recording's pilots have {counted(scenario.pilot_length, 'symbol')}", "pilot_length")
+        add(f"the recording has {counted(scenario.antennas, 'antenna')} at an AP", "antennas")
         add("the recording gives the coverage; only scenario.coverage=strongest replaces it", "coverage_radius")
         if scenario.coverage != "strongest":
             reasons["coverage"] = reasons["coverage_radius"]

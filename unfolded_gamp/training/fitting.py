@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from unfolded_gamp.detectors.checkpoints import ENTRY, load_checkpoint, read_checkpoint, save_checkpoint
 from unfolded_gamp.detectors.trainable import TrainableDetector
-from unfolded_gamp.errors import InputError, Interrupted, first_line, require, warn
+from unfolded_gamp.errors import InputError, Interrupted, counted, first_line, require, warn
 from unfolded_gamp.training.best import KeepBest
 from unfolded_gamp.training.dashboard import Dashboard, PrintedProgress, ProgressBar, plot_controls
 from unfolded_gamp.training.events import EventFiles, EventLogger
@@ -145,7 +145,7 @@ class LayerFit:
         if number := self.keeper.received:
             raise Interrupted(f"{stopped_by(number)}; {_what_is_kept(folder, last)}", number)
         if skipped := int(trainer.callback_metrics.get("health/skipped_steps", 0)):
-            warn(f"{skipped} steps had non-finite gradients and were skipped")
+            warn(f"skipped {counted(skipped, 'step')} with non-finite gradients")
         self.say("\n".join(closing_lines(result.detector)))
         if stage is not None or (last and not layers_begun):
             self.say("\n" + "\n".join(traffic_lines(result.detector)))
@@ -160,7 +160,9 @@ class LayerFit:
 
     def _finished_before(self, output_dir: Path, last: Path, done: int) -> Trained:
         """Its results are written now, if they could not be then."""
-        self.say(f"{last} already has {done} steps, so nothing was trained; raise trainer.max_steps to go on")
+        self.say(
+            f"{last} already has {counted(done, 'step')}, so nothing was trained; raise trainer.max_steps to go on"
+        )
         folder, small = last.parent, last.with_name("detector.ckpt")
         result = self._result(folder, last)
         if not resumes_in_place(output_dir, last):

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_gamp.errors import require
+from unfolded_gamp.errors import counted, require
 from unfolded_gamp.hardware import require_memory
 from unfolded_gamp.io.surveys import load_survey
 from unfolded_gamp.layout.network import Network
@@ -56,7 +56,8 @@ class Split:
         length = frames_needed(window)
         require(
             n_frames >= 2 * length,
-            f"input has {n_frames} frames, but needs {2 * length}: a window to train on, and one to hold back",
+            f"input has {counted(n_frames, 'frame')}, but needs {2 * length}: "
+            "a window to train on, and one to hold back",
         )
         stride = window.step * SCORED_STEPS if window.streaming else window.step
         held_back = max(round(_HELD_BACK_SHARE * n_frames), length)
@@ -77,7 +78,7 @@ class Split:
         windows = windows or min(_WINDOWS_IN_A_STRETCH, max(most // stretches, 1))
         require(
             stretches * windows <= most,
-            f"the held-back frames of input have {most} windows, fewer than training.validation_deployments="
+            f"the held-back frames of input have {counted(most, 'window')}, fewer than training.validation_deployments="
             f"{stretches} times training.validation_windows={windows}",
         )
         return stretches, windows

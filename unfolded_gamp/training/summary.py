@@ -9,6 +9,7 @@ from unfolded_gamp.atomic import write_csv
 from unfolded_gamp.detectors.stacks import by_control
 from unfolded_gamp.detectors.trainable import TrainableDetector
 from unfolded_gamp.detectors.trained import TrainedDetector
+from unfolded_gamp.errors import counted
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.io.scenarios import load_scenario
 from unfolded_gamp.reports.setup import network_line, snr_text
@@ -24,10 +25,10 @@ _PRINTED_CONTROLS = ["damping", "evidence_damping", "llr_offset", "threshold"]
 
 def opening_line(module: UnfoldedModule, steps: int, folder: Path | None) -> str:
     detector, source = module.detector, module.source
-    what = f"stack {detector.featured} ({len(detector.stacks[detector.featured].trained_layers)} layers)"
+    what = f"stack {detector.featured} ({counted(len(detector.stacks[detector.featured].trained_layers), 'layer')})"
     what = "the stacks that the ranges reach" if source.ranges else what
     start = LABELS.get(detector.provenance.get("start", ""), "its released start")
-    where = f"scenario {source.simulator.scenario.name}, {steps} steps on {source.simulator.device}"
+    where = f"scenario {source.simulator.scenario.name}, {counted(steps, 'step')} on {source.simulator.device}"
     output = f"to {folder}" if folder else "nothing"
     return f"Training {what} from {start}: {where}, writing {output}"
 
@@ -100,5 +101,5 @@ def _verdict(trained: np.ndarray, untrained: np.ndarray, name: str, is_start: bo
     scope = " within one deployment" if len(trained) == 1 else ""
     interval = f"95% interval of the ratio{scope}: {low:.3g} to {high:.3g}"
     advice = ". Train for longer, or set training.start=hand_set" if low > 1 and not is_start else ""
-    counts = f"{untrained.sum():,} errors became {trained.sum():,}"
+    counts = f"{counted(untrained.sum(), 'error')} became {trained.sum():,}"
     return f"Against {against}, training {found}: {counts} ({interval}){advice}"

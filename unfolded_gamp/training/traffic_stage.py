@@ -11,7 +11,7 @@ from torch import Tensor
 from unfolded_gamp.detectors.robust import RobustDetector
 from unfolded_gamp.detectors.traffic_choice import AUTO, LEARN, MARKOV, load_traffic, traffic_obstacle
 from unfolded_gamp.detectors.trainable import TrainableDetector
-from unfolded_gamp.errors import Interrupted, require, require_at_least, require_choice
+from unfolded_gamp.errors import Interrupted, counted, require, require_at_least, require_choice
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.reports.tables import markdown_table
@@ -87,7 +87,8 @@ class TrafficStage:
         generator = torch.Generator().manual_seed(simulator.seed)
         training = self.source.long_trial("train")
         labels = "with no labels" if training.activity is None else "with their labels"
-        self.say(f"Training the traffic model for {self.steps} steps on {len(training.received)} frames, {labels}")
+        steps = counted(self.steps, "step")
+        self.say(f"Training the traffic model for {steps} on {len(training.received)} frames, {labels}")
         examples = _examples(training, _detect(receiver, training)[0], generator)
         del training
 

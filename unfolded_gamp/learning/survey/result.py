@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_gamp.errors import require
+from unfolded_gamp.errors import counted, require
 from unfolded_gamp.system.recording import Recording
 
 # Gains and pilots that went through another precision or a text file still agree this well.
@@ -132,7 +132,8 @@ class Survey:
         )
         gap = np.linalg.norm(sketch_pilots(recording.pilots) - self.pilot_sketch, axis=0)
         differing = gap > SAME * np.linalg.norm(recording.pilots, axis=0)
-        require(not differing.any(), f"{another}: the pilots of {differing.sum():,} users differ from the recording's")
+        users = counted(differing.sum(), "user")
+        require(not differing.any(), f"{another}: the pilots of {users} differ from the recording's")
         gains = recording.gains[tuple(self.links.T)]
         factor = 10 ** (self.gain_scale_db / 10)
         if self.gain_scale_db and np.allclose(gains * factor, self.stated_gains, rtol=SAME, atol=0):

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_gamp.errors import InputError, require
+from unfolded_gamp.errors import InputError, counted, require
 from unfolded_gamp.system.activity import MarkovChain
 from unfolded_gamp.system.seeding import uniform
 from unfolded_gamp.system.traffic.base import Trial, fitted_chain
@@ -100,7 +100,7 @@ def _shift(log: FramedLog, n_users: int, split: str) -> int:
     shift = min(frames // 2 // further_copies, _USUAL_SHIFT)
     require(
         shift >= _LEAST_SHIFT,
-        f"the log in scenario.traffic has {log.n_devices:,} devices for {n_users:,} users, and its "
+        f"the log in scenario.traffic has {counted(log.n_devices, 'device')} for {n_users:,} users, and its "
         f"{_STRETCHES.get(split, 'length')} of {frames:,} frames is too short to reuse them at other times; "
         "use fewer users (scenario.users_per_cell), a longer log or a shorter scenario.frame_s",
     )
