@@ -62,7 +62,8 @@ def find_ramps(network: Network, received: Tensor, together: bool = False) -> Te
             _, sizes, spans = torch.linalg.svd(samples, full_matrices=False)
             pilots = torch.complex(*block.pilots[row, :, : block.counts[row]].chunk(2)).T.conj()
             spans = (spans * (sizes > 1e-6 * sizes[:, :1])[..., None])[:, :rank].to(pilots.dtype)
-            plain = powers(spans @ pilots.T).sum(1).amax(1)
+            # As one product: a batched one would copy the pilots for each frame.
+            plain = powers(spans.flatten(0, 1) @ pilots.T).unflatten(0, spans.shape[:2]).sum(1).amax(1)
             likely = pilots[block.gains[row].flatten()[: len(pilots)].topk(min(_LINKS, len(pilots))).indices]
             shares = torch.stack([powers(_spectrum(likely * own[:, None])).sum(0).amax(0) for own in spans])
             best, places = (shares * (1 - 0.05 * ramps.abs() / length)).max(1)

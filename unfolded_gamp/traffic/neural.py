@@ -24,19 +24,24 @@ STRETCH, _OVERLAP = 640, 64
 _WORTH_SHARING, _BYTES_A_USER_FRAME = 200_000, 300
 
 
+class _Linear(nn.Linear):
+    def reset_parameters(self) -> None:
+        """Left to `Corrector.start_level`, as torch would draw from the caller's generator."""
+
+
 class Corrector(nn.Module):
     """From `Inputs` with so many ``sides`` and ``summary`` features to what is added to the chain's log-odds."""
 
     def __init__(self, sides: int, summary: int) -> None:
         super().__init__()
-        self.by_side = nn.ModuleList(nn.Linear(LAGS, _LAG_UNITS) for _ in range(sides))
+        self.by_side = nn.ModuleList(_Linear(LAGS, _LAG_UNITS) for _ in range(sides))
         self.hidden = nn.Sequential(
-            nn.Linear(sides * _LAG_UNITS + summary, _HIDDEN_UNITS),
+            _Linear(sides * _LAG_UNITS + summary, _HIDDEN_UNITS),
             nn.ReLU(inplace=True),
-            nn.Linear(_HIDDEN_UNITS, _HIDDEN_UNITS),
+            _Linear(_HIDDEN_UNITS, _HIDDEN_UNITS),
             nn.ReLU(inplace=True),
         )
-        self.output = nn.Linear(_HIDDEN_UNITS, 2)
+        self.output = _Linear(_HIDDEN_UNITS, 2)
 
     def start_level(self, generator: torch.Generator) -> None:
         """Draw new weights, under which it adds nothing to the chain."""
@@ -66,11 +71,10 @@ class NeuralTraffic(TrafficModel):
     def __init__(self) -> None:
         super().__init__()
         self.markov = MarkovTraffic()
-        # Without values at first, as torch would draw them from the caller's generator.
-        with torch.device("meta"), torch.inference_mode(False):
+        with torch.device("cpu"), torch.inference_mode(False):
             self.stored = Corrector(2, features.STORED_FEATURES)
             self.live = Corrector(1, features.LIVE_FEATURES)
-            self.float().to_empty(device="cpu")
+            self.float()
         generator = torch.Generator("cpu").manual_seed(0)
         self.stored.start_level(generator)
         self.live.start_level(generator)
