@@ -24,7 +24,7 @@ test: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=2 --dist=worksteal
 
 # Under a minute on two cores: the algorithm against its references, then a little of every other folder.
-references := tests/gamp tests/traffic/test_traffic_models.py tests/detectors/test_analytic.py tests/detectors/test_ep.py \
+references := tests/gamp tests/model/activity/test_traffic_models.py tests/detectors/test_analytic.py tests/detectors/test_ep.py \
 	tests/detectors/test_covariance.py tests/detectors/test_covariances.py
 others := tests/benchmark/test_probes.py tests/cli/test_detect.py tests/detectors/test_plain.py \
 	tests/diagnostics/test_fit_check.py::test_each_fault_is_named \

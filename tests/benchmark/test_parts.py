@@ -12,7 +12,7 @@ def test_the_benchmark_runs_every_part(run, monkeypatch):
     monkeypatch.setattr(drift, "_FRAMES", 4)
     monkeypatch.setattr(traffic, "CELL", {**tiny, "p_active": 0.1})
     monkeypatch.setattr(traffic, "GROWTH", 2)
-    monkeypatch.setattr("unfolded_gamp.traffic.fitting.STEPS", 12)
+    monkeypatch.setattr("unfolded_gamp.model.activity.fitting.STEPS", 12)
     for module in (parts, traffic):
         monkeypatch.setattr(module, "in_new_process", lambda function, *arguments: function(*arguments))
     run(

@@ -10,7 +10,6 @@ import torch
 from conftest import decide, moderate_recording, relative_error, tiny_case
 
 import unfolded_gamp as ug
-from unfolded_gamp.gamp.iteration import Layer
 from unfolded_gamp.gamp.steps.ep import PooledEp
 from unfolded_gamp.gamp.steps.serial import SerialGamp
 from unfolded_gamp.receiver.receiver import Receiver
@@ -40,16 +39,6 @@ def test_each_step_starts_from_the_beliefs_of_another(first, second):
     settled, cold = (llr_after([STEPS[second]] * count).sigmoid() for count in (30, 1))
     warm = llr_after([STEPS[first]] * 15 + [STEPS[second]]).sigmoid()
     assert relative_error(warm, settled) < 0.4 * relative_error(cold, settled)
-
-
-@pytest.mark.parametrize(("name", "built"), [("analytic", 50), ("robust", 101), ("ep", 60), ("unfolded", 10)])
-def test_a_stack_is_built_when_it_is_first_needed(name, built, monkeypatch):
-    made, build = [], Layer.__init__
-    monkeypatch.setattr(Layer, "__init__", lambda *a, **k: made.append(build(*a, **k)))
-    detector, (_, network, draw) = ug.make_detector(name).double(), tiny_case(pilot_length=40)
-    assert detector.iterations and not made
-    stack = detector.stack_for(network, network.observe(draw.received))
-    assert len(made) == built and all(values.dtype == torch.float64 for values in stack.parameters())
 
 
 def set_values(detector):

@@ -14,7 +14,7 @@ from unfolded_gamp.receiver.receiver import Receiver
 SOURCE = """
 import numpy as np
 import unfolded_gamp as ug
-from unfolded_gamp.gamp.priors.isotropic import IsotropicPrior
+from unfolded_gamp.model.channel.isotropic import IsotropicPrior
 
 BIAS = 1.0
 

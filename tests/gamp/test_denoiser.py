@@ -5,7 +5,7 @@ import torch
 from scipy import integrate
 
 from unfolded_gamp.gamp.messages import Extrinsic
-from unfolded_gamp.gamp.priors.isotropic import PaperPrior, gaussian_slab
+from unfolded_gamp.model.channel.isotropic import PaperPrior, gaussian_slab
 
 
 @pytest.mark.parametrize(("r", "noise", "gain", "prior"), [(0.8, 0.5, 2.0, 0.1), (2.5, 1.0, 0.3, 0.6)])

@@ -9,9 +9,9 @@ from conftest import tiny_case
 
 from unfolded_gamp import Network
 from unfolded_gamp.gamp.messages import Extrinsic
-from unfolded_gamp.gamp.priors.directional import CovariancePrior
-from unfolded_gamp.gamp.priors.isotropic import IsotropicPrior
 from unfolded_gamp.layout.beams import MOST_RANK, fit_basis
+from unfolded_gamp.model.channel.directional import CovariancePrior
+from unfolded_gamp.model.channel.isotropic import IsotropicPrior
 
 
 def gaussian(random, *shape):

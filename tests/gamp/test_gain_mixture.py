@@ -10,7 +10,7 @@ from test_devices import OneDevice, on_meta
 
 import unfolded_gamp as ug
 from unfolded_gamp.gamp.messages import Extrinsic
-from unfolded_gamp.gamp.priors.gain_mixture import GainMixturePrior
+from unfolded_gamp.model.channel.gain_mixture import GainMixturePrior
 
 PRIOR = GainMixturePrior([-6, 0, 4], [2, 5, 3])
 

@@ -10,9 +10,9 @@ from unfolded_gamp import DetectionWarning, InputError, Network, Recording, hard
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.iteration import Layer
-from unfolded_gamp.gamp.priors.isotropic import IsotropicPrior
 from unfolded_gamp.gamp.refinement import carry_forward, refine, steady_prior
 from unfolded_gamp.gamp.steps.ep import PooledEp
+from unfolded_gamp.model.channel.isotropic import IsotropicPrior
 
 
 def gaussian(random, *shape):

@@ -8,10 +8,10 @@ import torch
 from drawn import draw, errors, random_pilots
 
 import unfolded_gamp as ug
-from unfolded_gamp.gamp.priors.gain_mixture import GainMixturePrior
 from unfolded_gamp.learning.base import Knowledge, LearningContext
 from unfolded_gamp.learning.gain_errors import with_gain_errors
 from unfolded_gamp.learning.options import LearningOptions
+from unfolded_gamp.model.channel.gain_mixture import GainMixturePrior
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*did not converge")
 quiet = pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")

@@ -13,7 +13,7 @@ from conftest import tiny_case
 import unfolded_gamp as ug
 from unfolded_gamp.detectors.checkpoints import read_checkpoint, shipped_checkpoints
 from unfolded_gamp.gamp.controls import Controls
-from unfolded_gamp.gamp.priors.isotropic import IsotropicPrior, gaussian_slab
+from unfolded_gamp.model.channel.isotropic import IsotropicPrior, gaussian_slab
 from unfolded_gamp.training import module
 from unfolded_gamp.training.draws import DrawSource
 from unfolded_gamp.training.outputs import frames_needed, run_layers

@@ -36,11 +36,13 @@ MOVED = {
     "gamp.beams": "layout.beams",
     "gamp.block": "layout.block",
     "gamp.caching": "layout.caching",
-    "gamp.denoiser": "gamp.priors.isotropic",
+    "gamp.denoiser": "model.channel.isotropic",
     "gamp.layout": "layout.planning",
     "gamp.network": "layout.network",
     "gamp.observation": "layout.observation",
     "gamp.precision": "layout.precision",
+    "gamp.priors": "model.channel",
+    "gamp.priors.base": "gamp.prior",
     "gamp.products": "layout.products",
     "gamp.scaling": "layout.scaling",
     "io.atomic": "atomic",
@@ -55,6 +57,7 @@ MOVED = {
     "receiver.learning": "learning.statistics",
     "receiver.survey": "learning.survey",
     "surveyor": "api.surveying",
+    "traffic": "model.activity",
 }
 _HOOKS = (
     "apply_layer change conclude controls_at converged fallback final_threshold finish iterate lay_out running "
@@ -62,7 +65,7 @@ _HOOKS = (
 )
 # By module, a class and the attributes that its namesake in `_attributes` supplies.
 LOST = {
-    "detectors.layered": ("LayeredDetector", f"{_HOOKS} form gamp_layers named depth_of"),
+    "detectors.layered": ("LayeredDetector", f"{_HOOKS} form gamp_layers named depth_of featured"),
     "detectors.stacks": (
         "Stack",
         f"{_HOOKS} form gamp_layers closing_layers depth forward iterations owner schedules tolerance",
@@ -118,7 +121,9 @@ def _honour_hooks(kind: type, **options: Any) -> None:
 def _add_lost_attributes(module: ModuleType, name: str, attributes: str) -> None:
     kind = getattr(module, name)
     for attribute in attributes.split():
-        setattr(kind, attribute, (_LostSetting if attribute == "form" else _LostAttribute)(name, attribute))
+        setattr(
+            kind, attribute, (_LostSetting if attribute in ("form", "featured") else _LostAttribute)(name, attribute)
+        )
     if name == "LayeredDetector":
         kind.__init_subclass__ = classmethod(_honour_hooks)
         _let_stacks_act_as_detectors(kind)
@@ -131,7 +136,8 @@ def _let_stacks_act_as_detectors(kind: type) -> None:
     @wraps(initialise)
     def __init__(self: Any, *arguments: Any, **options: Any) -> None:
         initialise(self, *arguments, **options)
-        self.stacks.options.made_by = self
+        for stack in self.stacks.values():
+            vars(stack)["made_by"] = self
 
     kind.__init__ = __init__
 

@@ -57,7 +57,7 @@ def _owner(self: Any) -> Any:
 
 
 def _stack(self: Any) -> Any:
-    return self if isinstance(self, stacks.Stack) else self.stacks[self.featured]
+    return self if isinstance(self, stacks.Stack) else self.stacks[self.main_stack]
 
 
 def _settled(self: Any, network: Any, old: State, new: State, step: int | None) -> Tensor:
@@ -70,6 +70,7 @@ class LayeredDetector:
     """The hooks of ``LayerStack``. They serve a detector, for its featured stack, and a stack."""
 
     settled_below = stopping.SETTLED
+    featured = property(lambda self: self.main_stack, lambda self, name: setattr(self, "main_stack", name))
 
     @property
     def form(self) -> Any:
@@ -81,7 +82,7 @@ class LayeredDetector:
 
     @property
     def gamp_layers(self) -> list[Any]:
-        return list(_stack(self).hand_out_layers())
+        return list(_stack(self).take_layers())
 
     @property
     def stream_most(self) -> int:
@@ -89,7 +90,7 @@ class LayeredDetector:
         return owner._most_layers(stack) if stack.recipe.stopping.prolongs_steps(owner.tolerance) else 0
 
     def depth_of(self, recipe: Any) -> int:
-        return self.stacks.options.depth_of(recipe)
+        return self.fixed_depth or self.stacks[recipe.name].own_depth
 
     def named(self, name: str) -> Any:
         owner = _owner(self)
@@ -167,7 +168,7 @@ class Stack(LayeredDetector):
     """A stack was a detector too."""
 
     depth = iterations = property(lambda self: len(self.layers))
-    owner = property(lambda self: self.options.made_by)
+    owner = property(lambda self: self.made_by)
     tolerance = property(lambda self: self.owner.tolerance)
     closing_layers = property(lambda self: list(self.ending))
 
@@ -220,7 +221,7 @@ class Hooked:
 
     def _hooks(self, network: Any, seen: Observation, streaming: bool = False) -> Any:
         chosen = self.stack_for(network, seen, streaming)
-        own = isinstance(chosen, stacks.Stack) and chosen.name == self.featured and "mixed_stream" not in self.recipes
+        own = isinstance(chosen, stacks.Stack) and chosen.name == self.main_stack and "mixed_stream" not in self.recipes
         return self if own else chosen
 
     def plan(self, network: Any, seen: Observation, fixed: bool = False) -> loop.Plan:

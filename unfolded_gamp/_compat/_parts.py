@@ -7,15 +7,15 @@ from typing import Any
 from torch import Tensor
 
 from unfolded_gamp._compat.gamp_damping import Damping
-from unfolded_gamp._compat.gamp_priors_base import AsPrior
-from unfolded_gamp._compat.gamp_priors_isotropic import IsotropicPosterior, posterior_weights
+from unfolded_gamp._compat.gamp_prior import AsPrior
 from unfolded_gamp._compat.gamp_steps_beamwise import BeamGampStep
 from unfolded_gamp._compat.gamp_steps_gamp import PooledGampStep
+from unfolded_gamp._compat.model_channel_isotropic import IsotropicPosterior, posterior_weights
 from unfolded_gamp.gamp.controls import Control, Controls, scaled
 from unfolded_gamp.gamp.messages import Extrinsic
 from unfolded_gamp.gamp.noise import KeptNoise
 from unfolded_gamp.gamp.output import output_step
-from unfolded_gamp.gamp.priors.base import ChannelPrior
+from unfolded_gamp.gamp.prior import ChannelPrior
 from unfolded_gamp.gamp.steps.base import Step
 from unfolded_gamp.gamp.steps.beamwise import BeamGamp
 from unfolded_gamp.gamp.steps.gamp import GampMessages, PooledGamp

@@ -37,7 +37,7 @@ class LayerStack(LayeredDetector, metaclass=_AnyLayered):
         super().__init__(replace(PAPER, bfloat16=True), iterations, tolerance, learn_noise, False, precision)
         require_choice("detector.form", form, FORMS)
         self.form_name, self.models_drift = form, False
-        self.stacks[self.featured].layers = nn.ModuleList(
+        self.stacks[self.main_stack].layers = nn.ModuleList(
             GampLayer(FORMS[form], controls, learn_noise=learn_noise, first=depth == 0, trainable=trainable)
             for depth, controls in enumerate(schedule)
         )

@@ -31,13 +31,13 @@ class TrainedStack(LayeredDetector, metaclass=_AnyTrained):
         learn_noise: bool,
         precision: str,
     ) -> None:
-        super().__init__(TABLE["unfolded"][recipe], depth, tolerance, learn_noise, True, precision)
-        self.saved = {recipe: (trained, ending)}
+        saved = {recipe: (trained, ending)}
+        super().__init__(TABLE["unfolded"][recipe], depth, tolerance, learn_noise, True, precision, schedules=saved)
         self.recipe, self.depth = self.recipes["gamp"], self.iterations
 
     @property
     def ending(self) -> Sequence[object]:
-        return self.stacks[self.featured].ending
+        return self.stacks[self.main_stack].ending
 
     @property
     def closing_layers(self) -> list[object]:

@@ -7,10 +7,10 @@ from unfolded_gamp._compat.gamp_damping import Damping
 from unfolded_gamp._compat.gamp_ep_layer import EpLayer
 from unfolded_gamp._compat.gamp_form import Form
 from unfolded_gamp._compat.gamp_layer import GampLayer
-from unfolded_gamp._compat.gamp_priors_directional import DirectionalPrior
 from unfolded_gamp._compat.gamp_state import BlockState, State
 from unfolded_gamp._compat.gamp_steps_beamwise import BeamEpStep, BeamGampStep
 from unfolded_gamp._compat.gamp_steps_ep import SiteState
+from unfolded_gamp._compat.model_channel_directional import DirectionalPrior
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.noise import CheckedNoise
 from unfolded_gamp.layout.network import Network

@@ -9,7 +9,7 @@ from torch import Tensor
 from unfolded_gamp._compat.gamp_state import BlockState
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.output import residual_power
-from unfolded_gamp.gamp.priors.base import Posterior
+from unfolded_gamp.gamp.prior import Posterior
 from unfolded_gamp.layout.block import ANTENNA
 from unfolded_gamp.layout.observation import Observation
 

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from unfolded_gamp._compat.gamp_priors_base import Prior
-from unfolded_gamp._compat.gamp_priors_isotropic import AntennaPrior, JointPrior
+from unfolded_gamp._compat.gamp_prior import Prior
 from unfolded_gamp._compat.gamp_steps_gamp import GampStep, PooledGampStep
+from unfolded_gamp._compat.model_channel_isotropic import AntennaPrior, JointPrior
 from unfolded_gamp.gamp.noise import CheckedNoise, KeptNoise, LearnedNoise
 
 

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp._compat.gamp_form import PAPER, POOLED
-from unfolded_gamp._compat.gamp_priors_isotropic import posterior_variance, weigh_slab
 from unfolded_gamp._compat.gamp_state import BlockState
+from unfolded_gamp._compat.model_channel_isotropic import posterior_variance, weigh_slab
 from unfolded_gamp.gamp.controls import Control, Controls
 from unfolded_gamp.gamp.output import noise_terms
-from unfolded_gamp.gamp.priors.isotropic import Slab
 from unfolded_gamp.layout.block import ANTENNA, FRAME, Block, mix_antennas, outer_products, power
 from unfolded_gamp.layout.observation import Observation
+from unfolded_gamp.model.channel.isotropic import Slab
 
 # How far the residual power must be from the model's before the stated noise is doubted.
 _STANDARD_ERRORS = 3.0

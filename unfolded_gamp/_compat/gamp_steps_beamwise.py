@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp._compat.gamp_damping import Damping
-from unfolded_gamp._compat.gamp_priors_base import Heard
+from unfolded_gamp._compat.gamp_prior import Heard
 from unfolded_gamp._compat.gamp_state import BlockState
 from unfolded_gamp._compat.gamp_steps_ep import DOUBTFUL_SLOPE, STRONG_SLOPE, EpStep, SiteState
 from unfolded_gamp._compat.gamp_steps_gamp import PooledGampStep
 from unfolded_gamp._compat.gamp_steps_whitening import whiten
 from unfolded_gamp.gamp.noise import KeptNoise
 from unfolded_gamp.gamp.output import added_noise, output_step
-from unfolded_gamp.gamp.priors.base import Posterior
+from unfolded_gamp.gamp.prior import Posterior
 from unfolded_gamp.layout.beams import Beams
 from unfolded_gamp.layout.block import ANTENNA, FRAME, Block, power
 from unfolded_gamp.layout.observation import Observation

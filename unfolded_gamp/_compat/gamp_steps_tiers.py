@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp._compat.gamp_damping import Damping
-from unfolded_gamp._compat.gamp_priors_base import Heard
+from unfolded_gamp._compat.gamp_prior import Heard
 from unfolded_gamp.gamp.noise import KeptNoise
 from unfolded_gamp.gamp.output import output_step
-from unfolded_gamp.gamp.priors.base import Posterior
+from unfolded_gamp.gamp.prior import Posterior
 from unfolded_gamp.layout.block import Block
 from unfolded_gamp.layout.observation import Observation, TensorRecord
 

@@ -157,6 +157,7 @@ def _context_for_advice(known: Knowledge, context: LearningContext, reception: R
         temporal=markov and (detector.sequential or not frame_by_frame),
         ambiguity=known.doubts,
         markov=markov,
+        model=receiver.model,
         could_take_traffic=markov and traffic_obstacle(detector, receiver.fronthaul.scheme) is None,
         allows_for_gain_errors=mixture_of(detector) is not None,
         could_learn_gain_errors=untried and gain_errors_obstacle(known, shared=context.shared) is None,

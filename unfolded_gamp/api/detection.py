@@ -25,6 +25,8 @@ from unfolded_gamp.learning.base import Knowledge, LearningContext
 from unfolded_gamp.learning.gain_errors import mixture_of, require_gain_errors_support
 from unfolded_gamp.learning.options import LEARN, LearningOptions
 from unfolded_gamp.learning.table import learn
+from unfolded_gamp.model.activity.files import SUFFIXES as TRAFFIC_SUFFIXES
+from unfolded_gamp.model.activity.files import save_traffic
 from unfolded_gamp.progress import elapsed_time, progress_bar
 from unfolded_gamp.receiver.calibration import require_calibratable
 from unfolded_gamp.receiver.fronthaul import Fronthaul
@@ -32,8 +34,6 @@ from unfolded_gamp.receiver.receiver import ROUNDS, Receiver
 from unfolded_gamp.receiver.reception import ThresholdOptions
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.recording import Recording
-from unfolded_gamp.traffic.files import SUFFIXES as TRAFFIC_SUFFIXES
-from unfolded_gamp.traffic.files import save_traffic
 from unfolded_gamp.workers import using_cores
 
 
@@ -110,8 +110,8 @@ def run_detection(
     receiver = replace(receiver, batch_size=options.batch_size, workers=options.workers, traffic=traffic)
     with using_cores(options.workers, device):
         known, outputs = _load(source, receiver, options, in_memory=in_memory, shared=shared)
-        context = LearningContext(known.recording.received, options, device, dtype, shared=shared, progress=progress)
-
+        received, model = known.recording.received, receiver.model
+        context = LearningContext(received, options, device, dtype, shared=shared, progress=progress, model=model)
         with elapsed_time("learn", progress):
             known = learn(known, context)
         detected = _detect(known, context, options, outputs)

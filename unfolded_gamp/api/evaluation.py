@@ -30,7 +30,7 @@ from unfolded_gamp.evaluation.studies import Point, Study, require_kept, study_p
 from unfolded_gamp.hardware import resolve_dtype, standard_arithmetic
 from unfolded_gamp.io.scenarios import as_simulator, detector_keywords
 from unfolded_gamp.keywords import checked
-from unfolded_gamp.receiver.calibration import decide_trials, require_calibratable
+from unfolded_gamp.receiver.calibration import decide_trials
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.receiver.windows import Window
@@ -273,9 +273,6 @@ def _arms(
             others.append(named_arm(item, receiver, simulator.device, checkpoint=checkpoint, own=own))
     # State evolution knows only the Markov chain.
     arms = [replace(first, predicted=options.state_evolution and receiver.traffic is None), *others]
-    if options.false_alarm is not None:
-        for arm in arms:
-            require_calibratable(arm.receiver)
     return [replace(arm, false_alarm=options.false_alarm) for arm in arms]
 
 

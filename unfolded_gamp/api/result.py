@@ -7,8 +7,8 @@ import numpy as np
 
 from unfolded_gamp.diagnostics.findings import Fit
 from unfolded_gamp.errors import counted
-from unfolded_gamp.gamp.priors.gain_mixture import GainMixturePrior
-from unfolded_gamp.traffic.base import TrafficModel
+from unfolded_gamp.model.activity.base import TrafficModel
+from unfolded_gamp.model.channel.gain_mixture import GainMixturePrior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure  # it takes a while to import, and detection draws nothing

@@ -21,7 +21,7 @@ def save_detector(path: str | Path, detector: TrainableDetector) -> None:
     """
     if not isinstance(detector, TrainableDetector):
         raise InputError(f"save_detector takes a path and then an unfolded detector, got {type(detector).__name__}")
-    for stack in detector.stacks.built():
+    for stack in detector.stacks.values():
         require(
             not stack.changed_parts(),
             f"the layers of stack {stack.name} were replaced, and a checkpoint holds no code; save its state_dict()",
@@ -42,7 +42,7 @@ def save_detector(path: str | Path, detector: TrainableDetector) -> None:
 def _keep_in_range(detector: TrainableDetector) -> list[str]:
     """Returns the names of the controls that had to be moved."""
     moved: set[str] = set()
-    for stack in detector.stacks.built():
+    for stack in detector.stacks.values():
         for layer in stack.trained_layers:
             require(
                 layer.values.isfinite().all(), f"a control of stack {stack.name} is NaN or Inf, so nothing was saved"

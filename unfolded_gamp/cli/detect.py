@@ -14,10 +14,10 @@ from unfolded_gamp.detectors.traffic_choice import AUTO, LEARN
 from unfolded_gamp.diagnostics.findings import Fit
 from unfolded_gamp.errors import counted
 from unfolded_gamp.io.detections import SUFFIXES
+from unfolded_gamp.model.activity.files import SUFFIXES as TRAFFIC_SUFFIXES
 from unfolded_gamp.receiver.distributed import launched_ranks, process_group
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.reports.tables import score_lines
-from unfolded_gamp.traffic.files import SUFFIXES as TRAFFIC_SUFFIXES
 
 KEYS = parse.keys(DetectOptions, "input", "checkpoint", "detector", "window", "fronthaul")
 

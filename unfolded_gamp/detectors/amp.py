@@ -9,11 +9,11 @@ from unfolded_gamp.detectors.base import Detection, Detector, Observer
 from unfolded_gamp.detectors.stopping import SETTLED, decision_change, estimate_change
 from unfolded_gamp.errors import require
 from unfolded_gamp.gamp.messages import Extrinsic
-from unfolded_gamp.gamp.priors.isotropic import IsotropicPrior
 from unfolded_gamp.gamp.refinement import steady_prior, step_forward
 from unfolded_gamp.layout.block import Block, mix_antennas, outer_products, power
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation, TensorRecord
+from unfolded_gamp.model.channel.isotropic import IsotropicPrior
 
 # In units of the noise variance. An all-zero frame has no residual at all.
 _LEAST_RESIDUAL = 1e-6

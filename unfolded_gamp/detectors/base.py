@@ -15,6 +15,7 @@ from unfolded_gamp.gamp.controls import Control
 from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.layout.network import Network, as_tensor
 from unfolded_gamp.layout.observation import Observation
+from unfolded_gamp.parts import Part
 
 _BY_FRAME = ("llr", "threshold", "evidence", "estimates", "delays", "columns", "heard")
 # A hundred times what any detector needs. Layers are built before they run, so far more would exhaust the memory.
@@ -151,7 +152,7 @@ class Progress:
 Observer = Callable[[Progress], Any]
 
 
-class Detector(nn.Module, ABC):
+class Detector(Part, nn.Module, ABC):
     """Decides independent windows. A window's result never depends on its batch.
 
     Attributes:

@@ -11,7 +11,7 @@ no retraining for it.
 import math
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 
@@ -23,9 +23,9 @@ from unfolded_gamp.detectors.trained import TrainedDetector
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
 from unfolded_gamp.errors import InputError, require, warn
 from unfolded_gamp.gamp.controls import HIGHEST, LOWEST, Controls
-from unfolded_gamp.gamp.priors.base import ChannelPrior
+from unfolded_gamp.gamp.prior import ChannelPrior
+from unfolded_gamp.model.activity.files import pack_traffic, unpack_traffic
 from unfolded_gamp.system.deployment import Deployment
-from unfolded_gamp.traffic.files import pack_traffic, unpack_traffic
 
 # Version 1 is one stack, an `UnfoldedDetector`, and is still written for one. Version 2 is a `TrainedDetector`.
 # Version 3 may name a prior, and leaves untrained stacks out. Version 4 may fix the depth and hold a traffic
@@ -56,8 +56,8 @@ def pack(detector: TrainableDetector) -> dict[str, Any]:
         entry["prior"] = names | {"attributes": attributes if plain else None}
     elif "controls" in entry:
         entry["format_version"] = 1
-    if detector.packed_traffic is not None:
-        entry |= {"format_version": FORMAT_VERSION, "traffic": detector.packed_traffic}
+    if detector.model.traffic is not None:
+        entry |= {"format_version": FORMAT_VERSION, "traffic": pack_traffic(cast(Any, detector.model.traffic))}
     options = {name: getattr(detector, name) for name in ("learn_noise", "cavity", "provenance")}
     return {**entry, "form": detector.form_name, **options}
 
@@ -155,10 +155,10 @@ def unpack(
             schedules, iterations, tolerance, learn_noise, cavity, precision, featured=entry["featured"], prior=prior
         )
         trained = {name for name in held if not is_hand_set(recipes[name], *held[name])}
-        detector.lacking = set(recipes) - trained if trained else set()
+        detector.untrained_stacks = set(recipes) - trained if trained else set()
     detector.provenance = dict(entry["provenance"])
     if "traffic" in entry:
-        detector.packed_traffic = pack_traffic(unpack_traffic(entry["traffic"]))
+        detector.model.activity = unpack_traffic(entry["traffic"])
     return detector
 
 

@@ -3,7 +3,7 @@
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.stopping import TOLERANCE
 from unfolded_gamp.detectors.table import TABLE
-from unfolded_gamp.gamp.priors.base import ChannelPrior
+from unfolded_gamp.gamp.prior import ChannelPrior
 
 
 class EpDetector(LayeredDetector):

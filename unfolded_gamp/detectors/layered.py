@@ -1,31 +1,34 @@
 """A detector that is a column of the table: it picks a stack for the network, and hands the loop a plan."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
 
 from unfolded_gamp.detectors.base import Detection, Detector, Observer, require_iterations
-from unfolded_gamp.detectors.edits import describe_part
 from unfolded_gamp.detectors.loop import Plan, run
 from unfolded_gamp.detectors.regimes import ending_pays, regime, table_row
-from unfolded_gamp.detectors.stacks import LayerOptions, Schedules, Stack, Stacks
+from unfolded_gamp.detectors.stacks import Schedules, Stack
 from unfolded_gamp.detectors.stopping import REVISION, PaperRule, distance
 from unfolded_gamp.detectors.table import STREAM, Recipe
 from unfolded_gamp.errors import require, require_choice, warn
 from unfolded_gamp.gamp.controls import Controls, by_frame
 from unfolded_gamp.gamp.iteration import Layer
 from unfolded_gamp.gamp.messages import State
-from unfolded_gamp.gamp.priors.base import ChannelPrior
+from unfolded_gamp.gamp.prior import ChannelPrior
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.layout.precision import PRECISIONS, uses_bfloat16
+from unfolded_gamp.model.channel.per_layer import PerLayer
+from unfolded_gamp.model.channel.rayleigh import RayleighPrior, is_rayleigh
+from unfolded_gamp.model.model import Model
+from unfolded_gamp.parts import describe_part, is_built_in
 
 # The fewest iterations that a frame of a stream gets over its stay in the window. Several antennas settle more slowly.
 _ONE_ANTENNA_BUDGET, _ANTENNAS_BUDGET = 12, 24
-_LAYER_OPTIONS = tuple(option.name for option in fields(LayerOptions))
 
 
 def default_iterations(lag: int, step: int, antennas: int, budget: int | None = None) -> int:
@@ -44,12 +47,13 @@ class LayeredDetector(Detector):
         learn_noise: the steps' rules for the noise, on or off.
         cavity: allow EP. Off, it is GAMP alone.
         precision: of the pilot products; see `layout.precision`.
-        prior: in place of the recipes' own. The links' covariances are then not used.
+        prior: the model's channel, in place of the recipes' own.
+        schedules: controls for the stacks, in place of the hand-set ones.
 
     Attributes:
+        model: what it assumes. Its layers, their fallback, the learners and the fit check all use this one.
         stacks: a `Stack` for each recipe, by its name.
-        featured: the name of the one stack that `layers` and `iterations` refer to.
-        saved: controls for the stacks, in place of the hand-set ones.
+        main_stack: the name of the one that `layers` and `iterations` refer to.
         takes_traffic: a receiver may give it priors from a traffic model other than the Markov chain.
         recompute: keep only each layer's state for the backward pass, and compute the rest again.
     """
@@ -69,51 +73,90 @@ class LayeredDetector(Detector):
         cavity: bool = True,
         precision: str = "full",
         prior: ChannelPrior | None = None,
+        *,
+        schedules: Schedules | None = None,
     ) -> None:
         super().__init__(1 if iterations is None else iterations, tolerance)
         require_choice("detector.precision", precision, PRECISIONS)
-        require(
-            prior is None or hasattr(prior, "likelihood"),
-            f"prior={prior} must be a ChannelPrior, such as IsotropicPrior()",
-        )
         self.recipes = dict(recipes) if isinstance(recipes, Mapping) else {"gamp": recipes}
-        self.stacks = Stacks(self.recipes.values(), LayerOptions())
-        self.fixed_depth = iterations
-        self.learn_noise = learn_noise
-        self.prior = prior
-        self.saved: Schedules = {}
+        self.main_stack = self.recipes["gamp"].name
         self.cavity, self.precision = cavity, precision
-        self.uses_covariances = "beam_ep" in self.recipes and prior is None
-        self.featured = self.recipes["gamp"].name
-
-    @property
-    def layers(self) -> nn.ModuleList:
-        """Those of the featured stack. Once you change or replace them, they run on every network, and nothing else."""
-        return self.stacks[self.featured].hand_out_layers()
-
-    @property
-    def iterations(self) -> int:  # type: ignore[override]
-        """The featured stack's depth. Setting it fixes the depth of every stack."""
-        stack = self.stacks.if_built(self.featured)
-        return self.stacks.options.depth_of(self.stacks.recipes[self.featured]) if stack is None else len(stack.layers)
+        self.stacks: Any = nn.ModuleDict()
+        self.model = Model()
+        self._replace_prior(prior)
+        self.learn_noise, self.fixed_depth = learn_noise, iterations
+        with torch.inference_mode(False), torch.device("cpu"):
+            for name, recipe in {recipe.name: recipe for recipe in self.recipes.values()}.items():
+                saved = (schedules or {}).get(name)
+                self.stacks[name] = Stack(recipe, self.model, depth=iterations, learn_noise=learn_noise, saved=saved)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """Options that the layers hold reach the stacks."""
-        if name == "layers":
+        """What the stacks hold is set there."""
+        stacks = self.stacks.values() if "stacks" in vars(self).get("_modules", ()) else None
+        if stacks is not None and name == "layers":
             self._replace_layers(nn.ModuleList(value))
         elif name == "iterations":
             self._check_depth(value)
             self.fixed_depth = value
+        elif stacks is not None and name == "prior":
+            self._replace_prior(value)
         else:
+            require(name != "model" or isinstance(value, Model), f"a detector's model must be a Model, got {value!r}")
             super().__setattr__(name, value)
-            if name in _LAYER_OPTIONS and hasattr(self, "stacks"):
-                self.stacks.set_option(name, value)
+            for stack in stacks or ():
+                if name == "model":
+                    stack.follow(value)
+                elif name == "learn_noise":
+                    stack.set_learn_noise(value)
+                elif name == "fixed_depth":
+                    with torch.inference_mode(False):
+                        stack.resize(value)
+
+    def assuming(self, model: Model | None) -> Self:
+        """This detector, which now shares that ``model``. None leaves it its own."""
+        if model is not None:
+            self.model = model
+        return self
+
+    @property
+    def prior(self) -> ChannelPrior | None:
+        """The model's channel; None while that is the recipes' own."""
+        channel = self.model.channel
+        return None if type(channel) is RayleighPrior or channel is self.recipes["gamp"].prior else channel
+
+    def _replace_prior(self, prior: ChannelPrior | None) -> None:
+        own = {id(recipe.prior): recipe.prior for recipe in self.recipes.values()}
+        if prior is None and len(own) == 1 and not is_rayleigh(*own.values()):
+            (prior,) = own.values()
+        self.model.channel = prior  # type: ignore[assignment]
+        for stack in self.stacks.values():
+            for layer in (*stack.layers, *stack.ending):
+                layer.prior = None
+
+    @property
+    def uses_covariances(self) -> bool:
+        return vars(self).get("uses_covariances", "beam_ep" in self.recipes and self.model.uses_covariances)
+
+    @uses_covariances.setter
+    def uses_covariances(self, value: bool) -> None:
+        vars(self)["uses_covariances"] = value
+
+    @property
+    def layers(self) -> nn.ModuleList:
+        """Those of the main stack. Once you change or replace them, they run on every network, and nothing else."""
+        return self.stacks[self.main_stack].take_layers()
+
+    @property
+    def iterations(self) -> int:  # type: ignore[override]
+        """The main stack's depth. Setting it fixes the depth of every stack."""
+        return len(self.stacks[self.main_stack].layers)
 
     def _replace_layers(self, layers: nn.ModuleList) -> None:
         require(len(layers), "a detector needs at least one layer")
-        stack = self.stacks[self.featured]
-        stack.hand_out_layers()
+        stack = self.stacks[self.main_stack]
         stack.layers = layers
+        stack.follow(self.model)
+        stack.take_layers()
 
     def _check_depth(self, depth: int) -> None:
         require_iterations(depth)
@@ -122,12 +165,12 @@ class LayeredDetector(Detector):
         """The stack that runs on these pilots and antennas: the table's choice, unless a user has edited `layers`."""
         row = table_row(network, seen, with_ep=self.cavity, with_covariances=self.uses_covariances)
         name = self._recipe_for(row, streaming).name
-        featured = self.stacks.if_built(self.featured)
-        if name == self.featured or featured is None or not featured.was_edited():
+        main = self.stacks[self.main_stack]
+        if name == main.name or not main.was_edited():
             return self.stacks[name]
-        require(network.directional or "beam" not in self.featured, "the layers that were changed need covariances")
-        warn(f"the layers of stack {self.featured} were changed, so they run in place of stack {name}")
-        return featured
+        require(network.directional or "beam" not in main.name, "the layers that were changed need covariances")
+        warn(f"the layers of stack {main.name} were changed, so they run in place of stack {name}")
+        return main
 
     def _recipe_for(self, row: str, streaming: bool) -> Recipe:
         if streaming and row + STREAM in self.recipes:
@@ -178,8 +221,9 @@ class LayeredDetector(Detector):
                 return own, controls
             # Each frame goes on in the schedule from where it has got to.
             controls_by_frame = [stack.layer(depth + index, dtype)[1] for depth in depths]
-            first_layer, _ = stack.layer(0, dtype)
-            return first_layer, by_frame(controls_by_frame, seen.samples)
+            # One layer serves all frames. Where layers have their own weights, it is the newest frame's.
+            shared, _ = stack.layer(index if isinstance(self.model.channel, PerLayer) else 0, dtype)
+            return shared, by_frame(controls_by_frame, seen.samples)
 
         def going(old: State, new: State) -> Tensor | None:
             if new.iterations < budget:
@@ -202,11 +246,10 @@ class LayeredDetector(Detector):
         make_detector = self._second_try()
         if make_detector is None or regime(network, seen) != "gamp":
             return None
-        return lambda hard: make_detector().plan(network, hard)
+        return lambda hard: make_detector().assuming(self.model).plan(network, hard)
 
     def _lay_out(self, stack: Stack, network: Network) -> Network:
-        layers: Any = stack.layers
-        network = network.ranked if any(layer.step.ranked for layer in layers) else network
+        network = network.ranked if any(layer.step.ranked for layer in stack.layers) else network
         return network.in_bfloat16 if self._rounds(stack, network) else network
 
     def _rounds(self, stack: Stack, network: Network) -> bool:
@@ -214,7 +257,7 @@ class LayeredDetector(Detector):
         return stack.recipe.bfloat16 and uses_bfloat16(self.precision, entries, network.dtype, network.device)
 
     def _ending(self, stack: Stack, seen: Observation) -> list[tuple[Layer, Controls]]:
-        layers: Any = stack.ending if self.cavity and ending_pays(seen) else []
+        layers = stack.ending if self.cavity and ending_pays(seen) else []
         return [(layer, layer.controls(seen.samples.dtype)) for layer in layers]
 
     def _most_layers(self, stack: Stack) -> int:
@@ -241,19 +284,36 @@ class LayeredDetector(Detector):
         """Only a checkpoint can lack a stack."""
 
     def own_parts(self) -> list[Any]:
-        """The steps and priors that are not the recipes' own."""
-        parts: list[Any] = [] if self.prior is None else [self.prior]
-        for stack in self.stacks.built():
+        """The steps and priors that are not those of our recipes."""
+        parts: list[Any] = [] if type(self.model.channel) is RayleighPrior else [self.model.channel]
+        for stack in self.stacks.values():
+            parts += [step for step in stack.recipe.steps if not is_built_in(step)]
             if stack.changed_parts():
                 for layer in stack.layers:
                     parts += [layer.step, layer.prior]
         return parts
 
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """Earlier releases held a prior's weights at the top, and again in every layer."""
+        for key in [key for key in state if key.startswith(prefix)]:
+            name = key.removeprefix(prefix)
+            if name.startswith("prior."):
+                state[f"{prefix}model.channel.{name.removeprefix('prior.')}"] = state.pop(key)
+            elif re.match(r"stacks\.\w+\.\w+\.\d+\.prior\.", name):
+                layer, _, weight = name.partition(".prior.")
+                values = state.pop(key)
+                for held in ("own_prior", "recipe_prior"):
+                    if isinstance(getattr(self.get_submodule(layer), held), nn.Module):
+                        state[f"{prefix}{layer}.{held}.{weight}"] = values
+        super()._load_from_state_dict(state, prefix, *arguments)
+
     def describe(self) -> dict[str, Any]:
         description = {**super().describe(), "learn_noise": self.learn_noise, "form": self.form_name}
         if self.prior is not None:
             description["prior"] = describe_part(self.prior)
-        changed = {stack.name: stack.changed_parts() for stack in self.stacks.built() if stack.changed_parts()}
+        if self.model.output_in_layers is not None:
+            description["output"] = describe_part(self.model.output)
+        changed = {stack.name: stack.changed_parts() for stack in self.stacks.values() if stack.changed_parts()}
         if changed:
             description["changed layers"] = changed
         if not isinstance(self.recipes["gamp"].stopping, PaperRule):

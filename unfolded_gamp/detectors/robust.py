@@ -19,7 +19,7 @@ from unfolded_gamp.detectors.ep import EpDetector
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.stopping import TOLERANCE
 from unfolded_gamp.detectors.table import TABLE
-from unfolded_gamp.gamp.priors.base import ChannelPrior
+from unfolded_gamp.gamp.prior import ChannelPrior
 
 # A window that has had fewer iterations was cut short, and has not failed.
 _FAIR_TRIAL = 50
@@ -47,7 +47,7 @@ class RobustDetector(LayeredDetector):
     def _second_try(self) -> Any:
         if not self.cavity or not self.tolerance or self.iterations < _FAIR_TRIAL:
             return None
-        return partial(EpDetector, self.iterations, self.tolerance, learn_noise=self.learn_noise, prior=self.prior)
+        return partial(EpDetector, self.iterations, self.tolerance, learn_noise=self.learn_noise)
 
     def describe(self) -> dict[str, Any]:
         return {**super().describe(), "cavity": self.cavity, "precision": self.precision}

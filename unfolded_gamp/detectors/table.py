@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 from unfolded_gamp.detectors.stopping import PaperRule, Rule, SettledRule, TrainedRule
 from unfolded_gamp.gamp.controls import Controls
-from unfolded_gamp.gamp.priors.base import ChannelPrior
-from unfolded_gamp.gamp.priors.directional import CovariancePrior
-from unfolded_gamp.gamp.priors.isotropic import IsotropicPrior, PaperPrior
+from unfolded_gamp.gamp.prior import ChannelPrior
 from unfolded_gamp.gamp.steps.base import Step
 from unfolded_gamp.gamp.steps.beamwise import BeamEp, BeamGamp
 from unfolded_gamp.gamp.steps.ep import LeaveOneOut, PooledEp
 from unfolded_gamp.gamp.steps.gamp import PaperGamp, PooledGamp
 from unfolded_gamp.gamp.steps.serial import SerialGamp
+from unfolded_gamp.model.channel.directional import CovariancePrior
+from unfolded_gamp.model.channel.isotropic import IsotropicPrior, PaperPrior
 
 STREAM = "_stream"
 

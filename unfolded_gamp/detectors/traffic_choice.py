@@ -6,11 +6,11 @@ from typing import Any
 from unfolded_gamp.detectors import checkpoints
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.layered import LayeredDetector
-from unfolded_gamp.detectors.trainable import TrainableDetector
 from unfolded_gamp.errors import InputError, require
-from unfolded_gamp.traffic import files
-from unfolded_gamp.traffic.base import TrafficModel
-from unfolded_gamp.traffic.neural import NeuralTraffic
+from unfolded_gamp.model.activity import files
+from unfolded_gamp.model.activity.base import TrafficModel
+from unfolded_gamp.model.activity.markov import WindowedMarkov
+from unfolded_gamp.model.activity.neural import NeuralTraffic
 
 AUTO, MARKOV, GENERAL, LEARN = "auto", "markov", "general", "learn"
 
@@ -34,20 +34,24 @@ def load_traffic(source: str | Path = GENERAL) -> NeuralTraffic:
 def choose_traffic(traffic: Any, detector: Detector) -> TrafficModel | None:
     """The model that the setting ``traffic`` names. None is the Markov chain, which the layers run themselves.
 
-    ``auto`` is the model of the detector's checkpoint, if it has one. ``learn`` gives the model to start from.
+    ``auto`` is the activity of the detector's model. ``learn`` gives the model to start from.
     """
     if isinstance(traffic, TrafficModel):
-        return traffic
+        return None if isinstance(traffic, WindowedMarkov) else traffic
     require(
         isinstance(traffic, str | Path),
         f"traffic must be {MARKOV}, {GENERAL}, {LEARN}, a file or a TrafficModel, got {traffic!r}",
     )
-    own = detector.traffic if isinstance(detector, TrainableDetector) else None
+    own = detector.model.traffic if isinstance(detector, LayeredDetector) else None
     if traffic == MARKOV:
         return None
     if traffic == AUTO:
         return own
     if traffic == LEARN:
+        require(
+            own is None or isinstance(own, NeuralTraffic),
+            f"traffic=learn would replace the detector's own {type(own).__name__}; fit that with train input=FILE",
+        )
         return load_traffic() if own is None else own
     return load_traffic(traffic)
 

@@ -11,7 +11,7 @@ from unfolded_gamp.detectors.table import TABLE
 from unfolded_gamp.detectors.trainable import TrainableDetector
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector, untrained_detector
 from unfolded_gamp.errors import warn
-from unfolded_gamp.gamp.priors.base import ChannelPrior
+from unfolded_gamp.gamp.prior import ChannelPrior
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 
@@ -26,7 +26,7 @@ class TrainedDetector(TrainableDetector):
         schedules: the controls of the stacks; a stack that is left out has the hand-set ones.
         iterations: a fixed depth. By default a window gets the trained layers, and more until it has settled.
         tolerance: ε of the paper's stopping rule, within the trained layers; 0 turns it off.
-        featured: the stack that `layers`, `schedule` and `iterations` refer to: the one that was last trained.
+        featured: the `main_stack`: the one that was last trained.
 
     The other arguments are those of `LayeredDetector`.
     """
@@ -42,15 +42,16 @@ class TrainedDetector(TrainableDetector):
         featured: str = "mixed",
         prior: ChannelPrior | None = None,
     ) -> None:
-        super().__init__(TABLE["unfolded"], iterations, tolerance, learn_noise, cavity, precision, prior)
-        self.saved = dict(schedules or {})
+        super().__init__(
+            TABLE["unfolded"], iterations, tolerance, learn_noise, cavity, precision, prior, schedules=schedules
+        )
         self.feature(featured)
 
     def trained_stack(self, name: str) -> Stack:
         return self.stacks[name]
 
     def feature(self, name: str) -> None:
-        self.featured = self.recipes[name].name
+        self.main_stack = self.recipes[name].name
 
     def _most_layers(self, stack: Stack) -> int:
         return len(stack.layers) if self.fixed_depth else max(_MOST_LAYERS, len(stack.layers))
@@ -58,13 +59,13 @@ class TrainedDetector(TrainableDetector):
     def _second_try(self) -> Any:
         if not self.cavity or self.fixed_depth is not None:
             return None
-        return partial(EpDetector, learn_noise=self.learn_noise, prior=self.prior)
+        return partial(EpDetector, learn_noise=self.learn_noise)
 
     def warn_if_untrained(self, network: Network, seen: Observation, streaming: bool) -> None:
         if torch.compiler.is_compiling():
             return
         name = self.stack_for(network, seen, streaming).name
-        if name in self.lacking:
+        if name in self.untrained_stacks:
             how = "on such a network with window.streaming=true" if streaming else "on such a network"
             warn(f"the checkpoint has not trained stack {name}, which runs with hand-set controls; train {how}")
 
@@ -78,7 +79,7 @@ class TrainedDetector(TrainableDetector):
         stacks, schedules = dict(self.stacks.items()), self.schedules()
         held = {name: schedules[name] for name, stack in stacks.items() if stack.trained} or schedules
         depths = {name: len(stack.layers) for name, stack in stacks.items() if len(stack.layers) != stack.recipe.depth}
-        return {"stacks": held, "depths": depths, "featured": self.featured}
+        return {"stacks": held, "depths": depths, "featured": self.main_stack}
 
     def describe(self) -> dict[str, Any]:
         return {

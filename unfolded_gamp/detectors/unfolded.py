@@ -17,7 +17,7 @@ from unfolded_gamp.errors import require, require_choice
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.iteration import Layer
 from unfolded_gamp.gamp.messages import State
-from unfolded_gamp.gamp.priors.base import ChannelPrior
+from unfolded_gamp.gamp.prior import ChannelPrior
 from unfolded_gamp.gamp.steps.ep import LeaveOneOut
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
@@ -59,20 +59,19 @@ class UnfoldedDetector(TrainableDetector):
         stable = {0: GAMP.controls(max(GAMP.schedule))}
         recipe = replace(_FORMS[form], schedule=stable, stopping=Rule(), ending=(), depth=1, bfloat16=False)
         cavity = cavity and iterations > 1 and iterations == len(schedule)
-        super().__init__(recipe, iterations, tolerance, learn_noise, cavity, prior=prior)
+        schedules = {recipe.name: (schedule, ())}
+        super().__init__(recipe, iterations, tolerance, learn_noise, cavity, prior=prior, schedules=schedules)
         self.form_name = form
-        self.saved = {recipe.name: (schedule, ())}
         self._check_depth(iterations)
 
     def _check_depth(self, depth: int) -> None:
         super()._check_depth(depth)
-        if hasattr(self, "saved"):
+        if hasattr(self, "stacks"):
             held = self._held_depth()
             require(depth <= held, f"detector.iterations={depth} exceeds the {held} layers")
 
     def _held_depth(self) -> int:
-        layers, _ = self.saved[self.featured]
-        return len(layers)
+        return self.stacks[self.main_stack].own_depth
 
     def plan(self, network: Network, seen: Observation, fixed: bool = False) -> Plan:
         plan = super().plan(network, seen, fixed)
@@ -80,7 +79,8 @@ class UnfoldedDetector(TrainableDetector):
             return plan
         last, own = plan.layer(plan.most - 1)
         controls = Controls(threshold=own.threshold, llr_scale=own.llr_scale)
-        closing = Layer(LeaveOneOut(), last.prior, controls), controls
+        closing = Layer(LeaveOneOut(), last.recipe_prior, controls, model=self.model, index=last.index)
+        closing.own_prior = last.own_prior
 
         @torch.no_grad()
         def converged(seen: Observation, old: State, new: State) -> Tensor:
@@ -88,7 +88,9 @@ class UnfoldedDetector(TrainableDetector):
             return distance(plan.network, old, plan.apply(*plan.layer(plan.most - 2), seen, old)) < 1
 
         return replace(
-            plan, layer=lambda index: plan.layer(index) if index < plan.most - 1 else closing, converged=converged
+            plan,
+            layer=lambda index: plan.layer(index) if index < plan.most - 1 else (closing, controls),
+            converged=converged,
         )
 
     def packed_layers(self) -> dict[str, Any]:

@@ -134,7 +134,7 @@ def judge(network: Network, excerpt: Excerpt, context: Context) -> Fit:
     # Under torchrun each rank judges alone, as they need not all take the same steps.
     network = replace(network, sum_over_ranks=Network.sum_over_ranks)
     if excerpt.estimates is None:
-        excerpt = replace(_detected_again(network, excerpt), active=excerpt.active)
+        excerpt = replace(_detected_again(network, excerpt, context), active=excerpt.active)
     seen = Measurement.of(network, excerpt)
     if not len(seen.aps):
         return Fit()
@@ -142,7 +142,7 @@ def judge(network: Network, excerpt: Excerpt, context: Context) -> Fit:
     large = []
     own = np.median(figures["residual_db"])
     if own > _LARGE_RESIDUAL_DB:
-        excerpt = _detected_again(network, excerpt)
+        excerpt = _detected_again(network, excerpt, context)
         seen = Measurement.of(network, excerpt)
         large = [_large_residual(network, excerpt, seen, own, context)]
     for test in _tests(network, excerpt, seen, context, large):
@@ -152,8 +152,8 @@ def judge(network: Network, excerpt: Excerpt, context: Context) -> Fit:
     return Fit(seen.aps, figures)
 
 
-def _detected_again(network: Network, excerpt: Excerpt) -> Excerpt:
-    result = RobustDetector(*QUICK)(network, torch.from_numpy(excerpt.received)[None])
+def _detected_again(network: Network, excerpt: Excerpt, context: Context) -> Excerpt:
+    result = RobustDetector(*QUICK).assuming(context.model)(network, torch.from_numpy(excerpt.received)[None])
     return Excerpt.of(excerpt.numbers, excerpt.received, result, network)
 
 
@@ -178,7 +178,7 @@ def _tests(
     oddness = _oddness(figures, network.pilot_length)
     if not late:
         modelled = cells if network.columns is None else _cells(network, excerpt, worst)
-        yield misread_pilots(network, excerpt, seen, modelled, RobustDetector(*QUICK))
+        yield misread_pilots(network, excerpt, seen, modelled, RobustDetector(*QUICK).assuming(context.model))
         yield signatures.drift(network, excerpt, context.drift, unusual=bool(context.learned) or oddness.max() > 1)
     causes = _causes(network, excerpt, seen, oddness, context)
     kinds = {finding.kind for finding in causes}
@@ -193,7 +193,7 @@ def _tests(
         yield signatures.wrong_memory(excerpt, network.chain, learned="p_stay" in context.learned)
     if any(wrong_links(network, excerpt, seen, context)):
         # A poor detector's mistakes look the same.
-        again = excerpt if large else _detected_again(network, excerpt)
+        again = excerpt if large else _detected_again(network, excerpt, context)
         yield wrong_links(network, again, Measurement.of(network, again), context)
     yield large
     if not context.surveyed:

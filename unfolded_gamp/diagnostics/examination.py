@@ -13,6 +13,7 @@ from unfolded_gamp.diagnostics.findings import Finding, listed
 from unfolded_gamp.diagnostics.pursuit import Cell, Traits, Twin, decibels, measure
 from unfolded_gamp.diagnostics.readings import READINGS
 from unfolded_gamp.layout.network import Network
+from unfolded_gamp.model.model import Model
 from unfolded_gamp.system.recording import Frames
 
 # With fewer symbols any signal looks sparse in some pilots.
@@ -54,6 +55,7 @@ class Context:
         could_take_traffic: they are, but the receiver would also take another model.
         allows_for_gain_errors: the detector's prior expects small gain errors and blocked links, which are no fault.
         could_learn_gain_errors: ``gain_errors=learn`` has not been tried, and would not be refused.
+        model: the detector's, under which the check detects again. None is the paper's.
     """
 
     learned: Collection[str] = ()
@@ -67,6 +69,7 @@ class Context:
     could_take_traffic: bool = False
     allows_for_gain_errors: bool = False
     could_learn_gain_errors: bool = False
+    model: Model | None = None
 
 
 def deviations(value: np.ndarray, twins: np.ndarray, least: float) -> float:

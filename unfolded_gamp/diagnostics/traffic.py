@@ -8,9 +8,9 @@ from unfolded_gamp.detectors.traffic_choice import load_traffic
 from unfolded_gamp.diagnostics.findings import Finding
 from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.layout.network import Network
-from unfolded_gamp.traffic.base import Users
-from unfolded_gamp.traffic.markov import MarkovTraffic
-from unfolded_gamp.traffic.trust import advantage
+from unfolded_gamp.model.activity.base import Users
+from unfolded_gamp.model.activity.markov import MarkovTraffic
+from unfolded_gamp.model.activity.trust import advantage
 
 # So much of the largest cell is judged, in the middle of the recording. Fewer frames show no timer.
 _MOST_USERS, _MOST_FRAMES, _FEWEST_FRAMES = 256, 192, 32

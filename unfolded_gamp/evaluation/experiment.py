@@ -22,6 +22,7 @@ from unfolded_gamp.evaluation.layers import count_layers
 from unfolded_gamp.evaluation.state_evolution import can_predict, evolve
 from unfolded_gamp.hardware import clock, require_memory
 from unfolded_gamp.layout.network import Network
+from unfolded_gamp.model.activity.base import TrafficModel
 from unfolded_gamp.receiver import calibration
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.scoring import metrics
@@ -29,7 +30,6 @@ from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.own_pilots import OwnPilots
 from unfolded_gamp.system.seeding import make_generator
 from unfolded_gamp.system.simulator import Draw, Simulator
-from unfolded_gamp.traffic.base import TrafficModel
 
 # State evolution varies little from one deployment to the next, so this many stand for all. Together their users
 # times windows leave about 1.5% of sampling error in EDR. A study of convergence takes the default, which is more.

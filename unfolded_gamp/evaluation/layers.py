@@ -20,10 +20,7 @@ def count_layers(receiver: Receiver, network: Network, draw: Draw) -> dict[str, 
     local = receiver.fronthaul.detection_network(network)
     seen = receiver.fronthaul.observe(local, draw.received[:1, :1])
     stack = detector.stack_for(local, seen, receiver.streams)
-    held = len(stack.layers)
-    if stack.name in detector.saved:
-        saved_layers, _ = detector.saved[stack.name]
-        held = len(saved_layers)
+    held = stack.own_depth if stack.saved else len(stack.layers)
     return {
         "stack": len(stack.layers),
         "trained": min(held, len(stack.layers)) if stack.trained else 0,

@@ -14,12 +14,12 @@ from torch import Tensor
 from unfolded_gamp.errors import require, warn
 from unfolded_gamp.gamp.messages import Extrinsic
 from unfolded_gamp.gamp.output import output_step
-from unfolded_gamp.gamp.priors.isotropic import IsotropicPrior, gaussian_slab
 from unfolded_gamp.gamp.refinement import refine_activity, steady_prior
 from unfolded_gamp.hardware import require_memory, standard_arithmetic
 from unfolded_gamp.layout.block import Block, power
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
+from unfolded_gamp.model.channel.isotropic import IsotropicPrior, gaussian_slab
 from unfolded_gamp.receiver.fronthaul import Fronthaul, quantise
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.activity import markov_activity

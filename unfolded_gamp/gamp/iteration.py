@@ -4,20 +4,35 @@
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
 
+from unfolded_gamp.gamp.checks import require_finite, require_shape
 from unfolded_gamp.gamp.controls import HIGHEST, LOWEST, Controls
-from unfolded_gamp.gamp.messages import State
+from unfolded_gamp.gamp.messages import Extrinsic, State
 from unfolded_gamp.gamp.noise import KeptNoise
-from unfolded_gamp.gamp.priors.base import ChannelPrior
+from unfolded_gamp.gamp.optimisers import TRAINABLE_LAYERS
+from unfolded_gamp.gamp.prior import ChannelPrior
 from unfolded_gamp.gamp.refinement import refine, steady_prior
 from unfolded_gamp.gamp.steps.base import Step
 from unfolded_gamp.layout.block import Block
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
+from unfolded_gamp.parts import is_built_in
+
+# The layer of an ending comes after any number of others.
+_LAST = 2**31
+
+
+class Assumptions(Protocol):
+    """What a layer asks of a `model.Model`."""
+
+    @property
+    def output_in_layers(self) -> Any: ...
+
+    def prior_in(self, index: int, recipes_own: ChannelPrior) -> ChannelPrior: ...
 
 
 class Layer(nn.Module):
@@ -31,7 +46,11 @@ class Layer(nn.Module):
         learn_noise: the step's rule for the noise, on or off. It is always off behind a quantiser.
         first: there are no previous values to blend with, so damping is off.
         trainable: hold the controls as one parameter vector, ``values``.
+        model: its channel takes the place of ``prior``, and its output channel gives the samples.
+        index: the layer's place in its stack, from 0.
     """
+
+    model: Assumptions | None
 
     def __init__(
         self,
@@ -42,14 +61,43 @@ class Layer(nn.Module):
         learn_noise: bool = True,
         first: bool = False,
         trainable: bool = False,
+        model: Assumptions | None = None,
+        index: int = _LAST,
     ) -> None:
         super().__init__()
         self.step = step
-        self.prior = prior
+        self.recipe_prior = prior
+        self.own_prior: ChannelPrior | None = None
+        self.follow(model)
+        self.index = index
         self.learn_noise = learn_noise
         self.first = first
-        self._fixed = controls
+        self.fixed_controls = controls
         self.values = nn.Parameter(torch.tensor(controls, dtype=torch.float32)) if trainable else None
+        self._watched: list[float] | None = None
+        self._was_set_by_hand = False
+        if trainable:
+            TRAINABLE_LAYERS.add(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        TRAINABLE_LAYERS.add(self)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "prior":
+            del self.own_prior  # torch would not put a plain object in a submodule's place
+            name = "own_prior"
+        super().__setattr__(name, value)
+
+    def follow(self, model: Assumptions | None) -> None:
+        vars(self)["model"] = model  # the detector's submodule
+
+    @property
+    def prior(self) -> ChannelPrior:
+        """The model's, unless this layer has been assigned its own."""
+        if self.own_prior is not None:
+            return self.own_prior
+        return self.recipe_prior if self.model is None else self.model.prior_in(self.index, self.recipe_prior)
 
     def start(self, network: Network, seen: Observation, prior: Tensor | None = None) -> State:
         """The Initialize step. ``prior`` is [B, N] log-odds for the first frame, in place of p_a."""
@@ -62,14 +110,41 @@ class Layer(nn.Module):
     def forward(self, network: Network, seen: Observation, state: State, controls: Controls | None = None) -> State:
         controls = controls or self.controls(network.dtype)
         network = self.step.adapt(network, seen)
-        parts = [(block, seen.of_aps(block.rows), old) for block, old in zip(network.blocks, state.blocks, strict=True)]
+        parts = self._by_block(network, seen, state)
         if state.step is not None and state.step.family != self.step.family:
             parts = [(block, own, self._take_over(block, own, old, state)) for block, own, old in parts]
         if self.step.fuses_first:
-            return self._fuse_then_denoise(network, state, parts, controls)
-        llr = controls.shifted(state.llr)
-        blocks = [self._estimate(block, own, old, llr, controls) for block, own, old in parts]
-        return self._refine(network, state, blocks)
+            new = self._fuse_then_denoise(network, state, parts, controls)
+        else:
+            llr = controls.shifted(state.llr)
+            new = self._refine(network, state, [self._estimate(*part, llr, controls) for part in parts])
+        if own_parts := [part for part in (self.step, self.prior) if not is_built_in(part)]:
+            _check_result(own_parts, seen, state, new)
+        return new
+
+    def recall(self, network: Network, seen: Observation, state: State) -> list[Extrinsic]:
+        """Each block's r̂ and ν^r that a ``state`` stands for."""
+        return [state.step.recall(*part) for part in self._by_block(network, seen, state)]
+
+    def _by_block(self, network: Network, seen: Observation, state: State) -> list[tuple[Block, Observation, Any]]:
+        """Each block with its samples, as the output channel gives them, and its messages."""
+        output = None if self.model is None else self.model.output_in_layers
+        parts = []
+        for block, messages in zip(network.blocks, state.blocks, strict=True):
+            own = seen.of_aps(block.rows)
+            parts.append((block, own if output is None else output.equivalent(block, own, messages), messages))
+        return parts
+
+    def _likelihood(self, block: Block, seen: Observation, extrinsic: Extrinsic, scale: Any) -> Any:
+        """Line 18."""
+        prior, (*leading, antennas, _), links = self.prior, seen.samples.shape, block.users.shape[1]
+        if not is_built_in(self.step):
+            require_shape(self.step, "r̂ [G, B, T, 2, M, E]", extrinsic.mean, (*leading, antennas, links))
+        slab = prior.likelihood(block, extrinsic, scale)
+        if not is_built_in(prior):
+            shapes = [(*leading[:3], 1, apart, links) for apart in (1, antennas)]
+            require_shape(prior, "the evidence [G, B, T, 1, 1, E]", getattr(slab, "evidence", None), *shapes)
+        return slab
 
     def _estimate(self, block: Block, seen: Observation, messages: Any, llr: Tensor, controls: Controls) -> Any:
         """Lines 7-19 for one block, on the previous iteration's ``llr``, as published. The current one is unstable."""
@@ -78,7 +153,7 @@ class Layer(nn.Module):
         link_prior = block.gather(llr) - messages.evidence  # Line 7
         for step, links, span in self.step.visits(block):
             extrinsic, messages = step.extrinsic(links, seen, messages, noise, controls)  # Lines 9-15 and 19
-            slab = prior.likelihood(links, extrinsic, scale)  # Line 18
+            slab = self._likelihood(links, seen, extrinsic, scale)  # Line 18
             posterior = prior.posterior(extrinsic, slab, slab.evidence + link_prior[..., span], scale)  # 16 and 17
             messages = step.with_evidence(messages, slab.evidence, controls)
             messages = step.update(links, messages, extrinsic, posterior, controls)  # Line 8
@@ -92,7 +167,7 @@ class Layer(nn.Module):
         found = []
         for block, seen, old in parts:
             extrinsic, messages = step.extrinsic(block, seen, old, self.noise_rule(seen), controls)
-            slab = prior.likelihood(block, extrinsic, scale)
+            slab = self._likelihood(block, seen, extrinsic, scale)
             found.append((block, extrinsic, slab, step.with_evidence(messages, slab.evidence, controls)))
         state = self._refine(network, state, [messages for *_, messages in found])
         llr = controls.shifted(state.llr)
@@ -118,7 +193,7 @@ class Layer(nn.Module):
 
     def controls(self, dtype: torch.dtype) -> Controls:
         if self.values is None:
-            controls = self._fixed
+            controls = self.fixed_controls
         elif self.values.is_cpu and not torch.is_grad_enabled() and not torch.compiler.is_compiling():
             # As numbers, the neutral ones cost nothing. On another device, reading them would wait for it.
             controls = Controls(*self.values.tolist())
@@ -131,3 +206,44 @@ class Layer(nn.Module):
         """Project trained controls back into their ranges."""
         if self.values is not None:
             self.values.clamp_(self.values.new_tensor(LOWEST), self.values.new_tensor(HIGHEST))
+
+    @torch.no_grad()
+    def restart(self, controls: Controls) -> None:
+        assert self.values is not None
+        self.values.copy_(torch.tensor(controls, dtype=torch.float32))
+        self._accept_values()
+
+    def watch(self) -> None:
+        """From now on, `set_by_hand` tells."""
+        if self._watched is None and self.values is not None:
+            self._watched = self.values.float().tolist()
+
+    @property
+    def set_by_hand(self) -> bool:
+        """The controls differ from those that were built, loaded or left by an optimiser."""
+        return self.values is not None and self._watched not in (None, self.values.float().tolist())
+
+    def _accept_values(self) -> None:
+        if self._watched is not None:
+            self._watched = None
+            self.watch()
+
+    def before_optimiser_step(self) -> None:
+        self._was_set_by_hand = self.set_by_hand
+
+    def after_optimiser_step(self) -> None:
+        if self.values is not None and self.values.grad is not None:
+            self.keep_in_range()
+        if not self._was_set_by_hand:
+            self._accept_values()
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        super()._load_from_state_dict(*arguments)
+        self._accept_values()
+
+
+def _check_result(own_parts: list[Any], seen: Observation, old: State, new: State) -> None:
+    for before, after in zip(old.means, new.means, strict=True):
+        require_shape(own_parts[-1], "x̂ [G, B, T, 2, M, E]", after, before.shape)
+    levels = [messages.precision.reciprocal() for messages in old.blocks if hasattr(messages, "precision")]
+    require_finite(own_parts, [new.evidence, *new.means], given=[seen.samples, *old.means, *levels])

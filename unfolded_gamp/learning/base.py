@@ -13,6 +13,7 @@ from unfolded_gamp.hardware import CPU
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.learning.options import LearningOptions
 from unfolded_gamp.learning.sample import Sample
+from unfolded_gamp.model.model import Model
 from unfolded_gamp.receiver.distributed import Share
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.system.recording import Frames, Recording
@@ -54,6 +55,7 @@ class LearningContext:
         received: the recording's frames.
         shared: this process is one rank of a `torch.distributed` group.
         progress: a part that takes long shows how far it is.
+        model: the detector's, under which the samples are read.
     """
 
     received: Frames
@@ -62,6 +64,7 @@ class LearningContext:
     dtype: str | torch.dtype = torch.float32
     shared: bool = False
     progress: bool = False
+    model: Model = field(default_factory=Model)
 
     @cached_property
     def sample(self) -> Sample | None:

@@ -27,24 +27,19 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from unfolded_gamp.detectors.base import Detector
-from unfolded_gamp.detectors.edits import EditWatch
+from unfolded_gamp.detectors.inference import infer
 from unfolded_gamp.detectors.layered import LayeredDetector
-from unfolded_gamp.detectors.loop import iterate
-from unfolded_gamp.detectors.regimes import ep_regime
 from unfolded_gamp.detectors.robust import RobustDetector
-from unfolded_gamp.detectors.table import TABLE
 from unfolded_gamp.errors import InputError
-from unfolded_gamp.gamp.iteration import Layer
 from unfolded_gamp.gamp.messages import Extrinsic
-from unfolded_gamp.gamp.priors.directional import CovariancePrior
-from unfolded_gamp.gamp.priors.gain_mixture import GainMixturePrior, slabs_by_factor
-from unfolded_gamp.gamp.priors.isotropic import IsotropicPrior
-from unfolded_gamp.layout.block import total_power
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.learning.base import Knowledge, LearningContext
 from unfolded_gamp.learning.options import LEARN
 from unfolded_gamp.learning.sample import Sample
 from unfolded_gamp.learning.statistics import NoiseLearningEp, follow_noise
+from unfolded_gamp.model.channel.gain_mixture import GainMixturePrior, evidence_by_factor
+from unfolded_gamp.model.channel.rayleigh import is_rayleigh
+from unfolded_gamp.model.model import Model
 from unfolded_gamp.system.recording import Recording
 
 # Steps of 5 dB are about as fine as a few antennas tell powers apart. The lowest factor is a blocked link.
@@ -74,8 +69,6 @@ def gain_errors_obstacle(known: Knowledge, *, shared: bool) -> str | None:
         return f"changes the prior, and {which}detector={detector.name} keeps its own; use robust, unfolded or ep"
     if _has_own_prior(detector):
         return "would replace the detector's own prior; give only one of them"
-    if known.recording.has_covariances and known.recording.received.shape[-1] > 1:
-        return "cannot use the links' covariances, from the recording or a survey; give only one of them"
     if shared:
         return "needs every AP's signals in one process; run it without torchrun, where workers share the cores"
     return None
@@ -88,8 +81,8 @@ def require_gain_errors_support(known: Knowledge, *, shared: bool) -> None:
 
 def _has_own_prior(detector: LayeredDetector) -> bool:
     priors = [recipe.prior for recipe in detector.recipes.values()]
-    priors += [layer.prior for stack in detector.stacks.built() for layer in stack.layers]
-    return detector.prior is not None or any(type(prior) not in (IsotropicPrior, CovariancePrior) for prior in priors)
+    priors += [layer.prior for stack in detector.stacks.values() for layer in stack.layers]
+    return detector.prior is not None or not all(map(is_rayleigh, priors))
 
 
 def mixture_of(detector: Detector) -> GainMixturePrior | None:
@@ -105,58 +98,37 @@ def with_gain_errors(known: Knowledge, context: LearningContext) -> Knowledge:
     require_gain_errors_support(known, shared=context.shared)
     network = context.lay_out(known.recording)
     sample = context.sample_for("gain_errors").thinned(_MOST_COLUMNS // network.n_columns)
-    prior = _learn_mixture(network, sample)
+    prior = _learn_mixture(context.model, network, sample)
     if prior is None:
         return known
-    detector: Any = known.receiver.detector
-    known = replace(known, receiver=replace(known.receiver, detector=_with_prior(detector, prior)))
+    detector: Any = deepcopy(known.receiver.detector)
+    detector.model.channel = prior
+    known = replace(known, receiver=replace(known.receiver, detector=detector))
     # On the strongest links alone, the noise is a small difference of two large powers. It then stays as it is.
     if "noise_variance" not in known.learned or context.options.strongest_aps is not None:
         return known
-    recording = _with_noise(known.recording, network, sample, prior)
+    recording = _with_noise(known.recording, network, sample, detector.model)
     return replace(known, recording=recording, learned=known.learned | {"noise_variance": recording.noise_variance})
 
 
-def _learn_mixture(network: Network, sample: Sample) -> GainMixturePrior | None:
+def _learn_mixture(model: Model, network: Network, sample: Sample) -> GainMixturePrior | None:
     """None if the stated gains stand."""
-    prior = None
+    network.batch_size(sample.numbers.size, sample.received.shape[-1])  # refuses what cannot fit in memory
+    prior, robust = None, RobustDetector(_ITERATIONS, _TOLERANCE, precision="full")
     for _ in range(_ROUNDS):
-        prior = _likelier_mixture(_Measurements.of(network, _extrinsics(network, sample, prior)))
+        beliefs = infer(robust.assuming(model.with_parts(channel=prior)), network, sample.received)
+        prior = _likelier_mixture(_Measurements.of(network, beliefs.extrinsics))
         if prior is None:
             break
     return prior
 
 
-def _extrinsics(network: Network, sample: Sample, prior: GainMixturePrior | None) -> list[Extrinsic]:
-    """Each block's r̂ and ν^r, after `robust` has run under ``prior``."""
-    network.batch_size(sample.numbers.size, sample.received.shape[-1])  # refuses what cannot fit in memory
-    seen = network.observe(sample.received)
-    plan = RobustDetector(_ITERATIONS, _TOLERANCE, precision="full", prior=prior).plan(network, seen)
-    state = iterate(plan, seen, plan.start(seen)).state
-    pairs = zip(network.blocks, state.blocks, strict=True)
-    return [state.step.recall(block, seen.of_aps(block.rows), messages) for block, messages in pairs]
-
-
-def _with_noise(recording: Recording, network: Network, sample: Sample, prior: GainMixturePrior) -> Recording:
+def _with_noise(recording: Recording, network: Network, sample: Sample, model: Model) -> Recording:
     """With each AP's noise learned again. Under the stated gains, links that are too strong had passed for noise."""
-    seen = network.observe(sample.received)
-    recipe = TABLE["ep"][ep_regime(seen)]
-    layer = Layer(NoiseLearningEp(truncation=1.0), prior, recipe.controls(0))
-    _, factors = follow_noise(layer, recipe, network, seen, layer.start(network, seen))
+    _, factors = follow_noise(model, NoiseLearningEp(truncation=1.0), network, network.observe(sample.received))
     noise = np.broadcast_to(np.ravel(recording.noise_variance), network.n_aps).astype(float)
     noise[network.aps.cpu().numpy()] *= factors.nan_to_num(1, 1, 1).cpu().numpy()
     return replace(recording, noise_variance=noise)
-
-
-def _with_prior(detector: LayeredDetector, prior: GainMixturePrior) -> LayeredDetector:
-    """A copy. The new prior does not count as a user's edit, which would make one stack run on every network."""
-    copy = deepcopy(detector)
-    unedited = [stack for stack in copy.stacks.built() if not stack.was_edited()]
-    copy.prior = prior
-    for stack in unedited:
-        stack.edits = EditWatch()
-        stack.edits.resized(0, list(stack.layers))
-    return copy
 
 
 @dataclass(frozen=True)
@@ -196,7 +168,7 @@ def _by_link(network: Network, extrinsics: list[Extrinsic]) -> tuple[Tensor, Ten
     """The evidence [K, F, E] of every link at each delay, and its user and delay [E], numbered as in `Network.fuse`."""
     by_block = []
     for block, extrinsic in zip(network.blocks, extrinsics, strict=True):
-        _, evidence = slabs_by_factor(block.gains, extrinsic, total_power(extrinsic.mean), FACTORS_DB)
+        evidence = evidence_by_factor(block, extrinsic, FACTORS_DB)
         # A frame that is missing, or whose numbers overflowed, says nothing.
         sound = evidence.isfinite().all(0) & (extrinsic.antennas > 0)
         by_block.append(torch.where(sound, evidence, 0).flatten(2, -2).transpose(0, 1))

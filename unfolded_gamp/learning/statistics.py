@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_gamp.detectors.inference import infer
+from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.regimes import ep_regime
 from unfolded_gamp.detectors.table import GAMP, TABLE, Recipe
-from unfolded_gamp.gamp.iteration import Layer
-from unfolded_gamp.gamp.messages import State
 from unfolded_gamp.gamp.noise import KeptNoise
 from unfolded_gamp.gamp.refinement import chain_messages, steady_prior
 from unfolded_gamp.gamp.steps.ep import PooledEp
@@ -20,6 +20,7 @@ from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.learning.base import Knowledge, LearningContext
 from unfolded_gamp.learning.sample import Sample
+from unfolded_gamp.model.model import Model
 from unfolded_gamp.system.activity import MarkovChain
 from unfolded_gamp.system.recording import Recording
 
@@ -104,7 +105,7 @@ def estimate_statistics(recording: Recording, sample: Sample, context: LearningC
         one_round = _gamp_round if network.white_pilots and ep_regime(seen) != "ep_array" else _ep_round
         # Measured variances need no noise level, and the model's give the better evidence once it is known.
         measured = "noise_variance" in unknown and round_number < _ROUNDS - 1
-        evidence, factors = one_round(network, seen, measured)
+        evidence, factors = one_round(context.model, network, seen, measured)
         # A run whose numbers overflowed says nothing.
         evidence = network.by_user(evidence).nan_to_num(0, 0, 0)
         covered = evidence.abs().sum((0, 1)) > 0
@@ -118,12 +119,12 @@ def estimate_statistics(recording: Recording, sample: Sample, context: LearningC
     return current
 
 
-def _gamp_round(network: Network, seen: Observation, measured: bool) -> tuple[Tensor, Tensor]:
+def _gamp_round(model: Model, network: Network, seen: Observation, measured: bool) -> tuple[Tensor, Tensor]:
     """The evidence, and each AP's noise over its guess: the residual power that ν^p does not explain."""
-    layer = Layer(GAMP.step(0), GAMP.prior, GAMP.controls(0), learn_noise=False)
-    state, factors = layer.start(network, seen), []
-    for depth in range(_ITERATIONS):
-        old, state = state, layer(network, seen, state, GAMP.controls(0 if measured else depth))
+    schedule = {0: GAMP.controls(0)} if measured else GAMP.schedule
+    recipe = Recipe(GAMP.name, GAMP.steps, GAMP.prior, schedule)
+    beliefs = infer(LayeredDetector(recipe, _ITERATIONS - 1, learn_noise=False).assuming(model), network, seen)
+    old, state, factors = beliefs.state, beliefs.one_layer_on().state, []
     for block, before, after in zip(network.blocks, old.blocks, state.blocks, strict=True):
         weight = after.precision.square() * seen.live_antennas[block.rows]
         level = after.precision.reciprocal()
@@ -156,27 +157,27 @@ class NoiseLearningEp(PooledEp):
     noise = _FollowingNoise()
 
 
-def _ep_round(network: Network, seen: Observation, measured: bool) -> tuple[Tensor, Tensor]:
+def _ep_round(model: Model, network: Network, seen: Observation, measured: bool) -> tuple[Tensor, Tensor]:
     """As `_gamp_round`. The noise falls from above, as EP's factors would explain away a level that starts too low."""
-    recipe = TABLE["ep"][ep_regime(seen)]
-    layer = Layer(NoiseLearningEp(), recipe.prior, recipe.controls(0), learn_noise=measured)
-    state = layer.start(network, seen)
-    if measured:
-        power = 2 * seen.samples.square().mean((2, 3, 4, 5), keepdim=True).quantile(0.5, 1, keepdim=True)
-        blocks = tuple(
-            replace(own, noise=torch.maximum(own.noise, _FIRST_NOISE_SHARE * power[block.rows]))
-            for block, own in zip(network.blocks, state.blocks, strict=True)
-        )
-        state = replace(state, blocks=blocks)
-    return follow_noise(layer, recipe, network, seen, state)
+    if not measured:
+        return follow_noise(model, PooledEp(), network, seen, learn_noise=False)
+    power = 2 * seen.samples.square().mean((2, 3, 4, 5), keepdim=True).quantile(0.5, 1, keepdim=True)
+    return follow_noise(model, NoiseLearningEp(), network, seen, least_noise=_FIRST_NOISE_SHARE * power)
 
 
 def follow_noise(
-    layer: Layer, recipe: Recipe, network: Network, seen: Observation, state: State
+    model: Model,
+    step: PooledEp,
+    network: Network,
+    seen: Observation,
+    *,
+    learn_noise: bool = True,
+    least_noise: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Iterate a ``layer`` of `NoiseLearningEp`. Returns the evidence, and each AP's noise over the stated one."""
-    for depth in range(_ITERATIONS):
-        state = layer(network, seen, state, recipe.controls(depth))
+    """Iterate EP with this ``step``. Returns the evidence, and each AP's noise over the stated one."""
+    usual = TABLE["ep"][ep_regime(seen)]
+    detector = LayeredDetector(Recipe(usual.name, (step,), usual.prior, usual.schedule), _ITERATIONS, 0, learn_noise)
+    state = infer(detector.assuming(model), network, seen, least_noise=least_noise).state
     pairs = zip(network.blocks, state.blocks, strict=True)
     factors = [_thermal_noise(own.noise[:, 0, 0].flatten(), block.interference) for block, own in pairs]
     return state.evidence, torch.cat(factors)

@@ -9,12 +9,12 @@ from unfolded_gamp import __version__
 from unfolded_gamp.errors import require
 from unfolded_gamp.learning.base import Knowledge, LearningContext
 from unfolded_gamp.learning.options import LEARN
+from unfolded_gamp.model.activity.base import Users
+from unfolded_gamp.model.activity.fitting import STEPS, examples_of, fit
+from unfolded_gamp.model.activity.neural import NeuralTraffic
 from unfolded_gamp.progress import progress_bar
 from unfolded_gamp.receiver.receiver import ROUNDS
 from unfolded_gamp.receiver.reception import AsTensors
-from unfolded_gamp.traffic.base import Users
-from unfolded_gamp.traffic.fitting import STEPS, examples_of, fit
-from unfolded_gamp.traffic.neural import NeuralTraffic
 
 
 def with_fitted_traffic(known: Knowledge, context: LearningContext) -> Knowledge:

@@ -16,10 +16,11 @@ from unfolded_gamp.detectors.traffic_choice import MARKOV, require_traffic_suppo
 from unfolded_gamp.errors import require
 from unfolded_gamp.layout.budgets import detection_bytes, transit_bytes
 from unfolded_gamp.layout.network import Network
+from unfolded_gamp.model.activity.base import TrafficModel, Users
+from unfolded_gamp.model.model import Model
 from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
 from unfolded_gamp.receiver.streaming import StreamingDetector
 from unfolded_gamp.receiver.windows import Window
-from unfolded_gamp.traffic.base import TrafficModel, Users
 from unfolded_gamp.workers import count_fitting, count_workers, in_order
 
 # Frames that a segment runs before its first decision, to build up the forward message.
@@ -67,6 +68,12 @@ class Receiver:
             self.fronthaul.scheme != "df" or self.detector.name != "covariance",
             "fronthaul=df forwards LLRs, and detector=covariance has none",
         )
+
+    @property
+    def model(self) -> Model:
+        """The detector's, with this receiver's traffic. Detectors without layers assume the paper's."""
+        model = self.detector.model if isinstance(self.detector, LayeredDetector) else Model()
+        return model.with_parts(activity=self.traffic)
 
     @property
     def streams(self) -> bool:

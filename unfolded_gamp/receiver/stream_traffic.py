@@ -9,7 +9,7 @@ from torch import Tensor
 from unfolded_gamp.gamp.messages import State
 from unfolded_gamp.gamp.refinement import step_forward
 from unfolded_gamp.layout.network import Network
-from unfolded_gamp.traffic.base import Past, TrafficModel, Users
+from unfolded_gamp.model.activity.base import Past, TrafficModel, Users
 
 
 class _Frame(NamedTuple):

@@ -17,12 +17,13 @@ from unfolded_gamp.diagnostics.examination import Context
 from unfolded_gamp.diagnostics.findings import Fit, announce
 from unfolded_gamp.errors import InputError, require, require_at_least
 from unfolded_gamp.gamp.messages import State
-from unfolded_gamp.gamp.priors.gain_mixture import GainMixturePrior
 from unfolded_gamp.gamp.refinement import carry_forward, refine
 from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.layout.fingerprint import fingerprint, first_difference
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
+from unfolded_gamp.model.activity.base import TrafficModel
+from unfolded_gamp.model.channel.gain_mixture import GainMixturePrior
 from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
 from unfolded_gamp.receiver.stream_state import (
     STATE_VERSION,
@@ -35,7 +36,6 @@ from unfolded_gamp.receiver.stream_state import (
     with_saved_step,
 )
 from unfolded_gamp.receiver.stream_traffic import StreamTraffic
-from unfolded_gamp.traffic.base import TrafficModel
 
 
 class StreamingDetector:
@@ -51,8 +51,8 @@ class StreamingDetector:
         iterations: exactly so many per step. By default a step gets its recipe's budget, and more until it has settled.
         check_fit: warn, once for each cause, where the frames contradict the network. Of parallel streams only
             the first is checked.
-        traffic: ``markov``, ``general``, a saved model's file or a `TrafficModel`. ``auto`` is the model in the
-            detector's checkpoint, if it has one. It sees the past, and the frames that wait.
+        traffic: ``markov``, ``general``, a saved model's file or a `TrafficModel`. ``auto`` is the activity of
+            the detector's model. It sees the past, and the frames that wait.
 
     Attributes:
         differentiable: keep the gradients of the results, as training does.
@@ -91,7 +91,8 @@ class StreamingDetector:
             require_traffic_support(detector, self.fronthaul.scheme)
             if not model.extends_chain:
                 self._usual = replace(self._usual, chain=self._usual.chain.memoryless())
-        context = Context(temporal=model is None, allows_for_gain_errors=isinstance(detector.prior, GainMixturePrior))
+        mixed_gains = isinstance(detector.model.channel, GainMixturePrior)
+        context = Context(temporal=model is None, allows_for_gain_errors=mixed_gains, model=detector.model)
         self._check = FitCheck(network, context=context) if check_fit else None
         self._usual.require_room(lag + step, antennas=1)
         self._reset()

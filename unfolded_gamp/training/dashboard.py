@@ -75,7 +75,7 @@ class Dashboard(lightning.Callback):
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
         logger = self.logger or trainer.logger
         if isinstance(logger, TensorBoardLogger):
-            traffic = {} if module.detector.packed_traffic is None else {"4 Traffic": TRAFFIC_CHARTS}
+            traffic = {} if module.detector.model.traffic is None else {"4 Traffic": TRAFFIC_CHARTS}
             logger.experiment.add_custom_scalars(_LAYOUT | traffic)
 
     def teardown(self, *_: Any, **__: Any) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 
 from unfolded_gamp.atomic import prepare_folder
 from unfolded_gamp.detectors.checkpoints import ENTRY, load_checkpoint, read_checkpoint
-from unfolded_gamp.detectors.edits import describe_part
 from unfolded_gamp.errors import InputError, require
+from unfolded_gamp.parts import describe_part
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.training.module import TrainingSettings

@@ -144,7 +144,7 @@ class UnfoldedModule(lightning.LightningModule):
         self.window, self.fronthaul = window, fronthaul
         self.from_neutral = detector.provenance.get("start") == NEUTRAL
         detector.recompute = settings.recompute
-        detector.lacking.clear()  # or a stream would warn of the stack that is being trained
+        detector.untrained_stacks.clear()  # or a stream would warn of the stack that is being trained
         self.skipped_steps = 0
         self.validations: dict[str, Validation] = {}
 
@@ -238,8 +238,6 @@ class UnfoldedModule(lightning.LightningModule):
         trained = self.detector.provenance.setdefault("stacks", [])
         for name, stack in self.detector.stacks.items():
             moved = [layer for layer in stack.trained_layers if layer.values.grad is not None]
-            for layer in moved:
-                layer.keep_in_range()
             if moved and name not in trained:
                 trained.append(name)
 

@@ -9,11 +9,11 @@ import torch
 
 from unfolded_gamp import __version__
 from unfolded_gamp.hardware import CPU
+from unfolded_gamp.model.activity.examples import Examples
+from unfolded_gamp.model.activity.files import save_traffic
+from unfolded_gamp.model.activity.invented import invent_cell
+from unfolded_gamp.model.activity.neural import NeuralTraffic
 from unfolded_gamp.progress import progress_bar
-from unfolded_gamp.traffic.examples import Examples
-from unfolded_gamp.traffic.files import save_traffic
-from unfolded_gamp.traffic.invented import invent_cell
-from unfolded_gamp.traffic.neural import NeuralTraffic
 from unfolded_gamp.training.quiet import quieten
 from unfolded_gamp.training.traffic_module import CORRECTORS, TrafficModule, traffic_trainer
 from unfolded_gamp.workers import in_order

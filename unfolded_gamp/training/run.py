@@ -18,6 +18,7 @@ from unfolded_gamp.errors import require
 from unfolded_gamp.hardware import resolve_device, resolve_dtype, standard_arithmetic
 from unfolded_gamp.io.scenarios import as_simulator, detector_keywords
 from unfolded_gamp.keywords import checked
+from unfolded_gamp.model.activity.markov import WindowedMarkov
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.recording import Recording
@@ -178,7 +179,7 @@ def train(
         if steps:
             stage = TrafficStage(detector, source, fronthaul, steps, say)
         elif traffic == MARKOV:
-            detector.packed_traffic = None
+            detector.model.activity = WindowedMarkov()
     module = UnfoldedModule(detector, source, TrainingSettings(**recipe["training"]), window, fronthaul)
     trainer = {"max_steps": recipe["trainer"]["max_steps"], **trainer}
     with using_cores(workers, source.simulator.device):

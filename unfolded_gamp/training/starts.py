@@ -47,7 +47,7 @@ def feature_stack(
     _, network, draw = copy(source).draw("validation", 0, range(1))
     network = fronthaul.detection_network(network)
     stack = detector.stack_for(network, fronthaul.observe(network, draw.received), window.streaming)
-    detector.featured = stack.name
+    detector.main_stack = stack.name
     return stack
 
 

@@ -25,7 +25,7 @@ _PRINTED_CONTROLS = ["damping", "evidence_damping", "llr_offset", "threshold"]
 
 def opening_line(module: UnfoldedModule, steps: int, folder: Path | None) -> str:
     detector, source = module.detector, module.source
-    what = f"stack {detector.featured} ({counted(len(detector.stacks[detector.featured].trained_layers), 'layer')})"
+    what = f"stack {detector.main_stack} ({counted(len(detector.stacks[detector.main_stack].trained_layers), 'layer')})"
     what = "the stacks that the ranges reach" if source.ranges else what
     start = LABELS.get(detector.provenance.get("start", ""), "its released start")
     where = f"scenario {source.simulator.scenario.name}, {counted(steps, 'step')} on {source.simulator.device}"
@@ -45,7 +45,7 @@ def data_lines(source: DrawSource) -> list[str]:
 
 def _schedule_rows(detector: TrainableDetector) -> Iterator[tuple[str, int, bool, Controls]]:
     """Each layer that the run has trained: its stack, its number, whether it is in the ending, and its controls."""
-    for name in detector.provenance.get("stacks") or [detector.featured]:
+    for name in detector.provenance.get("stacks") or [detector.main_stack]:
         stack = detector.stacks[name]
         by_layer = zip(*by_control(stack.trained_layers).values(), strict=True)
         for number, values in enumerate(by_layer, start=1):

@@ -8,8 +8,8 @@ import lightning
 import torch
 from torch import Tensor
 
-from unfolded_gamp.traffic.examples import Examples
-from unfolded_gamp.traffic.neural import NeuralTraffic
+from unfolded_gamp.model.activity.examples import Examples
+from unfolded_gamp.model.activity.neural import NeuralTraffic
 
 CORRECTORS = ("stored", "live")
 _BATCH, _MOST_VALIDATED, _VALIDATIONS = 2048, 60_000, 10

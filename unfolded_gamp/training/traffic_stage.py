@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -12,15 +12,14 @@ from unfolded_gamp.detectors.robust import RobustDetector
 from unfolded_gamp.detectors.traffic_choice import AUTO, LEARN, MARKOV, load_traffic, traffic_obstacle
 from unfolded_gamp.detectors.trainable import TrainableDetector
 from unfolded_gamp.errors import Interrupted, counted, require, require_at_least, require_choice
+from unfolded_gamp.model.activity.base import Users
+from unfolded_gamp.model.activity.examples import Examples
+from unfolded_gamp.model.activity.fitting import examples_of
+from unfolded_gamp.model.activity.markov import MarkovTraffic
+from unfolded_gamp.model.activity.neural import NeuralTraffic
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.reports.tables import markdown_table
-from unfolded_gamp.traffic.base import Users
-from unfolded_gamp.traffic.examples import Examples
-from unfolded_gamp.traffic.files import pack_traffic
-from unfolded_gamp.traffic.fitting import examples_of
-from unfolded_gamp.traffic.markov import MarkovTraffic
-from unfolded_gamp.traffic.neural import NeuralTraffic
 from unfolded_gamp.training.draws import DrawSource, LongTrial
 from unfolded_gamp.training.interruption import KeepLast, how_to_resume, stopped_by, stopping_at_once
 from unfolded_gamp.training.traffic_dashboard import TrafficDashboard
@@ -82,7 +81,7 @@ class TrafficStage:
         require(progress.failure is None, f"{progress.failure}; {kept}")
 
     def _train(self, progress: TrafficProgress, dashboard: TrafficDashboard) -> None:
-        model, simulator = self.detector.traffic or load_traffic(), self.source.simulator
+        model, simulator = cast(NeuralTraffic, self.detector.traffic or load_traffic()), self.source.simulator
         receiver = Receiver(RobustDetector(), fronthaul=self.fronthaul, traffic=model)
         generator = torch.Generator().manual_seed(simulator.seed)
         training = self.source.long_trial("train")
@@ -109,7 +108,7 @@ class TrafficStage:
             dashboard.add_error_rates(record["errors"], record["decisions"], self.steps)
         _draw(dashboard, model, validation, evidence, decided=decided, step=self.steps)
         model.provenance = {"steps": self.steps, "validation": record, "start": model.provenance}
-        self.detector.packed_traffic = pack_traffic(model)
+        self.detector.model.activity = model.cpu()
 
     def _fit(self, module: TrafficModule, progress: TrafficProgress, dashboard: TrafficDashboard) -> None:
         keeper = KeepLast(validation_interval(self.steps))
@@ -160,7 +159,7 @@ def _draw(
 
 def traffic_lines(detector: TrainableDetector) -> list[str]:
     """What validation said of the detector's traffic model, if a run has trained one."""
-    record = (detector.packed_traffic or {}).get("provenance", {}).get("validation")
+    record = getattr(detector.model.activity, "provenance", {}).get("validation")
     if record is None:
         return []
     if "errors" not in record:

@@ -5,20 +5,23 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.messages import Extrinsic
 from unfolded_gamp.gamp.noise import CheckedNoise, KeptNoise
-from unfolded_gamp.gamp.priors.base import ChannelPrior, Posterior
+from unfolded_gamp.gamp.prior import ChannelPrior, Posterior
 from unfolded_gamp.layout.block import Block
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
+from unfolded_gamp.parts import Part
 
 
-@dataclass(frozen=True)
-class Step(ABC):
+@dataclass(frozen=True, init=False)
+class Step(Part, ABC):
     """From an AP's samples to each link's `Extrinsic`, and from the posterior back. Its messages are its own record.
+
+    One with weights to train lists `nn.Module` as a second parent.
 
     Attributes:
         family: steps of one family read each other's messages. Between families there are `beliefs` and `resume`.
@@ -31,6 +34,12 @@ class Step(ABC):
     noise: ClassVar[KeptNoise] = CheckedNoise()
     fuses_first: ClassVar[bool] = False
     ranked: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if issubclass(cls, nn.Module):
+            # Steps with the same fields are equal, and torch would then find the weights of only the first.
+            cls.__eq__, cls.__hash__ = object.__eq__, object.__hash__  # type: ignore[method-assign]
 
     @abstractmethod
     def start(self, block: Block, seen: Observation) -> Any:

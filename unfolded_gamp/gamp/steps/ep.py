@@ -20,7 +20,7 @@ from unfolded_gamp.gamp.controls import Controls, scaled
 from unfolded_gamp.gamp.messages import Extrinsic
 from unfolded_gamp.gamp.noise import KeptNoise
 from unfolded_gamp.gamp.output import added_noise
-from unfolded_gamp.gamp.priors.base import Posterior
+from unfolded_gamp.gamp.prior import Posterior
 from unfolded_gamp.gamp.steps.base import Step
 from unfolded_gamp.gamp.steps.whitening import solve_lmmse
 from unfolded_gamp.layout.block import Block

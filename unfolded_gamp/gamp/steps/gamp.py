@@ -9,7 +9,7 @@ from unfolded_gamp.gamp.controls import Controls, scaled
 from unfolded_gamp.gamp.messages import Extrinsic
 from unfolded_gamp.gamp.noise import KeptNoise, LearnedNoise
 from unfolded_gamp.gamp.output import output_step, residual_power
-from unfolded_gamp.gamp.priors.base import Posterior
+from unfolded_gamp.gamp.prior import Posterior
 from unfolded_gamp.gamp.steps.base import Step
 from unfolded_gamp.layout.block import ANTENNA, Block
 from unfolded_gamp.layout.observation import Observation, TensorRecord

@@ -16,7 +16,7 @@ from torch import Tensor
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.messages import Extrinsic
 from unfolded_gamp.gamp.noise import KeptNoise
-from unfolded_gamp.gamp.priors.base import ChannelPrior, Posterior
+from unfolded_gamp.gamp.prior import ChannelPrior, Posterior
 from unfolded_gamp.gamp.steps.gamp import PooledGamp
 from unfolded_gamp.layout.block import Block
 from unfolded_gamp.layout.caching import DerivedOnce

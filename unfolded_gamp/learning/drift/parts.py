@@ -43,9 +43,9 @@ def with_learned_drift(known: Knowledge, context: LearningContext) -> Knowledge:
         return known
     if mode == "auto" and not context.shared and not are_sparse(known.recording.pilots):
         deployment = known.recording.deployment(context.device, context.options.strongest_aps)
-        if looks_constant_in_part(deployment, context.sample, context.dtype):
+        if looks_constant_in_part(deployment, context.sample, context.dtype, context.model):
             return known
-    first = FirstLook.of(context.lay_out(known.recording), context.sample)
+    first = FirstLook.of(context.lay_out(known.recording), context.sample, context.model)
     searches = first.centre is not None or mode == LEARN
     fades_alone = may_fade_alone(known.recording, first, context.lay_out)
     if not searches and not fades_alone:

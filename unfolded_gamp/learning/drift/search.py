@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection
+from unfolded_gamp.detectors.inference import infer
 from unfolded_gamp.detectors.regimes import regime
 from unfolded_gamp.detectors.robust import RobustDetector
 from unfolded_gamp.diagnostics.ramps import ap_stride, are_sparse, find_ramps, found_range, symbols_used
@@ -21,6 +22,7 @@ from unfolded_gamp.layout.network import Network
 from unfolded_gamp.learning.drift.likelihood import Cell, Joint, choose_cells, constant_likelihood
 from unfolded_gamp.learning.drift.mixture import RampMixture
 from unfolded_gamp.learning.sample import Sample
+from unfolded_gamp.model.model import Model
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.selectivity import range_correlation, require_short_enough
@@ -62,15 +64,16 @@ class FirstLook:
     sample: Sample
     detection: Detection
     centre: float | None
+    model: Model | None = None
 
     @classmethod
     @torch.no_grad()
-    def of(cls, network: Network, sample: Sample) -> Self:
+    def of(cls, network: Network, sample: Sample, model: Model | None = None) -> Self:
         part = _first_part(sample, network.n_aps, network.most_columns)
         # Where GAMP works, an ending with EP would double the time for the sake of weak users.
         cavity = regime(network, network.observe(part.received[:1, :1])) != "gamp"
-        detection = detect_sample(network, part, _FIRST_ITERATIONS, cavity=cavity)
-        return cls(network, part, detection, screen(network, part.frames, detection, to_learn=True))
+        detection = detect_sample(model, network, part, _FIRST_ITERATIONS, cavity=cavity)
+        return cls(network, part, detection, screen(network, part.frames, detection, to_learn=True), model)
 
     def ramps(self) -> Tensor:
         return find_ramps(self.network, self.sample.frames, together=True)
@@ -100,7 +103,7 @@ def _first_part(sample: Sample, n_aps: int, most_links: int) -> Sample:
     return sample.thinned(min(screened_frames(n_aps), int(_FIRST_PRODUCTS / products)))
 
 
-def looks_constant_in_part(deployment: Deployment, sample: Sample, dtype: str | torch.dtype) -> bool:
+def looks_constant_in_part(deployment: Deployment, sample: Sample, dtype: str | torch.dtype, model: Model) -> bool:
     """Whether the few APs that are screened in a large network show no drift, when only they detect.
 
     The test rests on each AP's strongest links, which need no help from the other APs. False in a small network.
@@ -111,7 +114,7 @@ def looks_constant_in_part(deployment: Deployment, sample: Sample, dtype: str | 
     aps = [ap for ap in range(0, deployment.n_aps, stride) if counts[ap]]
     if stride == 1 or not aps:
         return False
-    return FirstLook.of(Network.build(deployment, dtype, aps=aps), sample).centre is None
+    return FirstLook.of(Network.build(deployment, dtype, aps=aps), sample, model).centre is None
 
 
 def search_correlation(
@@ -173,7 +176,7 @@ class _Search:
     ) -> None:
         self.recording = recording
         self.network_for = network_for
-        self.constant = first.network
+        self.constant, self.model = first.network, first.model
         self.length, self.antennas = len(recording.pilots), recording.received.shape[3]
         self.long = self.length > _LONG_PILOTS and not are_sparse(recording.pilots)
         self.ramps = RampMixture(self.constant.pilot_length, first.centre or 0.0, ramps)
@@ -233,7 +236,7 @@ class _Search:
 
     def _detect(self, iterations: int) -> Detection:
         network = self.network_for(self.ramps.correlation(self.length), self.sample)
-        return detect_sample(network, self.sample, iterations)
+        return detect_sample(self.model, network, self.sample, iterations)
 
     def _fit(self, detection: Detection) -> _Round:
         count = self._count(detection)
@@ -263,10 +266,13 @@ class _Search:
         return self.constant.sum_over_ranks(self.constant.noise_scale.new_tensor([sum(by_cell)])).item()
 
 
-def detect_sample(network: Network, sample: Sample, iterations: int = _ITERATIONS, cavity: bool = True) -> Detection:
+def detect_sample(
+    model: Model | None, network: Network, sample: Sample, iterations: int = _ITERATIONS, cavity: bool = True
+) -> Detection:
     """Each run is a window. The results are those of `Sample.frames`."""
     network.batch_size(sample.numbers.size, sample.received.shape[-1])
-    result = RobustDetector(iterations, _TOLERANCE, cavity=cavity)(network, sample.received)
+    robust = RobustDetector(iterations, _TOLERANCE, cavity=cavity).assuming(model)
+    result = infer(robust, network, sample.received).detection()
     return Detection.in_sequence([result.of_windows(slice(run, run + 1)) for run in range(len(sample.numbers))])
 
 

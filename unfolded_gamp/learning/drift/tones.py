@@ -37,6 +37,6 @@ def identity_if_likelier(
     rival = first.network if correlation is None else network_for(correlation, sample)
 
     def explained(network: Network) -> float:
-        return log_joint(network, sample.frames, detect_sample(network, sample))
+        return log_joint(network, sample.frames, detect_sample(first.model, network, sample))
 
     return identity if explained(network_for(identity, sample)) > explained(rival) else correlation

@@ -1,12 +1,9 @@
 """A survey's expectation step: detect in a few frames, and sum each link's extrinsic estimates."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
-
 import torch
 from torch import Tensor
 
-from unfolded_gamp.detectors.loop import iterate
+from unfolded_gamp.detectors.inference import infer
 from unfolded_gamp.detectors.robust import RobustDetector
 from unfolded_gamp.diagnostics.check import QUICK
 from unfolded_gamp.gamp.messages import Extrinsic, State
@@ -18,18 +15,6 @@ from unfolded_gamp.system.arrays import outer
 
 # A user is surely active in a frame above this probability.
 _SURE = 0.9
-# Log-odds that no evidence can overturn.
-_KNOWN = 1e20
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Labelled(Network):
-    """A network that knows who is active, whatever its links say. They still tell the delays."""
-
-    known: Tensor
-
-    def fuse(self, evidence: Iterable[Tensor], windows: int, frames: int) -> Tensor:
-        return torch.cat([self.known, super().fuse(evidence, windows, frames)[..., self.n_users :]], 2)
 
 
 class Expectation:
@@ -47,17 +32,14 @@ class Expectation:
         """From [T, U, L, M] samples and, where known, [T, N] activity and [T, E, M] channels. None on divergence."""
         if activity is not None and channels is not None:
             return self._given(channels, activity)
-        network, seen = self.network, self.network.observe(received[None])
-        plan = self.detector.plan(network, seen)
-        network = plan.network
-        if activity is not None:
-            known = torch.where(activity[None], _KNOWN, -_KNOWN).to(network.dtype)
-            network = _Labelled(**{field.name: getattr(network, field.name) for field in fields(network)}, known=known)
-        state = iterate(replace(plan, network=network), seen, plan.start(seen)).state
-        by_block = []
-        for block, messages in zip(network.blocks, state.blocks, strict=True):
-            extrinsic = state.step.recall(block, seen.of_aps(block.rows), messages)
-            by_block.append(_block_sums(block, extrinsic, block.gather(state.llr).sigmoid()))
+        beliefs = infer(
+            self.detector, self.network, received[None], activity=None if activity is None else activity[None]
+        )
+        network, state = beliefs.network, beliefs.state
+        by_block = [
+            _block_sums(block, extrinsic, block.gather(state.llr).sigmoid())
+            for block, extrinsic in zip(network.blocks, beliefs.extrinsics, strict=True)
+        ]
         weight, squared_weight, noise, moment = (network.by_column(each) for each in zip(*by_block, strict=True))
         if not (moment.isfinite().all() and state.llr.isfinite().all()):
             return None

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from unfolded_gamp.traffic import features
-from unfolded_gamp.traffic.base import Past, TrafficModel, Users
-from unfolded_gamp.traffic.features import LAGS, Inputs
-from unfolded_gamp.traffic.markov import MarkovTraffic
-from unfolded_gamp.traffic.trust import advantage, trust_after, trust_from_others
+from unfolded_gamp.model.activity import features
+from unfolded_gamp.model.activity.base import Past, TrafficModel, Users
+from unfolded_gamp.model.activity.features import LAGS, Inputs
+from unfolded_gamp.model.activity.markov import MarkovTraffic
+from unfolded_gamp.model.activity.trust import advantage, trust_after, trust_from_others
 from unfolded_gamp.workers import in_order
 
 _LAG_UNITS, _HIDDEN_UNITS = 24, 48

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from unfolded_gamp.errors import require
 from unfolded_gamp.layout.network import Network
+from unfolded_gamp.parts import Part
 from unfolded_gamp.system.activity import MarkovChain
 
 # No prior is surer than this, so that strong evidence can always overrule a model.
@@ -67,7 +68,7 @@ class Past:
     memory: dict[str, Tensor] = field(default_factory=dict)
 
 
-class TrafficModel(nn.Module, ABC):
+class TrafficModel(Part, nn.Module, ABC):
     """Lines 2-6 as a part. Evidence is ln p(signals | active)/p(signals | inactive) of one frame, in float32.
 
     Only `predict` is needed. A model that learns from the past also has `start` and `remember`, and one that can use

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded_gamp.gamp.controls import Control, scaled
 from unfolded_gamp.gamp.messages import Extrinsic
-from unfolded_gamp.gamp.priors.base import ChannelPrior, probability_of
+from unfolded_gamp.gamp.prior import ChannelPrior, probability_of
 from unfolded_gamp.layout.block import ANTENNA, Block, mix_antennas, outer_products, power, total_power
 from unfolded_gamp.layout.caching import DerivedOnce
 

@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from unfolded_gamp._compat.gamp_priors_base import Heard, WeighingPrior
+from unfolded_gamp._compat.gamp_prior import Heard, WeighingPrior
 from unfolded_gamp.gamp.controls import Control
 from unfolded_gamp.gamp.messages import Extrinsic
-from unfolded_gamp.gamp.priors.directional import BeamPosterior, CovariancePrior, DirectedSlab, directed_slab
 from unfolded_gamp.layout.block import Block
+from unfolded_gamp.model.channel.directional import BeamPosterior, CovariancePrior, DirectedSlab, directed_slab
 
 weigh_directions = directed_slab
 

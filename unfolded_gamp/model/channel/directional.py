@@ -12,7 +12,7 @@ from torch import Tensor
 
 from unfolded_gamp.gamp.controls import Control
 from unfolded_gamp.gamp.messages import Extrinsic
-from unfolded_gamp.gamp.priors.base import ChannelPrior, probability_of
+from unfolded_gamp.gamp.prior import ChannelPrior, probability_of
 from unfolded_gamp.layout.beams import Beams
 from unfolded_gamp.layout.block import PART, Block, power, sum_antennas
 

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from unfolded_gamp._compat.gamp_priors_base import Heard, WeighingPrior
+from unfolded_gamp._compat.gamp_prior import Heard, WeighingPrior
 from unfolded_gamp.gamp.controls import Control, scaled
 from unfolded_gamp.gamp.messages import Extrinsic
-from unfolded_gamp.gamp.priors.base import probability_of
-from unfolded_gamp.gamp.priors.isotropic import Slab, SlabPosterior, gaussian_slab
+from unfolded_gamp.gamp.prior import probability_of
 from unfolded_gamp.layout.block import Block
+from unfolded_gamp.model.channel.isotropic import Slab, SlabPosterior, gaussian_slab
 
 
 def weigh_slab(

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_gamp.traffic import features
-from unfolded_gamp.traffic.base import Users
-from unfolded_gamp.traffic.features import CERTAIN, LAGS, Inputs
-from unfolded_gamp.traffic.markov import MarkovTraffic
-from unfolded_gamp.traffic.neural import Corrector
-from unfolded_gamp.traffic.trust import advantage
+from unfolded_gamp.model.activity import features
+from unfolded_gamp.model.activity.base import Users
+from unfolded_gamp.model.activity.features import CERTAIN, LAGS, Inputs
+from unfolded_gamp.model.activity.markov import MarkovTraffic
+from unfolded_gamp.model.activity.neural import Corrector
+from unfolded_gamp.model.activity.trust import advantage
 
 # Most user-frames are plainly idle. One in so many of those is kept, and counts for all.
 _THINNING, _PLAINLY_IDLE = 5, -1.0

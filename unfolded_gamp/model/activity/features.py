@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.linalg import vecdot
 from torch.nn.functional import pad, softshrink
 
-from unfolded_gamp.traffic.base import Users
+from unfolded_gamp.model.activity.base import Users
 
 # The longest lag, and so the longest period that is recognised.
 LAGS = 128

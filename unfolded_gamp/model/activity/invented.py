@@ -11,8 +11,8 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from unfolded_gamp.model.activity.base import Users
 from unfolded_gamp.system.activity import MarkovChain
-from unfolded_gamp.traffic.base import Users
 
 
 class InventedCell(NamedTuple):

@@ -7,13 +7,13 @@ import torch
 
 from unfolded_gamp.atomic import prepare_file, write_torch
 from unfolded_gamp.errors import InputError, require
-from unfolded_gamp.traffic.neural import NeuralTraffic
+from unfolded_gamp.model.activity.neural import NeuralTraffic
 
 FORMAT_VERSION = 1
 # What a file of its own holds. A checkpoint has the same under "traffic".
 ENTRY = "unfolded_gamp_traffic"
 SUFFIXES = (".pt",)
-SHIPPED = Path(__file__).parent.parent / "checkpoints" / "traffic.pt"
+SHIPPED = Path(__file__).parents[2] / "checkpoints" / "traffic.pt"
 
 
 def pack_traffic(model: NeuralTraffic) -> dict[str, Any]:

@@ -49,7 +49,7 @@ def test_it_works_with_a_survey_and_a_quantiser():
 
 
 def test_results_depend_on_neither_workers_nor_batches_nor_torchs_settings(monkeypatch):
-    monkeypatch.setattr("unfolded_gamp.traffic.neural._WORTH_SHARING", 0)
+    monkeypatch.setattr("unfolded_gamp.model.activity.neural._WORTH_SHARING", 0)
     recording = timer_recording(frames=40, aps=2)
     expected = ug.detect(recording, traffic="general", workers=1, dtype="float64").llr
     torch.set_default_dtype(torch.float64)

@@ -46,7 +46,7 @@ def test_a_stream_falls_back_on_the_chain_at_once(fitted, change, aps):
 
 
 def test_trust_equals_enumeration():
-    from unfolded_gamp.traffic import trust
+    from unfolded_gamp.model.activity import trust
 
     gained = torch.tensor([[2.0, 3.0], [1.0, 4.0], [-9.0, -1.0], [0.5, -3.0]], dtype=torch.float64)
     paths = np.array(list(itertools.product((0, 1), repeat=4)))

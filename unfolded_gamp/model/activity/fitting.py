@@ -6,9 +6,9 @@ from copy import deepcopy
 import torch
 from torch import Tensor
 
-from unfolded_gamp.traffic.base import Users
-from unfolded_gamp.traffic.examples import Examples
-from unfolded_gamp.traffic.neural import Corrector, stretches
+from unfolded_gamp.model.activity.base import Users
+from unfolded_gamp.model.activity.examples import Examples
+from unfolded_gamp.model.activity.neural import Corrector, stretches
 
 # A model this small learns no more from more user-frames, so time and memory stop growing here.
 _MOST_USER_FRAMES = 1_000_000

@@ -3,14 +3,11 @@
 from torch import Tensor
 
 from unfolded_gamp.gamp.refinement import chain_messages, steady_prior, step_forward
-from unfolded_gamp.traffic.base import Past, TrafficModel, Users
+from unfolded_gamp.model.activity.base import Past, TrafficModel, Users
 
 
 class MarkovTraffic(TrafficModel):
-    """Each user's own two-state chain: Lines 2-6 over a whole recording, or over all the past of a stream.
-
-    By default the layers pass the same messages themselves, within each window and in every iteration.
-    """
+    """Each user's own two-state chain: Lines 2-6 over a whole recording, or over all the past of a stream."""
 
     extends_chain = True
 
@@ -28,3 +25,7 @@ class MarkovTraffic(TrafficModel):
         evidence = evidence.clamp(-60, 60)
         beliefs, backward = chain_messages(evidence[None], users.chain, steady_prior(users.chain, 1, len(users)))
         return beliefs[0] - evidence + backward[0]
+
+
+class WindowedMarkov(MarkovTraffic):
+    """The same chain as published, and the default: the layers pass its messages themselves, in every iteration."""

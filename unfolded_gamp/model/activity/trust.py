@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.gamp.refinement import chain_messages, step_forward
+from unfolded_gamp.model.activity.base import log_likelihood
+from unfolded_gamp.model.activity.features import CERTAIN
 from unfolded_gamp.system.activity import MarkovChain
-from unfolded_gamp.traffic.base import log_likelihood
-from unfolded_gamp.traffic.features import CERTAIN
 
 # The chance in each frame that the traffic changes. Its logarithm bounds the trust, and so what a change must outweigh.
 _CHANGE = 1e-3

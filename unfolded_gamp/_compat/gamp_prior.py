@@ -6,7 +6,7 @@ from torch import Tensor
 
 from unfolded_gamp.gamp.controls import Control
 from unfolded_gamp.gamp.messages import Extrinsic
-from unfolded_gamp.gamp.priors.base import ChannelPrior, Posterior
+from unfolded_gamp.gamp.prior import ChannelPrior, Posterior
 from unfolded_gamp.layout.block import Block
 
 

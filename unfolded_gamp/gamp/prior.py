@@ -8,6 +8,7 @@ from torch import Tensor
 from unfolded_gamp.gamp.controls import Control
 from unfolded_gamp.gamp.messages import Extrinsic
 from unfolded_gamp.layout.block import Block
+from unfolded_gamp.parts import Part
 
 # Smaller probabilities change nothing, and would fill x̂ with slow denormals.
 _LOWEST_LOG_ODDS = -36.0
@@ -19,6 +20,8 @@ def probability_of(log_odds: Tensor) -> Tensor:
 
 
 class Posterior(Protocol):
+    """Of a block's links, whether they are active or not. Shapes follow `Extrinsic`."""
+
     def variance(self) -> Tensor:
         """Line 16: ν^x of every link, averaged over the antennas that share a ν^r."""
 
@@ -32,8 +35,18 @@ class Posterior(Protocol):
         """Line 17: x̂. It may overwrite r̂, so it is called last."""
 
 
-class ChannelPrior(ABC):
-    """The distribution of an active link's channel. A checkpoint keeps its class's name and its attributes."""
+class ChannelPrior(Part, ABC):
+    """The distribution of an active link's channel. One with weights to train must be an `nn.Module` too.
+
+    Attributes:
+        uses_covariances: where the network has covariances, it can run in the layers that work in an AP's beams.
+    """
+
+    uses_covariances = False
+
+    def in_layer(self, index: int, recipes_own: "ChannelPrior") -> "ChannelPrior":
+        """What runs in the layer ``index``, where the recipe would run ``recipes_own``."""
+        return self
 
     @abstractmethod
     def likelihood(self, block: Block, extrinsic: Extrinsic, scale: Control) -> Any:

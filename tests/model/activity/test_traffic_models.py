@@ -9,13 +9,13 @@ from test_devices import OneDevice, on_meta
 from timers import chain, timers
 
 import unfolded_gamp as ug
+from unfolded_gamp.model.activity import features, neural
+from unfolded_gamp.model.activity.base import TrafficModel, Users, log_likelihood
+from unfolded_gamp.model.activity.examples import Examples
+from unfolded_gamp.model.activity.files import ENTRY, pack_traffic
+from unfolded_gamp.model.activity.fitting import examples_of, fit
+from unfolded_gamp.model.activity.invented import invent_cell
 from unfolded_gamp.system.activity import MarkovChain
-from unfolded_gamp.traffic import features, neural
-from unfolded_gamp.traffic.base import TrafficModel, Users, log_likelihood
-from unfolded_gamp.traffic.examples import Examples
-from unfolded_gamp.traffic.files import ENTRY, pack_traffic
-from unfolded_gamp.traffic.fitting import examples_of, fit
-from unfolded_gamp.traffic.invented import invent_cell
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
 

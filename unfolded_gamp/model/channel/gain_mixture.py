@@ -4,6 +4,8 @@ An active link is CN(0, f·g·I), for its stated gain g and one of a few factors
 Each factor is a Gaussian slab with the shrinkage s = f·g/(f·g + ν^r). The link's evidence is the logarithm of the
 slabs' weighted likelihood ratios. Given activity, x̂ = E[s]·r̂, and Var[s]·|r̂|² adds to ν^x.
 
+Where a link has a covariance, f scales that, and the slabs are those of `directional`.
+
 A prior sees columns, not links. So where drift gives a link several columns, each draws a factor of its own.
 """
 
@@ -17,9 +19,10 @@ from torch import Tensor
 from unfolded_gamp.errors import InputError, require
 from unfolded_gamp.gamp.controls import Control, scaled
 from unfolded_gamp.gamp.messages import Extrinsic
-from unfolded_gamp.gamp.priors.base import ChannelPrior, probability_of
-from unfolded_gamp.gamp.priors.isotropic import Slab, SlabPosterior
-from unfolded_gamp.layout.block import Block, total_power
+from unfolded_gamp.gamp.prior import ChannelPrior, probability_of
+from unfolded_gamp.layout.block import ANTENNA, Block, power, total_power
+from unfolded_gamp.model.channel.directional import CovariancePrior, DirectedSlab, directed_slab
+from unfolded_gamp.model.channel.isotropic import Slab, SlabPosterior
 
 # Smaller shares change nothing, and would be slow denormals.
 _LOWEST_LOG_SHARE = -36.0
@@ -54,6 +57,36 @@ def slabs_by_factor(
     return shrinkage, torch.addcmul(penalty, shrinkage, energy / extrinsic.variance)
 
 
+def _directed_by_factor(block: Block, extrinsic: Extrinsic, factors_db: Sequence[float]) -> DirectedSlab:
+    """With a leading axis of the K factors. To scale a covariance by f is to scale r̂ and its noise the other way."""
+    assert block.beams is not None
+    means, slopes, evidences = [], [], []
+    for factor_db in factors_db:
+        amplitude = 10 ** (factor_db / 20)
+        slab = directed_slab(block.beams, extrinsic.mean / amplitude, extrinsic.variance / amplitude**2)
+        means.append(slab.mean * amplitude)
+        slopes.append(slab.slope)
+        evidences.append(slab.evidence)
+    return DirectedSlab(torch.stack(means), torch.stack(slopes), torch.stack(evidences))
+
+
+def evidence_by_factor(block: Block, extrinsic: Extrinsic, factors_db: Sequence[float]) -> Tensor:
+    """[K, G, B, T, 1, 1, E], for an r̂ that lies in the beams or by antenna."""
+    if block.beams is not None and extrinsic.variance.shape[ANTENNA] > 1:
+        return _directed_by_factor(block, extrinsic, factors_db).evidence
+    return slabs_by_factor(block.gains, extrinsic, total_power(extrinsic.mean), factors_db)[1]
+
+
+def _mix(evidences: Tensor, weights: Sequence[float]) -> tuple[Tensor, Tensor, Tensor]:
+    """The factors' posterior odds, [K, ...], and their sum; and the mixture's evidence."""
+    shape = (1,) * (evidences.ndim - 1)
+    joint = evidences + torch.stack([evidences.new_full(shape, weight) for weight in weights]).log()
+    best = joint.detach().amax(0)
+    odds = (joint - best).clamp(min=_LOWEST_LOG_SHARE).exp()
+    total = odds.sum(0)
+    return odds, total, best + total.log()
+
+
 class GainMixturePrior(ChannelPrior):
     """An active link's power is its stated gain times one of K factors, which an AP's antennas share.
 
@@ -83,14 +116,19 @@ class GainMixturePrior(ChannelPrior):
     def __repr__(self) -> str:
         return f"{type(self).__name__}(factors_db={self.factors_db}, weights={self.weights})"
 
+    @property
+    def uses_covariances(self) -> bool:  # type: ignore[override]
+        """A subclass's own methods expect r̂ by antenna."""
+        return type(self) is GainMixturePrior
+
+    def in_layer(self, index: int, recipes_own: ChannelPrior) -> ChannelPrior:
+        in_beams = self.uses_covariances and isinstance(recipes_own, CovariancePrior)
+        return _MixtureInBeams(self) if in_beams else self
+
     def likelihood(self, block: Block, extrinsic: Extrinsic, scale: Control) -> MixedSlab:
         energy = total_power(extrinsic.mean)
         shrinkages, evidences = slabs_by_factor(block.gains, extrinsic, energy, self.factors_db)
-        weights = torch.stack([energy.new_full((1,) * energy.ndim, weight) for weight in self.weights])
-        joint = evidences + weights.log()
-        best = joint.detach().amax(0)
-        odds = (joint - best).clamp(min=_LOWEST_LOG_SHARE).exp()
-        total = odds.sum(0)
+        odds, total, evidence = _mix(evidences, self.weights)
         shrinkage = (odds * shrinkages).sum(0) / total
         variance = (odds * (shrinkages - shrinkage).square()).sum(0) / total
         # Padding and missing frames have no evidence at all, however the weights' sum is rounded.
@@ -98,7 +136,7 @@ class GainMixturePrior(ChannelPrior):
         return MixedSlab(
             shrinkage=shrinkage,
             explained=shrinkage * energy,
-            evidence=scaled(torch.where(heard, best + total.log(), 0), scale),
+            evidence=scaled(torch.where(heard, evidence, 0), scale),
             dispersion=variance / torch.where(shrinkage > 0, shrinkage, 1),
         )
 
@@ -108,3 +146,20 @@ class GainMixturePrior(ChannelPrior):
         weight = probability * slab.shrinkage
         by_activity = scaled(torch.addcmul(weight, weight, probability, value=-1), scale)
         return SlabPosterior(extrinsic, slab, weight, torch.addcmul(by_activity, probability, slab.dispersion))
+
+
+class _MixtureInBeams(CovariancePrior):
+    def __init__(self, mixture: GainMixturePrior) -> None:
+        self.mixture = mixture
+
+    def likelihood(self, block: Block, extrinsic: Extrinsic, scale: Control) -> DirectedSlab:
+        slabs = _directed_by_factor(block, extrinsic, self.mixture.factors_db)
+        odds, total, evidence = _mix(slabs.evidence, self.mixture.weights)
+        shares = odds / total
+        mean = (shares * slabs.mean).sum(0)
+        spread = torch.stack([power(own - mean) for own in slabs.mean])
+        return DirectedSlab(
+            mean=mean,
+            slope=(shares * (slabs.slope + spread / extrinsic.variance)).sum(0),
+            evidence=scaled(torch.where(block.gains * extrinsic.antennas > 0, evidence, 0), scale),
+        )

@@ -1,0 +1,1 @@
+"""Output channels: how an AP observes its noiseless samples."""
