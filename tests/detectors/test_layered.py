@@ -10,6 +10,7 @@ import torch
 from conftest import decide, moderate_recording, relative_error, tiny_case
 
 import unfolded_gamp as ug
+from unfolded_gamp.gamp.controls import HIGHEST, LOWEST
 from unfolded_gamp.gamp.steps.ep import PooledEp
 from unfolded_gamp.gamp.steps.serial import SerialGamp
 from unfolded_gamp.receiver.receiver import Receiver
@@ -85,6 +86,53 @@ def test_looking_at_the_layers_or_training_them_changes_no_choice_of_stack():
     optimiser.step()
     assert detector.stacks["mixed"].trained
     assert detector.stack_for(other, other.observe(other_draw.received)).name == "ep"
+
+
+def by_data(layer):
+    layer.values.data[3] = 50.0
+
+
+@torch.no_grad()
+def in_place(layer):
+    layer.values[3] += 50.0
+
+
+@pytest.mark.parametrize("edit", [by_data, in_place])
+@pytest.mark.parametrize("before", ["a call", "a backward pass", "an optimiser's step"])
+def test_an_edit_counts_whatever_came_before_it(before, edit):
+    detector = ug.make_detector("unfolded", iterations=2)
+    detector.feature("gamp")
+    (_, own, draw), (_, other, other_draw) = tiny_case(pilot_length=40), tiny_case(antennas=2)
+    layers = detector.layers
+    loss = detector(own, draw.received).llr.sigmoid().sum()
+    if before != "a call":
+        loss.backward()
+    if before == "an optimiser's step":
+        torch.optim.SGD(layers.parameters(), 1e-3).step()
+    edit(layers[-1])
+    assert (detector(other, other_draw.received).threshold > 40).all()
+
+
+def test_an_edit_still_counts_after_training():
+    detector, (_, other, draw) = ug.make_detector("unfolded", iterations=2), tiny_case(antennas=2)
+    set_values(detector)
+    detector(other, draw.received).llr.sigmoid().sum().backward()
+    torch.optim.SGD(detector.parameters(), 1e-3).step()
+    assert detector.stack_for(other, other.observe(draw.received)).name == detector.main_stack != "ep"
+
+
+@pytest.mark.parametrize("kind", [torch.optim.SGD, torch.optim.Adam])
+def test_controls_stay_in_range_in_an_own_loop(kind):
+    detector, (_, network, draw) = copy.deepcopy(ug.UnfoldedDetector(3)), tiny_case()
+    unrelated = torch.nn.Parameter(torch.zeros(10))
+    optimiser = kind([*detector.parameters(), unrelated], 100.0)
+    for _ in range(2):
+        optimiser.zero_grad()
+        (detector(network, draw.received).llr.sigmoid().sum() + unrelated.sum()).backward()
+        optimiser.step()
+        values = torch.stack(list(detector.parameters()))
+        assert (values >= torch.tensor(LOWEST)).all() and (values <= torch.tensor(HIGHEST)).all()
+    assert (values != torch.tensor(ug.Controls())).any() and (unrelated < -100).all()
 
 
 @pytest.mark.parametrize("name", ["analytic", "robust", "unfolded"])

@@ -7,7 +7,7 @@ import pytest
 import torch
 from conftest import tiny_case
 
-from unfolded_gamp import Network
+from unfolded_gamp import GainMixturePrior, Network
 from unfolded_gamp.gamp.messages import Extrinsic
 from unfolded_gamp.layout.beams import MOST_RANK, fit_basis
 from unfolded_gamp.model.channel.directional import CovariancePrior
@@ -79,6 +79,25 @@ def test_the_prior_equals_a_literal_transcription(antennas, rank, floor, gain, d
             found, (evidence, basis.conj().T @ mean, np.diag(basis.conj().T @ spread @ basis).real), strict=True
         ):
             np.testing.assert_allclose(own[link], expected, rtol=tolerance, atol=tolerance * np.abs(expected).max())
+
+
+def test_gain_errors_with_covariances_are_the_mixture_of_the_scaled_covariances():
+    random, factors_db, weights = np.random.default_rng(0), np.array([-10.0, 0, 6]), np.array([0.2, 0.5, 0.3])
+    roots = gaussian(random, 12, 4, 2)
+    covariances = roots @ roots.conj().swapaxes(1, 2) + 0.1 * np.eye(4)
+    block, basis = one_ap(covariances)
+    pseudo, variance = 2 * gaussian(random, 12, 4), random.uniform(0.3, 3, (12, 4))
+    prior = GainMixturePrior(factors_db, weights).in_layer(0, CovariancePrior())
+    found = denoise(prior, block, extrinsic_of(pseudo, variance), -1.0)
+    for link, covariance in enumerate(basis.conj().T @ covariances @ basis):
+        noise, r = np.diag(variance[link]), pseudo[link]
+        slabs = [transcription(10 ** (factor / 10) * covariance, noise, r, 500.0) for factor in factors_db]
+        ratios = weights * np.exp([evidence for evidence, _, _ in slabs])
+        shares = ratios / (np.e + ratios.sum())
+        mean = shares @ [mean for _, mean, _ in slabs]
+        moment = shares @ [np.diag(spread).real + abs(mean) ** 2 for _, mean, spread in slabs]
+        for own, expected in zip(found, (np.log(ratios.sum()), mean, moment - abs(mean) ** 2), strict=True):
+            np.testing.assert_allclose(own[link], expected, rtol=1e-8, atol=1e-9)
 
 
 def test_it_is_the_isotropic_prior_where_r_is_gain_times_identity_and_s_is_scalar():
