@@ -47,7 +47,6 @@ def survey(recording: Recording | str | Path, *, progress: bool = False, **setti
         save_survey(path, found)
     for path in plots:
         from unfolded_gamp.reports.figures import save_figure
-        from unfolded_gamp.reports.survey import plot_gains
 
-        save_figure(plot_gains(found), path, [path.suffix])
+        save_figure(found.plot(), path, [path.suffix])
     return found

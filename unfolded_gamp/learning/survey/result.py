@@ -1,6 +1,6 @@
 """What a survey keeps of its frames, what it has learned from them, and how that is put to use."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, Self
@@ -10,10 +10,15 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.errors import counted, require
+from unfolded_gamp.learning.drift.summary import changing_power
 from unfolded_gamp.system.recording import Recording
 
 # Gains and pilots that went through another precision or a text file still agree this well.
 SAME = 0.02
+# A user who was surely active in fewer frames keeps what was stated: false alarms could account for those.
+FEWEST_FRAMES = 3
+# A link was seen well enough if its frames alone give its gain to within this standard error.
+_ENOUGH_DB = 1.0
 
 
 @dataclass(frozen=True)
@@ -104,15 +109,62 @@ class Survey:
     gain_scale_db: float = 0.0
 
     def __repr__(self) -> str:
-        from unfolded_gamp.reports.survey import survey_lines
-
-        return "Survey of " + "\n".join(survey_lines(self))
+        return "Survey of " + "\n".join(self.lines())
 
     def plot(self) -> Any:
         """A Matplotlib figure of the stated against the learned gains."""
-        from unfolded_gamp.reports.survey import plot_gains
+        from unfolded_gamp.learning.survey.plot import plot_gains  # Matplotlib takes a while to import
 
-        return plot_gains(self)
+        title = f"Survey of {counted(self.n_frames, 'frame')}"
+        return plot_gains(self.stated_gains, self.gains, seen=self.seen, enough=self._seen_enough, title=title)
+
+    def lines(self) -> list[str]:
+        """What was found, in words."""
+        n_users, n_aps, length, antennas = self.sizes
+        enough, links = self._seen_enough, counted(len(self.links), "link")
+        sizes = [counted(self.n_frames, "frame"), counted(n_users, "user"), counted(n_aps, "AP")]
+        leaning = counted(int((self.seen & ~enough).sum()), "weaker or rarer one leans", "weaker or rarer ones lean")
+        rare = counted(int((self.sums.sure_frames < FEWEST_FRAMES).sum()), "user was", "users were")
+        unseen = counted(int((~self.seen).sum()), "link keeps", "links keep")
+        lines = [
+            f"{', '.join(sizes)}, L={length}, M={antennas}, {links}",
+            f"Saw enough of {enough.sum():,} of {links} (gain within {_ENOUGH_DB:g} dB); {leaning} on the others",
+            f"{rare} active in fewer than {FEWEST_FRAMES} frames; {unseen} what was stated",
+        ]
+        if self.gain_scale_db:
+            lines.append(f"The stated gains were first moved by {self.gain_scale_db:+.1f} dB")
+        if self.pilot_correlation is not None:
+            lines.append(f"Drift along the pilot: {changing_power(self.pilot_correlation)}")
+        if self.seen.any():
+            lines += [*self._link_lines(enough if enough.any() else self.seen), self._activity_line()]
+        return lines
+
+    def _link_lines(self, chosen: np.ndarray) -> Iterator[str]:
+        *_, antennas = self.sizes
+        change = 10 * np.log10(self.gains[chosen] / self.stated_gains[chosen])
+        if change.any():
+            yield f"Gains: learned minus stated is {change.mean():+.1f} dB on average, spread {change.std():.1f} dB"
+        else:
+            yield "Gains: as stated"
+        if self.covariances is not None:
+            powers = np.linalg.eigvalsh(self.covariances[chosen])
+            share = np.median(powers[:, -1] / powers.sum(1))
+            yield f"Covariances: a link's strongest direction has {share:.0%} of its power (median; 1/M is none)"
+        elif antennas > 1:
+            yield "Covariances: no clear directions, so every link is taken as gain·I"
+
+    def _activity_line(self) -> str:
+        if self.p_active is None or self.p_stay is None:
+            return "Activity: no clear departure from the stated or pooled statistics"
+        ranges = []
+        for name, values in (("p_active", self.p_active), ("p_stay", self.p_stay)):
+            low, high = np.percentile(values, [5, 95])
+            ranges.append(f"{name} {low:.3g} to {high:.3g}")
+        return f"Activity: {', '.join(ranges)} (5% to 95% of the users)"
+
+    @property
+    def _seen_enough(self) -> np.ndarray:
+        return self.gain_error_db <= _ENOUGH_DB
 
     @property
     def n_frames(self) -> int:
