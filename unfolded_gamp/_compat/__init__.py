@@ -58,6 +58,7 @@ MOVED = {
     "receiver.survey": "learning.survey",
     "surveyor": "api.surveying",
     "traffic": "model.activity",
+    "workers.parcels": "workers.buffers",
 }
 _HOOKS = (
     "apply_layer change conclude controls_at converged fallback final_threshold finish iterate lay_out running "
@@ -70,6 +71,7 @@ LOST = {
         "Stack",
         f"{_HOOKS} form gamp_layers closing_layers depth forward iterations owner schedules tolerance",
     ),
+    "diagnostics.examination": ("Examination", "agrees glance twin"),
     "gamp.iteration": ("Layer", "form start_block"),
     "gamp.noise": ("KeptNoise", "before"),
     "layout.block": ("PilotMatrices", "rows"),

@@ -23,6 +23,19 @@ class Network:
         return self.in_bfloat16
 
 
+class Examination:
+    @property
+    def twin(self) -> Any:
+        return self.simulator
+
+    @property
+    def glance(self) -> Any:
+        return self.first_look
+
+    def agrees(self, twins: Any) -> bool:
+        return self.agrees_with(twins)
+
+
 class PilotMatrices:
     @property
     def rows(self) -> Tensor:

@@ -1,10 +1,12 @@
-"""What the released test for tones used."""
+"""Released names, and what the released test for tones used."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from unfolded_gamp.diagnostics.pursuit import Cell, _evidence, pursue
+from unfolded_gamp.diagnostics.pursuit import CellSignals as Cell
+from unfolded_gamp.diagnostics.pursuit import CellSimulator as Twin
+from unfolded_gamp.diagnostics.pursuit import _evidence, pursue
 
 
 def clear_picks(cell: Cell) -> Iterator[tuple[np.ndarray, float]]:

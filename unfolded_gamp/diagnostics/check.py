@@ -24,7 +24,7 @@ from unfolded_gamp.diagnostics.figures import Excerpt, Measurement
 from unfolded_gamp.diagnostics.findings import Finding, Fit
 from unfolded_gamp.diagnostics.links import wrong_links
 from unfolded_gamp.diagnostics.load import changing_loads
-from unfolded_gamp.diagnostics.pursuit import Cell, decibels
+from unfolded_gamp.diagnostics.pursuit import CellSignals, decibels
 from unfolded_gamp.diagnostics.readings import misread_pilots
 from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.layout.network import Network
@@ -157,8 +157,8 @@ def _detected_again(network: Network, excerpt: Excerpt, context: Context) -> Exc
     return Excerpt.of(excerpt.numbers, excerpt.received, result, network)
 
 
-def _cells(network: Network, excerpt: Excerpt, aps: list[int]) -> list[Cell]:
-    cells = (Cell.of(network, ap, excerpt.received) for ap in aps)
+def _cells(network: Network, excerpt: Excerpt, aps: list[int]) -> list[CellSignals]:
+    cells = (CellSignals.of(network, ap, excerpt.received) for ap in aps)
     return [cell for cell in cells if cell is not None]
 
 

@@ -1,4 +1,4 @@
-"""A test that does not depend on the detector: a recording's traits against those of simulated ones, its twins.
+"""A test that does not depend on the detector: a recording's traits against those of simulated ones.
 
 `Examination` finds the gaps between them, and `Diagnosis` names their likeliest cause in the user's terms.
 """
@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from unfolded_gamp.diagnostics.findings import Finding, listed
-from unfolded_gamp.diagnostics.pursuit import Cell, Traits, Twin, decibels, measure
+from unfolded_gamp.diagnostics.pursuit import CellSignals, CellSimulator, Traits, decibels, measure
 from unfolded_gamp.diagnostics.readings import READINGS
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.model.model import Model
@@ -18,14 +18,14 @@ from unfolded_gamp.system.recording import Frames
 
 # With fewer symbols any signal looks sparse in some pilots.
 SHORTEST_PILOTS = 6
-# A gap counts if it is this many of the twin's standard deviations, and also large enough to matter.
+# A gap counts if it is this many standard deviations of the simulated recordings, and also large enough to matter.
 DEVIATIONS = 4.5
 SCALE_MARGIN_DB = 6.0
 NOISE_MARGIN_DB = 4.0
 RANK_MARGIN = 0.15
 _SPREAD_MARGIN_DB = 2.0
 # Simulated recordings for a first look, a second one, and a verdict.
-_GLANCE, LOOK, _VERDICT = 2, 7, 20
+_FIRST_LOOK, LOOK, _VERDICT = 2, 7, 20
 # One link's energy may differ from its gain by about this much for a whole recording, if its channel is static.
 _FADING_DB = 3.5
 # With fewer clear picks, their median energy says nothing about the gains.
@@ -72,21 +72,21 @@ class Context:
     model: Model | None = None
 
 
-def deviations(value: np.ndarray, twins: np.ndarray, least: float) -> float:
-    """How far ``value`` lies above the twins, in their standard deviation or in ``least``; 0 if either is unknown."""
-    known = twins[np.isfinite(twins)]
-    if 2 * len(known) <= len(twins) or not np.isfinite(value):
+def z_score(value: np.ndarray, simulated: np.ndarray, least: float) -> float:
+    """How far ``value`` lies above the ``simulated``, in their standard deviation or ``least``; 0 if unknown."""
+    known = simulated[np.isfinite(simulated)]
+    if 2 * len(known) <= len(simulated) or not np.isfinite(value):
         return 0.0
     return float((value - known.mean()) / max(known.std(ddof=1), least))
 
 
-def gap(value: np.ndarray, twins: np.ndarray, otherwise: float = np.nan) -> float:
-    known = twins[np.isfinite(twins)]
+def median_gap(value: np.ndarray, simulated: np.ndarray, otherwise: float = np.nan) -> float:
+    known = simulated[np.isfinite(simulated)]
     return float(value - (np.median(known) if len(known) else otherwise))
 
 
 class Examination:
-    """Some APs of some frames, [F, U, L, M] in the input's units, that arrived at ``numbers``. See `Twin` for loads."""
+    """Some APs of some frames, [F, U, L, M] in the input's units. See `CellSimulator` for ``numbers`` and ``loads``."""
 
     def __init__(
         self,
@@ -102,47 +102,47 @@ class Examination:
         self.network = network
         self.received = received[frames]
         self.context = context
-        cells = (Cell.of(network, ap, self.received) for ap in aps)
+        cells = (CellSignals.of(network, ap, self.received) for ap in aps)
         self.cells = [cell for cell in cells if cell is not None]
         if self.cells:
             own = None if loads is None else loads[frames]
-            self.twin = Twin(network, self.cells, np.array(numbers)[frames].tolist(), own)
+            self.simulator = CellSimulator(network, self.cells, np.array(numbers)[frames].tolist(), own)
             self.seen = measure(self.cells, [cell.signals[None] for cell in self.cells])[0]
             self.fits = sum(len(cell.frames) for cell in self.cells)
 
     @cached_property
     def scale_db(self) -> float:
-        """What must be added to the gains for the twin to look like the recording."""
+        """What must be added to the gains for a simulation to look like the recording."""
         seen, scale = self.seen, 0.0
         if seen.users >= FEWEST_USERS:
             scale = float(seen.offset_db)
-            for count in (_GLANCE + 1, _GLANCE + 1, LOOK):
-                twins = self.twin.traits(count, scale, self._noise_db(scale))
-                scale = gap(seen.offset_db, twins.offset_db, 0.0)
+            for count in (_FIRST_LOOK + 1, _FIRST_LOOK + 1, LOOK):
+                simulated = self.simulator.traits(count, scale, self._noise_db(scale))
+                scale = median_gap(seen.offset_db, simulated.offset_db, 0.0)
             return scale
         # No user stands out, so the power above the noise is all there is to go by.
         signal = max(10 ** (seen.power_db / 10) - 1, 0.1 * 10 ** (seen.power_db / 10))
-        return gap(10 * np.log10(signal), self.twin.traits(_VERDICT, noise_db=-3000.0).power_db.clip(-1000))
+        return median_gap(10 * np.log10(signal), self.simulator.traits(_VERDICT, noise_db=-3000.0).power_db.clip(-1000))
 
     def _noise_db(self, scale_db: float) -> float:
         """The noise may share the gains' error, but cannot exceed what the clear picks leave."""
         return min(float(self.seen.noise_db), max(scale_db, 0.0))
 
     @cached_property
-    def glance(self) -> Traits:
-        return self.twin.traits(_GLANCE)
+    def first_look(self) -> Traits:
+        return self.simulator.traits(_FIRST_LOOK)
 
     @cached_property
     def look(self) -> Traits:
-        return self.glance + self.twin.traits(LOOK - _GLANCE)
+        return self.first_look + self.simulator.traits(LOOK - _FIRST_LOOK)
 
     @cached_property
     def stated(self) -> Traits:
-        return self.look + self.twin.traits(_VERDICT - LOOK)
+        return self.look + self.simulator.traits(_VERDICT - LOOK)
 
     @cached_property
     def rescaled(self) -> Traits:
-        return self.twin.traits(_VERDICT, self.scale_db, self._noise_db(self.scale_db))
+        return self.simulator.traits(_VERDICT, self.scale_db, self._noise_db(self.scale_db))
 
     @cached_property
     def equal_gains(self) -> bool:
@@ -152,22 +152,22 @@ class Examination:
         stated = gains.double() * network.link_scale.double().square()
         return bool(stated[stated > 0].min() > 0.999 * stated.max())
 
-    def agrees(self, twins: Traits) -> bool:
-        """No trait is both well on the way to its margin and, as far as so few twins can tell, unusual."""
+    def agrees_with(self, simulated: Traits) -> bool:
+        """No trait is both well on the way to its margin and, as far as so few simulations can tell, unusual."""
         seen = self.seen
         if seen.noise_db < -0.75 * NOISE_MARGIN_DB:
             return False
         # Each trait with its margin, which is negative where only a shortfall matters.
         for value, others, margins in (
-            (seen.floor_db, twins.floor_db, (NOISE_MARGIN_DB, -NOISE_MARGIN_DB)),
-            (seen.offset_db, np.nan_to_num(twins.offset_db), (SCALE_MARGIN_DB, -SCALE_MARGIN_DB)),
-            (seen.rank, twins.rank, (-RANK_MARGIN,)),
-            (seen.spread_db, twins.spread_db, (_SPREAD_MARGIN_DB,) if self.equal_gains else ()),
-            (np.sqrt(seen.users), np.sqrt(twins.users), (2, -2)),
-            (np.log1p(seen.evidence), np.log1p(twins.evidence), (-1.5,)),
+            (seen.floor_db, simulated.floor_db, (NOISE_MARGIN_DB, -NOISE_MARGIN_DB)),
+            (seen.offset_db, np.nan_to_num(simulated.offset_db), (SCALE_MARGIN_DB, -SCALE_MARGIN_DB)),
+            (seen.rank, simulated.rank, (-RANK_MARGIN,)),
+            (seen.spread_db, simulated.spread_db, (_SPREAD_MARGIN_DB,) if self.equal_gains else ()),
+            (np.sqrt(seen.users), np.sqrt(simulated.users), (2, -2)),
+            (np.log1p(seen.evidence), np.log1p(simulated.evidence), (-1.5,)),
         ):
-            large = any(gap(value, others) / margin > 0.75 for margin in margins)
-            if large and (len(others) < LOOK or abs(deviations(value, others, 1e-9)) > 0.6 * DEVIATIONS):
+            large = any(median_gap(value, others) / margin > 0.75 for margin in margins)
+            if large and (len(others) < LOOK or abs(z_score(value, others, 1e-9)) > 0.6 * DEVIATIONS):
                 return False
         return True
 
@@ -176,7 +176,7 @@ class Examination:
 
     @cached_property
     def chance_evidence(self) -> float:
-        return self.evidence([self.twin.scrambled(cell.signals) for cell in self.cells])
+        return self.evidence([self.simulator.scrambled(cell.signals) for cell in self.cells])
 
     @cached_property
     def scale_is_wrong(self) -> bool:
@@ -185,13 +185,14 @@ class Examination:
             return False
         offsets = self.rescaled.offset_db
         # Like pilots get mistaken for each other, which moves the picks' energy over gain but no power.
-        closer = abs(gap(seen.power_db, self.rescaled.power_db)) < abs(gap(seen.power_db, stated.power_db))
-        powers = (deviations(seen.power_db, stated.power_db, 0.5), deviations(seen.floor_db, stated.floor_db, 0.5))
+        rescaled_gap, stated_gap = (abs(median_gap(seen.power_db, each.power_db)) for each in (self.rescaled, stated))
+        closer = rescaled_gap < stated_gap
+        powers = (z_score(seen.power_db, stated.power_db, 0.5), z_score(seen.floor_db, stated.floor_db, 0.5))
         borne_out = closer and max(np.sign(self.scale_db) * np.array(powers)) > DEVIATIONS / 2
         # A learned noise level or p_active has explained the power, so it can bear nothing out.
         if not (borne_out or (self.context.learned and seen.evidence > SURE_EVIDENCE)):
             return False
-        return abs(deviations(seen.offset_db, offsets, _FADING_DB / seen.users**0.5)) > DEVIATIONS
+        return abs(z_score(seen.offset_db, offsets, _FADING_DB / seen.users**0.5)) > DEVIATIONS
 
 
 class Diagnosis(Examination):
@@ -201,7 +202,7 @@ class Diagnosis(Examination):
         """``crowding``: detected over expected active links. ``alone``: the other APs are known to fit."""
         if not self.cells:
             return []
-        if not self.context.learned and (self.agrees(self.glance) or self.agrees(self.look)):
+        if not self.context.learned and (self.agrees_with(self.first_look) or self.agrees_with(self.look)):
             return []
         found = self._misread() or self._unexplained(alone) or self._placeholders()
         # Under a lighter load weaker users stand out, which would pass for gains out of order.
@@ -250,20 +251,20 @@ class Diagnosis(Examination):
 
     def _unexplained(self, alone: bool) -> Finding | None:
         seen, learned = self.seen, self.context.learned
-        if not learned and gap(seen.floor_db, self.stated.floor_db) < NOISE_MARGIN_DB / 2:
+        if not learned and median_gap(seen.floor_db, self.stated.floor_db) < NOISE_MARGIN_DB / 2:
             return None
         if seen.evidence > 1.5 * self.chance_evidence + 1 + 4 / self.fits:
             return None
         if "noise_variance" not in learned and seen.power_db < NOISE_MARGIN_DB:
             return None
         # The pilots must be expected to show: an overloaded cell of equal users looks like noise too.
-        # Learning from a signal without pilots expects fewer of them, so its twins differ less.
-        twins = self.stated.evidence
+        # Learning from a signal without pilots expects fewer of them, so the simulations differ less.
+        simulated = self.stated.evidence
         bar = DEVIATIONS / 2 if learned and not alone else DEVIATIONS
-        missing = np.median(twins) > SURE_EVIDENCE / 2
-        missing &= deviations(np.log1p(seen.evidence), np.log1p(twins), 0.3) < -bar
+        missing = np.median(simulated) > SURE_EVIDENCE / 2
+        missing &= z_score(np.log1p(seen.evidence), np.log1p(simulated), 0.3) < -bar
         # Or it calls everything noise.
-        all_noise = "noise_variance" in learned and seen.evidence < 1 and twins.max() > SURE_EVIDENCE
+        all_noise = "noise_variance" in learned and seen.evidence < 1 and simulated.max() > SURE_EVIDENCE
         someone_must_show = not alone and self.network.pilot_length >= _LONG_PILOTS
         if not (missing or (all_noise and someone_must_show)):
             return None
@@ -278,8 +279,8 @@ class Diagnosis(Examination):
         faint = seen.evidence < SURE_EVIDENCE and seen.noise_db < 3 * NOISE_MARGIN_DB
         if faint or seen.users < 2 * FEWEST_USERS or (self.equal_gains and self._widely_drifting):
             return None
-        twins = self.rescaled if self.scale_is_wrong else self.stated
-        if deviations(seen.rank, twins.rank, RANK_MARGIN / DEVIATIONS) > -DEVIATIONS:
+        simulated = self.rescaled if self.scale_is_wrong else self.stated
+        if z_score(seen.rank, simulated.rank, RANK_MARGIN / DEVIATIONS) > -DEVIATIONS:
             return None
         return Finding(
             "gains",
@@ -301,16 +302,16 @@ class Diagnosis(Examination):
             )
         if self._widely_drifting:
             return None
-        twins = self.rescaled
-        scattered = deviations(seen.spread_db, twins.spread_db, 3 / seen.users**0.5) > DEVIATIONS
-        prominent = deviations(np.log1p(seen.evidence), np.log1p(twins.evidence), 0.3) > DEVIATIONS
+        simulated = self.rescaled
+        scattered = z_score(seen.spread_db, simulated.spread_db, 3 / seen.users**0.5) > DEVIATIONS
+        prominent = z_score(np.log1p(seen.evidence), np.log1p(simulated.evidence), 0.3) > DEVIATIONS
         if seen.evidence > SURE_EVIDENCE and (scattered or prominent):
             return Finding("gains", f"the gains are all equal, like placeholders, but some users stand out; {advice}")
         return None
 
     @property
     def _widely_drifting(self) -> bool:
-        """An offset then puts a link's power into a few of its many columns, where the twins spread it over all."""
+        """An offset then puts a link's power into a few of its many columns, where a simulation spreads it evenly."""
         return self.network.columns is not None and bool(self.network.columns.shares[0] < 0.5)
 
     @property
@@ -342,7 +343,7 @@ class Diagnosis(Examination):
         if "noise_variance" in self.context.learned:
             return Finding("scale", f"{what}; {advice}")
         if self._noise_too_high() or (
-            scale > 0 and gap(self.seen.floor_db, self.twin.traits(LOOK, scale).floor_db) > 2
+            scale > 0 and median_gap(self.seen.floor_db, self.simulator.traits(LOOK, scale).floor_db) > 2
         ):
             return Finding("scale", f"{what}, and the noise level is off too; {advice} noise_variance=learn")
         # Weak users may hide the noise, and with it whether it shares the error.
@@ -365,7 +366,7 @@ class Diagnosis(Examination):
 
     def _load(self, crowding: float) -> Finding | None:
         """The pursuit and the detector must both find far more, or far fewer, users than the model has."""
-        score = deviations(np.sqrt(self.seen.users), np.sqrt(self.stated.users), 0.5)
+        score = z_score(np.sqrt(self.seen.users), np.sqrt(self.stated.users), 0.5)
         # In an overloaded simulation few users stand out either, but it leaves more unexplained.
         emptier = self.seen.users >= FEWEST_USERS and self._floor_score < -DEVIATIONS
         more = crowding > 2 and score > DEVIATIONS
@@ -384,12 +385,12 @@ class Diagnosis(Examination):
 
     @property
     def _floor_score(self) -> float:
-        return deviations(self.seen.floor_db, self.stated.floor_db, NOISE_MARGIN_DB / DEVIATIONS)
+        return z_score(self.seen.floor_db, self.stated.floor_db, NOISE_MARGIN_DB / DEVIATIONS)
 
     def _level(self, crowding: float) -> Finding | None:
-        """What is left after the strongest users, against the twin's."""
+        """What is left after the strongest users, against a simulation's."""
         seen, score = self.seen, self._floor_score
-        # In an overloaded cell a learned p_active may be well off, and the twins with it.
+        # In an overloaded cell a learned p_active may be well off, and the simulations with it.
         bar = DEVIATIONS * (2.5 if "p_active" in self.context.learned else 1)
         if abs(score) < bar or "noise_variance" in self.context.learned:
             return None
@@ -398,7 +399,7 @@ class Diagnosis(Examination):
         reaches_noise = seen.floor_db + NOISE_MARGIN_DB > 0
         if score < 0 and reaches_noise and outside > np.median(self.stated.floor_db) - NOISE_MARGIN_DB:
             return None
-        excess = gap(seen.floor_db, self.stated.floor_db)
+        excess = median_gap(seen.floor_db, self.stated.floor_db)
         if seen.users < FEWEST_USERS or score < -2 * DEVIATIONS:
             return Finding(
                 "scale",

@@ -24,7 +24,7 @@ from scipy.special import betainc
 from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection
-from unfolded_gamp.diagnostics.pursuit import Cell, decibels
+from unfolded_gamp.diagnostics.pursuit import CellSignals, decibels
 from unfolded_gamp.layout.block import Block
 from unfolded_gamp.layout.network import Network
 
@@ -117,7 +117,7 @@ class Measurement:
         with_signal = order[alive.any((1, 2))[order]]
         return cls(**{name: values[with_signal] for name, values in by_ap.items()})
 
-    def residual_of(self, cell: Cell) -> np.ndarray:
+    def residual_of(self, cell: CellSignals) -> np.ndarray:
         """[F', M', L]: the cell's frames, on the antennas that are alive in all of them."""
         place = self.aps.searchsorted(cell.ap)
         return self.residual[place, cell.frames][:, self.alive[place, cell.frames].all(0)]

@@ -29,7 +29,7 @@ def decibels(power: np.ndarray | np.floating) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Cell:
+class CellSignals:
     """One AP's model and some of its frames.
 
     Attributes:
@@ -116,7 +116,7 @@ def pursue(pilots: np.ndarray, signals: np.ndarray, steps: int) -> tuple[np.ndar
     return picks, energies.clip(_TINY) * scale, left.clip(_TINY) * scale
 
 
-def _evidence(left: np.ndarray, cell: Cell, antennas: int) -> np.ndarray:
+def _evidence(left: np.ndarray, cell: CellSignals, antennas: int) -> np.ndarray:
     """[B, steps + 1]: the log-likelihood that the first picks gain over white noise, less the cost of naming them."""
     length, n_links = cell.pilots.shape
     free = length - np.arange(left.shape[1])
@@ -156,7 +156,7 @@ class Traits:
         return type(self)(*(np.concatenate(pair) for pair in zip(astuple(self), astuple(other), strict=True)))
 
 
-def measure(cells: Sequence[Cell], signals: Sequence[np.ndarray], scale_db: float = 0.0) -> Traits:
+def measure(cells: Sequence[CellSignals], signals: Sequence[np.ndarray], scale_db: float = 0.0) -> Traits:
     """``signals`` holds [R, F, L, M] for each cell. Energies are compared with the gains raised by ``scale_db``."""
     by_frame, by_pick = [], []
     for cell, own in zip(cells, signals, strict=True):
@@ -196,7 +196,7 @@ def _pool(
     return len(np.unique(users)), centre, 1.48 * median(abs(offsets - centre)), ranks @ shares / shares.sum()
 
 
-class Twin:
+class CellSimulator:
     """Draws the cells' frames from the stated model. The draws are seeded, so a verdict can be repeated.
 
     Args:
@@ -205,7 +205,7 @@ class Twin:
     """
 
     def __init__(
-        self, network: Network, cells: Sequence[Cell], numbers: Sequence[int], loads: np.ndarray | None = None
+        self, network: Network, cells: Sequence[CellSignals], numbers: Sequence[int], loads: np.ndarray | None = None
     ) -> None:
         self._loads = loads
         self.cells = cells

@@ -23,9 +23,9 @@ _CHANCE, _FEWEST_CELLS = 0.03, 10
 _MARGIN = 1.5
 # Ramps are believed if this share of the AP-frames that show any pilot show one, and two at least.
 _LEAST_SHARE = 1 / 16
-# The users whose pilots are compared with all others, and for each the likeliest twins that are examined.
+# The users whose pilots are compared with all others, and for each the likeliest aliases that are examined.
 _PROBES, _CANDIDATES = 8, 32
-# Pilots are twins if a ramp makes them share this much of their energy. Half-cycle steps alone lose up to a fifth.
+# Pilots are aliases if a ramp makes them share this much of their energy. Half-cycle steps lose up to a fifth.
 _ALIKE = 0.75
 # A pilot's kurtosis is 2 if it is Gaussian or on-off, and 1 if its modulus is constant.
 _SPARSE_KURTOSIS = 3.0
@@ -81,10 +81,10 @@ def found_range(ramps: Tensor) -> tuple[float, float]:
     return (lowest + highest) / 2, (highest - lowest) / 2
 
 
-def twin_spacing(network: Network) -> float | None:
+def alias_spacing(network: Network) -> float | None:
     """The cycles per pilot of a ramp that turns a typical user's pilot into another's. None if there is no such ramp.
 
-    Twins have the same products a[l + k]·conj(a[l]), up to a phase, so one product with all pilots finds them.
+    Aliases have the same products a[l + k]·conj(a[l]), up to a phase, so one product with all pilots finds them.
     """
     block, length = network.blocks[0], network.pilot_length
     pilots = torch.complex(*block.pilots[0, :, : block.counts[0]].chunk(2)).T
@@ -101,9 +101,9 @@ def twin_spacing(network: Network) -> float | None:
         likely = alike.topk(min(_CANDIDATES, len(pilots))).indices
         shares = powers(_spectrum(pilots[likely] * pilots[probe].conj()))
         # Users who share one pilot are alike with or without drift.
-        twins = (shares[shares[:, 0] < _ALIKE] > _ALIKE).any(0)
-        if twins.any():
-            spacings.append(ramps[twins].min().item())
+        aliases = (shares[shares[:, 0] < _ALIKE] > _ALIKE).any(0)
+        if aliases.any():
+            spacings.append(ramps[aliases].min().item())
     return sorted(spacings)[len(spacings) // 2] if 4 * len(spacings) >= min(_PROBES, len(pilots)) else None
 
 

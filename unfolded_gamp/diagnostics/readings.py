@@ -18,7 +18,7 @@ from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.diagnostics.explanation import log_joint
 from unfolded_gamp.diagnostics.figures import Excerpt, Measurement
 from unfolded_gamp.diagnostics.findings import Finding
-from unfolded_gamp.diagnostics.pursuit import Cell
+from unfolded_gamp.diagnostics.pursuit import CellSignals
 from unfolded_gamp.layout.network import Network
 
 
@@ -54,7 +54,7 @@ _NATS, _RANGES = 80.0, 3.0
 
 
 def misread_pilots(
-    network: Network, excerpt: Excerpt, seen: Measurement, cells: Sequence[Cell], detector: Detector
+    network: Network, excerpt: Excerpt, seen: Measurement, cells: Sequence[CellSignals], detector: Detector
 ) -> Iterator[Finding]:
     frames = [seen.samples[seen.aps.searchsorted(cell.ap), cell.frames].swapaxes(1, 2) for cell in cells]
     frames = [(own / np.linalg.norm(own, axis=(1, 2), keepdims=True)).astype(np.complex64) for own in frames]
@@ -73,7 +73,7 @@ def misread_pilots(
         yield from _by_detection(network, excerpt.received, detector)
 
 
-def _squared_shares(frames: Sequence[np.ndarray], cells: Sequence[Cell]) -> float:
+def _squared_shares(frames: Sequence[np.ndarray], cells: Sequence[CellSignals]) -> float:
     """Summed over each cell's pilots and its [F, L, M] ``frames``, which have unit energy."""
     total = 0.0
     for own, cell in zip(frames, cells, strict=True):
@@ -84,7 +84,7 @@ def _squared_shares(frames: Sequence[np.ndarray], cells: Sequence[Cell]) -> floa
     return total
 
 
-def _by_chance(frames: Sequence[np.ndarray], cells: Sequence[Cell]) -> list[float]:
+def _by_chance(frames: Sequence[np.ndarray], cells: Sequence[CellSignals]) -> list[float]:
     """`_squared_shares` under random phases. All frames get the same ones, since they may repeat one signal."""
     turns = np.random.default_rng(0).random((_SCRAMBLES, frames[0].shape[1], 1))
     scrambles = np.exp(2j * np.pi * turns).astype(np.complex64)

@@ -16,8 +16,8 @@ from torch import Tensor
 from unfolded_gamp.diagnostics.examination import SHORTEST_PILOTS
 from unfolded_gamp.diagnostics.figures import Excerpt, Measurement, span, surprise
 from unfolded_gamp.diagnostics.findings import Finding, at_aps
-from unfolded_gamp.diagnostics.pursuit import Cell
-from unfolded_gamp.diagnostics.ramps import are_sparse, find_ramps, twin_spacing
+from unfolded_gamp.diagnostics.pursuit import CellSignals
+from unfolded_gamp.diagnostics.ramps import alias_spacing, are_sparse, find_ramps
 from unfolded_gamp.diagnostics.screening import screen
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.system.activity import MarkovChain
@@ -86,7 +86,7 @@ def tones(network: Network, excerpt: Excerpt, seen: Measurement) -> Iterator[Fin
             ap, peak = int(seen.aps[row]), int(heights[row].argmax())
             if ap in found:
                 continue
-            cell = Cell.of(network, ap, excerpt.received)
+            cell = CellSignals.of(network, ap, excerpt.received)
             if cell is None or not foreign_frequencies(cell.pilots, heights[row, peak])[peak]:
                 continue
             if not _is_preamble(cell.pilots, basis[row][cell.frames], peak):
@@ -187,7 +187,7 @@ def ambiguous_drift(network: Network, received: Tensor, setting: str) -> Iterato
     """Ramps in [1, T, U, L, M], where a ramp also turns one user's pilot into another's. No learning can tell which."""
     if network.pilot_correlation is not None or network.pilot_length < SHORTEST_PILOTS:
         return
-    spacing = twin_spacing(network.flat)
+    spacing = alias_spacing(network.flat)
     if spacing is None:
         return
     ramps = find_ramps(network, received)
@@ -207,7 +207,7 @@ def ambiguous_drift(network: Network, received: Tensor, setting: str) -> Iterato
         )
 
 
-def late_devices(network: Network, seen: Measurement, cells: Sequence[Cell], setting: str) -> Iterator[Finding]:
+def late_devices(network: Network, seen: Measurement, cells: Sequence[CellSignals], setting: str) -> Iterator[Finding]:
     """Pilots that match the residual when delayed by more symbols than the network models.
 
     A random pilot's energy within the residual's span is Beta distributed. Structured pilots match by accident, but as
@@ -267,7 +267,7 @@ def _matching_nats(basis: np.ndarray, pilots: np.ndarray, length: int) -> float:
     return float(nats.clip(0, _MOST_NATS).sum())
 
 
-def impulses(network: Network, seen: Measurement, cells: Sequence[Cell]) -> Iterator[Finding]:
+def impulses(network: Network, seen: Measurement, cells: Sequence[CellSignals]) -> Iterator[Finding]:
     """One symbol holds more of a frame's residual than Gaussian noise gives it, and four times the median.
 
     It must also pass the noise level: a fit that takes up nearly all the noise leaves the rest unevenly.

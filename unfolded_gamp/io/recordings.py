@@ -103,9 +103,9 @@ def as_recording(
     if not isinstance(source, Recording):
         raise InputError(f"expected a Recording or a file's path, got {type(source).__name__}")
     require(not names and not axes, "names and axes describe a file; a Recording has its own names and order")
-    lacking = {"gains": default_gains} if all(getattr(source, name) is None for name in _GAINS) else {}
+    defaults = {"gains": default_gains} if all(getattr(source, name) is None for name in _GAINS) else {}
     given = {key: value for key, value in overrides.items() if value is not None}
-    return clean_recording(replace(source, **lacking, **_overrides(given)))
+    return clean_recording(replace(source, **defaults, **_overrides(given)))
 
 
 def _given(what: str, settings: Mapping[str, Any] | None) -> dict[str, Any]:

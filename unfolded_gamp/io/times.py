@@ -125,7 +125,7 @@ def _year_first(plain: str) -> str:
     """Unix's "mon feb 3 21:00:00 cet 2025" as ISO 8601. The month has a name, so there is no order to guess."""
     zone = re.search(r" (z|utc|[a-z]{2,3}t|[+-]\d{4}) \d{4}$", plain)
     try:
-        # dateutil takes what the text lacks from the default, so two of them show whether anything is lacking.
+        # dateutil takes what the text lacks from the default, so two of them show whether anything is missing.
         first, second = (
             parser.parse(plain.upper(), default=default, ignoretz=True)
             for default in (datetime(2000, 1, 1), datetime(2004, 3, 2))

@@ -23,9 +23,9 @@ from typing import Any, cast
 import torch
 
 from unfolded_gamp import hardware
+from unfolded_gamp.workers.buffers import SharedBuffer
 from unfolded_gamp.workers.cores import become_worker, count_python_threads
 from unfolded_gamp.workers.outcomes import Outcome
-from unfolded_gamp.workers.parcels import Parcel
 
 Task = Callable[[Any], Any]
 # Starts on an item. It returns a future that says when that is done, and a function that waits for the result.
@@ -39,8 +39,8 @@ _WATCH_SECONDS = 0.2
 
 # Or a worker would inherit another pool's half-made pipes, and hide a death from that pool.
 _forking = threading.Lock()
-# In a worker: its task, and its pool's parcels.
-_inherited: tuple[Task, list[Parcel]]
+# In a worker: its task, and its pool's buffers.
+_inherited: tuple[Task, list[SharedBuffer]]
 
 
 def can_fork() -> bool:
@@ -71,17 +71,17 @@ def threaded(task: Task, count: int, memory: int) -> Iterator[Submit]:
 def forked(task: Task, count: int, memory: int) -> Iterator[Submit]:
     """``count`` processes with ``memory`` bytes and one torch thread each. They inherit the task."""
     with ExitStack() as resources:
-        parcels = [resources.enter_context(closing(Parcel())) for _ in range(ITEMS_AHEAD * count)]
-        unused = deque(range(len(parcels)))
+        buffers = [resources.enter_context(closing(SharedBuffer())) for _ in range(ITEMS_AHEAD * count)]
+        unused = deque(range(len(buffers)))
         shown: dict[Any, Any] = {}
         forks = _Forks()
-        start = partial(_start, task, parcels, memory=memory, parent=os.getpid())
+        start = partial(_start, task, buffers, memory=memory, parent=os.getpid())
         pool = ProcessPoolExecutor(count, mp_context=cast(BaseContext, forks), initializer=start)
         resources.callback(forks.end, pool)
 
         def submit(item: Any) -> tuple[Future[Any], Callable[[], Any]]:
             number = unused.pop()
-            parcels[number].put(item)
+            buffers[number].put(item)
             with forks.explaining_deaths(pool):
                 future = pool.submit(_run, number)
             return future, partial(collect, future, number)
@@ -89,7 +89,7 @@ def forked(task: Task, count: int, memory: int) -> Iterator[Submit]:
         def collect(future: Future[None], number: int) -> Any:
             with forks.explaining_deaths(pool):
                 future.result()
-            outcome = parcels[number].get()
+            outcome = buffers[number].get()
             unused.append(number)
             return outcome.unwrap(shown)
 
@@ -155,9 +155,9 @@ def _signals_held() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _start(task: Task, parcels: list[Parcel], memory: int, parent: int) -> None:
+def _start(task: Task, buffers: list[SharedBuffer], memory: int, parent: int) -> None:
     global _inherited
-    _inherited = task, parcels
+    _inherited = task, buffers
     # OpenMP's threads are not forked, and the first parallel operation would wait for them for ever.
     torch.set_num_threads(1)
     for number in _PARENTS_SIGNALS:
@@ -178,5 +178,5 @@ def _end_with(parent: int) -> None:
 
 
 def _run(number: int) -> None:
-    task, parcels = _inherited
-    parcels[number].put(Outcome.of(lambda: task(parcels[number].get())))
+    task, buffers = _inherited
+    buffers[number].put(Outcome.of(lambda: task(buffers[number].get())))

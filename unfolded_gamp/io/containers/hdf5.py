@@ -10,7 +10,16 @@ import numpy as np
 
 from unfolded_gamp.io.containers import hdf5_storage as storage
 from unfolded_gamp.io.containers.base import Container
-from unfolded_gamp.io.containers.variables import Array, Cell, Other, Struct, Variable, as_array, matlab_object, typed
+from unfolded_gamp.io.containers.variables import (
+    Array,
+    CellArray,
+    Other,
+    Struct,
+    Variable,
+    as_array,
+    matlab_object,
+    typed,
+)
 
 _READ_BYTES = 64_000_000
 _MATLAB_DATA = ("double", "single", "logical", "int", "uint", "canonical empty", "cell", "struct")
@@ -99,7 +108,7 @@ class Hdf5(Container):
             shape = tuple(value["dims"][()].tolist()[::-1])
             names = sorted((name for name in value if name != "dims"), key=lambda name: int(name[1:]))
             items = np.reshape(names, shape, order="F").ravel().tolist()
-            return Cell(shape, lambda index: self._variable((*route, items[index])))
+            return CellArray(shape, lambda index: self._variable((*route, items[index])))
         if kind == "scalar struct":
             return self._struct(value, route)
         if kind == "struct":
@@ -142,7 +151,7 @@ class Hdf5(Container):
 
         if _holds_references(node):
             references = values(node, ())
-            return Cell(shape, lambda index: self._variable((*route, references.flat[index])))
+            return CellArray(shape, lambda index: self._variable((*route, references.flat[index])))
         if dtype.kind == "O":
             return Other("text, or rows of varying length")
 
@@ -175,7 +184,7 @@ def _holds_references(node: Any) -> bool:
 
 def _struct_array(fields: dict[str, Any]) -> Variable:
     """From a struct of cells to a cell of structs."""
-    shapes = [field.shape for field in fields.values() if isinstance(field, Cell)]
+    shapes = [field.shape for field in fields.values() if isinstance(field, CellArray)]
     if not shapes or len(shapes) < len(fields):
         return Struct(list(fields), fields.__getitem__)
-    return Cell(shapes[0], lambda index: Struct(list(fields), lambda name: fields[name].item(index)))
+    return CellArray(shapes[0], lambda index: Struct(list(fields), lambda name: fields[name].item(index)))

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from unfolded_gamp.io.containers.base import Container
-from unfolded_gamp.io.containers.variables import Array, Cell, Other, Struct, Variable, matlab_object, typed
+from unfolded_gamp.io.containers.variables import Array, CellArray, Other, Struct, Variable, matlab_object, typed
 
 # Codes from MathWorks' "MAT-File Format".
 _COMPRESSED = 15
@@ -131,8 +131,8 @@ def _loaded(value: Any) -> Variable:
     if value.dtype.kind == "U":
         return matlab_object("char")
     if value.dtype.names:
-        cell = Cell(value.shape, lambda at: Struct(value.dtype.names, lambda name: _loaded(value[name].flat[at])))
+        cell = CellArray(value.shape, lambda at: Struct(value.dtype.names, lambda name: _loaded(value[name].flat[at])))
         return cell.item(0) if value.size == 1 else cell
     if value.dtype.kind == "O":
-        return Cell(value.shape, lambda at: _loaded(value.flat[at]))
+        return CellArray(value.shape, lambda at: _loaded(value.flat[at]))
     return typed(Array(value.shape, value.dtype, lambda: _dense(value)))

@@ -84,7 +84,7 @@ class Struct:
 
 
 @dataclass(frozen=True)
-class Cell:
+class CellArray:
     """A cell array, or a struct array as a cell of structs. ``item`` takes a flat index in row-major order."""
 
     shape: tuple[int, ...]
@@ -98,7 +98,7 @@ class Other:
     what: str
 
 
-Variable = Array | Struct | Cell | Other
+Variable = Array | Struct | CellArray | Other
 
 
 def _after(field: str, name: str) -> str | None:
@@ -109,7 +109,7 @@ def _after(field: str, name: str) -> str | None:
 
 def first_struct(variable: Variable) -> Struct | None:
     for _ in range(DEEPEST_CELL):
-        if isinstance(variable, Cell) and all(variable.shape):
+        if isinstance(variable, CellArray) and all(variable.shape):
             variable = variable.item(0)
     return variable if isinstance(variable, Struct) else None
 
@@ -118,8 +118,8 @@ def descend(variable: Variable, name: str) -> Variable | None:
     """A field of a struct array is the cell of every struct's field."""
     if not name:
         return variable
-    if isinstance(variable, Cell):
-        return Cell(variable.shape, lambda index: descend(variable.item(index), name) or Other(f"without {name}"))
+    if isinstance(variable, CellArray):
+        return CellArray(variable.shape, lambda index: descend(variable.item(index), name) or Other(f"without {name}"))
     if isinstance(variable, Struct):
         # A field's own name may hold a dot.
         for field in variable.fields:
@@ -173,7 +173,7 @@ def as_array(variable: Variable, depth: int = 0) -> Array:
         return variable
     if isinstance(variable, Other):
         raise NotNumbers(variable.what)
-    cell = variable if isinstance(variable, Cell) else _numbered(variable)
+    cell = variable if isinstance(variable, CellArray) else _numbered(variable)
     if depth == DEEPEST_CELL:
         raise NotNumbers(f"cells or groups more than {DEEPEST_CELL} deep")
     count = math.prod(cell.shape)
@@ -187,7 +187,7 @@ def as_array(variable: Variable, depth: int = 0) -> Array:
     return _stacked(items, tuple(length for length in cell.shape if length != 1) or (1,))
 
 
-def _numbered(struct: Struct) -> Cell:
+def _numbered(struct: Struct) -> CellArray:
     """Members such as ap0, ap1, ... are the cell array of a language that has none."""
     names = _in_counting_order(struct.fields)
     if not names:
@@ -195,7 +195,7 @@ def _numbered(struct: Struct) -> Cell:
         if len(struct.fields) > 8:
             fields += ", ..."
         raise NotNumbers(f"a struct or group with the fields {fields or '(none)'}")
-    return Cell((len(names),), lambda index: struct.field(names[index]))
+    return CellArray((len(names),), lambda index: struct.field(names[index]))
 
 
 def _in_counting_order(names: Sequence[str]) -> list[str]:

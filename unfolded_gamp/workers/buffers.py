@@ -10,16 +10,16 @@ from typing import Any
 import torch
 
 
-class Parcel:
+class SharedBuffer:
     """A file in memory that holds one value at a time, for this process and those forked from it.
 
     A pool's own pipe would copy a result twice more, and the pool waits for ever on one that a dying worker left half
-    written. So only a parcel's number goes through the pipe.
+    written. So only a buffer's number goes through the pipe.
     """
 
     def __init__(self) -> None:
         if hasattr(os, "memfd_create"):
-            self._descriptor = os.memfd_create("parcel")
+            self._descriptor = os.memfd_create("buffer")
         else:
             with tempfile.TemporaryFile() as file:
                 self._descriptor = os.dup(file.fileno())

@@ -1,0 +1,3 @@
+"""A released name."""
+
+from unfolded_gamp.io.containers.variables import CellArray as Cell
