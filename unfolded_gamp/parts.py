@@ -1,6 +1,7 @@
 """What all replaceable parts share: priors, steps, output channels, traffic models and detectors."""
 
 import hashlib
+from types import MemberDescriptorType
 from typing import Any, Self
 
 import torch
@@ -28,7 +29,21 @@ def is_built_in(part: object) -> bool:
 def attributes_of(part: object) -> dict[str, Any]:
     """Those that its own code has set, apart from parameters, buffers and submodules."""
     hidden = {BUILT_WITH, *(_TORCH_KEEPS if isinstance(part, nn.Module) else ())}
-    return {name: value for name, value in vars(part).items() if name not in hidden}
+    in_slots = {name: getattr(part, name) for name in _slots_of(part) if hasattr(part, name)}
+    return {name: value for name, value in getattr(part, "__dict__", {}).items() if name not in hidden} | in_slots
+
+
+def set_attribute(part: object, name: str, value: Any) -> None:
+    """Put back one of `attributes_of`, whatever the class does on assignment."""
+    if name in _slots_of(part):
+        object.__setattr__(part, name, value)
+    else:
+        vars(part)[name] = value
+
+
+def _slots_of(part: object) -> list[str]:
+    kinds = [kind for kind in type(part).__mro__ if "__slots__" in vars(kind)]
+    return [name for kind in kinds for name, value in vars(kind).items() if isinstance(value, MemberDescriptorType)]
 
 
 def describe_part(part: Any) -> str:

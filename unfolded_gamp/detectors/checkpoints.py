@@ -1,4 +1,4 @@
-"""Checkpoints of the unfolded detector. They hold plain data only, and are read with ``weights_only=True``.
+"""Checkpoints of detectors. They hold tensors and plain data only, and are read with ``weights_only=True``.
 
 Three are shipped, and ``make checkpoints`` trains them, first for streams and then for windows. ``general`` starts from
 the hand-set controls and is trained on ``ranges=wide``. ``antennas`` and ``paper`` start from ``general`` and are
@@ -10,28 +10,48 @@ no retraining for it.
 
 import math
 import warnings
+from collections.abc import Mapping
+from copy import deepcopy
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import torch
 
 from unfolded_gamp.atomic import write_torch
+from unfolded_gamp.detectors.base import Detector
+from unfolded_gamp.detectors.layered import LayeredDetector
+from unfolded_gamp.detectors.saved_parts import (
+    chosen_parts,
+    pack_parts,
+    pack_whole,
+    parts_of,
+    unpack_parts,
+    unpack_whole,
+)
 from unfolded_gamp.detectors.stacks import is_hand_set
 from unfolded_gamp.detectors.table import TABLE
 from unfolded_gamp.detectors.trainable import TrainableDetector
 from unfolded_gamp.detectors.trained import TrainedDetector
 from unfolded_gamp.detectors.unfolded import UnfoldedDetector
-from unfolded_gamp.errors import InputError, require, warn
+from unfolded_gamp.errors import InputError, require, require_at_least, require_choice, warn
 from unfolded_gamp.gamp.controls import HIGHEST, LOWEST, Controls
 from unfolded_gamp.gamp.prior import ChannelPrior
+from unfolded_gamp.layout.precision import PRECISIONS
 from unfolded_gamp.model.activity.files import pack_traffic, unpack_traffic
+from unfolded_gamp.model.activity.neural import NeuralTraffic
+from unfolded_gamp.model.model import Model
+from unfolded_gamp.model.saved.data import PLAIN
+from unfolded_gamp.model.saved.parts import CannotBuild, defined_class
+from unfolded_gamp.model.saved.weights import copy_of, pack_weights
+from unfolded_gamp.parts import attributes_of, is_built_in
 from unfolded_gamp.system.deployment import Deployment
 
 # Version 1 is one stack, an `UnfoldedDetector`, and is still written for one. Version 2 is a `TrainedDetector`.
 # Version 3 may name a prior, and leaves untrained stacks out. Version 4 may fix the depth and hold a traffic
 # model, and is written only where it does. A file of version 2 or 3 never fixes the depth. Training from one of
 # version 1 keeps it a single stack of fixed depth, which uses only the gains of links that have covariances.
-FORMAT_VERSION = 4
+# Version 5 may hold any part or detector, with its weights; see `saved_parts`. It too is written only where needed.
+FORMAT_VERSION = 5
 ENTRY = "unfolded_gamp"
 # Names that stand for layers without a file.
 NEUTRAL, UNTRAINED = "neutral", "untrained"
@@ -44,25 +64,48 @@ def shipped_checkpoints() -> list[str]:
     return sorted(path.stem for path in _SHIPPED.glob("*.ckpt"))
 
 
-def pack(detector: TrainableDetector) -> dict[str, Any]:
+def pack(detector: Detector) -> dict[str, Any]:
     """The entry that makes a file a checkpoint of ours. Lightning's checkpoints carry it too."""
-    entry = {"format_version": 3, **detector.packed_layers()}
+    if isinstance(detector, TrainableDetector) and _has_only_controls(detector):
+        entry = _pack_unfolded(detector)
+    else:
+        entry = {"format_version": 5, **pack_whole(detector)}
+    # Training goes on changing the weights.
+    return deepcopy({**entry, "provenance": getattr(detector, "provenance", {})})
+
+
+def _has_only_controls(detector: TrainableDetector) -> bool:
+    """Apart from its model."""
+    if any(stack.changed_parts() for stack in detector.stacks.values()):
+        return False
+    return is_built_in(detector) or not pack_weights(detector, apart=[detector.stacks, detector.model])
+
+
+def _pack_unfolded(detector: TrainableDetector) -> dict[str, Any]:
+    """In the earliest version that can hold it."""
+    entry, parts = detector.packed_layers(), parts_of(detector)
+    version = 1 if "controls" in entry else 3
+    if "channel" in parts and _is_plain(prior := parts["channel"]):
+        entry["prior"] = {"class": type(prior).__qualname__, "module": type(prior).__module__}
+        entry["prior"]["attributes"] = vars(parts.pop("channel"))
+        version = 3
     if isinstance(detector, TrainedDetector) and detector.fixed_depth is not None:
-        entry |= {"format_version": FORMAT_VERSION, "fixed_depth": detector.fixed_depth}
-    if detector.prior is not None:
-        attributes = vars(detector.prior)
-        plain = all(isinstance(value, bool | int | float | str | None) for value in attributes.values())
-        names = {"class": type(detector.prior).__qualname__, "module": type(detector.prior).__module__}
-        entry["prior"] = names | {"attributes": attributes if plain else None}
-    elif "controls" in entry:
-        entry["format_version"] = 1
-    if detector.model.traffic is not None:
-        entry |= {"format_version": FORMAT_VERSION, "traffic": pack_traffic(cast(Any, detector.model.traffic))}
-    options = {name: getattr(detector, name) for name in ("learn_noise", "cavity", "provenance")}
-    return {**entry, "form": detector.form_name, **options}
+        entry["fixed_depth"], version = detector.fixed_depth, 4
+    if type(parts.get("activity")) is NeuralTraffic:
+        entry["traffic"], version = pack_traffic(parts.pop("activity")), 4
+    if parts:
+        entry, version = entry | pack_parts(parts), 5
+    options = {"form": detector.form_name, "learn_noise": detector.learn_noise, "cavity": detector.cavity}
+    return {"format_version": version, **entry, **options}
 
 
-def save_checkpoint(path: Path, detector: TrainableDetector) -> None:
+def _is_plain(prior: ChannelPrior) -> bool:
+    if isinstance(prior, torch.nn.Module) or pack_weights(prior):
+        return False
+    return all(type(value) in PLAIN and name in vars(prior) for name, value in attributes_of(prior).items())
+
+
+def save_checkpoint(path: Path, detector: Detector) -> None:
     write_torch(path, {ENTRY: pack(detector)})
 
 
@@ -94,7 +137,7 @@ def checked_checkpoint(content: Any, source: str | Path) -> dict[str, Any]:
     )
     version = content[ENTRY].get("format_version")
     require(
-        version in (1, 2, 3, FORMAT_VERSION),
+        version in range(1, FORMAT_VERSION + 1),
         f"checkpoint {source} has format version {version}; this release reads up to {FORMAT_VERSION}, so upgrade it",
     )
     return content
@@ -103,24 +146,74 @@ def checked_checkpoint(content: Any, source: str | Path) -> dict[str, Any]:
 def load_checkpoint(
     source: str | Path,
     iterations: int | None = None,
-    tolerance: float = 0.0,
+    tolerance: float | None = None,
     learn_noise: bool | None = None,
     cavity: bool | None = None,
-    precision: str = "auto",
+    precision: str | None = None,
     prior: ChannelPrior | None = None,
-) -> TrainableDetector:
-    """The detector as it was trained. ``iterations`` fixes another depth. One stack always runs in full precision."""
+    *,
+    model: Model | None = None,
+    like: Detector | None = None,
+) -> Any:
+    """The detector as it was trained, of whatever class. Options that are None stay as they were saved.
+
+    A part that is given replaces the saved one. If it is of the same class, a copy of it takes the saved weights, and
+    the file need not be able to build it.
+
+    Args:
+        iterations: fixes another depth.
+        prior, model: give a channel, or all the parts that are not the default ones.
+        like: gives copies of its parts, or of itself if the file holds a whole detector.
+    """
     entry = read_checkpoint(source)[ENTRY]
+    given = {} if model is None else chosen_parts(model)
+    if prior is not None:
+        given["channel"] = Model(channel=prior).channel
+    options = {"iterations": iterations, "tolerance": tolerance, "learn_noise": learn_noise, "cavity": cavity}
+    options = {name: value for name, value in (options | {"precision": precision}).items() if value is not None}
     try:
-        detector = unpack(
-            entry, iterations, tolerance, learn_noise=learn_noise, cavity=cavity, precision=precision, prior=prior
-        )
+        detector = _detector_in(entry, options, given=given, like=like, where=f"checkpoint {source}")
+    except CannotBuild:
+        raise
     except InputError as error:
         raise InputError(str(error).replace("the checkpoint", f"checkpoint {source}")) from None
-    except (AttributeError, KeyError, TypeError, ValueError):
+    except (AttributeError, IndexError, KeyError, RecursionError, TypeError, ValueError):
         raise InputError(f"checkpoint {source} is incomplete") from None
-    detector.shipped = source in shipped_checkpoints()
+    if isinstance(detector, TrainableDetector):
+        detector.shipped = source in shipped_checkpoints()
     return detector
+
+
+def _detector_in(
+    entry: dict[str, Any], options: dict[str, Any], *, given: Mapping[str, Any], like: Detector | None, where: str
+) -> Detector:
+    if "detector" in entry:
+        detector = unpack_whole(entry, given, like, where)
+        _set_options(detector, options)
+        vars(detector)["provenance"] = dict(entry["provenance"])
+        return detector
+    if like is not None:
+        require(isinstance(like, TrainableDetector), f"{where} holds detector=unfolded, not a {type(like).__name__}")
+        given = {**copy_of(parts_of(like)), **given}
+    parts = unpack_parts(entry, given, where)
+    unfolded = unpack(entry, **options, prior=parts.get("channel"))
+    if "traffic" in entry and type(parts.get("activity")) is NeuralTraffic:
+        del parts["activity"]
+    for role, part in parts.items():
+        setattr(unfolded.model, role, part)
+    return unfolded
+
+
+def _set_options(detector: Detector, options: dict[str, Any]) -> None:
+    for name, value in options.items():
+        require(
+            isinstance(detector, LayeredDetector), f"detector={detector.name} in the checkpoint has no option {name}"
+        )
+        if name == "precision":
+            require_choice("detector.precision", value, PRECISIONS)
+        if name == "tolerance":
+            require_at_least("detector.tolerance", value, 0)
+        setattr(detector, name, value)
 
 
 def unpack(
@@ -132,7 +225,7 @@ def unpack(
     precision: str = "auto",
     prior: ChannelPrior | None = None,
 ) -> TrainableDetector:
-    """The inverse of `pack`."""
+    """The unfolded detector of an entry, with what versions 1 to 4 hold. One stack always runs in full precision."""
     learn_noise = bool(entry["learn_noise"]) if learn_noise is None else learn_noise
     cavity = bool(entry["cavity"]) if cavity is None else cavity
     if prior is None and "prior" in entry:
@@ -163,18 +256,15 @@ def unpack(
 
 
 def _saved_prior(saved: dict[str, Any]) -> ChannelPrior:
-    """Only a class that the program has defined itself: a file never makes us import or run anything."""
-    kinds: list[type[Any]] = [ChannelPrior]
-    for kind in kinds:
-        kinds += kind.__subclasses__()
-    named = [kind for kind in kinds if kind.__qualname__ == saved["class"]]
-    # The class may have moved to another module, but must then be the only one of its name.
-    named = [kind for kind in named if kind.__module__ == saved.get("module")] or named
-    require(
-        len({kind.__module__ for kind in named}) == 1 and saved["attributes"] is not None,
-        f"the checkpoint was trained with the prior {saved['class']}; in Python, pass prior={saved['class']}(...)",
-    )
-    prior = object.__new__(named[-1])
+    """One of version 3. Earlier releases wrote no attributes unless all were plain."""
+    reason = f"the checkpoint was trained with the prior {saved['class']}"
+    advice = f"pass prior={saved['class']}(...)"
+    if saved["attributes"] is None:
+        raise CannotBuild(f"{reason}, and does not hold it", advice=advice)
+    try:
+        prior = object.__new__(defined_class(saved, [ChannelPrior], "it"))
+    except CannotBuild as error:
+        raise CannotBuild(f"{reason}: {error.reason}", error.remedy, advice) from None
     vars(prior).update(saved["attributes"])
     return prior
 
@@ -199,8 +289,8 @@ def operating_point(deployment: Deployment) -> dict[str, float]:
     }
 
 
-def warn_if_out_of_range(detector: TrainableDetector, deployment: Deployment) -> None:
-    ranges, remarks = detector.provenance.get("ranges", {}), []
+def warn_if_out_of_range(detector: Detector, deployment: Deployment) -> None:
+    ranges, remarks = getattr(detector, "provenance", {}).get("ranges", {}), []
     for name, value in operating_point(deployment).items():
         lowest, highest = ranges.get(name, (0, math.inf))
         if not lowest / _MARGIN <= value <= highest * _MARGIN:

@@ -15,8 +15,12 @@ from unfolded_gamp.model.activity.neural import NeuralTraffic
 AUTO, MARKOV, GENERAL, LEARN = "auto", "markov", "general", "learn"
 
 
-def load_traffic(source: str | Path = GENERAL) -> NeuralTraffic:
-    """The shipped model, or that in a file of `save_traffic` or in a checkpoint. Nothing is unpickled."""
+def load_traffic(source: str | Path = GENERAL, like: TrafficModel | None = None) -> Any:
+    """The shipped model, or that in a file of `save_traffic` or in a checkpoint. Nothing is unpickled.
+
+    Args:
+        like: an instance of your own class, where the file cannot build one. A copy of it gets the saved weights.
+    """
     path = files.SHIPPED if source == GENERAL else Path(source).expanduser()
     require(path.is_file(), f"traffic={source} is neither a file nor one of: {MARKOV}, {GENERAL}, {LEARN}")
     content = checkpoints.read_plain_data(
@@ -25,10 +29,12 @@ def load_traffic(source: str | Path = GENERAL) -> NeuralTraffic:
         "scenario.traffic",
     )
     if isinstance(content, dict) and files.ENTRY in content:
-        return files.unpack_traffic(content[files.ENTRY], str(source))
+        return files.unpack_traffic(content[files.ENTRY], str(source), like)
     entry = checkpoints.checked_checkpoint(content, path)[checkpoints.ENTRY]
+    if isinstance(entry.get("model"), dict) and "activity" in entry["model"]:
+        return files.unpack_own_traffic(entry, f"checkpoint {source}", like)
     require("traffic" in entry, f"checkpoint {source} holds no traffic model")
-    return files.unpack_traffic(entry["traffic"], str(source))
+    return files.unpack_traffic(entry["traffic"], str(source), like)
 
 
 def choose_traffic(traffic: Any, detector: Detector) -> TrafficModel | None:
