@@ -51,6 +51,13 @@ class Layer(nn.Module):
     """
 
     model: Assumptions | None
+    index: int
+    learn_noise: bool
+    first: bool
+    fixed_controls: Controls
+    own_prior: ChannelPrior | None
+    _watched: list[float] | None
+    _was_set_by_hand: bool
 
     def __init__(
         self,
@@ -67,15 +74,11 @@ class Layer(nn.Module):
         super().__init__()
         self.step = step
         self.recipe_prior = prior
-        self.own_prior: ChannelPrior | None = None
         self.follow(model)
-        self.index = index
-        self.learn_noise = learn_noise
-        self.first = first
-        self.fixed_controls = controls
+        # A detector has hundreds of layers, and a module is slow to set an attribute.
+        vars(self).update(index=index, learn_noise=learn_noise, first=first, fixed_controls=controls)
         self.values = nn.Parameter(torch.tensor(controls, dtype=torch.float32)) if trainable else None
-        self._watched: list[float] | None = None
-        self._was_set_by_hand = False
+        vars(self).update(own_prior=None, _watched=None, _was_set_by_hand=False)
         if trainable:
             TRAINABLE_LAYERS.add(self)
 

@@ -109,6 +109,8 @@ def unit_pilots(deployment: Deployment, dtype: torch.dtype, with_pilots: bool) -
         norm = torch.linalg.vector_norm(parts, dim=(1, 2))
         norms[users] = norm
         # A user with an all-zero pilot cannot be detected. It gets gain 0, and any unit vector serves.
-        unit = torch.where(norm[:, None, None] > 0, parts / norm[:, None, None], (2 * length) ** -0.5)
-        planar[:, :, users] = unit.permute(2, 1, 0)
+        unit = parts / norm[:, None, None]
+        if not norm.all():
+            unit = torch.where(norm[:, None, None] > 0, unit, (2 * length) ** -0.5)
+        planar[:, :, users] = unit.to(dtype).permute(2, 1, 0)
     return planar.flatten(0, 1), norms.square()
