@@ -115,3 +115,12 @@ def test_a_call_on_a_window_keeps_the_chain():
     _, network, trials = tiny_case()
     own = ug.make_detector(model=ug.Model(activity=Sticky()))
     assert torch.equal(own(network, trials.received).llr, ug.RobustDetector()(network, trials.received).llr)
+
+
+def test_gain_errors_are_learned_beside_covariances():
+    recording = ug.simulate("urban", 16, users_per_cell=40, angular_spread_deg=10.0, known_covariances=True)
+    lost = recording.channels * (np.random.default_rng(0).random((*recording.channels.shape[:3], 1)) < 0.2)
+    blocked = replace(recording, received=recording.received - np.einsum("ln,tnum->tulm", recording.pilots, lost))
+    learned = ug.detect(blocked, gain_errors="learn")
+    assert learned.gain_prior.weights[0] == pytest.approx(0.2, abs=0.05)
+    assert errors(learned) < 0.7 * errors(ug.detect(blocked))
