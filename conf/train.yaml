@@ -4,16 +4,17 @@ defaults:
   - detector: unfolded
   - window: default
   - fronthaul: ideal
-  - ranges: null # general draws M, L and the load anew for each deployment
+  - ranges: null # general draws M, L and the load anew for each deployment; +ranges.snr_db=[-10,0] draws the SNR
   - _self_
 
 input: null # a recording: train on its own samples, in place of the scenario's. It is checked first. The layers need its activity
 output_dir: outputs/train # each run gets its own version_N folder in here
 survey: null # of input, or of scenario=recording
-checkpoint: null # start from this detector's controls; untrained is the hand-set ones
+checkpoint: null # start from this detector's controls and weights; untrained is the hand-set ones
 resume: false # true continues the newest matching run in output_dir; auto starts one if none is the same; or a path
 workers: auto # the cores that share a step's windows and the validation
 traffic: auto # learn trains a traffic model too; markov does not; auto does with scenario.traffic or a long input
+# For a TrafficModel of your own, write traffic: {_target_: MODULE.CLASS}.
 traffic_steps: null # 400
 
 # null is a resumed run's own value, and otherwise the value in the comment.
@@ -22,6 +23,10 @@ training:
   batch_size: null # 2 windows a step and rank
   steps_per_deployment: null # 2
   learning_rate: null # 0.01; from neutral controls it starts ten times higher
+  weights_learning_rate: null # learning_rate; for the weights of your own parts, beside the controls
+  loss: null # decisions; or mse, of the channel estimates; or both
+  tied: null # false; true gives all layers one vector of controls
+  layer_by_layer: null # false; true adds the layers one by one, and trains each alone and then with those before it
   early_layer_weight: null # 0.2, of the earlier layers' mean loss against the last layer's
   validation_deployments: null # 4
   validation_windows: null # 4 in each

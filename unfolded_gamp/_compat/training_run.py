@@ -10,7 +10,7 @@ from unfolded_gamp.detectors.checkpoints import read_checkpoint
 from unfolded_gamp.errors import require
 from unfolded_gamp.training.fitting import LayerFit
 from unfolded_gamp.training.module import UnfoldedModule
-from unfolded_gamp.training.run import _own_torch_settings
+from unfolded_gamp.training.process import own_settings
 
 
 def find_resumable(resume: bool | str, output_dir: Path) -> Path | None:
@@ -36,7 +36,7 @@ def fit(
 ) -> Path | None:
     """Train, and write last.ckpt, best.ckpt and the small detector.ckpt. Returns their folder on rank 0."""
     module.source.simulator = replace(module.source.simulator, device=device)
-    with _own_torch_settings():
+    with own_settings():
         run = LayerFit(module, trainer_arguments, lambda _: None)
         run.dashboard.hyperparameters = hyperparameters
         result = run.fit(output_dir, resume)

@@ -12,8 +12,9 @@ from unfolded_gamp.cli.invocation import Invocation
 from unfolded_gamp.errors import require
 from unfolded_gamp.io.scenarios import scenario_file
 from unfolded_gamp.training.draws import Ranges
-from unfolded_gamp.training.module import TrainingSettings
+from unfolded_gamp.training.process import seeded
 from unfolded_gamp.training.run import train
+from unfolded_gamp.training.settings import TrainingSettings
 
 _WHERE = ("output_dir=", "resume=", "workers=", "trainer.enable_progress_bar=")
 
@@ -24,7 +25,7 @@ class _Options:
     checkpoint: str | None
     dtype: str
     workers: int | str
-    traffic: str = "auto"
+    traffic: Any = "auto"
     traffic_steps: int | None = None
 
 
@@ -47,12 +48,20 @@ def _data(settings: parse.Settings) -> dict[str, Any]:
     return {key: settings.get(key) for key in ("input", "survey", "names", "axes", "seed", "device")}
 
 
+def _trainee(settings: parse.Settings, overrides: Invocation) -> dict[str, Any]:
+    """The arguments of `train` that say what it trains. The seed also decides the first weights of a user's parts."""
+    config, traffic = overrides.named(settings["detector"]), settings.get("traffic", "auto")
+    overrides.allow_imports()
+    with seeded(settings["seed"], "first weights"):
+        detector = parse.detector(config) if "_target_" in config else parse.detector_arguments(config)
+        if isinstance(traffic, dict):
+            require("_target_" in traffic, "traffic's config needs the _target_ of your TrafficModel")
+            traffic = parse.instantiated(traffic, "traffic")
+    return {"detector": detector, "traffic": traffic}
+
+
 def run(settings: parse.Settings, overrides: Invocation) -> float | None:
     """Returns the validation EDR, for Hydra's sweepers to minimise."""
-    name = settings["detector"].get("name")
-    require(name == "unfolded", f"detector={name} has nothing to train; use detector=unfolded")
-    options = parse.detector_arguments(settings["detector"])
-    del options["name"]
     # Without its key, Lightning's own default holds.
     trainer = {"gradient_clip_val": None, **settings["trainer"]}
     for key in ("callbacks", "logger", "strategy", "plugins", "profiler"):
@@ -76,7 +85,6 @@ def run(settings: parse.Settings, overrides: Invocation) -> float | None:
         training=parse.stated(TrainingSettings, settings["training"], "training."),
         trainer=trainer,
         command=shlex.join(["python", "train.py", *overrides.composer.flags(), *repeated]),
-        **vars(parse.build(_Options, settings)),
-        **options,
+        **vars(parse.build(_Options, settings)) | _trainee(settings, overrides),
     )
     return result.edr if result else None

@@ -11,7 +11,7 @@ _MONITOR = "loss/validation"
 
 
 class KeepBest(ModelCheckpoint):
-    """The lowest validation loss, among the start and the steps that make no more validation errors than it."""
+    """The lowest validation loss, the start's included. A loss of decisions alone also allows no more errors."""
 
     def __init__(self) -> None:
         super().__init__(filename="best", monitor=_MONITOR, save_on_train_epoch_end=False, enable_version_counter=False)
@@ -24,7 +24,10 @@ class KeepBest(ModelCheckpoint):
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         if trainer.sanity_checking and trainer.global_step == 0:
             self._keep_start(trainer, module.validation_loss)
-        elif not (self.best_k_models and module.errs_more_than_its_start):
+            return
+        vetoed = self.best_k_models and not module.loss.of_channels and module.errs_more_than_its_start
+        # Each rank has its own batch statistics, and all must save together.
+        if not trainer.strategy.broadcast(bool(vetoed)):
             super().on_validation_end(trainer, module)
 
     def _keep_start(self, trainer: Trainer, loss: float) -> None:

@@ -25,7 +25,7 @@ def validation_bytes(source: DrawSource, deployments: int, windows: int) -> floa
 
 
 def _bytes_on(source: DrawSource, index: int, windows: int) -> float:
-    simulator = source.ranges.apply(source.simulator, "validation", index) if source.ranges else source.simulator
+    simulator = source.simulator_for("validation", index)
     deployment = simulator.told_the_drift(simulator.deployment("validation", index))
     dtype = source.dtype
     try:

@@ -10,9 +10,12 @@ from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
+from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.reports.figures import line_style, new_figure
 from unfolded_gamp.training.events import EventLogger
-from unfolded_gamp.training.starts import LABELS
+from unfolded_gamp.training.provenance import provenance_of
+from unfolded_gamp.training.schedules import main_schedule
+from unfolded_gamp.training.starts import TRAINED, labels_for
 from unfolded_gamp.training.traffic_dashboard import CHARTS as TRAFFIC_CHARTS
 
 _METRICS = {"edr": "EDR", "miss_rate": "Misses", "false_alarm_rate": "False alarms", "nmse_db": "NMSE (dB)"}
@@ -75,8 +78,12 @@ class Dashboard(lightning.Callback):
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
         logger = self.logger or trainer.logger
         if isinstance(logger, TensorBoardLogger):
-            traffic = {} if module.detector.model.traffic is None else {"4 Traffic": TRAFFIC_CHARTS}
-            logger.experiment.add_custom_scalars(_LAYOUT | traffic)
+            detector, layout = module.detector, dict(_LAYOUT)
+            if not main_schedule(detector):
+                layout["3 By layer"] = {"EDR": _chart("layer_edr")}
+            if isinstance(detector, LayeredDetector) and detector.model.traffic is not None:
+                layout["4 Traffic"] = TRAFFIC_CHARTS
+            logger.experiment.add_custom_scalars(layout)
 
     def teardown(self, *_: Any, **__: Any) -> None:
         for writer in reversed(self._writers.values()):
@@ -88,16 +95,18 @@ class Dashboard(lightning.Callback):
         if not trainer.is_global_zero or not isinstance(logger, TensorBoardLogger):
             return
         writer, step = logger.experiment, trainer.global_step
-        result = module.validations["unfolded"]
-        schedule = module.detector.schedule(ending=True)
+        result = module.validations[TRAINED]
+        schedule, labels = main_schedule(module.detector), labels_for(module.detector)
         if self.fresh:
             settings = {
-                key: value for key, value in module.detector.provenance.get("settings", {}).items() if value is not None
+                key: value
+                for key, value in provenance_of(module.detector).get("settings", {}).items()
+                if value is not None
             }
-            settings |= {"training": vars(module.settings), "max_steps": trainer.max_steps}
-            settings |= {"start": module.detector.provenance.get("start"), "layers": module.detector.iterations}
-            settings |= {"form": module.detector.form_name}
-            metrics = {f"{name}/unfolded": value for name, value in result.metrics().items()}
+            settings |= {"training": module.settings.recorded(), "max_steps": trainer.max_steps}
+            settings |= {"start": provenance_of(module.detector).get("start"), "layers": module.detector.iterations}
+            settings |= {"form": getattr(module.detector, "form_name", module.detector.name)}
+            metrics = {f"{name}/{TRAINED}": value for name, value in result.metrics().items()}
             logger.log_hyperparams(self.hyperparameters or settings, metrics, step=step)
             self.fresh = False
         for name, validation in module.validations.items():
@@ -113,9 +122,9 @@ class Dashboard(lightning.Callback):
             for layer, value in enumerate(values, start=1):
                 writer.add_scalar(f"layer_{name}/{layer:02d}", value, step)
         layered = {name: each for name, each in module.validations.items() if name not in _WITHOUT_LAYERS}
-        curves = {LABELS.get(name, name): each.edr_by_layer() for name, each in layered.items()}
+        curves = {labels.get(name, name): each.edr_by_layer() for name, each in layered.items()}
         writer.add_figure("by_layer/edr", _by_layer("EDR", curves, logarithmic=True), step)
-        for title, names in _PANELS.items():
+        for title, names in _PANELS.items() if schedule else ():
             figure = _by_layer(title, {name: schedule[name] for name in names})
             writer.add_figure(f"by_layer/{title.lower().replace(' ', '_')}", figure, step)
         margins = torch.cat(result.margins).clamp(-_HISTOGRAM_RANGE, _HISTOGRAM_RANGE)
@@ -129,8 +138,7 @@ class ProgressBar(TQDMProgressBar):
     """One bar over the steps, with the latest validation EDR."""
 
     def get_metrics(self, trainer: lightning.Trainer, module: Any) -> dict[str, Any]:
-        result = module.validations.get("unfolded")
-        return {"validation EDR": f"{result.metrics()['edr']:.4g}"} if result else {}
+        return _progress(module) if TRAINED in module.validations else {}
 
     def on_train_epoch_start(self, trainer: lightning.Trainer, *arguments: Any) -> None:
         super().on_train_epoch_start(trainer, *arguments)
@@ -147,8 +155,16 @@ class PrintedProgress(lightning.Callback):
 
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
         if trainer.is_global_zero:
-            edr = module.validations["unfolded"].metrics()["edr"]
-            print(f"Step {trainer.global_step} of {trainer.max_steps}: validation EDR {edr:.4g}", flush=True)
+            figures = ", ".join(f"{name} {value}" for name, value in _progress(module).items())
+            print(f"Step {trainer.global_step} of {trainer.max_steps}: {figures}", flush=True)
+
+
+def _progress(module: Any) -> dict[str, str]:
+    metrics = module.validations[TRAINED].metrics()
+    figures = {"validation EDR": f"{metrics['edr']:.4g}"}
+    if module.loss.of_channels and "nmse_db" in metrics:
+        figures["NMSE"] = f"{metrics['nmse_db']:.2f} dB"
+    return figures
 
 
 def plot_controls(schedule: dict[str, list[float]]) -> Figure:

@@ -1,8 +1,11 @@
 """The synthetic data that training and validation see."""
 
 import math
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,6 +13,8 @@ import torch
 from unfolded_gamp.errors import require
 from unfolded_gamp.io.scenarios import load_scenario
 from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
+from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.reports.setup import source_notes
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.seeding import derive_seed
@@ -25,39 +30,67 @@ _LONG_FRAMES, _LONG_TRIAL = {"train": 256, "validation": 128}, 2**29
 
 @dataclass
 class Ranges:
-    """Bounds between which each deployment's settings are drawn, log-uniformly.
+    """Bounds between which each deployment's settings are drawn, log-uniformly. None keeps the scenario's value.
 
     Attributes:
         scenarios: names, one of which gives each deployment its other settings. By default the run's scenario does.
+        snr_db: of ``scenario.snr_db``, which is drawn uniformly in dB.
     """
 
-    antennas: list[float]
-    users_per_cell: list[float]
-    pilots_per_user: list[float]
-    p_active: list[float]
+    antennas: list[float] | None = None
+    users_per_cell: list[float] | None = None
+    pilots_per_user: list[float] | None = None
+    p_active: list[float] | None = None
     scenarios: list[str] | None = None
+    snr_db: list[float] | None = None
 
     @property
     def bounds(self) -> dict[str, list[float]]:
-        return {name: value for name, value in vars(self).items() if name != "scenarios"}
+        """Those that are drawn log-uniformly."""
+        names = ("antennas", "users_per_cell", "pilots_per_user", "p_active")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    @property
+    def varies_sizes(self) -> bool:
+        return bool(self.scenarios or self.bounds.keys() - {"p_active"})
 
     def __post_init__(self) -> None:
+        require(
+            self.bounds or self.scenarios or self.snr_db is not None, "ranges is empty; give bounds, or leave it out"
+        )
         for name, bounds in self.bounds.items():
-            valid = len(bounds) == 2 and all(0 < bound < math.inf for bound in bounds) and bounds[0] <= bounds[1]
+            valid = _is_interval(bounds) and bounds[0] > 0
             require(valid, f"ranges.{name} must be [lowest, highest], both positive; got {bounds}")
+            setattr(self, name, np.asarray(bounds).tolist())
+        if self.snr_db is not None:
+            valid = _is_interval(self.snr_db) and max(map(abs, self.snr_db)) <= 300
+            require(valid, f"ranges.snr_db must be [lowest, highest], within ±300 dB; got {self.snr_db}")
+            self.snr_db = np.asarray(self.snr_db).tolist()
+
+    def settings(self) -> dict[str, Any]:
+        """As plain data. Without a range of SNRs, it is what the releases before those recorded."""
+        return {name: value for name, value in vars(self).items() if name != "snr_db" or value is not None}
 
     def apply(self, simulator: Simulator, split: str, index: int) -> Simulator:
-        require(simulator.recording is None, "ranges cannot vary a network that comes from a recording")
-        random = np.random.default_rng(derive_seed(simulator.seed, split, "scenario", index))
-        drawn = {name: math.exp(random.uniform(*np.log(bounds))) for name, bounds in self.bounds.items()}
-        scenario = replace(
-            load_scenario(str(random.choice(self.scenarios))) if self.scenarios else simulator.scenario,
-            antennas=round(drawn["antennas"]),
-            users_per_cell=round(drawn["users_per_cell"]),
-            pilot_length=max(round(drawn["users_per_cell"] * drawn["pilots_per_user"]), 1),
-            p_active=drawn["p_active"],
+        require(
+            simulator.recording is None or not (self.bounds or self.scenarios),
+            "ranges cannot vary a network that comes from a recording, apart from its snr_db",
         )
-        return replace(simulator, scenario=scenario)
+        random = np.random.default_rng(derive_seed(simulator.seed, split, "scenario", index))
+        drawn: dict[str, Any] = {name: math.exp(random.uniform(*np.log(each))) for name, each in self.bounds.items()}
+        scenario = load_scenario(str(random.choice(self.scenarios))) if self.scenarios else simulator.scenario
+        if "pilots_per_user" in drawn:
+            users = drawn.get("users_per_cell", scenario.users_per_cell)
+            drawn["pilot_length"] = max(round(users * drawn.pop("pilots_per_user")), 1)
+        drawn |= {name: round(drawn[name]) for name in ("antennas", "users_per_cell") if name in drawn}
+        if self.snr_db is not None:
+            drawn["snr_db"] = float(random.uniform(self.snr_db[0], self.snr_db[1]))
+        return replace(simulator, scenario=replace(scenario, **drawn))
+
+
+def _is_interval(bounds: Any) -> bool:
+    pair = isinstance(bounds, Sequence | np.ndarray) and len(bounds) == 2
+    return pair and all(isinstance(each, Real) and math.isfinite(each) for each in bounds) and bounds[0] <= bounds[1]
 
 
 class LongTrial(NamedTuple):
@@ -87,17 +120,32 @@ class DrawSource:
             self.digest = (self.digest or "") + simulator.log.digest
         self._latest: dict[tuple[str, int], tuple[Simulator, Deployment, Network]] = {}
 
+    def simulator_for(self, split: str, deployment_index: int) -> Simulator:
+        return self.simulator if self.ranges is None else self.ranges.apply(self.simulator, split, deployment_index)
+
     def draw(self, split: str, deployment_index: int, trials: range) -> tuple[Deployment, Network, Draw]:
         key = (split, deployment_index)
         if (built := self._latest.get(key)) is None:
             self._latest = {}
-            simulator = self.simulator if self.ranges is None else self.ranges.apply(self.simulator, *key)
+            simulator = self.simulator_for(*key)
             deployment = simulator.deployment(*key)
             deployment = simulator.told_the_drift(deployment) if self.knows_drift else deployment
             built = (simulator, deployment, training_network(deployment, split, self.dtype))
             self._latest[key] = built
         simulator, deployment, network = built
         return deployment, network, simulator.trials(as_drawn(deployment), split, trials, self.frames)
+
+    def first_window(self, fronthaul: Fronthaul) -> tuple[Network, Observation]:
+        """Of the validation, as a detector sees it."""
+        # A copy, or the source would keep this network when it moves to its rank's process and device.
+        _, network, draw = copy(self).draw("validation", 0, range(1))
+        network = fronthaul.detection_network(network)
+        return network, fronthaul.observe(network, draw.received)
+
+    @property
+    def has_one_stack(self) -> bool:
+        """All its networks are of one size, and so of one regime."""
+        return self.ranges is None or not self.ranges.varies_sizes
 
     @property
     def has_own_traffic(self) -> bool:
@@ -117,7 +165,7 @@ class DrawSource:
 
     def long_trial(self, split: str) -> LongTrial:
         """In the first deployment of ``train`` or ``validation``."""
-        simulator = self.simulator if self.ranges is None else self.ranges.apply(self.simulator, split, 0)
+        simulator = self.simulator_for(split, 0)
         deployment = simulator.told_the_drift(simulator.deployment(split, 0))
         frames, received, activity = self._long_frames(split), [], []
         for draw in simulator.long_trial(as_drawn(deployment), split, _LONG_TRIAL, frames):

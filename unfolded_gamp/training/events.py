@@ -4,6 +4,7 @@ TensorBoard's own writer has a thread, which prints a traceback when a write fai
 """
 
 import os
+import shlex
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,7 +20,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import FileWriter, SummaryWriter
 
 from unfolded_gamp.atomic import replacing
-from unfolded_gamp.errors import InputError
+from unfolded_gamp.errors import InputError, require
 
 
 class EventFiles:
@@ -44,6 +45,11 @@ class EventFiles:
             self.failure = f"cannot write {path}: {error.strerror or error}"
         except InputError as error:
             self.failure = str(error)
+
+    def closing_line(self, output_dir: Path) -> str:
+        """The last thing that a run says. A failure is raised only here, when all else is saved."""
+        require(self.failure is None, f"{self.failure}; the dashboard ends there, but the training has finished")
+        return f"Dashboard: tensorboard --logdir {shlex.quote(str(output_dir))}"
 
 
 class _EventFile(FileWriter):

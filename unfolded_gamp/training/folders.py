@@ -1,19 +1,20 @@
 """The ``version_N`` folder of each run, and which of them a resumed run continues."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, dataclass
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 from unfolded_gamp.atomic import prepare_folder
+from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.checkpoints import ENTRY, load_checkpoint, read_checkpoint
 from unfolded_gamp.errors import InputError, require
-from unfolded_gamp.parts import describe_part
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.system.scenario import Scenario
-from unfolded_gamp.training.module import TrainingSettings
+from unfolded_gamp.training.settings import LATER_DEFAULTS, TrainingSettings, without_later_defaults
 from unfolded_gamp.training.traffic_progress import is_before_layers
+from unfolded_gamp.training.trainee import PARTS, UNFOLDED
 
 DEFAULT_STEPS = 60
 # The defaults of the releases without ``training.start``, which their runs keep.
@@ -56,6 +57,7 @@ class Request:
         settings: the seed, scenario, window, fronthaul, ranges and a digest of the user's data, which decide the draws.
         training, detector: those of their settings that were given.
         checkpoint: where the parameters start.
+        load: reads a checkpoint, with the parts that were given.
     """
 
     settings: dict[str, Any]
@@ -63,18 +65,18 @@ class Request:
     detector: dict[str, Any]
     checkpoint: str | None
     trainer: dict[str, Any]
+    load: Callable[[Path], Detector] = load_checkpoint
 
     def recipe(self, released: bool = False) -> dict[str, Any]:
         """With ``settings``, what two runs share if they are the same run. A ``released`` one had other defaults."""
-        training = vars(TrainingSettings(**self.training))
+        training = TrainingSettings(**self.training).recorded()
         if released:
             del training["start"]
-            training = training | _RELEASED_TRAINING | self.training
+            training = without_later_defaults(training | _RELEASED_TRAINING | self.training)
         steps = _RELEASED_STEPS if released else DEFAULT_STEPS
         plain = {key: value for key, value in self.trainer.items() if isinstance(value, int | float | str)}
         trainer = {"max_steps": steps, **plain}
-        detector = {key: describe_part(value) if key == "prior" else value for key, value in self.detector.items()}
-        return {"training": training, "detector": detector, "checkpoint": self.checkpoint, "trainer": trainer}
+        return {"training": training, "detector": self.detector, "checkpoint": self.checkpoint, "trainer": trainer}
 
     def resumed_recipe(self, provenance: Mapping[str, Any]) -> dict[str, Any]:
         """A resumed run keeps its own value of whatever is left unsaid."""
@@ -82,34 +84,56 @@ class Request:
         asked = self.recipe(released)
         own = provenance.get("recipe", asked)
         steps = {} if released or "max_steps" in self.trainer else {"max_steps": own["trainer"]["max_steps"]}
-        return own | {"training": own["training"] | self.training, "trainer": asked["trainer"] | steps}
+        training = without_later_defaults(own["training"] | self.training)
+        return own | {"training": training, "trainer": asked["trainer"] | steps}
 
     def conflicts(self, path: Path) -> Iterator[str]:
         """The settings in which the run at ``path`` differs, and which a resumed run cannot change."""
         content = read_checkpoint(path)
-        detector = load_checkpoint(path, prior=self.detector.get("prior"))
         resumable = "optimizer_states" in content or is_before_layers(content)
         require(resumable, f"{path} has no optimiser state; use it as checkpoint=")
-        recipe = detector.provenance.get("recipe", {})
-        # A setting that is newer than the checkpoint had its default.
-        saved = _flat(
-            {"scenario": Scenario().settings(), "fronthaul": asdict(Fronthaul()), "detector": detector.describe()}
-        )
-        saved |= _flat(detector.provenance["settings"])
-        saved |= _flat({"detector": {"prior": None, **recipe.get("detector", {})}})
-        saved.setdefault("data", None)
-        if is_before_layers(content):
-            saved["training.learning_rate"] = recipe["training"]["learning_rate"]
+        provenance = content[ENTRY].get("provenance", {})
+        # These come first, since the file of other parts may not load at all.
+        if other_parts := list(self._other_parts(provenance.get("recipe", {}).get("detector", {}))):
+            yield from other_parts
         else:
+            yield from self._other_settings(content, provenance, self.load(path).describe())
+
+    def _other_parts(self, saved: Mapping[str, Any]) -> Iterator[str]:
+        if (own := saved.get("name", UNFOLDED)) != (asked := self.detector.get("name", UNFOLDED)):
+            yield f"another detector ({own}, not {asked})"
+        for key in PARTS:
+            if key in self.detector and saved.get(key) != self.detector[key]:
+                name = key if key == "traffic" else f"detector.{key}"
+                yield f"another {name} ({saved.get(key)}, not {self.detector[key]})"
+
+    def _other_settings(
+        self, content: Mapping[str, Any], provenance: Mapping[str, Any], detector: Mapping[str, Any]
+    ) -> Iterator[str]:
+        recipe = provenance.get("recipe", {})
+        # A setting that is newer than the checkpoint had its default.
+        saved = _flat({"scenario": Scenario().settings(), "fronthaul": asdict(Fronthaul()), "detector": detector})
+        saved |= {"data": None, "ranges.snr_db": None} | _flat(provenance["settings"])
+        saved |= _flat({"detector": recipe.get("detector", {})})
+        training = LATER_DEFAULTS | recipe.get("training", {})
+        saved |= {f"training.{key}": training[key] for key in LATER_DEFAULTS}
+        if recipe:
+            saved["training.learning_rate"] = training["learning_rate"]
+        if "optimizer_states" in content and "start" not in provenance:
             saved["training.learning_rate"] = content["optimizer_states"][0]["param_groups"][0]["initial_lr"]
         if self.training.get("start", "auto") != "auto":
-            saved["training.start"] = detector.provenance.get("start", "auto")
+            saved["training.start"] = provenance.get("start", "auto")
         if recipe:
             saved["checkpoint"] = recipe["checkpoint"]
             saved["trainer.accumulate_grad_batches"] = recipe["trainer"].get("accumulate_grad_batches", 1)
         if saved["scenario.recording"]:
             del saved["scenario.pilot_length"], saved["scenario.antennas"]
-        asked = _flat({**self.settings, "training": self.training, "detector": self.recipe()["detector"]})
+        asked = _flat({**self.settings, "training": self.training, "detector": self.detector})
+        asked.setdefault("ranges.snr_db", None)
+        if training["layer_by_layer"] and "max_steps" in self.trainer:
+            # They decide which layer a step trains.
+            key = "trainer.max_steps, which training.layer_by_layer fixes"
+            saved[key], asked[key] = recipe["trainer"]["max_steps"], self.trainer["max_steps"]
         asked["trainer.accumulate_grad_batches"] = self.trainer.get("accumulate_grad_batches", 1)
         if self.checkpoint is not None:
             asked["checkpoint"] = self.checkpoint
@@ -138,7 +162,7 @@ class Request:
             if not any(self.conflicts(path)):
                 # The jobs of a sweep share a folder, and each continues its own run.
                 its_training = _provenance(path).get("recipe", {}).get("training", self.training)
-                if self.training.items() <= its_training.items():
+                if without_later_defaults(self.training).items() <= its_training.items():
                     return path
                 fitting = fitting or path
         if fitting is None:

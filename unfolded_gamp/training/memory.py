@@ -3,13 +3,14 @@
 from copy import copy
 from typing import Any
 
-from unfolded_gamp.detectors.trainable import TrainableDetector
+from unfolded_gamp.detectors.base import Detector
+from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.hardware import require_memory
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.training.draws import DrawSource
-from unfolded_gamp.training.outputs import SCORED_STEPS
+from unfolded_gamp.training.outputs import SCORED_STEPS, unrolled
 
 # Real numbers that autograd keeps of a layer, per link and frame: once, and again for each antenna.
 _PER_LINK, _PER_ANTENNA, _PER_ANTENNA_WHEN_RECOMPUTING = 22, 12, 6
@@ -26,10 +27,12 @@ def require_room_for_draws(source: DrawSource, windows: int, setting: str) -> No
     require_memory(needed, f"{setting}={windows:,}", network.device)
 
 
-def step_bytes(detector: TrainableDetector, network: Network, seen: Observation, window: Window | None = None) -> int:
-    """The peak memory of one forward and backward pass."""
+def step_bytes(detector: Detector, network: Network, seen: Observation, window: Window | None = None) -> int:
+    """The peak memory of one forward and backward pass, apart from what a user's own parts keep."""
+    if not isinstance(detector, LayeredDetector):
+        return 0
     _, windows, frames, _, antennas, _ = seen.samples.shape
-    plan = detector.plan(network, seen, fixed=True)
+    plan = unrolled(detector, network, seen)
     if window is not None and window.streaming:
         depths = [0] * (window.lag + window.step)
         plan = detector.stream_plan(network, seen, depths, window.step, iterations=None, fixed=True)
@@ -52,7 +55,7 @@ def step_bytes(detector: TrainableDetector, network: Network, seen: Observation,
 
 
 def _algebra(step: Any, network: Network) -> int:
-    if not step.fuses_first:
+    if not hasattr(step, "exact_links") or not step.fuses_first:
         return 0
     length = network.pilot_length
     numbers = 0

@@ -14,7 +14,7 @@ from unfolded_gamp.model.activity.files import save_traffic
 from unfolded_gamp.model.activity.invented import invent_cell
 from unfolded_gamp.model.activity.neural import NeuralTraffic
 from unfolded_gamp.progress import progress_bar
-from unfolded_gamp.training.quiet import quieten
+from unfolded_gamp.training.process import own_settings
 from unfolded_gamp.training.traffic_module import CORRECTORS, TrafficModule, traffic_trainer
 from unfolded_gamp.workers import in_order
 
@@ -52,8 +52,8 @@ def pretrain(cells: int, steps: int) -> NeuralTraffic:
     validation = _invented_examples(range(cells, cells + cells // _VALIDATION_SHARE + 1))
     model, generator = NeuralTraffic(), torch.Generator().manual_seed(0)
     module = TrafficModule(model, training, validation, learning_rate=_LEARNING_RATE, generator=generator)
-    quieten()
-    traffic_trainer(steps, CPU, [_Printed()]).fit(module)
+    with own_settings():
+        traffic_trainer(steps, CPU, [_Printed()]).fit(module)
     module.take_best_weights()
     model.provenance = {"invented_cells": cells, "steps": steps, "version": __version__}
     return model

@@ -124,12 +124,7 @@ class RecordedSource(DrawSource):
         simulator = Simulator(scenario, seed, device, recording=self.known.recording)
         super().__init__(simulator, frames=split.length, dtype=dtype, ranges=None)
 
-        links = self.simulator.deployment().links
-        self.channels = None
-        if (truth := recording.true_channels(links)) is not None:
-            shape = (split.n_frames - split.first_held_back, len(links), self.received.shape[-1])
-            require_memory(32 * math.prod(shape), "the true channels of the held-back frames")
-            self.channels = _held(islice(truth, split.first_held_back, None))
+        self.hold_channels(recording, first=split.first_held_back)
         starts = split.held_back_windows
         self._validated = [starts[number * len(starts) // validation_windows] for number in range(validation_windows)]
         digest = hashlib.sha256(self.received.numpy().data)
@@ -137,6 +132,15 @@ class RecordedSource(DrawSource):
             digest.update(self.activity.numpy().data)
         self.digest = digest.hexdigest()[:12]
         self._networks: dict[tuple[str, torch.device], tuple[Deployment, Network]] = {}
+
+    def hold_channels(self, recording: Recording, first: int) -> None:
+        """Its true channels from the frame ``first`` on, if it has any. Only a loss on them needs every frame's."""
+        links = self.simulator.deployment().links
+        self.channels, self._first_with_channels = None, first
+        if (truth := recording.true_channels(links)) is not None:
+            shape = (self.split.n_frames - first, len(links), self.received.shape[-1])
+            require_memory(32 * math.prod(shape), "the true channels of input")
+            self.channels = _held(islice(truth, first, None))
 
     def draw(self, split: str, deployment_index: int, trials: range) -> tuple[Deployment, Network, Draw]:
         assert self.activity is not None
@@ -148,11 +152,11 @@ class RecordedSource(DrawSource):
         starts = [self._training_start(trial) if split == "train" else self._validated[trial] for trial in trials]
         frames = torch.tensor(starts)[:, None] + torch.arange(self.frames)
         received = self.received[frames]
-        if split == "train" or self.channels is None:
+        if self.channels is None or min(starts) < self._first_with_channels:
             # Zeros give no NMSE.
             channels = received.new_zeros(()).expand(*frames.shape, len(deployment.links), deployment.antennas)
         else:
-            channels = self.channels[frames - self.split.first_held_back]
+            channels = self.channels[frames - self._first_with_channels]
         tensors = (received, self.activity[frames], channels)
         return deployment, network, Draw(*(tensor.to(deployment.device) for tensor in tensors))
 

@@ -15,9 +15,9 @@ from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.simulator import Simulator
 from unfolded_gamp.training.draws import DrawSource, Ranges
-from unfolded_gamp.training.module import TrainingSettings
 from unfolded_gamp.training.outputs import frames_needed
 from unfolded_gamp.training.recorded import RecordedSource, Split
+from unfolded_gamp.training.settings import TrainingSettings
 
 # What stands for the file in the checkpoint of a run on a `Recording` in memory.
 _IN_MEMORY = "<Recording>"
@@ -26,7 +26,8 @@ _IN_MEMORY = "<Recording>"
 def simulated_source(simulator: Simulator, window: Window, dtype: torch.dtype, ranges: Ranges | None) -> DrawSource:
     if ranges is not None:
         own_pilots = isinstance(simulator.scenario.pilots, OwnPilots)
-        require(not own_pilots, "ranges cannot vary the sizes that scenario.pilots fixes")
+        resizes = ranges.users_per_cell or ranges.pilots_per_user or ranges.scenarios
+        require(not (own_pilots and resizes), "ranges cannot vary the sizes that scenario.pilots fixes")
         if replaced := _replaced_by(ranges, simulator.scenario):
             listed = ", ".join(f"scenario.{key}" for key in replaced)
             warn(f"ranges draws each deployment anew, in place of {listed}")
@@ -36,7 +37,11 @@ def simulated_source(simulator: Simulator, window: Window, dtype: torch.dtype, r
 def _replaced_by(ranges: Ranges, scenario: Scenario) -> list[str]:
     """The user's own settings that no deployment will have."""
     shipped = scenario_file(scenario.name) if scenario.name in shipped_scenarios() else Scenario().settings()
-    drawn = shipped if ranges.scenarios else ("antennas", "users_per_cell", "pilot_length", "p_active")
+    drawn = ["pilot_length" if name == "pilots_per_user" else name for name in ranges.bounds]
+    if ranges.scenarios:
+        drawn = list(shipped)
+    elif ranges.snr_db is not None:
+        drawn.append("snr_db")
     return [key for key in drawn if key != "name" and scenario.settings()[key] != shipped[key]]
 
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from unfolded_gamp.detectors.analytic import AnalyticDetector
+from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.checkpoints import NEUTRAL, UNTRAINED
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.robust import RobustDetector
@@ -20,8 +21,14 @@ from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.training.draws import DrawSource, as_drawn
+from unfolded_gamp.training.provenance import provenance_of
+from unfolded_gamp.training.weights import trained_stacks
 
 HAND_SET, CHECKPOINT = "hand_set", "checkpoint"
+# The detector as it was given. Where more than its controls are trained, or those are tied, no other start compares.
+START = "start"
+# The detector that is being trained, of whatever class.
+TRAINED = "unfolded"
 # The windows on which `damped` is tuned, as in evaluate.
 _TRIALS = 4
 # What tables and legends call each detector that a run validates. The keys are TensorBoard's runs, which scripts read.
@@ -29,7 +36,8 @@ LABELS = {
     NEUTRAL: "neutral controls",
     HAND_SET: "hand-set controls",
     CHECKPOINT: "the checkpoint's controls",
-    "unfolded": "trained controls",
+    START: "the start",
+    TRAINED: "trained controls",
     "robust": "robust",
     "damped": "damped",
     "analytic_same_depth": "analytic, same depth",
@@ -37,35 +45,43 @@ LABELS = {
 }
 
 
-def feature_stack(
-    detector: TrainableDetector, source: DrawSource, window: Window, fronthaul: Fronthaul
-) -> Stack | None:
-    """The stack that a run trains, which the detector then shows. None where the draws reach several."""
-    if source.ranges:
+def start_name(detector: Detector) -> str | None:
+    """Under which a run validates its detector of step 0. The first releases' runs have none."""
+    provenance = provenance_of(detector)
+    tied = provenance.get("recipe", {}).get("training", {}).get("tied")
+    return START if tied or "unmoved" in provenance else provenance.get("start")
+
+
+def labels_for(detector: Detector) -> dict[str, str]:
+    return LABELS | {TRAINED: "trained"} if start_name(detector) == START else LABELS
+
+
+def feature_stack(detector: Detector, source: DrawSource, window: Window, fronthaul: Fronthaul) -> Stack | None:
+    """The stack whose controls a run trains, which the detector then shows. None where there are none, or several."""
+    if not (isinstance(detector, LayeredDetector) and trained_stacks(detector) and source.has_one_stack):
         return None
-    # A copy, or the source would keep this network when it moves to its rank's process and device.
-    _, network, draw = copy(source).draw("validation", 0, range(1))
-    network = fronthaul.detection_network(network)
-    stack = detector.stack_for(network, fronthaul.observe(network, draw.received), window.streaming)
+    stack = detector.stack_for(*source.first_window(fronthaul), window.streaming)
     detector.main_stack = stack.name
     return stack
 
 
-def begin(
-    detector: TrainableDetector, stack: Stack | None, asked: str, checkpoint: str | None, recorded: bool = False
-) -> str:
-    """Set the controls of a new run, and say which start that is. ``asked`` is ``training.start``.
+def begin(detector: Detector, stack: Stack | None, asked: str, *, checkpoint: str | None, cautious: bool) -> str:
+    """Set the controls of a new run, and say which start that is.
 
-    A ``recorded`` run has only a recording's frames, which are better spent on what the hand-set controls lack.
+    Args:
+        asked: ``training.start``, or `START` to leave them as they are.
+        cautious: the run has better use for its steps or its frames than to find what the hand-set controls have.
     """
-    stacks = [stack] if stack else detector.stacks.values()
+    stacks = [stack] if stack else trained_stacks(detector)
+    if asked == START or not stacks:
+        return START
     if asked == "auto" and checkpoint not in (None, NEUTRAL, UNTRAINED) and any(each.trained for each in stacks):
         return CHECKPOINT
     if detector.form_name == "paper":
         asked = NEUTRAL
     elif asked == "auto":
         # Neutral controls need all of a run's steps, and a loss for each layer, which a stream does not have.
-        asked = HAND_SET if checkpoint or recorded or not stack or stack.recipe.streams else NEUTRAL
+        asked = HAND_SET if checkpoint or cautious or not stack or stack.recipe.streams else NEUTRAL
     for each in stacks:
         each.restart(neutral=asked == NEUTRAL)
     return asked
@@ -81,15 +97,12 @@ def untrained_copies(detector: TrainableDetector) -> dict[str, TrainableDetector
     return copies
 
 
-def baselines(
-    detector: TrainableDetector, source: DrawSource, window: Window, fronthaul: Fronthaul
-) -> dict[str, LayeredDetector]:
-    """The detectors that have nothing to train. No one damping suits all of a run's ``ranges``."""
-    found: dict[str, LayeredDetector] = {
-        "analytic_same_depth": AnalyticDetector(detector.iterations, tolerance=0),
-        "analytic_converged": AnalyticDetector(),
-        "robust": RobustDetector(),
-    }
+def baselines(detector: Detector, source: DrawSource, window: Window, fronthaul: Fronthaul) -> dict[str, Detector]:
+    """Our detectors that have nothing to train, on the paper's model. No one damping suits all of ``ranges``."""
+    found: dict[str, Detector] = {}
+    if isinstance(detector, LayeredDetector) and not detector.tolerance:
+        found["analytic_same_depth"] = AnalyticDetector(detector.iterations, tolerance=0)
+    found |= {"analytic_converged": AnalyticDetector(), "robust": RobustDetector()}
     if source.ranges is None:
         deployment, network, _ = copy(source).draw("validation", 0, range(1))
         receiver = Receiver(AnalyticDetector(), replace(window, streaming=False), fronthaul, workers=1)

@@ -1,4 +1,4 @@
-"""The Lightning module that trains a neural traffic model."""
+"""The objective of a traffic model's parameters: the likelihood of the labels, or without any that of the signals."""
 
 from collections.abc import Mapping
 from copy import deepcopy
@@ -6,85 +6,97 @@ from typing import Any
 
 import lightning
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from unfolded_gamp.model.activity.base import TrafficModel
 from unfolded_gamp.model.activity.examples import Examples
-from unfolded_gamp.model.activity.neural import NeuralTraffic
+from unfolded_gamp.training.objective import Objective, make_trainer, scheduled
+from unfolded_gamp.training.process import seeded
+from unfolded_gamp.training.stretches import Stretch, smooths
 
 CORRECTORS = ("stored", "live")
 _BATCH, _MOST_VALIDATED, _VALIDATIONS = 2048, 60_000, 10
 
+Data = Mapping[str, Examples | Stretch]
 
-class TrafficModule(lightning.LightningModule):
-    """Maximises the likelihood of the labels, or without any that of the signals.
+
+class TrafficModule(Objective):
+    """Keeps the weights of the best validation, the start's included.
 
     Args:
-        training, validation: the examples for each of the `CORRECTORS`.
+        training, validation: for our neural model, the examples of each of its `CORRECTORS`. For any other, one
+            `Stretch`, under one of those names.
 
     Attributes:
-        advantages: by corrector, the best nats a user-frame over the Markov chain on validation, the start's included.
+        advantages: by name, the best nats a user-frame over the Markov chain on validation.
+        at_start: the same at step 0.
     """
 
     def __init__(
-        self,
-        model: NeuralTraffic,
-        training: Mapping[str, Examples],
-        validation: Mapping[str, Examples],
-        *,
-        learning_rate: float,
-        generator: torch.Generator,
+        self, model: TrafficModel, training: Data, validation: Data, *, learning_rate: float, generator: torch.Generator
     ) -> None:
         super().__init__()
-        self.model, self.examples = model, training
+        self.model, self.examples = model.train(), training
         self.learning_rate, self.generator = learning_rate, generator
-        self.held_out = {name: each.at_most(_MOST_VALIDATED, generator) for name, each in validation.items()}
+        self.held_out = {
+            name: each.held_out() if isinstance(each, Stretch) else each.at_most(_MOST_VALIDATED, generator)
+            for name, each in validation.items()
+        }
         self.advantages: dict[str, float] = {}
+        self.at_start: dict[str, float] = {}
         self.latest: dict[str, float] = {}
         self._best: dict[str, dict[str, Tensor]] = {}
-
-    def train_dataloader(self) -> range:
-        return range(self.trainer.max_steps)
 
     def val_dataloader(self) -> range:
         return range(1)
 
+    def _scored_by(self, name: str) -> Any:
+        """The module whose weights those data judge."""
+        return self.model if isinstance(self.examples[name], Stretch) else getattr(self.model, name)
+
+    def _gain(self, name: str) -> Tensor:
+        data = self.examples[name]
+        if isinstance(data, Stretch):
+            return data.batch(self.generator).likelihood(self.model, smooths(self.model))
+        return data.batch(_BATCH, self.generator).advantage(self._scored_by(name))
+
     def training_step(self, *_: Any) -> Tensor:
-        batches = {name: self.examples[name].batch(_BATCH, self.generator) for name in CORRECTORS}
-        return -torch.stack([batch.advantage(getattr(self.model, name)) for name, batch in batches.items()]).sum()
+        with seeded(self.generator.initial_seed(), "traffic", self.global_step, device=self.device):
+            loss = -torch.stack([self._gain(name) for name in self.examples]).sum()
+        # A model whose only weights are in `start` has no gradient after a lead-in.
+        return loss if loss.requires_grad else loss.requires_grad_()
 
     def validation_step(self, *_: Any) -> None:
-        for name in CORRECTORS:
-            corrector = getattr(self.model, name)
-            self.latest[name] = self.held_out[name].advantage(corrector).item()
+        for name, data in self.held_out.items():
+            scored: nn.Module = self._scored_by(name)
+            with seeded(self.generator.initial_seed(), "traffic validation", device=self.device):
+                self.latest[name] = data.advantage(self._scored_by(name)).item()
+            self.at_start.setdefault(name, self.latest[name])
             if name not in self._best or self.latest[name] > self.advantages[name]:
-                self.advantages[name], self._best[name] = self.latest[name], deepcopy(corrector.state_dict())
-
-    def on_train_batch_end(self, *_: Any) -> None:
-        # Asking to stop makes Lightning validate, so that the last step is a candidate too.
-        if self.global_step == self.trainer.max_steps:
-            self.trainer.should_stop = True
+                self.advantages[name], self._best[name] = self.latest[name], deepcopy(scored.state_dict())
 
     def take_best_weights(self) -> None:
         for name, weights in self._best.items():
-            getattr(self.model, name).load_state_dict(weights)
+            self._scored_by(name).load_state_dict(weights)
+        self.model.eval().zero_grad()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint |= {"generator": self.generator.get_state(), "advantages": self.advantages, "best": self._best}
+        checkpoint |= {"at_start": self.at_start, "skipped_steps": self.skipped_steps}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.generator.set_state(checkpoint["generator"])
         self.advantages, self._best = checkpoint["advantages"], checkpoint["best"]
+        self.at_start, self.skipped_steps = checkpoint.get("at_start", {}), checkpoint.get("skipped_steps", 0)
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.AdamW(self.parameters(), self.learning_rate)
         steps = self.trainer.max_steps
 
         def factor(step: int) -> float:
             """Up over the first twentieth of the steps, and then down to nothing."""
             return min(20 * (step + 1) / steps, 1 - step / steps)
 
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        return scheduled(torch.optim.AdamW(self.parameters(), self.learning_rate), [factor])
 
 
 def validation_interval(steps: int) -> int:
@@ -93,17 +105,6 @@ def validation_interval(steps: int) -> int:
 
 def traffic_trainer(steps: int, device: torch.device, callbacks: list[lightning.Callback]) -> lightning.Trainer:
     """A model this small trains on one device. Only its ``callbacks`` write checkpoints."""
-    return lightning.Trainer(
-        accelerator=device.type,
-        devices=[device.index] if device.type == "cuda" else 1,
-        max_steps=steps,
-        val_check_interval=validation_interval(steps),
-        check_val_every_n_epoch=None,
-        num_sanity_val_steps=-1,
-        gradient_clip_val=1.0,
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-        callbacks=callbacks,
-    )
+    silent = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
+    given = {"max_steps": steps, "gradient_clip_val": 1.0, "callbacks": callbacks, **silent}
+    return make_trainer(device, validation_interval(steps), given)

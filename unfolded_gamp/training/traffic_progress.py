@@ -13,7 +13,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from unfolded_gamp.atomic import write_torch
 from unfolded_gamp.detectors import checkpoints
-from unfolded_gamp.detectors.trainable import TrainableDetector
+from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.errors import InputError
 
 ENTRY = "traffic_stage"
@@ -37,7 +37,7 @@ class TrafficProgress(TorchCheckpointIO):
         failure: the message of a save that failed. The stage goes on, since its result is smaller and may still fit.
     """
 
-    def __init__(self, detector: TrainableDetector, path: Path | None, resumed: Path | None) -> None:
+    def __init__(self, detector: Detector, path: Path | None, resumed: Path | None) -> None:
         self.detector, self.path = detector, path
         self.failure: str | None = None
         self.state = None if resumed is None else checkpoints.read_checkpoint(resumed)[ENTRY]["trainer"]

@@ -3,45 +3,69 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.robust import RobustDetector
 from unfolded_gamp.detectors.traffic_choice import AUTO, LEARN, MARKOV, load_traffic, traffic_obstacle
-from unfolded_gamp.detectors.trainable import TrainableDetector
-from unfolded_gamp.errors import Interrupted, counted, require, require_at_least, require_choice
-from unfolded_gamp.model.activity.base import Users
-from unfolded_gamp.model.activity.examples import Examples
+from unfolded_gamp.errors import Interrupted, counted, require, require_at_least, require_choice, warn
+from unfolded_gamp.model.activity.base import TrafficModel, Users
 from unfolded_gamp.model.activity.fitting import examples_of
 from unfolded_gamp.model.activity.markov import MarkovTraffic
 from unfolded_gamp.model.activity.neural import NeuralTraffic
+from unfolded_gamp.model.saved.weights import copy_of
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
-from unfolded_gamp.reports.tables import markdown_table
 from unfolded_gamp.training.draws import DrawSource, LongTrial
 from unfolded_gamp.training.interruption import KeepLast, how_to_resume, stopped_by, stopping_at_once
+from unfolded_gamp.training.process import seeded
+from unfolded_gamp.training.provenance import provenance_of
+from unfolded_gamp.training.stretches import Stretch, smooths
 from unfolded_gamp.training.traffic_dashboard import TrafficDashboard
-from unfolded_gamp.training.traffic_module import CORRECTORS, TrafficModule, traffic_trainer, validation_interval
+from unfolded_gamp.training.traffic_module import CORRECTORS, Data, TrafficModule, traffic_trainer, validation_interval
 from unfolded_gamp.training.traffic_progress import SaveAtValidation, TrafficProgress
+from unfolded_gamp.training.trainee import Trainee
+from unfolded_gamp.training.weights import weights_of
 
 _DEFAULT_STEPS, _MOST_STEPS = 400, 1_000_000
-_LEARNING_RATE = 2e-3
-_LABELS = {"markov": "Markov chain", "start": "traffic model, at the start", "trained": "traffic model, trained"}
+_NEURAL_LEARNING_RATE = 2e-3
 
 
-def count_traffic_steps(traffic: str, steps: int | None, source: DrawSource, fronthaul: Fronthaul) -> int:
-    """0 where the run trains no traffic model."""
-    require_choice("traffic", traffic, (AUTO, LEARN, MARKOV))
-    obstacle = source.traffic_obstacle() or traffic_obstacle(RobustDetector(), fronthaul.scheme)
+def can_learn(model: TrafficModel | None) -> bool:
+    return model is not None and any(values.requires_grad for values in model.parameters())
+
+
+def is_own(model: TrafficModel | None) -> bool:
+    """A user's model with weights to train, and not our neural one."""
+    return can_learn(model) and not isinstance(model, NeuralTraffic)
+
+
+def count_traffic_steps(
+    traffic: Any, steps: int | None, *, trainee: Trainee, source: DrawSource, fronthaul: Fronthaul
+) -> int:
+    """0 where the run trains no traffic model. One that is given is trained, if it has weights."""
+    given = trainee.activity
+    unsupported = traffic_obstacle(trainee.built or RobustDetector(), fronthaul.scheme)
+    obstacle = source.traffic_obstacle() or unsupported
+    if isinstance(traffic, TrafficModel):
+        asked, traffic = f"traffic={type(traffic).__name__}", LEARN if can_learn(traffic) else AUTO
+        require(unsupported is None, f"{asked}: {unsupported}")
+    else:
+        require_choice("traffic", traffic, (AUTO, LEARN, MARKOV))
+        asked = "traffic=learn" if given is None else f"the traffic model {type(given).__name__}"
+        traffic = LEARN if traffic == AUTO and is_own(given) else traffic
+    if given is not None and not can_learn(given):
+        obstacle = f"{type(given).__name__} has no parameters to train"
     if not source.labelled:
         require(
             traffic != MARKOV and obstacle is None,
             "training the layers on a recording's samples needs its true activity; give its name as "
             f"names.activity=NAME. Without labels only a traffic model is trained, but {obstacle or 'traffic=markov'}",
         )
-    require(traffic != LEARN or obstacle is None, f"traffic=learn: {obstacle}")
+    require(traffic != LEARN or obstacle is None, f"{asked}: {obstacle}")
     if traffic == LEARN or (traffic == AUTO and source.has_own_traffic and obstacle is None):
         steps = _DEFAULT_STEPS if steps is None else steps
         require_at_least("traffic_steps", steps, 1)
@@ -56,14 +80,16 @@ class TrafficStage:
     """It starts from the ``detector``'s own traffic model, or the shipped one, and leaves the result there.
 
     Attributes:
+        learning_rate: for a user's own model.
         resumed: a last.ckpt in which this stage is unfinished. The examples are made again, and the steps go on.
     """
 
-    detector: TrainableDetector
+    detector: LayeredDetector
     source: DrawSource
     fronthaul: Fronthaul
     steps: int
     say: Callable[[str], Any]
+    learning_rate: float
     resumed: Path | None = None
 
     def run(self, last: Path | None, dashboard: TrafficDashboard) -> None:
@@ -72,7 +98,7 @@ class TrafficStage:
         progress.begin()
         kept = "nothing was saved" if last is None else f"{last} holds its progress. {how_to_resume(last)}"
         try:
-            with stopping_at_once():
+            with stopping_at_once(), seeded(self.source.simulator.seed, "traffic stage"):
                 self._train(progress, dashboard)
                 progress.finish()
         except Interrupted as stop:
@@ -80,34 +106,51 @@ class TrafficStage:
             raise
         require(progress.failure is None, f"{progress.failure}; {kept}")
 
+    def _robust(self) -> RobustDetector:
+        """Under the detector's model, unless its weights have yet to be trained: those would give wrong evidence."""
+        untrained = self.source.labelled and weights_of(self.detector)
+        model = None if untrained else copy_of(self.detector.model).with_parts(activity=None)
+        return RobustDetector().assuming(model).to(self.source.simulator.device).eval()
+
     def _train(self, progress: TrafficProgress, dashboard: TrafficDashboard) -> None:
-        model, simulator = cast(NeuralTraffic, self.detector.traffic or load_traffic()), self.source.simulator
-        receiver = Receiver(RobustDetector(), fronthaul=self.fronthaul, traffic=model)
+        simulator = self.source.simulator
+        model = copy_of(self.detector.model.traffic or load_traffic()).eval()
+        with_model = Receiver(self._robust(), fronthaul=self.fronthaul, traffic=model)
+        with_chain = replace(with_model, traffic=None)
+        # Our model falls back on the chain where it is wrong. An untrained one of a user's would spoil the evidence.
+        receiver = with_chain if is_own(model) else with_model
         generator = torch.Generator().manual_seed(simulator.seed)
         training = self.source.long_trial("train")
         labels = "with no labels" if training.activity is None else "with their labels"
-        steps = counted(self.steps, "step")
-        self.say(f"Training the traffic model for {steps} on {len(training.received)} frames, {labels}")
-        examples = _examples(training, _detect(receiver, training)[0], generator)
+        what = f"the traffic model {type(model).__name__}" if is_own(model) else "the traffic model"
+        self.say(f"Training {what} for {counted(self.steps, 'step')} on {len(training.received)} frames, {labels}")
+        examples = _examples(model, training, _detect(receiver, training)[0], generator)
         del training
 
         validation = self.source.long_trial("validation")
         evidence, decided = _detect(receiver, validation)
-        held_out = _examples(validation, evidence, generator)
-        module = TrafficModule(model, examples, held_out, learning_rate=_LEARNING_RATE, generator=generator)
-        self._fit(module, progress, dashboard)
-        record: dict[str, Any] = {"frames": len(evidence), "advantage": module.advantages["stored"]}
+        held_out = _examples(model, validation, evidence, generator)
+        decisions = {}
         if validation.activity is not None:
-            decisions = {
-                "markov": _detect(replace(receiver, traffic=None), validation)[1],
-                "start": decided,
-                "trained": _detect(receiver, validation)[1],
-            }
+            for name, each in (("markov", with_chain), ("start", with_model)):
+                decisions[name] = decided if each is receiver else _detect(each, validation)[1]
+        rate = self.learning_rate if is_own(model) else _NEURAL_LEARNING_RATE
+        module = TrafficModule(model, examples, held_out, learning_rate=rate, generator=generator)
+        self._fit(module, progress, dashboard)
+        judged = next(iter(held_out))
+        record: dict[str, Any] = {"frames": len(evidence), "advantage": module.advantages[judged]}
+        if validation.activity is not None:
+            decisions["trained"] = _detect(with_model, validation)[1]
             record["errors"] = {name: int((own != validation.activity).sum()) for name, own in decisions.items()}
             record["decisions"] = decided.numel()
             dashboard.add_error_rates(record["errors"], record["decisions"], self.steps)
         _draw(dashboard, model, validation, evidence, decided=decided, step=self.steps)
-        model.provenance = {"steps": self.steps, "validation": record, "start": model.provenance}
+        if isinstance(model, NeuralTraffic):
+            model.provenance = {"steps": self.steps, "validation": record, "start": model.provenance}
+            provenance_of(self.detector).pop("traffic", None)
+        else:
+            gained = module.advantages[judged] - module.at_start[judged]
+            provenance_of(self.detector)["traffic"] = record | {"gained": gained}
         self.detector.model.activity = model.cpu()
 
     def _fit(self, module: TrafficModule, progress: TrafficProgress, dashboard: TrafficDashboard) -> None:
@@ -120,6 +163,8 @@ class TrafficStage:
             trainer.fit(module, ckpt_path=None if progress.state is None else self.resumed)
         if keeper.received:
             raise stopped_by(keeper.received)
+        if module.skipped_steps:
+            warn(f"skipped {counted(module.skipped_steps, 'step')} of the traffic model with non-finite gradients")
         module.take_best_weights()
 
 
@@ -131,8 +176,10 @@ def _detect(receiver: Receiver, trial: LongTrial) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def _examples(trial: LongTrial, evidence: Tensor, generator: torch.Generator) -> dict[str, Examples]:
+def _examples(model: TrafficModel, trial: LongTrial, evidence: Tensor, generator: torch.Generator) -> Data:
     users = Users.of(trial.network)
+    if not isinstance(model, NeuralTraffic):
+        return {"stored" if smooths(model) else "live": Stretch.of(evidence, users, trial.activity)}
     return {
         name: examples_of(evidence, users, trial.activity, live=name == "live", generator=generator)
         for name in CORRECTORS
@@ -141,32 +188,20 @@ def _examples(trial: LongTrial, evidence: Tensor, generator: torch.Generator) ->
 
 @torch.no_grad()
 def _draw(
-    dashboard: TrafficDashboard, model: NeuralTraffic, trial: LongTrial, evidence: Tensor, *, decided: Tensor, step: int
+    dashboard: TrafficDashboard, model: TrafficModel, trial: LongTrial, evidence: Tensor, *, decided: Tensor, step: int
 ) -> None:
     users = Users.of(trial.network)
     members = max(users.by_cell(), key=len)
-    users, evidence = users.only(members), evidence[:, members]
+    # Our models look at one cell at a time. A user's may have a weight for each user, and so gets all.
+    shown: Any = members
+    if isinstance(model, NeuralTraffic):
+        users, evidence, shown = users.only(members), evidence[:, members], slice(None)
     panels = {
-        "Predicted by the Markov chain": MarkovTraffic().smooth(evidence, users).sigmoid(),
-        "Predicted by the traffic model": model.to(evidence.device).smooth(evidence, users).sigmoid(),
+        "Predicted by the Markov chain": MarkovTraffic().smooth(evidence, users)[:, shown].sigmoid(),
+        "Predicted by the traffic model": model.to(evidence.device).smooth(evidence, users)[:, shown].sigmoid(),
     }
     if trial.activity is None:
         panels["Decided activity"] = decided[:, members]
     else:
         panels["True activity"] = trial.activity[:, members]
     dashboard.add_activity(panels, step)
-
-
-def traffic_lines(detector: TrainableDetector) -> list[str]:
-    """What validation said of the detector's traffic model, if a run has trained one."""
-    record = getattr(detector.model.activity, "provenance", {}).get("validation")
-    if record is None:
-        return []
-    if "errors" not in record:
-        return [
-            f"On {record['frames']} validation frames, the traffic model makes the signals likelier than the Markov "
-            f"chain does by {record['advantage']:.2g} nats a user and frame. Counting errors needs labels."
-        ]
-    errors, decisions = record["errors"], record["decisions"]
-    rows = [[label, f"{errors[name] / decisions:.4g}", f"{errors[name]:,}"] for name, label in _LABELS.items()]
-    return [markdown_table([f"robust on {record['frames']} validation frames", "EDR", "errors"], rows) + "\n"]
