@@ -141,7 +141,6 @@ def test_the_command_writes_a_prior_that_a_live_stream_takes(run, tmp_path):
         ({"detector": "covariance"}, "detector=covariance keeps its own"),
         ({"detector": "unfolded", "checkpoint": "neutral"}, "the paper's form"),
         ({"prior": ug.IsotropicPrior()}, "own prior"),
-        ({"false_alarm": 0.01}, "give threshold"),
     ],
 )
 def test_refusals(options, reason):
@@ -149,10 +148,7 @@ def test_refusals(options, reason):
         ug.detect(BLOCKED, gain_errors="learn", **options)
 
 
-def test_covariances_and_ranks_are_refused():
-    directed = replace(BLOCKED, covariances=np.broadcast_to(240 * np.eye(8, dtype=complex), (60, 8, 8, 8)))
-    with pytest.raises(ug.InputError, match="covariances"):
-        ug.detect(directed, gain_errors="learn")
+def test_ranks_are_refused():
     context = LearningContext(BLOCKED.received, LearningOptions(gain_errors="learn"), shared=True)
     with pytest.raises(ug.InputError, match="torchrun"):
         with_gain_errors(Knowledge(BLOCKED), context)

@@ -40,7 +40,15 @@ class Detected:
     @classmethod
     def before_any_frame(cls, known: Knowledge, context: LearningContext, thresholds: ThresholdOptions) -> Self:
         deployment = known.recording.deployment(context.device, context.options.strongest_aps)
-        reception = Reception.of(known.receiver, deployment, thresholds, dtype=context.dtype, shared=context.shared)
+        reception = Reception.of(
+            known.receiver,
+            deployment,
+            thresholds,
+            received=context.received,
+            dtype=context.dtype,
+            shared=context.shared,
+            progress=context.progress,
+        )
         known.release_pilots()
         return cls.of(known, context, reception)
 
@@ -82,6 +90,8 @@ class Detected:
             names.append("the drift")
         if self.gains_questioned and mixture_of(self.reception.receiver.detector) is not None:
             names.append("the gain errors")
+        if self.reception.threshold_learned:
+            names.append("the threshold")
         return names
 
     @property

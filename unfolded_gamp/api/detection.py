@@ -28,7 +28,6 @@ from unfolded_gamp.learning.table import learn
 from unfolded_gamp.model.activity.files import SUFFIXES as TRAFFIC_SUFFIXES
 from unfolded_gamp.model.activity.files import save_traffic
 from unfolded_gamp.progress import elapsed_time, progress_bar
-from unfolded_gamp.receiver.calibration import require_calibratable
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import ROUNDS, Receiver
 from unfolded_gamp.receiver.reception import ThresholdOptions
@@ -54,10 +53,6 @@ class DetectOptions(RecordingOptions, LearningOptions, ThresholdOptions):
         require_at_least("max_delay", self.max_delay or 0, 0)
         require_at_least("seed", self.seed, 0)
         require(self.traffic_output is None or self.traffic == LEARN, "traffic_output needs traffic=learn")
-        require(
-            self.false_alarm is None or self.gain_errors != LEARN,
-            "false_alarm is met by simulating the stated gains, which gain_errors=learn distrusts; give threshold",
-        )
         if self.batch_size is not None:
             require_at_least("batch_size", self.batch_size, 1)
 
@@ -138,8 +133,6 @@ def _load(
         last = recording.n_frames - 1
         require(0 <= options.map_frame <= last, f"map_frame={options.map_frame} must be from 0 to {last}")
     traffic = prepared(options.traffic_output, TRAFFIC_SUFFIXES)
-    if options.false_alarm is not None:
-        require_calibratable(receiver)
     known = Knowledge(recording, receiver)
     if options.gain_errors == LEARN:
         require_gain_errors_support(known, shared=shared)

@@ -42,6 +42,7 @@ class Result:
         gain_errors: the same in one line of words.
         uses_later_frames: anything came from beyond the latency: that model's view, or values that were learned from
             frames all over the recording.
+        threshold_shift: what was added to the detector's threshold. Give it as ``threshold`` to use it again.
     """
 
     llr: np.ndarray
@@ -66,6 +67,7 @@ class Result:
     gain_prior: GainMixturePrior | None = None
     gain_errors: str | None = None
     uses_later_frames: bool = False
+    threshold_shift: float = 0.0
 
     def __repr__(self) -> str:
         from unfolded_gamp.reports.tables import score_lines

@@ -186,7 +186,9 @@ def _tests(
     if "pilots" in kinds:
         late = [replace(finding, kind="pilots") for finding in late]
     yield late
-    if "axes" not in kinds:
+    # Another output channel leaves what it takes for impulses in the residual, on purpose.
+    assumes_gaussian_noise = context.model is None or context.model.output_in_layers is None
+    if "axes" not in kinds and assumes_gaussian_noise:
         yield signatures.impulses(network, seen, cells)
     yield causes
     if context.temporal and not large:

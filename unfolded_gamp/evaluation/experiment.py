@@ -213,7 +213,7 @@ class Experiment:
             deployment = self.simulator.deployment("validation")
             receiver, trials = arm.receiver, self.validation_trials
             network = self.network(replace(arm, learn=()), deployment)
-            draws = calibration.ValidationSet(self.simulator, deployment, network)
+            draws = calibration.ValidationSet(self.simulator, deployment, network, long_trial=self.layout)
             chosen = dict(draws.best_damping(receiver, trials)) if arm.tune == "damping" else {}
             receiver = calibration.with_damping(receiver, chosen) if chosen else receiver
             if arm.false_alarm is not None:

@@ -4,9 +4,10 @@ import hashlib
 import json
 import math
 import os
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -18,13 +19,20 @@ from unfolded_gamp import __version__
 from unfolded_gamp.atomic import write_json
 from unfolded_gamp.detectors.base import Detection, Observer
 from unfolded_gamp.detectors.catalogue import make_detector
-from unfolded_gamp.errors import InputError, require, warn
+from unfolded_gamp.errors import InputError, require
 from unfolded_gamp.layout.budgets import detection_bytes, drawn_bytes
 from unfolded_gamp.layout.network import Network
+from unfolded_gamp.receiver.false_alarms import (
+    LOWEST_RATE,
+    count_false_alarms,
+    count_trials,
+    require_rate,
+    warn_if_far_below,
+)
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.scoring.metrics import THRESHOLDS, count_above
 from unfolded_gamp.system.deployment import Deployment
-from unfolded_gamp.system.simulator import Simulator
+from unfolded_gamp.system.simulator import Draw, Simulator
 from unfolded_gamp.workers import count_workers, in_order
 from unfolded_gamp.workers.randomness import own_streams
 
@@ -38,8 +46,6 @@ _GAMP_DAMPINGS = [
 _TIED_ERRORS = 2
 # The relative standard error at which a false-alarm calibration stops, and the fewest trials that can show it.
 _PRECISION, _FEWEST_TRIALS = 0.1, 5
-# A rarer false alarm needs more than 13 million decisions.
-_LOWEST_RATE = 7.5e-6
 # The frames of a trial in which a traffic model sees a timer's period several times.
 LONG_TRIAL = 192
 
@@ -66,14 +72,6 @@ def scored_frames(receiver: Receiver, frames: int) -> slice:
     return slice(window.size, window.size + steps * window.step)
 
 
-def require_calibratable(receiver: Receiver) -> None:
-    require(
-        receiver.traffic is None,
-        "false_alarm is met by simulating short trials, in which a traffic model has nothing to go by; give "
-        "threshold, or use the Markov chain",
-    )
-
-
 def decide_trials(
     receiver: Receiver, network: Network, received: Tensor, scored: slice, observer: Observer | None = None
 ) -> Detection:
@@ -96,9 +94,21 @@ def decide_trials(
 
 
 class ValidationSet:
-    """Fixed validation draws of one deployment."""
+    """Fixed validation draws of one deployment.
 
-    def __init__(self, simulator: Simulator, deployment: Deployment, network: Network) -> None:
+    Args:
+        long_trial: for the false alarms of a traffic model, which learns as a trial goes on: the frames of a test's
+            trial, and those that are scored. By default `trial_frames`.
+    """
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        deployment: Deployment,
+        network: Network,
+        long_trial: tuple[int, slice] | None = None,
+    ) -> None:
+        self.long_trial = long_trial
         self.simulator = simulator
         self.deployment = deployment
         self.network = network
@@ -156,28 +166,41 @@ class ValidationSet:
 
         It is kept in the user's cache folder. An entry that is damaged, or cannot be written, is simply not used.
         """
-        require_calibratable(receiver)
-        require(0 < rate < 1, f"false_alarm must lie strictly between 0 and 1, got {rate}")
-        require(rate >= _LOWEST_RATE, f"false_alarm={rate:g} is too rare to calibrate; the lowest is {_LOWEST_RATE:g}")
+        require_rate(rate)
         folder = os.environ.get("UNFOLDED_GAMP_CACHE") or platformdirs.user_cache_path("unfolded_gamp")
         path = Path(folder).expanduser() / "thresholds" / f"{self._fingerprint(receiver, rate)}.json"
         try:
             (shift, reached), seal = json.loads(path.read_bytes())
             require(seal == _digest(path.name, shift, reached), "damaged")
         except (OSError, ValueError, TypeError):
-            shift, reached = self._calibrate(receiver, rate)
+            calibrate = self._calibrate if receiver.traffic is None else self._calibrate_on_long_trials
+            shift, reached = calibrate(receiver, rate)
             with suppress(InputError, OSError):
                 write_json(path, [[shift, reached], _digest(path.name, shift, reached)])
-        if reached < rate / 2:
-            warn(f"many users share one LLR, so the nearest false-alarm rate below {rate:g} is {reached:.2g}")
+        warn_if_far_below(rate, reached)
         return shift
 
     def _fingerprint(self, receiver: Receiver, rate: float) -> str:
-        """The settings, and one window's LLRs, which change with anything in the network or the detector's code."""
-        frames = max(receiver.window.size, 2)
-        margins, _ = self._decide(receiver, range(1), frames, slice(0, frames))
+        """The settings, and one window's LLRs, which change with anything in the network or the detector's code.
+
+        A traffic model's code shows only over a whole trial.
+        """
+        settings: tuple[object, ...] = (
+            receiver.detector.describe(),
+            receiver.window,
+            receiver.fronthaul,
+            receiver.stream_iterations,
+        )
+        if receiver.traffic is None:
+            frames = max(receiver.window.size, 2)
+            margins, _ = self._decide(receiver, range(1), frames, slice(0, frames))
+        else:
+            frames, scored = self._long_layout(receiver)
+            with own_streams(self.simulator.seed, "validation", 0):
+                received = [draw.received[None] for draw in self._long_draw(frames, 0)]
+                margins = torch.cat([part.llr for part in receiver.decide(self.network, received, frames)], 1)
+            settings += (receiver.traffic.describe(), scored)
         llr_bytes = margins.numpy(force=True).tobytes()
-        settings = (receiver.detector.describe(), receiver.window, receiver.fronthaul, receiver.stream_iterations)
         return _digest(__version__, rate, settings, self.simulator.scenario, self.simulator.seed, llr_bytes)
 
     def _calibrate(self, receiver: Receiver, rate: float) -> tuple[float, float]:
@@ -203,10 +226,37 @@ class ValidationSet:
                     break
         return shift.item(), alarms.sum().item() / len(inactive)
 
+    def _calibrate_on_long_trials(self, receiver: Receiver, rate: float) -> tuple[float, float]:
+        """As `_calibrate`, for trials that are too long to keep their LLRs, and too few to show a spread."""
+        frames, scored = self._long_layout(receiver)
+        with own_streams(self.simulator.seed, "validation"):
+            alarms, _ = count_false_alarms(
+                receiver,
+                self.network,
+                partial(self._long_draw, frames),
+                trials=count_trials(rate, self.network, scored.stop - scored.start),
+                frames=frames,
+                antennas=self.deployment.antennas,
+                scored=scored,
+            )
+        shift = alarms.shift_for(rate)
+        return shift, alarms.rate_at(shift)
+
+    def _long_layout(self, receiver: Receiver) -> tuple[int, slice]:
+        """A log's validation stretch may be shorter than a test's trial."""
+        frames, scored = self.long_trial or trial_frames(receiver)
+        most = self.simulator.most_frames("validation")
+        if most is None or most >= frames:
+            return frames, scored
+        return most, slice(0, most)
+
+    def _long_draw(self, frames: int, trial: int) -> Iterator[Draw]:
+        return self.simulator.long_trial(self.deployment, "validation", trial, frames)
+
 
 def false_alarm_bytes(rate: float) -> float:
     """The most memory that the margins of a calibration take: four copies of 4/(precision²·rate) numbers."""
-    return 4 * 4 * torch.float32.itemsize / (_PRECISION**2 * max(rate, _LOWEST_RATE))
+    return 4 * 4 * torch.float32.itemsize / (_PRECISION**2 * max(rate, LOWEST_RATE))
 
 
 def _digest(*values: object) -> str:

@@ -15,8 +15,10 @@ from unfolded_gamp.diagnostics.findings import listed
 from unfolded_gamp.errors import require, warn
 from unfolded_gamp.layout.columns import Columns
 from unfolded_gamp.layout.network import Network
+from unfolded_gamp.receiver.bootstrap import bootstrap_threshold, needs_bootstrap
 from unfolded_gamp.receiver.calibration import ValidationSet
 from unfolded_gamp.receiver.distributed import Share
+from unfolded_gamp.receiver.false_alarms import require_rate
 from unfolded_gamp.receiver.receiver import Progress, Receiver
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.recording import Frames
@@ -30,7 +32,8 @@ class ThresholdOptions:
 
     Attributes:
         threshold: added to the detector's LLR threshold.
-        false_alarm: instead, a target false-alarm rate, met by simulating the recording's own network.
+        false_alarm: instead, a target false-alarm rate, met by simulating the recording's own network. Under another
+            model than the paper's, the simulation replays what was detected in the recording; see `bootstrap`.
         seed: of that simulation.
     """
 
@@ -41,12 +44,31 @@ class ThresholdOptions:
     def __post_init__(self) -> None:
         require(self.threshold is None or self.false_alarm is None, "give threshold or false_alarm, not both")
         require(np.isfinite(self.threshold or 0), f"threshold must be finite, got {self.threshold}")
+        if self.false_alarm is not None:
+            require_rate(self.false_alarm)
 
-    def shift(self, receiver: Receiver, deployment: Deployment, network: Network) -> float:
+    def reads_frames(self, receiver: Receiver) -> bool:
+        """Whether the threshold depends on frames from all over the recording."""
+        return self.false_alarm is not None and needs_bootstrap(receiver.model)
+
+    def shift(
+        self, receiver: Receiver, deployment: Deployment, network: Network, *, received: Frames, progress: bool
+    ) -> float:
         """What to add to the detector's threshold."""
         if self.false_alarm is None:
             return self.threshold or 0.0
         require(not network.is_shared, "false_alarm needs the whole network; give threshold when distributed")
+        if self.reads_frames(receiver):
+            return bootstrap_threshold(
+                receiver,
+                deployment,
+                network,
+                AsTensors(received),
+                n_frames=received.shape[0],
+                rate=self.false_alarm,
+                seed=self.seed,
+                progress=progress,
+            )
         draws = ValidationSet(Simulator(Scenario(), self.seed, deployment.device), deployment, network)
         return draws.false_alarm_threshold(receiver, self.false_alarm)
 
@@ -58,6 +80,7 @@ class Reception:
     Attributes:
         deployment: without its pilots. The ``network`` holds those that it needs.
         share: this rank's APs, if the process is one of a `torch.distributed` group.
+        threshold_learned: the ``threshold_shift`` comes from frames all over the recording.
     """
 
     receiver: Receiver
@@ -65,6 +88,7 @@ class Reception:
     network: Network
     share: Share | None
     threshold_shift: float
+    threshold_learned: bool
 
     @classmethod
     def of(
@@ -73,8 +97,10 @@ class Reception:
         deployment: Deployment,
         thresholds: ThresholdOptions,
         *,
+        received: Frames,
         dtype: str | torch.dtype,
         shared: bool,
+        progress: bool,
     ) -> Self:
         share = Share(deployment, dtype) if shared else None
         network = Network.build(deployment, dtype) if share is None else share.network
@@ -85,8 +111,8 @@ class Reception:
             warn(f"no AP covers {len(uncovered)} of the users ({listed(uncovered.tolist())}); they get the prior")
         if isinstance(receiver.detector, TrainableDetector):
             warn_if_out_of_range(receiver.detector, deployment)
-        shift = thresholds.shift(receiver, deployment, network)
-        return cls(receiver, deployment.without_pilots(), network, share, shift)
+        shift = thresholds.shift(receiver, deployment, network, received=received, progress=progress)
+        return cls(receiver, deployment.without_pilots(), network, share, shift, thresholds.reads_frames(receiver))
 
     @property
     def columns(self) -> Columns | None:

@@ -24,6 +24,7 @@ _PURPOSES = (
     "selective",
     "devices",
     "traffic",
+    "gain_factors",
 )
 
 

@@ -160,7 +160,6 @@ def test_the_fit_check_advises_it_on_timers_and_not_on_a_chain():
         ("traffic=general detector=analytic", "robust, unfolded and ep do"),
         ("traffic=learn detector=vamp", "robust, unfolded and ep do"),
         ("traffic=general fronthaul=df", "each AP detects alone"),
-        ("traffic=general false_alarm=0.01", "give threshold"),
         ("traffic=general window.streaming=true window.segment=8", "whole past"),
         ("traffic=general traffic_output=a.pt", "needs traffic=learn"),
         ("traffic=learn traffic_output=a.txt", ".pt"),

@@ -1,0 +1,158 @@
+"""A target false-alarm rate is met under traffic models, gain errors and a user's own parts."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from own_parts import Blanking, Gaussian, Sticky
+
+import unfolded_gamp as ug
+from unfolded_gamp.receiver.bootstrap import _spread
+from unfolded_gamp.receiver.calibration import ValidationSet
+from unfolded_gamp.receiver.false_alarms import FalseAlarms
+from unfolded_gamp.receiver.receiver import Receiver
+
+CELL = {"tiers": 1, "users_per_cell": 300, "pilot_length": 30, "antennas": 2, "p_active": 0.06}
+RATE = 0.02
+QUICK = {"detector": {"name": "robust", "iterations": 12}, "workers": 1, "device": "cpu"}
+
+# With so few iterations some windows do not settle, and some of the models here are wrong on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore::unfolded_gamp.errors.DetectionWarning")
+
+
+def simulate(frames=48, **scenario):
+    return ug.simulate("small", frames, seed=1, device="cpu", **CELL | scenario)
+
+
+def detect(recording, **options):
+    return ug.detect(recording, false_alarm=RATE, **QUICK, **options)
+
+
+def reached(result):
+    return result.scores["false_alarm_rate"] / RATE
+
+
+class Boastful(ug.TrafficModel):
+    """Its posteriors alone would expect far too few inactive users among those with a high LLR."""
+
+    def predict(self, past):
+        return torch.full((len(past.users),), -0.5)
+
+
+class Steady(ug.Denoiser):
+    """Every antenna's power stays near the gain, as with a Rician factor of 10."""
+
+    def forward(self, r, tau, gain):
+        scattered, direct, tau = gain[..., None] / 11, (gain[..., None] * 10 / 11).sqrt(), tau[..., None]
+        size, shrinkage = r.abs().clamp(min=1e-12), scattered / (scattered + tau)
+        concentration = 2 * direct * size / (scattered + tau)
+        bessel = torch.special.i0e(concentration)
+        aligned = torch.special.i1e(concentration) / bessel
+        misfit = (size - direct).square() / (scattered + tau)
+        evidence = size.square() / tau - misfit + bessel.log() - (scattered / tau).log1p()
+        pulled = (1 - shrinkage) * direct
+        variance = shrinkage * tau + pulled.square() * (1 - aligned.square()).clamp(min=0)
+        return evidence.sum(-1), shrinkage * r + pulled * aligned * r / size, variance.mean(-1)
+
+
+@pytest.mark.parametrize(
+    ("traffic", "options"),
+    [
+        ("periodic", {"traffic": "general"}),
+        ("alarms", {"traffic": "general"}),
+        ("markov", {"traffic": Sticky(), "window": {"streaming": True, "size": 2, "offset": 0}}),
+    ],
+)
+def test_it_is_met_with_a_traffic_model(traffic, options):
+    result = detect(simulate(traffic=traffic), **options)
+    assert reached(result) == pytest.approx(1, rel=0.3)
+
+
+def test_it_is_met_where_the_posteriors_are_wrong():
+    assert reached(detect(simulate(), traffic=Boastful())) == pytest.approx(1, rel=0.3)
+
+
+def test_it_is_met_with_gain_errors():
+    recording = simulate(gain_error_db=6.0)
+    learned = detect(recording, gain_errors="learn")
+    assert learned.gain_prior is not None and reached(learned) == pytest.approx(1, rel=0.3)
+    assert detect(recording, prior=learned.gain_prior).threshold_shift == learned.threshold_shift
+
+
+def test_a_prior_that_cannot_be_sampled_is_replayed_with_the_recordings_own_fading():
+    assert reached(detect(simulate(rician_k=10.0, p_active=0.08), prior=Steady())) == pytest.approx(1, rel=0.3)
+
+
+def test_it_is_met_with_an_own_output_channel():
+    detector = ug.RobustDetector(12)
+    detector.model.output = Blanking()
+    result = ug.detect(simulate(), detector, false_alarm=RATE, workers=1, device="cpu")
+    assert result.uses_later_frames and reached(result) == pytest.approx(1, rel=0.3)
+    assert "impulses" not in result.fit.kinds
+
+
+def test_a_stream_says_that_its_threshold_used_later_frames():
+    recording, streamed = simulate(12), {"window": {"streaming": True}, "drift": "none", **QUICK}
+    own = ug.detect(recording, traffic=Sticky(), false_alarm=0.1, **streamed)
+    assert own.uses_later_frames and not own.uses_all_frames
+    again = ug.detect(recording, traffic=Sticky(), threshold=own.threshold_shift, **streamed)
+    assert not again.uses_later_frames and np.array_equal(again.active, own.active)
+    assert not ug.detect(recording, false_alarm=0.1, drift="none", **QUICK).uses_later_frames
+
+
+def test_the_truth_and_the_batches_do_not_change_the_threshold():
+    recording = simulate(6)
+    shift = detect(recording, prior=Gaussian()).threshold_shift
+    unlabelled = replace(recording, activity=None, link_channels=None)
+    assert detect(unlabelled, prior=Gaussian(), batch_size=2).threshold_shift == pytest.approx(shift, abs=0.02)
+
+
+def test_the_replayed_stretches_cover_a_long_recording():
+    assert _spread(1000, 100, trials=3) == [0, 450, 900]
+    assert len(_spread(10**6, 100, trials=500)) == 8 and _spread(50, 50, trials=9) == [0]
+
+
+def test_the_histogram_agrees_with_sorting():
+    llr = 5 * torch.randn(2, 10, 500, generator=torch.Generator().manual_seed(0)) - 4
+    inactive, heard = (torch.arange(500) % each > 0 for each in (5, 7))
+    flags = torch.ones(2, dtype=torch.bool)
+    part = ug.Detection(llr, torch.ones(2, 10, 1), llr, llr, flags, flags, flags, heard=heard.expand_as(llr))
+    alarms = FalseAlarms()
+    alarms.add(part, inactive.expand_as(llr))
+    for rate in (0.5, 0.01):
+        shift = alarms.shift_for(rate)
+        share = ((llr - 1 > shift) & heard)[..., inactive].double().mean()
+        assert alarms.rate_at(shift) == pytest.approx(share) and 0.97 * rate < share <= rate
+
+
+def test_an_evaluation_meets_it_with_a_traffic_model():
+    scenario = ug.load_scenario("small", **CELL, traffic="periodic")
+    settings = {"trials": 2, "trials_per_deployment": 1, "frames": 24, "compare": [], "say": lambda line: None}
+    results = ug.evaluate(scenario, false_alarm=RATE, traffic="general", **settings, **QUICK)
+    assert results["detectors"]["robust"]["false_alarm_rate"] == pytest.approx(RATE, rel=0.3)
+
+
+def test_the_cache_tells_traffic_models_apart_that_differ_only_late_in_a_trial():
+    class Switching(ug.TrafficModel):
+        def __init__(self, later):
+            super().__init__()
+            self.later = later
+
+        def predict(self, past):
+            return torch.tensor(-3.0 if past.frame < 8 else self.later)
+
+    simulator = ug.Simulator(ug.load_scenario("small", **CELL))
+    deployment = simulator.deployment("validation")
+    draws = ValidationSet(simulator, deployment, ug.Network.build(deployment), long_trial=(16, slice(8, 16)))
+    receivers = [Receiver(ug.RobustDetector(4), workers=1, traffic=Switching(later)) for later in (-3.0, -1.0, -3.0)]
+    first, other, again = (draws.false_alarm_threshold(receiver, 0.2) for receiver in receivers)
+    assert first == again and other > first + 1
+    assert len(list(Path(os.environ["UNFOLDED_GAMP_CACHE"]).rglob("*.json"))) == 2
+
+
+def test_a_wrong_rate_is_refused_before_anything_is_read():
+    with pytest.raises(ug.InputError, match="strictly between 0 and 1"):
+        ug.detect("missing.npz", traffic="learn", false_alarm=1.5)
