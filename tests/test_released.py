@@ -1,4 +1,4 @@
-"""Programs and files of releases 4249390 and dc70a85. released/write.py wrote the files with those releases."""
+"""Programs and files of releases 4249390, dc70a85 and 9baacff. released/write.py wrote the files with those."""
 
 import shutil
 import subprocess
@@ -101,6 +101,56 @@ def test_a_stream_and_a_checkpoint_of_the_second_release_go_on(case):
     # That release stopped after these layers, settled or not.
     stream.iterations = 7
     assert relative_error(stream.push(saved["frame"]).llr, saved["llr"]) < 1e-7
+
+
+FOURTH = FOLDER / "fourth"
+EXPECTED_FOURTH = dict(np.load(FOURTH / "expected.npz"))
+# Since that release, the same weights of a traffic model are trusted by another rule.
+WITH_TRAFFIC = 3e-3
+
+
+@pytest.mark.parametrize(("setting", "file"), [("checkpoint", "last.ckpt"), ("traffic", "traffic.pt")])
+def test_a_file_of_the_fourth_release_gives_its_results(setting, file):
+    found = write.detect_fourth(FOLDER, **{setting: FOURTH / file})
+    without = write.detect_fourth(FOLDER, **{setting: FOURTH / file, "traffic": "markov"})
+    expected = EXPECTED_FOURTH[setting]
+    assert relative_error(found.llr, expected) < WITH_TRAFFIC < relative_error(without.llr, expected)
+
+
+def test_a_training_of_the_fourth_release_resumes_with_its_prior_and_traffic_model(tmp_path):
+    (tmp_path / "version_0").mkdir()
+    shutil.copy(FOURTH / "last.ckpt", tmp_path / "version_0")
+    write.train_fourth(tmp_path, 4)
+    found = ug.make_detector("unfolded", tmp_path / "version_0/last.ckpt")
+    np.testing.assert_allclose(list(found.schedule().values()), EXPECTED_FOURTH["resumed"], atol=2e-4)
+    assert found.traffic.describe() == ug.load_traffic(FOURTH / "traffic.pt").describe()
+    assert type(found.prior) is write.Weaker
+
+
+@pytest.mark.parametrize("case", write.FOURTH_STREAMS)
+def test_a_stream_of_the_fourth_release_goes_on_through_another_save(case):
+    saved, found = torch.load(FOURTH / f"stream_{case}.pt", weights_only=True), []
+    for frame in (2, 3):
+        stream, frames = write.fourth_stream(FOLDER, case)
+        stream.load_state_dict(saved)
+        found.append(stream.push(frames[frame]).llr)
+        saved = stream.state_dict()
+    assert relative_error(torch.cat(found, 1), EXPECTED_FOURTH[f"stream_{case}"]) < (
+        WITH_TRAFFIC if case == "traffic" else 1e-6
+    )
+
+
+def test_a_stream_of_the_fourth_release_is_refused_under_other_weights():
+    stream, _ = write.fourth_stream(FOLDER, "module", write.WeakerModule(0.6))
+    with pytest.raises(ug.InputError, match="different detector"):
+        stream.load_state_dict(torch.load(FOURTH / "stream_module.pt", weights_only=True))
+
+
+@pytest.mark.parametrize("name", write.FOURTH_EVALUATIONS)
+def test_trials_of_the_fourth_release_are_reused(name, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("unfolded_gamp.reports.report._save", lambda *_: None)
+    write.evaluate_fourth(tmp_path, write.FOURTH_EVALUATIONS[name](), merge=[str(FOURTH / name)])
+    assert "1 of them from an earlier run" in capsys.readouterr().out
 
 
 def released_priors():

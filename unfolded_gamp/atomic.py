@@ -66,8 +66,9 @@ def _inherit(path: Path, old: os.stat_result) -> None:
 
 
 def write_json(path: Path, content: Any, indent: int | None = 1) -> None:
-    with replacing(path) as temporary:
-        temporary.write_text(json.dumps(content, indent=indent, allow_nan=False) + "\n", encoding="utf-8")
+    """JSON has no NaN or Inf, so those become null."""
+    finite = json.loads(json.dumps(content), parse_constant=lambda _: None)
+    write_text(path, json.dumps(finite, indent=indent))
 
 
 def write_torch(path: Path, content: Any) -> None:

@@ -183,7 +183,8 @@ def test_a_given_prior_takes_the_weights_of_its_class_and_replaces_another(make,
     ):
         assert loaded.prior.net.weight == detector.prior.net.weight != given.net.weight
     other = ScaledGain()
-    assert ug.make_detector("unfolded", path, prior=other).prior is other
+    with pytest.warns(ug.DetectionWarning, match="ScaledGain replaces Wrapping of checkpoint"):
+        assert ug.make_detector("unfolded", path, prior=other).prior is other
     with pytest.raises(ug.InputError, match=r"do not fit.*net.weight was saved with shape \[1, 1\], and has \[1, 2\]"):
         ug.make_detector("unfolded", path, prior=Wrapping(nn.Linear(2, 1)))
 
@@ -248,3 +249,43 @@ def test_weights_that_cannot_be_saved_are_refused_by_name(path):
     with pytest.raises(ug.InputError, match="log_factor of ScaledGain holds NaN"):
         ug.save_detector(path, unfolded(prior=ScaledGain(torch.nan)))
     assert not path.exists()
+
+
+def test_a_subclass_without_weights_of_its_own_loads_with_or_without_its_class(path):
+    kind = type("Renamed", (ug.UnfoldedDetector,), {})
+    detector = trained(kind(2))
+    ug.save_detector(path, detector)
+    loaded = ug.make_detector("unfolded", path)
+    assert type(loaded) is kind and loaded.schedule() == detector.schedule()
+    content = read_checkpoint(path)
+    content[ENTRY]["subclass"]["parts"][0]["class"] = "Gone"
+    torch.save(content, path)
+    with pytest.warns(ug.DetectionWarning, match="Gone .* run as a plain detector=unfolded"):
+        loaded = ug.make_detector("unfolded", path)
+    assert content[ENTRY]["format_version"] == 1 and loaded.schedule() == detector.schedule()
+
+
+def test_a_new_process_needs_only_the_classes(run_script):
+    script = """
+import pathlib, torch, unfolded_gamp as ug
+
+class Net(ug.Denoiser):
+    def __init__(self, width):
+        super().__init__()
+        self.net = torch.nn.Sequential(torch.nn.Linear(1, width), torch.nn.Dropout(), torch.nn.Linear(width, 1))
+
+    def forward(self, r, tau, gain):
+        share = self.net((gain / tau).log()[..., None]).sigmoid()
+        return share[..., 0] * r.abs().square().sum(-1) / tau - 5, share * r, share[..., 0] * tau
+
+recording = ug.simulate("cell", 4, users_per_cell=20, pilot_length=10)
+if pathlib.Path("mine.ckpt").exists():
+    result = ug.detect(recording, checkpoint="mine.ckpt")
+else:
+    detector = ug.RobustDetector(3, prior=ug.PerLayer(Net(4), 2)).eval()
+    ug.save_detector("mine.ckpt", detector)
+    result = ug.detect(recording, detector)
+print(result.llr.sum())
+"""
+    (saving, _), (loading, _) = (run_script(script, threads="1") for _ in range(2))
+    assert float(saving) == float(loading)

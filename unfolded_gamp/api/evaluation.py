@@ -15,8 +15,9 @@ from matplotlib.figure import Figure
 from unfolded_gamp.api.depth import trainer_for_depths
 from unfolded_gamp.atomic import prepare_folder
 from unfolded_gamp.detectors.base import Detector
-from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
+from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector, takes_checkpoint
 from unfolded_gamp.detectors.checkpoints import shipped_checkpoints
+from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.traffic_choice import AUTO, LEARN, MARKOV, choose_traffic
 from unfolded_gamp.errors import counted, require, require_at_least, require_choice, warn
 from unfolded_gamp.evaluation.arms import Makers, arm_like, as_configured, named_arm
@@ -30,6 +31,8 @@ from unfolded_gamp.evaluation.studies import Point, Study, require_kept, study_p
 from unfolded_gamp.hardware import resolve_dtype, standard_arithmetic
 from unfolded_gamp.io.scenarios import as_simulator, detector_keywords
 from unfolded_gamp.keywords import checked
+from unfolded_gamp.model.saved.weights import arrays_of
+from unfolded_gamp.parts import is_built_in
 from unfolded_gamp.receiver.calibration import decide_trials
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
@@ -37,7 +40,7 @@ from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.reports import report
 from unfolded_gamp.reports.plots import plot_map
 from unfolded_gamp.reports.results import Results
-from unfolded_gamp.reports.setup import network_line, source_notes
+from unfolded_gamp.reports.setup import model_line, network_line, source_notes
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.simulator import Simulator
@@ -112,9 +115,9 @@ class EvaluationOptions:
     ) -> list[Experiment]:
         """`sized`. Trials that an earlier release saved are continued as they began.
 
-        That may have been on fewer deployments, and with the ``earlier`` default comparison.
+        That may have been on fewer deployments, and with one of the ``earlier`` default comparisons.
         """
-        forms = [experiments, earlier] if earlier else [experiments]
+        forms = [experiments, *([each] for each in earlier)]
         for form, deployments in product(forms, (_DEPLOYMENTS, _RELEASED_DEPLOYMENTS)):
             sized = [self.sized(each, trials, deployments) for each in form]
             folders = [str(self._path(name, sized)), *self.budget(0).merge]
@@ -141,6 +144,7 @@ def evaluate(
     scenario: Simulator | Scenario | Mapping[str, Any] | str = "antennas",
     detector: Detector | Mapping[str, Any] | str = "unfolded",
     *,
+    label: str | None = None,
     study: Study | None = None,
     detectors: Makers | None = None,
     window: Window | None = None,
@@ -157,7 +161,9 @@ def evaluate(
 
     Args:
         scenario: a `Simulator` brings its own ``seed`` and ``device``.
-        detector: the one under test: built, a name, or the arguments of `make_detector`.
+        detector: the one under test: built, a name, or the arguments of `make_detector`. It takes the weights of a
+            ``checkpoint`` that was saved from one of its class, and ``unfolded`` is whatever detector that holds.
+        label: its name in the report.
         detectors: your own classes or functions, by the names that ``compare`` and the study use.
             ``compare`` also takes built detectors.
         survey, names, axes: of ``scenario.recording``.
@@ -170,9 +176,14 @@ def evaluate(
     options = EvaluationOptions(**settings)
     simulator = as_simulator(scenario, seed, device, survey=survey, names=names, axes=axes)
     name = simulator.scenario.name
-    checkpoint = options.checkpoint or (name if name in shipped_checkpoints() else "general")
+    shipped = name if name in shipped_checkpoints() else "general"
+    checkpoint = options.checkpoint or shipped
     with using_cores(options.workers, simulator.device), standard_arithmetic():
-        detector, given = _under_test(detector, checkpoint, options, study, say)
+        detector, given, source = _under_test(detector, checkpoint, options, study)
+        if source and not study:
+            say(f"Checkpoint: {source}")
+        if assumed := model_line(detector):
+            say(assumed)
         receiver = Receiver(
             detector.to(simulator.device),
             window or Window(),
@@ -205,41 +216,68 @@ def evaluate(
                 say=say,
             )
             return _run_study(study, points, options, say)
-        label = detector.name
+        label = label or detector.name
+        if label != "unfolded" and source == checkpoint and Path(checkpoint).expanduser().is_file():
+            # The file is that detector's, so ``unfolded`` stands for ours.
+            checkpoint = shipped
+        ours = _ours_to_meet(detector, label, shipped)
+        if options.compare is not None:
+            # There, its own label can only mean the same detector without the user's part.
+            ours = {key: each for key, each in ours.items() if key == f"plain {label}" and label in options.compare}
         if receiver.streams:
             label += ", streaming"
         if options.learn:
             label += ", learned"
         first = as_configured(Arm(label, receiver, learn=tuple(options.learn)), given.get("name", ""), given)
         arms = _arms(options, simulator, first, checkpoint=checkpoint, own=detectors)
-        return _run_comparison(options, simulator, arms, say)
+        comparisons = [[*arms, *_our_arms(ours, arms, simulator, detectors)], arms]
+        if options.compare is None:
+            comparisons.append([arms[0], *(arm for arm in arms[1:] if arm.label != _DAMPED)])
+        return _run_comparison(options, simulator, comparisons, say)
 
 
 def _under_test(
-    detector: Detector | Mapping[str, Any] | str,
-    checkpoint: str,
-    options: EvaluationOptions,
-    study: Study | None,
-    say: Callable[[str], Any],
-) -> tuple[Detector, Mapping[str, Any]]:
-    """The detector, and the arguments that it was built from, if that was done here."""
+    detector: Detector | Mapping[str, Any] | str, checkpoint: str, options: EvaluationOptions, study: Study | None
+) -> tuple[Detector, Mapping[str, Any], str | None]:
+    """The detector, the arguments that it was built from if that was done here, and its checkpoint if it has one."""
     if isinstance(detector, Detector):
         detector.name = getattr(detector, "name", type(detector).__name__)
-        return detector, {}
+        if options.checkpoint and takes_checkpoint(detector, checkpoint):
+            return make_detector(detector, checkpoint), {}, checkpoint
+        return detector, {}, None
     given: dict[str, Any] = {"name": detector} if isinstance(detector, str) else {"name": "unfolded", **detector}
-    unfolded = given["name"] == "unfolded"
     used = study or any(str(item).startswith("unfolded") for item in options.compare or ())
-    if unfolded and not study:
-        say(f"Checkpoint: {given.get('checkpoint', checkpoint)}")
     source: str | None
-    if unfolded:
+    if takes_checkpoint(given["name"], checkpoint):
         source = checkpoint
     elif used:
         source = None
     else:
         # A checkpoint that no detector would use is passed on, to be refused.
         source = options.checkpoint
-    return make_detector(**{"checkpoint": source, **given}), given
+    arguments = {"checkpoint": source, **given}
+    return make_detector(**arguments), given, arguments["checkpoint"]
+
+
+def _ours_to_meet(detector: Detector, label: str, shipped: str) -> dict[str, str]:
+    """What shows the worth of a user's part or trained detector: each label with its name for `named_arm`."""
+    own_class = not is_built_in(detector) or type(detector) is LayeredDetector
+    with_parts = isinstance(detector, LayeredDetector) and (model_line(detector) or detector.own_parts())
+    if not (with_parts or (own_class and arrays_of(detector))):
+        return {}
+    kinds = [detector.name] if detector.name in ("robust", "ep") and not own_class else ["unfolded", "robust"]
+    names = {kind: f"unfolded:{shipped}" if kind == "unfolded" else kind for kind in kinds}
+    return {f"plain {kind}" if kind == label else kind: name for kind, name in names.items()}
+
+
+def _our_arms(ours: Mapping[str, str], arms: Sequence[Arm], simulator: Simulator, own: Makers | None) -> list[Arm]:
+    """Those of `_ours_to_meet` that are not among the ``arms``."""
+    first, taken = arms[0], [arm.label for arm in arms]
+    return [
+        replace(named_arm(name, first.receiver, simulator.device, own=own), label=label, false_alarm=first.false_alarm)
+        for label, name in ours.items()
+        if label not in taken
+    ]
 
 
 def _arms(
@@ -277,15 +315,14 @@ def _arms(
 
 
 def _run_comparison(
-    options: EvaluationOptions, simulator: Simulator, arms: list[Arm], say: Callable[[str], Any]
+    options: EvaluationOptions, simulator: Simulator, comparisons: Sequence[list[Arm]], say: Callable[[str], Any]
 ) -> Results | None:
+    """The first of the ``comparisons``. The others are those of earlier releases, whose saved trials go on."""
+    arms = comparisons[0]
     name, receiver = simulator.scenario.name, arms[0].receiver
     experiment = Experiment(simulator, arms, frames=options.frames)
     budget = options.budget(_LONG_TRIALS if experiment.has_traffic_model else _DEFAULT_TRIALS)
-    earlier = []
-    if options.compare is None:
-        undamped = [arms[0], *(arm for arm in arms[1:] if arm.label != _DAMPED)]
-        earlier.append(Experiment(simulator, undamped, frames=options.frames))
+    earlier = [Experiment(simulator, each, frames=options.frames) for each in comparisons[1:] if len(each) < len(arms)]
     (experiment,) = options.resumed(name, [experiment], budget.trials, earlier=earlier)
     deployment = simulator.deployment()
     receiver.fronthaul.resolved(deployment.pilot_length, deployment.antennas, max(deployment.links.counts))

@@ -1,6 +1,5 @@
 """The detect command."""
 
-from collections.abc import Sequence
 from contextlib import nullcontext
 
 import numpy as np
@@ -9,6 +8,7 @@ from unfolded_gamp.api.detected import Detected
 from unfolded_gamp.api.detection import DetectOptions, run_detection
 from unfolded_gamp.api.files import FIGURE_SUFFIXES
 from unfolded_gamp.cli import settings as parse
+from unfolded_gamp.cli.invocation import Invocation
 from unfolded_gamp.cli.outputs import claimed
 from unfolded_gamp.detectors.traffic_choice import AUTO, LEARN
 from unfolded_gamp.diagnostics.findings import Fit
@@ -17,12 +17,14 @@ from unfolded_gamp.io.detections import SUFFIXES
 from unfolded_gamp.model.activity.files import SUFFIXES as TRAFFIC_SUFFIXES
 from unfolded_gamp.receiver.distributed import launched_ranks, process_group
 from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.reports.setup import model_line
 from unfolded_gamp.reports.tables import score_lines
 
 KEYS = parse.keys(DetectOptions, "input", "checkpoint", "detector", "window", "fronthaul")
 
 
-def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
+def run(settings: parse.Settings, overrides: Invocation) -> None:
+    settings = parse.with_own_traffic(settings)
     options = parse.build(DetectOptions, settings)
     checkpoint = settings.get("checkpoint")
     detector = parse.detector(settings["detector"], checkpoint)
@@ -37,7 +39,10 @@ def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
     with process_group(device) if shared else nullcontext():
         detected, fit = run_detection(parse.input_file(settings), receiver, options, progress=True, shared=shared)
     if detected.writer is not None:
-        _report(detected, fit, checkpoint, options.traffic)
+        name = parse.label(settings["detector"], overrides.own_detector_file()) or detector.name
+        if checkpoint or detector.name == "unfolded":
+            name += f", checkpoint {checkpoint or 'general'}"
+        _report(detected, fit, name, options.traffic)
         print(f"Wrote {', '.join(map(str, outputs))} (frames, users and APs are counted from 0)")
         for path in maps:
             print(f"Wrote {path}")
@@ -60,12 +65,9 @@ def _latency(detected: Detected) -> str:
     return latency
 
 
-def _report(detected: Detected, fit: Fit, checkpoint: str | None, traffic: str) -> None:
+def _report(detected: Detected, fit: Fit, name: str, traffic: str) -> None:
     reception, windows = detected.reception, detected.windows
     deployment, receiver = reception.deployment, reception.receiver
-    name = receiver.detector.name
-    if name == "unfolded":
-        name += f", checkpoint {checkpoint or 'general'}"
     print(
         f"{counted(windows.frames, 'frame')}, {counted(deployment.n_users, 'user')}, "
         f"{counted(deployment.n_aps, 'AP')}, L={deployment.pilot_length}, M={deployment.antennas}, "
@@ -77,6 +79,8 @@ def _report(detected: Detected, fit: Fit, checkpoint: str | None, traffic: str) 
         print(detected.drift.describe())
     if detected.gain_errors is not None:
         print(detected.gain_errors)
+    if assumed := model_line(receiver.detector):
+        print(assumed)
     if receiver.traffic is not None:
         print(_traffic_line(traffic, receiver))
     if reception.threshold_shift:

@@ -64,12 +64,17 @@ class Invocation(list[str]):
 
     def named(self, detector: dict[str, Any], name: str | None = None) -> dict[str, Any]:
         """A detector with a ``_target_`` goes by the name of its file, or by its class's if that file is ours."""
+        if any(key.rpartition(".")[2] == "_target_" for key, _ in flatten(detector)):
+            self.allow_imports()
         if "_target_" not in detector:
             return detector
-        self.allow_imports()
+        return {**detector, "name": self.own_detector_file(name) or str(detector["_target_"]).rpartition(".")[2]}
+
+    def own_detector_file(self, name: str | None = None) -> str | None:
+        """That ``name``, by default the chosen detector's, unless its file is one of ours."""
         name = name or str(self._runtime.runtime.choices.get("detector"))
         ours = name == "auto" or (CONFIG_DIR / "detector" / f"{name}.yaml").exists()
-        return {**detector, "name": str(detector["_target_"]).rpartition(".")[2] if ours else name}
+        return None if ours else name
 
     def detector_names(self) -> list[str]:
         return self.composer.options("detector", self._searched())

@@ -26,6 +26,7 @@ from unfolded_gamp.cli.text_settings import text_setting
 from unfolded_gamp.errors import InputError, first_line, require
 from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.io.scenarios import CONFIG_DIR
+from unfolded_gamp.model.saved.parts import CannotBuild
 from unfolded_gamp.workers.cores import owning_process
 from unfolded_gamp.workers.randomness import own_streams
 
@@ -177,6 +178,8 @@ class _Settings(dict[str, Any]):
 
 
 def _run(settings: dict[str, Any], invocation: Invocation) -> Any:
+    if isinstance(settings.get("traffic"), dict):
+        invocation.allow_imports()
     if "detector" in settings:
         settings["detector"] = invocation.named(settings["detector"])
         if "_target_" not in settings["detector"]:
@@ -185,4 +188,9 @@ def _run(settings: dict[str, Any], invocation: Invocation) -> Any:
                 settings["checkpoint"] = own
     streams = own_streams(str(settings.get("seed")), os.environ.get("RANK", "0"))
     with owning_process(), streams, standard_arithmetic():
-        return import_module(f"unfolded_gamp.cli.{invocation.composer.command}").run(settings, invocation)
+        try:
+            return import_module(f"unfolded_gamp.cli.{invocation.composer.command}").run(settings, invocation)
+        except CannotBuild as error:
+            # Its own advice is for Python.
+            advice = "give a config with its _target_, as in training: --config-dir FOLDER detector=NAME"
+            raise InputError(f"{error.reason}; {advice}") from None

@@ -3,6 +3,7 @@
 import inspect
 import pkgutil
 import re
+from copy import copy
 from dataclasses import MISSING, dataclass, fields, make_dataclass
 from typing import Any, TypeVar
 
@@ -27,6 +28,8 @@ from unfolded_gamp.system.simulator import Simulator
 Settings = dict[str, Any]
 _Kind = TypeVar("_Kind")
 _SIMPLE = [kind for each in (int, float, bool, str) for kind in (each, each | None)]
+# The options of our detectors that are objects, each with an example of its class.
+PARTS = {"prior": "my_module.MyPrior", "model": "unfolded_gamp.Model"}
 _GROUPS = {"scenario": Scenario, "window": Window, "fronthaul": Fronthaul, "detector": detector_keywords}
 
 
@@ -131,13 +134,25 @@ def fronthaul(settings: Settings) -> Fronthaul:
 
 
 def detector_arguments(config: Settings) -> Settings:
-    """The arguments of `make_detector`. Each key passes to the constructor, as the type that it declares."""
+    """The arguments of `make_detector`. Each key passes to the constructor, as the type that it declares.
+
+    A ``prior`` or a ``model`` is built from its ``_target_``.
+    """
     options = {key: value for key, value in config.items() if value is not None}
     require("name" in options, "a detector's config needs a name, or the _target_ of your own class")
     require_choice("detector", str(options["name"]), DETECTORS)
     declared = inspect.signature(DETECTORS[options["name"]], eval_str=True).parameters
     simple = [(key, each.annotation) for key, each in declared.items() if key in options and each.annotation in _SIMPLE]
-    return options | _typed(make_dataclass("Options", simple), options, "detector.")
+    parts = {key: _built_part(options[key], f"detector.{key}") for key in PARTS if key in options}
+    return options | _typed(make_dataclass("Options", simple), options, "detector.") | parts
+
+
+def _built_part(config: Any, key: str) -> Any:
+    require(
+        isinstance(config, dict) and "_target_" in config,
+        f"{key} needs the _target_ of a class, such as +{key}._target_={PARTS[key.removeprefix('detector.')]}",
+    )
+    return instantiated(config, key)
 
 
 def instantiated(config: Any, what: str) -> Any:
@@ -158,7 +173,6 @@ def detector(config: Settings, checkpoint: str | None = None, iterations: int | 
     if "_target_" not in config:
         return make_detector(**{"checkpoint": checkpoint, **detector_arguments(config), **exactly})
     name = config["name"]
-    require(checkpoint is None, f"checkpoint={checkpoint} needs detector=unfolded, not {name}")
     what = f"detector={name} (_target_ {config['_target_']})"
     try:
         accepted = inspect.signature(pkgutil.resolve_name(str(config["_target_"]))).parameters
@@ -172,4 +186,23 @@ def detector(config: Settings, checkpoint: str | None = None, iterations: int | 
     require(isinstance(built, Detector), f"{what} is not a subclass of unfolded_gamp.PlainDetector or Detector")
     # The options are kept as an attribute, where they count towards the identity of saved trials.
     built.name, built.configured_with = name, options
-    return built
+    return built if checkpoint is None else make_detector(built, checkpoint)
+
+
+def with_own_traffic(settings: Settings) -> Settings:
+    """A ``traffic`` with a ``_target_``, as training takes it, is the activity of the detector's model."""
+    if not isinstance(settings.get("traffic"), dict):
+        return settings
+    config = settings["detector"]
+    require("_target_" not in config, "traffic._target_ needs one of our detectors; give your own its model itself")
+    model = {"_target_": PARTS["model"], "channel": config.get("prior"), **(config.get("model") or {})}
+    changed = copy(settings)
+    changed["detector"] = {**config, "prior": None, "model": {**model, "activity": settings["traffic"]}}
+    changed["traffic"] = "auto"
+    return changed
+
+
+def label(config: Settings, file: str | None) -> str | None:
+    """One of our detectors with a part of the user's goes by the name of the user's ``file``. None for any other."""
+    with_part = "_target_" not in config and any(config.get(key) is not None for key in PARTS)
+    return file if with_part else None

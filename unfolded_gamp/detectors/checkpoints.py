@@ -51,6 +51,7 @@ from unfolded_gamp.system.deployment import Deployment
 # model, and is written only where it does. A file of version 2 or 3 never fixes the depth. Training from one of
 # version 1 keeps it a single stack of fixed depth, which uses only the gains of links that have covariances.
 # Version 5 may hold any part or detector, with its weights; see `saved_parts`. It too is written only where needed.
+# A subclass of ``unfolded`` without weights of its own is held in both ways, so that the file loads without the class.
 FORMAT_VERSION = 5
 ENTRY = "unfolded_gamp"
 # Names that stand for layers without a file.
@@ -95,6 +96,8 @@ def _pack_unfolded(detector: TrainableDetector) -> dict[str, Any]:
         entry["traffic"], version = pack_traffic(parts.pop("activity")), 4
     if parts:
         entry, version = entry | pack_parts(parts), 5
+    if not is_built_in(detector):
+        entry["subclass"] = pack_whole(detector)
     options = {"form": detector.form_name, "learn_noise": detector.learn_noise, "cavity": detector.cavity}
     return {"format_version": version, **entry, **options}
 
@@ -169,8 +172,8 @@ def load_checkpoint(
     given = {} if model is None else chosen_parts(model)
     if prior is not None:
         given["channel"] = Model(channel=prior).channel
-    options = {"iterations": iterations, "tolerance": tolerance, "learn_noise": learn_noise, "cavity": cavity}
-    options = {name: value for name, value in (options | {"precision": precision}).items() if value is not None}
+    asked = {"iterations": iterations, "tolerance": tolerance, "learn_noise": learn_noise, "cavity": cavity}
+    options = {name: value for name, value in {**asked, "precision": precision}.items() if value is not None}
     try:
         detector = _detector_in(entry, options, given=given, like=like, where=f"checkpoint {source}")
     except CannotBuild:
@@ -187,11 +190,17 @@ def load_checkpoint(
 def _detector_in(
     entry: dict[str, Any], options: dict[str, Any], *, given: Mapping[str, Any], like: Detector | None, where: str
 ) -> Detector:
-    if "detector" in entry:
-        detector = unpack_whole(entry, given, like, where)
-        _set_options(detector, options)
-        vars(detector)["provenance"] = dict(entry["provenance"])
-        return detector
+    if whole := _whole_in(entry, like):
+        try:
+            detector = unpack_whole(whole, given, like, where)
+        except CannotBuild as error:
+            if whole is entry:
+                raise
+            warn(f"{error.reason}, so its layers run as a plain detector=unfolded")
+        else:
+            _set_options(detector, options)
+            vars(detector)["provenance"] = dict(entry["provenance"])
+            return detector
     if like is not None:
         require(isinstance(like, TrainableDetector), f"{where} holds detector=unfolded, not a {type(like).__name__}")
         given = {**copy_of(parts_of(like)), **given}
@@ -202,6 +211,23 @@ def _detector_in(
     for role, part in parts.items():
         setattr(unfolded.model, role, part)
     return unfolded
+
+
+def _whole_in(entry: dict[str, Any], like: Detector | None) -> dict[str, Any] | None:
+    """What `pack_whole` gave, if anything. An instance of our own class asks for no subclass."""
+    if "detector" in entry:
+        return entry
+    return entry.get("subclass") if like is None or not is_built_in(like) else None
+
+
+def holds_class(source: str | Path, kind: type) -> bool:
+    """Whether ``source`` is the checkpoint of a whole detector whose class has that name."""
+    try:
+        entry = read_checkpoint(source)[ENTRY]
+        whole = entry.get("subclass", entry)
+        return whole["parts"][whole["detector"]]["class"].rpartition(".")[2] == kind.__name__
+    except (InputError, AttributeError, IndexError, KeyError, TypeError):
+        return False
 
 
 def _set_options(detector: Detector, options: dict[str, Any]) -> None:

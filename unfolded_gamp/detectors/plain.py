@@ -9,6 +9,7 @@ from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection, Detector, Observer
 from unfolded_gamp.errors import require
+from unfolded_gamp.gamp.checks import require_finite
 from unfolded_gamp.hardware import require_memory
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
@@ -48,7 +49,8 @@ class PlainDetector(Detector):
     def detect(self, problem: Problem) -> Any:
         """Scores [T, N], positive for an active user; or those and the estimate of x, [T, N, U, M] complex.
 
-        Tensors and NumPy arrays both serve. Scores should be log-odds of activity where DF forwards them.
+        Tensors and NumPy arrays both serve. Scores should be log-odds of activity where DF forwards them. A score
+        may be infinite. NaN is refused, except for a user or a link that no AP covers.
         """
 
     def forward(
@@ -85,6 +87,7 @@ class PlainDetector(Detector):
                 estimates[number] = channels[:, network.link_users, link_aps]
         log_prior = p_active.logit()
         llr = torch.where(gains.any(1), torch.stack(scores).clamp(-_CERTAIN, _CERTAIN), log_prior)
+        require_finite([self], results=(llr, estimates), given=[held])
         return Detection.checked(
             network,
             llr,

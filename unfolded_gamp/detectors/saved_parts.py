@@ -14,7 +14,7 @@ from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.stacks import Stack
 from unfolded_gamp.detectors.stopping import Rule
 from unfolded_gamp.detectors.table import Recipe
-from unfolded_gamp.errors import require
+from unfolded_gamp.errors import require, warn
 from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.iteration import Layer
 from unfolded_gamp.model.channel import gain_mixture, per_layer  # noqa: F401  # ours must be defined to be found
@@ -28,7 +28,7 @@ _HOW_TO_GIVE = {
     "activity": "model=ug.Model(activity={}(...))",
     "channel": "prior={}(...)",
     "output": "model=ug.Model(output={}(...))",
-    "detector": "detector={}(...)",
+    "detector": "an instance, as in ug.make_detector({}(...), FILE)",
 }
 
 
@@ -61,6 +61,7 @@ def pack_whole(detector: Detector) -> dict[str, Any]:
     }
     if isinstance(detector, LayeredDetector):
         entry["layers"] = {name: _pack_stack(stack, packer) for name, stack in detector.stacks.items()}
+        entry["fixed_depth"] = detector.fixed_depth
     return entry
 
 
@@ -101,8 +102,11 @@ def unpack_parts(entry: Mapping[str, Any], given: Mapping[str, Any], where: str)
 
 
 def _with_saved_weights(unpacker: Unpacker, place: int, part: Any) -> Any:
-    if unpacker.is_of_class(place, part) and unpacker.has_weights(place):
+    if not unpacker.has_weights(place):
+        return part
+    if unpacker.is_of_class(place, part):
         return unpacker.load(place, copy_of(part))
+    warn(f"{type(part).__name__} replaces {unpacker.name(place)} of {unpacker.where}, whose weights are not used")
     return part
 
 
@@ -133,6 +137,9 @@ def unpack_whole(entry: Mapping[str, Any], given: Mapping[str, Any], like: Detec
     with _advice("detector", name):
         _rebuild_stacks(detector, entry["layers"], unpacker, as_built=like is None)
     unpacker.load(place, detector, apart=list(parts_of(detector).values()))
+    if detector.fixed_depth != entry["fixed_depth"]:
+        # ``like`` asks for another depth than the stacks have been given for loading.
+        detector.fixed_depth = detector.fixed_depth
     for role in [role for role in given if role not in places]:
         setattr(detector.model, role, _in_place_of(getattr(detector.model, role), given[role]))
     return detector
@@ -154,7 +161,7 @@ def _saved_part(unpacker: Unpacker, role: str, place: int, own: Any, *, prefer_o
     """``own`` is what the detector has for that role, if anything."""
     fits = own is not None and unpacker.is_of_class(place, own)
     if prefer_own and own is not None:
-        return unpacker.load(place, own) if fits else own
+        return unpacker.load(place, own) if fits else _with_saved_weights(unpacker, place, own)
     with _advice(role, unpacker.name(place)):
         try:
             part = unpacker.build(place)

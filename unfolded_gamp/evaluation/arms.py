@@ -9,6 +9,7 @@ import torch
 
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
+from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.traffic_choice import AUTO, GENERAL, MARKOV, choose_traffic
 from unfolded_gamp.detectors.trained import TrainedDetector
 from unfolded_gamp.errors import InputError, require, require_choice
@@ -28,7 +29,7 @@ Makers = Mapping[str, Callable[..., Detector | Mapping[str, Any]]]
 def named_arm(
     name: str, like: Receiver, device: torch.device, checkpoint: str | None = None, own: Makers | None = None
 ) -> Arm:
-    """``NAME``, ``NAME@ITERATIONS`` or ``unfolded:CHECKPOINT``, with the fronthaul and window of ``like``.
+    """``NAME``, ``NAME@ITERATIONS`` or ``NAME:CHECKPOINT``, with the fronthaul and window of ``like``.
 
     Any of them may end in ``+stated``, ``+true``, ``+surveyed`` or ``+surveyedFRAMES``, in one of `DRIFT_ENDINGS`,
     then in ``+markov`` or ``+general`` for the traffic model, and last in ``+streamed``.
@@ -55,7 +56,7 @@ def named_arm(
     if match is None:
         raise InputError(
             f"compare: {name} is not of the form NAME, NAME@ITERATIONS, NAME+surveyed, NAME+drift_known, "
-            "NAME+general, NAME+streamed or unfolded:CHECKPOINT"
+            "NAME+general, NAME+streamed or NAME:CHECKPOINT"
         )
     kind, depth, source = match.groups()
     require_choice("compare", kind, list(dict.fromkeys([*DETECTORS, "damped", *own])))
@@ -63,15 +64,18 @@ def named_arm(
     exactly: dict[str, Any] = {"iterations": int(depth)} if depth else {}
     made = own[base](**exactly) if base in own else {"name": base}
     if isinstance(made, Detector):
-        require(source is None, f"compare: {name} names a checkpoint, which only unfolded takes")
+        if source:
+            made = make_detector(made, source, **(exactly if isinstance(made, LayeredDetector) else {}))
         arm = arm_like(name, made, like, device)
         return replace(arm, fixed_depth=arm.fixed_depth or bool(depth))
+    # One of ours with a user's part is run like ours, so that the two differ only in that part.
+    like_ours = made.get("name") if made.keys() & {"prior", "model"} else kind
     if depth:
         exactly["tolerance"] = 0
-        if kind == "robust":
+        if like_ours == "robust":
             # Cut to a depth, robust is its iterations and no more.
             exactly["cavity"] = False
-    options = {"checkpoint": checkpoint if kind == "unfolded" else None, **made, **exactly}
+    options = {"checkpoint": checkpoint if like_ours == "unfolded" else None, **made, **exactly}
     if source:
         options["checkpoint"] = source
     arm = arm_like(name, make_detector(**options), like, device)

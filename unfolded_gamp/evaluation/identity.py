@@ -23,18 +23,27 @@ import joblib
 import torch
 from torch import Tensor, nn
 
+from unfolded_gamp.detectors.layered import LayeredDetector
+from unfolded_gamp.parts import BUILT_WITH
+
 _OURS = __name__.partition(".")[0]
+# Each level of nesting doubles a text's backslashes, so a deep network's would fill the memory.
+_LONGEST_TEXT = 100_000
 
 
 def own_digest(detector: object) -> str | None:
-    """Of the source, attributes and weights of a detector or a simulator; None if all its code is this package's."""
+    """Of the source, attributes and weights of a detector or a simulator; None for one of this package's alone."""
     # A step or a prior may be the user's, or one of ours that wraps the user's.
     plugged: list[Any] = getattr(detector, "own_parts", list)()
     wrapped = [value for part in plugged if not _packages(part) for value in vars(part).values()]
     plugged += [value for value in wrapped if hasattr(value, "__dict__")]
+    # Neither the recipes nor the controls of a detector that a user has put together are in its description.
+    made_of = [detector.recipes, detector.state_dict()] if type(detector) is LayeredDetector else []
+    for recipe in detector.recipes.values() if isinstance(detector, LayeredDetector) else ():
+        plugged += [part for part in (recipe.stopping, *(step for step, _ in recipe.ending)) if _packages(part)]
     parts = [*(detector.modules() if isinstance(detector, nn.Module) else [detector]), *plugged]
     own = [part for part in parts if _packages(part)]
-    if not own:
+    if not own and not made_of:
         return None
     files = set[Path]()
     packages = {package for part in own for package in _packages(part)}
@@ -43,7 +52,7 @@ def own_digest(detector: object) -> str | None:
         return uuid.uuid4().hex[:12]
     # Neither names nor order of the files count, so that a copy on another machine gives the same digest.
     sources = b"".join(sorted(hashlib.sha256(path.read_bytes()).digest() for path in files))
-    return hashlib.sha256(sources + _text(own, files, {}).encode()).hexdigest()[:12]
+    return hashlib.sha256(sources + _text(own + made_of, files, {}).encode()).hexdigest()[:12]
 
 
 def _packages(part: object) -> set[str]:
@@ -107,7 +116,8 @@ def _text(value: Any, files: set[Path], seen: dict[int, Any]) -> str:
     if isinstance(value, set | frozenset):
         return repr(sorted(_text(item, files, seen) for item in value))
     if isinstance(value, dict | list | tuple):
-        return repr([_text(item, files, seen) for item in (value.items() if isinstance(value, dict) else value)])
+        text = repr([_text(item, files, seen) for item in (value.items() if isinstance(value, dict) else value)])
+        return text if len(text) <= _LONGEST_TEXT else hashlib.sha256(text.encode()).hexdigest()
     if (contents := _contents(value, files)) is not None:
         if id(value) in seen:
             return "again"
@@ -144,7 +154,9 @@ def _contents(value: Any, files: set[Path]) -> Any:
         ]
         return (value.__bases__, members) if own else None
     holds_code = own or isinstance(value, nn.Module) or is_dataclass(value)
-    return (type(value), vars(value)) if holds_code and hasattr(value, "__dict__") else None
+    if not holds_code or not hasattr(value, "__dict__"):
+        return None
+    return type(value), {name: held for name, held in vars(value).items() if name != BUILT_WITH}
 
 
 def _names(code: CodeType) -> Iterator[str]:

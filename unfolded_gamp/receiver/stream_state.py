@@ -1,5 +1,6 @@
 """A stream's window as tensors and plain data, and back."""
 
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,9 @@ from unfolded_gamp.errors import require
 from unfolded_gamp.gamp.messages import State
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
+from unfolded_gamp.model.activity.base import TrafficModel
+from unfolded_gamp.model.saved.weights import digest_of_weights
+from unfolded_gamp.parts import BUILT_WITH, describe_part, is_built_in
 
 # Version 1 holds GAMP's messages whatever the network. Version 2 holds those of the stack that ran, and calls EP's
 # factors sites.
@@ -73,6 +77,40 @@ def with_saved_step(network: Network, saved: dict[int, dict[str, Tensor]], fresh
 def settings_of(description: dict[str, Any]) -> dict[str, Any]:
     """A detector's description without its revision: messages go on whichever rule stops the steps."""
     return {name: value for name, value in description.items() if name != "revision"}
+
+
+def own_weights(detector: LayeredDetector, traffic: TrafficModel | None) -> str | None:
+    """A digest of the weights that descriptions leave out, such as a step's. None if there can be none."""
+    held = [*detector.own_parts(), detector.model.output_in_layers]
+    if traffic is not None and not is_built_in(traffic):
+        held.append(traffic)
+    if type(detector) is LayeredDetector or not is_built_in(detector):
+        held.append(detector.state_dict())
+    held = [each for each in held if each is not None]
+    return digest_of_weights(held) if held else None
+
+
+def in_todays_words(saved: dict[str, Any], detector: LayeredDetector) -> dict[str, Any]:
+    """The ``saved`` description of a detector. Earlier releases described a prior that is a module in another way."""
+    if isinstance(detector.prior, torch.nn.Module) and saved.get("prior") == _as_released(detector.prior):
+        return {**saved, "prior": describe_part(detector.prior)}
+    return saved
+
+
+def _as_released(part: Any) -> str:
+    if not hasattr(part, "__dict__"):
+        return repr(part)
+    if torch.is_tensor(part) and not vars(part):
+        return repr(part.tolist())
+    attributes = [f"{name}={_as_released(value)}" for name, value in vars(part).items() if name != BUILT_WITH]
+    return f"{type(part).__qualname__}({', '.join(attributes)})"
+
+
+def without_covariances(detector: LayeredDetector) -> LayeredDetector:
+    """For a state of the releases in which `GainMixturePrior` took only the links' gains."""
+    pooled = copy(detector)
+    pooled.uses_covariances = False
+    return pooled
 
 
 def released_stack(saved: dict[str, Any], detector: LayeredDetector) -> LayeredDetector:

@@ -29,11 +29,14 @@ from unfolded_gamp.receiver.stream_state import (
     STATE_VERSION,
     TRAFFIC_STATE_VERSION,
     by_ap,
+    in_todays_words,
+    own_weights,
     released_stack,
     restore_blocks,
     restore_observation,
     settings_of,
     with_saved_step,
+    without_covariances,
 )
 from unfolded_gamp.receiver.stream_traffic import StreamTraffic
 
@@ -258,6 +261,9 @@ class StreamingDetector:
             "traffic model": None if self._traffic is None else self._traffic.model.describe(),
         }
 
+    def _own_weights(self) -> str | None:
+        return own_weights(self.detector, None if self._traffic is None else self._traffic.model)
+
     def state_dict(self) -> dict[str, Any]:
         """Everything needed to go on, as tensors and plain data that `torch.load` reads with weights_only."""
         saved: dict[str, Any] = {
@@ -269,6 +275,8 @@ class StreamingDetector:
             "shape": self._shape,
             "depths": list(self._depths),
             "released": self._released,
+            "weights": self._own_weights(),
+            "uses_covariances": self._running.uses_covariances,
         }
         if self._traffic is not None:
             saved |= {"version": TRAFFIC_STATE_VERSION, "traffic": self._traffic.state_dict()}
@@ -279,14 +287,19 @@ class StreamingDetector:
         return saved
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        """Go on from `state_dict`. The detector, network and settings must be the same."""
+        """Go on from `state_dict`. The detector, its weights, the network and the settings must be the same."""
         version = saved.get("version")
         require(version in (1, 2, STATE_VERSION, TRAFFIC_STATE_VERSION), f"unknown stream state version {version}")
         released = saved["identity"]["detector"] if version == 1 else saved["released"]
         stack = self.detector if released is None else released_stack(released, self.detector)
+        identity = {**saved["identity"], "detector": in_todays_words(saved["identity"]["detector"], self.detector)}
         for name, value in self._identity().items():
-            same = saved["identity"].get(name) == value or (version == 1 and name == "detector")
+            same = identity.get(name) == value or (version == 1 and name == "detector")
             require(same, f"the stream was saved with a different {name}")
+        same = "weights" not in saved or saved["weights"] == self._own_weights()
+        require(same, "the stream was saved with a different detector or model: its weights differ")
+        if isinstance(stack.prior, GainMixturePrior) and not saved.get("uses_covariances"):
+            stack = without_covariances(stack)
         # The first four releases stored only the network's sizes.
         if different := "fingerprint" in saved and first_difference(saved["fingerprint"], self._whole):
             raise InputError(f"the stream was saved with a different network: it differs in its {different}")

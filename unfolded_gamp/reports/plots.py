@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from unfolded_gamp.reports.figures import COLOURS, add_legend, legend_label, line_style, new_figure
+from unfolded_gamp.reports.rows import prediction_name
 
 
 def _positive(values: Sequence[float]) -> np.ndarray:
@@ -49,7 +50,7 @@ def plot_by_iteration(results: Mapping[str, Any], quantities: Sequence[str] = ("
         for number, (label, prediction) in enumerate(results["state_evolution"].items()):
             curve = prediction[f"{quantity}_by_iteration"]
             colour = line_style(labels.index(label))["color"] if several else "black"
-            name = "state evolution" if number == 0 else None
+            name = prediction_name(results) if number == 0 else None
             panel.plot(range(1, len(curve) + 1), _positive(curve), "--", color=colour, linewidth=1, label=name)
     return add_legend(figure)
 
@@ -89,7 +90,7 @@ def plot_against_time(results: Mapping[str, Any]) -> Figure:
         panel.errorbar(summary["seconds_per_trial"], edr, bars, label=name, **style)
     prediction = next(iter(results["state_evolution"].values()), None)
     if prediction is not None and prediction["edr"]:
-        panel.axhline(prediction["edr"], color="black", linestyle="--", linewidth=1, label="state evolution")
+        panel.axhline(prediction["edr"], color="black", linestyle="--", linewidth=1, label=prediction_name(results))
     for axis in (panel.xaxis, panel.yaxis):
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axis.set_major_formatter("{x:g}")

@@ -8,6 +8,13 @@ from unfolded_gamp.evaluation.studies import Study
 Row = dict[str, Any]
 
 
+def prediction_name(results: Mapping[str, Any]) -> str:
+    """State evolution knows only the paper's model, and says so beside a detector whose layers assume another."""
+    detectors = [arm["detector"] for arm in results["settings"]["arms"] if arm["predicted"]]
+    own = any("form" in each and each.keys() & {"prior", "output", "digest"} for each in detectors)
+    return "state evolution (Gaussian)" if own else "state evolution"
+
+
 def study_rows(study: Study, points: Sequence[Mapping[str, Any]]) -> list[Row]:
     """One row per curve and x. Each point is a result of `results.summarise_outcome`, with its ``x``."""
     rows: list[Row] = []
@@ -20,7 +27,7 @@ def study_rows(study: Study, points: Sequence[Mapping[str, Any]]) -> list[Row]:
                 for frame, scores in enumerate(summary["by_frame"], 1):
                     rows.append({**common, "x": frame, **_cells(scores), **_intervals(scores)})
             elif study.kind == "convergence":
-                sources = {label: summary, f"{label}, state evolution": point["state_evolution"].get(label)}
+                sources = {label: summary, f"{label}, {prediction_name(point)}": point["state_evolution"].get(label)}
                 for curve, source in sources.items():
                     if source and "mse_by_iteration" in source:
                         pairs = zip(source["edr_by_iteration"], source["mse_by_iteration"], strict=True)

@@ -1,6 +1,9 @@
 """The lines that tell a user which network a command simulates."""
 
+from unfolded_gamp.detectors.base import Detector
+from unfolded_gamp.detectors.saved_parts import parts_of
 from unfolded_gamp.errors import counted
+from unfolded_gamp.parts import is_built_in
 from unfolded_gamp.system.own_pilots import OwnPilots
 from unfolded_gamp.system.simulator import Simulator
 from unfolded_gamp.system.traffic.burst import BURST_S, Burst
@@ -86,3 +89,9 @@ def _network_notes(simulator: Simulator) -> list[str]:
         f"{drawn} are drawn anew, with the {kept} of {scenario.recording or 'the recording'}.",
         "Its own samples and activity are neither trained on nor scored: train input=FILE and detect do that.",
     ]
+
+
+def model_line(detector: Detector) -> str:
+    """What it assumes in place of the paper's model, if anything. Our own traffic models have their own line."""
+    parts = {role: part for role, part in parts_of(detector).items() if role != "activity" or not is_built_in(part)}
+    return f"Model: {', '.join(f'{role} {type(part).__name__}' for role, part in parts.items())}" if parts else ""

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from unfolded_gamp.reports.markdown import literal, table_cell
+from unfolded_gamp.reports.rows import prediction_name
 
 _COLUMNS = 100
 _EDR = "EDR [95% interval]"
@@ -103,7 +104,7 @@ def _rows(results: Mapping[str, Any], titles: Sequence[str], brief: bool = False
         rows.append(row)
     for each in predictions:
         edr = {title: f"{each['edr']:.3g}" for title in titles if title.startswith(_EDR)}
-        rows.append({"Detector": "state evolution", "MSE/noise": f"{each['mse']:.3g}", **edr})
+        rows.append({"Detector": prediction_name(results), "MSE/noise": f"{each['mse']:.3g}", **edr})
     return [[row.get(title, "-") for title in titles] for row in rows]
 
 

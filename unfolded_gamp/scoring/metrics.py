@@ -17,6 +17,8 @@ THRESHOLDS = np.arange(-15, 15.01, 0.25)
 _ENOUGH_TRIALS = 4
 # A stretch of a recording counts as a trial if it is worth this many independent frames.
 _STRETCH_WORTH = 3
+# An estimate on its way to diverging can be finite while its square is not. It counts as this, so scores stay finite.
+_MOST_ENERGY = 1e38
 
 
 def count_decisions(active: Tensor, activity: Tensor) -> dict[str, Tensor]:
@@ -35,7 +37,8 @@ def measure_estimates(deployment: Deployment, estimates: Tensor, channels: Tenso
     scale = noise.mean().rsqrt().item()
 
     def energies(values: Tensor) -> Tensor:
-        return torch.view_as_real((values * scale).contiguous()).square().sum((-2, -1)).double() / values.shape[-1]
+        sums = torch.view_as_real((values * scale).contiguous()).square().sum((-2, -1)).double()
+        return sums.nan_to_num(_MOST_ENERGY).clamp(max=_MOST_ENERGY) / values.shape[-1]
 
     error, energy = energies(estimates - channels), energies(channels)
     live = (energy > 0) & (links.gains > 0)

@@ -109,10 +109,10 @@ class Unpacker:
         self._built[place] = part
 
     def load(self, place: int, part: Any, apart: Sequence[Any] = ()) -> Any:
-        """``part``, which now has the saved weights."""
+        """``part``, which now has the saved weights. A module is in eval mode, or dropout would change its results."""
         with torch.inference_mode(False):
             load_weights(part, self.packed[place]["weights"], f"{self.name(place)} in {self.where}", apart)
-        return part
+        return part.eval() if isinstance(part, nn.Module) else part
 
     def unpack(self, packed: Any) -> Any:
         return unpack_data(packed, self.build)

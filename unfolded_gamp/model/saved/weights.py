@@ -1,5 +1,6 @@
 """All the weights of a part: its `state_dict`, and the tensors, arrays and modules that it holds in other ways."""
 
+import hashlib
 import inspect
 import logging
 from collections.abc import Sequence
@@ -55,6 +56,11 @@ class _Inventory:
         apart = tuple(f"{name}." for name, each in named if id(each) in self._apart)
         return {name: values for name, values in module.state_dict().items() if not name.startswith(apart)}
 
+    def state(self) -> dict[str, Any]:
+        """The `state_dict` of all its modules."""
+        states = {path: self.state_of(module) for path, module in self.modules.items()}
+        return {_joined(path, name): values for path, state in states.items() for name, values in state.items()}
+
     def loose(self) -> dict[str, Any]:
         """The ``data`` that holds tensors or arrays."""
         return {name: place.value for name, place in self.data.items() if arrays_in(place.value)}
@@ -76,15 +82,28 @@ def _contents(owner: Any) -> dict[Any, Any]:
     return attributes_of(owner)
 
 
+def arrays_of(part: Any) -> list[Any]:
+    """Every tensor and array that `pack_weights` would hold."""
+    inventory = _Inventory(part)
+    return arrays_in([inventory.state(), inventory.loose()])
+
+
+def digest_of_weights(part: Any) -> str:
+    """The same for equal values, on any device and in either precision."""
+    digest = hashlib.sha256()
+    for array in arrays_of(part):
+        values = (
+            array.detach().cpu().to_dense().to(torch.complex128).numpy(force=True) if torch.is_tensor(array) else array
+        )
+        digest.update(values.astype(complex).tobytes())
+    return digest.hexdigest()[:12]
+
+
 def pack_weights(part: Any, apart: Sequence[Any] = ()) -> dict[str, Any]:
     """Empty if the part has none."""
     inventory = _Inventory(part, apart)
     _require_nothing_out_of_reach(part, inventory)
-    state = {
-        _joined(path, name): values
-        for path, module in inventory.modules.items()
-        for name, values in inventory.state_of(module).items()
-    }
+    state = inventory.state()
     for name, values in state.items():
         require(is_data(values), f"{name} of {type(part).__name__} is neither a tensor nor plain data")
     weights = {"state_dict": state, "attributes": inventory.loose()}
