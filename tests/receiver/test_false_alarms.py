@@ -110,6 +110,12 @@ def test_the_truth_and_the_batches_do_not_change_the_threshold():
     assert detect(unlabelled, prior=Gaussian(), batch_size=2).threshold_shift == pytest.approx(shift, abs=0.02)
 
 
+def test_a_recording_without_any_signal_still_gets_a_threshold_that_can_be_used():
+    recording = simulate(4)
+    silent = replace(recording, received=np.zeros_like(recording.received))
+    assert abs(ug.detect(silent, traffic=Sticky(), false_alarm=0.2, **QUICK).threshold_shift) < 30
+
+
 def test_the_replayed_stretches_cover_a_long_recording():
     assert _spread(1000, 100, trials=3) == [0, 450, 900]
     assert len(_spread(10**6, 100, trials=500)) == 8 and _spread(50, 50, trials=9) == [0]

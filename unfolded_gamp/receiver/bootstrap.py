@@ -81,7 +81,7 @@ def bootstrap_threshold(
     shift = true_in_replay.shift_for(rate)
     warn_if_far_below(rate, true_in_replay.rate_at(shift))
     if expected.is_empty or not (level := expected_in_replay.rate_at(shift)) > 0:
-        # The posteriors are certain to the last digit, so only the replay has anything to say.
+        # Nothing was heard, or the posteriors are certain to the last digit. Only the replay has anything to say.
         return shift
     return expected.shift_for(level)
 

@@ -52,7 +52,8 @@ class FalseAlarms:
 
     @property
     def is_empty(self) -> bool:
-        return not self._counts.any()
+        """No threshold gives a false alarm. The lowest bin holds the users that no AP has heard."""
+        return not self._counts[1:].any()
 
     def rate_at(self, shift: float) -> float:
         return float(self._rates()[round(math.asinh(shift) / _BIN) + _BINS_A_SIDE])

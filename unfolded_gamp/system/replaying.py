@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -63,9 +64,9 @@ class _ResampledFading(ChannelModel):
 def with_gain_errors(
     deployment: Deployment, factors_db: Sequence[float], weights: Sequence[float], generator: torch.Generator
 ) -> Deployment:
-    """Each true gain is the stated one times one of ``factors_db``, which occur as often as their ``weights`` say."""
+    """Each true gain is the stated one times one of ``factors_db``, whose probabilities are the ``weights``."""
     chances = uniform(generator, deployment.n_users, deployment.n_aps)
-    chosen = torch.bucketize(chances, chances.new_tensor(weights).cumsum(0)[:-1]).to(torch.int32)
+    chosen = torch.bucketize(chances, chances.new_tensor(list(accumulate(weights[:-1])))).to(torch.int32)
     factors = 10 ** (deployment.noise_variance.new_tensor(factors_db) / 10)
     return replace(
         deployment, true_gains=lambda users, aps: deployment.true_gains(users, aps) * factors[chosen[users, aps]]
