@@ -23,19 +23,21 @@ from unfolded_gamp.training.outputs import Extent, count_layers, run_layers
 from unfolded_gamp.training.process import seeded
 from unfolded_gamp.training.settings import without_later_defaults
 from unfolded_gamp.training.stretches import Stretch, smooths
-from unfolded_gamp.training.weights import runs_own_code, trained_stacks, weights_of
+from unfolded_gamp.training.trainee import Trainee
+from unfolded_gamp.training.weights import is_own_traffic, runs_own_code, trained_stacks, weights_of
 
 _RATES = ("learning_rate", "weights_learning_rate")
 _TRIAL_FRAMES = 64
 
 
-def require_only_traffic_settings(training: Mapping[str, Any], trainer: Mapping[str, Any], why: str, own: bool) -> None:
-    """Where nothing but a traffic model is trained. A user's ``own`` takes a learning rate."""
-    why = f"{why}, only the traffic model is trained"
+def require_only_traffic_settings(trainee: Trainee, training: Mapping[str, Any], *, devices: Any) -> None:
+    """Where nothing but a traffic model is trained. A user's own takes a learning rate."""
+    reason = "without input's activity" if trainee.has_parameters else f"as detector={trainee.name} has no parameters"
+    why = f"{reason}, only the traffic model is trained"
     for name in without_later_defaults(dict(training)):
-        require(own and name in _RATES, f"training.{name} has no effect: {why}")
+        require(name in _RATES and is_own_traffic(trainee.activity), f"training.{name} has no effect: {why}")
     _require_one_rate(training, why)
-    require(trainer["devices"] == 1, f"trainer.devices has no effect: {why}, on one device")
+    require(devices == 1, f"trainer.devices has no effect: {why}, on one device")
 
 
 def _require_one_rate(stated: Mapping[str, Any], why: str) -> None:
@@ -43,7 +45,7 @@ def _require_one_rate(stated: Mapping[str, Any], why: str) -> None:
     require(not both, f"training.learning_rate has no effect beside training.weights_learning_rate: {why}")
 
 
-def require_settings_apply(module: UnfoldedModule, stated: Mapping[str, Any], steps: int, own_traffic: bool) -> None:
+def require_settings_apply(module: UnfoldedModule, stated: Mapping[str, Any], *, steps: int, own_traffic: bool) -> None:
     """``stated`` are the ``training`` settings that were given. With ``own_traffic``, a user's model is trained too."""
     detector, settings = module.detector, module.settings
     name, layered = f"detector={detector.name}", isinstance(detector, LayeredDetector)

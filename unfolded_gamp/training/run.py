@@ -1,7 +1,8 @@
-"""The train command's work: what a run trains on, and where it starts."""
+"""`train`, which reads its arguments: what is trained, on what, and whether an earlier run goes on."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +10,13 @@ import lightning
 import torch
 
 from unfolded_gamp.detectors.base import Detector
-from unfolded_gamp.detectors.checkpoints import read_checkpoint
-from unfolded_gamp.detectors.layered import LayeredDetector
-from unfolded_gamp.detectors.traffic_choice import AUTO, MARKOV
+from unfolded_gamp.detectors.traffic_choice import AUTO
 from unfolded_gamp.errors import require
 from unfolded_gamp.hardware import resolve_device, resolve_dtype
 from unfolded_gamp.io.recordings import as_recording
 from unfolded_gamp.io.scenarios import as_simulator, detector_keywords
 from unfolded_gamp.keywords import checked
 from unfolded_gamp.model.activity.base import TrafficModel
-from unfolded_gamp.model.activity.markov import WindowedMarkov
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.recording import Recording
@@ -26,27 +24,18 @@ from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.simulator import Simulator
 from unfolded_gamp.training.checks import (
     require_only_traffic_settings,
-    require_settings_apply,
-    try_detector,
-    try_traffic,
 )
 from unfolded_gamp.training.draws import DrawSource, Ranges
-from unfolded_gamp.training.fitting import LayerFit
 from unfolded_gamp.training.folders import Request
 from unfolded_gamp.training.input_check import check_input
-from unfolded_gamp.training.module import UnfoldedModule
+from unfolded_gamp.training.job import Job
 from unfolded_gamp.training.process import own_settings
-from unfolded_gamp.training.provenance import forget_training, note_origin, provenance_of
 from unfolded_gamp.training.recorded import RecordedSource
 from unfolded_gamp.training.settings import TrainingSettings
 from unfolded_gamp.training.sources import recorded_source, simulated_source
-from unfolded_gamp.training.starts import START, begin, feature_stack
-from unfolded_gamp.training.traffic_alone import train_traffic_alone
-from unfolded_gamp.training.traffic_progress import is_unfinished
-from unfolded_gamp.training.traffic_stage import TrafficStage, can_learn, count_traffic_steps, is_own
+from unfolded_gamp.training.traffic_steps import count_traffic_steps, trains_traffic
 from unfolded_gamp.training.trained import Trained
 from unfolded_gamp.training.trainee import UNFOLDED, Trainee
-from unfolded_gamp.training.weights import weights_of
 from unfolded_gamp.workers import using_cores
 
 
@@ -126,60 +115,32 @@ def train(
         source, training = recorded_source(
             recording, window, training, seed=seed, device=resolve_device(device), dtype=dtype, **reading
         )
-    trains_layers = source.labelled and trainee.has_parameters
-    if not trains_layers:
-        traffic_steps = traffic_steps or (trainer.get("max_steps") if _may_learn(traffic, trainee, source) else None)
-    steps = count_traffic_steps(traffic, traffic_steps, trainee=trainee, source=source, fronthaul=fronthaul)
-    if not trains_layers:
-        _require_traffic_to_train(trainee, source, steps, training=stated, trainer=trainer)
-    settings = _settings(source, window, fronthaul) | ({"traffic": {"steps": steps}} if steps else {})
+
+    with_traffic = trains_traffic(traffic, trainee, source, fronthaul)
+    traffic_alone = not (source.labelled and trainee.has_parameters)
+    if traffic_alone:
+        advice = "use detector=unfolded, or give it a part with an nn.Parameter"
+        require(with_traffic, f"detector={trainee.name} has nothing to train; {advice}")
+        require_only_traffic_settings(trainee, stated, devices=trainer["devices"])
+        traffic_steps = traffic_steps or trainer.get("max_steps")
+    settings = _settings(source, window, fronthaul)
+    if steps := count_traffic_steps(traffic_steps, with_traffic):
+        settings["traffic"] = {"steps": steps}
     request = Request(settings, training, trainee.described, trainee.checkpoint, trainer, load=trainee.resumed)
-    last = request.resumable(resume, output_dir)
-    if isinstance(source, RecordedSource):
-        with using_cores(workers, source.simulator.device):
-            check_input(source, trains_traffic=steps > 0, progress=trainer.get("enable_progress_bar", True))
-
-    trained = trainee.resumed(last) if last else trainee.new(trains_layers)
-    provenance = provenance_of(trained)
-    if last is None:
-        if trains_layers:
-            forget_training(trained)
-        note_origin(trained, command, settings, request.recipe())
-        if isinstance(trained, LayeredDetector) and traffic == MARKOV:
-            trained.model.activity = WindowedMarkov()
-            provenance.pop("traffic", None)
-    elif trains_layers:
-        provenance["recipe"] = request.resumed_recipe(provenance)
-        source.knows_drift = "start" in provenance
-    chosen = TrainingSettings(**provenance.get("recipe", request.recipe())["training"])
-
-    stage, unfinished = None, last if last and is_unfinished(read_checkpoint(last)) else None
-    own_traffic = (
-        isinstance(trained, LayeredDetector) and "traffic" in provenance["settings"] and is_own(trained.model.traffic)
+    job = Job(
+        trainee=trainee,
+        request=request,
+        last=request.resumable(resume, output_dir),
+        source=source,
+        window=window,
+        fronthaul=fronthaul,
+        read_input=partial(as_recording, recording or "", names, axes, default_gains=None),
+        say=say,
     )
-    if unfinished or not trains_layers or (steps and not last):
-        assert isinstance(trained, LayeredDetector)
-        steps = provenance["settings"]["traffic"]["steps"]
-        stage = TrafficStage(trained, source, fronthaul, steps, say, chosen.rate_of_weights, resumed=unfinished)
-        if own_traffic:
-            try_traffic(trained.model.activity, source)
-    if not trains_layers:
-        assert stage is not None
-        with using_cores(workers, source.simulator.device):
-            return train_traffic_alone(stage, output_dir, last, logs=trainer.get("logger") in (None, True))
-
-    if last is None:
-        _begin(trained, trainee, chosen, source=source, window=window, fronthaul=fronthaul)
-    module = UnfoldedModule(trained, source, chosen, window, fronthaul)
-    trainer = {"max_steps": provenance["recipe"]["trainer"]["max_steps"], **trainer}
-    if isinstance(source, RecordedSource) and recording is not None and module.loss.of_channels:
-        source.hold_channels(as_recording(recording, names, axes, default_gains=None), first=0)
-        require(source.channels is not None, f"training.loss={chosen.loss} needs the true channels, and input has none")
     with using_cores(workers, source.simulator.device):
-        fit = LayerFit(module, trainer, say)
-        require_settings_apply(module, stated, trainer["max_steps"], own_traffic)
-        try_detector(module)
-        return fit.fit(output_dir, last, stage)
+        if isinstance(source, RecordedSource):
+            check_input(source, trains_traffic=with_traffic, progress=trainer.get("enable_progress_bar", True))
+        return job.train_traffic(output_dir, command) if traffic_alone else job.train_detector(output_dir, command)
 
 
 def _trainer_and_dtype(given: Mapping[str, Any] | None, dtype: str | torch.dtype) -> tuple[dict[str, Any], torch.dtype]:
@@ -190,39 +151,6 @@ def _trainer_and_dtype(given: Mapping[str, Any] | None, dtype: str | torch.dtype
         # Lightning's own float64 changes torch's default dtype, and with it the draws.
         return trainer | {"precision": None}, torch.float64
     return trainer, resolve_dtype(dtype)
-
-
-def _may_learn(traffic: Any, trainee: Trainee, source: DrawSource) -> bool:
-    return traffic not in (AUTO, MARKOV) or source.has_own_traffic or can_learn(trainee.activity)
-
-
-def _require_traffic_to_train(
-    trainee: Trainee, source: DrawSource, steps: int, *, training: Mapping[str, Any], trainer: Mapping[str, Any]
-) -> None:
-    name = f"detector={UNFOLDED if trainee.built is None else trainee.built.name}"
-    require(steps, f"{name} has nothing to train; use detector=unfolded, or give it a part with an nn.Parameter")
-    why = f"as {name} has no parameters" if source.labelled else "without input's activity"
-    require_only_traffic_settings(training, trainer, why, own=is_own(trainee.activity))
-
-
-def _begin(
-    detector: Detector,
-    trainee: Trainee,
-    settings: TrainingSettings,
-    *,
-    source: DrawSource,
-    window: Window,
-    fronthaul: Fronthaul,
-) -> None:
-    """Set the controls of a new run, and note what it starts from."""
-    provenance, weights = provenance_of(detector), list(weights_of(detector))
-    asked = START if trainee.built is not None and settings.start == "auto" else settings.start
-    cautious = bool(weights) or settings.layer_by_layer or isinstance(source, RecordedSource)
-    stack = feature_stack(detector, source, window, fronthaul)
-    cautious = cautious or source.ranges is not None
-    provenance["start"] = begin(detector, stack, asked, checkpoint=trainee.checkpoint, cautious=cautious)
-    if weights:
-        provenance["unmoved"] = weights
 
 
 def _settings(source: DrawSource, window: Window, fronthaul: Fronthaul) -> dict[str, Any]:

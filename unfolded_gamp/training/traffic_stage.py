@@ -10,8 +10,8 @@ from torch import Tensor
 
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.robust import RobustDetector
-from unfolded_gamp.detectors.traffic_choice import AUTO, LEARN, MARKOV, load_traffic, traffic_obstacle
-from unfolded_gamp.errors import Interrupted, counted, require, require_at_least, require_choice, warn
+from unfolded_gamp.detectors.traffic_choice import load_traffic
+from unfolded_gamp.errors import Interrupted, counted, require, warn
 from unfolded_gamp.model.activity.base import TrafficModel, Users
 from unfolded_gamp.model.activity.fitting import examples_of
 from unfolded_gamp.model.activity.markov import MarkovTraffic
@@ -27,52 +27,9 @@ from unfolded_gamp.training.stretches import Stretch, smooths
 from unfolded_gamp.training.traffic_dashboard import TrafficDashboard
 from unfolded_gamp.training.traffic_module import CORRECTORS, Data, TrafficModule, traffic_trainer, validation_interval
 from unfolded_gamp.training.traffic_progress import SaveAtValidation, TrafficProgress
-from unfolded_gamp.training.trainee import Trainee
-from unfolded_gamp.training.weights import weights_of
+from unfolded_gamp.training.weights import is_own_traffic, weights_of
 
-_DEFAULT_STEPS, _MOST_STEPS = 400, 1_000_000
 _NEURAL_LEARNING_RATE = 2e-3
-
-
-def can_learn(model: TrafficModel | None) -> bool:
-    return model is not None and any(values.requires_grad for values in model.parameters())
-
-
-def is_own(model: TrafficModel | None) -> bool:
-    """A user's model with weights to train, and not our neural one."""
-    return can_learn(model) and not isinstance(model, NeuralTraffic)
-
-
-def count_traffic_steps(
-    traffic: Any, steps: int | None, *, trainee: Trainee, source: DrawSource, fronthaul: Fronthaul
-) -> int:
-    """0 where the run trains no traffic model. One that is given is trained, if it has weights."""
-    given = trainee.activity
-    unsupported = traffic_obstacle(trainee.built or RobustDetector(), fronthaul.scheme)
-    obstacle = source.traffic_obstacle() or unsupported
-    if isinstance(traffic, TrafficModel):
-        asked, traffic = f"traffic={type(traffic).__name__}", LEARN if can_learn(traffic) else AUTO
-        require(unsupported is None, f"{asked}: {unsupported}")
-    else:
-        require_choice("traffic", traffic, (AUTO, LEARN, MARKOV))
-        asked = "traffic=learn" if given is None else f"the traffic model {type(given).__name__}"
-        traffic = LEARN if traffic == AUTO and is_own(given) else traffic
-    if given is not None and not can_learn(given):
-        obstacle = f"{type(given).__name__} has no parameters to train"
-    if not source.labelled:
-        require(
-            traffic != MARKOV and obstacle is None,
-            "training the layers on a recording's samples needs its true activity; give its name as "
-            f"names.activity=NAME. Without labels only a traffic model is trained, but {obstacle or 'traffic=markov'}",
-        )
-    require(traffic != LEARN or obstacle is None, f"{asked}: {obstacle}")
-    if traffic == LEARN or (traffic == AUTO and source.has_own_traffic and obstacle is None):
-        steps = _DEFAULT_STEPS if steps is None else steps
-        require_at_least("traffic_steps", steps, 1)
-        require(steps <= _MOST_STEPS, f"traffic_steps={steps:,} is beyond the limit of {_MOST_STEPS:,}")
-        return steps
-    require(steps is None, "traffic_steps has no effect, since this run trains no traffic model; give traffic=learn")
-    return 0
 
 
 @dataclass
@@ -118,11 +75,11 @@ class TrafficStage:
         with_model = Receiver(self._robust(), fronthaul=self.fronthaul, traffic=model)
         with_chain = replace(with_model, traffic=None)
         # Our model falls back on the chain where it is wrong. An untrained one of a user's would spoil the evidence.
-        receiver = with_chain if is_own(model) else with_model
+        receiver = with_chain if is_own_traffic(model) else with_model
         generator = torch.Generator().manual_seed(simulator.seed)
         training = self.source.long_trial("train")
         labels = "with no labels" if training.activity is None else "with their labels"
-        what = f"the traffic model {type(model).__name__}" if is_own(model) else "the traffic model"
+        what = f"the traffic model {type(model).__name__}" if is_own_traffic(model) else "the traffic model"
         self.say(f"Training {what} for {counted(self.steps, 'step')} on {len(training.received)} frames, {labels}")
         examples = _examples(model, training, _detect(receiver, training)[0], generator)
         del training
@@ -134,7 +91,7 @@ class TrafficStage:
         if validation.activity is not None:
             for name, each in (("markov", with_chain), ("start", with_model)):
                 decisions[name] = decided if each is receiver else _detect(each, validation)[1]
-        rate = self.learning_rate if is_own(model) else _NEURAL_LEARNING_RATE
+        rate = self.learning_rate if is_own_traffic(model) else _NEURAL_LEARNING_RATE
         module = TrafficModule(model, examples, held_out, learning_rate=rate, generator=generator)
         self._fit(module, progress, dashboard)
         judged = next(iter(held_out))

@@ -9,14 +9,16 @@ from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.detectors.checkpoints import ENTRY, NEUTRAL, UNTRAINED, load_checkpoint, read_checkpoint
 from unfolded_gamp.detectors.layered import LayeredDetector
+from unfolded_gamp.detectors.traffic_choice import MARKOV
 from unfolded_gamp.detectors.trainable import TrainableDetector
 from unfolded_gamp.errors import InputError, first_line, require
 from unfolded_gamp.model.activity.base import TrafficModel
+from unfolded_gamp.model.activity.markov import WindowedMarkov
 from unfolded_gamp.model.model import Model
 from unfolded_gamp.model.saved.weights import copy_of
 from unfolded_gamp.training.identity import identity_of
 from unfolded_gamp.training.provenance import provenance_of
-from unfolded_gamp.training.weights import require_visible
+from unfolded_gamp.training.visibility import require_visible
 
 UNFOLDED = "unfolded"
 # The keys of `Trainee.described` that stand for a user's own objects.
@@ -31,47 +33,53 @@ class Trainee:
         described: what was given, as plain data. It is the same for a part with other weights.
         built: the detector, unless it is our unfolded one.
         options: for `make_detector`.
-        activity: the traffic model that was given, in whichever way.
+        model: the parts that were given for it, in whichever way.
+        keeps_traffic: ``traffic=markov`` was not asked for.
     """
 
     described: dict[str, Any]
     built: Detector | None
     options: dict[str, Any]
     checkpoint: str | None
-    activity: TrafficModel | None
+    model: Model | None
+    keeps_traffic: bool
 
     @classmethod
     def of(cls, detector: Detector | Mapping[str, Any] | str, traffic: Any, options: Mapping[str, Any]) -> Self:
         """``options`` are those of `make_detector` that were given."""
-        named = {"name": detector} if isinstance(detector, str) else detector if isinstance(detector, Mapping) else {}
-        require(
-            isinstance(detector, str | Mapping | Detector),
-            f"detector must be a name, a dict or an instance of a Detector, got {detector!r}",
-        )
-        given = {key: value for key, value in {**named, **options}.items() if value is not None}
-        name, checkpoint = given.pop("name", UNFOLDED), str(given.pop("checkpoint", "")) or None
-        if isinstance(detector, Detector):
-            require(not given, f"{', '.join(given)} cannot change a detector that is built")
-            given["name"] = detector
-        elif name != UNFOLDED:
-            given["name"] = name
+        given = _arguments(detector, options)
+        checkpoint = str(given.pop("checkpoint", "")) or None
         if isinstance(traffic, TrafficModel):
             given["traffic"] = traffic
         objects = [key for key in given if key in PARTS or isinstance(given[key], Detector)]
         copies = {key: _checked_copy(key, given[key]) for key in objects}
         described, given = given | {key: identity_of(given[key]) for key in objects}, given | copies
 
-        activity, built = given.pop("traffic", None), given.pop("name", None)
-        if isinstance(built, Detector):
-            built = load_like(checkpoint, built) if checkpoint else built
-        elif built is not None or _holds_another_detector(checkpoint):
-            built = make_detector(name, checkpoint, **given)
-        model = built.model if isinstance(built, LayeredDetector) else given.get("model")
-        if activity is None and isinstance(model, Model):
-            activity = model.traffic
-        elif isinstance(built, LayeredDetector):
-            built.model.activity = activity
-        return cls(described, built, options=given, checkpoint=checkpoint, activity=activity)
+        name, activity = given.pop("name", UNFOLDED), given.pop("traffic", None)
+        model = (
+            name.model
+            if isinstance(name, LayeredDetector)
+            else _model_of(given.pop("prior", None), given.pop("model", None))
+        )
+        if activity is not None or (model is not None and traffic == MARKOV):
+            model = model or Model()
+            model.activity = activity
+        if isinstance(name, Detector):
+            built = load_like(checkpoint, name) if checkpoint else name
+        elif name != UNFOLDED or _holds_another_detector(checkpoint):
+            built = make_detector(name, checkpoint, model=model, **given)
+        else:
+            built = None
+        return cls(described, built, options=given, checkpoint=checkpoint, model=model, keeps_traffic=traffic != MARKOV)
+
+    @property
+    def activity(self) -> TrafficModel | None:
+        """The traffic model that was given."""
+        return None if self.model is None else self.model.traffic
+
+    @property
+    def name(self) -> str:
+        return UNFOLDED if self.built is None else self.built.name
 
     @property
     def has_parameters(self) -> bool:
@@ -80,20 +88,39 @@ class Trainee:
 
     def new(self, trains_layers: bool) -> Detector:
         """Layers that are not trained are the shipped ones."""
-        if self.built is not None:
-            return self.built
-        detector = make_detector(UNFOLDED, self.checkpoint or (UNTRAINED if trains_layers else None), **self.options)
-        assert isinstance(detector, LayeredDetector)
-        if "traffic" in self.described:
-            detector.model.activity = self.activity  # type: ignore[assignment]
+        checkpoint = self.checkpoint or (UNTRAINED if trains_layers else None)
+        detector = self.built or make_detector(UNFOLDED, checkpoint, model=self.model, **self.options)
+        if isinstance(detector, LayeredDetector) and not self.keeps_traffic:
+            detector.model.activity = WindowedMarkov()
+            provenance_of(detector).pop("traffic", None)
         return detector
 
     def resumed(self, last: Path) -> Detector:
         if self.built is not None:
             return load_like(last, self.built)
-        model = self.options.get("model") or Model(channel=self.options.get("prior"))
-        model = model.with_parts(activity=self.activity)
-        return load_checkpoint(last, precision=self.options.get("precision"), model=model)
+        return load_checkpoint(last, precision=self.options.get("precision"), model=self.model)
+
+
+def _arguments(detector: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of `make_detector` that were given. A built detector is the ``name``, and ours by default has none."""
+    require(
+        isinstance(detector, str | Mapping | Detector),
+        f"detector must be a name, a dict or an instance of a Detector, got {detector!r}",
+    )
+    named = detector if isinstance(detector, Mapping) else {"name": detector}
+    given = {key: value for each in (named, options) for key, value in each.items() if value is not None}
+    if isinstance(given.get("name"), Detector):
+        others = [key for key in given if key not in ("name", "checkpoint")]
+        require(not others, f"{', '.join(others)} cannot change a detector that is built")
+    elif given.get("name") == UNFOLDED:
+        del given["name"]
+    return given
+
+
+def _model_of(prior: Any, model: Any) -> Model | None:
+    require(model is None or isinstance(model, Model), f"model must be a Model, got {model!r}")
+    require(model is None or prior is None, "give prior or model, not both; the prior is the model's channel")
+    return model if prior is None else Model(channel=prior)
 
 
 def _checked_copy(key: str, given: Any) -> Any:

@@ -1,19 +1,16 @@
 """A detector's parameters are of two kinds: its layers' controls, and the *weights* of a user's own parts."""
 
-from collections import deque
-from collections.abc import Iterator, Mapping
-from inspect import ismodule, isroutine
-from typing import Any
+from collections.abc import Mapping
 
-from torch import Tensor, nn
+from torch import nn
 
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.stacks import Stack
-from unfolded_gamp.errors import InputError, require
 from unfolded_gamp.gamp.iteration import Layer
-from unfolded_gamp.model.model import Model
-from unfolded_gamp.parts import Part, attributes_of, is_built_in
+from unfolded_gamp.model.activity.base import TrafficModel
+from unfolded_gamp.model.activity.neural import NeuralTraffic
+from unfolded_gamp.parts import Part, is_built_in
 
 
 def trained_stacks(detector: Detector) -> list[Stack]:
@@ -42,6 +39,15 @@ def _name_in_part(path: str, modules: Mapping[str, nn.Module]) -> str:
     return ".".join([type(modules[".".join(steps[:depth])]).__name__, *steps[depth:]])
 
 
+def can_learn(model: TrafficModel | None) -> bool:
+    return model is not None and any(values.requires_grad for values in model.parameters())
+
+
+def is_own_traffic(model: TrafficModel | None) -> bool:
+    """A user's model with weights to train, and not our neural one."""
+    return can_learn(model) and not isinstance(model, NeuralTraffic)
+
+
 def has_own_modules(detector: Detector) -> bool:
     """Whether it holds modules that may draw random numbers or keep statistics, as dropout and batch norm do."""
     containers = (nn.ModuleList, nn.ModuleDict)
@@ -51,52 +57,3 @@ def has_own_modules(detector: Detector) -> bool:
 def runs_own_code(detector: Detector) -> bool:
     parts = detector.own_parts() if isinstance(detector, LayeredDetector) else []
     return has_own_modules(detector) or not all(map(is_built_in, parts))
-
-
-def require_visible(given: Any) -> None:
-    """Refuse a part, a model or a detector that holds a trainable tensor outside its parameters."""
-    model = given.model if isinstance(given, LayeredDetector) else given
-    holders = [given, model.activity] if isinstance(model, Model) else [given]
-    visible = {id(values) for each in holders if isinstance(each, nn.Module) for values in each.parameters()}
-    for name, part, values in _trainable_tensors(given):
-        require(not nn.parameter.is_lazy(values), f"{name} has no shape yet; call its module once before training")
-        if id(values) in visible:
-            continue
-        if isinstance(part, nn.Module):
-            advice = "hold it as an nn.Parameter or a submodule, and several in an nn.ParameterList or nn.ModuleList"
-        else:
-            advice = f"make {type(part).__name__} an nn.Module too, with nn.Parameter for its weights"
-        raise InputError(f"{name} is trainable, but the optimiser cannot see it; {advice}")
-
-
-def _trainable_tensors(given: Any) -> Iterator[tuple[str, Any, Tensor]]:
-    """Each with its name, and the part that holds it."""
-    waiting, seen = deque([(type(given).__name__, given, given)]), {id(given)}
-    while waiting:
-        name, part, holder = waiting.popleft()
-        for suffix, value in _contents(holder):
-            if id(value) in seen:
-                continue
-            seen.add(id(value))
-            if isinstance(value, Tensor):
-                if value.requires_grad:
-                    yield name + suffix, part, value
-            elif isinstance(value, Part) and is_built_in(part):
-                waiting.append((type(value).__name__, value, value))
-            else:
-                waiting.append((name + suffix, part, value))
-
-
-def _contents(holder: Any) -> list[tuple[str, Any]]:
-    if isinstance(holder, Mapping):
-        return [(f"[{key!r}]", value) for key, value in holder.items()]
-    if isinstance(holder, list | tuple | set | frozenset | deque):
-        return [(f"[{index}]", value) for index, value in enumerate(holder)]
-    if not hasattr(holder, "__dict__") or isinstance(holder, type) or ismodule(holder) or isroutine(holder):
-        return []
-    of_classes = (item for kind in reversed(type(holder).__mro__) for item in vars(kind).items())
-    held: dict[str, Any] = {name: value for name, value in of_classes if isinstance(value, Tensor | nn.Module)}
-    held |= attributes_of(holder)
-    if isinstance(holder, nn.Module):
-        held |= {**holder._parameters, **holder._buffers, **holder._modules}
-    return [(f".{name}", value) for name, value in held.items()]

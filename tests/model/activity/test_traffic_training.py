@@ -92,7 +92,6 @@ def test_any_detector_in_a_comparison_takes_the_shipped_model(tmp_path):
         ("train traffic=learn fronthaul=df", "each AP detects alone"),
         ("train traffic=general", "not one of"),
         ("evaluate traffic=learn", "train with scenario.traffic"),
-        ("evaluate traffic=general false_alarm=0.01", "give threshold"),
         ("evaluate compare=[analytic+general]", "robust, unfolded and ep do"),
         ("evaluate study=sweep traffic=general", "no effect on a study"),
     ],
