@@ -32,6 +32,16 @@ class Wrapping(Widened):
         self.net = net
 
 
+class Closing(Gaussian):
+    def __init__(self):
+        super().__init__()
+        self.log_factor = nn.Parameter(torch.zeros(()))
+        self.scaled = lambda gain: gain * self.log_factor.exp()
+
+    def forward(self, r, tau, gain):
+        return super().forward(r, tau, self.scaled(gain))
+
+
 class Hiding(Gaussian):
     def __init__(self):
         super().__init__()
@@ -107,6 +117,7 @@ DETECTORS = {
     "denoiser": lambda: unfolded(prior=Widened(4)),
     "per layer": lambda: unfolded(prior=ug.PerLayer(Widened(), 2)),
     "hidden weights": lambda: unfolded(prior=Hiding()),
+    "closure": lambda: unfolded(prior=Closing()),
     "no module": lambda: unfolded(prior=NoModule()),
     "mixture": lambda: unfolded(prior=ug.GainMixturePrior([-10, 0], [1, 3])),
     "model": lambda: unfolded(model=ug.Model(Leaning(), ScaledGain(), Blanking())),
@@ -246,6 +257,8 @@ def test_weights_that_cannot_be_saved_are_refused_by_name(path):
     prior.function = lambda values: outside(values)
     with pytest.raises(ug.InputError, match=r"ScaledGain\.function holds weights"):
         ug.save_detector(path, unfolded(prior=prior))
+    with pytest.raises(ug.InputError, match=r"InClass\.net holds weights"):
+        ug.save_detector(path, unfolded(prior=type("InClass", (Gaussian,), {"net": outside})()))
     with pytest.raises(ug.InputError, match="log_factor of ScaledGain holds NaN"):
         ug.save_detector(path, unfolded(prior=ScaledGain(torch.nan)))
     assert not path.exists()

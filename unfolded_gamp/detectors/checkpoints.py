@@ -233,7 +233,8 @@ def holds_class(source: str | Path, kind: type) -> bool:
 def _set_options(detector: Detector, options: dict[str, Any]) -> None:
     for name, value in options.items():
         require(
-            isinstance(detector, LayeredDetector), f"detector={detector.name} in the checkpoint has no option {name}"
+            isinstance(detector, LayeredDetector),
+            f"the {type(detector).__name__} in the checkpoint has no option {name}",
         )
         if name == "precision":
             require_choice("detector.precision", value, PRECISIONS)

@@ -6,6 +6,7 @@ import logging
 from collections.abc import Sequence
 from copy import deepcopy
 from functools import partial
+from types import CellType, FunctionType
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +15,8 @@ from torch import Tensor, nn
 from unfolded_gamp.errors import InputError, first_line, require
 from unfolded_gamp.model.saved.data import arrays_in, is_data, is_trainable, pack_data, unpack_data
 from unfolded_gamp.parts import attributes_of, set_attribute
+
+_EMPTY = CellType()
 
 
 class _Place(NamedTuple):
@@ -113,13 +116,18 @@ def pack_weights(part: Any, apart: Sequence[Any] = ()) -> dict[str, Any]:
 def _require_nothing_out_of_reach(part: Any, inventory: _Inventory) -> None:
     """Copies of a part share its functions and its class, so weights in those cannot be loaded into one."""
     reached = {id(each) for each in _trainable(inventory)}
+    shared: dict[str, Any]
     for path, owner in inventory.objects.items():
         if inspect.isfunction(owner):
-            shared = {path: [*inspect.getclosurevars(owner).nonlocals.values(), owner.__defaults__]}
+            shared = {path: [*(cell.cell_contents for cell in _filled_cells(owner)), owner.__defaults__]}
         elif isinstance(owner, partial):
             shared = {path: [owner.args, owner.keywords]}
         else:
-            shared = {_joined(path, name): value for name, value in vars(type(owner)).items() if name[:2] != "__"}
+            members = [member for kind in type(owner).__mro__ for member in vars(kind).items()]
+            held = Tensor | nn.Module | list | tuple | dict
+            shared = {
+                _joined(path, name): each for name, each in members if isinstance(each, held) and name[:2] != "__"
+            }
         for name, value in shared.items():
             require(
                 all(id(each) in reached for each in _trainable(_Inventory([value]))),
@@ -200,7 +208,29 @@ def _require_same_shapes(name: str, saved: Any, own: Any) -> None:
 
 
 def copy_of(part: Any) -> Any:
-    """A deep copy. Torch refuses one of a result that a part has kept with its gradient, so those are detached."""
-    kept = [array for array in arrays_in(_Inventory(part).loose()) if isinstance(array, Tensor) and not array.is_leaf]
+    """A deep copy, also of the two things that `deepcopy` gets wrong.
+
+    Torch refuses a result that a part has kept with its gradient. And a ``lambda: self.net(x)`` would go on using the
+    original's weights.
+    """
+    inventory = _Inventory(part)
+    kept = [array for array in arrays_in(inventory.loose()) if isinstance(array, Tensor) and not array.is_leaf]
+    closures = [each for each in inventory.objects.values() if inspect.isfunction(each) and each.__closure__]
     with torch.inference_mode(False):
-        return deepcopy(part, {id(array): array.detach().clone() for array in kept})
+        copies = {id(array): array.detach().clone() for array in kept} | {id(f): _with_own_cells(f) for f in closures}
+        copied = deepcopy(part, copies)
+    for function in closures:
+        for cell in _filled_cells(copies[id(function)]):
+            cell.cell_contents = copies.get(id(cell.cell_contents), cell.cell_contents)
+    return copied
+
+
+def _with_own_cells(function: Any) -> Any:
+    cells = tuple(cell if cell == _EMPTY else CellType(cell.cell_contents) for cell in function.__closure__)
+    copied = FunctionType(function.__code__, function.__globals__, function.__name__, function.__defaults__, cells)
+    copied.__kwdefaults__ = function.__kwdefaults__
+    return copied
+
+
+def _filled_cells(function: Any) -> list[CellType]:
+    return [cell for cell in function.__closure__ or () if cell != _EMPTY]
