@@ -11,6 +11,7 @@ output_dir: null # null is outputs/NAME-HASH, so the same command resumes
 survey: null # with scenario=recording: draw from this survey of it
 checkpoint: null # the detector's if it is of that kind, else unfolded's; null is the scenario's shipped one, or general
 compare: null # other detectors, such as [robust,robust@10,damped@10,covariance,robust+surveyed,robust+drift_known,mine:FILE]
+label: null # the first detector's name in the report; null is its own, or its file's if that gives it a prior or model
 false_alarm: null # a target false-alarm rate, met by a threshold from validation draws
 learn: [] # any of p_active, p_stay, noise_variance: hidden from the first detector, which learns them
 drift: auto # for robust, ep and unfolded: auto, learn or none, as in detect; known tells them the true correlation

@@ -82,6 +82,7 @@ class EvaluationOptions:
     drift: str = "auto"
     workers: int | str = "auto"
     traffic: Any = AUTO
+    label: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("trials_per_deployment", "validation_trials", "frames", "batch_size"):
@@ -144,7 +145,6 @@ def evaluate(
     scenario: Simulator | Scenario | Mapping[str, Any] | str = "antennas",
     detector: Detector | Mapping[str, Any] | str = "unfolded",
     *,
-    label: str | None = None,
     study: Study | None = None,
     detectors: Makers | None = None,
     window: Window | None = None,
@@ -163,7 +163,6 @@ def evaluate(
         scenario: a `Simulator` brings its own ``seed`` and ``device``.
         detector: the one under test: built, a name, or the arguments of `make_detector`. It takes the weights of a
             ``checkpoint`` that was saved from one of its class, and ``unfolded`` is whatever detector that holds.
-        label: its name in the report.
         detectors: your own classes or functions, by the names that ``compare`` and the study use.
             ``compare`` also takes built detectors.
         survey, names, axes: of ``scenario.recording``.
@@ -216,7 +215,7 @@ def evaluate(
                 say=say,
             )
             return _run_study(study, points, options, say)
-        label = label or detector.name
+        label = options.label or detector.name
         if label != "unfolded" and source == checkpoint and Path(checkpoint).expanduser().is_file():
             # The file is that detector's, so ``unfolded`` stands for ours.
             checkpoint = shipped
@@ -387,7 +386,7 @@ def _first_frame_map(experiment: Experiment, deployment: Deployment) -> Figure |
 
 
 def _check_study_options(study: Study, options: EvaluationOptions) -> None:
-    for key in ("compare", "false_alarm", "learn", "traffic"):
+    for key in ("compare", "false_alarm", "learn", "traffic", "label"):
         unset = getattr(options, key) == getattr(EvaluationOptions(), key)
         require(unset, f"{key}={getattr(options, key)} has no effect on a study; choose with study.detectors=[...]")
     own_frames = study.kind in ("window", "convergence")

@@ -36,13 +36,13 @@ def run(settings: parse.Settings, overrides: Invocation) -> None:
         )
         return parse.detector_arguments(config) if ours else parse.detector(config, iterations=iterations)
 
+    options.label = options.label or parse.label(config, overrides.own_detector_file())
     simulator = parse.simulator(settings)
     if study:
         require_kept(study, simulator.scenario, overrides.scenario_changes())
     evaluate(
         simulator,
         detector,
-        label=parse.label(config, overrides.own_detector_file()),
         detectors={name: partial(configured, name) for name in overrides.detector_names()},
         study=study,
         window=parse.window(settings),
