@@ -130,7 +130,7 @@ def test_the_command_takes_a_range_of_snrs(run, refused, ranges):
         ({"training": {"loss": "both"}, "detector": Matched()}, "needs channel estimates"),
         ({"training": {"layer_by_layer": True}}, "must be at least 16"),
         ({"training": {"layer_by_layer": True}, "window": {"streaming": True}}, "which a stream lacks"),
-        ({"training": {"layer_by_layer": True}, "detector": Matched()}, "none of our layers"),
+        ({"training": {"layer_by_layer": True}, "detector": Matched()}, "only its last result"),
         ({"ranges": {"snr_db": [0, -10]}}, "lowest, highest"),
         ({"ranges": {"snr_db": 3}}, "lowest, highest"),
         ({"ranges": {}}, "ranges is empty"),

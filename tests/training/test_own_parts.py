@@ -22,6 +22,17 @@ from unfolded_gamp.training.module import UnfoldedModule
 from unfolded_gamp.training.stretches import Stretch
 from unfolded_gamp.training.traffic_module import TrafficModule
 
+
+class Shifted(ug.UnfoldedDetector):
+    def __init__(self):
+        super().__init__(2)
+        self.shift = nn.Parameter(torch.randn(()))
+
+    def forward(self, *arguments, **options):
+        found = super().forward(*arguments, **options)
+        return replace(found, llr=found.llr + self.shift)
+
+
 SHORT = {"iterations": 2}
 # Each makes its parts anew, with other random weights.
 KINDS = {
@@ -33,6 +44,7 @@ KINDS = {
     "step and controls": lambda: {"detector": with_step(Widened(), depth=2)},
     "plain": lambda: {"detector": Matched()},
     "robust": lambda: {"detector": {"name": "robust", "iterations": 3}, "prior": Scaled()},
+    "own forward": lambda: {"detector": Shifted()},
     "built unfolded": lambda: {"detector": ug.UnfoldedDetector(2, form="pooled", prior=Scaled())},
 }
 
@@ -110,6 +122,9 @@ def test_a_part_of_another_class_or_with_other_settings_does_not_resume(tmp_path
             train(tmp_path, prior=prior, resume=True, **SHORT)
     with pytest.raises(ug.InputError, match=r"another detector \(unfolded, not Matched"):
         train(tmp_path, detector=Matched(), resume=True)
+    train(tmp_path / "robust", steps=1, detector="robust", prior=Scaled(), **SHORT)
+    with pytest.raises(ug.InputError, match="trained more than a traffic model"):
+        ug.train(CELL, detector="robust", traffic="learn", output_dir=tmp_path / "robust", resume=True)
     assert train(tmp_path, steps=1, prior=Mlp(8), resume="auto", **SHORT)[0].folder.name == "version_0"
 
 
@@ -198,7 +213,7 @@ def test_a_traffic_model_learns_with_or_without_labels_and_resumes(tmp_path, mon
     model = Lags()
     whole = train_traffic(tmp_path / "whole", labelled, traffic=model)
     record = whole.detector.provenance["traffic"]
-    assert record["gained"] > 0.1 and record["advantage"] > 0 and "traffic model gained" in repr(whole)
+    assert record["gained"] > 0.1 and record["advantage"] > 0 and "made the validation frames likelier" in repr(whole)
     assert not model.own.any() and whole.detector.model.activity.own.any()
     with monkeypatch.context() as patch, pytest.raises(Interrupted):
         signal_at(patch, TrafficModule, 5)

@@ -1,1 +1,1 @@
-"""Training of the unfolded detector with Lightning."""
+"""Training with Lightning, of whatever has parameters: layers, parts of a model, and detectors."""

@@ -19,7 +19,7 @@ from unfolded_gamp.model.saved.weights import copy_of
 from unfolded_gamp.training.draws import DrawSource
 from unfolded_gamp.training.gradients import check_gradients
 from unfolded_gamp.training.module import UnfoldedModule
-from unfolded_gamp.training.outputs import Extent, count_layers, run_layers
+from unfolded_gamp.training.outputs import Extent, count_layers, run_layers, shows_its_layers
 from unfolded_gamp.training.process import seeded
 from unfolded_gamp.training.settings import without_later_defaults
 from unfolded_gamp.training.stretches import Stretch, smooths
@@ -63,9 +63,11 @@ def require_settings_apply(module: UnfoldedModule, stated: Mapping[str, Any], *,
     if not layered:
         why = f"{name} has none of our layers"
         require(not module.window.streaming, f"window.streaming=true cannot be trained: {why}, and no state to stream")
+        require(not settings.recompute, f"training.recompute has no effect: {why}")
+    if not shows_its_layers(detector):
+        why = f"{name} gives only its last result"
         require("early_layer_weight" not in stated, f"training.early_layer_weight has no effect: {why}")
-        for setting in ("recompute", "layer_by_layer"):
-            require(not getattr(settings, setting), f"training.{setting} has no effect: {why}")
+        require(not settings.layer_by_layer, f"training.layer_by_layer has no effect: {why}")
     for setting in ("tied", "layer_by_layer"):
         require(
             module.source.has_one_stack or not getattr(settings, setting),

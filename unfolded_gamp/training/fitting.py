@@ -10,14 +10,14 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.checkpoints import ENTRY, read_checkpoint, save_checkpoint
-from unfolded_gamp.errors import InputError, Interrupted, counted, require, warn
+from unfolded_gamp.errors import InputError, Interrupted, counted, require
 from unfolded_gamp.training.best import KeepBest
 from unfolded_gamp.training.dashboard import Dashboard, PrintedProgress, ProgressBar
 from unfolded_gamp.training.events import EventFiles, EventLogger
 from unfolded_gamp.training.folders import resumes_in_place, run_folder
 from unfolded_gamp.training.interruption import KeepLast, how_to_resume, stopped_by
 from unfolded_gamp.training.module import UnfoldedModule
-from unfolded_gamp.training.objective import make_trainer
+from unfolded_gamp.training.objective import make_trainer, warn_of_skipped
 from unfolded_gamp.training.process import Quiet
 from unfolded_gamp.training.provenance import provenance_of
 from unfolded_gamp.training.ranks import starting_ranks
@@ -104,8 +104,7 @@ class LayerFit:
             result = Trained(module.detector, folder if writes else None, None if edr is None else float(edr))
         if number := self.keeper.received:
             raise Interrupted(f"{stopped_by(number)}; {_what_is_kept(folder, last)}", number)
-        if skipped := int(trainer.callback_metrics.get("health/skipped_steps", 0)):
-            warn(f"skipped {counted(skipped, 'step')} with non-finite gradients")
+        warn_of_skipped(int(trainer.callback_metrics.get("health/skipped_steps", 0)))
         self.say("\n".join(closing_lines(result.detector)))
         if stage is not None or (last and not layers_begun):
             self.say("\n" + "\n".join(traffic_lines(result.detector)))

@@ -23,8 +23,9 @@ def identity_of(part: Any) -> str:
     """The same for a new instance with other random weights, in any process."""
     if isinstance(part, Model):
         return f"Model({', '.join(map(identity_of, (part.activity, part.channel, part.output)))})"
-    if not isinstance(part, Detector) and not (isinstance(part, nn.Module) and part.state_dict()):
-        return describe_part(part)
+    with_modules = isinstance(part, nn.Module) and (part.state_dict() or list(part.children()))
+    if not (with_modules or isinstance(part, Detector)):
+        return describe_part(part)  # as earlier releases recorded a prior
     shown = [f"{name}={value!r}" for name, value in _arguments(part).items() if isinstance(value, _PLAIN)]
     settings = _layered_settings(part) if isinstance(part, LayeredDetector) else _settings(part, _DEPTH)
     return f"{type(part).__qualname__}({', '.join(shown)}) {hashlib.sha256(repr(settings).encode()).hexdigest()[:8]}"

@@ -22,7 +22,7 @@ from unfolded_gamp.training.recorded import RecordedSource
 from unfolded_gamp.training.settings import TrainingSettings
 from unfolded_gamp.training.starts import START, begin, feature_stack
 from unfolded_gamp.training.traffic_alone import train_traffic_alone
-from unfolded_gamp.training.traffic_progress import is_unfinished
+from unfolded_gamp.training.traffic_progress import is_before_layers, is_unfinished
 from unfolded_gamp.training.traffic_stage import TrafficStage
 from unfolded_gamp.training.trained import Trained
 from unfolded_gamp.training.trainee import Trainee
@@ -50,6 +50,8 @@ class Job:
     def train_traffic(self, output_dir: Path, command: str) -> Trained:
         """Where nothing else can be trained."""
         if self.last:
+            alone = is_before_layers(read_checkpoint(self.last))
+            require(alone, f"{self.last} has trained more than a traffic model; give the parts that it had")
             detector = self.trainee.resumed(self.last)
         else:
             detector = self.trainee.new(trains_layers=False)

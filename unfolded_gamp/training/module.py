@@ -76,6 +76,8 @@ class UnfoldedModule(Objective):
         self.window, self.fronthaul = window, fronthaul
         self.loss = Loss(settings.loss, settings.early_layer_weight)
         self.from_neutral = provenance_of(detector).get("start") == NEUTRAL
+        # Threads would share a user's dropout and batch statistics in no fixed order.
+        self._bears_threads = not has_own_modules(detector)
         self.greedy: LayerByLayer | None = None
         if isinstance(detector, LayeredDetector):
             detector.recompute = settings.recompute
@@ -134,9 +136,8 @@ class UnfoldedModule(Objective):
             channels = draw.link_channels[windows] if loss.of_channels else None
             return share * loss.means(outputs, network, activity=draw.activity[windows], channels=channels)
 
-        # The pieces do not depend on the workers, so neither does the rounding, which training would amplify. Threads
-        # would share a user's dropout and batch statistics in no fixed order.
-        in_threads = draw.received.is_cpu and not has_own_modules(self.detector)
+        # The pieces do not depend on the workers, so neither does the rounding, which training would amplify.
+        in_threads = draw.received.is_cpu and self._bears_threads
         most = min(len(draw.received), draw.link_channels.numel() // _THREAD_ENTRIES) if in_threads else 1
         pieces = torch.arange(len(draw.received), device=network.device).tensor_split(max(most, 1))
         if len(pieces) == 1:

@@ -7,7 +7,7 @@ import lightning
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
-from unfolded_gamp.errors import InputError, first_line
+from unfolded_gamp.errors import InputError, counted, first_line, warn
 
 
 class Objective(lightning.LightningModule):
@@ -36,6 +36,11 @@ class Objective(lightning.LightningModule):
         # Asking to stop makes Lightning validate, so that the last step can become the best one.
         if self.global_step == self.trainer.max_steps:
             self.trainer.should_stop = True
+
+
+def warn_of_skipped(steps: int, whose: str = "") -> None:
+    if steps:
+        warn(f"{counted(steps, 'step')}{whose} had non-finite gradients, and changed nothing")
 
 
 def scheduled(optimizer: torch.optim.Optimizer, factors: list[Callable[[int], float]]) -> dict[str, Any]:

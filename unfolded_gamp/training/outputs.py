@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
@@ -71,6 +71,11 @@ def frames_needed(window: Window) -> int:
     return steps * window.step if window.streaming else window.size
 
 
+def shows_its_layers(detector: Detector) -> TypeGuard[LayeredDetector]:
+    """Whether a window's result is that of our loop. A subclass with its own ``forward`` is called like any other."""
+    return isinstance(detector, LayeredDetector) and type(detector).forward is LayeredDetector.forward
+
+
 def unrolled(detector: LayeredDetector, network: Network, seen: Observation, depth: int | None = None) -> Plan:
     """The plan of a training step, in which every window gets the same layers. ``depth`` is that of `Extent`."""
     plan = detector.plan(network, seen, fixed=True)
@@ -99,8 +104,8 @@ def run_layers(
 ) -> Outputs:
     """A trained stack runs its trained layers and no more. ``received`` is [B, `frames_needed`, U, L, M].
 
-    With ``layerwise``, a window's margins have gradients only for the layer that gave them. A detector that has no
-    layers of ours counts as one layer.
+    With ``layerwise``, a window's margins have gradients only for the layer that gave them. A detector that shows no
+    layers counts as one.
     """
     network = detector.adapt(network)
     if window.streaming:
@@ -120,7 +125,7 @@ def run_layers(
             estimates.append(_estimates_of(plan.network, progress.means))
 
     ends_with_a_layer = False
-    if not isinstance(detector, LayeredDetector):
+    if not shows_its_layers(detector):
         found = detector(local, seen)
     elif detector.tolerance and not torch.is_grad_enabled():
         found = run(detector.plan(local, seen), seen)

@@ -2,7 +2,7 @@
 
 A run on simulated windows starts from neutral controls, and ends about level with one from the hand-set controls. The
 neutral start is less sure where gains are as spread as in ``urban``, since errors are then rare. A stream can fail from
-it there.
+it there. Beside a user's own weights the controls start hand-set, so that the steps go to those.
 """
 
 from copy import copy, deepcopy

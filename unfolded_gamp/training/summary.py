@@ -20,7 +20,7 @@ from unfolded_gamp.training.draws import DrawSource
 from unfolded_gamp.training.gradients import listed
 from unfolded_gamp.training.losses import MSE
 from unfolded_gamp.training.module import UnfoldedModule
-from unfolded_gamp.training.outputs import MOST_UNROLLED
+from unfolded_gamp.training.outputs import MOST_UNROLLED, shows_its_layers
 from unfolded_gamp.training.provenance import provenance_of
 from unfolded_gamp.training.schedules import schedule_table
 from unfolded_gamp.training.starts import HAND_SET, LABELS, START, TRAINED, labels_for, start_name
@@ -48,7 +48,7 @@ def opening_line(module: UnfoldedModule, steps: int, folder: Path | None) -> str
         )
     where = f"scenario {source.simulator.scenario.name}, {counted(steps, 'step')} on {source.simulator.device}"
     line = f"Training {', and '.join(trained)}: {where}, writing {f'to {folder}' if folder else 'nothing'}"
-    if isinstance(detector, LayeredDetector) and detector.tolerance and not module.window.streaming:
+    if shows_its_layers(detector) and detector.tolerance and not module.window.streaming:
         layers = counted(min(detector.iterations, MOST_UNROLLED), "layer")
         line += f"\nA step runs {layers} of {detector.name}, and validation goes on until a window has settled."
     return line
@@ -169,5 +169,7 @@ def traffic_lines(detector: Detector) -> list[str]:
     if record.get("gained") == 0:
         lines.append("No step made the traffic model better on validation than its start, so the start is kept")
     elif "gained" in record:
-        lines.append(f"Against its start, the traffic model gained {record['gained']:.2g} nats a user and frame")
+        lines.append(
+            f"Training has made the validation frames likelier by {record['gained']:.2g} nats a user and frame"
+        )
     return lines

@@ -6,7 +6,7 @@ from typing import Any
 
 import lightning
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from unfolded_gamp.model.activity.base import TrafficModel
 from unfolded_gamp.model.activity.examples import Examples
@@ -68,9 +68,9 @@ class TrafficModule(Objective):
 
     def validation_step(self, *_: Any) -> None:
         for name, data in self.held_out.items():
-            scored: nn.Module = self._scored_by(name)
+            scored = self._scored_by(name)
             with seeded(self.generator.initial_seed(), "traffic validation", device=self.device):
-                self.latest[name] = data.advantage(self._scored_by(name)).item()
+                self.latest[name] = data.advantage(scored).item()
             self.at_start.setdefault(name, self.latest[name])
             if name not in self._best or self.latest[name] > self.advantages[name]:
                 self.advantages[name], self._best[name] = self.latest[name], deepcopy(scored.state_dict())

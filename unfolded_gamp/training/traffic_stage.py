@@ -11,7 +11,7 @@ from torch import Tensor
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.robust import RobustDetector
 from unfolded_gamp.detectors.traffic_choice import load_traffic
-from unfolded_gamp.errors import Interrupted, counted, require, warn
+from unfolded_gamp.errors import Interrupted, counted, require
 from unfolded_gamp.model.activity.base import TrafficModel, Users
 from unfolded_gamp.model.activity.fitting import examples_of
 from unfolded_gamp.model.activity.markov import MarkovTraffic
@@ -21,6 +21,7 @@ from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.training.draws import DrawSource, LongTrial
 from unfolded_gamp.training.interruption import KeepLast, how_to_resume, stopped_by, stopping_at_once
+from unfolded_gamp.training.objective import warn_of_skipped
 from unfolded_gamp.training.process import seeded
 from unfolded_gamp.training.provenance import provenance_of
 from unfolded_gamp.training.stretches import Stretch, smooths
@@ -120,8 +121,7 @@ class TrafficStage:
             trainer.fit(module, ckpt_path=None if progress.state is None else self.resumed)
         if keeper.received:
             raise stopped_by(keeper.received)
-        if module.skipped_steps:
-            warn(f"skipped {counted(module.skipped_steps, 'step')} of the traffic model with non-finite gradients")
+        warn_of_skipped(module.skipped_steps, " of the traffic model")
         module.take_best_weights()
 
 

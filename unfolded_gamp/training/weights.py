@@ -7,7 +7,6 @@ from torch import nn
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.stacks import Stack
-from unfolded_gamp.gamp.iteration import Layer
 from unfolded_gamp.model.activity.base import TrafficModel
 from unfolded_gamp.model.activity.neural import NeuralTraffic
 from unfolded_gamp.parts import Part, is_built_in
@@ -21,7 +20,7 @@ def trained_stacks(detector: Detector) -> list[Stack]:
 
 def weights_of(detector: Detector) -> dict[str, nn.Parameter]:
     """All parameters that are trained, apart from the controls, by names such as ``Mine.net.0.bias``."""
-    controls = {id(layer.values) for layer in detector.modules() if isinstance(layer, Layer)}
+    controls = {id(layer.values) for stack in trained_stacks(detector) for layer in stack.trained_layers}
     modules = dict(detector.named_modules())
     weights: dict[str, nn.Parameter] = {}
     for path, values in detector.named_parameters():
@@ -32,10 +31,10 @@ def weights_of(detector: Detector) -> dict[str, nn.Parameter]:
 
 
 def _name_in_part(path: str, modules: Mapping[str, nn.Module]) -> str:
-    """From the outermost part within the detector, or else from the detector."""
+    """From the outermost part within a detector of layers, or else from the detector."""
     steps = path.split(".")
     depths = [depth for depth in range(1, len(steps)) if isinstance(modules.get(".".join(steps[:depth])), Part)]
-    depth = depths[0] if depths else 0
+    depth = depths[0] if depths and isinstance(modules[""], LayeredDetector) else 0
     return ".".join([type(modules[".".join(steps[:depth])]).__name__, *steps[depth:]])
 
 
