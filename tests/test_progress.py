@@ -1,4 +1,6 @@
+import sys
 import time
+from types import ModuleType
 
 from unfolded_gamp import progress
 
@@ -18,3 +20,10 @@ def test_a_step_that_takes_long_shows_the_time_pass(monkeypatch, capsys):
         assert wait_for("\n", capsys).startswith("detect: 0/20 frames after 00:0")
     with progress.elapsed_time("learn"):
         assert wait_for("\n", capsys).startswith("learn: at work for 00:0")
+
+
+def test_a_script_that_has_imported_a_notebooks_kernel_draws_no_bar(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "ipykernel", ModuleType("ipykernel"))
+    with progress.progress_bar(2, "frame") as bar:
+        bar.update()
+    assert not capsys.readouterr().err

@@ -81,4 +81,5 @@ def _is_hidden(show: bool) -> bool:
 
 
 def _has_screen() -> bool:
-    return sys.stderr.isatty() or "ipykernel" in sys.modules
+    """A terminal, or a notebook. A script may have imported the notebook's kernel without running in one."""
+    return sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")

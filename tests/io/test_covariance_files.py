@@ -78,7 +78,7 @@ def test_zeros_keep_the_gain(load):
     np.testing.assert_allclose(load(covariances=RANK_ONE * TRUE.coverage[..., None, None]).gains, GAINS)
     blank, expected = ON_LINKS.copy(), ON_LINKS.copy()
     blank[2], expected[2] = 0, np.eye(4) * ON_LINKS[2, 0, 0]
-    with pytest.warns(DetectionWarning, match="all zero on 1 links"):
+    with pytest.warns(DetectionWarning, match="all zero on 1 link "):
         assert_links(load(link_covariances=blank), expected)
 
 

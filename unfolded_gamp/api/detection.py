@@ -186,6 +186,8 @@ def _receiver(
     """``options`` are the detector's own."""
     given = {key: value for key, value in options.items() if value is not None}
     if not isinstance(detector, str | Mapping):
+        if "checkpoint" in given:
+            return Receiver(make_detector(detector, **given), window, fronthaul)
         require(not given, f"{', '.join(given)} cannot change a detector that is built")
         return Receiver(detector, window, fronthaul)
     arguments = {"name": detector, **given} if isinstance(detector, str) else {**detector, **given}

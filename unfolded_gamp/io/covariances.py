@@ -31,10 +31,8 @@ def clean_covariances(recording: Recording) -> Recording:
     links = recording.link_pairs
     if listed is not None:
         have, need = len(listed), len(links[0])
-        require(
-            have == need,
-            f"link_covariances has {counted(have, 'matrix', 'matrices')}, but the coverage has {counted(need, 'link')}",
-        )
+        matrices, wanted = counted(have, "matrix", "matrices"), "is 1 link" if need == 1 else f"are {need:,} links"
+        require(have == need, f"link_covariances has {matrices}, but there {wanted} in coverage")
         listed = _positive("link_covariances", listed)
     gains = recording.gains.copy()
     if dense is None:

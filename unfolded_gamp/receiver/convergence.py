@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.detectors.catalogue import DETECTORS
 from unfolded_gamp.diagnostics.findings import Fit, listed
-from unfolded_gamp.errors import counted, warn
+from unfolded_gamp.errors import warn
 from unfolded_gamp.receiver.receiver import Receiver
 
 # These choose a form that is stable on the recording's pilots and array, so no other detector would do better.
@@ -39,7 +39,7 @@ class WindowLog:
     def _warn(self, failed: list[bool], what: str, advice: str) -> None:
         frames = [frame for frame, flag in zip(self.first_frame, failed, strict=True) if flag]
         if frames:
-            share = f"{len(frames):,} of {counted(len(failed), 'window')}"
+            share = f"{len(frames):,} of {len(failed):,} windows"
             warn(f"{share} {what} (first frames {listed(frames)}); {advice}")
 
 

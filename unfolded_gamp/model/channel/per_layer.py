@@ -1,6 +1,5 @@
 """A prior with other weights in each layer."""
 
-from copy import deepcopy
 from typing import Any
 
 from torch import Tensor, nn
@@ -10,6 +9,7 @@ from unfolded_gamp.gamp.controls import Control
 from unfolded_gamp.gamp.messages import Extrinsic
 from unfolded_gamp.gamp.prior import ChannelPrior, Posterior
 from unfolded_gamp.layout.block import Block
+from unfolded_gamp.model.saved.weights import copy_of
 
 
 class PerLayer(ChannelPrior, nn.Module):
@@ -20,7 +20,7 @@ class PerLayer(ChannelPrior, nn.Module):
         with_weights = isinstance(prior, ChannelPrior) and isinstance(prior, nn.Module)
         require(with_weights, f"PerLayer takes a Denoiser, or another prior that is an nn.Module, got {prior!r}")
         require_at_least("PerLayer's layers", layers, 1)
-        copies: list[Any] = [deepcopy(prior) for _ in range(layers)]
+        copies: list[Any] = [copy_of(prior) for _ in range(layers)]
         self.copies: Any = nn.ModuleList(copies)
 
     @property
