@@ -23,25 +23,9 @@ demo: $(READY)
 test: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=2 --dist=worksteal
 
-# Under a minute on two cores: the algorithm against its references, then a little of every other folder.
-references := tests/gamp tests/model/activity/test_traffic_models.py tests/detectors/test_analytic.py tests/detectors/test_ep.py \
-	tests/detectors/test_covariance.py tests/detectors/test_covariances.py
-others := tests/benchmark/test_probes.py tests/cli/test_detect.py tests/detectors/test_plain.py \
-	tests/diagnostics/test_fit_check.py::test_each_fault_is_named \
-	tests/evaluation/test_complexity.py tests/evaluation/test_identity.py \
-	tests/io/test_covariance_files.py tests/io/test_hdf5.py tests/io/test_writers.py tests/layout \
-	tests/learning/test_learned_statistics.py tests/learning/test_table.py \
-	tests/receiver/test_fronthaul.py tests/receiver/test_windows.py tests/reports tests/scoring \
-	tests/system/test_channels.py tests/system/test_recording.py tests/system/test_simulator.py \
-	'tests/training/test_learning.py::test_training_knows_a_scenarios_drift[drift0]' \
-	tests/test_api.py tests/test_arithmetic.py tests/test_released_names.py
-# Words in the names of their slowest tests.
-slow := many_doubtful_users or never_measurably_worse or following_the_hints or global_settings or never_overwrit \
-	or still_make_a_report or act_alike or still_pay_in_trouble or share_one_sample or sized_for
-
+# Under a minute on two cores: the algorithm against its references, and a little of every other folder.
 test-quick: $(READY)
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=2 --dist=worksteal $(references) $(others) \
-		-k "not ($(slow))"
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=2 --dist=worksteal -m "quick and not slow"
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -14,7 +14,7 @@ from conftest import ROOT, TINY
 import unfolded_gamp as ug
 from unfolded_gamp.cli.composition import Composer, unresolved
 
-pytestmark = pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")]
 FEW = {"iterations": 4}
 
 
@@ -28,14 +28,15 @@ def test_the_public_names_show_and_are_those_of_the_docs():
 def test_a_command_and_its_function_take_the_same_settings(command):
     config, function = unresolved(Composer(command).load([])), getattr(ug, command)
     keys = {"recording" if key == "input" else key for key in config}
-    if command == "train":  # only one detector trains, so its options are keywords
-        keys = keys - {"detector"} | config["detector"].keys()
+    if command == "train":  # the detector's options are keywords too
+        keys |= config["detector"].keys()
     assert keys <= set(function.keywords)
     named = {name for name, each in inspect.signature(function).parameters.items() if each.kind is not each.VAR_KEYWORD}
     # The last two are config groups that are empty by default.
     assert named - keys <= {"progress", "say", "command", "detectors", "prior", "study", "ranges"}
 
 
+@pytest.mark.slow
 def test_the_commands_options_act_alike_from_python(run, recording, recording_file):
     options = {"p_active": 0.03, "noise_variance": 2e-13, "batch_size": 2, "checkpoint": "antennas", "workers": 1}
     run("detect", "input=in.npz", "output=a.npz", *(f"{key}={value}" for key, value in options.items()))
@@ -94,6 +95,7 @@ def test_a_wrong_keyword_gets_a_hint(recording, function, wrong, hint):
         getattr(ug, function)(*[recording] * (function in ("detect", "survey")), **wrong)
 
 
+@pytest.mark.slow
 def test_following_the_hints_works(tmp_path):
     small = {"tiers": 1, **TINY, "iterations": 2, "window_size": 3}
     keywords = {**small, "trials": 2.0, "compare": [], "state_evolution": False, "output_dir": tmp_path}
@@ -108,6 +110,7 @@ def test_following_the_hints_works(tmp_path):
     assert results["detectors"]["unfolded"]["iterations"] == 2
 
 
+@pytest.mark.slow
 def test_torchs_global_settings_change_nothing_and_come_back(run, recording_file):
     def everything():
         recording = ug.simulate("small", 5, tiers=1, antennas=2, **TINY)

@@ -8,6 +8,8 @@ import torch
 import unfolded_gamp as ug
 from unfolded_gamp.hardware import standard_arithmetic
 
+pytestmark = pytest.mark.quick
+
 
 def settings():
     with warnings.catch_warnings(action="ignore"):

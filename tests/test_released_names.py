@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.quick
 RELEASES = json.loads((Path(__file__).parent / "released" / "names.json").read_text())
 
 

@@ -1,13 +1,24 @@
 """What all plots share. They use no pyplot state, so they need no display."""
 
 import io
+import logging
 import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
+import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from unfolded_gamp.atomic import replacing
+
 # Okabe and Ito's palette, which survives colour blindness; the markers survive a grey print.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
+_MARKERS = "osD^vP<X>"
+# What a legend's entry takes at 8 points.
+_HANDLE_INCHES, _LETTER_INCHES, _ROW_INCHES = 0.6, 0.07, 0.2
+_GUARD = "\N{ZERO WIDTH SPACE}"
 
 
 class NotebookFigure(Figure):
@@ -28,3 +39,44 @@ def new_figure(panels: int = 1, width: float = 4.8, height: float = 3.6, rows: i
         panel.grid(True, which="both", linewidth=0.4, alpha=0.4)
         panel.set_axisbelow(True)
     return figure, axes
+
+
+def add_legend(figure: Figure, most_columns: int = 4) -> Figure:
+    """The first panel's, above all panels. Names are the user's text, and the figure grows to show them whole."""
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    width, height = figure.get_size_inches()
+    entry = _HANDLE_INCHES + _LETTER_INCHES * max(map(len, labels), default=0)
+    columns = max(min(most_columns, len(labels), int(width // entry)), 1)
+    rows = math.ceil(len(labels) / columns)
+    figure.set_size_inches(max(width, entry), height + _ROW_INCHES * rows)
+    legend = figure.legend(handles, labels, loc="outside upper center", ncols=columns, fontsize=8, frameon=False)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+        text.set_text(text.get_text().removeprefix(_GUARD))
+    return figure
+
+
+def legend_label(name: str) -> str:
+    """For `add_legend`. Matplotlib leaves out a label that begins with an underscore."""
+    return _GUARD + name if name.startswith("_") else name
+
+
+def line_style(number: int) -> dict[str, Any]:
+    return {
+        "color": COLOURS[number % len(COLOURS)],
+        "marker": _MARKERS[number % len(_MARKERS)],
+        "markersize": 4,
+        "linewidth": 1.3,
+    }
+
+
+def save_figure(figure: Figure, path: Path, suffixes: Sequence[str] = (".png", ".pdf")) -> None:
+    # Under Hydra's logging, embedding the fonts would print a hundred lines a figure.
+    logging.getLogger("fontTools").setLevel(logging.WARNING)
+    # Publishers refuse the default Type 3 fonts.
+    with mpl.rc_context({"pdf.fonttype": 42}):
+        for suffix in suffixes:
+            with replacing(path.with_suffix(suffix)) as temporary:
+                figure.savefig(temporary, format=suffix[1:].lower(), dpi=150)
+            # Laying it out takes as long as drawing it, and need not be done again for the next format.
+            figure.set_layout_engine("none")

@@ -3,6 +3,8 @@ import pytest
 from unfolded_gamp.benchmark import parts, probes
 from unfolded_gamp.hardware import CPU
 
+pytestmark = pytest.mark.quick
+
 
 def test_ratios_to_the_floor_cancel_a_drifting_machine(monkeypatch):
     now, pace = [0.0], [1.0]

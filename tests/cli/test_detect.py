@@ -8,7 +8,7 @@ from scipy.io import loadmat
 
 import unfolded_gamp as ug
 
-pytestmark = pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")]
 DETECT = ["detect", "input=in.npz", "detector.iterations=12"]
 
 
@@ -39,6 +39,7 @@ def test_a_comma_separates_outputs_only_between_whole_names(run, recording_file)
     assert {path.name for path in Path().iterdir()} == {"in.npz", "o.mat", "a.csv", "one, two.csv"}
 
 
+@pytest.mark.slow
 def test_a_sweep_never_overwrites_its_own_result(run, refused, recording_file):
     sweep = ["detect", "--multirun", "input=in.npz", "detector=vamp,si_amp", "hydra.sweep.dir=sweep"]
     with pytest.raises(SystemExit, match="2"):
@@ -58,6 +59,7 @@ def test_names_and_axes_reach_the_reader(run, recording):
     np.testing.assert_array_equal(np.load("o.npz")["llr"], expected)
 
 
+@pytest.mark.slow
 def test_a_survey_is_used_and_never_overwritten(run, refused):
     recording = ug.simulate(
         "urban", 24, tiers=1, users_per_cell=40, pilot_length=8, gain_error_db=8.0, angular_spread_deg=5.0

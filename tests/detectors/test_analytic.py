@@ -12,6 +12,8 @@ from transcription import algorithm_1
 from unfolded_gamp import AccessPoint, AnalyticDetector, Network, UnfoldedDetector, detect, make_detector, reference
 from unfolded_gamp.benchmark.references import PlainAlgorithm
 
+pytestmark = pytest.mark.quick
+
 
 def transcribed(r, iterations, learn_noise=True):
     return list(

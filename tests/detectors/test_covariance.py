@@ -1,10 +1,13 @@
 import numpy as np
+import pytest
 from conftest import moderate_recording
 from scipy.optimize import minimize
 
 from unfolded_gamp import (
     detect,
 )
+
+pytestmark = pytest.mark.quick
 
 
 def test_covariance_reaches_the_minimum_that_a_general_optimiser_finds():

@@ -22,6 +22,7 @@ from unfolded_gamp import (
 )
 from unfolded_gamp.receiver.receiver import Receiver
 
+pytestmark = pytest.mark.quick
 # Long pilots run GAMP, and the others EP.
 LONG = (("users_per_cell", 700), ("pilot_length", 36))
 SHORT = (("users_per_cell", 200), ("pilot_length", 12))
@@ -67,6 +68,7 @@ def test_covariances_cut_the_errors_and_improve_the_estimates(name, changes):
     assert misses[0] < 0.8 * misses[1]
 
 
+@pytest.mark.slow
 @torch.no_grad()
 @pytest.mark.parametrize("changes", [LONG, SHORT])
 @pytest.mark.parametrize("trouble", ["quantiser", "dead antenna"])

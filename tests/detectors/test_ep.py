@@ -16,6 +16,8 @@ from unfolded_gamp.gamp.controls import Controls
 from unfolded_gamp.gamp.steps.whitening import solve_lmmse
 from unfolded_gamp.layout.scaling import look_white
 
+pytestmark = pytest.mark.quick
+
 
 def literal_ep(recording, weights, measured):
     """Each link is left out of its own matrix inverse. Yields Pr(active) [T, N] and x̂ [T, N, U, M]."""

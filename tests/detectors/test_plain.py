@@ -5,6 +5,8 @@ from conftest import covered_recording, moderate_recording, relative_error
 
 import unfolded_gamp as ug
 
+pytestmark = pytest.mark.quick
+
 
 class Given(ug.PlainDetector):
     def __init__(self, function):

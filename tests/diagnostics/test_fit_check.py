@@ -70,6 +70,7 @@ def errors(result):
     return result.scores["edr_counts"][0]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("fault", FAULTS)
 def test_each_fault_is_named(fault):
     changes, kind, words = FAULTS[fault]

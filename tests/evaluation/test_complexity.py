@@ -1,5 +1,9 @@
+import pytest
+
 from unfolded_gamp import Simulator, Window, load_scenario
 from unfolded_gamp.evaluation.complexity import operation_counts
+
+pytestmark = pytest.mark.quick
 
 
 def test_operation_counts_by_hand():

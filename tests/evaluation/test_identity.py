@@ -11,6 +11,7 @@ import unfolded_gamp as ug
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
 from unfolded_gamp.receiver.receiver import Receiver
 
+pytestmark = pytest.mark.quick
 SOURCE = """
 import numpy as np
 import unfolded_gamp as ug

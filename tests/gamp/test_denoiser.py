@@ -7,6 +7,8 @@ from scipy import integrate
 from unfolded_gamp.gamp.messages import Extrinsic
 from unfolded_gamp.model.channel.isotropic import PaperPrior, gaussian_slab
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(("r", "noise", "gain", "prior"), [(0.8, 0.5, 2.0, 0.1), (2.5, 1.0, 0.3, 0.6)])
 def test_denoiser_equals_quadrature(r, noise, gain, prior):

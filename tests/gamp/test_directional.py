@@ -13,6 +13,8 @@ from unfolded_gamp.layout.beams import MOST_RANK, fit_basis
 from unfolded_gamp.model.channel.directional import CovariancePrior
 from unfolded_gamp.model.channel.isotropic import IsotropicPrior
 
+pytestmark = pytest.mark.quick
+
 
 def gaussian(random, *shape):
     return random.normal(size=shape) + 1j * random.normal(size=shape)

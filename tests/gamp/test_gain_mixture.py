@@ -12,6 +12,7 @@ import unfolded_gamp as ug
 from unfolded_gamp.gamp.messages import Extrinsic
 from unfolded_gamp.model.channel.gain_mixture import GainMixturePrior
 
+pytestmark = pytest.mark.quick
 PRIOR = GainMixturePrior([-6, 0, 4], [2, 5, 3])
 
 

@@ -10,6 +10,8 @@ from unfolded_gamp.gamp.truncated import truncated_moments
 from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.receiver.fronthaul import quantise
 
+pytestmark = pytest.mark.quick
+
 
 def parts(*values):
     return torch.tensor(values, dtype=torch.float64).view(1, 1, 1, -1, 1, 1)

@@ -7,6 +7,8 @@ import torch
 from unfolded_gamp.gamp.refinement import refine_activity, steady_prior
 from unfolded_gamp.system.activity import MarkovChain
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("frames", [1, 2, 6])
 @pytest.mark.parametrize(

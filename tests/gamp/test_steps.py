@@ -1,8 +1,11 @@
+import pytest
 import torch
 from conftest import tiny_case
 
 from unfolded_gamp.gamp.steps.whitening import solve_lmmse
 from unfolded_gamp.layout.block import mix_antennas, outer_products
+
+pytestmark = pytest.mark.quick
 
 
 def test_the_cross_antenna_term_equals_complex_arithmetic():

@@ -8,6 +8,8 @@ from drawn import draw, errors, gaussian, random_pilots
 import unfolded_gamp as ug
 from unfolded_gamp.gamp.steps.whitening import solve_lmmse
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("reused", [False, True])
 def test_it_equals_the_inverse_of_the_whole_covariance(reused):

@@ -9,7 +9,7 @@ from savers import cell, save_h5py, save_matlab_7, save_matlab_73, save_npz, sav
 
 from unfolded_gamp import DetectionWarning, InputError, load_recording, save_recording
 
-pytestmark = pytest.mark.filterwarnings("error::unfolded_gamp.DetectionWarning")
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error::unfolded_gamp.DetectionWarning")]
 
 TRUE = moderate_recording(0, users=11, length=7, antennas=4)
 GAINS = 1e-12 * TRUE.gains

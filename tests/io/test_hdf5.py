@@ -13,7 +13,7 @@ from savers import save_h5py
 
 from unfolded_gamp import DetectionWarning, InputError, load_recording
 
-pytestmark = pytest.mark.filterwarnings("error::unfolded_gamp.DetectionWarning")
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error::unfolded_gamp.DetectionWarning")]
 
 TRUE = moderate_recording(0, users=11, length=7)
 Y = TRUE.received

@@ -12,6 +12,8 @@ from unfolded_gamp.atomic import replacing
 from unfolded_gamp.io import mat_writer
 from unfolded_gamp.io.writers import Spool, write_arrays
 
+pytestmark = pytest.mark.quick
+
 
 def spooled(folder, array):
     spool = Spool(folder)

@@ -14,6 +14,8 @@ from unfolded_gamp.gamp.refinement import carry_forward, refine, steady_prior
 from unfolded_gamp.gamp.steps.ep import PooledEp
 from unfolded_gamp.model.channel.isotropic import IsotropicPrior
 
+pytestmark = pytest.mark.quick
+
 
 def gaussian(random, *shape):
     return (random.normal(size=shape) + 1j * random.normal(size=shape)) / np.sqrt(2)

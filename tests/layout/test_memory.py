@@ -10,6 +10,8 @@ from unfolded_gamp.gamp.steps import whitening
 from unfolded_gamp.layout import network as network_module
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 
+pytestmark = pytest.mark.quick
+
 
 class PeakBytes(TorchDispatchMode):
     """The most bytes alive at once in the tensors that operations made."""
@@ -53,6 +55,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("case", CASES)
 def test_a_batch_peaks_within_the_memory_that_it_was_sized_for(case, monkeypatch):

@@ -5,6 +5,8 @@ from conftest import relative_error, tiny_case
 import unfolded_gamp as ug
 from unfolded_gamp.layout import precision
 
+pytestmark = pytest.mark.quick
+
 
 def test_strong_links_are_spared_the_rounding():
     _, network, _ = tiny_case(dtype=torch.float32, min_distance_m=1.0, transmit_power_dbm=40.0, coverage_radius=9.0)
@@ -36,6 +38,7 @@ def test_auto_follows_the_hardware_and_spares_the_published_algorithms(monkeypat
     assert ug.AnalyticDetector().lay_out(single) is ug.RobustDetector(precision="full").lay_out(single) is single
 
 
+@pytest.mark.slow
 def test_rounding_does_not_keep_a_window_with_many_doubtful_users_from_settling():
     recording = ug.simulate("paper", 4, device="cpu", channels="none", tiers=2, p_stay=0.1)
     network = ug.Network.build(recording.deployment())

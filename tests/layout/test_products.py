@@ -10,6 +10,8 @@ from conftest import relative_error
 from unfolded_gamp import Network, Simulator, load_scenario, make_detector
 from unfolded_gamp.layout import products
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture
 def onednn(monkeypatch):

@@ -11,6 +11,8 @@ from unfolded_gamp import (
 from unfolded_gamp.learning.statistics import fit_chain, learn_statistics
 from unfolded_gamp.system.activity import MarkovChain
 
+pytestmark = pytest.mark.quick
+
 
 def test_the_chain_is_learned_from_certain_evidence():
     _, _, draw = tiny_case(windows=1, frames=30, p_active=0.25, p_stay=0.7)

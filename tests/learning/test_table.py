@@ -10,6 +10,7 @@ import unfolded_gamp as ug
 from unfolded_gamp.learning import table
 from unfolded_gamp.learning.sample import Sample
 
+pytestmark = pytest.mark.quick
 PILOTS = random_pilots(24, 60)
 
 
@@ -44,6 +45,7 @@ def test_a_new_learner_changes_the_result_and_is_reported(monkeypatch):
     np.testing.assert_array_equal(after.llr, expected.llr)
 
 
+@pytest.mark.slow
 def test_all_parts_share_one_sample(samples):
     recording = draw(PILOTS, 100, [0.05] * 8, ramps=(-0.4, 0.4))
     unknown = replace(recording, p_active=None, p_stay=None, noise_variance=None)

@@ -53,6 +53,13 @@ def test_what_is_no_part_is_refused():
         ug.make_detector(prior=Gaussian(), model=ug.Model())
 
 
+@pytest.mark.parametrize("prior", [ug.IsotropicPrior(), ug.GainMixturePrior([0], [1])], ids=["isotropic", "mixture"])
+def test_our_priors_serve_the_papers_form_with_several_antennas(prior):
+    _, network, trials = tiny_case(pilot_length=40, antennas=2)
+    own, papers = (ug.UnfoldedDetector(3, prior=each)(network, trials.received).llr.detach() for each in (prior, None))
+    assert relative_error(own, papers) < 1e-9
+
+
 def test_a_recipes_own_prior_is_its_models_channel():
     prior = Gaussian()
     assert ug.LayeredDetector(ug.Recipe("mine", (ug.PooledGamp(),), prior)).model.channel is prior

@@ -107,6 +107,7 @@ MISTAKES = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("words", MISTAKES)
 def test_a_denoisers_mistake_is_named(words):
     class Mine(Gaussian):

@@ -15,6 +15,8 @@ from unfolded_gamp.receiver import transform_coding
 from unfolded_gamp.receiver.fronthaul import quantise
 from unfolded_gamp.receiver.receiver import Receiver
 
+pytestmark = pytest.mark.quick
+
 
 def test_the_uniform_quantiser():
     levels, lower, upper = quantise(torch.tensor([-9.0, -0.5, 0.0, 0.2, 0.51, 9.0]), 1.0, 2)

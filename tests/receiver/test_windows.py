@@ -1,9 +1,12 @@
 import itertools
 
+import pytest
+
 from unfolded_gamp import (
     Window,
 )
 
+pytestmark = pytest.mark.quick
 WINDOWS = [
     Window(size, step, offset)
     for size, step, offset in itertools.product(range(1, 6), repeat=3)

@@ -8,6 +8,8 @@ from unfolded_gamp.reports.plots import plot_against_time
 from unfolded_gamp.reports.report import report_comparison
 from unfolded_gamp.reports.tables import markdown_table, narrow_table, verdict
 
+pytestmark = pytest.mark.quick
+
 
 def summary(errors, ratio, half_width, interval):
     names = ("edr_counts", "edr_over_first", "edr_over_first_half_width", "edr_interval")
@@ -43,6 +45,7 @@ def test_a_paired_interval_decides_where_a_symmetric_one_could_not():
     assert "makes fewer errors" in verdict({"detectors": {"mine": first, "theirs": other}})
 
 
+@pytest.mark.slow
 def test_released_results_still_make_a_report(tmp_path):
     released = json.loads((ROOT / "tests/evaluation/released/analytic/results.json").read_text())
     printed = report_comparison(released, tmp_path, None)

@@ -5,6 +5,8 @@ from scipy import stats
 from unfolded_gamp.scoring.intervals import independent_frames, paired_ratio_interval, rate_interval
 from unfolded_gamp.scoring.metrics import summarise_recording
 
+pytestmark = pytest.mark.quick
+
 
 def test_intervals_cover_when_errors_cluster():
     random = np.random.default_rng(0)

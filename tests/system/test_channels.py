@@ -12,6 +12,7 @@ from scipy import integrate, stats
 from unfolded_gamp import InputError, Scenario, Simulator, load_scenario, simulate
 from unfolded_gamp.system.arrays import scattering_correlation
 
+pytestmark = pytest.mark.quick
 BUSY = {"tiers": 1, "users_per_cell": 40, "pilot_length": 8, "antennas": 3, "p_active": 0.8, "p_stay": 0.8}
 
 

@@ -14,6 +14,8 @@ from unfolded_gamp import Recording
 from unfolded_gamp.hardware import CPU
 from unfolded_gamp.receiver.receiver import Receiver
 
+pytestmark = pytest.mark.quick
+
 
 def with_rank_one_covariances(recording):
     directions = np.exp(2j * np.pi * np.random.default_rng(0).random((*recording.gains.shape, 2)))

@@ -16,6 +16,8 @@ from unfolded_gamp.system.geometry import hexagonal_sites
 from unfolded_gamp.system.pilots import PILOT_FAMILIES
 from unfolded_gamp.system.seeding import SPLITS, derive_seed
 
+pytestmark = pytest.mark.quick
+
 
 def test_the_paper_scenario_is_the_dataclass_default():
     assert asdict(load_scenario("paper")) == asdict(Scenario(name="paper"))

@@ -188,7 +188,7 @@ def test_lightnings_double_precision_is_our_float64(tmp_path):
     assert first == second
 
 
-@pytest.mark.parametrize("drift", [{"delay_spread": 0.2}, {"max_delay": 1}])
+@pytest.mark.parametrize("drift", [pytest.param({"delay_spread": 0.2}, marks=pytest.mark.quick), {"max_delay": 1}])
 def test_training_knows_a_scenarios_drift(tmp_path, drift):
     """`analytic` ignores it, so on the same draws it must lose by far more than it does on flat channels."""
     scenario = {**SMALL, "antennas": 4, "pilot_length": 32, "users_per_cell": 60, **drift}

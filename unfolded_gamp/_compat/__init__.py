@@ -17,6 +17,7 @@ from typing import Any
 _ROOT = "unfolded_gamp"
 MOVED = {
     "_moved": "_compat",
+    "api.detected": "api.detection_run",
     "detectors.distributed": "receiver.distributed",
     "detectors.fronthaul": "receiver.fronthaul",
     "detectors.learning": "learning.statistics",
@@ -25,7 +26,7 @@ MOVED = {
     "detectors.transform_coding": "receiver.transform_coding",
     "detectors.windows": "receiver.windows",
     "evaluation.calibration": "receiver.calibration",
-    "evaluation.figures": "reports.figures",
+    "evaluation.figures": "figures",
     "evaluation.intervals": "scoring.intervals",
     "evaluation.metrics": "scoring.metrics",
     "evaluation.plots": "reports.plots",
@@ -55,7 +56,9 @@ MOVED = {
     "receiver.drift.screening": "diagnostics.screening",
     "receiver.fit": "diagnostics",
     "receiver.learning": "learning.statistics",
+    "receiver.reception": "receiver.deployed",
     "receiver.survey": "learning.survey",
+    "reports.figures": "figures",
     "surveyor": "api.surveying",
     "traffic": "model.activity",
     "workers.parcels": "workers.buffers",

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from unfolded_gamp.api.detected import Detected
+from unfolded_gamp.api.detection_run import DetectionRun
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.diagnostics.findings import Fit
 from unfolded_gamp.errors import require_at_least
@@ -14,8 +14,8 @@ from unfolded_gamp.learning.base import Knowledge, LearningContext
 from unfolded_gamp.learning.options import LearningOptions
 from unfolded_gamp.learning.table import learn
 from unfolded_gamp.receiver.convergence import WindowLog, convergence_advice
+from unfolded_gamp.receiver.deployed import ThresholdOptions
 from unfolded_gamp.receiver.receiver import Receiver
-from unfolded_gamp.receiver.reception import ThresholdOptions
 from unfolded_gamp.system.recording import Recording
 
 
@@ -57,24 +57,24 @@ class DetectionJob:
         learning = _share_of(options, LearningOptions)
         self._context = LearningContext(recording.received, learning, device, dtype, shared)
         known = learn(Knowledge(recording, receiver), self._context)
-        self._detected = Detected.before_any_frame(known, self._context, _share_of(options, ThresholdOptions))
+        self._detected = DetectionRun.before_any_frame(known, self._context, _share_of(options, ThresholdOptions))
         self.recording, self.learned, self.gain_scale_db = known.recording, known.learned, known.gain_scale_db
         self.windows, self.drift, self.fit = self._detected.windows, self._detected.drift, Fit()
-        vars(self).update(vars(self._detected.reception))
+        vars(self).update(vars(self._detected.deployed))
 
     def run(self) -> Iterator[Detection]:
         # A program may have changed the attributes, and may run again.
-        own = {name: getattr(self, name) for name in vars(self._detected.reception)}
-        reception = replace(self._detected.reception, **own)
+        own = {name: getattr(self, name) for name in vars(self._detected.deployed)}
+        deployed = replace(self._detected.deployed, **own)
         known = replace(self._detected.known, recording=self.recording)
-        self._detected = Detected.of(known, self._context, reception)
+        self._detected = DetectionRun.of(known, self._context, deployed)
         self.windows = self._detected.windows
-        for part in reception.decide(self.recording.received):
+        for part in deployed.decide(self.recording.received):
             yield self._detected.add(part)
         self.fit = self._detected.conclude()
 
     def responses(self, part: Detection) -> tuple[torch.Tensor, torch.Tensor]:
-        return self._detected.reception.responses(part)
+        return self._detected.deployed.responses(part)
 
     def scores(self) -> dict[str, Any]:
         return self._detected.scorer.summary()

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unfolded_gamp.api.detected import Detected
+from unfolded_gamp.api.detection_run import DetectionRun
 from unfolded_gamp.api.files import FIGURE_SUFFIXES, RecordingOptions, prepared
 from unfolded_gamp.api.result import Result
 from unfolded_gamp.detectors.base import Detector
@@ -28,9 +28,9 @@ from unfolded_gamp.learning.table import learn
 from unfolded_gamp.model.activity.files import SUFFIXES as TRAFFIC_SUFFIXES
 from unfolded_gamp.model.activity.files import save_traffic
 from unfolded_gamp.progress import elapsed_time, progress_bar
+from unfolded_gamp.receiver.deployed import ThresholdOptions
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import ROUNDS, Receiver
-from unfolded_gamp.receiver.reception import ThresholdOptions
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.workers import using_cores
@@ -85,8 +85,8 @@ def detect(
     """
     settings = DetectOptions(**{key: options.pop(key) for key in keywords_of(DetectOptions) if key in options})
     receiver = _receiver(detector, options, window or Window(), fronthaul or Fronthaul())
-    detected, fit = run_detection(recording, receiver, settings, progress, in_memory=True)
-    return _as_result(detected, fit)
+    run, fit = run_detection(recording, receiver, settings, progress, in_memory=True)
+    return _as_result(run, fit)
 
 
 @standard_arithmetic()
@@ -97,7 +97,7 @@ def run_detection(
     progress: bool,
     in_memory: bool = False,
     shared: bool = False,
-) -> tuple[Detected, Fit]:
+) -> tuple[DetectionRun, Fit]:
     """Detect, and write the outputs and the map. Of the ranks that run a ``shared`` job, only the first writes."""
     device, dtype = resolve_device(options.device), resolve_dtype(options.dtype)
     receiver.detector.to(device)
@@ -109,11 +109,11 @@ def run_detection(
         context = LearningContext(received, options, device, dtype, shared=shared, progress=progress, model=model)
         with elapsed_time("learn", progress):
             known = learn(known, context)
-        detected = _detect(known, context, options, outputs)
+        run = _detect(known, context, options, outputs)
         with elapsed_time("check", progress):
-            fit = detected.conclude()
-        _write(detected, fit, outputs, map_frame=options.map_frame)
-    return detected, fit
+            fit = run.conclude()
+        _write(run, fit, outputs, map_frame=options.map_frame)
+    return run, fit
 
 
 def _load(
@@ -139,44 +139,44 @@ def _load(
     return known, _Outputs(writer, maps, traffic)
 
 
-def _detect(known: Knowledge, context: LearningContext, options: DetectOptions, outputs: _Outputs) -> Detected:
+def _detect(known: Knowledge, context: LearningContext, options: DetectOptions, outputs: _Outputs) -> DetectionRun:
     """Decide the frames in order, in bounded memory."""
     with elapsed_time("prepare", context.progress):
-        detected = Detected.before_any_frame(known, context, options)
-    reception, n_frames = detected.reception, known.recording.n_frames
+        run = DetectionRun.before_any_frame(known, context, options)
+    deployed, n_frames = run.deployed, known.recording.n_frames
     if not context.shared or os.environ["RANK"] == "0":
-        detected.writer = outputs.writer
-        detected.writer.require_room(reception, n_frames)
-    passes = ROUNDS + 1 if reception.receiver.uses_all_frames else 1
+        run.writer = outputs.writer
+        run.writer.require_room(deployed, n_frames)
+    passes = ROUNDS + 1 if deployed.receiver.uses_all_frames else 1
     label = "detect" if passes == 1 else f"detect, in {passes} passes"
     with progress_bar(passes * n_frames, "frame", label, context.progress) as bar:
-        for own in reception.decide(context.received, bar.update):
-            part = detected.add(own)
-            if detected.writer is not None:
-                detected.writer.add(part, reception.responses(part) if options.responses else None)
+        for own in deployed.decide(context.received, bar.update):
+            part = run.add(own)
+            if run.writer is not None:
+                run.writer.add(part, deployed.responses(part) if options.responses else None)
             bar.update(part.llr.shape[1])
-    return detected
+    return run
 
 
-def _write(detected: Detected, fit: Fit, outputs: _Outputs, *, map_frame: int) -> None:
-    if detected.writer is None:
+def _write(run: DetectionRun, fit: Fit, outputs: _Outputs, *, map_frame: int) -> None:
+    if run.writer is None:
         return
-    detected.writer.finish(detected.arrays(fit))
+    run.writer.finish(run.arrays(fit))
     for path in outputs.traffic:
-        save_traffic(path, detected.reception.receiver.traffic)
+        save_traffic(path, run.deployed.receiver.traffic)
     for path in outputs.maps:
-        active = next(islice(detected.writer.spools["active"], map_frame, None))
-        _draw_map(path, detected, active, map_frame)
+        active = next(islice(run.writer.spools["active"], map_frame, None))
+        _draw_map(path, run, active, map_frame)
 
 
-def _draw_map(path: Path, detected: Detected, active: np.ndarray, frame: int) -> None:
-    from unfolded_gamp.reports.figures import save_figure
+def _draw_map(path: Path, run: DetectionRun, active: np.ndarray, frame: int) -> None:
+    from unfolded_gamp.figures import save_figure
     from unfolded_gamp.reports.plots import plot_map
 
-    recording = detected.known.recording
+    recording = run.known.recording
     assert recording.ap_positions is not None and recording.user_positions is not None
     truth = None if recording.activity is None else next(islice(recording.activity, frame, None))
-    title = f"{detected.reception.receiver.detector.name}, frame {frame}"
+    title = f"{run.deployed.receiver.detector.name}, frame {frame}"
     save_figure(plot_map(recording.ap_positions, recording.user_positions, active, truth, title), path, [path.suffix])
 
 
@@ -197,17 +197,17 @@ def _receiver(
         return Receiver(make_detector(**arguments), window, fronthaul, stream_iterations=arguments.get("iterations"))
 
 
-def _as_result(detected: Detected, fit: Fit) -> Result:
-    assert detected.writer is not None
-    arrays = {name: spool.mapped() for name, spool in detected.writer.spools.items()} | detected.arrays(fit)
+def _as_result(run: DetectionRun, fit: Fit) -> Result:
+    assert run.writer is not None
+    arrays = {name: spool.mapped() for name, spool in run.writer.spools.items()} | run.arrays(fit)
     kept: dict[str, Any] = {name: arrays[name] for name in keywords_of(Result) if name in arrays}
-    if detected.known.recording.activity is not None:
-        kept["activity"] = np.stack(list(detected.known.recording.activity))
+    if run.known.recording.activity is not None:
+        kept["activity"] = np.stack(list(run.known.recording.activity))
     return Result(
         **kept,
-        learned=detected.known.learned,
-        scores=detected.scorer.summary(),
+        learned=run.known.learned,
+        scores=run.scorer.summary(),
         fit=fit,
-        traffic=detected.reception.receiver.traffic,
-        gain_prior=mixture_of(detected.reception.receiver.detector),
+        traffic=run.deployed.receiver.traffic,
+        gain_prior=mixture_of(run.deployed.receiver.detector),
     )

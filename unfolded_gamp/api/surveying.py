@@ -46,7 +46,7 @@ def survey(recording: Recording | str | Path, *, progress: bool = False, **setti
     for path in outputs:
         save_survey(path, found)
     for path in plots:
-        from unfolded_gamp.reports.figures import save_figure
+        from unfolded_gamp.figures import save_figure
 
         save_figure(found.plot(), path, [path.suffix])
     return found

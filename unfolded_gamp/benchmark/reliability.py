@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from omegaconf import OmegaConf
 
-from unfolded_gamp.api.detected import Detected
+from unfolded_gamp.api.detection_run import DetectionRun
 from unfolded_gamp.api.simulation import record
 from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
 from unfolded_gamp.errors import DetectionWarning
@@ -28,8 +28,8 @@ from unfolded_gamp.layout.network import Network
 from unfolded_gamp.learning.base import Knowledge, LearningContext
 from unfolded_gamp.learning.table import learn as learn_unknowns
 from unfolded_gamp.receiver.calibration import decide_trials, trial_frames
+from unfolded_gamp.receiver.deployed import ThresholdOptions
 from unfolded_gamp.receiver.receiver import Receiver
-from unfolded_gamp.receiver.reception import ThresholdOptions
 from unfolded_gamp.reports.tables import markdown_table
 from unfolded_gamp.scoring import metrics
 from unfolded_gamp.system.pilots import PILOT_FAMILIES
@@ -56,8 +56,8 @@ class Tally:
             recording = replace(recording, p_active=None, p_stay=None)
         context = LearningContext(recording.received)
         known = learn_unknowns(Knowledge(recording, receiver), context)
-        detected = Detected.before_any_frame(known, context, ThresholdOptions())
-        parts = list(detected.reception.decide(recording.received))
+        detected = DetectionRun.before_any_frame(known, context, ThresholdOptions())
+        parts = list(detected.deployed.decide(recording.received))
         decided = time.process_time()
         for part in parts:
             detected.add(part)

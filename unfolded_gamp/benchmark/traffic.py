@@ -59,5 +59,5 @@ def _detect(source: Path, traffic: str, iterations: int | None, device: torch.de
     with warnings.catch_warnings(action="ignore", category=DetectionWarning):
         seconds, (detected, _) = timed(partial(run_detection, source, receiver, options, progress=False), device)
     errors, _ = detected.scorer.summary()["edr_counts"]
-    users = detected.reception.deployment.n_users
+    users = detected.deployed.deployment.n_users
     return {"users": users, "errors": int(errors), "s": seconds, "peak GB": peak_gigabytes(device)}

@@ -4,8 +4,8 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from unfolded_gamp.api.detected import Detected
 from unfolded_gamp.api.detection import DetectOptions, run_detection
+from unfolded_gamp.api.detection_run import DetectionRun
 from unfolded_gamp.api.files import FIGURE_SUFFIXES
 from unfolded_gamp.cli import settings as parse
 from unfolded_gamp.cli.invocation import Invocation
@@ -56,7 +56,7 @@ def _traffic_line(setting: str, receiver: Receiver) -> str:
     return f"Traffic model: {source}; it predicts each frame from {sees}"
 
 
-def _latency(detected: Detected) -> str:
+def _latency(detected: DetectionRun) -> str:
     if detected.uses_all_frames:
         return "using all frames"
     latency = f"mean latency {detected.mean_latency:g} {'frame' if detected.mean_latency == 1 else 'frames'}"
@@ -65,9 +65,9 @@ def _latency(detected: Detected) -> str:
     return latency
 
 
-def _report(detected: Detected, fit: Fit, name: str, traffic: str) -> None:
-    reception, windows = detected.reception, detected.windows
-    deployment, receiver = reception.deployment, reception.receiver
+def _report(detected: DetectionRun, fit: Fit, name: str, traffic: str) -> None:
+    deployed, windows = detected.deployed, detected.windows
+    deployment, receiver = deployed.deployment, deployed.receiver
     print(
         f"{counted(windows.frames, 'frame')}, {counted(deployment.n_users, 'user')}, "
         f"{counted(deployment.n_aps, 'AP')}, L={deployment.pilot_length}, M={deployment.antennas}, "
@@ -83,8 +83,8 @@ def _report(detected: Detected, fit: Fit, name: str, traffic: str) -> None:
         print(assumed)
     if receiver.traffic is not None:
         print(_traffic_line(traffic, receiver))
-    if reception.threshold_shift:
-        print(f"Threshold moved by {reception.threshold_shift:.3g}")
+    if deployed.threshold_shift:
+        print(f"Threshold moved by {deployed.threshold_shift:.3g}")
     print(
         f"Detector {name}: {sum(windows.converged):,} of {counted(len(windows.converged), 'window')} converged, "
         f"{np.mean(windows.iterations):.1f} iterations on average, {_latency(detected)}"
@@ -98,7 +98,7 @@ def _report(detected: Detected, fit: Fit, name: str, traffic: str) -> None:
     for finding in fit.findings:
         if not finding.is_fault:
             print(f"Note: {finding.message}")
-    if reception.share is not None:
-        print(reception.share.exchange.report())
+    if deployed.share is not None:
+        print(deployed.share.exchange.report())
     for line in score_lines(detected.scorer.summary()):
         print(line)

@@ -8,7 +8,6 @@ from unfolded_gamp.cli import settings as parse
 from unfolded_gamp.cli.outputs import claimed
 from unfolded_gamp.errors import require
 from unfolded_gamp.io.surveys import SUFFIXES
-from unfolded_gamp.reports.survey import survey_lines
 
 KEYS = parse.keys(SurveySettings, "input")
 
@@ -18,5 +17,5 @@ def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
     output, *others = claimed(options.output, SUFFIXES, "output")
     require(not others, "survey writes one output")
     options.plot = claimed(options.plot or output.parent / f"{output.stem}.png", FIGURE_SUFFIXES)[0]
-    print("\n".join(survey_lines(survey(parse.input_file(settings), progress=True, **vars(options)))))
+    print("\n".join(survey(parse.input_file(settings), progress=True, **vars(options)).lines()))
     print(f"Wrote {output} and {options.plot}. Use it with survey={output}")

@@ -56,7 +56,8 @@ class Plan:
 
     def apply(self, layer: Layer, controls: Controls, seen: Observation, state: State) -> State:
         if self.recompute and torch.is_grad_enabled():
-            new = checkpoint(layer, self.network, seen, state, controls, use_reentrant=False)
+            # A tensor among the arguments tells torch which device's random state to restore, for a part's dropout.
+            new = checkpoint(lambda _: layer(self.network, seen, state, controls), state.llr, use_reentrant=False)
         else:
             new = layer(self.network, seen, state, controls)
         return replace(new, iterations=state.iterations + 1)

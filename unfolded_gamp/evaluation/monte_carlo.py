@@ -13,7 +13,7 @@ from unfolded_gamp.atomic import write_json
 from unfolded_gamp.errors import InputError, require, require_at_least, require_positive, warn
 from unfolded_gamp.evaluation.budgets import bytes_for_choices, bytes_for_trials
 from unfolded_gamp.evaluation.experiment import Experiment
-from unfolded_gamp.progress import progress_bar
+from unfolded_gamp.progress import elapsed_time, progress_bar
 from unfolded_gamp.scoring.intervals import FEWEST_DEPLOYMENTS, rate_interval
 from unfolded_gamp.workers import in_order
 from unfolded_gamp.workers.randomness import own_streams
@@ -177,7 +177,8 @@ def _choose(experiment: Experiment, saved: list[Batch]) -> None:
     arms = {arm.label: arm for arm in experiment.unchosen}
     needed = bytes_for_choices(experiment, list(arms.values()))
     found = in_order(lambda label: experiment.choices(arms[label]), arms, "auto", experiment.simulator.device, needed)
-    experiment.adopt(dict(zip(arms, found, strict=True)))
+    with elapsed_time("validation"):
+        experiment.adopt(dict(zip(arms, found, strict=True)))
 
 
 def _run_batches(

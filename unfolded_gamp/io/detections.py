@@ -13,7 +13,7 @@ from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.diagnostics.findings import Fit
 from unfolded_gamp.hardware import require_memory
 from unfolded_gamp.io.writers import ARRAY_SUFFIXES, Spool, require_room, write_arrays
-from unfolded_gamp.receiver.reception import Reception
+from unfolded_gamp.receiver.deployed import DeployedReceiver
 
 # Raised only when an earlier release would misread a detection file.
 FORMAT_VERSION = 1
@@ -39,10 +39,10 @@ class DetectionWriter:
         self.with_estimates = in_memory or any(path.suffix.lower() in ARRAY_SUFFIXES for path in paths)
         self.spools: dict[str, Spool] = defaultdict(lambda: Spool(None if in_memory else paths[0].parent))
 
-    def require_room(self, reception: Reception, frames: int) -> None:
+    def require_room(self, deployed: DeployedReceiver, frames: int) -> None:
         """Refuse, before any detection, the estimates of so many ``frames`` if they cannot be kept."""
-        deployment = reception.deployment
-        size = frames * len(deployment.links) * deployment.antennas * 2 * reception.network.dtype.itemsize
+        deployment = deployed.deployment
+        size = frames * len(deployment.links) * deployment.antennas * 2 * deployed.network.dtype.itemsize
         if self.in_memory:
             require_memory(2 * size, "the result (the detect command writes it in bounded memory)")
         for path in self.paths:
@@ -50,7 +50,7 @@ class DetectionWriter:
                 require_room(path, "estimates", size)
 
     def add(self, detection: Detection, responses: tuple[Tensor, Tensor] | None = None) -> None:
-        """``responses`` are those of `Reception.responses`, whose frames are counted within this detection."""
+        """``responses`` are those of `DeployedReceiver.responses`, whose frames are counted within this detection."""
         arrays = {"llr": detection.llr[0], "active": detection.active[0]}
         if detection.delays is not None:
             arrays["delays"] = detection.delays[0].where(arrays["active"], -1)

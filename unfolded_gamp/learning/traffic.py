@@ -13,8 +13,8 @@ from unfolded_gamp.model.activity.base import Users
 from unfolded_gamp.model.activity.fitting import STEPS, examples_of, fit
 from unfolded_gamp.model.activity.neural import NeuralTraffic
 from unfolded_gamp.progress import progress_bar
+from unfolded_gamp.receiver.deployed import AsTensors
 from unfolded_gamp.receiver.receiver import ROUNDS
-from unfolded_gamp.receiver.reception import AsTensors
 
 
 def with_fitted_traffic(known: Knowledge, context: LearningContext) -> Knowledge:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from unfolded_gamp.reports.figures import COLOURS, add_legend, legend_label, line_style, new_figure
+from unfolded_gamp.figures import COLOURS, add_legend, legend_label, line_style, new_figure
 from unfolded_gamp.reports.rows import prediction_name
 
 

@@ -13,8 +13,8 @@ from torch.utils.tensorboard import SummaryWriter
 from unfolded_gamp.atomic import write_csv, write_json, write_text
 from unfolded_gamp.evaluation.results import FORMAT_VERSION
 from unfolded_gamp.evaluation.studies import Study
+from unfolded_gamp.figures import save_figure
 from unfolded_gamp.reports import plots, study_plots, tables
-from unfolded_gamp.reports.figures import save_figure
 from unfolded_gamp.reports.rows import Row, roc_rows, study_rows, with_null_named
 from unfolded_gamp.workers import in_order
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from unfolded_gamp.evaluation.studies import Study
-from unfolded_gamp.reports.figures import add_legend, legend_label, line_style, new_figure
+from unfolded_gamp.figures import add_legend, legend_label, line_style, new_figure
 from unfolded_gamp.reports.plots import plot_by_iteration
 from unfolded_gamp.reports.rows import Row, study_rows
 

@@ -11,7 +11,7 @@ from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 from unfolded_gamp.detectors.layered import LayeredDetector
-from unfolded_gamp.reports.figures import line_style, new_figure
+from unfolded_gamp.figures import line_style, new_figure
 from unfolded_gamp.training.events import EventLogger
 from unfolded_gamp.training.provenance import provenance_of
 from unfolded_gamp.training.schedules import main_schedule

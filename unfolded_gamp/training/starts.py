@@ -5,7 +5,7 @@ neutral start is less sure where gains are as spread as in ``urban``, since erro
 it there. Beside a user's own weights the controls start hand-set, so that the steps go to those.
 """
 
-from copy import copy, deepcopy
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.robust import RobustDetector
 from unfolded_gamp.detectors.stacks import Stack
 from unfolded_gamp.detectors.trainable import TrainableDetector
+from unfolded_gamp.model.saved.weights import copy_of
 from unfolded_gamp.receiver.calibration import ValidationSet
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
@@ -90,7 +91,7 @@ def begin(detector: Detector, stack: Stack | None, asked: str, *, checkpoint: st
 def untrained_copies(detector: TrainableDetector) -> dict[str, TrainableDetector]:
     """The same layers with neutral and with hand-set controls. A detector of one stack has no hand-set ones."""
     starts = (NEUTRAL, HAND_SET) if len(detector.stacks) > 1 else (NEUTRAL,)
-    copies = {start: deepcopy(detector) for start in starts}
+    copies = {start: copy_of(detector) for start in starts}
     for start, untrained in copies.items():
         for stack in untrained.stacks.values():
             stack.restart(neutral=start == NEUTRAL)

@@ -8,7 +8,7 @@ import lightning
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from unfolded_gamp.reports.figures import new_figure
+from unfolded_gamp.figures import new_figure
 from unfolded_gamp.training.events import EventFiles
 
 # For the Custom Scalars tab.

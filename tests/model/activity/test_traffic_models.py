@@ -17,7 +17,7 @@ from unfolded_gamp.model.activity.fitting import examples_of, fit
 from unfolded_gamp.model.activity.invented import invent_cell
 from unfolded_gamp.system.activity import MarkovChain
 
-pytestmark = pytest.mark.usefixtures("no_gradients")
+pytestmark = [pytest.mark.quick, pytest.mark.usefixtures("no_gradients")]
 
 
 @pytest.fixture
@@ -100,6 +100,7 @@ def changing(random, frames, users):
     return np.concatenate([timers(random, frames // 2, users), chain(random, frames // 2, users, p_stay=0.5)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frames", [2, 8, 30, 700])
 @pytest.mark.parametrize(
     ("draw", "p_stay"), [(chain, 0.9), (lambda *sizes: chain(*sizes, p_stay=0.1), 0.1), (changing, 0.3)]

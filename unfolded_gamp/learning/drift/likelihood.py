@@ -29,7 +29,7 @@ Total = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
-class Cell:
+class CellFrame:
     """One AP and frame, in noise units.
 
     Attributes:
@@ -47,7 +47,7 @@ class Cell:
 
 def choose_cells(
     network: Network, received: Tensor, detection: Detection, count: int, *, least_probability: float = 0.0
-) -> list[Cell]:
+) -> list[CellFrame]:
     """Those held here of ``count`` AP-frames, which are spread over the APs and the frames of [1, T, U, L, M]."""
     seen, active = network.observe(received), detection.llr.sigmoid()
     active = active * (active >= least_probability)
@@ -69,7 +69,7 @@ def choose_cells(
         pilots = torch.complex(*block.pilots[row][:, links].double().chunk(2))
         antennas = seen.live_antennas[place, 0, frame].item()
         noise = 1 + block.interference[row].item()
-        cells.append(Cell(samples, antennas, pilots, powers, noise))
+        cells.append(CellFrame(samples, antennas, pilots, powers, noise))
     return cells
 
 
@@ -83,7 +83,7 @@ class Likelihood(Protocol):
 class Joint:
     """The exact likelihood. Its basis is the identity, and each step refits ν."""
 
-    def __init__(self, cells: list[Cell], network: Network, antennas: int) -> None:
+    def __init__(self, cells: list[CellFrame], network: Network, antennas: int) -> None:
         length, device = network.pilot_length, network.device
         self.total = network.sum_over_ranks
         require_memory(120 * len(cells) * length**2, "learning the drift", device)
@@ -122,7 +122,7 @@ class Separated:
         noise: ν of each cell.
     """
 
-    def __init__(self, cells: list[Cell], basis: Tensor, antennas: int, total: Total) -> None:
+    def __init__(self, cells: list[CellFrame], basis: Tensor, antennas: int, total: Total) -> None:
         self.cells = cells
         self.basis = basis
         self.total = total
@@ -172,7 +172,7 @@ class Separated:
         return self.powers.new_tensor(values)
 
 
-def constant_likelihood(cells: list[Cell], network: Network) -> float:
+def constant_likelihood(cells: list[CellFrame], network: Network) -> float:
     """The log-likelihood of constant channels, with the distortion that suits them best."""
     by_distortion = torch.zeros(1 + len(_DISTORTIONS), dtype=torch.float64, device=network.device)
     for cell in cells:
@@ -188,7 +188,7 @@ def constant_likelihood(cells: list[Cell], network: Network) -> float:
     return network.sum_over_ranks(by_distortion).max().item()
 
 
-def _distorted(cell: Cell, distortion: Tensor, noise: float) -> float:
+def _distorted(cell: CellFrame, distortion: Tensor, noise: float) -> float:
     """The log-likelihood with ``distortion``, [L, 1], added to the noise of each symbol."""
     best = -torch.inf
     for _ in range(_NOISE_STEPS - 1):
@@ -209,7 +209,7 @@ class _Solution:
     likelihood: float
 
 
-def _solve(cell: Cell, columns: Tensor, noise: float) -> _Solution:
+def _solve(cell: CellFrame, columns: Tensor, noise: float) -> _Solution:
     """By the smaller of BᴴB and B·Bᴴ, for ``columns`` B, [L, R]."""
     length, count = columns.shape
     gram = columns.mH @ columns if count < length else columns @ columns.mH

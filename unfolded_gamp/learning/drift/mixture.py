@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded_gamp.diagnostics.ramps import found_range
 from unfolded_gamp.layout.network import Network
-from unfolded_gamp.learning.drift.likelihood import Cell, Joint, Likelihood, Separated
+from unfolded_gamp.learning.drift.likelihood import CellFrame, Joint, Likelihood, Separated
 
 # Ramps reach this many cycles per pilot from the common one, and crowd around it, at first 0.001 apart.
 _RAMPS = 201
@@ -60,13 +60,13 @@ class RampMixture:
         self.first = self.weights = first
         self._outermost = slopes.abs() > 2 / 3 * slopes[-1]
 
-    def fit_jointly(self, cells: list[Cell], network: Network, antennas: int) -> tuple[float, list[float]]:
+    def fit_jointly(self, cells: list[CellFrame], network: Network, antennas: int) -> tuple[float, list[float]]:
         """Returns the log-likelihood, and each cell's ν."""
         joint = Joint(cells, network, antennas)
         self._revive()
         return self._ascend(joint, self.vectors), joint.noise.tolist()
 
-    def fit_separately(self, cells: list[Cell], network: Network, antennas: int) -> tuple[float, list[float]]:
+    def fit_separately(self, cells: list[CellFrame], network: Network, antennas: int) -> tuple[float, list[float]]:
         """As `fit_jointly`, within the few dimensions that the ramps span."""
         basis, sizes, _ = torch.linalg.svd(self.vectors, full_matrices=False)
         basis = basis[:, sizes > _LEAST_SIZE * sizes[0]]

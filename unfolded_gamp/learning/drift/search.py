@@ -19,7 +19,7 @@ from unfolded_gamp.detectors.robust import RobustDetector
 from unfolded_gamp.diagnostics.ramps import ap_stride, are_sparse, find_ramps, found_range, symbols_used
 from unfolded_gamp.diagnostics.screening import screen, screened_frames
 from unfolded_gamp.layout.network import Network
-from unfolded_gamp.learning.drift.likelihood import Cell, Joint, choose_cells, constant_likelihood
+from unfolded_gamp.learning.drift.likelihood import CellFrame, Joint, choose_cells, constant_likelihood
 from unfolded_gamp.learning.drift.mixture import RampMixture
 from unfolded_gamp.learning.sample import Sample
 from unfolded_gamp.model.model import Model
@@ -159,7 +159,7 @@ class _Round:
 
     detection: Detection
     count: int
-    cells: list[Cell]
+    cells: list[CellFrame]
     likelihood: float
     noise: list[float]
 
@@ -231,7 +231,7 @@ class _Search:
         unseen, of_ramps = (_likelihood(self._joint(cells[1::2]), each) for each in (of_half, mixture))
         return fitted if unseen > of_ramps else mixture
 
-    def _joint(self, cells: list[Cell]) -> Joint:
+    def _joint(self, cells: list[CellFrame]) -> Joint:
         return Joint(cells, self.constant, self.antennas)
 
     def _detect(self, iterations: int) -> Detection:
@@ -251,7 +251,7 @@ class _Search:
         active = max(detection.llr.sigmoid().sum(2).mean().item(), 1)
         return max(math.ceil(_LINKS * self.constant.n_aps / active), _FEWEST_CELLS)
 
-    def _cells(self, detection: Detection, count: int) -> list[Cell]:
+    def _cells(self, detection: Detection, count: int) -> list[CellFrame]:
         least = _LEAST_PROBABILITY if self.long else 0.0
         return choose_cells(self.constant, self.sample.frames, detection, count, least_probability=least)
 

@@ -11,13 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from unfolded_gamp.learning.survey.result import Sums
+from unfolded_gamp.learning.survey.result import FEWEST_FRAMES, Sums
 from unfolded_gamp.system.activity import MarkovChain
 from unfolded_gamp.system.arrays import mean_diagonal
 from unfolded_gamp.system.links import Links, unit_spectrum
 
-# A user who was surely active in fewer frames keeps what was stated: false alarms could account for those.
-FEWEST_FRAMES = 3
 # If this share of the links has under this share of its stated gain, unseen users are sought at the third.
 _MANY = 0.05
 _TOO_HIGH = 0.5

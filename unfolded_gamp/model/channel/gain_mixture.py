@@ -126,7 +126,8 @@ class GainMixturePrior(ChannelPrior):
         return _MixtureInBeams(self) if in_beams else self
 
     def likelihood(self, block: Block, extrinsic: Extrinsic, scale: Control) -> MixedSlab:
-        energy = total_power(extrinsic.mean)
+        # In the paper's form every antenna is a virtual AP, with a factor of its own.
+        energy = power(extrinsic.mean) if extrinsic.antennas.shape[ANTENNA] > 1 else total_power(extrinsic.mean)
         shrinkages, evidences = slabs_by_factor(block.gains, extrinsic, energy, self.factors_db)
         odds, total, evidence = _mix(evidences, self.weights)
         shrinkage = (odds * shrinkages).sum(0) / total

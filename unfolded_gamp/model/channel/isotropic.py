@@ -33,8 +33,11 @@ def gaussian_slab(
     """Line 18, times ``scale``, for r̂ ``mean`` with noise ν^r ``variance`` and x ~ CN(0, ``gains``).
 
     Each antenna counts alone, unless ``antennas`` gives the number that share the variance. Then they count as one
-    vector, and the antenna axis of the result has size 1.
+    vector, and the antenna axis of the result has size 1. In the paper's form none share it, and ``antennas`` says
+    which are alive.
     """
+    if antennas is not None and antennas.shape[ANTENNA] > 1:
+        gains, antennas = gains * antennas, None
     total = gains + variance
     shrinkage, penalty = gains / total, (variance / total).log_()
     if antennas is None:

@@ -16,12 +16,12 @@ from unfolded_gamp.learning.drift.summary import Drift
 from unfolded_gamp.learning.gain_errors import gain_errors_obstacle, mixture_of
 from unfolded_gamp.learning.options import LEARN
 from unfolded_gamp.receiver.convergence import WindowLog
-from unfolded_gamp.receiver.reception import Reception, ThresholdOptions
+from unfolded_gamp.receiver.deployed import DeployedReceiver, ThresholdOptions
 from unfolded_gamp.scoring.recorded import Scorer
 
 
 @dataclass
-class Detected:
+class DetectionRun:
     """The frames decided so far.
 
     Attributes:
@@ -30,7 +30,7 @@ class Detected:
     """
 
     known: Knowledge
-    reception: Reception
+    deployed: DeployedReceiver
     check: RecordingCheck
     scorer: Scorer
     windows: WindowLog = field(default_factory=WindowLog)
@@ -40,7 +40,7 @@ class Detected:
     @classmethod
     def before_any_frame(cls, known: Knowledge, context: LearningContext, thresholds: ThresholdOptions) -> Self:
         deployment = known.recording.deployment(context.device, context.options.strongest_aps)
-        reception = Reception.of(
+        deployed = DeployedReceiver.of(
             known.receiver,
             deployment,
             thresholds,
@@ -50,19 +50,19 @@ class Detected:
             progress=context.progress,
         )
         known.release_pilots()
-        return cls.of(known, context, reception)
+        return cls.of(known, context, deployed)
 
     @classmethod
-    def of(cls, known: Knowledge, context: LearningContext, reception: Reception) -> Self:
-        network = reception.network if reception.receiver.detector.models_drift else reception.network.flat
-        check = RecordingCheck(network, known.recording.received, _context_for_advice(known, context, reception))
-        scorer = Scorer(known.recording, reception.deployment)
-        return cls(known, reception, check, scorer, gains_questioned=context.options.gain_errors == LEARN)
+    def of(cls, known: Knowledge, context: LearningContext, deployed: DeployedReceiver) -> Self:
+        network = deployed.network if deployed.receiver.detector.models_drift else deployed.network.flat
+        check = RecordingCheck(network, known.recording.received, _context_for_advice(known, context, deployed))
+        scorer = Scorer(known.recording, deployed.deployment)
+        return cls(known, deployed, check, scorer, gains_questioned=context.options.gain_errors == LEARN)
 
     def add(self, own: Detection) -> Detection:
-        """Take the next item of `Reception.decide`, and return it as it is reported."""
+        """Take the next item of `DeployedReceiver.decide`, and return it as it is reported."""
         self.check.add(own)
-        part = self.reception.as_reported(own)
+        part = self.deployed.as_reported(own)
         self.scorer.add(part.active, part.estimates)
         self.windows.add(part)
         return part
@@ -70,17 +70,17 @@ class Detected:
     def conclude(self) -> Fit:
         """The fit check's outcome, with a warning for each fault and for windows that did not settle."""
         fit = self.check.conclude()
-        self.windows.warn_of_failures(self.reception.receiver, fit)
+        self.windows.warn_of_failures(self.deployed.receiver, fit)
         return fit
 
     @property
     def uses_all_frames(self) -> bool:
         """A traffic model has seen every frame before any was decided: to predict from, or to be fitted to."""
-        return self.reception.receiver.uses_all_frames or self.known.traffic_fitted
+        return self.deployed.receiver.uses_all_frames or self.known.traffic_fitted
 
     @property
     def mean_latency(self) -> float:
-        return (self.windows.frames - 1) / 2 if self.uses_all_frames else self.reception.receiver.mean_latency
+        return (self.windows.frames - 1) / 2 if self.uses_all_frames else self.deployed.receiver.mean_latency
 
     @property
     def learned_beforehand(self) -> list[str]:
@@ -88,26 +88,26 @@ class Detected:
         names = list(self.known.learned)
         if self.drift is not None and self.drift.learned:
             names.append("the drift")
-        if self.gains_questioned and mixture_of(self.reception.receiver.detector) is not None:
+        if self.gains_questioned and mixture_of(self.deployed.receiver.detector) is not None:
             names.append("the gain errors")
-        if self.reception.threshold_learned:
+        if self.deployed.threshold_learned:
             names.append("the threshold")
         return names
 
     @property
     def drift(self) -> Drift | None:
         """The pilot correlation in use, if any."""
-        reception = self.reception
-        correlation = reception.deployment.pilot_correlation
-        if reception.columns is None or correlation is None or not reception.receiver.detector.models_drift:
+        deployed = self.deployed
+        correlation = deployed.deployment.pilot_correlation
+        if deployed.columns is None or correlation is None or not deployed.receiver.detector.models_drift:
             return None
-        per_link = len(reception.columns.links) / len(reception.deployment.links)
+        per_link = len(deployed.columns.links) / len(deployed.deployment.links)
         return Drift(correlation.cpu().numpy(), self.known.drift_searched, per_link)
 
     @property
     def gain_errors(self) -> str | None:
         """A line on how wrong the gains are taken to be. None if nobody has asked."""
-        mixture = mixture_of(self.reception.receiver.detector)
+        mixture = mixture_of(self.deployed.receiver.detector)
         if mixture is not None:
             pairs = zip(mixture.factors_db, mixture.weights, strict=True)
             shares = ", ".join(f"{factor:+g} dB {weight:.0%}" for factor, weight in pairs)
@@ -118,16 +118,16 @@ class Detected:
 
     def arrays(self, fit: Fit) -> dict[str, Any]:
         """What a detection file holds beyond the frames."""
-        receiver = self.reception.receiver
+        receiver = self.deployed.receiver
         arrays = {
-            "links": self.reception.deployment.links.pairs.cpu().numpy(),
+            "links": self.deployed.deployment.links.pairs.cpu().numpy(),
             "converged": np.array(self.windows.converged),
             "iterations": np.array(self.windows.iterations),
             "window_first_frame": np.array(self.windows.first_frame),
             "mean_latency": self.mean_latency,
             "uses_all_frames": self.uses_all_frames,
             "uses_later_frames": self.uses_all_frames or bool(self.learned_beforehand),
-            "threshold_shift": self.reception.threshold_shift,
+            "threshold_shift": self.deployed.threshold_shift,
             "gain_scale_db": self.known.gain_scale_db,
             "detector": receiver.detector.name,
             **{f"learned_{name}": value for name, value in self.known.learned.items()},
@@ -147,8 +147,8 @@ class Detected:
         return arrays
 
 
-def _context_for_advice(known: Knowledge, context: LearningContext, reception: Reception) -> Context:
-    receiver = reception.receiver
+def _context_for_advice(known: Knowledge, context: LearningContext, deployed: DeployedReceiver) -> Context:
+    receiver = deployed.receiver
     detector, window, markov = receiver.detector, receiver.window, receiver.traffic is None
     if not detector.models_drift:
         drift = "ignored"
@@ -161,7 +161,7 @@ def _context_for_advice(known: Knowledge, context: LearningContext, reception: R
     return Context(
         learned=tuple(known.learned),
         gain_scale_db=known.gain_scale_db,
-        surveyed=bool(known.recording.surveyed) or reception.deployment.links.covariances is not None,
+        surveyed=bool(known.recording.surveyed) or deployed.deployment.links.covariances is not None,
         received=context.received,
         drift=drift,
         temporal=markov and (detector.sequential or not frame_by_frame),

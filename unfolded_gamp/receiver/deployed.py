@@ -74,7 +74,7 @@ class ThresholdOptions:
 
 
 @dataclass(frozen=True)
-class Reception:
+class DeployedReceiver:
     """Everything between a recording's frames and the decisions that are reported.
 
     Attributes:
