@@ -245,9 +245,19 @@ class Network:
 
     def heard(self, seen: Observation) -> Tensor:
         """[B, T, N] bool: whether any AP that covers a user has samples in that frame."""
-        links = self.flat.no_evidence(*seen.samples.shape[1:3])
+        # On the CPU, looking costs less than a pass over the links of every frame.
+        if seen.alive.is_cpu and not self.is_shared and seen.has_signal.all():
+            return self._with_gain.expand(*seen.samples.shape[1:3], -1)
+        return self._reached(seen.has_signal)
+
+    @DerivedOnce
+    def _with_gain(self) -> Tensor:
+        return self._reached(self.aps.new_ones(len(self.aps), 1, 1, 1, 1, 1))
+
+    def _reached(self, has_signal: Tensor) -> Tensor:
+        links = self.flat.no_evidence(*has_signal.shape[1:3])
         for block in self.flat.blocks:
-            block.add_to_users(links, seen.has_signal[block.rows] * block.gains.detach().sign())
+            block.add_to_users(links, has_signal[block.rows] * block.gains.detach().sign())
         return self.sum_over_ranks(links) > 0
 
     def fuse(self, evidence: Iterable[Tensor], windows: int, frames: int) -> Tensor:
