@@ -110,7 +110,9 @@ WITH_TRAFFIC = 3e-3
 
 
 @pytest.mark.parametrize(("setting", "file"), [("checkpoint", "last.ckpt"), ("traffic", "traffic.pt")])
-def test_a_file_of_the_fourth_release_gives_its_results(setting, file):
+def test_a_file_of_the_fourth_release_gives_its_results(setting, file, monkeypatch):
+    # As when the script wrote the file. Other tests define priors of that name.
+    monkeypatch.setattr(write.Weaker, "__module__", "__main__")
     found = write.detect_fourth(FOLDER, **{setting: FOURTH / file})
     without = write.detect_fourth(FOLDER, **{setting: FOURTH / file, "traffic": "markov"})
     expected = EXPECTED_FOURTH[setting]
