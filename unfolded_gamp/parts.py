@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 BUILT_WITH = "_built_with"
-_OURS = __name__.partition(".")[0]
+OURS = __name__.partition(".")[0]
 _TORCH_KEEPS = frozenset(vars(nn.Module()))
 
 
@@ -23,7 +23,7 @@ class Part:
 
 
 def is_built_in(part: object) -> bool:
-    return type(part).__module__.partition(".")[0] == _OURS
+    return type(part).__module__.partition(".")[0] == OURS
 
 
 def attributes_of(part: object) -> dict[str, Any]:

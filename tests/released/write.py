@@ -36,6 +36,14 @@ def stream(folder, name):
     return ug.StreamingDetector(detector(folder, name), network, iterations=5), recording.received
 
 
+def save_midway(live, frames, path):
+    """Save the stream after two frames, and return the LLRs that it goes on to give."""
+    for frame in frames[:2]:
+        live.push(frame)
+    torch.save(live.state_dict(), path)
+    return torch.cat([live.push(frame).llr for frame in frames[2:]], 1).numpy()
+
+
 def write(folder):
     ug.save_recording(folder / "recording.npz", ug.simulate("small", 4, device="cpu", channels="none", **TINY))
     with tempfile.TemporaryDirectory() as runs:
@@ -48,11 +56,7 @@ def write(folder):
     for name in (*BY_NAME, "unfolded"):
         expected[name] = ug.detect(folder / "recording.npz", detector(folder, name), dtype="float64").llr
     for name in STREAMED:
-        live, frames = stream(folder, name)
-        for frame in frames[:2]:
-            live.push(frame)
-        torch.save(live.state_dict(), folder / f"stream_{name}.pt")
-        expected[f"stream_{name}"] = torch.cat([live.push(frame).llr for frame in frames[2:]], 1).numpy()
+        expected[f"stream_{name}"] = save_midway(*stream(folder, name), folder / f"stream_{name}.pt")
     np.savez_compressed(folder / "expected.npz", **expected)
 
 
@@ -168,11 +172,7 @@ def write_fourth(folder):
     ug.save_traffic(own / "traffic.pt", ug.load_traffic(own / "last.ckpt"))
     expected["traffic"] = detect_fourth(folder, traffic=own / "traffic.pt").llr
     for case in FOURTH_STREAMS:
-        live, frames = fourth_stream(folder, case)
-        for frame in frames[:2]:
-            live.push(frame)
-        torch.save(live.state_dict(), own / f"stream_{case}.pt")
-        expected[f"stream_{case}"] = torch.cat([live.push(frame).llr for frame in frames[2:]], 1).numpy()
+        expected[f"stream_{case}"] = save_midway(*fourth_stream(folder, case), own / f"stream_{case}.pt")
     np.savez_compressed(own / "expected.npz", **expected)
     for name, make in FOURTH_EVALUATIONS.items():
         with tempfile.TemporaryDirectory() as output:

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 from conftest import tiny_case
+from trainees import train_briefly
 
 import unfolded_gamp as ug
 from unfolded_gamp.detectors.checkpoints import read_checkpoint, shipped_checkpoints
@@ -30,17 +31,7 @@ class Weaker(IsotropicPrior):
 
 
 def train(folder, scenario=SMALL, steps=1, training=(), trainer=(), **options):
-    said = []
-    result = ug.train(
-        scenario,
-        device="cpu",
-        output_dir=folder,
-        training={"validation_deployments": 1, "validation_windows": 2, "validate_every": 99, **dict(training)},
-        trainer={"max_steps": steps, "logger": False, "enable_progress_bar": False, **dict(trainer)},
-        say=said.append,
-        **options,
-    )
-    return result, "\n".join(said)
+    return train_briefly(folder, scenario, steps, validate_every=99, training=training, trainer=trainer, **options)
 
 
 def unseen_errors(detector, scenario):

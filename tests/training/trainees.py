@@ -88,21 +88,25 @@ def with_step(step, depth=0):
     return ug.LayeredDetector(ug.Recipe("mine", (step,), ug.IsotropicPrior(), depth=depth), iterations=2)
 
 
-# Tuning the baseline `damped` takes longer than these runs.
-@patch.object(ValidationSet, "best_damping", lambda *_: {})
-def train(folder, scenario=CELL, steps=3, training=(), trainer=(), **options):
+def train_briefly(folder, scenario, steps, validate_every, training=(), trainer=(), **options):
     """The result, and what the run said."""
-    said = []
+    said, validation = [], {"validation_deployments": 1, "validation_windows": 2, "validate_every": validate_every}
     result = ug.train(
         scenario,
         device="cpu",
         output_dir=folder,
-        training={"validation_deployments": 1, "validation_windows": 2, "validate_every": 2, **dict(training)},
+        training=validation | dict(training),
         trainer={"max_steps": steps, "logger": False, "enable_progress_bar": False, **dict(trainer)},
         say=said.append,
         **options,
     )
     return result, "\n".join(said)
+
+
+# Tuning the baseline `damped` takes longer than these runs.
+@patch.object(ValidationSet, "best_damping", lambda *_: {})
+def train(folder, scenario=CELL, steps=3, training=(), trainer=(), **options):
+    return train_briefly(folder, scenario, steps, validate_every=2, training=training, trainer=trainer, **options)
 
 
 def weights_in(path):

@@ -24,9 +24,8 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_gamp.detectors.layered import LayeredDetector
-from unfolded_gamp.parts import BUILT_WITH
+from unfolded_gamp.parts import BUILT_WITH, OURS
 
-_OURS = __name__.partition(".")[0]
 # Each level of nesting doubles a text's backslashes, so a deep network's would fill the memory.
 _LONGEST_TEXT = 100_000
 
@@ -64,7 +63,7 @@ def _packages(part: object) -> set[str]:
     modules = [str(getattr(function, "__module__", None) or "builtins") for function in functions]
     modules = [name for name in modules if not _is_library(_file(sys.modules.get(name)))]
     modules += [kind.__module__ for kind in type(part).__mro__]
-    return {name.partition(".")[0] for name in modules} - {_OURS, "torch", *sys.stdlib_module_names}
+    return {name.partition(".")[0] for name in modules} - {OURS, "torch", *sys.stdlib_module_names}
 
 
 def _is_library(path: Path | None) -> bool:
@@ -95,7 +94,7 @@ def _gather(package: str, files: set[Path], imported: bool = False) -> bool:
         files.add(path)
         with suppress(SyntaxError, ValueError):
             for node in ast.walk(ast.parse(path.read_bytes())):
-                for name in _imported_packages(node) - {_OURS, *sys.stdlib_module_names}:
+                for name in _imported_packages(node) - {OURS, *sys.stdlib_module_names}:
                     _gather(name, files, imported=True)
     return bool(roots)
 

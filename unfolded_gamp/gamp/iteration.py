@@ -138,9 +138,11 @@ class Layer(nn.Module):
             parts.append((block, own if output is None else output.equivalent(block, own, messages), messages))
         return parts
 
-    def _likelihood(self, block: Block, seen: Observation, extrinsic: Extrinsic, scale: Any) -> Any:
+    def _likelihood(
+        self, prior: ChannelPrior, block: Block, seen: Observation, extrinsic: Extrinsic, scale: Any
+    ) -> Any:
         """Line 18."""
-        prior, (*leading, antennas, _), links = self.prior, seen.samples.shape, block.users.shape[1]
+        (*leading, antennas, _), links = seen.samples.shape, block.users.shape[1]
         if not is_built_in(self.step):
             require_shape(self.step, "r̂ [G, B, T, 2, M, E]", extrinsic.mean, (*leading, antennas, links))
         slab = prior.likelihood(block, extrinsic, scale)
@@ -156,7 +158,7 @@ class Layer(nn.Module):
         link_prior = block.gather(llr) - messages.evidence  # Line 7
         for step, links, span in self.step.visits(block):
             extrinsic, messages = step.extrinsic(links, seen, messages, noise, controls)  # Lines 9-15 and 19
-            slab = self._likelihood(links, seen, extrinsic, scale)  # Line 18
+            slab = self._likelihood(prior, links, seen, extrinsic, scale)  # Line 18
             posterior = prior.posterior(extrinsic, slab, slab.evidence + link_prior[..., span], scale)  # 16 and 17
             messages = step.with_evidence(messages, slab.evidence, controls)
             messages = step.update(links, messages, extrinsic, posterior, controls)  # Line 8
@@ -170,7 +172,7 @@ class Layer(nn.Module):
         found = []
         for block, seen, old in parts:
             extrinsic, messages = step.extrinsic(block, seen, old, self.noise_rule(seen), controls)
-            slab = self._likelihood(block, seen, extrinsic, scale)
+            slab = self._likelihood(prior, block, seen, extrinsic, scale)
             found.append((block, extrinsic, slab, step.with_evidence(messages, slab.evidence, controls)))
         state = self._refine(network, state, [messages for *_, messages in found])
         llr = controls.shifted(state.llr)

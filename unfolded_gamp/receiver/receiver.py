@@ -18,6 +18,7 @@ from unfolded_gamp.layout.budgets import detection_bytes, transit_bytes
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.model.activity.base import TrafficModel, Users
 from unfolded_gamp.model.model import Model
+from unfolded_gamp.parts import is_built_in
 from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
 from unfolded_gamp.receiver.streaming import StreamingDetector
 from unfolded_gamp.receiver.windows import Window
@@ -199,23 +200,19 @@ class Receiver:
                 yield central.decide(local, placement.start - previous_start).of_frames(placement.targets)
                 previous_start = placement.start
 
-    @property
-    def _built_in(self) -> bool:
-        return type(self.detector).__module__.startswith("unfolded_gamp.")
-
     def _count_workers(self, network: Network, columns: int) -> int:
         """By default, a short job stays in this process. So does a user's own class, which may keep notes on itself."""
         long = network.n_columns * network.pilot_length * columns > _SHORT_JOB
         count = count_workers(self.workers, network.device)
         if network.is_shared:
             return 1
-        if self.workers == "auto" and not (self._built_in and long):
+        if self.workers == "auto" and not (is_built_in(self.detector) and long):
             return 1
         return count
 
     def count_parts(self, workers: int, device: torch.device) -> int:
         """Into how many parts to cut work that would fit in one batch."""
-        if self._built_in:
+        if is_built_in(self.detector):
             return workers
         # Streams, and anything on a GPU, are far quicker side by side.
         stays_whole = self.batch_size is not None or self.streams or device.type != "cpu"
@@ -240,7 +237,7 @@ class Receiver:
 
         A user's gets its random streams there, and in a command one thread, on which it can invert any batch.
         """
-        return map(task, items) if workers == 1 and self._built_in else in_order(task, items, workers)
+        return map(task, items) if workers == 1 and is_built_in(self.detector) else in_order(task, items, workers)
 
     def open_stream(self, network: Network) -> StreamingDetector:
         """Without a fit check: whoever has the whole recording makes that."""
