@@ -27,6 +27,7 @@ from unfolded_gamp.learning.options import LEARN, LearningOptions
 from unfolded_gamp.learning.table import learn
 from unfolded_gamp.model.activity.files import SUFFIXES as TRAFFIC_SUFFIXES
 from unfolded_gamp.model.activity.files import save_traffic
+from unfolded_gamp.model.model import Model
 from unfolded_gamp.progress import elapsed_time, progress_bar
 from unfolded_gamp.receiver.deployed import ThresholdOptions
 from unfolded_gamp.receiver.fronthaul import Fronthaul
@@ -83,7 +84,8 @@ def detect(
         options: the settings of conf/detect.yaml, such as ``p_active=0.05`` or ``output="result.mat"``, and the
             detector's, such as ``iterations=20``.
     """
-    settings = DetectOptions(**{key: options.pop(key) for key in keywords_of(DetectOptions) if key in options})
+    names = set(keywords_of(DetectOptions)) - ({"model"} if isinstance(options.get("model"), Model) else set())
+    settings = DetectOptions(**{key: options.pop(key) for key in names if key in options})
     receiver = _receiver(detector, options, window or Window(), fronthaul or Fronthaul())
     run, fit = run_detection(recording, receiver, settings, progress, in_memory=True)
     return _as_result(run, fit)

@@ -104,6 +104,8 @@ class Columns:
                 gains=links.gains[self.links] * shares,
                 starts=tuple(starts),
                 covariances=covariances,
+                # An offset moves a link's other shapes from frame to frame, however steady its channel is.
+                steady=None if links.steady is None else links.steady[self.links] * self.leading,
             ),
             chain=MarkovChain(p_active=p_column, p_stay=p_column, p_start=p_column),
         )

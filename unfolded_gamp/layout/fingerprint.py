@@ -28,6 +28,7 @@ def fingerprint(network: Network) -> dict[str, Tensor]:
         "noise_variance": network.noise_scale[network.aps.argsort()].log(),
         "gains": flat.by_column([block.gains.flatten(1) for block in flat.blocks]).clamp(min=_TINY).log(),
         "covariances": flat.by_column([_covariances(block) for block in flat.blocks]) if flat.directional else none,
+        "steady parts": flat.by_column([_steady(block) for block in flat.blocks]) if _has_steady(flat) else none,
         "drift": none if correlation is None else torch.view_as_real(correlation @ _probe(correlation, unit=True)),
         "p_active": chain.p_active.expand(network.n_users).log(),
         "p_stay": chain.p_stay.expand(network.n_users),
@@ -38,7 +39,7 @@ def fingerprint(network: Network) -> dict[str, Tensor]:
 def first_difference(saved: dict[str, Tensor], network: Network) -> str | None:
     """What the ``saved`` `fingerprint` shows to be different in this network, if anything."""
     for name, own in fingerprint(network).items():
-        other = saved[name].to(own)
+        other = saved.get(name, own[:0]).to(own)
         if own.shape != other.shape or not torch.allclose(own, other, rtol=0, atol=_ROUNDING):
             return name
     return None
@@ -60,6 +61,18 @@ def _pilots(block: Block) -> Tensor:
     probe = _probe(block.pilots[:, : block.pilot_length].mT)
     rows = torch.stack([torch.cat([probe.real, -probe.imag]), torch.cat([probe.imag, probe.real])])
     return rows.to(block.pilots.dtype) @ block.pilots
+
+
+def _has_steady(network: Network) -> bool:
+    beams = network.blocks[0].beams
+    return beams is not None and beams.steady is not None
+
+
+def _steady(block: Block) -> Tensor:
+    """[G, E]: the steady share of the power in each link's strongest direction."""
+    assert block.beams is not None and block.beams.steady is not None
+    odds = block.beams.steady.flatten(1).square()
+    return odds / (1 + odds)
 
 
 def _covariances(block: Block) -> Tensor:

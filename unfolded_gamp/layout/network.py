@@ -239,9 +239,7 @@ class Network:
             raise InputError(f"received has shape {list(received.shape)}; expected {expected}")
         held = received.resolve_conj().index_select(2, self.aps.to(received.device)).to(self.device, torch.complex128)
         scaled = torch.view_as_real(held / self.noise_scale[:, None, None])
-        samples = scaled.permute(2, 0, 1, 5, 4, 3).to(self.dtype).contiguous()
-        alive = (samples != 0).any(3, keepdim=True).any(5, keepdim=True)
-        return Observation(samples, alive.to(self.dtype))
+        return Observation.of(scaled.permute(2, 0, 1, 5, 4, 3).to(self.dtype).contiguous())
 
     def heard(self, seen: Observation) -> Tensor:
         """[B, T, N] bool: whether any AP that covers a user has samples in that frame."""

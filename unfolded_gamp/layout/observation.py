@@ -50,6 +50,12 @@ class Observation(TensorRecord):
     upper: Tensor | None = None
     distortion: Tensor | None = None
 
+    @classmethod
+    def of(cls, samples: Tensor) -> Self:
+        """In which exact zeros are missing data."""
+        alive = (samples != 0).any(3, keepdim=True).any(5, keepdim=True)
+        return cls(samples, alive.to(samples.dtype))
+
     @property
     def compressed(self) -> bool:
         return self.lower is not None or self.distortion is not None

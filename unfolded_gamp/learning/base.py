@@ -1,8 +1,9 @@
 """What every part that learns takes and returns."""
 
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import torch
 
@@ -18,6 +19,26 @@ from unfolded_gamp.receiver.distributed import Share
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.system.recording import Frames, Recording
 
+# In the order in which they are reported.
+PARTS = ("noise", "output", "drift", "gains", "gain errors", "covariances", "steady part", "activity", "traffic")
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What became of one part that could be learned.
+
+    Attributes:
+        part: one of `PARTS`.
+        kept: what was learned is in use. Otherwise what was stated, or the paper's model, stands.
+        words: what was found, to follow the part's name in a line.
+        nats: by how much it makes held-out frames likelier. None where nothing was stated to compare it with.
+    """
+
+    part: str
+    kept: bool
+    words: str
+    nats: float | None = None
+
 
 @dataclass
 class Knowledge:
@@ -31,6 +52,7 @@ class Knowledge:
         gain_scale_db: what has been added to the gains.
         drift_searched: the pilot correlation, or its absence, is the outcome of a search.
         traffic_fitted: the receiver's traffic model was fitted to all of this recording's frames.
+        verdicts: under ``model=learn``, on the parts that have been tried.
         doubts: what makes the learned values unsure, for the fit check to report.
     """
 
@@ -41,6 +63,18 @@ class Knowledge:
     drift_searched: bool = False
     doubts: tuple[Finding, ...] = ()
     traffic_fitted: bool = False
+    verdicts: tuple[Verdict, ...] = ()
+
+    def with_verdict(self, verdict: Verdict) -> Self:
+        """In place of an earlier one on the same part."""
+        return replace(self, verdicts=(*(each for each in self.verdicts if each.part != verdict.part), verdict))
+
+    def with_parts(self, **parts: Any) -> Self:
+        """With a copy of the receiver's detector, whose model has these parts."""
+        detector: Any = deepcopy(self.receiver.detector)
+        for name, part in parts.items():
+            setattr(detector.model, name, part)
+        return replace(self, receiver=replace(self.receiver, detector=detector))
 
     def release_pilots(self) -> None:
         """Once a network is laid out, it holds the pilots that it needs, and under torchrun only this rank's."""

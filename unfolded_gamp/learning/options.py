@@ -26,6 +26,7 @@ class LearningOptions:
         timing_offset, frequency_offset, delay_spread: a `StatedDrift`, which wins over the recording's correlation.
         gain_errors: ``learn`` how far the links' powers are from their gains, and allow for it; or ``none``.
         traffic: ``learn`` fits the receiver's traffic model. For the other values, see `choose_traffic`.
+        model: ``learn`` tries every part, and keeps those that explain held-out frames better.
         seed: of what is drawn at random while learning.
     """
 
@@ -37,6 +38,7 @@ class LearningOptions:
     delay_spread: Any = None
     gain_errors: str = "none"
     traffic: Any = "auto"
+    model: Any = None
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -51,6 +53,10 @@ class LearningOptions:
             _is_valid_scale(self.gain_scale_db),
             f"gain_scale_db={self.gain_scale_db} must be learn, or a number of dB within ±{_MOST_SCALE_DB}",
         )
+
+    @property
+    def learns_site(self) -> bool:
+        return isinstance(self.model, str) and self.model == LEARN
 
     @property
     def stated_drift(self) -> StatedDrift:

@@ -27,6 +27,8 @@ class Links:
         starts: U+1 offsets; AP u has the links ``starts[u]:starts[u + 1]``.
         covariances: [E, M, M] complex128, E[x·xᴴ] of an active user's row of X in the unit of the gains, which are
             the means of their diagonals. None stands for gain·I.
+        steady: [E] float64, the share of each link's power that keeps its amplitude from frame to frame, and changes
+            only its phase. It lies along the covariance's strongest direction. None stands for links that fade.
     """
 
     users: Tensor
@@ -34,6 +36,7 @@ class Links:
     gains: Tensor
     starts: tuple[int, ...]
     covariances: Tensor | None = None
+    steady: Tensor | None = None
 
     @classmethod
     def collect(cls, n_aps: int, gains: ApTable, covered: ApTable) -> Self:

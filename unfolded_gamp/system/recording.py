@@ -50,6 +50,7 @@ class Recording:
             None for a constant channel, or to learn it.
         max_delay: D, the most whole symbols that a device starts late. ``received`` may then have up to L + D symbols.
         surveyed: true where a survey has supplied the statistics. It is not kept in files.
+        link_steady: [E], in the order of `link_pairs`: the share of each link's power that is steady; see `Links`.
     """
 
     pilots: np.ndarray
@@ -69,6 +70,7 @@ class Recording:
     pilot_correlation: np.ndarray | None = None
     max_delay: int | None = None
     surveyed: bool | None = None
+    link_steady: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.pilots, Tensor):
@@ -113,6 +115,7 @@ class Recording:
             ap_positions=array(deployment.ap_positions),
             user_positions=array(deployment.user_positions),
             link_covariances=array(links.covariances),
+            link_steady=array(links.steady),
             pilot_correlation=array(deployment.pilot_correlation),
             max_delay=deployment.max_delay or None,
             **truth,
@@ -222,6 +225,8 @@ class Recording:
             link_users, link_aps = links.pairs.T.cpu().numpy()
             links = links.with_covariances(torch.from_numpy(self.covariances_of(link_users, link_aps)))
             table[links.users, links.aps] = links.gains
+        if self.link_steady is not None:
+            links = replace(links, steady=tensor(self.steady_of(*links.pairs.T.cpu().numpy())))
         require((links.gains > 0).any(), "gains: no link in coverage has a positive gain")
         return Deployment(
             n_users=n_users,
@@ -249,8 +254,19 @@ class Recording:
         if self.covariances is not None:
             found[:] = self.covariances[users, aps]
         if self.link_covariances is not None:
-            row = np.full(self.gains.shape, -1, np.int32)
-            row[self.link_pairs] = np.arange(len(self.link_covariances))
-            rows = row[users, aps]
+            rows = self._link_rows(users, aps)
             found[rows >= 0] = self.link_covariances[rows[rows >= 0]]
         return found
+
+    def steady_of(self, users: np.ndarray, aps: np.ndarray) -> np.ndarray:
+        """[pairs], with zeros where the recording has none."""
+        if self.link_steady is None:
+            return np.zeros(len(users))
+        rows = self._link_rows(users, aps)
+        return np.where(rows >= 0, self.link_steady[rows], 0.0)
+
+    def _link_rows(self, users: np.ndarray, aps: np.ndarray) -> np.ndarray:
+        """Each pair's place in `link_pairs`, or -1."""
+        row, pairs = np.full(self.gains.shape, -1, np.int32), self.link_pairs
+        row[pairs] = np.arange(len(pairs[0]))
+        return row[users, aps]

@@ -3,6 +3,8 @@
 r̂ = x + CN(0, S), both in the AP's beams, with S diagonal. With R = floor·I + F·Fᴴ and D = S + floor·I, Woodbury's
 identity leaves only H = I + Fᴴ·D⁻¹·F to invert. R + S itself is never formed: in single precision a strong link of
 rank one would round S away.
+
+Where links have a steady part, R is the covariance of the rest, and `steady` adds to these results.
 """
 
 from dataclasses import dataclass
@@ -15,6 +17,7 @@ from unfolded_gamp.gamp.messages import Extrinsic
 from unfolded_gamp.gamp.prior import ChannelPrior, probability_of
 from unfolded_gamp.layout.beams import Beams
 from unfolded_gamp.layout.block import PART, Block, power, sum_antennas
+from unfolded_gamp.model.channel.steady import common_phase
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,10 @@ def directed_slab(beams: Beams, pseudo: Tensor, variance: Tensor) -> DirectedSla
     solver, log_determinant = _invert_above_identity(_apply(beams.row_products, inverse.squeeze(PART)), beams.rank)
     matched = _apply(beams.real_factors, (pseudo * inverse).flatten(3, 4))  # Fᴴ·D⁻¹·r̂
     solved = (solver * torch.complex(*matched.chunk(2, -2))[..., None, :, :]).sum(-2)
+    evidence = (matched * torch.cat([solved.real, solved.imag], -2)).sum(-2) - log_determinant
+    if beams.steady is not None:
+        solved, solver, added = common_phase(beams.steady, solved, solver)
+        evidence = evidence + added
     solved = torch.cat([solved.real, solved.imag], -2)
     directed = _apply(beams.real_factors.transpose(-3, -2), solved).view(pseudo.shape)
     spread = _apply(beams.row_products.transpose(-3, -2), (solver.real + solver.imag).flatten(-3, -2))  # of F·H⁻¹·Fᴴ
@@ -46,7 +53,7 @@ def directed_slab(beams: Beams, pseudo: Tensor, variance: Tensor) -> DirectedSla
     return DirectedSlab(
         mean=(directed * noise_share).addcmul_(pseudo, floor_share),
         slope=torch.addcmul(floor_share, noise_share * inverse, spread.clamp(min=0).unsqueeze(PART)),
-        evidence=by_floor + ((matched * solved).sum(-2) - log_determinant)[..., None, None, :],
+        evidence=by_floor + evidence[..., None, None, :],
     )
 
 

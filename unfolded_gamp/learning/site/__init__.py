@@ -1,0 +1,1 @@
+"""``model=learn``: the whole model of a site, from its unlabelled signals."""
