@@ -45,7 +45,15 @@ frequency_offset: 0.0 # the largest, in cycles per pilot: hertz times the pilot'
 timing_offset: 0.0 # the largest, in cycles per pilot: seconds times the bandwidth of an OFDM pilot
 delay_spread: 0.0 # rms, of exponential delays, in the same unit
 max_delay: 0 # each device starts from 0 to this many whole symbols late
-known_covariances: false # tell the detector each link's true gain and covariance
+steady_share: 0.0 # of a link's power, which keeps its direction and amplitude, and changes only its phase
+steady_users: 1.0 # the share of the users that have such links; the others' links fade
+known_covariances: false # tell the detector each link's true gain, covariance and steady part
+
+impulse_rate: 0.0 # the share of samples that an impulse hits
+impulse_db: 25.0 # their noise over the usual
+impulses_shared: false # an impulse hits all antennas of an AP in that symbol
+clip_level: null # I and Q are clipped at this multiple of their long-run rms at each AP
+shortest_pilot: null # each frame has from this many to all of the pilot's symbols, and zeros after them
 
 sites: null # CSV of AP positions
 users: null # CSV of user positions

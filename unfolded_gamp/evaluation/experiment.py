@@ -179,7 +179,7 @@ class Experiment:
             digest.update(simulator.log.digest.encode())
         if isinstance(simulator.scenario.pilots, OwnPilots):
             digest.update(simulator.scenario.pilots.digest.encode())
-        names = [*_RECORDED, "pilot_correlation"]
+        names = [*_RECORDED, "pilot_correlation", "link_steady"]
         if simulator.scenario.is_directional:
             # Positions give the bearings.
             names += ["ap_positions", "user_positions"]

@@ -25,9 +25,18 @@ from torch import Tensor, nn
 
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.parts import BUILT_WITH, OURS
+from unfolded_gamp.system.recording import Recording
+from unfolded_gamp.system.scenario import FRONT_END_FIELDS, STEADY_FIELDS, Scenario
+from unfolded_gamp.system.simulator import Simulator
 
 # Each level of nesting doubles a text's backslashes, so a deep network's would fill the memory.
 _LONGEST_TEXT = 100_000
+# These count only where they are set, so that the trials of a subclass that were saved before they existed go on.
+_LATER_FIELDS: dict[type, tuple[str, ...]] = {
+    Scenario: (*STEADY_FIELDS, *FRONT_END_FIELDS),
+    Simulator: ("own_front_end",),
+    Recording: ("link_steady",),
+}
 
 
 def own_digest(detector: object) -> str | None:
@@ -155,7 +164,16 @@ def _contents(value: Any, files: set[Path]) -> Any:
     holds_code = own or isinstance(value, nn.Module) or is_dataclass(value)
     if not holds_code or not hasattr(value, "__dict__"):
         return None
-    return type(value), {name: held for name, held in vars(value).items() if name != BUILT_WITH}
+    left_out = {BUILT_WITH, *_unset_later_fields(value)}
+    return type(value), {name: held for name, held in vars(value).items() if name not in left_out}
+
+
+def _unset_later_fields(value: Any) -> Iterator[str]:
+    for kind, names in _LATER_FIELDS.items():
+        for name in names if isinstance(value, kind) else ():
+            held = getattr(value, name)
+            if isinstance(held, int | float | None) and held == getattr(kind, name):
+                yield name
 
 
 def _names(code: CodeType) -> Iterator[str]:

@@ -19,6 +19,8 @@ def shrink_factor(scenario: Scenario, study_name: str, sizes_asked: Any) -> floa
     """
     from_files = scenario.recording or scenario.users or not isinstance(scenario.pilots, str)
     by_user = not all(isinstance(value, Real) for value in (scenario.p_active, scenario.p_stay))
+    if scenario.shortest_pilot is not None:
+        return 1
     if from_files or by_user or scenario.equal_gains or scenario.name not in shipped_scenarios():
         return 1
     study_file = config_file("study", study_name)

@@ -71,7 +71,9 @@ def evolve(
     uncovered = [f"scenario.{name}" for name in deployment.departures]
     if deployment.links.covariances is not None:
         uncovered.append("link covariances")
-        deployment = replace(deployment, links=replace(deployment.links, covariances=None))
+    if deployment.links.steady is not None and "steady_share" not in deployment.departures:
+        uncovered.append("steady links")
+    deployment = replace(deployment, links=replace(deployment.links, covariances=None, steady=None))
     if not uncovered and (deployment.pilot_correlation is not None or deployment.max_delay):
         uncovered.append("the recording's drift")
     if uncovered:

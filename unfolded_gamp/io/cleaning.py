@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from unfolded_gamp.errors import InputError, require, warn
+from unfolded_gamp.errors import InputError, counted, require, warn
 from unfolded_gamp.io.containers import StoredFrames
 from unfolded_gamp.io.covariances import clean_covariances
 from unfolded_gamp.io.layout import AXES, COMPLEX, VECTORS, place_all
@@ -55,7 +55,28 @@ def clean_recording(recording: Recording) -> Recording:
     if "pilot_correlation" in cleaned:
         checked_correlation(cleaned["pilot_correlation"], len(cleaned["pilots"]))
     recording = replace(recording, **cleaned)
-    return clean_covariances(recording) if directional else recording
+    if directional:
+        recording = clean_covariances(recording)
+    _check_steady(recording)
+    return recording
+
+
+def _check_steady(recording: Recording) -> None:
+    shares = recording.link_steady
+    if shares is None:
+        return
+    n_links = len(recording.link_pairs[0])
+    require(
+        len(shares) == n_links,
+        f"link_steady has {counted(len(shares), 'value')}, but the coverage has {counted(n_links, 'link')}",
+    )
+    require(
+        ((shares >= 0) & (shares <= 1)).all(), "link_steady is a share of each link's power, and must lie in [0, 1]"
+    )
+    require(
+        recording.has_covariances or recording.received.shape[3] == 1,
+        "link_steady needs covariances or link_covariances with several antennas, to give the steady part's direction",
+    )
 
 
 def checked_delay(max_delay: Any) -> int:

@@ -26,6 +26,7 @@ AXES = {
     "covariances": "NUMM",
     "link_covariances": "EMM",
     "pilot_correlation": "LL",
+    "link_steady": "E",
 }
 # A scalar, or one value along this axis.
 VECTORS = {"noise_variance": "U", "p_active": "N", "p_stay": "N"}

@@ -21,8 +21,8 @@ from unfolded_gamp.io.writers import ARRAY_SUFFIXES, Spool, write_arrays
 from unfolded_gamp.system.recording import Recording
 
 FORMAT_VERSION = 1
-# A file with any of these keys has version 2, since a release that reads only version 1 would ignore them.
-_SINCE_VERSION_2 = ("pilot_correlation", "max_delay")
+# A file with any of these keys has at least that version, since a release that reads only earlier ones would ignore it.
+_SINCE_VERSION = {"pilot_correlation": 2, "max_delay": 2, "link_steady": 3}
 LEARN = "learn"
 _POSITIONS = ("ap_positions", "user_positions")
 # Frames that were never written count as missing data, up to this many or half of all.
@@ -133,13 +133,13 @@ def _stored_delay(container: Container) -> int | None:
     if "format_version" in container.spellings("format_version"):
         with suppress(NotNumbers):  # then it is the user's own variable
             version = container.array("format_version").ravel().tolist()
-            later = [key for key in _SINCE_VERSION_2 if key in container.spellings(key)]
+            later = [key for key in _SINCE_VERSION if key in container.spellings(key)]
             require(
-                version == [FORMAT_VERSION] or (version == [2] and later),
+                version in ([FORMAT_VERSION], *([_SINCE_VERSION[key]] for key in later)),
                 f"{container.path} has format_version {version}, which this release does not write, so upgrade it",
             )
             # MATLAB users write [] for "not given", and whole numbers as doubles.
-            has_delay = version == [2] and "max_delay" in later
+            has_delay = version != [FORMAT_VERSION] and "max_delay" in later
             delay = container.array("max_delay").ravel().tolist() if has_delay else []
             if delay:
                 whole = len(delay) == 1 and not isinstance(delay[0], complex) and delay[0] % 1 == 0
@@ -265,7 +265,7 @@ def save_recording(path: str | Path, recording: Recording) -> None:
     path = Path(path).expanduser()
     prepare_file(path, ARRAY_SUFFIXES)
     given = {name: value for name, value in vars(recording).items() if value is not None and name != "surveyed"}
-    arrays: dict[str, Any] = {"format_version": 2 if given.keys() & _SINCE_VERSION_2 else FORMAT_VERSION}
+    arrays: dict[str, Any] = {"format_version": max(_SINCE_VERSION.get(name, FORMAT_VERSION) for name in given)}
     for name, value in given.items():
         if isinstance(value, StoredFrames):
             arrays[name] = Spool(path.parent)

@@ -17,6 +17,7 @@ from unfolded_gamp.system.links import ap_ranges
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.seeding import make_generator, normal, uniform
 from unfolded_gamp.system.selectivity import delay_correlation, fading_shapes, offset_correlation, require_short_enough
+from unfolded_gamp.system.steady import DrawnSteady, StatedSteady
 
 # Lets a correlation of rank one be factored, and is far below what complex64 resolves.
 _JITTER = 1e-10
@@ -71,19 +72,32 @@ class ChannelModel:
     @cached_property
     def static_fading(self) -> Tensor:
         """[N, U, M]: the one draw that static channels keep. Like shadowing, it belongs to the deployment."""
-        deployment = self.deployment
         self.require_memory_per_pair(16)
-        generator = self._generator("static", *self.component)
+        return self._draw_all(self._generator("static", *self.component))
+
+    @cached_property
+    def steady(self) -> DrawnSteady | StatedSteady | None:
+        """The links' steady parts, which belong to the deployment too. None if all fade, or if nothing does."""
+        scenario = self.scenario
+        if not scenario.steady_share:
+            return None if scenario.channel_memory == 1 else StatedSteady.of(self.deployment)
+        self.require_memory_per_pair(24, "steady_share")
+        generator, n_users = self._generator("steady"), self.deployment.n_users
+        ranks = uniform(generator, n_users).argsort()
+        shares = scenario.steady_share * (ranks < round(scenario.steady_users * n_users)).double()
+        return DrawnSteady.along(self._draw_all(generator), shares)
+
+    def _draw_all(self, generator: torch.Generator) -> Tensor:
+        """[N, U, M]."""
+        deployment = self.deployment
         users = torch.arange(deployment.n_users, device=deployment.device)
         parts = [self.draw(users, aps, generator) for aps in drawing_ranges(deployment.n_aps)]
         return torch.cat(parts, 1)
 
-    def require_memory_per_pair(self, bytes_per_antenna: int) -> None:
+    def require_memory_per_pair(self, bytes_per_antenna: int, setting: str = "channel_memory") -> None:
         deployment = self.deployment
         size = deployment.n_users * deployment.n_aps * (deployment.antennas + 1) * bytes_per_antenna
-        require_memory(
-            size, "scenario.channel_memory, which keeps every user's channel to every AP,", deployment.device
-        )
+        require_memory(size, f"scenario.{setting}, which keeps every user's channel to every AP,", deployment.device)
 
     @cached_property
     def shapes(self) -> Tensor | None:
@@ -154,7 +168,7 @@ class ChannelModel:
         return delay_correlation(spread, self.deployment.pilot_length) * (1 if own is None else own.cpu())
 
     def told_the_truth(self) -> Deployment:
-        """The deployment with its true gains, and each link's true E[x·xᴴ] unless that is gain·I."""
+        """The deployment with its true gains, and its steady parts, and each link's E[x·xᴴ] unless that is gain·I."""
         deployment, scenario = self.deployment, self.scenario
         links = deployment.links
         static = self.static_fading if scenario.channel_memory == 1 else None
@@ -177,9 +191,11 @@ class ChannelModel:
                 shapes.append(links.covariances[span].to(torch.complex128))
             elif scenario.is_directional:
                 shapes.append(self._total_correlation(self._bearings(everyone, aps)[users, columns]))
-        known = replace(links, gains=torch.cat(link_gains), covariances=None)
-        if shapes and antennas > 1:
-            shape = torch.cat(shapes)
+        shape, steady = torch.cat(shapes) if shapes else None, links.steady if static is None else None
+        if isinstance(self.steady, DrawnSteady):
+            shape, steady = self.steady.of_links(links, shape)
+        known = replace(links, gains=torch.cat(link_gains), covariances=None, steady=steady)
+        if shape is not None and antennas > 1:
             power = mean_diagonal(shape)
             known = replace(known, covariances=shape * torch.where(power > 0, known.gains / power, 0)[:, None, None])
         return told(deployment, gains=gains, links=known)
@@ -201,11 +217,8 @@ class ChannelModel:
 
     def _colour_links(self, white: Tensor, users: Tensor, aps: slice) -> Tensor:
         """By the links' own covariances. Outside coverage there are none."""
-        links = self.deployment.links
-        span = links.of_aps(aps)
-        chosen = torch.isin(links.users[span], users).nonzero()[:, 0] + span.start
-        at = torch.searchsorted(users, links.users[chosen]), links.aps[chosen] - aps.start
-        white[at] = (self.deployment.fading_roots[chosen] * white[at][:, None]).sum(-1)
+        chosen, rows, columns = self.deployment.links.among(users, aps)
+        white[rows, columns] = (self.deployment.fading_roots[chosen] * white[rows, columns][:, None]).sum(-1)
         return white
 
     def _scattered_correlation(self, bearings: Tensor | None = None) -> Tensor:

@@ -63,6 +63,12 @@ class Links:
     def of_aps(self, aps: slice) -> slice:
         return slice(self.starts[aps.start], self.starts[aps.stop])
 
+    def among(self, users: Tensor, aps: slice) -> tuple[Tensor, Tensor, Tensor]:
+        """The links of ascending ``users`` to a range of APs, and their rows and columns in a [users, APs] table."""
+        span = self.of_aps(aps)
+        chosen = torch.isin(self.users[span], users).nonzero()[:, 0] + span.start
+        return chosen, torch.searchsorted(users, self.users[chosen]), self.aps[chosen] - aps.start
+
     @property
     def counts(self) -> list[int]:
         """|N_u| for each AP."""

@@ -17,6 +17,8 @@ from unfolded_gamp.system.traffic.burst import BURST_S
 # Any other ``traffic`` is the file of a log.
 TRAFFIC_KINDS = ("markov", "periodic", "alarms", "burst")
 LOG_FIELDS = ("log_time", "log_device", "log_dates")
+STEADY_FIELDS = ("steady_share", "steady_users")
+FRONT_END_FIELDS = ("impulse_rate", "impulse_db", "impulses_shared", "clip_level", "shortest_pilot")
 # Described only when on, so that Monte Carlo batches stored before they existed keep their names.
 _LATER_FIELDS = (
     "angular_spread_deg",
@@ -33,6 +35,8 @@ _LATER_FIELDS = (
     "alarm_neighbours",
     "alarm_wake",
     *LOG_FIELDS,
+    *STEADY_FIELDS,
+    *FRONT_END_FIELDS,
 )
 _DRIFT_FIELDS = ("frequency_offset", "timing_offset", "delay_spread", "max_delay")
 
@@ -103,6 +107,15 @@ class Scenario:
     log_device: str | None = None
     log_dates: str | None = None
 
+    steady_share: float = 0.0
+    steady_users: float = 1.0
+
+    impulse_rate: float = 0.0
+    impulse_db: float = 25.0
+    impulses_shared: bool = False
+    clip_level: float | None = None
+    shortest_pilot: int | None = None
+
     def __post_init__(self) -> None:
         self._take_own_pilots()
         for name in ("tiers", "users_per_cell", "pilot_length", "antennas", "strongest_aps"):
@@ -144,6 +157,29 @@ class Scenario:
             require(self.p_stay is not None, "scenario.p_stay is not set")
             MarkovChain.steady(self.p_active, self.p_stay)
         self._check_traffic()
+        self._check_steady_part()
+        self._check_front_end()
+
+    def _check_steady_part(self) -> None:
+        for name in STEADY_FIELDS:
+            require(0 <= getattr(self, name) <= 1, f"scenario.{name} must lie in [0, 1], got {getattr(self, name)}")
+        require(
+            not self.steady_share or self.channel_memory < 1,
+            "scenario.channel_memory=1 already keeps the whole channel, so leave scenario.steady_share at 0; "
+            "scenario.random_phase=true gives it a new phase in each frame",
+        )
+
+    def _check_front_end(self) -> None:
+        require(0 <= self.impulse_rate < 1, f"scenario.impulse_rate must lie in [0, 1), got {self.impulse_rate}")
+        require(0 <= self.impulse_db <= 100, f"scenario.impulse_db must lie in [0, 100] dB, got {self.impulse_db}")
+        if self.clip_level is not None:
+            require_positive("scenario.clip_level", self.clip_level)
+        if self.shortest_pilot is not None:
+            require_at_least("scenario.shortest_pilot", self.shortest_pilot, 1)
+            require(
+                isinstance(self.shortest_pilot, Integral),
+                f"scenario.shortest_pilot counts symbols, got {self.shortest_pilot}",
+            )
 
     def _check_traffic(self) -> None:
         require(
@@ -197,6 +233,7 @@ class Scenario:
     def departures(self) -> tuple[str, ...]:
         """The options that take the draws away from the paper's model. A random phase alone changes nothing."""
         names = ["traffic", "bursts", "gain_error_db", "rician_k", "channel_memory", *_DRIFT_FIELDS]
+        names += ["steady_share", "impulse_rate", "clip_level", "shortest_pilot"]
         if self.antennas > 1:
             names += ["antenna_correlation", "angular_spread_deg"]
         if self.recording:

@@ -25,6 +25,10 @@ _PURPOSES = (
     "devices",
     "traffic",
     "gain_factors",
+    "steady",
+    "steady_phase",
+    "impulses",
+    "frame_length",
 )
 
 

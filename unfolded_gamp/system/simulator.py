@@ -18,6 +18,7 @@ from unfolded_gamp.system.activity import ACTIVITY_MODELS, MarkovChain
 from unfolded_gamp.system.arrays import phasors
 from unfolded_gamp.system.channels import ChannelModel, FadingProcess, drawing_ranges, told
 from unfolded_gamp.system.deployment import Deployment
+from unfolded_gamp.system.front_end import FrontEnd
 from unfolded_gamp.system.geometry import Sites
 from unfolded_gamp.system.links import ApTable, Links, best_aps, strongest_coverage
 from unfolded_gamp.system.own_pilots import OwnPilots
@@ -62,6 +63,7 @@ class _Batch(NamedTuple):
     deployment: Deployment
     model: ChannelModel
     traffic: Traffic | None
+    front_end: FrontEnd
     length: int | None
 
 
@@ -94,6 +96,7 @@ class Simulator:
         recording: gains, covariances, pilots, coverage and noise that replace the geometry altogether.
         unsurveyed: ``recording`` as it was stated, where a survey has since replaced its statistics.
         log: who sent when, where ``scenario.traffic`` is a file.
+        own_front_end: the impulses and clipping of a learned site, where the scenario sets none.
     """
 
     scenario: Scenario
@@ -104,6 +107,7 @@ class Simulator:
     recording: Recording | None = None
     unsurveyed: Recording | None = None
     log: TrafficLog | None = None
+    own_front_end: FrontEnd | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.scenario.pilots, OwnPilots):
@@ -119,6 +123,9 @@ class Simulator:
             f"scenario.traffic={self.scenario.traffic} is not one of {', '.join(TRAFFIC_KINDS)}, and a Simulator does "
             "not read a log from its file; pass the scenario itself to ug.simulate, ug.evaluate or ug.train",
         )
+        length = self.scenario.pilot_length if self.recording is None else len(self.recording.pilots)
+        shortest = self.scenario.shortest_pilot or length
+        require(shortest <= length, f"scenario.shortest_pilot={shortest} exceeds the pilots' {length} symbols")
 
     @property
     def n_users(self) -> int:
@@ -186,7 +193,7 @@ class Simulator:
         )
 
     def told_the_truth(self, deployment: Deployment) -> Deployment:
-        """The same deployment and draws, for a detector that knows every true gain and link covariance."""
+        """The same deployment and draws, for a detector that knows every true gain, covariance and steady part."""
         return self.channel_model(deployment).told_the_truth()
 
     def told_the_drift(self, deployment: Deployment) -> Deployment:
@@ -243,6 +250,10 @@ class Simulator:
             "the recording's or the survey's covariances already say how antennas are correlated; "
             "leave scenario.angular_spread_deg, .antenna_correlation and .rician_k unset",
         )
+        require(
+            deployment.links.steady is None or not self.scenario.steady_share,
+            "the recording or the model already has each link's steady part; leave scenario.steady_share at 0",
+        )
         if self.scenario.snr_db is not None:
             excess = 10 ** ((deployment.snr_db - self.scenario.snr_db) / 10)
             deployment = replace(deployment, noise_variance=deployment.noise_variance * excess)
@@ -269,25 +280,21 @@ class Simulator:
             length = batch.length
         if batch is None or batch.simulator is not self or batch.deployment is not deployment:
             batch = self._batch_of(deployment, length)
-        return self._frames(batch.model, batch.traffic, split=split, trial=trial, length=length, dense=dense)
+        return self._frames(batch, split=split, trial=trial, length=length, dense=dense)
 
     def _batch_of(self, deployment: Deployment, length: int | None) -> _Batch:
-        return _Batch(self, deployment, self.channel_model(deployment), self.traffic(deployment), length)
+        model = self.channel_model(deployment)
+        front_end = FrontEnd.of(self.scenario, model.deployment, self.own_front_end)
+        return _Batch(self, deployment, model, self.traffic(deployment), front_end, length)
 
-    def _frames(
-        self,
-        model: ChannelModel,
-        traffic: Traffic | None,
-        *,
-        split: str,
-        trial: int,
-        length: int | None,
-        dense: bool = False,
-    ) -> Iterator[Draw]:
-        generator = make_generator(self.device, self.seed, split, "trial", trial)
-        phases = make_generator(self.device, self.seed, split, "phase", trial)
-        # Fading away from the pilot's middle has its own stream, so that drift leaves every other draw as it is.
-        selective = make_generator(self.device, self.seed, split, "selective", trial)
+    def _frames(self, batch: _Batch, *, split: str, trial: int, length: int | None, dense: bool) -> Iterator[Draw]:
+        def stream(purpose: str) -> torch.Generator:
+            return make_generator(self.device, self.seed, split, purpose, trial)
+
+        model, traffic, front_end = batch.model, batch.traffic, batch.front_end
+        # Each departure from the paper has its own stream, so that it leaves every other draw as it is.
+        generator, phases, selective = stream("trial"), stream("phase"), stream("selective")
+        steady_phases, impulses, frame_lengths = stream("steady_phase"), stream("impulses"), stream("frame_length")
         fadings = [FadingProcess(model, generator), *(FadingProcess(each, selective) for each in model.components)]
         deployment = model.deployment
         middle = 1 if model.shapes is None else at_middle(model.shapes[0])
@@ -297,8 +304,7 @@ class Simulator:
         if traffic is None:
             activities = ACTIVITY_MODELS[self.scenario.bursts](deployment.chain, n_users, generator)
         else:
-            own_stream = make_generator(self.device, self.seed, split, "traffic", trial)
-            activities = traffic.activity(Trial(split, own_stream, length))
+            activities = traffic.activity(Trial(split, stream("traffic"), length))
         for activity in activities:
             users = activity.nonzero()[:, 0]
             row_of_user = activity.cumsum(0) - 1
@@ -306,12 +312,16 @@ class Simulator:
             for fading in fadings:
                 fading.advance(users)
             turn = phasors(2 * torch.pi * uniform(phases, len(users), 1, 1)) if self.scenario.random_phase else None
-            received = noise_scale * normal(generator, n_aps, len(pilots), antennas, dtype=dtype)
+            noise = noise_scale * normal(generator, n_aps, len(pilots), antennas, dtype=dtype)
+            received = front_end.noise(noise, impulses)
             link_channels = received.new_zeros(len(links), antennas)
             channels = received.new_zeros(n_users, n_aps, antennas) if dense else None
             for aps in drawing_ranges(n_aps):
                 amplitude = deployment.true_gains(users, aps).sqrt().to(dtype.to_real())
-                drawn = amplitude[..., None] * torch.stack([fading.at(aps) for fading in fadings])
+                drawn = torch.stack([fading.at(aps) for fading in fadings])
+                if model.steady is not None:
+                    drawn = model.steady.mixed_with(drawn, users, aps, steady_phases)
+                drawn = amplitude[..., None] * drawn
                 if turn is not None:
                     drawn = drawn * turn.to(dtype)
                 received[aps] += (pilots @ drawn.flatten(2).flatten(0, 1)).unflatten(1, (-1, antennas)).transpose(0, 1)
@@ -321,7 +331,7 @@ class Simulator:
                 link_channels[live] = drawn[row_of_user[links.users[live]], links.aps[live] - aps.start]
                 if channels is not None:
                     channels[users, aps] = drawn
-            yield Draw(received, activity, link_channels, channels)
+            yield Draw(front_end.observed(received, frame_lengths), activity, link_channels, channels)
 
     def trials(self, deployment: Deployment, split: str, trials: Iterable[int], frames: int) -> Draw:
         """Independent recordings of ``frames`` frames each, stacked as [B, T, ...]."""

@@ -21,6 +21,10 @@ def unused_settings(scenario: Scenario) -> dict[str, str]:
         add("it needs scenario.coverage=strongest", "strongest_aps")
     if scenario.sites is None and scenario.log_file is None:
         add("it describes the file in scenario.sites, or a log in scenario.traffic", "encoding", "decimal")
+    if not scenario.steady_share:
+        add("it needs a scenario.steady_share above 0", "steady_users")
+    if not scenario.impulse_rate:
+        add("it needs a scenario.impulse_rate above 0", "impulse_db", "impulses_shared")
     if scenario.sites is not None:
         add("scenario.sites places the APs", "tiers")
     if scenario.users is not None:
