@@ -10,7 +10,9 @@ no retraining for it.
 
 import math
 import warnings
+import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
@@ -129,7 +131,14 @@ def read_plain_data(path: Path, refusal: str) -> Any:
         with warnings.catch_warnings(action="ignore"):
             return torch.load(path, map_location="cpu", weights_only=True)
     except Exception:  # torch raises many types for a damaged file
-        raise InputError(refusal) from None
+        hint = ". It is a NumPy archive: a learned model goes to model=, and a survey to survey="
+        raise InputError(refusal + hint if _is_numpy_archive(path) else refusal) from None
+
+
+def _is_numpy_archive(path: Path) -> bool:
+    with suppress(Exception), zipfile.ZipFile(path) as archive:  # zipfile raises many types for a damaged file
+        return any(name.endswith(".npy") for name in archive.namelist())
+    return False
 
 
 def checked_checkpoint(content: Any, source: str | Path) -> dict[str, Any]:

@@ -20,7 +20,7 @@ def clean_covariances(recording: Recording) -> Recording:
     """
     dense, listed = recording.covariances, recording.link_covariances
     if dense is not None:
-        dense = _positive("covariances", dense)
+        dense = positive_semidefinite("covariances", dense)
     stated = recording.gains is not None
     if not stated and dense is not None:
         recording = replace(recording, gains=_power(dense))
@@ -33,7 +33,7 @@ def clean_covariances(recording: Recording) -> Recording:
         have, need = len(listed), len(links[0])
         matrices, wanted = counted(have, "matrix", "matrices"), "is 1 link" if need == 1 else f"are {need:,} links"
         require(have == need, f"link_covariances has {matrices}, but there {wanted} in coverage")
-        listed = _positive("link_covariances", listed)
+        listed = positive_semidefinite("link_covariances", listed)
     gains = recording.gains.copy()
     if dense is None:
         assert listed is not None
@@ -54,7 +54,7 @@ def _power(matrices: np.ndarray) -> np.ndarray:
     return np.einsum("...ii->...", matrices).real / matrices.shape[-1]
 
 
-def _positive(name: str, given: np.ndarray) -> np.ndarray:
+def positive_semidefinite(name: str, given: np.ndarray) -> np.ndarray:
     """A complex128 copy without the rounding. An eigenvalue of -1e-7 times a strong gain would outweigh the noise."""
     antennas = given.shape[-1]
     cleaned = np.array(given, np.complex128, order="C")

@@ -15,6 +15,7 @@ from unfolded_gamp.errors import InputError, counted, require, require_choice, w
 from unfolded_gamp.io.cleaning import checked_delay, clean_recording, numeric
 from unfolded_gamp.io.containers import Container, StoredFrames, open_container
 from unfolded_gamp.io.containers.variables import Array, NotNumbers
+from unfolded_gamp.io.kinds import MODEL, RECORDING, SURVEY, refuse_other_kind, stated_format
 from unfolded_gamp.io.layout import AXES, REQUIRED, Misfit, Order, Placement, parse_order, place_all, suggest
 from unfolded_gamp.io.lookup import FIELDS, IN_DECIBELS, KEYS, NONE, Found, contents, from_decibels, look_up
 from unfolded_gamp.io.writers import ARRAY_SUFFIXES, Spool, write_arrays
@@ -63,6 +64,8 @@ def load_recording(
     orders = {FIELDS[key]: parse_order(FIELDS[key], order, key) for key, order in _given("axes", axes).items()}
     values = _overrides(_given("an override", overrides))
     container = open_container(Path(path).expanduser())
+    if stated_format(container) in (MODEL, SURVEY) and "received" not in container.names:
+        refuse_other_kind(container.path, RECORDING)
     stored_delay = _stored_delay(container)
     found = look_up(container, named, described=orders, unwanted=values)
     present = {*found, *(key for key, value in values.items() if value is not None)}

@@ -28,6 +28,7 @@ from unfolded_gamp.atomic import prepare_file
 from unfolded_gamp.errors import require
 from unfolded_gamp.io.containers import open_container
 from unfolded_gamp.io.containers.npz import Npz
+from unfolded_gamp.io.kinds import SURVEY, refuse_other_kind
 from unfolded_gamp.io.writers import write_arrays
 from unfolded_gamp.learning.survey.result import Sums, Survey
 
@@ -66,7 +67,7 @@ def save_survey(path: str | Path, survey: Survey) -> None:
     values = vars(survey) | {f"sum_{name}": value.numpy() for name, value in vars(survey.sums).items()}
     arrays = {name: values[name] for name in _ARRAYS if values[name] is not None}
     version = 1 if survey.pilot_correlation is None and not survey.gain_scale_db else FORMAT_VERSION
-    write_arrays(path, {"format": "survey", "format_version": version, "index_base": 0, **arrays})
+    write_arrays(path, {"format": SURVEY, "format_version": version, "index_base": 0, **arrays})
 
 
 def load_survey(source: Survey | str | Path) -> Survey:
@@ -74,6 +75,7 @@ def load_survey(source: Survey | str | Path) -> Survey:
     if isinstance(source, Survey):
         return source
     path = Path(source).expanduser()
+    refuse_other_kind(path, SURVEY, ". `unfolded-gamp survey` makes a survey from a recording")
     container = open_container(path)
     held = set(container.names)
     require(

@@ -78,14 +78,18 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     with replacing(path) as temporary, temporary.open("wb") as file:
         if path.suffix.lower() == ".mat":
             _write_mat(file, arrays, temporary.parent)
-            return
-        with zipfile.ZipFile(file, "w") as archive:
-            for name, value in arrays.items():
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    if isinstance(value, Spool):
-                        value.write_npy(member)
-                    else:
-                        np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
+        else:
+            write_npz(file, arrays)
+
+
+def write_npz(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, value in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                if isinstance(value, Spool):
+                    value.write_npy(member)
+                else:
+                    np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
 
 
 def _write_mat(file: IO[bytes], arrays: Mapping[str, Any], folder: Path) -> None:
