@@ -27,8 +27,8 @@ class Blanking(ug.OutputChannel):
 
     def forward(self, received, predicted, variance):
         powers = (received - predicted).abs().square()
-        usual = powers.flatten(-2).median(-1).values.maximum(variance / 10)
-        return torch.where(powers > 10 * usual[..., None, None], predicted, received)
+        usual = powers.flatten(-2).median(-1).values[..., None, None].maximum(variance / 10)
+        return torch.where(powers > 10 * usual, predicted, received)
 
 
 class Sticky(ug.TrafficModel):

@@ -69,7 +69,7 @@ class VampDetector(Detector):
         """Windows of one frame each, with log-odds ``prior`` [B, N]."""
         states = []
         for block in network.blocks:
-            samples = seen.samples[block.rows]
+            samples = seen.unweighted(seen.samples)[block.rows]
             states.append(_AmpState(samples.new_zeros(*samples.shape[:-1], block.users.shape[1]), samples))
         llr = prior[:, None]
         running = torch.arange(len(prior), device=network.device)
@@ -121,7 +121,10 @@ class VampDetector(Detector):
             across = outer_products(extrinsic.mean, posterior.uncertainty * slab.shrinkage / extrinsic.variance)
             onsager = posterior.weight.sum(-1, keepdim=True) * state.residual + mix_antennas(across, state.residual)
             mean = posterior.mean()
-            new = _AmpState(mean, seen.samples[block.rows] - block.project(mean) + onsager / network.pilot_length)
+            own = seen.of_aps(block.rows)
+            # Where symbols are missing, this is the same algorithm on the shorter pilots.
+            residual = own.weighted(own.samples - block.project(mean) + onsager / network.pilot_length)
+            new = _AmpState(mean, own.unweighted(residual))
             states.append(new if self.damping == 1 else state.map(lambda a, b: a.lerp(b, self.damping), new))
         return states, evidence
 

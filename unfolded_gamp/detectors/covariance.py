@@ -111,6 +111,9 @@ class _Problem:
         self.noise = (1 + interference).expand_as(self.live)
         if seen.distortion is not None:
             self.noise = self.noise + seen.distortion.flatten(1).T
+        self.present = (
+            None if seen.weights is None else seen.weights.flatten(1, 4).transpose(0, 1).double()
+        )  # [F, P, L]
         planar = seen.samples.new_zeros(network.n_users, 2 * network.pilot_length)
         self.links: list[tuple[Tensor, Tensor]] = []  # each AP's users and gains
         for block in network.blocks:
@@ -146,9 +149,17 @@ class _Problem:
             for powers in gamma[:, users] * gains:
                 present = self.pilots[users[powers > 0]].T
                 by_frame.append((present * powers[powers > 0]) @ present.mH)
-            covariance = torch.stack(by_frame) + self.noise[frames, row, None, None] * identity
-            inverses.append(torch.cholesky_inverse(torch.linalg.cholesky_ex(covariance).L).contiguous())
+            signal = self._without_missing(torch.stack(by_frame), frames, row)
+            factor = torch.linalg.cholesky_ex(signal + self.noise[frames, row, None, None] * identity).L
+            inverses.append(self._without_missing(torch.cholesky_inverse(factor), frames, row).contiguous())
         return inverses
+
+    def _without_missing(self, matrices: Tensor, frames: Tensor | slice, row: int) -> Tensor:
+        """[F, L, L] of one AP, with zeros in the rows and columns of missing symbols."""
+        if self.present is None:
+            return matrices
+        present = self.present[frames, row]
+        return matrices * present[:, None] * present[..., None]
 
     def sweep(self, gamma: Tensor, frames: Tensor) -> Tensor:
         """One pass over every user, for the chosen frames. ``gamma`` is [F', N]."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection, Detector, Observer
-from unfolded_gamp.errors import require
+from unfolded_gamp.errors import require, warn
 from unfolded_gamp.gamp.checks import require_finite
 from unfolded_gamp.hardware import require_memory
 from unfolded_gamp.layout.network import Network
@@ -62,7 +62,10 @@ class PlainDetector(Detector):
         observer: Observer | None = None,
     ) -> Detection:
         require(not network.is_shared, f"detector={self.name} sees the whole network, and cannot run distributed")
-        held = torch.complex(*network.observe(received).samples.unbind(3)).permute(1, 2, 0, 4, 3)
+        seen = network.observe(received)
+        if seen.weights is not None and not seen.weights.all():
+            warn(f"detector={self.name} gets missing symbols as zeros; detector=robust leaves them out")
+        held = torch.complex(*seen.samples.unbind(3)).permute(1, 2, 0, 4, 3)
         windows, frames, _, length, antennas = held.shape
         shape = (frames, network.n_users, network.n_aps, antennas)
         size = network.n_users * (2 * length + network.n_aps * (2 + 2 * frames * antennas)) * held.dtype.itemsize

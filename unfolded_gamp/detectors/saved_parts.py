@@ -20,6 +20,7 @@ from unfolded_gamp.gamp.iteration import Layer
 from unfolded_gamp.model.channel import gain_mixture, per_layer  # noqa: F401  # ours must be defined to be found
 from unfolded_gamp.model.channel.rayleigh import RayleighPrior
 from unfolded_gamp.model.model import Model
+from unfolded_gamp.model.output import clipping  # noqa: F401
 from unfolded_gamp.model.saved.parts import CannotBuild, Packer, Unpacker
 from unfolded_gamp.model.saved.weights import copy_of
 

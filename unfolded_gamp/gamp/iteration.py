@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from unfolded_gamp.gamp.checks import require_finite, require_shape
 from unfolded_gamp.gamp.controls import HIGHEST, LOWEST, Controls
+from unfolded_gamp.gamp.equivalent import Output, Prediction
 from unfolded_gamp.gamp.messages import Extrinsic, State
 from unfolded_gamp.gamp.noise import KeptNoise
 from unfolded_gamp.gamp.optimisers import TRAINABLE_LAYERS
@@ -30,7 +31,7 @@ class Assumptions(Protocol):
     """What a layer asks of a `model.Model`."""
 
     @property
-    def output_in_layers(self) -> Any: ...
+    def output_in_layers(self) -> Output | None: ...
 
     def prior_in(self, index: int, recipes_own: ChannelPrior) -> ChannelPrior: ...
 
@@ -102,13 +103,24 @@ class Layer(nn.Module):
             return self.own_prior
         return self.recipe_prior if self.model is None else self.model.prior_in(self.index, self.recipe_prior)
 
+    @property
+    def output(self) -> Output | None:
+        """The model's, unless that is Gaussian."""
+        return None if self.model is None else self.model.output_in_layers
+
     def start(self, network: Network, seen: Observation, prior: Tensor | None = None) -> State:
         """The Initialize step. ``prior`` is [B, N] log-odds for the first frame, in place of p_a."""
         windows, frames = seen.samples.shape[1:3]
-        blocks = tuple(self.step.start(block, seen.of_aps(block.rows)) for block in network.blocks)
+        blocks = tuple(self._start(block, seen.of_aps(block.rows)) for block in network.blocks)
         prior = steady_prior(network.chain, windows, network.n_users) if prior is None else prior
         evidence = network.no_evidence(windows, frames)
         return State(blocks, prior, evidence, refine(network, evidence, prior), step=self.step)
+
+    def _start(self, block: Block, seen: Observation) -> Any:
+        messages = self.step.start(block, seen)
+        if self.output is None:
+            return messages
+        return self.step.with_sample_prediction(messages, self.step.sample_prediction(block, seen, messages))
 
     def forward(self, network: Network, seen: Observation, state: State, controls: Controls | None = None) -> State:
         controls = controls or self.controls(network.dtype)
@@ -127,16 +139,21 @@ class Layer(nn.Module):
 
     def recall(self, network: Network, seen: Observation, state: State) -> list[Extrinsic]:
         """Each block's r̂ and ν^r that a ``state`` stands for."""
-        return [state.step.recall(*part) for part in self._by_block(network, seen, state)]
+        parts = zip(network.blocks, self.gaussian_samples(network, seen, state), state.blocks, strict=True)
+        return [state.step.recall(*part) for part in parts]
+
+    def predictions(self, network: Network, seen: Observation, state: State) -> list[Prediction]:
+        """What a ``state`` says about each block's samples."""
+        return [state.step.sample_prediction(*part) for part in self._by_block(network, seen, state)]
+
+    def gaussian_samples(self, network: Network, seen: Observation, state: State) -> list[Observation]:
+        """Each block's samples as the step of a ``state`` takes them next."""
+        return [state.step.gaussian_samples(*part, self.output) for part in self._by_block(network, seen, state)]
 
     def _by_block(self, network: Network, seen: Observation, state: State) -> list[tuple[Block, Observation, Any]]:
-        """Each block with its samples, as the output channel gives them, and its messages."""
-        output = None if self.model is None else self.model.output_in_layers
-        parts = []
-        for block, messages in zip(network.blocks, state.blocks, strict=True):
-            own = seen.of_aps(block.rows)
-            parts.append((block, own if output is None else output.equivalent(block, own, messages), messages))
-        return parts
+        """Each block with its samples and its messages."""
+        pairs = zip(network.blocks, state.blocks, strict=True)
+        return [(block, seen.of_aps(block.rows), messages) for block, messages in pairs]
 
     def _likelihood(
         self, prior: ChannelPrior, block: Block, seen: Observation, extrinsic: Extrinsic, scale: Any
@@ -157,7 +174,8 @@ class Layer(nn.Module):
         noise = self.noise_rule(seen)
         link_prior = block.gather(llr) - messages.evidence  # Line 7
         for step, links, span in self.step.visits(block):
-            extrinsic, messages = step.extrinsic(links, seen, messages, noise, controls)  # Lines 9-15 and 19
+            samples = step.gaussian_samples(links, seen, messages, self.output)
+            extrinsic, messages = step.extrinsic(links, samples, messages, noise, controls)  # Lines 9-15 and 19
             slab = self._likelihood(prior, links, seen, extrinsic, scale)  # Line 18
             posterior = prior.posterior(extrinsic, slab, slab.evidence + link_prior[..., span], scale)  # 16 and 17
             messages = step.with_evidence(messages, slab.evidence, controls)
@@ -171,7 +189,8 @@ class Layer(nn.Module):
         scale = controls.llr_scale
         found = []
         for block, seen, old in parts:
-            extrinsic, messages = step.extrinsic(block, seen, old, self.noise_rule(seen), controls)
+            samples = step.gaussian_samples(block, seen, old, self.output)
+            extrinsic, messages = step.extrinsic(block, samples, old, self.noise_rule(seen), controls)
             slab = self._likelihood(prior, block, seen, extrinsic, scale)
             found.append((block, extrinsic, slab, step.with_evidence(messages, slab.evidence, controls)))
         state = self._refine(network, state, [messages for *_, messages in found])
@@ -190,8 +209,12 @@ class Layer(nn.Module):
 
     def _take_over(self, block: Block, seen: Observation, old: Any, state: State) -> Any:
         """This step's messages, from the beliefs that another step has left."""
-        extrinsic, posterior = state.step.beliefs(block, seen, old, self.prior, state.llr)
-        return self.step.resume(block, seen, old, extrinsic, posterior)
+        samples = state.step.gaussian_samples(block, seen, old, self.output)
+        extrinsic, posterior = state.step.beliefs(block, samples, old, self.prior, state.llr)
+        messages = self.step.resume(block, samples, old, extrinsic, posterior)
+        if self.output is None:
+            return messages
+        return self.step.with_sample_prediction(messages, state.step.sample_prediction(block, seen, old))
 
     def noise_rule(self, seen: Observation) -> KeptNoise:
         return self.step.noise if self.learn_noise and not seen.compressed else KeptNoise()

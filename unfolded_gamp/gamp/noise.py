@@ -13,6 +13,8 @@ _STANDARD_ERRORS = 3.0
 _LEAST_SHARE = 0.02
 # Under EP the stated noise stands while the residual is within e to this power of the model's.
 _SLACK = 0.4
+# Less than one symbol of a frame. It keeps a sum over no frames from dividing by zero.
+_FEWEST_FRAMES = 1e-6
 
 
 class KeptNoise:
@@ -27,7 +29,7 @@ class KeptNoise:
         return noise
 
     def after(self, noise: Tensor, score: Tensor, p_variance: Tensor, alive: Tensor) -> Tensor:
-        """The noise variance for the next iteration."""
+        """The noise variance for the next iteration. ``alive`` is `Observation.alive`, times any weights."""
         return noise
 
 
@@ -35,9 +37,13 @@ class LearnedNoise(KeptNoise):
     """Line 19."""
 
     def after(self, noise: Tensor, score: Tensor, p_variance: Tensor, alive: Tensor) -> Tensor:
-        total = (noise_terms(noise, score, p_variance).mean(-1, keepdim=True) * alive).sum(FRAME, keepdim=True)
-        frames = alive.sum(FRAME, keepdim=True)
-        return torch.where(frames > 0, total / frames.clamp(min=1), noise)
+        terms = noise_terms(noise, score, p_variance)
+        if alive.shape[-1] == 1:
+            by_frame = terms.mean(-1, keepdim=True) * alive
+        else:
+            by_frame, alive = (terms * alive).mean(-1, keepdim=True), alive.mean(-1, keepdim=True)
+        total, frames = by_frame.sum(FRAME, keepdim=True), alive.sum(FRAME, keepdim=True)
+        return torch.where(frames > 0, total / frames.clamp(min=_FEWEST_FRAMES), noise)
 
 
 class CheckedNoise(KeptNoise):
@@ -49,8 +55,8 @@ class CheckedNoise(KeptNoise):
     def checked(self, noise: Tensor, stated: Tensor, seen: Observation, measured: Tensor, p_variance: Tensor) -> Tensor:
         measured = torch.maximum(measured, _LEAST_SHARE**3 * stated)
         quietest = torch.where(seen.has_signal, measured, measured.amax(FRAME, keepdim=True)).amin(FRAME, keepdim=True)
-        weights = seen.live_antennas * (quietest / measured).clamp(max=1).square()
-        total = weights.sum(FRAME, keepdim=True).clamp(min=1)
+        weights = seen.counted_antennas * (quietest / measured).clamp(max=1).square()
+        total = weights.sum(FRAME, keepdim=True).clamp(min=_FEWEST_FRAMES)
         excess = (weights * (measured - p_variance - stated)).sum(FRAME, keepdim=True) / total
         squared_margin = quietest.square() * (_STANDARD_ERRORS**2 / seen.samples.shape[-1]) / total
         # Zero within the margin, and almost the whole excess far beyond it.

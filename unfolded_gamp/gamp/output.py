@@ -17,8 +17,15 @@ def output_step(seen: Observation, prediction: Tensor, variance: Tensor) -> tupl
     """Lines 10-13: ŝ and ν^s, from p̂ ``prediction`` and ``variance`` = ν^p + σ².
 
     Written without ẑ and ν^z, whose differences from p̂ and ν^p cancel in float32. With a quantiser they are
-    the paper's Z(·) and V(·): ẑ = p̂ + ν^p·ŝ and ν^z = ν^p - (ν^p)²·ν^s.
+    the paper's Z(·) and V(·): ẑ = p̂ + ν^p·ŝ and ν^z = ν^p - (ν^p)²·ν^s. Each symbol counts by its weight.
     """
+    score, precision = _unweighted_step(seen, prediction, variance)
+    if seen.weights is None:
+        return score, precision
+    return score * seen.weights, precision * seen.weights.clamp(min=_LEAST_INFORMATION)
+
+
+def _unweighted_step(seen: Observation, prediction: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     if seen.lower is None or seen.upper is None:
         return (seen.samples - prediction) / variance, variance.reciprocal()
     centre = prediction.double()
@@ -30,11 +37,15 @@ def output_step(seen: Observation, prediction: Tensor, variance: Tensor) -> tupl
 
 
 def residual_power(seen: Observation, prediction: Tensor, variance: Tensor) -> Tensor:
-    """|y - p̂|² of each sample; behind a quantiser, its expectation if ``variance`` is right."""
+    """|y - p̂|² of each sample; behind a quantiser, its expectation if ``variance`` is right.
+
+    With weights it is scaled so that its plain mean is `Observation.residual_level`.
+    """
     if seen.lower is None:
-        return power(seen.samples - prediction)
-    score, precision = output_step(seen, prediction, variance)
-    return power(score * variance) + variance * (1 - precision * variance)
+        return seen.unweighted(power(seen.weighted(seen.samples - prediction)))
+    score, precision = _unweighted_step(seen, prediction, variance)
+    hidden = variance * (1 - precision * variance)
+    return seen.unweighted(power(seen.weighted(score * variance)) + seen.weighted(hidden))
 
 
 def added_noise(seen: Observation) -> Tensor | float:

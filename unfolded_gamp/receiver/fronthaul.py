@@ -107,14 +107,17 @@ class Fronthaul:
     def observe(self, network: Network, received: Tensor) -> Observation:
         """What the detector gets of ``received``, [B, T, U, L, M]."""
         seen = network.observe(received)
+        if seen.weights is not None and received.is_cpu and not seen.samples.is_cpu and received.all():
+            # On the device, looking for missing symbols would have waited for it.
+            seen = replace(seen, weights=None)
         if self.scheme != "qf":
             return seen
         bits = self.bits_in(network, received.shape[-1])
         if self.quantiser == "transform":
             return transform_code(network, seen, bits)
-        rms = seen.samples.double().square().mean((3, 5), keepdim=True).sqrt()
+        rms = seen.unweighted(seen.samples.double().square().mean((3, 5), keepdim=True)).sqrt()
         levels, lower, upper = quantise(seen.samples.double(), self.range_rms * torch.where(rms > 0, rms, 1), bits)
-        return Observation((levels * seen.alive).to(network.dtype), seen.alive, lower, upper)
+        return replace(seen, samples=seen.weighted(levels * seen.alive).to(network.dtype), lower=lower, upper=upper)
 
 
 class CentralUnit:

@@ -8,6 +8,8 @@ codes then give many bits to the strong directions and few to the rest.
 The bit count is exact, and includes the side information. No bit stream is written.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -52,7 +54,7 @@ def coded_bits(indices: Tensor) -> Tensor:
     return total
 
 
-def choose_step(coefficients: Tensor, budget: int) -> Tensor:
+def choose_step(coefficients: Tensor, budget: int | Tensor) -> Tensor:
     """The finest step, [..., 1, 1, 1], whose message fits ``budget`` bits. Found bit by bit."""
 
     def step(code: Tensor) -> Tensor:
@@ -84,6 +86,13 @@ def _rotate(samples: Tensor, matrices: Tensor) -> Tensor:
     return torch.stack([rotated.real, rotated.imag], 3)
 
 
+def _bits_for_missing_symbols(seen: Observation) -> Tensor | int:
+    """[U, B, T]. A frame with missing symbols sends the distortion's last code, a flag for each, and then its own."""
+    if seen.weights is None:
+        return 0
+    return (seen.weights == 0).flatten(3).any(3) * (DISTORTION_BITS + seen.weights.shape[-1])
+
+
 def transform_code(network: Network, seen: Observation, bits: int) -> Observation:
     """What the central unit rebuilds from at most 2·L·M·``bits`` bits per AP and frame."""
     antennas, length = seen.samples.shape[-2:]
@@ -94,12 +103,12 @@ def transform_code(network: Network, seen: Observation, bits: int) -> Observatio
     )
     basis = _eigenvectors(network)
     coefficients = _rotate(seen.samples.double(), basis.conj())
-    step = choose_step(coefficients, budget)
+    step = choose_step(coefficients, budget - _bits_for_missing_symbols(seen))
     rebuilt = (coefficients / step).round() * step
     # The error power is sent as a share of its largest possible value, step²/2, on a scale of 1/8 octaves.
     live = seen.alive.sum(4, keepdim=True).clamp(min=1)
     error = (rebuilt - coefficients).square().sum((3, 4, 5), keepdim=True) / (live * length)
-    code = (-8 * (2 * error / step.square()).log2()).floor().clamp(0, 2**DISTORTION_BITS - 1)
+    code = (-8 * (2 * error / step.square()).log2()).floor().clamp(0, 2**DISTORTION_BITS - 2)
     distortion = step.square() / 2 * 2 ** (-code / 8)
     dtype = seen.samples.dtype
-    return Observation(_rotate(rebuilt, basis.mT).to(dtype), seen.alive, distortion=distortion.to(dtype))
+    return replace(seen, samples=seen.weighted(_rotate(rebuilt, basis.mT).to(dtype)), distortion=distortion.to(dtype))

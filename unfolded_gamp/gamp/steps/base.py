@@ -5,9 +5,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor, nn
 
 from unfolded_gamp.gamp.controls import Controls
+from unfolded_gamp.gamp.equivalent import Output, Prediction, by_frame
 from unfolded_gamp.gamp.messages import Extrinsic
 from unfolded_gamp.gamp.noise import CheckedNoise, KeptNoise
 from unfolded_gamp.gamp.prior import ChannelPrior, Posterior
@@ -72,6 +74,23 @@ class Step(Part, ABC):
         scale = 1.0
         slab = prior.likelihood(block, extrinsic, scale)
         return extrinsic, prior.posterior(extrinsic, slab, block.gather(llr), scale)
+
+    def sample_prediction(self, block: Block, seen: Observation, messages: Any) -> Prediction:
+        """What ``messages`` say about each sample. A step that can should leave that sample itself out."""
+        return Prediction(block.project(messages.mean), messages.precision.reciprocal().mean((4, 5), keepdim=True))
+
+    def with_sample_prediction(self, messages: Any, prediction: Prediction) -> Any:
+        """For a step that must keep it from layer to layer. Called at its start, and only under an output channel."""
+        return messages
+
+    def gaussian_samples(self, block: Block, seen: Observation, messages: Any, output: Output | None) -> Observation:
+        """What `extrinsic` gets as ``seen``. A step that reads no weights finds a missing symbol filled in."""
+        if output is not None:
+            seen = by_frame(seen, self.sample_prediction(block, seen, messages), output)
+        if seen.weights is None:
+            return seen
+        predicted = self.sample_prediction(block, seen, messages).mean * seen.alive
+        return replace(seen, samples=torch.where(seen.weights > 0, seen.samples, predicted))
 
     def with_evidence(self, messages: Any, evidence: Tensor, controls: Controls) -> Any:
         return replace(messages, evidence=controls.damped_evidence(messages.evidence, evidence))

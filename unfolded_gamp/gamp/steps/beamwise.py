@@ -72,13 +72,14 @@ class BeamGamp(_InBeams, PooledGamp):
         beams = _beams(block)
         pooled = old.p_variance.mean(ANTENNA, keepdim=True)
         prediction = old.prediction(block)
-        noise = rule.checked(old.noise, block.stated_noise, seen, seen.mean_power(seen.samples - prediction), pooled)
+        measured = seen.residual_level(seen.weighted(seen.samples - prediction))
+        noise = rule.checked(old.noise, block.stated_noise, seen, measured, pooled)
         residual, added = self._residual(seen, prediction, pooled, noise, controls)
         residual = beams.from_antennas(residual * seen.alive)
         model = old.p_variance + noise + added
-        level, shape = _misfit(power(residual).mean(-1, keepdim=True) / model, seen)
+        level, shape = _misfit(seen.unweighted(power(residual).mean(-1, keepdim=True)) / model, seen)
         precision = (model * controls.variance_factor(model * level * shape, model, noise + added)).reciprocal()
-        new = old.damped(controls, beams.to_antennas(residual * precision), precision, noise)
+        new = old.damped(controls, beams.to_antennas(residual * precision), seen.weighted_mean(precision), noise)
         return self.recall(block, seen, new), new
 
     def recall(self, block: Block, seen: Observation, messages: GampMessages) -> Extrinsic:
@@ -88,12 +89,12 @@ class BeamGamp(_InBeams, PooledGamp):
     def _residual(
         self, seen: Observation, prediction: Tensor, p_variance: Tensor, noise: Tensor, controls: Controls
     ) -> tuple[Tensor, Tensor | float]:
-        """y - p̂ and the noise that compression added; behind a quantiser, those that give its ŝ and ν^s."""
+        """The weighted y - p̂, and the noise that compression added; behind a quantiser, those of its ŝ and ν^s."""
         if seen.lower is None:
-            return seen.samples - prediction, added_noise(seen)
+            return seen.weighted(seen.samples - prediction), added_noise(seen)
         variance = self._residual_variance(seen, prediction, p_variance, noise, controls)
         score, precision = output_step(seen, prediction, variance)  # Lines 10-13
-        level = seen.pool(precision).reciprocal()
+        level = seen.weighted_mean(seen.pool(precision).reciprocal())
         return score * level, (level - variance).clamp(min=0)
 
 
@@ -116,15 +117,21 @@ class BeamEp(_InBeams, PooledEp):
         factors = old.factor_variance
         residual = beams.from_antennas((seen.samples - block.project(old.factor_mean)) * seen.alive)
         floor = _as_frames(noise.expand_as(seen.alive))
-        solved = solve_lmmse(block, _as_frames(residual), _as_frames(factors), floor, exact=self.exact_links(block))
-        score, information, own, precision = (_as_beams(values, factors.shape[ANTENNA]) for values in solved)
-        spread = torch.minimum(information.reciprocal(), 10 * (noise + factors.sum(-1, keepdim=True)))
+        weights = None if seen.weights is None else _as_frames(seen.weights.expand(*seen.alive.shape[:-1], -1))
+        solved = solve_lmmse(
+            block, _as_frames(residual), _as_frames(factors), floor, exact=self.exact_links(block), weights=weights
+        )
+        score, information, own, diagonal = (_as_beams(values, factors.shape[ANTENNA]) for values in solved)
+        precision = diagonal if weights is None else diagonal.mean(-1, keepdim=True)
+        widest = 10 / self._energies(block, seen) * (noise + factors.sum(-1, keepdim=True))
+        spread = torch.minimum(information.reciprocal(), widest)
         level, shape = _misfit(power(score).mean(-1, keepdim=True) / precision, seen)
         correction = controls.variance_factor(level * shape / precision, precision.reciprocal(), noise)
         mean = torch.addcmul(beams.from_antennas(old.factor_mean), block.correlate(score), spread)
         extrinsic = Extrinsic(mean, torch.maximum(spread - own, noise) * correction, seen.live_antennas, score)
         learned = rule.rescaled(old.noise, block.stated_noise, seen, level)
-        return extrinsic, replace(old, precision=precision / correction, noise=learned)
+        new = replace(old, precision=precision / correction, noise=learned)
+        return extrinsic, self._predict_samples(block, seen, new, score, diagonal, noise, correction, controls)
 
     def _slab_slope(self, block: Block, extrinsic: Extrinsic, posterior: Any) -> Tensor:
         return posterior.slab.slope

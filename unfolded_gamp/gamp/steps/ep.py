@@ -17,19 +17,22 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.gamp.controls import Controls, scaled
+from unfolded_gamp.gamp.equivalent import Output, Prediction, by_symbol
 from unfolded_gamp.gamp.messages import Extrinsic
 from unfolded_gamp.gamp.noise import KeptNoise
 from unfolded_gamp.gamp.output import added_noise
 from unfolded_gamp.gamp.prior import Posterior
 from unfolded_gamp.gamp.steps.base import Step
 from unfolded_gamp.gamp.steps.whitening import solve_lmmse
-from unfolded_gamp.layout.block import Block
+from unfolded_gamp.layout.block import ANTENNA, Block
 from unfolded_gamp.layout.observation import Observation, TensorRecord
 
 # The denoiser's slope ν^x/ν^r is held to the slab's own, within these bounds. At 1 a factor would be infinitely wide.
 _STEEPEST = 0.7, 0.995
 # A first factor is no wider than this many times the interference, as later ones are by the bound on the slope.
 _WIDEST_START = 300.0
+# A symbol's weight, or a pilot's weighted energy, counts as none below this.
+_LEAST_WEIGHT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class EpMessages(TensorRecord):
     Attributes:
         factor_mean: [G, B, T, 2, M, E].
         factor_variance: [G, B, T, 1, 1, E].
+        sample_mean, sample_variance: the `Prediction` of the last step. Kept only under an output channel.
     """
 
     mean: Tensor
@@ -47,6 +51,8 @@ class EpMessages(TensorRecord):
     noise: Tensor
     factor_mean: Tensor
     factor_variance: Tensor
+    sample_mean: Tensor | None = None
+    sample_variance: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -78,7 +84,7 @@ class PooledEp(Step):
         zero = noise.new_zeros(())
         variance = torch.minimum(variance, _WIDEST_START * level).expand(*pooled.shape[:-1], -1)
         mean = zero.expand(*seen.samples.shape[:-1], variance.shape[-1])
-        precision = level.reciprocal().expand_as(pooled)
+        precision = seen.weighted_mean(level.reciprocal()).expand_as(pooled)
         return EpMessages(
             mean=mean,
             evidence=zero.expand_as(variance),
@@ -93,11 +99,12 @@ class PooledEp(Step):
     ) -> tuple[Extrinsic, EpMessages]:
         noise = old.noise + added_noise(seen)
         residual = seen.samples - block.project(old.factor_mean)
-        score, information, own, precision = solve_lmmse(
-            block, residual, old.factor_variance, noise, exact=self.exact_links(block)
+        score, information, own, diagonal = solve_lmmse(
+            block, residual, old.factor_variance, noise, exact=self.exact_links(block), weights=seen.weights
         )
+        precision = diagonal if seen.weights is None else diagonal.mean(-1, keepdim=True)
         # aᴴΣ⁻¹a is at least the inverse of all the power. Only rounding takes it to a tenth of that.
-        least = 0.1 * (noise + old.factor_variance.sum(-1, keepdim=True)).reciprocal()
+        least = 0.1 * self._energies(block, seen) * (noise + old.factor_variance.sum(-1, keepdim=True)).reciprocal()
         spread = torch.maximum(information, least).reciprocal()
         level = precision.reciprocal()
         measured = seen.mean_power(score) * level.square()
@@ -105,7 +112,54 @@ class PooledEp(Step):
         mean = block.correlate(score).mul_(spread).add_(old.factor_mean)
         extrinsic = Extrinsic(mean, torch.maximum(spread - own, noise) * correction, seen.live_antennas, score)
         learned = rule.rescaled(old.noise, block.stated_noise, seen, measured / level)
-        return extrinsic, replace(old, precision=precision / correction, noise=learned)
+        new = replace(old, precision=precision / correction, noise=learned)
+        return extrinsic, self._predict_samples(block, seen, new, score, diagonal, noise, correction, controls)
+
+    def _energies(self, block: Block, seen: Observation) -> Tensor | float:
+        """Of the pilots, with each symbol by its weight. Only where they are not white do they differ much."""
+        if seen.weights is None or block.white_pilots:
+            return seen.mean_weight
+        return block.correlate_variances(seen.weights).clamp(min=_LEAST_WEIGHT)
+
+    def _predict_samples(
+        self,
+        block: Block,
+        seen: Observation,
+        old: EpMessages,
+        score: Tensor,
+        diagonal: Tensor,
+        noise: Tensor,
+        correction: Tensor,
+        controls: Controls,
+    ) -> EpMessages:
+        """Each sample from all the others: y - ŝ/(Σ⁻¹)ₗₗ, with the variance 1/(Σ⁻¹)ₗₗ less what its weight adds."""
+        if old.sample_mean is None or old.sample_variance is None or seen.weights is None:
+            return old
+        present = seen.weights > _LEAST_WEIGHT
+        spread, weights = torch.where(present, diagonal, 1).reciprocal(), torch.where(present, seen.weights, 1)
+        mean = seen.samples - self._by_antenna(block, score * spread)
+        variance = torch.maximum(spread - noise * (1 / weights - 1), noise) * correction
+        return replace(
+            old,
+            sample_mean=controls.damped(old.sample_mean, mean),
+            sample_variance=controls.damped(old.sample_variance, variance.mean(ANTENNA, keepdim=True)),
+        )
+
+    def sample_prediction(self, block: Block, seen: Observation, messages: Any) -> Prediction:
+        if messages.sample_mean is not None:
+            return Prediction(messages.sample_mean, messages.sample_variance)
+        power = messages.factor_variance.sum(-1, keepdim=True).mean(ANTENNA, keepdim=True) / block.pilot_length
+        return Prediction(block.project(messages.factor_mean), power + messages.noise + added_noise(seen))
+
+    def with_sample_prediction(self, messages: Any, prediction: Prediction) -> Any:
+        variance = prediction.variance.expand(*prediction.variance.shape[:-1], prediction.mean.shape[-1])
+        return replace(messages, sample_mean=prediction.mean, sample_variance=variance)
+
+    def gaussian_samples(self, block: Block, seen: Observation, messages: Any, output: Output | None) -> Observation:
+        if output is None:
+            return seen
+        prediction = self.sample_prediction(block, seen, messages)
+        return by_symbol(seen, prediction, output, noise=messages.noise + added_noise(seen))
 
     def update(
         self, block: Block, old: EpMessages, extrinsic: Extrinsic, posterior: Posterior, controls: Controls
@@ -151,7 +205,7 @@ class LeaveOneOut(PooledEp):
 
     def resume(self, block: Block, seen: Observation, other: Any, extrinsic: Extrinsic, posterior: Posterior) -> Any:
         mean = extrinsic.mean.clone()
-        noise = torch.maximum(other.noise, extrinsic.variance - other.p_variance)
+        noise = torch.maximum(other.noise, seen.weighted_mean(extrinsic.variance) - other.p_variance)
         return replace(super().resume(block, seen, other, extrinsic, posterior), mean=mean, noise=noise)
 
     def extrinsic(
@@ -159,7 +213,7 @@ class LeaveOneOut(PooledEp):
     ) -> tuple[Extrinsic, EpMessages]:
         residual = seen.samples - block.project(old.factor_mean)
         level = old.precision.reciprocal()
-        score, information, *_ = solve_lmmse(block, residual, old.factor_variance, old.noise)
+        score, information, *_ = solve_lmmse(block, residual, old.factor_variance, old.noise, weights=seen.weights)
         mean = old.factor_mean + block.correlate(score) / information
         variance = information.reciprocal() - old.factor_variance
         # Where rounding has won, GAMP's values stand.

@@ -1,18 +1,24 @@
 """GAMP's linear step, Lines 8-15 of Algorithm 1, with the paper's variances or with pooled ones."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfolded_gamp.gamp.controls import Controls, scaled
+from unfolded_gamp.gamp.equivalent import Output, Prediction, by_frame
 from unfolded_gamp.gamp.messages import Extrinsic
 from unfolded_gamp.gamp.noise import KeptNoise, LearnedNoise
-from unfolded_gamp.gamp.output import output_step, residual_power
+from unfolded_gamp.gamp.output import added_noise, output_step, residual_power
 from unfolded_gamp.gamp.prior import Posterior
 from unfolded_gamp.gamp.steps.base import Step
 from unfolded_gamp.layout.block import ANTENNA, Block
 from unfolded_gamp.layout.observation import Observation, TensorRecord
+
+# An output channel is told at least this share of the last residual level, or too small a ν^p would make every sample
+# an outlier. The level also holds what the channel itself has lost, so all of it would be too much.
+_TOLD_LEVEL = 0.5
 
 
 @dataclass(frozen=True)
@@ -70,7 +76,7 @@ class PooledGamp(Step):
             anchor=mean,
             evidence=zero.expand(*noise.shape[:-1], n_links),
             score=score,
-            precision=(p_variance + noise).reciprocal(),
+            precision=seen.weighted_mean((p_variance + noise).reciprocal()),
             p_variance=p_variance,
             onsager=score,
             noise=noise,
@@ -84,6 +90,17 @@ class PooledGamp(Step):
         )
         new = old.damped(controls, score, variance.reciprocal(), noise)
         return self.recall(block, seen, new), new
+
+    def sample_prediction(self, block: Block, seen: Observation, messages: Any) -> Prediction:
+        return self._prediction(seen, messages.prediction(block), messages.p_variance, messages)
+
+    def _prediction(self, seen: Observation, mean: Tensor, p_variance: Tensor, messages: Any) -> Prediction:
+        model = (p_variance + messages.noise).mean(ANTENNA, keepdim=True) + added_noise(seen)
+        level = seen.weighted_mean(messages.precision.mean((4, 5), keepdim=True).reciprocal())
+        return Prediction(mean, torch.maximum(model, _TOLD_LEVEL * level))
+
+    def gaussian_samples(self, block: Block, seen: Observation, messages: Any, output: Output | None) -> Observation:
+        return seen if output is None else by_frame(seen, self.sample_prediction(block, seen, messages), output)
 
     def _output(
         self,
@@ -100,12 +117,12 @@ class PooledGamp(Step):
             variance = self._residual_variance(seen, prediction, p_variance, noise, controls)
             score, precision = output_step(seen, prediction, variance)
             return score, seen.pool(precision).reciprocal(), noise
-        residual = seen.samples - prediction
-        measured = seen.mean_power(residual)
+        residual = seen.weighted(seen.samples - prediction)
+        measured = seen.residual_level(residual)
         noise = rule.checked(noise, block.stated_noise, seen, measured, p_variance)
         variance = p_variance + noise
         variance = variance * controls.variance_factor(measured, variance, noise)
-        return residual / variance, variance, noise
+        return residual / variance, seen.unweighted(variance), noise
 
     def recall(self, block: Block, seen: Observation, messages: GampMessages) -> Extrinsic:
         variance = messages.precision.reciprocal()  # Line 14
@@ -133,7 +150,7 @@ class PooledGamp(Step):
         p_variance = (total / block.pilot_length).expand_as(new.p_variance)
         mean = self._by_antenna(block, posterior.mean())
         evidence = other.evidence.sum(ANTENNA, keepdim=True).expand_as(new.evidence) / new.evidence.shape[ANTENNA]
-        precision = (p_variance + new.noise).reciprocal()
+        precision = seen.weighted_mean((p_variance + new.noise).reciprocal())
         return GampMessages(
             mean=mean,
             anchor=mean,
@@ -187,7 +204,7 @@ class PaperGamp(PooledGamp):
         prediction = old.prediction(block)  # Line 9
         variance = self._residual_variance(seen, prediction, old.p_variance, old.noise, controls)
         score, precision = output_step(seen, prediction, variance)  # Lines 10-13
-        noise = rule.after(old.noise, score, old.p_variance, seen.alive)  # Line 19
+        noise = rule.after(old.noise, score, old.p_variance, seen.weighted(seen.alive))  # Line 19
         new = old.damped(controls, score, precision, noise)
         return self.recall(block, seen, new), new
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.gamp.controls import Controls
+from unfolded_gamp.gamp.equivalent import Prediction
 from unfolded_gamp.gamp.messages import Extrinsic
 from unfolded_gamp.gamp.noise import KeptNoise
 from unfolded_gamp.gamp.prior import ChannelPrior, Posterior
@@ -48,6 +49,12 @@ class SerialMessages(TensorRecord):
     @DerivedOnce
     def evidence(self) -> Tensor:
         return torch.cat([tier.evidence for tier in self.tiers], -1)
+
+    def summed(self) -> tuple[Tensor, Tensor]:
+        """Lines 9 and 8: p̂ and ν^p."""
+        first, *others = self.tiers
+        prediction = sum((tier.predictions for tier in others), first.predictions)
+        return prediction, sum((tier.p_variances for tier in others), first.p_variances)
 
     def with_tier(self, number: int, **changes: Tensor) -> Self:
         tiers = list(self.tiers)
@@ -103,7 +110,11 @@ class SerialGamp(PooledGamp):
         )
         noise = starts[0].noise
         variance = sum((tier.p_variances for tier in tiers), start=noise)
-        return SerialMessages(tiers, variance.reciprocal(), noise)
+        return SerialMessages(tiers, seen.weighted_mean(variance.reciprocal()), noise)
+
+    def sample_prediction(self, block: Block, seen: Observation, messages: Any) -> Prediction:
+        prediction, p_variance = messages.summed()
+        return self._prediction(seen, prediction, p_variance, messages)
 
     def extrinsic(self, block: Block, seen: Observation, old: Any, rule: KeptNoise, controls: Controls) -> Any:
         return self._extrinsic(block, seen, old, rule, controls, mean=old.tiers[self.tier].mean)
@@ -111,9 +122,7 @@ class SerialGamp(PooledGamp):
     def _extrinsic(
         self, links: Block, seen: Observation, old: SerialMessages, rule: KeptNoise, controls: Controls, mean: Tensor
     ) -> tuple[Extrinsic, SerialMessages]:
-        first, *others = old.tiers
-        prediction = sum((tier.predictions for tier in others), first.predictions)  # Line 9
-        p_variance = sum((tier.p_variances for tier in others), first.p_variances)  # Line 8
+        prediction, p_variance = old.summed()
         score, variance, noise = self._output(links, seen, prediction, p_variance, old.noise, rule, controls)
         extrinsic = Extrinsic(links.correlate(variance * score, plus=mean), variance, seen.live_antennas, score)  # 15
         return extrinsic, SerialMessages(old.tiers, variance.reciprocal(), noise)
