@@ -10,9 +10,12 @@ import torch
 from own_parts import Blanking, Gaussian, Sticky
 
 import unfolded_gamp as ug
+from unfolded_gamp.model.output.clipping import Clipping
+from unfolded_gamp.model.output.impulses import Impulses
+from unfolded_gamp.receiver import bootstrap
 from unfolded_gamp.receiver.bootstrap import _spread
 from unfolded_gamp.receiver.calibration import ValidationSet
-from unfolded_gamp.receiver.false_alarms import FalseAlarms
+from unfolded_gamp.receiver.false_alarms import FalseAlarms, count_false_alarms
 from unfolded_gamp.receiver.receiver import Receiver
 
 CELL = {"tiers": 1, "users_per_cell": 300, "pilot_length": 30, "antennas": 2, "p_active": 0.06}
@@ -162,3 +165,28 @@ def test_the_cache_tells_traffic_models_apart_that_differ_only_late_in_a_trial()
 def test_a_wrong_rate_is_refused_before_anything_is_read():
     with pytest.raises(ug.InputError, match="strictly between 0 and 1"):
         ug.detect("missing.npz", traffic="learn", false_alarm=1.5)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "output"),
+    [
+        ({"impulse_rate": 0.1, "impulse_db": 25.0, "impulses_shared": True}, Impulses([0, 25], [9, 1], shared=True)),
+        ({"clip_level": 0.8, "shortest_pilot": 20}, Clipping()),
+    ],
+)
+def test_the_replay_has_the_models_output_and_the_recordings_missing_symbols(scenario, output, monkeypatch):
+    recording = ug.simulate("cell", 24, users_per_cell=150, pilot_length=30, antennas=2, snr_db=0.0, **scenario)
+    replayed = []
+
+    def spy(receiver, network, draw, **options):
+        replayed.extend(each.received.numpy() for each in draw(0))
+        return count_false_alarms(receiver, network, draw, **options)
+
+    monkeypatch.setattr(bootstrap, "count_false_alarms", spy)
+    result = ug.detect(
+        recording, false_alarm=0.05, **QUICK | {"detector": {"name": "robust", "model": ug.Model(output=output)}}
+    )
+    assert result.scores["false_alarm_rate"] == pytest.approx(0.05, rel=0.35)
+    np.testing.assert_array_equal(np.stack(replayed) == 0, recording.received == 0)
+    theirs, ours = (np.quantile(np.abs(np.real(each)), 0.99) for each in (recording.received, np.stack(replayed)))
+    assert ours == pytest.approx(theirs, rel=0.25)

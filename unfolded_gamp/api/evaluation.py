@@ -19,18 +19,22 @@ from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector, takes_ch
 from unfolded_gamp.detectors.checkpoints import shipped_checkpoints
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.traffic_choice import AUTO, LEARN, MARKOV, choose_traffic
-from unfolded_gamp.errors import counted, require, require_at_least, require_choice, warn
+from unfolded_gamp.errors import InputError, counted, require, require_at_least, require_choice, warn
 from unfolded_gamp.evaluation.arms import Makers, arm_like, as_configured, named_arm
 from unfolded_gamp.evaluation.complexity import operation_counts
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
 from unfolded_gamp.evaluation.knowledge import DRIFT_ENDINGS
+from unfolded_gamp.evaluation.learned_site import arm_at, experiments_at, gains_for, simulator_at, warn_of_other_noise
 from unfolded_gamp.evaluation.monte_carlo import Budget, holds_trials, require_mergeable, run_trials
 from unfolded_gamp.evaluation.results import average_predictions, summarise_outcome
 from unfolded_gamp.evaluation.state_evolution import can_predict
 from unfolded_gamp.evaluation.studies import Point, Study, require_kept, study_points
 from unfolded_gamp.hardware import resolve_dtype, standard_arithmetic
 from unfolded_gamp.io.scenarios import as_simulator, detector_keywords
+from unfolded_gamp.io.site_models import load_model
 from unfolded_gamp.keywords import checked
+from unfolded_gamp.learning.site.result import SiteModel
+from unfolded_gamp.model.model import Model
 from unfolded_gamp.model.saved.weights import arrays_of
 from unfolded_gamp.parts import is_built_in
 from unfolded_gamp.receiver.calibration import decide_trials
@@ -40,7 +44,7 @@ from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.reports import report
 from unfolded_gamp.reports.plots import plot_map
 from unfolded_gamp.reports.results import Results
-from unfolded_gamp.reports.setup import model_line, network_line, source_notes
+from unfolded_gamp.reports.setup import model_line, network_line, site_notes, source_notes
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.simulator import Simulator
@@ -152,6 +156,7 @@ def evaluate(
     seed: int = 0,
     device: str | torch.device = "auto",
     survey: str | Path | None = None,
+    model: SiteModel | Model | str | Path | None = None,
     names: Mapping[str, Any] | None = None,
     axes: Mapping[str, Any] | None = None,
     say: Callable[[str], Any] = print,
@@ -166,6 +171,9 @@ def evaluate(
         detectors: your own classes or functions, by the names that ``compare`` and the study use.
             ``compare`` also takes built detectors.
         survey, names, axes: of ``scenario.recording``.
+        model: what ``detect`` has learned of a site, or its file. The scenario is that site's recording, or the one
+            that `simulate` was given, with its ``seed``. Every detector gets it but ``NAME+stated``, ``+surveyed`` and
+            ``+true``. A `Model` holds parts alone, which go to the detector under test.
         say: gets what the command prints.
         settings: those of conf/evaluate.yaml, such as ``compare=["robust"]``, ``trials=100`` and ``output_dir``.
 
@@ -173,7 +181,12 @@ def evaluate(
         The content of results.json, with a ``plot()``; None from a shard or a point while others are missing.
     """
     options = EvaluationOptions(**settings)
-    simulator = as_simulator(scenario, seed, device, survey=survey, names=names, axes=axes)
+    if isinstance(model, Model):
+        detector, model = _with_model(detector, model), None
+    site = None if model is None else chosen_site(model)
+    simulator = as_simulator(
+        scenario, seed, device, survey=survey, names=names, axes=axes, default_gains=gains_for(site)
+    )
     name = simulator.scenario.name
     shipped = name if name in shipped_checkpoints() else "general"
     checkpoint = options.checkpoint or shipped
@@ -214,6 +227,9 @@ def evaluate(
                 train=train,
                 say=say,
             )
+            if site is not None:
+                experiments = experiments_at(site, [point.experiment for point in points])
+                points = [replace(point, experiment=each) for point, each in zip(points, experiments, strict=True)]
             return _run_study(study, points, options, say)
         label = options.label or detector.name
         if label != "unfolded" and source == checkpoint and Path(checkpoint).expanduser().is_file():
@@ -228,11 +244,35 @@ def evaluate(
         if options.learn:
             label += ", learned"
         first = as_configured(Arm(label, receiver, learn=tuple(options.learn)), given.get("name", ""), given)
-        arms = _arms(options, simulator, first, checkpoint=checkpoint, own=detectors)
+        first = replace(first, traffic_chosen=options.traffic != AUTO)
+        if site is not None:
+            simulator = simulator_at(site, simulator)
+            warn_of_other_noise(site, simulator)
+        arms = _arms(options, simulator, first, checkpoint=checkpoint, own=detectors, site=site)
         comparisons = [[*arms, *_our_arms(ours, arms, simulator, detectors)], arms]
         if options.compare is None:
             comparisons.append([arms[0], *(arm for arm in arms[1:] if arm.label != _DAMPED)])
-        return _run_comparison(options, simulator, comparisons, say)
+        if site is not None:
+            comparisons = [[arm_at(site, arm, simulator.device) for arm in comparisons[0]]]
+        return _run_comparison(options, simulator, comparisons, site, say)
+
+
+def chosen_site(model: SiteModel | str | Path) -> SiteModel:
+    """What the setting ``model`` names."""
+    require(
+        model != LEARN,
+        "model=learn learns from a recording: run detect input=FILE model=learn model_output=site.npz, and give "
+        "model=site.npz here. simulate makes a recording of a scenario",
+    )
+    return load_model(model)
+
+
+def _with_model(detector: Detector | Mapping[str, Any] | str, model: Model) -> Mapping[str, Any]:
+    if isinstance(detector, Detector):
+        raise InputError("the detector is already built; assign the Model to its .model instead")
+    given = {"name": detector} if isinstance(detector, str) else detector
+    require(given.get("model") is None, "give the Model as model or among the detector's options, not both")
+    return {**given, "model": model}
 
 
 def _under_test(
@@ -280,9 +320,17 @@ def _our_arms(ours: Mapping[str, str], arms: Sequence[Arm], simulator: Simulator
 
 
 def _arms(
-    options: EvaluationOptions, simulator: Simulator, first: Arm, checkpoint: str, own: Makers | None
+    options: EvaluationOptions,
+    simulator: Simulator,
+    first: Arm,
+    checkpoint: str,
+    own: Makers | None,
+    site: SiteModel | None,
 ) -> list[Arm]:
-    """The detector under test comes first. By default, it also meets itself in the other ways to treat drift."""
+    """The detector under test comes first. By default it meets itself without the ``site``, or with other drift."""
+    without_site = replace(first, label=f"{first.label}+stated", told="stated")
+    if site is not None:
+        first = arm_at(site, first, simulator.device)
     receiver, label = first.receiver, first.label
     detector = receiver.detector
     names = options.compare
@@ -295,7 +343,11 @@ def _arms(
             others = [replace(first, label=f"{label}+{MARKOV}", receiver=replace(receiver, traffic=None))]
         elif detector.name == "unfolded":
             names = [f"analytic@{detector.iterations}", *names, "robust"]
-        if Experiment(simulator, [first]).drift_of(first):
+        if site is not None:
+            # The published algorithms can use little of a model.
+            names = [name for name in names if name == "robust"]
+            others.insert(0, without_site)
+        elif Experiment(simulator, [first]).drift_of(first):
             own_mode = "learn" if options.drift == "auto" else options.drift
             ways = {end: mode for end, mode in DRIFT_ENDINGS.items() if mode != own_mode}
             others += [replace(first, label=f"{label}+{end}", drift=mode) for end, mode in ways.items()]
@@ -314,12 +366,16 @@ def _arms(
 
 
 def _run_comparison(
-    options: EvaluationOptions, simulator: Simulator, comparisons: Sequence[list[Arm]], say: Callable[[str], Any]
+    options: EvaluationOptions,
+    simulator: Simulator,
+    comparisons: Sequence[list[Arm]],
+    site: SiteModel | None,
+    say: Callable[[str], Any],
 ) -> Results | None:
     """The first of the ``comparisons``. The others are those of earlier releases, whose saved trials go on."""
     arms = comparisons[0]
     name, receiver = simulator.scenario.name, arms[0].receiver
-    experiment = Experiment(simulator, arms, frames=options.frames)
+    experiment = Experiment(simulator, arms, frames=options.frames, site=site)
     budget = options.budget(_LONG_TRIALS if experiment.has_traffic_model else _DEFAULT_TRIALS)
     earlier = [Experiment(simulator, each, frames=options.frames) for each in comparisons[1:] if len(each) < len(arms)]
     (experiment,) = options.resumed(name, [experiment], budget.trials, earlier=earlier)
@@ -330,7 +386,7 @@ def _run_comparison(
         budget.trials or predictable, "trials=0 leaves only state evolution, which needs fronthaul=ideal or uniform qf"
     )
     folder = options.folder(name, [experiment])
-    _say_scenario(simulator, say)
+    _say_scenario(experiment, say)
     if uncovered := len(deployment.uncovered_users):
         warn(f"no AP covers {uncovered} of the users; they get the prior")
 
@@ -351,7 +407,7 @@ def _run_comparison(
         trials = counted(results["trials"], "trial")
         if experiment.has_traffic_model:
             trials += f" of {counted(experiment.layout[0], 'frame')}"
-        deployments = counted(results["deployments"], "unseen deployment")
+        deployments = counted(results["deployments"], "unseen deployment") if site is None else "the model's site"
         say(f"{trials} on {deployments}{reused}; stopped by {why}.\n")
     # A map would take a whole long trial again.
     site_map = _first_frame_map(experiment, deployment) if budget.trials and receiver.traffic is None else None
@@ -362,9 +418,10 @@ def _run_comparison(
     return results
 
 
-def _say_scenario(simulator: Simulator, say: Callable[[str], Any], where: str = "") -> None:
+def _say_scenario(experiment: Experiment, say: Callable[[str], Any], where: str = "") -> None:
+    simulator, site = experiment.simulator, experiment.site
     say(f"Scenario {simulator.scenario.name}{where}: {network_line(simulator)}; on {simulator.device}")
-    for note in source_notes(simulator):
+    for note in [*source_notes(simulator), *([] if site is None else site_notes(site, simulator))]:
         say(note)
 
 
@@ -409,7 +466,7 @@ def _run_study(
     experiments = options.resumed(name, experiments, budget.trials)
     folder = options.folder(name, experiments)
     varies = any(point.experiment.simulator.scenario != first.scenario for point in points)
-    _say_scenario(first, say, ", at the first point" if varies else "")
+    _say_scenario(points[0].experiment, say, ", at the first point" if varies else "")
     for number, experiment in enumerate(experiments):
         if options.point in (None, number):
             run_trials(experiment, budget, folder, title=f"{study.name} {number + 1}/{len(points)}")

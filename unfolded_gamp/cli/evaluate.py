@@ -2,16 +2,17 @@
 
 from functools import partial
 
-from unfolded_gamp.api.evaluation import EvaluationOptions, evaluate
+from unfolded_gamp.api.evaluation import EvaluationOptions, chosen_site, evaluate
 from unfolded_gamp.cli import settings as parse
 from unfolded_gamp.cli.invocation import Invocation
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.catalogue import DETECTORS, takes_checkpoint
 from unfolded_gamp.detectors.checkpoints import NEUTRAL, UNTRAINED
 from unfolded_gamp.errors import require
+from unfolded_gamp.evaluation.learned_site import gains_for
 from unfolded_gamp.evaluation.studies import Study, require_kept
 
-KEYS = parse.keys(EvaluationOptions, "survey", "scenario", "detector", "window", "fronthaul", study=Study)
+KEYS = parse.keys(EvaluationOptions, "survey", "model", "scenario", "detector", "window", "fronthaul", study=Study)
 
 
 def run(settings: parse.Settings, overrides: Invocation) -> None:
@@ -37,7 +38,8 @@ def run(settings: parse.Settings, overrides: Invocation) -> None:
         return parse.detector_arguments(config) if ours else parse.detector(config, iterations=iterations)
 
     options.label = options.label or parse.label(config, overrides.own_detector_file())
-    simulator = parse.simulator(settings)
+    model = None if settings.get("model") is None else chosen_site(str(settings["model"]))
+    simulator = parse.simulator(settings, default_gains=gains_for(model))
     if study:
         require_kept(study, simulator.scenario, overrides.scenario_changes())
     evaluate(
@@ -45,6 +47,7 @@ def run(settings: parse.Settings, overrides: Invocation) -> None:
         detector,
         detectors={name: partial(configured, name) for name in overrides.detector_names()},
         study=study,
+        model=model,
         window=parse.window(settings),
         fronthaul=parse.fronthaul(settings),
         **vars(options),

@@ -101,13 +101,14 @@ def hardware(settings: Settings) -> tuple[torch.device, torch.dtype]:
     return resolve_device(common.device), resolve_dtype(common.dtype)
 
 
-def simulator(settings: Settings) -> Simulator:
+def simulator(settings: Settings, default_gains: Any = None) -> Simulator:
     seed = build(_Common, settings).seed
     device, _ = hardware(settings)
     values = scenario_values(settings)
     if settings.get("survey") is not None:
         values["survey"] = str(settings["survey"])
-    return simulator_of(values, seed, device, names=settings.get("names"), axes=settings.get("axes"))
+    names, axes = settings.get("names"), settings.get("axes")
+    return simulator_of(values, seed, device, names=names, axes=axes, default_gains=default_gains)
 
 
 def scenario_values(settings: Settings) -> Settings:

@@ -44,7 +44,7 @@ def named_arm(
     if plain and traffic in (MARKOV, GENERAL):
         arm = named_arm(plain, like, device, checkpoint=checkpoint, own=own)
         model = choose_traffic(traffic, arm.receiver.detector)
-        return replace(arm, label=name, receiver=replace(arm.receiver, traffic=model))
+        return replace(arm, label=name, receiver=replace(arm.receiver, traffic=model), traffic_chosen=True)
     plain, ending = split_knowledge(str(name))
     if ending:
         arm = replace(named_arm(plain, like, device, checkpoint=checkpoint, own=own), label=name)

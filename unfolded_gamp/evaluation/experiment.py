@@ -17,12 +17,15 @@ from unfolded_gamp.detectors.checkpoints import warn_if_out_of_range
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.trainable import TrainableDetector
 from unfolded_gamp.evaluation.identity import own_digest
-from unfolded_gamp.evaluation.knowledge import as_learned, as_told
+from unfolded_gamp.evaluation.knowledge import MODEL, as_learned, as_modelled, as_told
 from unfolded_gamp.evaluation.layers import count_layers
 from unfolded_gamp.evaluation.state_evolution import can_predict, evolve
 from unfolded_gamp.hardware import clock, require_memory
+from unfolded_gamp.io.site_models import digest_of_site
 from unfolded_gamp.layout.network import Network
+from unfolded_gamp.learning.site.result import SiteModel
 from unfolded_gamp.model.activity.base import TrafficModel
+from unfolded_gamp.parts import describe_part
 from unfolded_gamp.receiver import calibration
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.scoring import metrics
@@ -56,6 +59,7 @@ class Arm:
         told: the links' statistics that it gets in place of the scenario's; see `knowledge`.
         drift: how it treats drift, in place of the experiment's.
         fixed_depth: its number of iterations was asked for, so that it need not settle.
+        traffic_chosen: its traffic model, or the lack of one, was asked for, so a learned site's does not replace it.
     """
 
     label: str
@@ -67,6 +71,7 @@ class Arm:
     told: str | None = None
     drift: str | None = None
     fixed_depth: bool = False
+    traffic_chosen: bool = False
 
     @property
     def calibrated(self) -> bool:
@@ -105,6 +110,8 @@ class Experiment:
         score_all_frames: score a trial's first and last frames too.
         trace_estimates: record the channel error after every iteration.
         drift: ``auto``, ``learn``, ``none`` or ``known``, for the detectors that can model it.
+        site: a learned model, for the arms that are told it; see `learned_site`.
+        not_from_site: the statistics that they are told by the scenario instead.
     """
 
     simulator: Simulator
@@ -117,6 +124,8 @@ class Experiment:
     trace_estimates: bool = False
     _choices: dict[str, dict[str, float]] = field(default_factory=dict)
     drift: str = "auto"
+    site: SiteModel | None = None
+    not_from_site: tuple[str, ...] = ()
 
     @cached_property
     def layout(self) -> tuple[int, slice]:
@@ -139,6 +148,7 @@ class Experiment:
         mode = arm.drift or ("known" if arm.told == "true" else self.drift)
         recording = self.simulator.recording
         stated = recording is not None and (recording.pilot_correlation is not None or recording.max_delay)
+        stated = stated or (arm.told == MODEL and self.site is not None and self.site.pilot_correlation is not None)
         matters = self.simulator.scenario.drifts or stated or mode == "learn"
         return mode if matters and arm.receiver.detector.models_drift else None
 
@@ -164,7 +174,15 @@ class Experiment:
             "trace_estimates": self.trace_estimates,
             "arms": [arm.describe() | _present(drift=self.drift_of(arm)) for arm in self.arms],
             **_present(digest="".join(filter(None, map(own_digest, replaceable)))),
+            **_present(model=self._describe_site()),
         }
+
+    def _describe_site(self) -> list[str] | None:
+        """Its channel and its output bear on a recording's draws, also where no arm has them."""
+        if self.site is None:
+            return None
+        parts = (self.site.model.channel, self.site.model.output)
+        return [digest_of_site(self.site), *map(describe_part, parts), *self.not_from_site]
 
     @cached_property
     def fingerprint(self) -> str:
@@ -187,13 +205,18 @@ class Experiment:
             arrays += [getattr(recording, name) for name in names if getattr(recording, name) is not None]
             if recording.max_delay:
                 arrays.append((recording.max_delay, recording.received.shape[2]))
+        if simulator.own_front_end is not None and simulator.own_front_end.limits is not None:
+            arrays.append(simulator.own_front_end.limits.cpu())
         for array in arrays:
             digest.update(np.ascontiguousarray(array).tobytes())
         return digest.hexdigest()[:12]
 
     def network(self, arm: Arm, deployment: Deployment) -> Network:
         """The deployment as the arm knows it."""
-        known = as_told(self.simulator, deployment, arm.told, self.dtype)
+        if arm.told == MODEL and self.site is not None:
+            known = as_modelled(self.simulator, deployment, self.site, keep=self.not_from_site)
+        else:
+            known = as_told(self.simulator, deployment, arm.told, self.dtype)
         drift = self.drift_of(arm)
         known = as_learned(self.simulator, deployment, known, unknown=arm.learn, drift=drift, dtype=self.dtype)
         return Network.build(known, self.dtype)

@@ -1,6 +1,7 @@
 """What a detector in a comparison knows of a deployment: what was stated, what it learns, or the truth."""
 
 import re
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 
 from unfolded_gamp.learning.base import Knowledge, LearningContext
 from unfolded_gamp.learning.options import LearningOptions
+from unfolded_gamp.learning.site.result import SiteModel
 from unfolded_gamp.learning.survey.passes import SurveyOptions, survey_recording
 from unfolded_gamp.learning.table import learn
 from unfolded_gamp.system.channels import told
@@ -16,6 +18,8 @@ from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.simulator import Simulator
 
+# What an arm is told where a learned model supplies the statistics.
+MODEL = "model"
 SURVEYED_FRAMES, _LEARNING_FRAMES = 480, 16
 # Numbers of the validation trials that are learned from and surveyed, apart from those that tuning uses.
 _LEARNING_TRIALS, _SURVEY_TRIALS = 2**30, 2**31
@@ -43,6 +47,18 @@ def as_told(simulator: Simulator, deployment: Deployment, knowledge: str | None,
     recording = _record(simulator, deployment, stated, first=_SURVEY_TRIALS, frames=frames)
     survey = survey_recording(recording, SurveyOptions(), device=deployment.device, dtype=dtype)
     return survey.applied_to(recording).deployment(deployment.device)
+
+
+def as_modelled(simulator: Simulator, deployment: Deployment, site: SiteModel, keep: Collection[str]) -> Deployment:
+    """With the values of the ``site``, but for those to ``keep``. A recording's deployment has them already."""
+    if simulator.recording is not None:
+        return deployment
+    return site.applied_to(without_signals(deployment), keep).deployment(deployment.device)
+
+
+def without_signals(deployment: Deployment) -> Recording:
+    shape = (0, deployment.n_aps, deployment.received_length, deployment.antennas)
+    return Recording.of_deployment(deployment, np.empty(shape, np.complex64))
 
 
 def as_learned(

@@ -179,6 +179,7 @@ def as_simulator(
     survey: str | Path | None = None,
     names: Values | None = None,
     axes: Values | None = None,
+    default_gains: Any = None,
     **changes: Any,
 ) -> Simulator:
     """From a scenario, its name, or the arguments of `load_scenario`. A `Simulator` brings its own seed and device."""
@@ -188,21 +189,28 @@ def as_simulator(
         require(not (changes or names or axes), "a Simulator cannot be changed; pass its scenario instead")
         return scenario
     if isinstance(scenario, Scenario):
-        simulator = make_simulator(replace(scenario, **changes), seed, resolve_device(device), names, axes)
+        changed = replace(scenario, **changes)
+        simulator = make_simulator(changed, seed, resolve_device(device), names, axes, default_gains=default_gains)
         _refuse_unused(simulator.scenario, _values(scenario) | changes, whole=True)
         return simulator
     require(isinstance(scenario, str | Mapping), f"expected a scenario or its name, got {type(scenario).__name__}")
     stated = {"name": scenario} if isinstance(scenario, str) else scenario
     given = {**stated, **changes}
     values = scenario_file(given.pop("name", "paper")) | given
-    return simulator_of(values, seed, resolve_device(device), names=names, axes=axes)
+    return simulator_of(values, seed, resolve_device(device), names=names, axes=axes, default_gains=default_gains)
 
 
 def simulator_of(
-    values: Values, seed: int, device: torch.device, *, names: Values | None = None, axes: Values | None = None
+    values: Values,
+    seed: int,
+    device: torch.device,
+    *,
+    names: Values | None = None,
+    axes: Values | None = None,
+    default_gains: Any = None,
 ) -> Simulator:
     """From a scenario's settings. One that its kind of network cannot apply is refused."""
-    simulator = make_simulator(_built(values, names, axes), seed, device, names, axes)
+    simulator = make_simulator(_built(values, names, axes), seed, device, names, axes, default_gains=default_gains)
     _refuse_unused(simulator.scenario, values)
     return simulator
 
@@ -245,13 +253,21 @@ def make_simulator(
     device: torch.device = CPU,
     names: Values | None = None,
     axes: Values | None = None,
+    *,
+    default_gains: Any = None,
 ) -> Simulator:
-    """A simulator with the scenario's files loaded. See `load_recording` for ``names`` and ``axes``."""
+    """A simulator with the scenario's files loaded. See `load_recording` for the last three arguments."""
     require(scenario.users is None or scenario.sites is not None, "scenario.users needs scenario.sites")
     if scenario.recording is not None:
         require(scenario.sites is None, "scenario.sites and scenario.recording exclude each other")
         recording = load_recording(
-            scenario.recording, names, axes=axes, lazy=True, p_active=scenario.p_active, p_stay=scenario.p_stay
+            scenario.recording,
+            names,
+            axes=axes,
+            lazy=True,
+            default_gains=default_gains,
+            p_active=scenario.p_active,
+            p_stay=scenario.p_stay,
         )
         return recorded_simulator(scenario, recording, seed, device)
     scenario = replace(scenario, pilots=_read_pilots(scenario.pilots, names, axes))

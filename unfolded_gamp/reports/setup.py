@@ -3,6 +3,7 @@
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.saved_parts import parts_of
 from unfolded_gamp.errors import counted
+from unfolded_gamp.learning.site.result import SiteModel
 from unfolded_gamp.parts import is_built_in
 from unfolded_gamp.system.own_pilots import OwnPilots
 from unfolded_gamp.system.simulator import Simulator
@@ -89,6 +90,19 @@ def _network_notes(simulator: Simulator) -> list[str]:
         f"{drawn} are drawn anew, with the {kept} of {scenario.recording or 'the recording'}.",
         "Its own samples and activity are neither trained on nor scored: train input=FILE and detect do that.",
     ]
+
+
+def site_notes(site: SiteModel, simulator: Simulator) -> list[str]:
+    """What a learned model changes in a comparison."""
+    kept = f"; it kept {', '.join(site.kept)}" if site.kept else ""
+    notes = [f"Model: learned from {counted(site.n_frames, 'frame')}{kept}. NAME+stated runs without it."]
+    if simulator.recording is None:
+        notes.append("All trials are new draws in the deployment that simulate records.")
+    else:
+        notes.append("The draws follow the model, so its detectors know more than they would of the real site.")
+    if site.model.traffic is not None and simulator.scenario.traffic == "markov":
+        notes.append("Activity is a Markov chain here, so the model's traffic gains nothing; see scenario.traffic.")
+    return notes
 
 
 def model_line(detector: Detector) -> str:

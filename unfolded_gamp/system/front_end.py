@@ -45,7 +45,7 @@ class FrontEnd:
 
     Attributes:
         impulses: in place of one noise level.
-        limits: [U] float64, the most that I and Q reach at each AP, in the unit of the samples.
+        limits: [U, M or 1] float64, the most that I and Q reach on each antenna, in the unit of the samples.
         most_missing: a frame ends up to so many symbols early, at all APs alike. Those symbols are zero.
     """
 
@@ -61,7 +61,7 @@ class FrontEnd:
             impulses = NoiseLevels((0.0, scenario.impulse_db), (1 - rate, rate), scenario.impulses_shared)
         if scenario.clip_level is not None:
             noise = deployment.noise_variance * (1 if impulses is None else impulses.mean)
-            limits = scenario.clip_level * ((_signal_power(deployment) + noise) / 2).sqrt()
+            limits = scenario.clip_level * ((_signal_power(deployment) + noise) / 2).sqrt()[:, None]
         shortest = scenario.shortest_pilot or deployment.pilot_length
         return cls(impulses, limits, most_missing=deployment.pilot_length - shortest)
 
@@ -72,7 +72,7 @@ class FrontEnd:
     def observed(self, received: Tensor, generator: torch.Generator) -> Tensor:
         """One frame as it is recorded, [U, L, M] complex."""
         if self.limits is not None:
-            limits = self.limits.to(received.dtype.to_real())[:, None, None, None]
+            limits = self.limits.to(received.dtype.to_real())[:, None, :, None]
             received = torch.view_as_complex(torch.view_as_real(received).clamp(-limits, limits))
         if self.most_missing:
             length = received.shape[1]

@@ -1,9 +1,8 @@
-"""New signals like a recording's: its activity again, with fading and gain errors like those that were found in it."""
+"""New signals like a recording's: its activity again, with fading like that which was found in it."""
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import accumulate
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -59,15 +58,3 @@ class _ResampledFading(ChannelModel):
         shape = (len(users), aps.stop - aps.start)
         chosen = torch.randint(len(self.examples), shape, generator=generator, device=generator.device)
         return self.examples[chosen] * phasors(2 * math.pi * uniform(generator, *shape, 1)).to(self.examples.dtype)
-
-
-def with_gain_errors(
-    deployment: Deployment, factors_db: Sequence[float], weights: Sequence[float], generator: torch.Generator
-) -> Deployment:
-    """Each true gain is the stated one times one of ``factors_db``, whose probabilities are the ``weights``."""
-    chances = uniform(generator, deployment.n_users, deployment.n_aps)
-    chosen = torch.bucketize(chances, chances.new_tensor(list(accumulate(weights[:-1])))).to(torch.int32)
-    factors = 10 ** (deployment.noise_variance.new_tensor(factors_db) / 10)
-    return replace(
-        deployment, true_gains=lambda users, aps: deployment.true_gains(users, aps) * factors[chosen[users, aps]]
-    )

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -19,6 +19,7 @@ from unfolded_gamp.system.arrays import phasors
 from unfolded_gamp.system.channels import ChannelModel, FadingProcess, drawing_ranges, told
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.front_end import FrontEnd
+from unfolded_gamp.system.gain_errors import with_gain_errors
 from unfolded_gamp.system.geometry import Sites
 from unfolded_gamp.system.links import ApTable, Links, best_aps, strongest_coverage
 from unfolded_gamp.system.own_pilots import OwnPilots
@@ -94,9 +95,11 @@ class Simulator:
         sites: AP positions that replace the hexagonal grid.
         users: user positions that replace scattering.
         recording: gains, covariances, pilots, coverage and noise that replace the geometry altogether.
-        unsurveyed: ``recording`` as it was stated, where a survey has since replaced its statistics.
+        unsurveyed: ``recording`` as it was stated, where a survey or a model has since replaced its statistics.
         log: who sent when, where ``scenario.traffic`` is a file.
         own_front_end: the impulses and clipping of a learned site, where the scenario sets none.
+        gain_factors: a learned site's errors in the recording's gains, in dB, and their probabilities.
+        one_site: every deployment is the one that `simulate` records, so only the trials differ.
     """
 
     scenario: Scenario
@@ -108,6 +111,8 @@ class Simulator:
     unsurveyed: Recording | None = None
     log: TrafficLog | None = None
     own_front_end: FrontEnd | None = None
+    gain_factors: tuple[Sequence[float], Sequence[float]] | None = None
+    one_site: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.scenario.pilots, OwnPilots):
@@ -163,6 +168,8 @@ class Simulator:
         return 10 * math.log10(scenario.gain_at_r0 / scenario.pilot_length / scenario.noise_variance)
 
     def deployment(self, split: str = "test", index: int = 0) -> Deployment:
+        if self.one_site:
+            split, index = "recording", 0
         if self.recording is None:
             deployment = self._geometric_deployment(split, index)
         else:
@@ -257,6 +264,9 @@ class Simulator:
         if self.scenario.snr_db is not None:
             excess = 10 ** ((deployment.snr_db - self.scenario.snr_db) / 10)
             deployment = replace(deployment, noise_variance=deployment.noise_variance * excess)
+        if self.gain_factors is not None:
+            generator = make_generator(self.device, self.seed, split, "gain_factors", index)
+            deployment = with_gain_errors(deployment, *self.gain_factors, generator)
 
         def true_gains(users: Tensor, aps: slice) -> Tensor:
             gains = deployment.true_gains(users, aps)
@@ -264,7 +274,15 @@ class Simulator:
                 gains = gains * self._lognormal(purpose, split, index, deployment.n_users, users, aps)
             return gains
 
-        return replace(deployment, true_gains=true_gains, origin=(split, index), departures=self.scenario.departures)
+        return replace(deployment, true_gains=true_gains, origin=(split, index), departures=self._departures)
+
+    @property
+    def _departures(self) -> tuple[str, ...]:
+        """The scenario's, and those that a learned site brings, by the names of the settings that would draw them."""
+        own = self.own_front_end or FrontEnd()
+        learned = {"gain_error_db": self.gain_factors, "impulse_rate": own.impulses, "clip_level": own.limits}
+        names = [*self.scenario.departures, *(name for name, value in learned.items() if value is not None)]
+        return tuple(dict.fromkeys(names))
 
     def frames(
         self, deployment: Deployment, split: str, trial: int, dense: bool = False, length: int | None = None
