@@ -4,11 +4,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from unfolded_gamp.figures import COLOURS, add_legend, legend_label, line_style, new_figure
+from unfolded_gamp.figures import COLOURS, NotebookFigure, add_legend, legend_label, line_style, new_figure
+from unfolded_gamp.learning.site.plot import HEIGHT, WIDTH, plot_site
+from unfolded_gamp.learning.site.result import SiteModel
 from unfolded_gamp.reports.rows import prediction_name
+
+_ACTIVITY_INCHES = 4.8
 
 
 def _positive(values: Sequence[float]) -> np.ndarray:
@@ -101,6 +106,22 @@ def plot_against_time(results: Mapping[str, Any]) -> Figure:
 def plot_activity(active: np.ndarray, activity: np.ndarray | None) -> Figure:
     """A recording's decisions, [T, N] bool, and their number in each frame; with the truth ``activity``, the errors."""
     figure, (raster, counts) = new_figure(2, width=7.5, height=2.8, rows=2)
+    _draw_activity(raster, counts, active=active, activity=activity)
+    return add_legend(figure)
+
+
+def plot_activity_and_site(active: np.ndarray, activity: np.ndarray | None, site: SiteModel) -> Figure:
+    """`plot_activity`, with what was learned of the ``site`` below it."""
+    figure = NotebookFigure(figsize=(WIDTH, _ACTIVITY_INCHES + HEIGHT), layout="constrained")
+    above, below = figure.subfigures(2, 1, height_ratios=[_ACTIVITY_INCHES, HEIGHT])
+    raster, counts = above.subplots(2, 1, height_ratios=[2, 1])
+    _draw_activity(raster, counts, active=active, activity=activity)
+    above.legend(*raster.get_legend_handles_labels(), loc="outside upper center", ncols=3, fontsize=8, frameon=False)
+    plot_site(site, below)
+    return figure
+
+
+def _draw_activity(raster: Axes, counts: Axes, *, active: np.ndarray, activity: np.ndarray | None) -> None:
     truth = active if activity is None else activity
     size = float(np.clip(20_000 / max(active.sum(), 1), 1, 14))
     groups = [("active" if activity is None else "hits", truth & active, "s", 1.0)]
@@ -115,7 +136,6 @@ def plot_activity(active: np.ndarray, activity: np.ndarray | None) -> Figure:
     counts.set(xlabel="Frame", ylabel="Users in the frame", ylim=(0, None))
     counts.sharex(raster)
     counts.locator_params(integer=True)
-    return add_legend(figure)
 
 
 def plot_map(
