@@ -32,11 +32,14 @@ from .gamp.steps.gamp import PooledGamp as PooledGamp
 from .io.recordings import load_recording as load_recording
 from .io.recordings import save_recording as save_recording
 from .io.scenarios import load_scenario as load_scenario
+from .io.site_models import load_model as load_model
+from .io.site_models import save_model as save_model
 from .io.surveys import load_survey as load_survey
 from .io.surveys import save_survey as save_survey
 from .layout.block import Block as Block
 from .layout.network import Network as Network
 from .layout.observation import Observation as Observation
+from .learning.site.result import SiteModel as SiteModel
 from .learning.survey.result import Survey as Survey
 from .model.activity.base import Past as Past
 from .model.activity.base import TrafficModel as TrafficModel

@@ -12,18 +12,29 @@ import numpy as np
 from unfolded_gamp.api.detection_run import DetectionRun
 from unfolded_gamp.api.files import FIGURE_SUFFIXES, RecordingOptions, prepared
 from unfolded_gamp.api.result import Result
+from unfolded_gamp.api.sites import (
+    beside_saved_site,
+    default_gains,
+    saved_site,
+    with_learned_site,
+    with_live_site,
+    with_site,
+)
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.detectors.traffic_choice import choose_traffic
 from unfolded_gamp.diagnostics.findings import Fit
-from unfolded_gamp.errors import require, require_at_least
+from unfolded_gamp.errors import InputError, require, require_at_least
 from unfolded_gamp.hardware import resolve_device, resolve_dtype, standard_arithmetic
 from unfolded_gamp.io.detections import SUFFIXES, DetectionWriter
 from unfolded_gamp.io.scenarios import detector_keywords
+from unfolded_gamp.io.site_models import SUFFIXES as MODEL_SUFFIXES
+from unfolded_gamp.io.site_models import save_model
 from unfolded_gamp.keywords import checked, keywords_of
 from unfolded_gamp.learning.base import Knowledge, LearningContext
 from unfolded_gamp.learning.gain_errors import mixture_of, require_gain_errors_support
 from unfolded_gamp.learning.options import LEARN, LearningOptions
+from unfolded_gamp.learning.site.result import SiteModel
 from unfolded_gamp.learning.table import learn
 from unfolded_gamp.model.activity.files import SUFFIXES as TRAFFIC_SUFFIXES
 from unfolded_gamp.model.activity.files import save_traffic
@@ -42,6 +53,7 @@ class DetectOptions(RecordingOptions, LearningOptions, ThresholdOptions):
     """The settings of conf/detect.yaml, apart from the input and the detector, window and fronthaul."""
 
     traffic_output: Any = None
+    model_output: Any = None
     responses: bool = False
     batch_size: int | None = None
     map: Any = None
@@ -54,6 +66,10 @@ class DetectOptions(RecordingOptions, LearningOptions, ThresholdOptions):
         require_at_least("max_delay", self.max_delay or 0, 0)
         require_at_least("seed", self.seed, 0)
         require(self.traffic_output is None or self.traffic == LEARN, "traffic_output needs traffic=learn")
+        require(self.model_output is None or self.learns_site, "model_output needs model=learn")
+        if self.model is not None and not self.learns_site:
+            require(self.survey is None, "give survey or model, not both; a model holds all that a survey does")
+            require(self.gain_scale_db is None, "gain_scale_db cannot change the gains of model=FILE; leave it out")
         if self.batch_size is not None:
             require_at_least("batch_size", self.batch_size, 1)
 
@@ -64,6 +80,15 @@ class _Outputs(NamedTuple):
     writer: DetectionWriter
     maps: list[Path]
     traffic: list[Path]
+    models: list[Path]
+
+
+class _Inputs(NamedTuple):
+    """What is ``known`` before any learning, with the survey or the saved ``site``; and the recording as ``given``."""
+
+    known: Knowledge
+    given: Recording
+    site: SiteModel | None
 
 
 @checked(DetectOptions, detector_keywords, detector=detector_keywords, window=Window, fronthaul=Fronthaul)
@@ -106,12 +131,13 @@ def run_detection(
     traffic = choose_traffic(options.traffic, receiver.detector)
     receiver = replace(receiver, batch_size=options.batch_size, workers=options.workers, traffic=traffic)
     with using_cores(options.workers, device):
-        known, outputs = _load(source, receiver, options, in_memory=in_memory, shared=shared)
-        received, model = known.recording.received, receiver.model
-        context = LearningContext(received, options, device, dtype, shared=shared, progress=progress, model=model)
+        inputs, outputs = _load(source, receiver, options, in_memory=in_memory, shared=shared)
+        received, model = inputs.given.received, inputs.known.receiver.model
+        context = LearningContext(received, options, device, dtype, shared, progress, model=model, given=options.given)
         with elapsed_time("learn", progress):
-            known = learn(known, context)
-        run = _detect(known, context, options, outputs)
+            known, context, site = _learn(inputs, context)
+        del inputs  # with it go the pilots, once the network is laid out
+        run = _detect(known, context, options, outputs, site)
         with elapsed_time("check", progress):
             fit = run.conclude()
         _write(run, fit, outputs, map_frame=options.map_frame)
@@ -120,12 +146,19 @@ def run_detection(
 
 def _load(
     source: Recording | str | Path, receiver: Receiver, options: DetectOptions, *, in_memory: bool, shared: bool
-) -> tuple[Knowledge, _Outputs]:
-    """The checked recording with its survey. What cannot be written or combined is refused now, before any work."""
-    recording, site = options.load(source)
+) -> tuple[_Inputs, _Outputs]:
+    """What cannot be written or combined is refused now, before any work."""
+    require(
+        not (shared and options.learns_site),
+        "model=learn needs every AP's signals in one process; learn it there with model_output=FILE, and give that",
+    )
+    site = saved_site(options)
+    recording, survey = options.load(source, default_gains(options, site))
+    known = Knowledge(recording if survey is None else survey.applied_to(recording, keep=options.statistics), receiver)
     if site is not None:
-        recording = site.applied_to(recording, keep=options.statistics)
-    paths = prepared(options.output, SUFFIXES, {"the input": source, "the survey": options.survey})
+        known = with_site(site, known, options, keep=options.statistics)
+    sources = {"the input": source, "the survey": options.survey, "the model": options.model}
+    paths = prepared(options.output, SUFFIXES, sources)
     writer = DetectionWriter(paths, in_memory)
     require(writer.with_estimates or not options.responses, "responses=true needs an output in .npz or .mat")
     maps = prepared(options.map, FIGURE_SUFFIXES)
@@ -135,16 +168,34 @@ def _load(
         last = recording.n_frames - 1
         require(0 <= options.map_frame <= last, f"map_frame={options.map_frame} must be from 0 to {last}")
     traffic = prepared(options.traffic_output, TRAFFIC_SUFFIXES)
-    known = Knowledge(recording, receiver)
+    models = prepared(options.model_output, MODEL_SUFFIXES, sources, setting="model_output")
+    for path in {path.resolve() for path in models} & {path.resolve() for path in (*paths, *traffic)}:
+        raise InputError(f"model_output={path.name} is another output's file too; choose another name")
     if options.gain_errors == LEARN:
         require_gain_errors_support(known, shared=shared)
-    return known, _Outputs(writer, maps, traffic)
+    return _Inputs(known, recording, site), _Outputs(writer, maps, traffic, models)
 
 
-def _detect(known: Knowledge, context: LearningContext, options: DetectOptions, outputs: _Outputs) -> DetectionRun:
+def _learn(inputs: _Inputs, context: LearningContext) -> tuple[Knowledge, LearningContext, SiteModel | None]:
+    """What is known then, the context to detect in, and the site's model unless that is learned as it streams."""
+    known, given, site = inputs
+    if not context.options.learns_site:
+        return learn(known, context if site is None else beside_saved_site(site, context)), context, site
+    if known.receiver.window.streaming:
+        known = with_live_site(known, context, given)
+    else:
+        known, site = with_learned_site(known, context, given)
+    # The links have been chosen.
+    return known, context.with_options(replace(context.options, strongest_aps=None)), site
+
+
+def _detect(
+    known: Knowledge, context: LearningContext, options: DetectOptions, outputs: _Outputs, site: SiteModel | None
+) -> DetectionRun:
     """Decide the frames in order, in bounded memory."""
     with elapsed_time("prepare", context.progress):
         run = DetectionRun.before_any_frame(known, context, options)
+    run.site = site
     deployed, n_frames = run.deployed, known.recording.n_frames
     if not context.shared or os.environ["RANK"] == "0":
         run.writer = outputs.writer
@@ -166,6 +217,9 @@ def _write(run: DetectionRun, fit: Fit, outputs: _Outputs, *, map_frame: int) ->
     run.writer.finish(run.arrays(fit))
     for path in outputs.traffic:
         save_traffic(path, run.deployed.receiver.traffic)
+    for path in outputs.models:
+        assert run.site is not None
+        save_model(path, run.site)
     for path in outputs.maps:
         active = next(islice(run.writer.spools["active"], map_frame, None))
         _draw_map(path, run, active, map_frame)
@@ -211,5 +265,6 @@ def _as_result(run: DetectionRun, fit: Fit) -> Result:
         scores=run.scorer.summary(),
         fit=fit,
         traffic=run.deployed.receiver.traffic,
+        site=run.site,
         gain_prior=mixture_of(run.deployed.receiver.detector),
     )

@@ -15,6 +15,7 @@ from unfolded_gamp.learning.base import Knowledge, LearningContext
 from unfolded_gamp.learning.drift.summary import Drift
 from unfolded_gamp.learning.gain_errors import gain_errors_obstacle, mixture_of
 from unfolded_gamp.learning.options import LEARN
+from unfolded_gamp.learning.site.result import SiteModel
 from unfolded_gamp.receiver.convergence import WindowLog
 from unfolded_gamp.receiver.deployed import DeployedReceiver, ThresholdOptions
 from unfolded_gamp.scoring.recorded import Scorer
@@ -27,6 +28,8 @@ class DetectionRun:
     Attributes:
         writer: holds the decisions and estimates. Of several ranks, only the first has one.
         gains_questioned: ``gain_errors=learn`` was given, whatever it found.
+        site: the model that was learned or given. A stream's is there once the run is concluded.
+        site_from_all_frames: it was learned from this recording, before any frame was decided.
     """
 
     known: Knowledge
@@ -36,6 +39,8 @@ class DetectionRun:
     windows: WindowLog = field(default_factory=WindowLog)
     writer: DetectionWriter | None = None
     gains_questioned: bool = False
+    site: SiteModel | None = None
+    site_from_all_frames: bool = False
 
     @classmethod
     def before_any_frame(cls, known: Knowledge, context: LearningContext, thresholds: ThresholdOptions) -> Self:
@@ -55,9 +60,17 @@ class DetectionRun:
     @classmethod
     def of(cls, known: Knowledge, context: LearningContext, deployed: DeployedReceiver) -> Self:
         network = deployed.network if deployed.receiver.detector.models_drift else deployed.network.flat
-        check = RecordingCheck(network, known.recording.received, _context_for_advice(known, context, deployed))
+        advice, learner = _context_for_advice(known, context, deployed), deployed.receiver.learner
+        check = RecordingCheck(network, known.recording.received, advice, None if learner is None else learner.check)
         scorer = Scorer(known.recording, deployed.deployment)
-        return cls(known, deployed, check, scorer, gains_questioned=context.options.gain_errors == LEARN)
+        return cls(
+            known,
+            deployed,
+            check,
+            scorer,
+            gains_questioned=context.options.gain_errors == LEARN,
+            site_from_all_frames=context.options.learns_site and learner is None,
+        )
 
     def add(self, own: Detection) -> Detection:
         """Take the next item of `DeployedReceiver.decide`, and return it as it is reported."""
@@ -69,14 +82,16 @@ class DetectionRun:
 
     def conclude(self) -> Fit:
         """The fit check's outcome, with a warning for each fault and for windows that did not settle."""
+        if (learner := self.deployed.receiver.learner) is not None:
+            self.site = learner.site
         fit = self.check.conclude()
         self.windows.warn_of_failures(self.deployed.receiver, fit)
         return fit
 
     @property
     def uses_all_frames(self) -> bool:
-        """A traffic model has seen every frame before any was decided: to predict from, or to be fitted to."""
-        return self.deployed.receiver.uses_all_frames or self.known.traffic_fitted
+        """A model has seen every frame before any was decided: to predict from, or to be fitted to."""
+        return self.deployed.receiver.uses_all_frames or self.known.traffic_fitted or self.site_from_all_frames
 
     @property
     def mean_latency(self) -> float:
@@ -109,9 +124,8 @@ class DetectionRun:
         """A line on how wrong the gains are taken to be. None if nobody has asked."""
         mixture = mixture_of(self.deployed.receiver.detector)
         if mixture is not None:
-            pairs = zip(mixture.factors_db, mixture.weights, strict=True)
-            shares = ", ".join(f"{factor:+g} dB {weight:.0%}" for factor, weight in pairs)
-            return f"Gain errors: links against their stated gains are {shares}"
+            which = "stated" if self.site is None else "learned"
+            return f"Gain errors: links against their {which} gains are {mixture.in_words()}"
         if self.gains_questioned:
             return "Gain errors: the signals show none clearly, so the stated gains stand"
         return None
@@ -135,6 +149,8 @@ class DetectionRun:
         }
         if receiver.traffic is not None:
             arrays["traffic_model"] = receiver.traffic.describe()
+        if self.site is not None:
+            arrays |= {"model": "\n".join(self.site.lines()), "model_kept": ", ".join(self.site.kept)}
         if self.drift is not None:
             arrays |= {"pilot_correlation": self.drift.correlation, "drift": self.drift.describe()}
         if self.gain_errors is not None:
@@ -157,7 +173,7 @@ def _context_for_advice(known: Knowledge, context: LearningContext, deployed: De
     else:
         drift = context.options.drift
     frame_by_frame = detector.framewise or (window.size == 1 and not window.streaming)
-    untried = context.options.gain_errors != LEARN
+    untried = context.options.gain_errors != LEARN and not context.options.learns_site
     return Context(
         learned=tuple(known.learned),
         gain_scale_db=known.gain_scale_db,
@@ -170,5 +186,6 @@ def _context_for_advice(known: Knowledge, context: LearningContext, deployed: De
         model=receiver.model,
         could_take_traffic=markov and traffic_obstacle(detector, receiver.fronthaul.scheme) is None,
         allows_for_gain_errors=mixture_of(detector) is not None,
+        site_learned=context.options.learns_site,
         could_learn_gain_errors=untried and gain_errors_obstacle(known, shared=context.shared) is None,
     )

@@ -40,10 +40,24 @@ class RecordingOptions:
         """Those that win over the recording's."""
         return {name: getattr(self, name) for name in _STATISTICS if getattr(self, name) is not None}
 
-    def load(self, source: Recording | str | Path) -> tuple[Recording, Survey | None]:
-        """The recording and the survey. Without gains, it takes those that the survey began from, or 1 to be scaled."""
+    @property
+    def given(self) -> frozenset[str]:
+        """The statistics and the scale that are given a value, and not ``learn``."""
+        values = {**self.statistics, "gain_scale_db": self.gain_scale_db}
+        return frozenset(
+            name.replace("variance_db", "variance")
+            for name, value in values.items()
+            if value is not None and not isinstance(value, str)
+        )
+
+    def load(self, source: Recording | str | Path, gains: Any = None) -> tuple[Recording, Survey | None]:
+        """The recording and the survey. Without gains, it takes those that the survey began from, or 1 to be scaled.
+
+        Args:
+            gains: for a recording without any, where there is neither a survey nor a scale.
+        """
         site = None if self.survey is None else load_survey(self.survey)
-        gains: Any = None if self.gain_scale_db is None else 1.0
+        gains = gains if self.gain_scale_db is None else 1.0
         if site is not None:
             gains = np.zeros(site.sizes[:2])
             gains[tuple(site.links.T)] = site.stated_gains
@@ -62,12 +76,15 @@ def named_paths(output: Any, suffixes: Sequence[str]) -> list[Path]:
     return [Path(str(name)).expanduser() for name in names]
 
 
-def prepared(output: Any, suffixes: Sequence[str], sources: Mapping[str, Any] | None = None) -> list[Path]:
+def prepared(
+    output: Any, suffixes: Sequence[str], sources: Mapping[str, Any] | None = None, setting: str = "output"
+) -> list[Path]:
     """The paths of ``output``, once it is known that they can be written and are none of the ``sources``."""
     paths = named_paths(output, suffixes)
     for path in paths:
         for name, source in (sources or {}).items():
-            if isinstance(source, str | Path) and path.exists() and path.samefile(Path(source).expanduser()):
-                raise InputError(f"output={path} is {name}; choose another name")
+            read = Path(source).expanduser() if isinstance(source, str | Path) else None
+            if read is not None and read.exists() and path.exists() and path.samefile(read):
+                raise InputError(f"{setting}={path} is {name}; choose another name")
         prepare_file(path, suffixes)
     return paths

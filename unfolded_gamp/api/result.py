@@ -7,6 +7,7 @@ import numpy as np
 
 from unfolded_gamp.diagnostics.findings import Fit
 from unfolded_gamp.errors import counted
+from unfolded_gamp.learning.site.result import SiteModel
 from unfolded_gamp.model.activity.base import TrafficModel
 from unfolded_gamp.model.channel.gain_mixture import GainMixturePrior
 
@@ -43,6 +44,7 @@ class Result:
         uses_later_frames: anything came from beyond the latency: that model's view, or values that were learned from
             frames all over the recording.
         threshold_shift: what was added to the detector's threshold. Give it as ``threshold`` to use it again.
+        site: the model that ``model=`` has learned or read, for `save_model`, another run or a stream.
     """
 
     llr: np.ndarray
@@ -68,6 +70,7 @@ class Result:
     gain_errors: str | None = None
     uses_later_frames: bool = False
     threshold_shift: float = 0.0
+    site: SiteModel | None = None
 
     def __repr__(self) -> str:
         from unfolded_gamp.reports.tables import score_lines
@@ -77,10 +80,12 @@ class Result:
             f"Result: {counted(frames, 'frame')} of {counted(users, 'user')}, "
             f"{self.active.sum() / frames:.1f} active in a frame",
             f"{self.converged.sum():,} of {counted(len(self.converged), 'window')} converged; fit: {self.fit.verdict}",
-            *(f"Learned {name}: {np.median(value):.4g}" for name, value in self.learned.items()),
         ]
-        if self.gain_errors is not None:
-            lines.append(self.gain_errors)
+        if self.site is not None:
+            lines += self.site.lines()
+        else:
+            lines += [f"Learned {name}: {np.median(value):.4g}" for name, value in self.learned.items()]
+            lines += [] if self.gain_errors is None else [self.gain_errors]
         return "\n".join([*lines, *score_lines(self.scores)])
 
     def plot(self) -> "Figure":

@@ -1,5 +1,6 @@
 """The detect command."""
 
+from collections.abc import Iterator
 from contextlib import nullcontext
 
 import numpy as np
@@ -14,6 +15,7 @@ from unfolded_gamp.detectors.traffic_choice import AUTO, LEARN
 from unfolded_gamp.diagnostics.findings import Fit
 from unfolded_gamp.errors import counted
 from unfolded_gamp.io.detections import SUFFIXES
+from unfolded_gamp.io.site_models import SUFFIXES as MODEL_SUFFIXES
 from unfolded_gamp.model.activity.files import SUFFIXES as TRAFFIC_SUFFIXES
 from unfolded_gamp.receiver.distributed import launched_ranks, process_group
 from unfolded_gamp.receiver.receiver import Receiver
@@ -35,6 +37,7 @@ def run(settings: parse.Settings, overrides: Invocation) -> None:
     outputs = claimed(options.output, SUFFIXES, needed_as="output")
     maps = claimed(options.map, FIGURE_SUFFIXES)
     models = claimed(options.traffic_output, TRAFFIC_SUFFIXES)
+    sites = claimed(options.model_output, MODEL_SUFFIXES)
     shared = launched_ranks() > 1
     with process_group(device) if shared else nullcontext():
         detected, fit = run_detection(parse.input_file(settings), receiver, options, progress=True, shared=shared)
@@ -42,18 +45,42 @@ def run(settings: parse.Settings, overrides: Invocation) -> None:
         name = parse.label(settings["detector"], overrides.own_detector_file()) or detector.name
         if checkpoint or detector.name == "unfolded":
             name += f", checkpoint {checkpoint or 'general'}"
-        _report(detected, fit, name, options.traffic)
+        _report(detected, fit, name, options)
         print(f"Wrote {', '.join(map(str, outputs))} (frames, users and APs are counted from 0)")
         for path in maps:
             print(f"Wrote {path}")
         for path in models:
             print(f"Wrote {path}. Use it with traffic={path}")
+        for path in sites:
+            print(f"Wrote {path}. Use it with model={path}")
 
 
 def _traffic_line(setting: str, receiver: Receiver) -> str:
     source = {AUTO: "the checkpoint's", LEARN: "fitted to all frames of this recording"}.get(setting, setting)
     sees = "earlier and later frames" if receiver.uses_all_frames else "the past, in one stream"
     return f"Traffic model: {source}; it predicts each frame from {sees}"
+
+
+def _model_lines(detected: DetectionRun, options: DetectOptions) -> Iterator[str]:
+    site, receiver = detected.site, detected.deployed.receiver
+    if site is not None:
+        first, *parts = site.lines()
+        if options.learns_site:
+            yield first + ("" if detected.site_from_all_frames else ", each after it was decided")
+        else:
+            yield f"Model {options.model}, learned from {counted(site.n_frames, 'frame')}"
+        yield from parts
+    if not options.learns_site:
+        for key, value in detected.known.learned.items():
+            yield f"Learned {key}: {np.median(value):.4g}" + (" (median over APs)" if np.size(value) > 1 else "")
+    if site is None and detected.drift is not None:
+        yield detected.drift.describe()
+    if detected.gain_errors is not None and (site is None or detected.gains_questioned and not options.learns_site):
+        yield detected.gain_errors
+    if site is None and (assumed := model_line(receiver.detector)):
+        yield assumed
+    if receiver.traffic is not None and (site is None or options.traffic != AUTO):
+        yield _traffic_line(options.traffic, receiver)
 
 
 def _latency(detected: DetectionRun) -> str:
@@ -65,24 +92,16 @@ def _latency(detected: DetectionRun) -> str:
     return latency
 
 
-def _report(detected: DetectionRun, fit: Fit, name: str, traffic: str) -> None:
+def _report(detected: DetectionRun, fit: Fit, name: str, options: DetectOptions) -> None:
     deployed, windows = detected.deployed, detected.windows
-    deployment, receiver = deployed.deployment, deployed.receiver
+    deployment = deployed.deployment
     print(
         f"{counted(windows.frames, 'frame')}, {counted(deployment.n_users, 'user')}, "
         f"{counted(deployment.n_aps, 'AP')}, L={deployment.pilot_length}, M={deployment.antennas}, "
         f"{counted(len(deployment.links), 'link')}"
     )
-    for key, value in detected.known.learned.items():
-        print(f"Learned {key}: {np.median(value):.4g}" + (" (median over APs)" if np.size(value) > 1 else ""))
-    if detected.drift is not None:
-        print(detected.drift.describe())
-    if detected.gain_errors is not None:
-        print(detected.gain_errors)
-    if assumed := model_line(receiver.detector):
-        print(assumed)
-    if receiver.traffic is not None:
-        print(_traffic_line(traffic, receiver))
+    for line in _model_lines(detected, options):
+        print(line)
     if deployed.threshold_shift:
         print(f"Threshold moved by {deployed.threshold_shift:.3g}")
     print(

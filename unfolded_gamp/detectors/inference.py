@@ -50,7 +50,7 @@ class Beliefs:
 
     def detection(self) -> Detection:
         """The detector's result: after its ending, and after its fallback where the layers have not settled."""
-        return fall_back(self.plan, self.seen, conclude(self.plan, self.seen, self.stopped), None)
+        return fall_back(self.plan, self.seen, conclude(self.plan, self.seen, self.stopped), self.state.prior)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,18 +68,20 @@ def infer(
     network: Network,
     received: Tensor | Observation,
     *,
+    prior: Tensor | None = None,
     activity: Tensor | None = None,
     least_noise: Tensor | None = None,
 ) -> Beliefs:
     """Run the layers of ``detector``, under its model, on [B, T, U, L, M] samples.
 
     Args:
+        prior: [B, T, N], each frame's log-odds, in place of the Markov chain's.
         activity: [B, T, N] bool, where it is known who is active.
         least_noise: [U, 1, 1, 1, 1, 1], in noise units and block order. A level that is learned starts no lower.
     """
     seen = network.observe(received)
     plan = detector.plan(network, seen)
-    state, network = plan.start(seen), plan.network
+    state, network = plan.start(seen, prior), plan.network
     if activity is not None:
         known = torch.where(activity, _KNOWN, -_KNOWN).to(network.dtype)
         held = {field.name: getattr(network, field.name) for field in fields(network)}

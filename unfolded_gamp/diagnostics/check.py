@@ -11,6 +11,7 @@ False warnings are likelier with structured pilots, a single frame, or coverage 
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -44,6 +45,21 @@ _LARGE_RESIDUAL_DB = 6.0
 _EVERYONE_ACTIVE = 0.8
 # Iterations and tolerance of `robust` where only averages are wanted, which need no fully settled decisions.
 QUICK = (24, 1e-2)
+
+
+class Checker(Protocol):
+    """What a stream or a recording asks of a fit check. `FitCheck` says what each does."""
+
+    @property
+    def fit(self) -> Fit: ...
+
+    def start(self, arrived: int = 0, decided: int = 0) -> None: ...
+
+    def add_frame(self, frame: Tensor | np.ndarray) -> None: ...
+
+    def add_result(self, result: Detection) -> list[Finding]: ...
+
+    def finish(self) -> list[Finding]: ...
 
 
 class FitCheck:

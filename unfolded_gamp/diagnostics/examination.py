@@ -56,6 +56,7 @@ class Context:
         allows_for_gain_errors: the detector's prior expects small gain errors and blocked links, which are no fault.
         could_learn_gain_errors: ``gain_errors=learn`` has not been tried, and would not be refused.
         model: the detector's, under which the check detects again. None is the paper's.
+        site_learned: ``model=learn`` has run on these frames, so it is no cure.
     """
 
     learned: Collection[str] = ()
@@ -70,6 +71,7 @@ class Context:
     allows_for_gain_errors: bool = False
     could_learn_gain_errors: bool = False
     model: Model | None = None
+    site_learned: bool = False
 
 
 def z_score(value: np.ndarray, simulated: np.ndarray, least: float) -> float:

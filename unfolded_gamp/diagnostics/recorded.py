@@ -8,7 +8,7 @@ import numpy as np
 import torch.distributed as dist
 
 from unfolded_gamp.detectors.base import Detection
-from unfolded_gamp.diagnostics.check import FitCheck
+from unfolded_gamp.diagnostics.check import Checker, FitCheck
 from unfolded_gamp.diagnostics.examination import Context
 from unfolded_gamp.diagnostics.findings import Finding, Fit, announce, listed
 from unfolded_gamp.diagnostics.load import Load
@@ -19,12 +19,15 @@ from unfolded_gamp.system.recording import Frames
 
 
 class RecordingCheck:
-    """Takes the frames' results in order, as they are decided, and reads their samples beside them."""
+    """Takes the frames' results in order, as they are decided, and reads their samples beside them.
 
-    def __init__(self, network: Network, received: Frames, context: Context) -> None:
+    A stream that learns has its ``own`` fit check.
+    """
+
+    def __init__(self, network: Network, received: Frames, context: Context, own: Checker | None = None) -> None:
         self._network, self._context = network, context
         self._frames = enumerate(received)
-        self._fit_check = FitCheck(network, received.shape[0], context)
+        self._fit_check = own or FitCheck(network, received.shape[0], context)
         self._load = Load()
         self._traffic = TrafficCheck(network, received.shape[0]) if context.could_take_traffic else None
         self._blank_frames: list[int] = []

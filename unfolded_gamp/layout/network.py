@@ -38,6 +38,19 @@ def _alone(values: Tensor) -> Tensor:
     return values
 
 
+class _Source:
+    """A network's deployment. Copies share it, and a pickle goes without, since it holds functions."""
+
+    def __init__(self, deployment: Deployment | None = None) -> None:
+        self.deployment = deployment
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), ()
+
+
 @dataclass(frozen=True)
 class Network:
     """The factor graph: blocks of APs, and the users that tie them together. Its size is E·L.
@@ -82,6 +95,7 @@ class Network:
     pilot_correlation: Tensor | None = None
     max_delay: int = 0
     _flat: Self | None = None
+    _source: _Source = field(default_factory=_Source, repr=False)
 
     @classmethod
     @standard_arithmetic()
@@ -106,10 +120,12 @@ class Network:
             deployment = deployment.with_pilots(pilots)
         dtype = resolve_dtype(dtype)
         held = list(range(deployment.n_aps) if aps is None else aps)
+        source = _Source(deployment if aps is None else None)
         one_column_a_link = deployment.pilot_correlation is None and not deployment.max_delay
         if not with_pilots or one_column_a_link:
             groups, pack = plan_blocks(deployment, held, dtype, entries=block_entries, with_pilots=with_pilots)
-            return cls._of_groups(deployment, dtype, groups, pack=pack, with_pilots=with_pilots)
+            network = cls._of_groups(deployment, dtype, groups, pack=pack, with_pilots=with_pilots)
+            return replace(network, _source=source)
         columns = Columns.choose(deployment)
         expanded = columns.as_deployment(deployment)
         # Both forms get the same blocks, so that one `Observation` serves them.
@@ -128,6 +144,7 @@ class Network:
             max_delay=deployment.max_delay,
             cache={},
             _flat=flat,
+            _source=source,
         )
         return network._with_users(flat.link_users, flat.n_users)
 
@@ -160,6 +177,18 @@ class Network:
             most_columns=max(links.counts),
             column_scale=link_scale,
         )
+
+    def deployment(self) -> Deployment:
+        """What it was built from, to be laid out again with other values."""
+        deployment = self._source.deployment
+        if deployment is None:
+            raise InputError("model= needs a network of all APs, straight from ug.Network.build")
+        pilots = deployment.pilots.detach()
+        return replace(deployment, make_pilots=lambda: pilots, pilot_energies=None)
+
+    def without_deployment(self) -> Self:
+        """A copy that lets go of it, and so of the pilot matrix."""
+        return replace(self, _source=_Source())
 
     @property
     def device(self) -> torch.device:

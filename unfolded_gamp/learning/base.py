@@ -90,6 +90,7 @@ class LearningContext:
         shared: this process is one rank of a `torch.distributed` group.
         progress: a part that takes long shows how far it is.
         model: the detector's, under which the samples are read.
+        given: the statistics and the scale to which the user's settings give a value, which then stands.
     """
 
     received: Frames
@@ -99,6 +100,14 @@ class LearningContext:
     shared: bool = False
     progress: bool = False
     model: Model = field(default_factory=Model)
+    given: frozenset[str] = frozenset()
+
+    def with_options(self, options: LearningOptions) -> Self:
+        """With the same sample."""
+        changed = replace(self, options=options)
+        if "sample" in vars(self):
+            vars(changed)["sample"] = self.sample
+        return changed
 
     @cached_property
     def sample(self) -> Sample | None:

@@ -4,12 +4,13 @@ from copy import deepcopy
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from unfolded_gamp import __version__
 from unfolded_gamp.errors import require
 from unfolded_gamp.learning.base import Knowledge, LearningContext
 from unfolded_gamp.learning.options import LEARN
-from unfolded_gamp.model.activity.base import Users
+from unfolded_gamp.model.activity.base import TrafficModel, Users
 from unfolded_gamp.model.activity.fitting import STEPS, examples_of, fit
 from unfolded_gamp.model.activity.neural import NeuralTraffic
 from unfolded_gamp.progress import progress_bar
@@ -26,15 +27,22 @@ def with_fitted_traffic(known: Knowledge, context: LearningContext) -> Knowledge
         return known
     require(not context.shared, "traffic=learn needs one process; fit it there with traffic_output=FILE, and pass that")
     receiver, recording = known.receiver, known.recording
-    model = deepcopy(receiver.traffic)
-    assert isinstance(model, NeuralTraffic)
-    network, generator = context.lay_out(recording), torch.Generator().manual_seed(context.options.seed)
+    network = context.lay_out(recording)
     with progress_bar((ROUNDS + 1) * recording.n_frames, "frame", "traffic: detect", context.progress) as bar:
         (evidence,) = receiver.best_evidence(network, AsTensors(recording.received), recording.n_frames, bar.update)
-    model.to(network.device)
+    model = fitted_traffic(receiver.traffic, evidence, Users.of(network), context)
+    return replace(known, receiver=replace(receiver, traffic=model), traffic_fitted=True)
+
+
+def fitted_traffic(
+    start: TrafficModel | None, evidence: Tensor, users: Users, context: LearningContext
+) -> NeuralTraffic:
+    """A copy of the neural model ``start``, fitted to a recording's ``evidence``, [T, N]."""
+    assert isinstance(start, NeuralTraffic)
+    model, generator = deepcopy(start).to(evidence.device), torch.Generator().manual_seed(context.options.seed)
     with progress_bar(2 * STEPS, "step", "traffic: fit", context.progress) as bar:
         for corrector in (model.stored, model.live):
-            examples = examples_of(evidence, Users.of(network), None, live=corrector is model.live, generator=generator)
+            examples = examples_of(evidence, users, None, live=corrector is model.live, generator=generator)
             fit(corrector, examples, generator, bar.update)
-    model.provenance = {"fitted_to_frames": recording.n_frames, "version": __version__, "start": model.provenance}
-    return replace(known, receiver=replace(receiver, traffic=model), traffic_fitted=True)
+    model.provenance = {"fitted_to_frames": len(evidence), "version": __version__, "start": model.provenance}
+    return model

@@ -58,6 +58,10 @@ class ThresholdOptions:
         if self.false_alarm is None:
             return self.threshold or 0.0
         require(not network.is_shared, "false_alarm needs the whole network; give threshold when distributed")
+        require(
+            receiver.learner is None,
+            "false_alarm needs a model that stays as it is; learn one with model_output=FILE, and give model=FILE",
+        )
         if self.reads_frames(receiver):
             return bootstrap_threshold(
                 receiver,
@@ -103,7 +107,7 @@ class DeployedReceiver:
         progress: bool,
     ) -> Self:
         share = Share(deployment, dtype) if shared else None
-        network = Network.build(deployment, dtype) if share is None else share.network
+        network = Network.build(deployment, dtype).without_deployment() if share is None else share.network
         if share is not None and receiver.batch_size is None:
             receiver = replace(receiver, batch_size=share.batch_size(receiver.window.size, deployment.antennas))
         uncovered = deployment.uncovered_users
@@ -117,6 +121,9 @@ class DeployedReceiver:
     @property
     def columns(self) -> Columns | None:
         """Those of all ranks, where a link may have several."""
+        learner = self.receiver.learner
+        if learner is not None and learner.revision is not None:
+            return learner.revision.network.columns
         return self.network.columns if self.share is None else self.share.columns
 
     def decide(self, received: Frames, progress: Progress | None = None) -> Iterator[Detection]:

@@ -20,6 +20,7 @@ from unfolded_gamp.model.activity.base import TrafficModel, Users
 from unfolded_gamp.model.model import Model
 from unfolded_gamp.parts import is_built_in
 from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
+from unfolded_gamp.receiver.stream_learner import StreamLearner
 from unfolded_gamp.receiver.streaming import StreamingDetector
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.workers import count_fitting, count_workers, in_order
@@ -50,6 +51,7 @@ class Receiver:
         workers: how many cores share the windows, or a stream's segments.
         traffic: a model in place of the Markov chain. A stream gives it the past. Otherwise it gets all frames, in
             `ROUNDS` that follow a first pass with the chain: each detects every frame again, under the model's prior.
+        learner: it learns beside a stream, which is then one, and can run only once.
     """
 
     detector: Detector
@@ -59,11 +61,14 @@ class Receiver:
     batch_size: int | None = None
     workers: int | str = "auto"
     traffic: TrafficModel | None = None
+    learner: StreamLearner | None = None
 
     def __post_init__(self) -> None:
+        in_one_stream = not self.streams or self.window.segment in (0, Window.segment)
+        if self.learner is not None:
+            require(in_one_stream, "model=learn needs the whole past, so it cannot stream in a window.segment")
         if self.traffic is not None:
             require_traffic_support(self.detector, self.fronthaul.scheme)
-            in_one_stream = not self.streams or self.window.segment in (0, Window.segment)
             require(in_one_stream, "a traffic model needs the whole past, so it cannot stream in a window.segment")
         require(
             self.fronthaul.scheme != "df" or self.detector.name != "covariance",
@@ -112,7 +117,7 @@ class Receiver:
             yield from self._slide(network, iter(frames), n_frames, self.window, observer=observer)
         else:
             receiver = replace(self, window=self.window.no_longer_than(n_frames))
-            if self.traffic is None and receiver.window.count_segments(n_frames) > 1:
+            if self.traffic is None and self.learner is None and receiver.window.count_segments(n_frames) > 1:
                 yield from receiver._stream_segments(network, iter(frames), n_frames)
             else:
                 yield from receiver._stream(network, frames)
@@ -241,7 +246,7 @@ class Receiver:
 
     def open_stream(self, network: Network) -> StreamingDetector:
         """Without a fit check: whoever has the whole recording makes that."""
-        return StreamingDetector(
+        stream = StreamingDetector(
             self.detector,
             network,
             lag=self.window.lag,
@@ -251,6 +256,8 @@ class Receiver:
             check_fit=False,
             traffic=MARKOV if self.traffic is None else self.traffic,
         )
+        stream.learner = self.learner
+        return stream
 
     def _stream(self, network: Network, frames: Iterable[Tensor]) -> Iterator[Detection]:
         stream = self.open_stream(network)

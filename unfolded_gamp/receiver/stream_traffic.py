@@ -1,6 +1,6 @@
 """A traffic model beside a stream. It learns from the decided frames, and looks ahead over those that still wait."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -47,6 +47,11 @@ class StreamTraffic:
     def __init__(self, model: TrafficModel, network: Network) -> None:
         self.model, self.users = model.to(network.device), Users.of(network)
         self._pasts: list[Past] = []
+
+    def follow(self, network: Network) -> None:
+        """Go on with another chain for the same users, who stay in their cells."""
+        self.users = replace(self.users, chain=Users.of(network).chain)
+        self._pasts = [replace(past, users=self.users) for past in self._pasts]
 
     def reset(self) -> None:
         self._pasts = []

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection, Detector, require_iterations
+from unfolded_gamp.detectors.inference import Beliefs
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.loop import Plan, Stopped, conclude, fall_back, iterate
 from unfolded_gamp.detectors.traffic_choice import AUTO, LEARN, choose_traffic, require_traffic_support
-from unfolded_gamp.diagnostics.check import FitCheck
+from unfolded_gamp.diagnostics.check import Checker, FitCheck
 from unfolded_gamp.diagnostics.examination import Context
 from unfolded_gamp.diagnostics.findings import Fit, announce
 from unfolded_gamp.errors import InputError, require, require_at_least
@@ -25,6 +26,7 @@ from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.model.activity.base import TrafficModel
 from unfolded_gamp.model.channel.gain_mixture import GainMixturePrior
 from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
+from unfolded_gamp.receiver.stream_learner import Revision, StreamLearner
 from unfolded_gamp.receiver.stream_state import (
     STATE_VERSION,
     TRAFFIC_STATE_VERSION,
@@ -39,6 +41,9 @@ from unfolded_gamp.receiver.stream_state import (
     without_covariances,
 )
 from unfolded_gamp.receiver.stream_traffic import StreamTraffic
+
+# Written only beside a learner.
+_LEARNING_STATE_VERSION = 6
 
 
 class StreamingDetector:
@@ -56,12 +61,16 @@ class StreamingDetector:
             the first is checked.
         traffic: ``markov``, ``general``, a saved model's file or a `TrafficModel`. ``auto`` is the activity of
             the detector's model. It sees the past, and the frames that wait.
+        model: ``learn`` learns the site from the frames so far; `site` has what it has found. Or a site's model, as a
+            `SiteModel` or its file.
 
     Attributes:
         differentiable: keep the gradients of the results, as training does.
+        learner: what learns beside it.
     """
 
     differentiable = False
+    learner: StreamLearner | None = None
 
     def __init__(
         self,
@@ -73,6 +82,7 @@ class StreamingDetector:
         fronthaul: Fronthaul | None = None,
         check_fit: bool = True,
         traffic: TrafficModel | str | Path = AUTO,
+        model: Any = None,
     ) -> None:
         if not isinstance(detector, LayeredDetector):
             raise InputError(f"detector={detector.name} works frame by frame and has no state to stream")
@@ -80,25 +90,33 @@ class StreamingDetector:
         require_at_least("step", step, 1)
         if iterations is not None:
             require_iterations(iterations, "iterations")
-        self.detector = detector
+        require(traffic != LEARN, "a stream cannot fit a traffic model; pass the Result.traffic of traffic=learn")
+        self.fronthaul = fronthaul or Fronthaul()
+        if model is not None:
+            from unfolded_gamp.api.sites import stream_setting  # learners and files are built on streams
+
+            detector, network, traffic, self.learner = stream_setting(model, detector, network, self.fronthaul, traffic)
+        self.detector: LayeredDetector = detector
         self.lag, self.step = lag, step
         self.iterations = iterations
-        self.fronthaul = fronthaul or Fronthaul()
         detector.warn_about_unused(network)
-        self._whole = detector.adapt(network)
-        self._usual = self.fronthaul.detection_network(self._whole)
-        require(traffic != LEARN, "a stream cannot fit a traffic model; pass the Result.traffic of traffic=learn")
-        model = choose_traffic(traffic, detector)
-        self._traffic = None if model is None else StreamTraffic(model, self._whole)
-        if model is not None:
+        self._stated = detector.adapt(network)
+        activity = choose_traffic(traffic, detector)
+        self._traffic = None if activity is None else StreamTraffic(activity, self._stated)
+        if activity is not None:
             require_traffic_support(detector, self.fronthaul.scheme)
-            if not model.extends_chain:
-                self._usual = replace(self._usual, chain=self._usual.chain.memoryless())
-        mixed_gains = isinstance(detector.model.channel, GainMixturePrior)
-        context = Context(temporal=model is None, allows_for_gain_errors=mixed_gains, model=detector.model)
-        self._check = FitCheck(network, context=context) if check_fit else None
-        self._usual.require_room(lag + step, antennas=1)
+        self._check: Checker | None = None
+        if check_fit:
+            mixed_gains = isinstance(detector.model.channel, GainMixturePrior)
+            context = Context(temporal=activity is None, allows_for_gain_errors=mixed_gains, model=detector.model)
+            self._check = FitCheck(network, context=context) if self.learner is None else self.learner.check
         self._reset()
+        self._local.require_room(lag + step, antennas=1)
+
+    @property
+    def site(self) -> Any:
+        """With ``model="learn"``, the `SiteModel` of the frames so far. Otherwise None."""
+        return None if self.learner is None else self.learner.site
 
     @property
     def fit(self) -> Fit:
@@ -116,8 +134,21 @@ class StreamingDetector:
         # The iterations that each frame of the window has had.
         self._depths = [0] * (self.lag + self.step)
         self._window: tuple[Observation, State, CentralUnit] | None = None
-        self._running, self._local = self.detector, self._usual
+        # Beside a learner, the window's samples as they arrived.
+        self._samples: Tensor | None = None
         self._released: dict[str, Any] | None = None
+        self._adopt(None if self.learner is None else self.learner.revision)
+
+    def _adopt(self, revision: Revision | None) -> None:
+        """None is the detector and the network that were given."""
+        self._revision = revision
+        self._running, network = revision or (self.detector, self._stated)
+        self._whole = network if revision is None else self._running.adapt(network)
+        self._local = self.fronthaul.detection_network(self._whole)
+        if self._traffic is not None:
+            self._traffic.follow(self._whole)
+            if not self._traffic.model.extends_chain:
+                self._local = replace(self._local, chain=self._local.chain.memoryless())
 
     def push(self, frame: Tensor | np.ndarray) -> Detection | None:
         """Take one frame, [U, L, M] complex, or one for each of B parallel streams, [B, U, L, M].
@@ -133,6 +164,9 @@ class StreamingDetector:
             f"U={self._whole.n_aps}, L={self._whole.pilot_length} and the same M every time",
         )
         require(received.isfinite().all(), f"frame {self.frames_received} holds NaN or Inf")
+        require(
+            self.learner is None or len(received) == 1, "a stream that learns takes the frames of one site at a time"
+        )
         self._shape = tuple(received.shape)
         self._pending.append(received)
         self.frames_received += 1
@@ -141,7 +175,7 @@ class StreamingDetector:
         return self._advance(self.frames_received) if len(self._pending) == self.step else None
 
     def flush(self) -> Detection | None:
-        """Decide every frame that is still waiting, and start a new stream."""
+        """Decide every frame that is still waiting, and start a new stream. What was learned of the site stays."""
         results = []
         arrived = self.frames_received - len(self._pending)
         self._drop_leading_blanks()
@@ -169,12 +203,18 @@ class StreamingDetector:
     def _advance(self, arrived: int) -> Detection | None:
         """Slide, iterate, and return those of the oldest ``step`` frames that were really received."""
         start = arrived - len(self._depths)
+        received = torch.stack(self._pending, 1)
+        if self.learner is not None:
+            self._learn_before_step(self.learner, received)
         with torch.set_grad_enabled(self.differentiable):
-            plan, seen, state, central = self._slide(torch.stack(self._pending, 1))
+            plan, seen, state, central = self._slide(received)
             stopped = self._iterate(plan, seen, state, start)
             state, first_try = stopped.state, conclude(plan, seen, stopped)
             local = fall_back(plan, seen, first_try, state.prior, state.correction)
         self._pending = []
+        if self.learner is not None and not first_try.diverged.any():
+            with torch.no_grad():
+                self.learner.after_step(Beliefs(plan, seen, stopped), slice(self.step))
         # Only the budget counts, so that parallel streams, which stop apart, keep the same controls.
         self._depths = [depth + (plan.budget or plan.most) for depth in self._depths]
         if first_try.diverged.any():
@@ -199,6 +239,23 @@ class StreamingDetector:
         if self._check:
             announce(self._check.add_result(result))
         return result
+
+    @torch.no_grad()
+    def _learn_before_step(self, learner: StreamLearner, received: Tensor) -> None:
+        """Under a new revision, the frames that wait start again. They keep what the frames before them have said."""
+        learner.before_step(received[0])
+        frames = len(self._depths)
+        if self._samples is None:
+            self._samples = received.new_zeros(1, frames, *received.shape[2:])
+        if learner.revision is not self._revision:
+            self._adopt(learner.revision)
+            if self._window is not None:
+                _, state, _ = self._window
+                seen = self.fronthaul.observe(self._local, self._samples[:, -frames:])
+                self._depths = [0] * frames
+                state = replace(self._plan(seen).start(seen, state.prior), evidence=state.evidence)
+                self._window = seen, state, CentralUnit(self.fronthaul, self._whole, received.shape[-1])
+        self._samples = torch.cat([self._samples, received], 1)[:, -frames:]
 
     def _iterate(self, plan: Plan, seen: Observation, state: State, start: int) -> Stopped:
         if self._traffic is None:
@@ -251,7 +308,7 @@ class StreamingDetector:
         return plan, seen, state, central
 
     def _identity(self) -> dict[str, Any]:
-        network = self._whole
+        network = self._stated
         drift = [] if network.columns is None else [network.n_columns, network.max_delay]
         return {
             "detector": settings_of(self.detector.describe()),
@@ -269,7 +326,7 @@ class StreamingDetector:
         saved: dict[str, Any] = {
             "version": STATE_VERSION,
             "identity": self._identity(),
-            "fingerprint": fingerprint(self._whole),
+            "fingerprint": fingerprint(self._stated),
             "counts": [self.frames_received, self.frames_decided],
             "pending": list(self._pending),
             "shape": self._shape,
@@ -280,6 +337,12 @@ class StreamingDetector:
         }
         if self._traffic is not None:
             saved |= {"version": TRAFFIC_STATE_VERSION, "traffic": self._traffic.state_dict()}
+        if self.learner is not None:
+            saved |= {
+                "version": _LEARNING_STATE_VERSION,
+                "learner": self.learner.state_dict(),
+                "samples": self._samples,
+            }
         if self._window is not None:
             seen, state, central = self._window
             saved["aps"] = by_ap(self._local, seen, state)
@@ -289,7 +352,10 @@ class StreamingDetector:
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         """Go on from `state_dict`. The detector, its weights, the network and the settings must be the same."""
         version = saved.get("version")
-        require(version in (1, 2, STATE_VERSION, TRAFFIC_STATE_VERSION), f"unknown stream state version {version}")
+        require(version in range(1, _LEARNING_STATE_VERSION + 1), f"unknown stream state version {version}")
+        had_learner = "learner" in saved
+        same = had_learner == (self.learner is not None)
+        require(same, f"the stream was saved {'with' if had_learner else 'without'} model=learn")
         released = saved["identity"]["detector"] if version == 1 else saved["released"]
         stack = self.detector if released is None else released_stack(released, self.detector)
         identity = {**saved["identity"], "detector": in_todays_words(saved["identity"]["detector"], self.detector)}
@@ -301,11 +367,17 @@ class StreamingDetector:
         if isinstance(stack.prior, GainMixturePrior) and not saved.get("uses_covariances"):
             stack = without_covariances(stack)
         # The first four releases stored only the network's sizes.
-        if different := "fingerprint" in saved and first_difference(saved["fingerprint"], self._whole):
+        if different := "fingerprint" in saved and first_difference(saved["fingerprint"], self._stated):
             raise InputError(f"the stream was saved with a different network: it differs in its {different}")
+        if self.learner is not None:
+            with torch.no_grad(), standard_arithmetic():
+                self.learner.load_state_dict(saved["learner"])
         self._reset()
         network = self._local
-        self._running, self._released = stack.to(network.device), released
+        if self._revision is None:
+            self._running, self._released = stack.to(network.device), released
+        if saved.get("samples") is not None:
+            self._samples = saved["samples"].to(network.device)
         self.frames_received, self.frames_decided = saved["counts"]
         if self._check:
             self._check.start(*saved["counts"])

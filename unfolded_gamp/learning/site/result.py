@@ -74,6 +74,12 @@ class SiteModel:
     def _in_order(self) -> list[Verdict]:
         return sorted(self.verdicts, key=lambda verdict: PARTS.index(verdict.part))
 
+    def stated_table(self) -> np.ndarray:
+        """[N, U]: the stated gains, for a recording of this network that has none."""
+        table = np.full(self.sizes[:2], float((self.stated_gains == 1).all()))
+        table[tuple(self.links.T)] = self.stated_gains
+        return table
+
     def check_network(self, recording: Recording) -> None:
         """Refuse a recording with other sizes, pilots or stated gains. It may already hold the learned gains."""
         another, sizes = "the model is of another network", network_sizes(recording)
@@ -103,23 +109,29 @@ class SiteModel:
         recording = recording.in_full_shapes()
         self.check_network(recording)
         scale = 10 ** (self.gain_scale_db / 10) if self._same_gains(recording, self.stated_gains).all() else 1.0
-        pairs, gains, coverage = tuple(self.links.T), recording.gains * scale, np.zeros(self.sizes[:2], bool)
-        gains = gains.astype(np.float64)
-        gains[pairs], coverage[pairs] = self.gains, True
+        gains = recording.gains.astype(np.float64) * scale
+        gains[tuple(self.links.T)] = self.gains
         values: dict[str, Any] = {"pilot_correlation": self.pilot_correlation}
         if not {"p_active", "p_stay"} & set(keep):
             values |= {"p_active": self.p_active, "p_stay": self.p_stay}
         if not {"noise_variance", "noise_variance_db"} & set(keep):
             values["noise_variance"] = self.noise_variance
-        if not np.array_equal(recording.link_pairs, pairs):
-            values["link_channels"] = None
-        return replace(
-            recording,
-            gains=gains,
-            coverage=coverage,
-            covariances=None,
-            link_covariances=self.covariances,
-            link_steady=self.steady,
-            surveyed=True,
-            **values,
-        )
+        recording = on_links(replace(recording, covariances=None, link_covariances=None), self.links)
+        of_links: dict[str, Any] = {"link_covariances": self.covariances, "link_steady": self.steady}
+        return replace(recording, gains=gains, surveyed=True, **of_links, **values)
+
+
+def on_links(recording: Recording, links: np.ndarray) -> Recording:
+    """With these ``links``, [E, 2], as its coverage."""
+    pairs, coverage = tuple(links.T), np.zeros(recording.gains.shape, bool)
+    coverage[pairs] = True
+    if np.array_equal(recording.link_pairs, pairs):
+        return replace(recording, coverage=coverage)
+    return replace(
+        recording,
+        coverage=coverage,
+        covariances=None,
+        link_covariances=recording.covariances_of(*pairs) if recording.has_covariances else None,
+        link_steady=None if recording.link_steady is None else recording.steady_of(*pairs),
+        link_channels=None,
+    )

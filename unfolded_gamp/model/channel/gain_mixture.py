@@ -116,6 +116,10 @@ class GainMixturePrior(ChannelPrior):
     def __repr__(self) -> str:
         return f"{type(self).__name__}(factors_db={self.factors_db}, weights={self.weights})"
 
+    def in_words(self) -> str:
+        pairs = zip(self.factors_db, self.weights, strict=True)
+        return ", ".join(f"{factor:+g} dB {weight:.0%}" for factor, weight in pairs)
+
     @property
     def uses_covariances(self) -> bool:  # type: ignore[override]
         """A subclass's own methods expect r̂ by antenna."""

@@ -1,0 +1,21 @@
+"""When a part is kept."""
+
+import torch
+from torch import Tensor
+
+# A part must gain so many nats, and so many of their standard errors. Under the stated model, chance gives a few nats.
+LEAST_NATS, _LEAST_DEVIATIONS = 10.0, 3.0
+
+
+def is_clear(gained: Tensor, least: float = 0.0) -> bool:
+    """Whether the nats that independent held-out items have ``gained``, [items], are beyond chance and ``least``."""
+    return bool(gained.sum() > max(LEAST_NATS, least, _LEAST_DEVIATIONS * float(gained.norm())))
+
+
+def mixture_weights(log_likelihoods: Tensor, counts: Tensor, steps: int) -> Tensor:
+    """[K], by expectation-maximisation, for items with ``log_likelihoods`` [items, K] and ``counts`` [items]."""
+    likelihoods = log_likelihoods.softmax(1)
+    weights = torch.full_like(likelihoods[0], 1 / likelihoods.shape[1])
+    for _ in range(steps):
+        weights = weights * ((counts / (likelihoods @ weights)) @ likelihoods) / counts.sum()
+    return weights

@@ -1,0 +1,188 @@
+"""Each link's gain, covariance and steady part, from its sightings. Powers are over the link's stated gain.
+
+Few sightings prove little, so each estimate is drawn towards something safer:
+
+- A gain goes towards the others', under a distribution of errors that is fitted to all links.
+- A covariance's shape goes towards the stated one, which counts as a few frames.
+- A steady part leaves as much more to fading as its own estimate is unsure.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_gamp.learning.site.sightings import Sightings
+from unfolded_gamp.learning.survey.estimates import grid_posterior_mean
+from unfolded_gamp.system.arrays import outer
+from unfolded_gamp.system.links import Links, unit_spectrum
+
+# The grid of gain errors: wide enough for placeholders, and finer than most estimates.
+_MOST_DB, _DB_STEP = 40, 0.5
+# Entries of the M×M matrices that are held at once, where each sighting has one.
+_ENTRIES = 2**21
+
+
+@dataclass(frozen=True)
+class LinkChoice:
+    """What is learned of the links. The defaults keep what was stated.
+
+    Attributes:
+        gains: they are learned.
+        prior_frames: how many frames the stated shape of a covariance counts for.
+        rank: a covariance's directions beyond so many share one power.
+        shares: [E] or one for all: the steady share of the power that stands out in a link's strongest direction.
+    """
+
+    gains: bool = False
+    prior_frames: float = math.inf
+    rank: int | None = None
+    shares: Tensor | float | None = None
+
+
+class Channels(NamedTuple):
+    """The distribution of E links' channels.
+
+    Attributes:
+        powers: [E, M], the covariances' eigenvalues, rising.
+        directions: [E, M, M], their eigenvectors. None if any serve.
+        steady: [E], how much of the last power is steady. None if all fade.
+    """
+
+    powers: Tensor
+    directions: Tensor | None
+    steady: Tensor | None
+
+
+class StatedLinks:
+    """What all estimates of these ``links`` share. ``sightings`` are over the stated gains."""
+
+    def __init__(self, links: Links, sightings: Sightings) -> None:
+        self.links, self._sightings = links, sightings
+        self.antennas = sightings.estimates.shape[1]
+
+    @cached_property
+    def spectrum(self) -> tuple[Tensor, Tensor | None]:
+        if self.links.covariances is None:
+            return self.links.gains.new_ones(len(self.links), self.antennas), None
+        return unit_spectrum(self.links.covariances)
+
+    @cached_property
+    def degrees(self) -> Tensor:
+        """How many independent powers a sighting holds: M on white links, and 1 where each has a single direction."""
+        seen, antennas = self._sightings, self.antennas
+        units = torch.nn.functional.normalize(seen.estimates, dim=1)
+        own = seen.weights.square().sum()
+        pairs = seen.by_link(seen.weights, len(self.links)).square().sum() - own
+        overlaps = _moments(seen, units, seen.weights, len(self.links)).abs().square().sum() - own
+        return ((pairs + 1) / (overlaps + 1 / antennas)).clamp(1, antennas)
+
+
+class LinkEstimates:
+    """From ``sightings`` that are over the ``stated`` gains."""
+
+    def __init__(self, stated: StatedLinks, sightings: Sightings) -> None:
+        self.stated, self._sightings = stated, sightings
+        n_links = len(stated.links)
+        # The inverse variance of r·rᴴ, as a frame under much interference tells less.
+        precision = (1 + sightings.variances).pow(-2)
+        weights = sightings.weights * precision
+        total = sightings.by_link(weights, n_links)
+        self.frames = (total.square() / sightings.by_link(weights * precision, n_links)).nan_to_num(0)
+        self._shares = weights / total[sightings.links]
+        self._noise = sightings.by_link(self._shares * sightings.variances, n_links)
+
+    def channels(self, choice: LinkChoice) -> Channels:
+        gains = self._gains if choice.gains else torch.ones_like(self.frames)
+        shapes, directions = self._shapes(gains, choice.prior_frames)
+        if choice.rank is not None and choice.rank < self.stated.antennas:
+            weaker, stronger = shapes[:, : -choice.rank], shapes[:, -choice.rank :]
+            shapes = torch.cat([weaker.mean(1, keepdim=True).expand_as(weaker), stronger], 1)
+        powers = shapes * gains[:, None]
+        return Channels(powers, directions, self._steady(powers, choice.shares))
+
+    def links(self, choice: LinkChoice) -> Links:
+        """In the input's units."""
+        stated, (powers, directions, steady) = self.stated.links, self.channels(choice)
+        covariances = None
+        if directions is not None and self.stated.antennas > 1:
+            covariances = (directions * (powers * stated.gains[:, None])[:, None]) @ directions.mH
+        return replace(
+            stated,
+            gains=stated.gains * powers.mean(1) if choice.gains else stated.gains,
+            covariances=covariances,
+            steady=None if steady is None else steady / powers.sum(1),
+        )
+
+    @cached_property
+    def _gains(self) -> Tensor:
+        """The mean power of r is Gamma distributed. A link that was never seen gets the others' median."""
+        seen = self._sightings
+        power = seen.by_link(self._shares * seen.estimates.abs().square().mean(1), len(self.frames)).clamp(min=1e-30)
+        steps = 2 * round(_MOST_DB / _DB_STEP) + 1
+        grid = 10 ** (torch.linspace(-_MOST_DB, _MOST_DB, steps, dtype=power.dtype, device=power.device) / 10)
+        degrees = self.frames * self.stated.degrees
+
+        def log_likelihood(links: Tensor) -> Tensor:
+            ratio = power[links, None] / (grid + self._noise[links, None])
+            return degrees[links, None] * (ratio.log() - ratio)
+
+        known = self.frames > 0
+        logs = grid_posterior_mean(log_likelihood, lambda _: grid.log(), known.nonzero()[:, 0])
+        if logs is None:
+            return torch.ones_like(power)
+        # The posterior's own mean would follow its far tail. This is that of a log-normal as wide as the frames leave.
+        gains = (logs + 0.5 / (degrees[known] + 1)).exp()
+        return logs.mean().exp().expand_as(power).masked_scatter(known, gains)
+
+    @cached_property
+    def _sample_spectrum(self) -> tuple[Tensor, Tensor]:
+        seen, known = self._sightings, self.frames > 0
+        identity = torch.eye(self.stated.antennas, dtype=seen.estimates.dtype, device=known.device)
+        moments = _moments(seen, seen.estimates, self._shares, len(known))
+        shapes, directions = torch.ones_like(moments[..., 0].real), identity.repeat(len(known), 1, 1)
+        shapes[known], directions[known] = unit_spectrum(moments[known] - self._noise[known, None, None] * identity)
+        return shapes, directions
+
+    def _shapes(self, gains: Tensor, prior_frames: float) -> tuple[Tensor, Tensor | None]:
+        """The eigenvalues with mean 1, and the eigenvectors."""
+        stated_shapes, stated_directions = self.stated.spectrum
+        if prior_frames == math.inf:
+            return stated_shapes, stated_directions
+        frames = self.frames * gains / (gains + self._noise)
+        trust = (frames / (frames + prior_frames))[:, None]
+        shapes, directions = self._sample_spectrum
+        if stated_directions is None:
+            return trust * shapes + 1 - trust, directions
+        own = (directions * (trust * shapes)[:, None]) @ directions.mH
+        stated = (stated_directions * ((1 - trust) * stated_shapes)[:, None]) @ stated_directions.mH
+        return unit_spectrum(own + stated)
+
+    def _steady(self, powers: Tensor, shares: Tensor | float | None) -> Tensor | None:
+        standing_out = powers[:, -1] - (powers[:, 0] if self.stated.antennas > 1 else 0)
+        if shares is None:
+            stated = self.stated.links.steady
+            return None if stated is None else torch.minimum(stated * powers.sum(1), standing_out)
+        fading = (1 - shares) * (1 + 1 / self.frames)
+        return (1 - fading).clamp(min=0) * standing_out
+
+
+def _moments(sightings: Sightings, vectors: Tensor, weights: Tensor, n_links: int) -> Tensor:
+    """Each link's Σ weight·v·vᴴ, [E, M, M], for ``vectors`` [S, M]."""
+    antennas = vectors.shape[1]
+    total, rows = vectors.new_zeros(n_links, antennas, antennas), max(_ENTRIES // antennas**2, 1)
+    for links, own in zip(sightings.links.split(rows), (vectors * weights.sqrt()[:, None]).split(rows), strict=True):
+        total.index_add_(0, links, outer(own))
+    return total
+
+
+def powers_along(sightings: Sightings, directions: Tensor | None) -> Tensor:
+    """[S, M]: |uᴴ·r|² for each of the links' ``directions``, [E, M, M]."""
+    if directions is None:
+        return sightings.estimates.abs().square()
+    rows = max(_ENTRIES // directions.shape[-1] ** 2, 1)
+    pieces = zip(sightings.links.split(rows), sightings.estimates.split(rows), strict=True)
+    return torch.cat([(directions[links] * own.conj()[..., None]).sum(1).abs().square() for links, own in pieces])
