@@ -134,7 +134,6 @@ def test_a_small_common_mean_is_noticed_in_long_pilots(spike, white):
 @pytest.mark.parametrize(
     "changes", [{"pilots": "binary"}, {"pilots": "correlated"}, {"antennas": 64, "pilot_length": 8}]
 )
-@pytest.mark.filterwarnings("ignore:the checkpoint has not trained stack ep_pilots")
 def test_hard_pilots_and_arrays_are_solved(name, changes):
     settings = {"tiers": 1, "users_per_cell": 150, "pilot_length": 40, "antennas": 4, "transmit_power_dbm": 40.0}
     _, network, draw = tiny_case(dtype=torch.float32, **{**settings, **changes})

@@ -93,9 +93,21 @@ def test_a_fixed_depth_compiles_as_one_graph(stack):
 
 def test_reused_pilots_are_run_to_the_end():
     _, network, draw = tiny_case(users_per_cell=25, pilot_length=40, antennas=2, pilots="reused")
-    with torch.no_grad(), pytest.warns(ug.DetectionWarning, match="has not trained stack ep_pilots"):
+    with torch.no_grad():
         found, expected = (ug.make_detector(name)(network, draw.received) for name in ("unfolded", "ep"))
     assert (found.iterations > 8).all() and torch.equal(found.active, expected.active)
+
+
+@pytest.mark.parametrize(("length", "stack"), [(16, "beam_ep"), (40, "beam_mixed"), (90, "beam_gamp")])
+@pytest.mark.parametrize("checkpoint", ["general", "antennas", "paper"])
+def test_the_shipped_checkpoints_take_covariances_without_a_warning(checkpoint, length, stack):
+    sizes = {"tiers": 1, "users_per_cell": 4 * length, "pilot_length": length, "antennas": 2}
+    _, network, draw = tiny_case(**sizes, angular_spread_deg=10.0, known_covariances=True)
+    detector = ug.make_detector("unfolded", checkpoint)
+    assert detector.stack_for(network, network.observe(draw.received)).name == stack
+    with torch.no_grad(), warnings.catch_warnings(action="error"):
+        detector(network, draw.received[:1])
+        ug.StreamingDetector(detector, network, check_fit=False).push(draw.received[0, 0])
 
 
 def test_a_checkpoint_holds_only_trained_stacks_and_warns_of_the_others(tmp_path):

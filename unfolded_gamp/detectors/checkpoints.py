@@ -4,8 +4,8 @@ Three are shipped, and ``make checkpoints`` trains them, first for streams and t
 the hand-set controls and is trained on ``ranges=wide``. ``antennas`` and ``paper`` start from ``general`` and are
 trained on the scenario of their name. Each records its commands in ``provenance``.
 
-They have no stacks for covariances, nor for pilots that are not independent. They were trained without drift, and need
-no retraining for it.
+They have no stacks for covariances, nor for pilots that are not independent: the hand-set ones serve there. They were
+trained without drift, and need no retraining for it.
 """
 
 import math

@@ -15,7 +15,7 @@ class TrainableDetector(LayeredDetector):
     Attributes:
         provenance: how a loaded checkpoint was trained, as plain data.
         shipped: it was loaded by the name of a shipped checkpoint.
-        untrained_stacks: those that its checkpoint has not trained. Running one warns.
+        untrained_stacks: those that its checkpoint has not trained. Running one warns, where training would pay.
     """
 
     name = "unfolded"
