@@ -9,7 +9,7 @@ defaults:
 
 output_dir: null # null is outputs/NAME-HASH, so the same command resumes
 survey: null # with scenario=recording: draw from this survey of it
-model: null # a file of detect model_output=, for scenario=recording or the scenario and seed that were simulated
+model: null # learn, or a file of detect model_output=, with scenario=recording or the scenario and seed that were simulated
 checkpoint: null # the detector's if it is of that kind, else unfolded's; null is the scenario's shipped one, or general
 compare: null # other detectors, such as [robust,robust@10,damped@10,covariance,robust+surveyed,robust+drift_known,mine:FILE]
 label: null # the first detector's name in the report; null is its own, or its file's if that gives it a prior or model

@@ -45,6 +45,11 @@ def test_a_simulated_site_is_compared_with_and_without_its_model(site, run):
     assert found["robust"] == found["robust+true"] < 0.5 * found["robust+stated"]
 
 
+def test_it_learns_a_simulated_site_from_other_frames(run):
+    found = errors(run({"name": "cell", **FIXED}, "learn", ["robust+stated", "robust+true"], frames=12, trials=8))
+    assert 0.7 * found["robust+true"] < found["robust"] < 0.6 * found["robust+stated"]
+
+
 def test_the_command_draws_a_recordings_site_from_its_model(site, tmp_path, capsys):
     ug.simulate("cell", 4, seed=3, output=tmp_path / "r.npz", **FIXED)
     save_model(tmp_path / "site.model", site)

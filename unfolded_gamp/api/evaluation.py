@@ -13,6 +13,8 @@ import torch
 from matplotlib.figure import Figure
 
 from unfolded_gamp.api.depth import trainer_for_depths
+from unfolded_gamp.api.simulation import record
+from unfolded_gamp.api.sites import with_learned_site
 from unfolded_gamp.atomic import prepare_folder
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector, takes_checkpoint
@@ -23,7 +25,7 @@ from unfolded_gamp.errors import InputError, counted, require, require_at_least,
 from unfolded_gamp.evaluation.arms import Makers, arm_like, as_configured, named_arm
 from unfolded_gamp.evaluation.complexity import operation_counts
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
-from unfolded_gamp.evaluation.knowledge import DRIFT_ENDINGS
+from unfolded_gamp.evaluation.knowledge import DRIFT_ENDINGS, SURVEYED_FRAMES
 from unfolded_gamp.evaluation.learned_site import arm_at, experiments_at, gains_for, simulator_at, warn_of_other_noise
 from unfolded_gamp.evaluation.monte_carlo import Budget, holds_trials, require_mergeable, run_trials
 from unfolded_gamp.evaluation.results import average_predictions, summarise_outcome
@@ -33,6 +35,8 @@ from unfolded_gamp.hardware import resolve_dtype, standard_arithmetic
 from unfolded_gamp.io.scenarios import as_simulator, detector_keywords
 from unfolded_gamp.io.site_models import load_model
 from unfolded_gamp.keywords import checked
+from unfolded_gamp.learning.base import Knowledge, LearningContext
+from unfolded_gamp.learning.options import LearningOptions
 from unfolded_gamp.learning.site.result import SiteModel
 from unfolded_gamp.model.model import Model
 from unfolded_gamp.model.saved.weights import arrays_of
@@ -171,9 +175,9 @@ def evaluate(
         detectors: your own classes or functions, by the names that ``compare`` and the study use.
             ``compare`` also takes built detectors.
         survey, names, axes: of ``scenario.recording``.
-        model: what ``detect`` has learned of a site, or its file. The scenario is that site's recording, or the one
-            that `simulate` was given, with its ``seed``. Every detector gets it but ``NAME+stated``, ``+surveyed`` and
-            ``+true``. A `Model` holds parts alone, which go to the detector under test.
+        model: ``learn``, what ``detect`` has learned of a site, or its file. The scenario is that site's recording, or
+            the one that `simulate` was given, with its ``seed``. Every detector gets it but ``NAME+stated``,
+            ``+surveyed`` and ``+true``. A `Model` holds parts alone, which go to the detector under test.
         say: gets what the command prints.
         settings: those of conf/evaluate.yaml, such as ``compare=["robust"]``, ``trials=100`` and ``output_dir``.
 
@@ -183,9 +187,9 @@ def evaluate(
     options = EvaluationOptions(**settings)
     if isinstance(model, Model):
         detector, model = _with_model(detector, model), None
-    site = None if model is None else chosen_site(model)
+    model = saved_or_learn(model)
     simulator = as_simulator(
-        scenario, seed, device, survey=survey, names=names, axes=axes, default_gains=gains_for(site)
+        scenario, seed, device, survey=survey, names=names, axes=axes, default_gains=gains_for(model)
     )
     name = simulator.scenario.name
     shipped = name if name in shipped_checkpoints() else "general"
@@ -207,6 +211,8 @@ def evaluate(
         if study:
             _check_study_options(study, options)
             require_kept(study, simulator.scenario, scenario.keys() if isinstance(scenario, Mapping) else ())
+        site = _learned_site(simulator, receiver, options) if isinstance(model, str) else model
+        if study:
             train = None
             if study.kind == "depth" and options.checkpoint is None:
                 where = Path(options.output_dir or "outputs/depth").expanduser() / "trained"
@@ -257,14 +263,28 @@ def evaluate(
         return _run_comparison(options, simulator, comparisons, site, say)
 
 
-def chosen_site(model: SiteModel | str | Path) -> SiteModel:
-    """What the setting ``model`` names."""
-    require(
-        model != LEARN,
-        "model=learn learns from a recording: run detect input=FILE model=learn model_output=site.npz, and give "
-        "model=site.npz here. simulate makes a recording of a scenario",
-    )
-    return load_model(model)
+def saved_or_learn(model: SiteModel | str | Path | None) -> SiteModel | str | None:
+    """The setting ``model``, with its file read."""
+    if model is None:
+        return None
+    return LEARN if isinstance(model, str) and model == LEARN else load_model(model)
+
+
+def _learned_site(simulator: Simulator, receiver: Receiver, options: EvaluationOptions) -> SiteModel:
+    """As `detect` would learn it: from the scenario's recording, or else from one that `simulate` draws."""
+    require(simulator.scenario.survey is None, "give survey or model, not both; a model holds all that a survey does")
+    recording = simulator.recording
+    if recording is None:
+        log = simulator.framed_log
+        # A log plays from its start, and its later frames are the trials'.
+        frames = SURVEYED_FRAMES if log is None else min(SURVEYED_FRAMES, len(log.stretch("train")))
+        recording = record(simulator, frames, channels="none")
+    known = Knowledge(recording, replace(receiver, window=Window()))
+    learning = LearningOptions(model=LEARN, traffic=options.traffic, seed=simulator.seed)
+    dtype, model = resolve_dtype(options.dtype), known.receiver.model
+    context = LearningContext(recording.received, learning, simulator.device, dtype, progress=True, model=model)
+    _, site = with_learned_site(known, context, recording)
+    return site
 
 
 def _with_model(detector: Detector | Mapping[str, Any] | str, model: Model) -> Mapping[str, Any]:

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from unfolded_gamp.api.evaluation import EvaluationOptions, chosen_site, evaluate
+from unfolded_gamp.api.evaluation import EvaluationOptions, evaluate, saved_or_learn
 from unfolded_gamp.cli import settings as parse
 from unfolded_gamp.cli.invocation import Invocation
 from unfolded_gamp.detectors.base import Detector
@@ -38,7 +38,7 @@ def run(settings: parse.Settings, overrides: Invocation) -> None:
         return parse.detector_arguments(config) if ours else parse.detector(config, iterations=iterations)
 
     options.label = options.label or parse.label(config, overrides.own_detector_file())
-    model = None if settings.get("model") is None else chosen_site(str(settings["model"]))
+    model = saved_or_learn(None if settings.get("model") is None else str(settings["model"]))
     simulator = parse.simulator(settings, default_gains=gains_for(model))
     if study:
         require_kept(study, simulator.scenario, overrides.scenario_changes())

@@ -2,21 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
 
 from unfolded_gamp.detectors.layered import LayeredDetector
-from unfolded_gamp.detectors.saved_parts import chosen_parts, parts_of
-from unfolded_gamp.detectors.traffic_choice import traffic_obstacle
 from unfolded_gamp.errors import InputError, require, warn
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
 from unfolded_gamp.evaluation.knowledge import MODEL, without_signals
 from unfolded_gamp.learning.site.result import SiteModel
+from unfolded_gamp.learning.site.use import receiver_under
 from unfolded_gamp.model.channel.gain_mixture import GainMixturePrior
 from unfolded_gamp.model.saved.weights import copy_of
-from unfolded_gamp.parts import is_built_in
 from unfolded_gamp.receiver.bootstrap import front_end_of
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.simulator import Simulator
@@ -90,29 +87,13 @@ def _on_links_of(known: Recording, stated: Recording) -> Recording:
 
 
 def arm_at(site: SiteModel, arm: Arm, device: torch.device) -> Arm:
-    """With the site's values, unless its name says what it is told. Robust, ep, unfolded and their like get its parts.
-
-    A channel or an output that the detector has already stays, and so does a traffic model that the user has chosen.
-    """
+    """With the site's values, unless its name says what it is told. All but the published algorithms get its parts."""
     if arm.told is not None:
         return arm
     receiver = arm.receiver
-    detector = receiver.detector
-    if not (isinstance(detector, LayeredDetector) and detector.takes_traffic):
-        return replace(arm, told=MODEL)
-    parts: dict[str, Any] = copy_of(chosen_parts(site.model))
-    traffic = parts.pop("activity", None)
-    parts = {role: part for role, part in parts.items() if role not in parts_of(detector)}
-    if parts:
-        detector = copy_of(detector)
-        detector.model = detector.model.with_parts(**parts)
-        receiver = replace(receiver, detector=detector.to(device))
-    is_chosen = arm.traffic_chosen or (receiver.traffic is not None and not is_built_in(receiver.traffic))
-    if traffic is not None and not is_chosen:
-        if traffic_obstacle(detector, receiver.fronthaul.scheme):
-            warn("under fronthaul=df each AP detects alone, so the model's traffic is not used")
-        else:
-            receiver = replace(receiver, traffic=traffic)
+    if isinstance(receiver.detector, LayeredDetector) and receiver.detector.takes_traffic:
+        receiver = receiver_under(copy_of(site.model), receiver, with_traffic=not arm.traffic_chosen)
+        receiver.detector.to(device)
     return replace(arm, told=MODEL, receiver=receiver)
 
 

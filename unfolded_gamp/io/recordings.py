@@ -32,8 +32,8 @@ _GAINS = {"gains", "covariances", "link_covariances"}
 _IF_MISSING = {
     "pilots": ", or as names.pilots=[I,Q] for two real variables",
     "received": ", or as names.received=[I,Q] for two real variables",
-    "gains": ". If you have none, gain_scale_db=learn gives all links one learned gain; with that setting the survey "
-    "command learns each link's own, for survey=FILE",
+    "gains": ". If you have none, detect model=learn learns each link's own, and gain_scale_db=learn gives all links "
+    "one learned gain",
 }
 
 

@@ -121,8 +121,9 @@ def load_model(source: SiteModel | str | Path, like: Model | None = None) -> Sit
         _check_values(values)
         verdicts = tuple(map(_verdict, description["verdicts"]))
     model = _model_in(description, like, path)
-    scalars = {name: values[name].item() for name in ("gain_scale_db", "n_frames")}
-    return SiteModel(**values | scalars | {"sizes": tuple(values["sizes"].tolist())}, model=model, verdicts=verdicts)
+    values |= {name: values[name].item() for name in ("gain_scale_db", "n_frames")}
+    values["sizes"] = tuple(values["sizes"].tolist())
+    return SiteModel(**values, model=model, verdicts=verdicts)
 
 
 def _opened(path: Path) -> Container:

@@ -113,7 +113,8 @@ def plot_activity(active: np.ndarray, activity: np.ndarray | None) -> Figure:
 def plot_activity_and_site(active: np.ndarray, activity: np.ndarray | None, site: SiteModel) -> Figure:
     """`plot_activity`, with what was learned of the ``site`` below it."""
     figure = NotebookFigure(figsize=(WIDTH, _ACTIVITY_INCHES + HEIGHT), layout="constrained")
-    above, below = figure.subfigures(2, 1, height_ratios=[_ACTIVITY_INCHES, HEIGHT])
+    rows = figure.add_gridspec(2, 1, height_ratios=[_ACTIVITY_INCHES, HEIGHT])
+    above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     raster, counts = above.subplots(2, 1, height_ratios=[2, 1])
     _draw_activity(raster, counts, active=active, activity=activity)
     above.legend(*raster.get_legend_handles_labels(), loc="outside upper center", ncols=3, fontsize=8, frameon=False)

@@ -94,8 +94,7 @@ def _network_notes(simulator: Simulator) -> list[str]:
 
 def site_notes(site: SiteModel, simulator: Simulator) -> list[str]:
     """What a learned model changes in a comparison."""
-    kept = f"; it kept {', '.join(site.kept)}" if site.kept else ""
-    notes = [f"Model: learned from {counted(site.n_frames, 'frame')}{kept}. NAME+stated runs without it."]
+    notes = [*site.lines(), "A detector named NAME+stated runs without it."]
     if simulator.recording is None:
         notes.append("All trials are new draws in the deployment that simulate records.")
     else:

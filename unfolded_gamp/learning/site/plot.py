@@ -15,7 +15,7 @@ WIDTH, HEIGHT = 11.0, 3.6
 _LEARNED, _OTHER, _LEFT = COLOURS[0], COLOURS[1], COLOURS[7]
 # A link that was heard in fewer frames stays near what was stated.
 _FEWEST_SIGHTINGS = 3
-_SHARES = np.linspace(0, 1, 26)
+_SHARES = [edge / 25 for edge in range(26)]
 _Canvas = TypeVar("_Canvas", Figure, SubFigure)
 
 
