@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_gamp.detectors.inference import infer
+from unfolded_gamp.detectors.inference import Beliefs, infer
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.regimes import ep_regime
 from unfolded_gamp.detectors.table import GAMP, TABLE, Recipe
@@ -26,6 +26,8 @@ from unfolded_gamp.system.recording import Recording
 
 _STATISTICS = ("p_active", "p_stay", "noise_variance")
 _ROUNDS = 4
+# Under an output channel: the most rounds, and the change in ln of the noise at which they end.
+MOST_NOISE_ROUNDS, _SETTLED_NOISE = 8, 0.2
 _ITERATIONS = 16
 _CHAIN_STEPS = 25
 _FIRST_GUESS = {"p_active": 0.1, "p_stay": 0.5}
@@ -93,48 +95,85 @@ def estimate_statistics(recording: Recording, sample: Sample, context: LearningC
         return recording
     frames = sample.frames[0].numpy()
     current = with_first_guesses(recording, frames)
+    if "noise_variance" in unknown and context.model.output_in_layers is not None:
+        current = _with_settled_noise(current, unknown, sample, context)
+    else:
+        for _ in range(_ROUNDS - 1):
+            current, _ = refine_statistics(current, unknown, sample, context)
+    current, _ = refine_statistics(current, unknown, sample, context, last=True)
+    return current
+
+
+def _with_settled_noise(
+    recording: Recording, unknown: Collection[str], sample: Sample, context: LearningContext
+) -> Recording:
+    """An output channel's levels go by the noise, so that starts nearer to the truth, and takes longer to settle."""
+    powers = np.square(np.abs(sample.frames[0].numpy()), dtype=np.float64).swapaxes(0, 1)
+    usual = np.array([np.median(own[own > 0]) if own.any() else 0 for own in powers])
+    current = replace(
+        recording, noise_variance=np.where(usual > 0, _FIRST_NOISE_SHARE * usual, recording.noise_variance)
+    )
+    for number in range(1, MOST_NOISE_ROUNDS + 1):
+        before = current
+        current, _ = refine_statistics(current, unknown, sample, context)
+        if number >= _ROUNDS - 1 and noise_has_settled(before, current):
+            break
+    return current
+
+
+def noise_has_settled(before: Recording, after: Recording) -> bool:
+    return bool(np.abs(np.log(np.ravel(after.noise_variance) / np.ravel(before.noise_variance))).max() < _SETTLED_NOISE)
+
+
+@torch.no_grad()
+def refine_statistics(
+    recording: Recording, unknown: Collection[str], sample: Sample, context: LearningContext, *, last: bool = False
+) -> tuple[Recording, Beliefs]:
+    """One round: better values for the ``unknown`` statistics, and the beliefs under the ``recording``'s present ones.
+
+    Measured variances need no noise level. The ``last`` round keeps it, and takes the model's, for better evidence.
+    """
     strongest_aps = context.options.strongest_aps
     if strongest_aps and "noise_variance" in unknown:
         # On few links the noise is a small difference of two large powers, and it decides which APs are strongest.
         strongest_aps = max(2 * strongest_aps, _FEWEST_APS)
-    for round_number in range(_ROUNDS):
-        deployment = current.deployment(context.device, strongest_aps)
-        network = Network.build(deployment, context.dtype)
-        network.batch_size(len(frames), deployment.antennas)
-        seen = network.observe(sample.received)
-        one_round = _gamp_round if network.white_pilots and ep_regime(seen) != "ep_array" else _ep_round
-        # Measured variances need no noise level, and the model's give the better evidence once it is known.
-        measured = "noise_variance" in unknown and round_number < _ROUNDS - 1
-        evidence, factors = one_round(context.model, network, seen, measured)
+    deployment = recording.deployment(context.device, strongest_aps)
+    network = Network.build(deployment, context.dtype)
+    network.batch_size(sample.numbers.size, deployment.antennas)
+    seen = network.observe(sample.received)
+    one_round = _gamp_round if network.white_pilots and ep_regime(seen) != "ep_array" else _ep_round
+    measured = "noise_variance" in unknown and not last
+    beliefs, factors = one_round(context.model, network, seen, measured)
+    if probabilities := [name for name in unknown if name != "noise_variance"]:
         # A run whose numbers overflowed says nothing.
-        evidence = network.by_user(evidence).nan_to_num(0, 0, 0)
+        evidence = network.by_user(beliefs.state.evidence).nan_to_num(0, 0, 0)
         covered = evidence.abs().sum((0, 1)) > 0
         chain = fit_chain(evidence[..., covered], deployment.chain.for_users(covered), unknown, sample.weights)
-        learned = {name: getattr(chain, name).mean().item() for name in unknown if name != "noise_variance"}
-        current = replace(current, **learned)
-        if measured:
-            noise = deployment.noise_variance.clone()
-            noise[network.aps] *= factors
-            current = replace(current, noise_variance=noise.cpu().numpy())
-    return current
+        recording = replace(recording, **{name: getattr(chain, name).mean().item() for name in probabilities})
+    if measured:
+        noise = deployment.noise_variance.clone()
+        noise[network.aps] *= factors
+        recording = replace(recording, noise_variance=noise.cpu().numpy())
+    return recording, beliefs
 
 
-def _gamp_round(model: Model, network: Network, seen: Observation, measured: bool) -> tuple[Tensor, Tensor]:
-    """The evidence, and each AP's noise over its guess: the residual power that ν^p does not explain."""
+def _gamp_round(model: Model, network: Network, seen: Observation, measured: bool) -> tuple[Beliefs, Tensor]:
+    """The beliefs, and each AP's noise over its guess: the residual power that ν^p does not explain."""
     schedule = {0: GAMP.controls(0)} if measured else GAMP.schedule
     recipe = Recipe(GAMP.name, GAMP.steps, GAMP.prior, schedule)
-    beliefs = infer(LayeredDetector(recipe, _ITERATIONS - 1, learn_noise=False).assuming(model), network, seen)
-    old, state, factors = beliefs.state, beliefs.one_layer_on().state, []
-    for block, before, after in zip(network.blocks, old.blocks, state.blocks, strict=True):
-        weight = after.precision.square() * seen.live_antennas[block.rows]
-        level = after.precision.reciprocal()
+    old = infer(LayeredDetector(recipe, _ITERATIONS - 1, learn_noise=False).assuming(model), network, seen)
+    new, (layer, _), factors = old.one_layer_on(), old.plan.layer(0), []
+    taken = layer.gaussian_samples(network, seen, old.state)
+    for block, own, before, after in zip(network.blocks, taken, old.state.blocks, new.state.blocks, strict=True):
+        precision = own.unweighted(after.precision)
+        weight, level = precision.square() * own.counted_antennas, precision.reciprocal()
         # Frames whose numbers overflowed are left out of all three sums.
         unexplained = (weight * (level - before.p_variance)).nansum(_WITHIN_AN_AP)
         residual = (weight * level).nansum(_WITHIN_AN_AP)
         weights = torch.where(level.isfinite() & (level != 0), weight, 0).nansum(_WITHIN_AN_AP)
         total = torch.maximum(unexplained, _LEAST_NOISE_SHARE * residual) / weights
         factors.append(torch.where(weights > 0, _thermal_noise(total, block.interference), 1))
-    return state.evidence, torch.cat(factors)
+    return new, torch.cat(factors)
 
 
 def _thermal_noise(total: Tensor, interference: Tensor) -> Tensor:
@@ -157,12 +196,12 @@ class NoiseLearningEp(PooledEp):
     noise = _FollowingNoise()
 
 
-def _ep_round(model: Model, network: Network, seen: Observation, measured: bool) -> tuple[Tensor, Tensor]:
+def _ep_round(model: Model, network: Network, seen: Observation, measured: bool) -> tuple[Beliefs, Tensor]:
     """As `_gamp_round`. The noise falls from above, as EP's factors would explain away a level that starts too low."""
     if not measured:
-        return follow_noise(model, PooledEp(), network, seen, learn_noise=False)
+        return _iterate_ep(model, PooledEp(), network, seen, learn_noise=False)
     power = 2 * seen.samples.square().mean((2, 3, 4, 5), keepdim=True).quantile(0.5, 1, keepdim=True)
-    return follow_noise(model, NoiseLearningEp(), network, seen, least_noise=_FIRST_NOISE_SHARE * power)
+    return _iterate_ep(model, NoiseLearningEp(), network, seen, least_noise=_FIRST_NOISE_SHARE * power)
 
 
 def follow_noise(
@@ -175,12 +214,25 @@ def follow_noise(
     least_noise: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Iterate EP with this ``step``. Returns the evidence, and each AP's noise over the stated one."""
+    beliefs, factors = _iterate_ep(model, step, network, seen, learn_noise=learn_noise, least_noise=least_noise)
+    return beliefs.state.evidence, factors
+
+
+def _iterate_ep(
+    model: Model,
+    step: PooledEp,
+    network: Network,
+    seen: Observation,
+    *,
+    learn_noise: bool = True,
+    least_noise: Tensor | None = None,
+) -> tuple[Beliefs, Tensor]:
     usual = TABLE["ep"][ep_regime(seen)]
     detector = LayeredDetector(Recipe(usual.name, (step,), usual.prior, usual.schedule), _ITERATIONS, 0, learn_noise)
-    state = infer(detector.assuming(model), network, seen, least_noise=least_noise).state
-    pairs = zip(network.blocks, state.blocks, strict=True)
+    beliefs = infer(detector.assuming(model), network, seen, least_noise=least_noise)
+    pairs = zip(network.blocks, beliefs.state.blocks, strict=True)
     factors = [_thermal_noise(own.noise[:, 0, 0].flatten(), block.interference) for block, own in pairs]
-    return state.evidence, torch.cat(factors)
+    return beliefs, torch.cat(factors)
 
 
 def with_first_guesses(recording: Recording, frames: np.ndarray) -> Recording:

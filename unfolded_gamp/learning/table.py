@@ -6,6 +6,7 @@ from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.learning.base import Knowledge, Learner, LearningContext
 from unfolded_gamp.learning.drift.parts import with_learned_drift, with_stated_drift
 from unfolded_gamp.learning.gain_errors import with_gain_errors
+from unfolded_gamp.learning.output import reading_with, with_output, with_output_under_drift
 from unfolded_gamp.learning.scale import with_gain_scale
 from unfolded_gamp.learning.statistics import with_statistics
 from unfolded_gamp.learning.traffic import with_fitted_traffic
@@ -15,7 +16,9 @@ LEARNERS: tuple[Learner, ...] = (
     with_stated_drift,
     with_gain_scale,
     with_statistics,
+    with_output,
     with_learned_drift,
+    with_output_under_drift,
     with_gain_errors,
     with_fitted_traffic,
 )
@@ -26,5 +29,7 @@ LEARNERS: tuple[Learner, ...] = (
 def learn(known: Knowledge, context: LearningContext) -> Knowledge:
     """Everything that detection needs to know of a checked recording."""
     for learner in LEARNERS:
+        model = known.receiver.model
+        context = reading_with(context, channel=model.channel, output=model.output)
         known = learner(known, context)
     return known

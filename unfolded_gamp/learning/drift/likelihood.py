@@ -36,6 +36,7 @@ class CellFrame:
         samples: [L, M] complex128, zero on dead antennas. ``antennas`` counts the others.
         pilots, powers: [L, K] complex128 with unit norm, and [K], w·gain of the strongest links.
         stated_noise: with the interference from outside coverage.
+        missing: how many symbols are. Their samples and pilots are zero, which leaves them a variance ν to take out.
     """
 
     samples: Tensor
@@ -43,13 +44,24 @@ class CellFrame:
     pilots: Tensor
     powers: Tensor
     stated_noise: float
+    missing: int = 0
 
 
 def choose_cells(
-    network: Network, received: Tensor, detection: Detection, count: int, *, least_probability: float = 0.0
+    network: Network,
+    received: Tensor,
+    detection: Detection,
+    count: int,
+    *,
+    least_probability: float = 0.0,
+    filled: Tensor | None = None,
 ) -> list[CellFrame]:
-    """Those held here of ``count`` AP-frames, which are spread over the APs and the frames of [1, T, U, L, M]."""
+    """Those held here of ``count`` AP-frames, which are spread over the APs and the frames of [1, T, U, L, M].
+
+    ``filled`` has the values to take in place of those that were ``received``. Missing symbols stay missing.
+    """
     seen, active = network.observe(received), detection.llr.sigmoid()
+    values = seen.samples if filled is None else seen.weighted(network.observe(filled).samples)
     active = active * (active >= least_probability)
     if detection.delays is not None:
         by_delay = [active * (detection.delays == delay) for delay in range(network.max_delay + 1)]
@@ -65,11 +77,15 @@ def choose_cells(
         block, row = held[place]
         powers = (active[0, frame, block.users[row]] * block.gains[row].flatten()).double()
         powers, links = powers.topk(min(4 * network.pilot_length, int((powers > _LEAST_POWER).sum())))
-        samples = torch.complex(*seen.samples[place, 0, frame].double()).T
+        samples = torch.complex(*values[place, 0, frame].double()).T
         pilots = torch.complex(*block.pilots[row][:, links].double().chunk(2))
         antennas = seen.live_antennas[place, 0, frame].item()
         noise = 1 + block.interference[row].item()
-        cells.append(CellFrame(samples, antennas, pilots, powers, noise))
+        missing = 0
+        if seen.weights is not None:
+            present = seen.weights[place, 0, frame].flatten()
+            pilots, missing = pilots * present[:, None], int((present == 0).sum())
+        cells.append(CellFrame(samples, antennas, pilots, powers, noise, missing))
     return cells
 
 
@@ -93,20 +109,23 @@ class Joint:
             samples.copy_(cell.samples)
             kernel.copy_((cell.pilots * cell.powers) @ cell.pilots.mH)
         self.antennas = torch.tensor([cell.antennas for cell in cells], dtype=torch.float64, device=device)
+        self.missing = self.antennas.new_tensor([cell.missing for cell in cells])
         self.noise = torch.ones_like(self.antennas)
 
     def step(self, correlation: Tensor) -> tuple[float, Tensor]:
         covariances = correlation * self.kernels
         diagonals = covariances.diagonal(dim1=1, dim2=2)
-        diagonals += torch.maximum(self.noise, _ROUNDING * diagonals.real.sum(1))[:, None]
+        floors = torch.maximum(self.noise, _ROUNDING * diagonals.real.sum(1))
+        diagonals += floors[:, None]
         factors = torch.linalg.cholesky(covariances)
         inverses = torch.cholesky_inverse(factors)
         scores = inverses @ self.samples
         expected = inverses * self.antennas[:, None, None]
-        log_determinants = 2 * factors.diagonal(dim1=1, dim2=2).real.log().sum(1)
+        log_determinants = 2 * factors.diagonal(dim1=1, dim2=2).real.log().sum(1) - self.missing * floors.log()
         cost = self.antennas @ log_determinants + (self.samples.conj() * scores).real.sum()
         terms = torch.stack([(each * self.kernels.conj()).sum(0) for each in (scores @ scores.mH, expected)])
-        ratios = scores.abs().square().sum((1, 2)) / expected.diagonal(dim1=1, dim2=2).real.sum(1)
+        traces = expected.diagonal(dim1=1, dim2=2).real.sum(1) - self.antennas * self.missing / floors
+        ratios = scores.abs().square().sum((1, 2)) / traces
         self.noise = (self.noise * ratios).clamp(min=_LEAST_NOISE)
         return -self.total(cost[None]).item(), _complex_total(self.total, terms)
 
@@ -215,7 +234,7 @@ def _solve(cell: CellFrame, columns: Tensor, noise: float) -> _Solution:
     gram = columns.mH @ columns if count < length else columns @ columns.mH
     floor = max(noise, _ROUNDING * gram.diagonal().real.sum().item())
     gram.diagonal().add_(floor)
-    factor, rest = torch.linalg.cholesky(gram), length - len(gram)
+    factor, rest = torch.linalg.cholesky(gram), length - len(gram) - cell.missing
     inverse = torch.cholesky_inverse(factor)
     if count < length:
         scores = (cell.samples - columns @ torch.cholesky_solve(columns.mH @ cell.samples, factor)) / floor

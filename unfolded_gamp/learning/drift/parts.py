@@ -50,7 +50,7 @@ def with_learned_drift(known: Knowledge, context: LearningContext) -> Knowledge:
     fades_alone = may_fade_alone(known.recording, first, context.lay_out)
     if not searches and not fades_alone:
         return known
-    doubts = (*known.doubts, *ambiguous_drift(first.network, first.sample.frames, mode))
+    doubts = (*known.doubts, *ambiguous_drift(first.network, first.frames, mode))
     known = replace(known, drift_searched=True, doubts=doubts)
     # Under constant channels, drift has passed for noise and for more users.
     stated = without_learned_statistics(known)

@@ -13,12 +13,13 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.detectors.base import Detection
-from unfolded_gamp.detectors.inference import infer
+from unfolded_gamp.detectors.inference import Beliefs, infer
 from unfolded_gamp.detectors.regimes import regime
 from unfolded_gamp.detectors.robust import RobustDetector
 from unfolded_gamp.diagnostics.ramps import ap_stride, are_sparse, find_ramps, found_range, symbols_used
 from unfolded_gamp.diagnostics.screening import screen, screened_frames
 from unfolded_gamp.layout.network import Network
+from unfolded_gamp.learning.drift.filling import filled_in
 from unfolded_gamp.learning.drift.likelihood import CellFrame, Joint, choose_cells, constant_likelihood
 from unfolded_gamp.learning.drift.mixture import RampMixture
 from unfolded_gamp.learning.sample import Sample
@@ -58,13 +59,17 @@ _FIRST_PRODUCTS = 4e7
 
 @dataclass(frozen=True)
 class FirstLook:
-    """A part of the ``sample``, detected on a ``network`` with constant channels. ``centre`` is what `screen` says."""
+    """A part of the ``sample``, detected on a ``network`` with constant channels. ``centre`` is what `screen` says.
+
+    ``filled`` is that part as `filled_in` gives it.
+    """
 
     network: Network
     sample: Sample
     detection: Detection
     centre: float | None
     model: Model | None = None
+    filled: Sample | None = None
 
     @classmethod
     @torch.no_grad()
@@ -72,11 +77,17 @@ class FirstLook:
         part = _first_part(sample, network.n_aps, network.most_columns)
         # Where GAMP works, an ending with EP would double the time for the sake of weak users.
         cavity = regime(network, network.observe(part.received[:1, :1])) != "gamp"
-        detection = detect_sample(model, network, part, _FIRST_ITERATIONS, cavity=cavity)
-        return cls(network, part, detection, screen(network, part.frames, detection, to_learn=True), model)
+        beliefs = believe_sample(model, network, part, _FIRST_ITERATIONS, cavity=cavity)
+        detection, filled = _in_sequence(beliefs), filled_in(part, beliefs)
+        return cls(network, part, detection, screen(network, filled.frames, detection, to_learn=True), model, filled)
+
+    @property
+    def frames(self) -> Tensor:
+        """[1, F, U, L, M], with Gaussian noise and no symbol missing."""
+        return (self.filled or self.sample).frames
 
     def ramps(self) -> Tensor:
-        return find_ramps(self.network, self.sample.frames, together=True)
+        return find_ramps(self.network, self.frames, together=True)
 
     def where_it_drifts(self) -> Self | None:
         """Only the quarters of the sample that show drift. None if all do, or none."""
@@ -84,7 +95,7 @@ class FirstLook:
         if self.centre is None or not quarters.size:
             return None
         looks = [self._of_frames(places[None]) for places in quarters]
-        shown = [screen(self.network, look.sample.frames, look.detection, to_learn=True) is not None for look in looks]
+        shown = [screen(self.network, look.frames, look.detection, to_learn=True) is not None for look in looks]
         return self._of_frames(quarters[shown]) if any(shown) and not all(shown) else None
 
     def thinned(self, count: int) -> Self:
@@ -94,7 +105,8 @@ class FirstLook:
 
     def _of_frames(self, places: np.ndarray) -> Self:
         frames = [self.detection.of_frames(slice(place, place + 1)) for place in places.ravel().tolist()]
-        return replace(self, sample=self.sample.part(places), detection=Detection.in_sequence(frames))
+        filled = None if self.filled is None else self.filled.part(places)
+        return replace(self, sample=self.sample.part(places), detection=Detection.in_sequence(frames), filled=filled)
 
 
 def _first_part(sample: Sample, n_aps: int, most_links: int) -> Sample:
@@ -183,6 +195,7 @@ class _Search:
         if self.long:
             first = first.thinned(self._count(first.detection) // self.constant.n_aps)
         self.sample, self.plain = first.sample, first.detection
+        self.frames = first.frames
 
     def fit_ramps(self) -> _Round:
         found = self._fit(self._detect(_FIRST_ITERATIONS) if self.ramps.displaced else self.plain)
@@ -236,7 +249,9 @@ class _Search:
 
     def _detect(self, iterations: int) -> Detection:
         network = self.network_for(self.ramps.correlation(self.length), self.sample)
-        return detect_sample(self.model, network, self.sample, iterations)
+        beliefs = believe_sample(self.model, network, self.sample, iterations)
+        self.frames = filled_in(self.sample, beliefs).frames
+        return _in_sequence(beliefs)
 
     def _fit(self, detection: Detection) -> _Round:
         count = self._count(detection)
@@ -253,7 +268,9 @@ class _Search:
 
     def _cells(self, detection: Detection, count: int) -> list[CellFrame]:
         least = _LEAST_PROBABILITY if self.long else 0.0
-        return choose_cells(self.constant, self.sample.frames, detection, count, least_probability=least)
+        return choose_cells(
+            self.constant, self.sample.frames, detection, count, least_probability=least, filled=self.frames
+        )
 
     def _changing_nats(self, found: _Round, shares: Tensor) -> float:
         """What the active links' shapes but the first take to describe, and a nat for each link."""
@@ -270,10 +287,20 @@ def detect_sample(
     model: Model | None, network: Network, sample: Sample, iterations: int = _ITERATIONS, cavity: bool = True
 ) -> Detection:
     """Each run is a window. The results are those of `Sample.frames`."""
+    return _in_sequence(believe_sample(model, network, sample, iterations, cavity))
+
+
+def believe_sample(
+    model: Model | None, network: Network, sample: Sample, iterations: int = _ITERATIONS, cavity: bool = True
+) -> Beliefs:
     network.batch_size(sample.numbers.size, sample.received.shape[-1])
     robust = RobustDetector(iterations, _TOLERANCE, cavity=cavity).assuming(model)
-    result = infer(robust, network, sample.received).detection()
-    return Detection.in_sequence([result.of_windows(slice(run, run + 1)) for run in range(len(sample.numbers))])
+    return infer(robust, network, sample.received)
+
+
+def _in_sequence(beliefs: Beliefs) -> Detection:
+    result = beliefs.detection()
+    return Detection.in_sequence([result.of_windows(slice(run, run + 1)) for run in range(len(result.llr))])
 
 
 def _likelihood(joint: Joint, correlation: np.ndarray) -> float:

@@ -25,7 +25,7 @@ def may_fade_alone(recording: Recording, first: FirstLook, lay_out: Callable[[Re
     if length > LONGEST_PILOTS or not are_sparse(recording.pilots):
         return False
     alone = lay_out(replace(recording, pilot_correlation=np.eye(length, dtype=complex)))
-    frames = first.sample.frames
+    frames = first.frames
     return log_joint(alone, frames, first.detection) > log_joint(first.network, frames, first.detection)
 
 
@@ -37,6 +37,6 @@ def identity_if_likelier(
     rival = first.network if correlation is None else network_for(correlation, sample)
 
     def explained(network: Network) -> float:
-        return log_joint(network, sample.frames, detect_sample(first.model, network, sample))
+        return log_joint(network, first.frames, detect_sample(first.model, network, sample))
 
     return identity if explained(network_for(identity, sample)) > explained(rival) else correlation
