@@ -75,7 +75,7 @@ def _model_lines(detected: DetectionRun, options: DetectOptions) -> Iterator[str
             yield f"Learned {key}: {np.median(value):.4g}" + (" (median over APs)" if np.size(value) > 1 else "")
     if site is None and detected.drift is not None:
         yield detected.drift.describe()
-    if detected.gain_errors is not None and (site is None or detected.gains_questioned and not options.learns_site):
+    if detected.gain_errors is not None and (site is None or (detected.gains_questioned and not options.learns_site)):
         yield detected.gain_errors
     if site is None and (assumed := model_line(receiver.detector)):
         yield assumed

@@ -31,7 +31,7 @@ class Verdict:
         part: one of `PARTS`.
         kept: what was learned is in use. Otherwise what was stated, or the paper's model, stands.
         words: what was found, to follow the part's name in a line.
-        nats: by how much it makes held-out frames likelier. None where nothing was stated to compare it with.
+        nats: by how much it makes held-out frames likelier. None where there was nothing to compare.
     """
 
     part: str

@@ -93,7 +93,7 @@ class Estimate:
         is_stated = "noise_variance" in self.scope.stated
         if not is_stated and "noise_variance" not in self.scope.unknown:
             return self
-        noise, verdict = fit_noise(stretches, replace(self.stated, chain=self.chain), is_stated)
+        noise, verdict = fit_noise(stretches, self.stated.noise_variance, is_stated)
         return replace(self, noise=noise).judged(verdict)
 
     def with_chain(self, evidence: Tensor) -> Self:

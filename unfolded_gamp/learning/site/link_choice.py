@@ -1,9 +1,9 @@
 """Which of the links' parts to keep, by cross-validation.
 
-Each link's sightings are cut into four stretches of time. Each stretch is scored under what the other three have taught.
-The parts are tried in turn, each on top of those that were kept: gains, covariances, steady parts, and last a mixture of
-gain errors, for what is left. Until then, each is scored under the mixture that suits it best, so that blocked links do
-not hide it.
+Each link's sightings are cut into four stretches of time, and each is scored under what the other three have taught.
+The parts are tried in turn, each on top of those that were kept: gains, covariances, steady parts, and last a mixture
+of gain errors, for what is left. Until then, each is scored under the mixture that suits it best, so that blocked links
+do not hide it.
 
 The score is the log-likelihood of r, given that the user was active. Its rise is a lower bound on that of the signals'
 own likelihood, so it errs towards the model that the frames were detected under.
@@ -135,7 +135,7 @@ class _Search:
         self._weights = torch.cat([fold.held.weights for fold in self._folds])
         self._factors = 10 ** (self._weights.new_tensor(FACTORS_DB) / 10)
         self.kept: set[str] = set()
-        self.nats: dict[str, float] = {}
+        self.nats: dict[str, float | None] = {}
         self.best = self._score(LinkChoice())
 
     def try_gains(self) -> None:
@@ -143,6 +143,9 @@ class _Search:
         self._judge("gains", learned, learned.nats - self.best.nats)
 
     def try_covariances(self) -> None:
+        if not self._stated.may_have_directions:
+            self.nats["covariances"] = None
+            return
         choices = [replace(self.best.choice, prior_frames=frames, rank=MOST_RANK) for frames in _PRIOR_FRAMES]
         choice = max(choices, key=lambda choice: float(self._nats(choice).sum()))
         before = self.best.nats.sum()
@@ -156,7 +159,7 @@ class _Search:
         """Each link has a share of its own, under a distribution of shares that is fitted to all of them."""
         choice, n_links = self.best.choice, len(self._stated.links)
         if self._stated.antennas > 1 and "covariances" not in self.kept and self._stated.links.covariances is None:
-            self.nats["steady part"] = 0.0  # a steady part would have shown as a direction
+            self.nats["steady part"] = None  # a steady part would have shown as a direction
             return
         by_sighting = torch.stack([self._nats(replace(choice, shares=share)) - self.best.nats for share in _SHARES], 1)
         links = torch.cat([fold.held.links for fold in self._folds])
@@ -216,10 +219,8 @@ def _in_words(stated: Links, links: Links, mixture: GainMixturePrior | None, see
     if not seen.any():
         seen = stated.gains > 0
     change = 10 * (links.gains / stated.gains)[seen].log10()
-    words = {
-        "gains": f"{change.mean():+.1f} dB against the stated ones, with a spread of {change.std(correction=0):.1f} dB, "
-        f"on the {int(seen.sum()):,} of {len(seen):,} links that were seen"
-    }
+    where = f"on {int(seen.sum()):,} of {len(seen):,} links"
+    words = {"gains": f"{change.mean():+.1f} ± {change.std(correction=0):.1f} dB against the stated ones, {where}"}
     if links.covariances is not None:
         powers = torch.linalg.eigvalsh(links.covariances[seen][:_DESCRIBED].cpu())
         share = (powers[:, -1] / powers.sum(1)).median()
@@ -227,5 +228,5 @@ def _in_words(stated: Links, links: Links, mixture: GainMixturePrior | None, see
     if links.steady is not None and (steady := links.steady[seen & (links.steady > 0)]).numel():
         words["steady part"] = f"{steady.median():.0%} of the power (median), on {len(steady):,} links"
     if mixture is not None:
-        words["gain errors"] = f"what is left is {mixture.in_words()}"
+        words["gain errors"] = f"a frame's power against the gain is {mixture.in_words()}"
     return words

@@ -71,14 +71,25 @@ class StatedLinks:
         return unit_spectrum(self.links.covariances)
 
     @cached_property
+    def _overlaps(self) -> Tensor:
+        """|uᴴ·v|² of each sighting's direction and that of its link's sighting half of its frames later."""
+        seen = self._sightings
+        places, counts = seen.ranks(seen.frames)
+        order = (seen.links * len(seen) + places).argsort()
+        first = ((places + counts // 2 < counts) & (counts > 1))[order].nonzero()[:, 0]
+        units = torch.nn.functional.normalize(seen.estimates[order], dim=1)
+        return (units[first].conj() * units[first + counts[order][first] // 2]).sum(1).abs().square()
+
+    @property
     def degrees(self) -> Tensor:
         """How many independent powers a sighting holds: M on white links, and 1 where each has a single direction."""
-        seen, antennas = self._sightings, self.antennas
-        units = torch.nn.functional.normalize(seen.estimates, dim=1)
-        own = seen.weights.square().sum()
-        pairs = seen.by_link(seen.weights, len(self.links)).square().sum() - own
-        overlaps = _moments(seen, units, seen.weights, len(self.links)).abs().square().sum() - own
-        return ((pairs + 1) / (overlaps + 1 / antennas)).clamp(1, antennas)
+        return ((len(self._overlaps) + 1) / (self._overlaps.sum() + 1 / self.antennas)).clamp(1, self.antennas)
+
+    @property
+    def may_have_directions(self) -> bool:
+        """A quick test. On white links an overlap has the mean 1/M, and a smaller deviation."""
+        excess = (self.antennas * self._overlaps - 1).sum()
+        return self.links.covariances is not None or bool(excess > 2 * len(self._overlaps) ** 0.5)
 
 
 class LinkEstimates:

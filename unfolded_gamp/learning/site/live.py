@@ -1,7 +1,7 @@
 """Learning a site beside a stream, from the past alone and in constant memory.
 
 Every few frames, the links, the noise and the chain are estimated anew from what the decided frames have shown. Now and
-then, a review runs `first_estimates` on the latest samples, for the drift, the output channel and gross errors of scale.
+then, a review runs `first_estimates` on the latest samples, for the drift, the output channel and gross errors.
 Every frame is detected under what earlier ones have taught, so no false alarm can confirm itself.
 """
 
@@ -22,7 +22,7 @@ from unfolded_gamp.layout.network import Network
 from unfolded_gamp.learning.base import Knowledge, LearningContext
 from unfolded_gamp.learning.options import LEARN
 from unfolded_gamp.learning.site import moves
-from unfolded_gamp.learning.site.activity import judge_traffic
+from unfolded_gamp.learning.site.activity import choose_activity
 from unfolded_gamp.learning.site.estimate import Estimate
 from unfolded_gamp.learning.site.live_check import LiveCheck
 from unfolded_gamp.learning.site.live_state import pack_estimate, unpack_estimate
@@ -33,6 +33,7 @@ from unfolded_gamp.learning.site.start import Scope, first_estimates
 from unfolded_gamp.learning.statistics import with_first_guesses
 from unfolded_gamp.model.activity.base import TrafficModel
 from unfolded_gamp.receiver.stream_learner import Revision
+from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.recording import Recording
 
 # What is kept: frames of samples and of evidence, each link's sightings, and the noise between so many estimates.
@@ -53,7 +54,7 @@ class LiveSite:
 
     Attributes:
         traffic: what the stream should run. The shipped model falls back on the chain unless the past bears it out.
-        first_guess, deployment: what the stream starts with, where a guess stands in for each statistic that is not stated.
+        first_guess, deployment: what the stream starts with. A guess stands in for each statistic that is not stated.
     """
 
     def __init__(self, known: Knowledge, context: LearningContext, given: Recording | None = None) -> None:
@@ -98,8 +99,8 @@ class LiveSite:
     def site(self) -> SiteModel:
         estimate = self._estimate
         if self._chooses_traffic and self.traffic is not None and self._decided:
-            _, verdict = judge_traffic(self.traffic, self._recent_evidence(), estimate.users)
-            estimate = replace(estimate, traffic=self.traffic if verdict.kept else None).judged(verdict)
+            choice = choose_activity(self.traffic, self._recent_evidence(), estimate.users, Window(streaming=True))
+            estimate = replace(estimate, traffic=choice.model).judged(choice.verdict)
         return estimate.as_site(self._given, self._decided)
 
     def _recent_frames(self) -> LearningContext | None:
@@ -138,7 +139,7 @@ class LiveSite:
         evidence = network.by_user(state.evidence)[counted].nan_to_num(0, 0, 0).float()
         self._decided += len(evidence)
         self._evidence = torch.cat([self._evidence, evidence])[-_EVIDENCE:]
-        self._noise[-1] += NoiseSums.of(beliefs, counted)
+        self._noise[-1] = self._noise[-1].plus(NoiseSums.of(beliefs, counted))
         if not self._estimate.fitted.as_stated:
             self._forget_who_has_moved(moves.surprises(beliefs)[counted])
         self._sightings = self._sightings.followed_by(Sightings.of(beliefs, numbers), most=_SIGHTINGS)
@@ -187,7 +188,7 @@ class LiveSite:
             "samples": samples,
             "evidence": self._evidence.clone(),
             "sightings": self._sightings.padded(len(self.deployment.links) * _SIGHTINGS),
-            "noise": torch.stack([torch.stack([each.samples, each.energy]) for each in self._noise]),
+            "noise": torch.stack([torch.stack(each) for each in self._noise]),
             "surprise": self._surprise.clone(),
             "estimate": pack_estimate(self._estimate),
             "revised": self.revision is not None,
@@ -207,6 +208,6 @@ class LiveSite:
 
 
 def _typical_frame(recording: Recording) -> np.ndarray:
-    """[1, U, 1, 1]: samples as strong as each AP's strongest link. No frame is decided under a noise guessed from it."""
+    """[1, U, 1, 1]: as strong as each AP's strongest link. No frame is decided under a noise guessed from it."""
     strongest = recording.gains.max(0)
     return np.sqrt(np.where(strongest > 0, strongest, strongest.max()))[None, :, None, None]

@@ -50,10 +50,9 @@ def unpack_estimate(saved: dict[str, Any], known: Knowledge, starting_at: Callab
 
     estimate = starting_at(_unpack_start(saved["start"], known, part(saved["start"]["output"])))
     device = estimate.stated.device
-    by_name: dict[str, Any] = dict(zip(_OF_LINKS, saved["links"], strict=True))
-    links = replace(
-        estimate.stated.links, **{name: each if each is None else each.to(device) for name, each in by_name.items()}
-    )
+    values = (each if each is None else each.to(device) for each in saved["links"])
+    by_name: dict[str, Any] = dict(zip(_OF_LINKS, values, strict=True))
+    links = replace(estimate.stated.links, **by_name)
     link_verdicts = tuple(Verdict(*each) for each in saved["link verdicts"])
     return replace(
         estimate,

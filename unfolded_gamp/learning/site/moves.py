@@ -1,8 +1,8 @@
 """Noticing that a device has moved, by Page's cumulative sum.
 
 Under what was learned of its old place, a device that has moved is often missed, so its sightings would never show the
-change. This test needs no detection. It compares the likelihood of each frame's signals under the learned links with that
-under links of any direction and of another gain.
+change. This test needs no detection. It compares the likelihood of each frame's signals under the learned links with
+that under links of any direction and of another gain.
 """
 
 import math

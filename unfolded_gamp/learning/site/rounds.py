@@ -25,12 +25,13 @@ from unfolded_gamp.hardware import require_memory, standard_arithmetic
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.learning.base import Knowledge, LearningContext
 from unfolded_gamp.learning.options import LEARN
-from unfolded_gamp.learning.site.activity import judge_traffic
+from unfolded_gamp.learning.site.activity import choose_activity
 from unfolded_gamp.learning.site.estimate import Estimate
 from unfolded_gamp.learning.site.noise import NoiseSums
 from unfolded_gamp.learning.site.sightings import Sightings
 from unfolded_gamp.learning.site.start import Scope, first_estimates
 from unfolded_gamp.learning.traffic import fitted_traffic
+from unfolded_gamp.model.activity.neural import NeuralTraffic
 from unfolded_gamp.progress import elapsed_time, progress_bar
 from unfolded_gamp.workers import in_order
 
@@ -98,7 +99,11 @@ class _Rounds:
         """Nothing under which another round would see more."""
         estimate = self.estimate
         same_noise = (estimate.noise / estimate.stated.noise_variance).log().abs().max() < math.log(2)
-        return estimate.fitted.as_stated and estimate.traffic is None and bool(same_noise)
+        return estimate.fitted.as_stated and not self._has_chosen_neural and bool(same_noise)
+
+    @property
+    def _has_chosen_neural(self) -> bool:
+        return self.estimate.scope.traffic and isinstance(self.estimate.traffic, NeuralTraffic)
 
     def run(self, progress: Callable[[int], object]) -> float:
         """One round. Returns the share of the detections that it has changed."""
@@ -110,7 +115,7 @@ class _Rounds:
             first = int(firsts[0])
             for shown in self._detect(estimate, firsts, frames):
                 self._sightings[number] = (self._sightings[number] + shown.sightings).thinned(_SIGHTINGS)
-                self._noise[number] += shown.noise
+                self._noise[number] = self._noise[number].plus(shown.noise)
                 self._evidence[first : first + len(shown.evidence)] = shown.evidence
                 first += len(shown.evidence)
                 progress(len(shown.evidence))
@@ -122,7 +127,7 @@ class _Rounds:
 
     def with_fitted_traffic(self) -> Estimate:
         estimate, traffic = self.estimate, self._context.options.traffic
-        kept = estimate.scope.traffic and estimate.traffic is not None and self._evidence.numel() >= _WORTH_FITTING
+        kept = self._has_chosen_neural and self._evidence.numel() >= _WORTH_FITTING
         if not kept and not (isinstance(traffic, str) and traffic == LEARN):
             return estimate
         return replace(
@@ -130,13 +135,13 @@ class _Rounds:
         )
 
     def _with_traffic(self, estimate: Estimate) -> Estimate:
-        model = load_traffic() if estimate.scope.traffic else estimate.traffic
-        if model is None:
-            return estimate
-        log_odds, verdict = judge_traffic(model.to(self._evidence.device), self._evidence, estimate.users)
+        evidence, users = self._evidence, estimate.users
         if estimate.scope.traffic:
-            estimate = replace(estimate, traffic=model if verdict.kept else None).judged(verdict)
-        self._priors = None if estimate.traffic is None else log_odds
+            neural, window = load_traffic().to(evidence.device), estimate.start.receiver.window
+            model, self._priors, verdict = choose_activity(neural, evidence, users, window)
+            return replace(estimate, traffic=model).judged(verdict)
+        if (given := estimate.traffic) is not None:
+            self._priors = given.checked(given.to(evidence.device).smooth(evidence, users), evidence)
         return estimate
 
     def _detect(self, estimate: Estimate, firsts: np.ndarray, frames: Iterator[np.ndarray]) -> Iterator[_Shown]:
