@@ -16,6 +16,8 @@ from unfolded_gamp.detectors.checkpoints import save_checkpoint
 from unfolded_gamp.io.site_models import SUFFIXES, digest_of_site, load_model, save_model
 from unfolded_gamp.io.surveys import load_survey
 from unfolded_gamp.learning.base import Verdict
+from unfolded_gamp.model.output.clipping import Clipping
+from unfolded_gamp.model.output.impulses import Impulses
 
 pytestmark = pytest.mark.quick
 SCENARIO = {
@@ -82,6 +84,14 @@ def test_what_a_site_lacks_stays_none(site, path):
     loaded = load_model(path)
     assert loaded.covariances is loaded.steady is loaded.pilot_correlation is None
     assert repr(loaded.model) == repr(ug.Model())
+
+
+def test_impulses_before_clipping_keep_their_levels_and_weights(site, path):
+    impulses = Impulses([0, 15, 30], [7, 2, 1], shared=True)
+    impulses.log_weights.data[0] += 1
+    save_model(path, replace(site, model=ug.Model(output=Clipping(impulses))))
+    loaded = load_model(path).model.output.impulses
+    assert (loaded.levels_db, loaded.weights, loaded.shared) == ((0, 15, 30), impulses.weights, True)
 
 
 def test_a_part_that_no_file_can_build_takes_an_instance(site, path):

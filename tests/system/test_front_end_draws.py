@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 
 import unfolded_gamp as ug
 from unfolded_gamp import InputError
@@ -50,6 +51,20 @@ def test_frames_end_early_and_are_padded_with_zeros():
     np.testing.assert_array_equal(padded, whole * (np.arange(20) < lengths[:, None])[:, None, :, None])
     values, counts = np.unique(lengths, return_counts=True)
     assert values.tolist() == [17, 18, 19, 20] and counts.min() > 30
+
+
+def test_no_tensor_is_made_on_the_default_device():
+    changes = {"impulse_rate": 0.1, "clip_level": 1.0, "shortest_pilot": 15, "delay_spread": 0.1}
+    site = drawn(2, steady_share=0.5, known_covariances=True)
+    simulators = [
+        ug.Simulator(ug.load_scenario("cell", **CELL, **changes, steady_share=0.5, known_covariances=True)),
+        ug.Simulator(ug.Scenario(**changes), recording=site),
+    ]
+    for simulator in simulators:
+        expected = simulator.trials(simulator.deployment(), "test", [0], 2).received
+        with torch.device("meta"):
+            found = simulator.trials(simulator.deployment(), "test", [0], 2).received
+        assert torch.equal(found, expected)
 
 
 @pytest.mark.parametrize(
