@@ -28,7 +28,8 @@ class Blanking(ug.OutputChannel):
     def forward(self, received, predicted, variance):
         powers = (received - predicted).abs().square()
         usual = powers.flatten(-2).median(-1).values[..., None, None].maximum(variance / 10)
-        return torch.where(powers > 10 * usual, predicted, received)
+        hit = powers > 10 * usual
+        return torch.where(hit, predicted, received), hit * variance
 
 
 class Sticky(ug.TrafficModel):

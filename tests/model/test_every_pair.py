@@ -10,6 +10,8 @@ from drawn import errors
 from own_parts import Blanking, Cautious, ScaledGain, Sticky
 
 import unfolded_gamp as ug
+from unfolded_gamp.model.output.clipping import Clipping
+from unfolded_gamp.model.output.impulses import Impulses
 
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")
 SITE = {"tiers": 1, "users_per_cell": 40, "pilot_length": 36, "antennas": 2, "min_distance_m": 150.0}
@@ -25,6 +27,18 @@ def survey():
     found = ug.survey(recording())
     assert found.covariances is not None
     return found
+
+
+@cache
+def received(padded, clipped):
+    """With up to five symbols missing from each frame, or with the highest value of each antenna cut off."""
+    samples = np.array(recording().received)
+    if clipped:
+        limits = np.sort(np.concatenate([samples.real, samples.imag], 2), 2)[:, :, -2:-1]
+        samples = np.minimum(samples.real, limits) + 1j * np.minimum(samples.imag, limits)
+    for number, frame in enumerate(samples if padded else []):
+        frame[:, SITE["pilot_length"] - number % 6 :] = 0
+    return samples
 
 
 def own_step():
@@ -44,6 +58,9 @@ PARTS = {
     "drift": ("drift", "frequency_offset", lambda: 0.1),
     "learned noise": ("noise", "noise_variance", lambda: "learn"),
     "output channel": ("output", "output_channel", Blanking),
+    "impulses": ("output", "output_channel", lambda: Impulses([0, 5], [9, 1], shared=True)),
+    "clipping": ("output", "output_channel", lambda: Clipping(Impulses([0, 30], [99, 1]))),
+    "missing symbols": ("samples", "padded", lambda: True),
     "quantiser": ("fronthaul", "fronthaul", lambda: ug.Fronthaul("qf", bits=8)),
     "local decisions": ("fronthaul", "fronthaul", lambda: ug.Fronthaul("df", bits=8)),
     "own step": ("detector", "detector", own_step),
@@ -61,11 +78,12 @@ PAIRS = [pair for pair in itertools.combinations(PARTS, 2) if PARTS[pair[0]][0] 
 
 
 @cache
-def detect(*names):
+def detect(*names, clipped=False):
     options = {"workers": 1} | {PARTS[name][1]: PARTS[name][2]() for name in names}
     detector = options.pop("detector", None) or ug.RobustDetector(20)
     detector.model = ug.Model(channel=options.pop("channel", None), output=options.pop("output_channel", None))
-    return ug.detect(replace(recording()), detector, **options)
+    samples = received(options.pop("padded", False), clipped or "clipping" in names)
+    return ug.detect(replace(recording(), received=samples), detector, **options)
 
 
 @pytest.mark.parametrize(("first", "second"), PAIRS)
@@ -78,7 +96,7 @@ def test_a_pair_works_or_has_no_meaning(first, second):
     assert np.isfinite(both.llr).all() and np.isfinite(both.estimates).all()
     assert errors(both) <= 1.5 * (errors(detect(first)) + errors(detect(second))) + 10
     for kept, dropped in ((first, second), (second, first)):
-        alone = detect(kept)
+        alone = detect(kept, clipped=True) if dropped == "clipping" else detect(kept)
         if dropped == "workers":
             np.testing.assert_allclose(np.tanh(both.llr), np.tanh(alone.llr), atol=0.02)
         elif dropped == "false_alarm":

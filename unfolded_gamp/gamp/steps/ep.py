@@ -116,9 +116,9 @@ class PooledEp(Step):
         return extrinsic, self._predict_samples(block, seen, new, score, diagonal, noise, correction, controls)
 
     def _energies(self, block: Block, seen: Observation) -> Tensor | float:
-        """Of the pilots, with each symbol by its weight. Only where they are not white do they differ much."""
-        if seen.weights is None or block.white_pilots:
-            return seen.mean_weight
+        """Of the pilots, with each symbol by its weight. A sparse pilot may have none left."""
+        if seen.weights is None:
+            return 1.0
         return block.correlate_variances(seen.weights).clamp(min=_LEAST_WEIGHT)
 
     def _predict_samples(
