@@ -4,6 +4,7 @@ from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.saved_parts import parts_of
 from unfolded_gamp.errors import counted
 from unfolded_gamp.learning.site.result import SiteModel
+from unfolded_gamp.model.activity.neural import NeuralTraffic
 from unfolded_gamp.parts import is_built_in
 from unfolded_gamp.system.own_pilots import OwnPilots
 from unfolded_gamp.system.simulator import Simulator
@@ -99,8 +100,8 @@ def site_notes(site: SiteModel, simulator: Simulator) -> list[str]:
         notes.append("All trials are new draws in the deployment that simulate records.")
     else:
         notes.append("The draws follow the model, so its detectors know more than they would of the real site.")
-    if site.model.traffic is not None and simulator.scenario.traffic == "markov":
-        notes.append("Activity is a Markov chain here, so the model's traffic gains nothing; see scenario.traffic.")
+    if isinstance(site.model.traffic, NeuralTraffic) and simulator.scenario.traffic == "markov":
+        notes.append("Activity is a Markov chain here, so the model's traffic finds no pattern; see scenario.traffic.")
     return notes
 
 
