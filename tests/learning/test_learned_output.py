@@ -62,6 +62,13 @@ def test_it_finds_clipping_and_the_noise_beneath_it(level, antennas):
     assert known.recording.noise_variance == pytest.approx(1, rel=0.2) and known.learned["noise_variance"] < 1.2
 
 
+def test_clipping_is_not_kept_where_transform_coding_hides_it():
+    recording, fronthaul = clipped(cell()), ug.Fronthaul("qf", 8, quantiser="transform")
+    context = LearningContext(recording.received, LearningOptions(model="learn"))
+    known = output.with_output(Knowledge(recording, Receiver(ug.RobustDetector(), fronthaul=fronthaul)), context)
+    assert not isinstance(known.receiver.model.output, Clipping)
+
+
 def test_it_finds_both_in_short_frames():
     recording = padded(clipped(with_impulses(cell(frames=24), 0.05, 25), 1.5), [44, 36])
     part = known_of(recording).receiver.model.output

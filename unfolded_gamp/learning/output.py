@@ -62,15 +62,19 @@ def with_output(known: Knowledge, context: LearningContext) -> Knowledge:
     if context.shared or context.sample is None:
         return known.with_verdict(Verdict(_PART, False, "Gaussian noise, as there are no samples of all APs to judge"))
     unknown = without_learned_statistics(known).recording.unknowns
+    fronthaul = known.receiver.fronthaul
+    # After transform coding no values tie, so the detector could not tell what was clipped.
+    ties_arrive = fronthaul.scheme != "qf" or fronthaul.quantiser != "transform"
+    clipped_share = _clipped_share(context.sample.frames[0]) if ties_arrive else 0.0
     search = _Search(context.sample, context, unknown)
-    found = search.run(known.recording)
+    found = search.run(known.recording, may_clip=clipped_share > 0)
     if found.output is None:
         return known.with_verdict(Verdict(_PART, False, "Gaussian noise", found.nats))
     learned = known.learned | {name: getattr(found.recording, name) for name in unknown}
     known = replace(known, recording=found.recording, learned=learned).with_parts(output=found.output)
     if context.options.gain_scale_db == LEARN:
         known = _with_scale_again(known, reading_with(context, output=found.output))
-    return known.with_verdict(Verdict(_PART, True, _words(found.output, search.clipped_share), found.nats))
+    return known.with_verdict(Verdict(_PART, True, _words(found.output, clipped_share), found.nats))
 
 
 def with_output_under_drift(known: Knowledge, context: LearningContext) -> Knowledge:
@@ -125,7 +129,6 @@ class _Search:
     def __init__(self, sample: Sample, context: LearningContext, unknown: Collection[str]) -> None:
         self.sample, self.context, self.unknown = sample, context, unknown
         frames = sample.frames[0]
-        self.clipped_share = _clipped_share(frames)
         live = frames.flatten(2).any(2).nonzero()
         count = max(_MOST_SAMPLES // frames[0, 0].numel(), _FEWEST_CELLS)
         order = torch.randperm(len(live), generator=torch.Generator().manual_seed(context.options.seed), device=CPU)
@@ -134,10 +137,10 @@ class _Search:
         _, places = (self.frames if self.frames.unique().numel() > 1 else self.aps).unique(return_inverse=True)
         self.folds = places % 2 == 1
 
-    def run(self, recording: Recording) -> _Found:
+    def run(self, recording: Recording, *, may_clip: bool) -> _Found:
         # One level is Gaussian noise. As a part, it makes every step predict the samples.
         _, plain = self._detect(recording, Impulses([0], [1]), learns=False)
-        found = self._clipping(recording, plain) if self.clipped_share else None
+        found = self._clipping(recording, plain) if may_clip else None
         return found if found is not None and found.output is not None else self._impulses(recording, plain)
 
     def _impulses(self, recording: Recording, plain: Residuals) -> _Found:
