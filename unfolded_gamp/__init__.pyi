@@ -56,6 +56,8 @@ from .model.channel.rayleigh import RayleighPrior as RayleighPrior
 from .model.model import Model as Model
 from .model.output.base import GaussianOutput as GaussianOutput
 from .model.output.base import OutputChannel as OutputChannel
+from .model.output.clipping import Clipping as Clipping
+from .model.output.impulses import Impulses as Impulses
 from .receiver.fronthaul import Fronthaul as Fronthaul
 from .receiver.streaming import StreamingDetector as StreamingDetector
 from .receiver.windows import Window as Window

@@ -89,7 +89,9 @@ class Result:
         return "\n".join([*lines, *score_lines(self.scores)])
 
     def plot(self) -> "Figure":
-        """Who is active in each frame; with the truth, the hits, misses and false alarms."""
-        from unfolded_gamp.reports.plots import plot_activity
+        """Who is active in each frame; with the truth, the hits, misses and false alarms. Below, the ``site``."""
+        from unfolded_gamp.reports.plots import plot_activity, plot_activity_and_site
 
+        if self.site is not None:
+            return plot_activity_and_site(self.active, self.activity, self.site)
         return plot_activity(self.active, self.activity)

@@ -1,6 +1,8 @@
 """Which of the links' parts to keep, by cross-validation.
 
 Each link's sightings are cut into four stretches of time, and each is scored under what the other three have taught.
+No burst is cut, as a channel that fades slowly would then pass for a steady one.
+
 The parts are tried in turn, each on top of those that were kept: gains, covariances, steady parts, and last a mixture
 of gain errors, for what is left. Until then, each is scored under the mixture that suits it best, so that blocked links
 do not hide it.
@@ -26,6 +28,8 @@ from unfolded_gamp.system.links import Links
 
 _FOLDS = 4
 _PRIOR_FRAMES = (0.25, 1.0, 4.0, 16.0)
+# Where bursts are shorter on average, they count as their frames do.
+_LONG_BURSTS = 1.5
 _RANKS = (1, 2, 4, MOST_RANK)
 _SHARES = (0.0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98)
 # A smaller share changes no decision, and a few dozen frames cannot tell it from none.
@@ -125,8 +129,14 @@ class _Search:
     """``best`` has all that is ``kept`` so far, and ``nats`` what each part that was tried has gained."""
 
     def __init__(self, stated: StatedLinks, sightings: Sightings, mixture: bool) -> None:
-        places, counts = sightings.ranks(sightings.frames)
-        folds = places * _FOLDS // counts
+        bursts, links = sightings.bursts(), sightings.links
+        first, last = (
+            bursts.new_zeros(len(stated.links)).scatter_reduce(0, links, bursts, end, include_self=False)[links]
+            for end in ("amin", "amax")
+        )
+        folds = (bursts - first) * _FOLDS // (last - first + 1)
+        self._bursts = torch.cat([bursts[folds == fold] for fold in range(_FOLDS)])
+        self._countings = (False, True) if len(bursts) > _LONG_BURSTS * (bursts.max() + 1) else (False,)
         self._folds = [
             _Fold(LinkEstimates(stated, sightings.only(folds != fold)), sightings.only(folds == fold))
             for fold in range(_FOLDS)
@@ -139,21 +149,28 @@ class _Search:
         self.best = self._score(LinkChoice())
 
     def try_gains(self) -> None:
-        learned = self._score(LinkChoice(gains=True))
-        self._judge("gains", learned, learned.nats - self.best.nats)
+        scores = [self._score(LinkChoice(gains=True, by_burst=by_burst)) for by_burst in self._countings]
+        learned = max(scores, key=lambda score: float(score.nats.sum()))
+        self._judge("gains", learned, self._by_burst(learned.nats - self.best.nats))
 
     def try_covariances(self) -> None:
         if not self._stated.may_have_directions:
             self.nats["covariances"] = None
             return
-        choices = [replace(self.best.choice, prior_frames=frames, rank=MOST_RANK) for frames in _PRIOR_FRAMES]
-        choice = max(choices, key=lambda choice: float(self._nats(choice).sum()))
+        start = replace(self.best.choice, rank=MOST_RANK)
+        if self._stated.links.covariances is None:
+            gained = self._by_burst(self._nats(replace(start, pooled=True)) - self.best.nats)
+            start = replace(start, pooled=is_clear(gained, _WORTH_ITS_TIME * float(self._weights.sum())))
+        # With learned gains, it has been settled what counts as a frame.
+        countings = [start.by_burst] if start.gains else self._countings
+        choices = [replace(start, by_burst=each, prior_frames=frames) for each in countings for frames in _PRIOR_FRAMES]
+        choice = max([start, *choices] if start.pooled else choices, key=lambda choice: float(self._nats(choice).sum()))
         before = self.best.nats.sum()
         by_rank = {rank: self._nats(replace(choice, rank=rank)).sum() - before for rank in self._ranks()}
         most = max(by_rank.values())
         rank = min(rank for rank, gained in by_rank.items() if gained >= most - _RANK_LOSS * most.abs())
         learned = self._score(replace(choice, rank=rank))
-        self._judge("covariances", learned, learned.nats - self.best.nats, _WORTH_ITS_TIME)
+        self._judge("covariances", learned, self._by_burst(learned.nats - self.best.nats), _WORTH_ITS_TIME)
 
     def try_steady_parts(self) -> None:
         """Each link has a share of its own, under a distribution of shares that is fitted to all of them."""
@@ -179,6 +196,10 @@ class _Search:
         self.kept.add("gain errors")
         pairs = [(factor, weight) for factor, weight in zip(FACTORS_DB, weights.tolist(), strict=True) if weight]
         return GainMixturePrior(*zip(*pairs, strict=True))
+
+    def _by_burst(self, nats: Tensor) -> Tensor:
+        """Only these count as independent."""
+        return nats.new_zeros(int(self._bursts.max()) + 1).index_add_(0, self._bursts, nats)
 
     def _ranks(self) -> list[int]:
         return sorted({min(rank, self._stated.antennas - 1) for rank in _RANKS})
@@ -209,7 +230,7 @@ class _Search:
             weights = torch.where(weights < _RAREST, 0, weights)
             weights = weights / weights.sum()
             mixed = self._weights * (table + weights.log()).logsumexp(1)
-            if is_clear(mixed - unmixed, _WORTH_A_MIXTURE * float(self._weights.sum())):
+            if is_clear(self._by_burst(mixed - unmixed), _WORTH_A_MIXTURE * float(self._weights.sum())):
                 return _Score(choice, mixed, unmixed, weights)
         return _Score(choice, unmixed, unmixed, None)
 

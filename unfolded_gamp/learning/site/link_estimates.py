@@ -3,7 +3,7 @@
 Few sightings prove little, so each estimate is drawn towards something safer:
 
 - A gain goes towards the others', under a distribution of errors that is fitted to all links.
-- A covariance's shape goes towards the stated one, which counts as a few frames.
+- A covariance's shape goes towards the stated one or the mean of its AP's links, which counts as a few frames.
 - A steady part leaves as much more to fading as its own estimate is unsure.
 """
 
@@ -32,12 +32,16 @@ class LinkChoice:
 
     Attributes:
         gains: they are learned.
-        prior_frames: how many frames the stated shape of a covariance counts for.
+        by_burst: a burst counts as one frame, as it must where channels fade slowly.
+        pooled: the mean shape of an AP's covariances takes the place of the stated ones.
+        prior_frames: how many frames that shape counts for, against a link's own.
         rank: a covariance's directions beyond so many share one power.
         shares: [E] or one for all: the steady share of the power that stands out in a link's strongest direction.
     """
 
     gains: bool = False
+    by_burst: bool = False
+    pooled: bool = False
     prior_frames: float = math.inf
     rank: int | None = None
     shares: Tensor | float | None = None
@@ -72,7 +76,7 @@ class StatedLinks:
 
     @cached_property
     def _overlaps(self) -> Tensor:
-        """|uᴴ·v|² of each sighting's direction and that of its link's sighting half of its frames later."""
+        """|uᴴ·v|² of each sighting's direction and that of its link's sighting half of its sightings later."""
         seen = self._sightings
         places, counts = seen.ranks(seen.frames)
         order = (seen.links * len(seen) + places).argsort()
@@ -105,22 +109,30 @@ class LinkEstimates:
         self.frames = (total.square() / sightings.by_link(weights * precision, n_links)).nan_to_num(0)
         self._shares = weights / total[sightings.links]
         self._noise = sightings.by_link(self._shares * sightings.variances, n_links)
+        self._kept_gains: dict[bool, Tensor] = {}
+        self._kept_shapes: dict[LinkChoice, tuple[Tensor, Tensor | None]] = {}
 
     def channels(self, choice: LinkChoice) -> Channels:
-        gains = self._gains if choice.gains else torch.ones_like(self.frames)
-        shapes, directions = self._shapes(gains, choice.prior_frames)
+        frames = self._bursts if choice.by_burst else self.frames
+        if choice.gains and choice.by_burst not in self._kept_gains:
+            self._kept_gains[choice.by_burst] = self._gains(frames)
+        gains = self._kept_gains[choice.by_burst] if choice.gains else torch.ones_like(frames)
+        of_shapes = replace(choice, rank=None, shares=None)
+        if of_shapes not in self._kept_shapes:
+            self._kept_shapes = {of_shapes: self._shapes(frames * gains / (gains + self._noise), choice)}
+        shapes, directions = self._kept_shapes[of_shapes]
         if choice.rank is not None and choice.rank < self.stated.antennas:
             weaker, stronger = shapes[:, : -choice.rank], shapes[:, -choice.rank :]
             shapes = torch.cat([weaker.mean(1, keepdim=True).expand_as(weaker), stronger], 1)
         powers = shapes * gains[:, None]
-        return Channels(powers, directions, self._steady(powers, choice.shares))
+        return Channels(powers, directions, self._steady(powers, frames, choice.shares))
 
     def links(self, choice: LinkChoice) -> Links:
         """In the input's units."""
         stated, (powers, directions, steady) = self.stated.links, self.channels(choice)
         covariances = None
         if directions is not None and self.stated.antennas > 1:
-            covariances = (directions * (powers * stated.gains[:, None])[:, None]) @ directions.mH
+            covariances = _matrices(powers * stated.gains[:, None], directions)
         return replace(
             stated,
             gains=stated.gains * powers.mean(1) if choice.gains else stated.gains,
@@ -129,13 +141,20 @@ class LinkEstimates:
         )
 
     @cached_property
-    def _gains(self) -> Tensor:
+    def _bursts(self) -> Tensor:
+        seen = self._sightings
+        if not len(seen):
+            return self.frames
+        bursts = seen.bursts()
+        return torch.minimum(seen.by_link(seen.weights / torch.bincount(bursts)[bursts], len(self.frames)), self.frames)
+
+    def _gains(self, frames: Tensor) -> Tensor:
         """The mean power of r is Gamma distributed. A link that was never seen gets the others' median."""
         seen = self._sightings
         power = seen.by_link(self._shares * seen.estimates.abs().square().mean(1), len(self.frames)).clamp(min=1e-30)
         steps = 2 * round(_MOST_DB / _DB_STEP) + 1
         grid = 10 ** (torch.linspace(-_MOST_DB, _MOST_DB, steps, dtype=power.dtype, device=power.device) / 10)
-        degrees = self.frames * self.stated.degrees
+        degrees = frames * self.stated.degrees
 
         def log_likelihood(links: Tensor) -> Tensor:
             ratio = power[links, None] / (grid + self._noise[links, None])
@@ -158,27 +177,41 @@ class LinkEstimates:
         shapes[known], directions[known] = unit_spectrum(moments[known] - self._noise[known, None, None] * identity)
         return shapes, directions
 
-    def _shapes(self, gains: Tensor, prior_frames: float) -> tuple[Tensor, Tensor | None]:
-        """The eigenvalues with mean 1, and the eigenvectors."""
-        stated_shapes, stated_directions = self.stated.spectrum
-        if prior_frames == math.inf:
-            return stated_shapes, stated_directions
-        frames = self.frames * gains / (gains + self._noise)
-        trust = (frames / (frames + prior_frames))[:, None]
-        shapes, directions = self._sample_spectrum
-        if stated_directions is None:
-            return trust * shapes + 1 - trust, directions
-        own = (directions * (trust * shapes)[:, None]) @ directions.mH
-        stated = (stated_directions * ((1 - trust) * stated_shapes)[:, None]) @ stated_directions.mH
-        return unit_spectrum(own + stated)
+    @cached_property
+    def _pooled_spectrum(self) -> tuple[Tensor, Tensor]:
+        """Of each link's AP. M white links are counted in, so that a few others decide nothing."""
+        links, antennas = self.stated.links, self.stated.antennas
+        weights = self.frames / (self.frames + 1 + self._noise)
+        shapes = _matrices(*self._sample_spectrum) * weights[:, None, None]
+        identity = torch.eye(antennas, dtype=shapes.dtype, device=shapes.device)
+        pooled = (antennas * identity).repeat(len(links.counts), 1, 1).index_add_(0, links.aps, shapes)
+        powers, directions = unit_spectrum(pooled)
+        return powers[links.aps], directions[links.aps]
 
-    def _steady(self, powers: Tensor, shares: Tensor | float | None) -> Tensor | None:
+    def _shapes(self, frames: Tensor, choice: LinkChoice) -> tuple[Tensor, Tensor | None]:
+        """The eigenvalues with mean 1, and the eigenvectors, where the sightings are worth so many ``frames``."""
+        prior_shapes, prior_directions = self._pooled_spectrum if choice.pooled else self.stated.spectrum
+        if choice.prior_frames == math.inf:
+            return prior_shapes, prior_directions
+        trust = (frames / (frames + choice.prior_frames))[:, None]
+        shapes, directions = self._sample_spectrum
+        if prior_directions is None:
+            return trust * shapes + 1 - trust, directions
+        return unit_spectrum(
+            _matrices(trust * shapes, directions) + _matrices((1 - trust) * prior_shapes, prior_directions)
+        )
+
+    def _steady(self, powers: Tensor, frames: Tensor, shares: Tensor | float | None) -> Tensor | None:
         standing_out = powers[:, -1] - (powers[:, 0] if self.stated.antennas > 1 else 0)
         if shares is None:
             stated = self.stated.links.steady
             return None if stated is None else torch.minimum(stated * powers.sum(1), standing_out)
-        fading = (1 - shares) * (1 + 1 / self.frames)
+        fading = (1 - shares) * (1 + 1 / frames)
         return (1 - fading).clamp(min=0) * standing_out
+
+
+def _matrices(powers: Tensor, directions: Tensor) -> Tensor:
+    return (directions * powers[:, None]) @ directions.mH
 
 
 def _moments(sightings: Sightings, vectors: Tensor, weights: Tensor, n_links: int) -> Tensor:

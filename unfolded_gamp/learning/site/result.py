@@ -55,6 +55,12 @@ class SiteModel:
     def __repr__(self) -> str:
         return "\n".join(self.lines())
 
+    def plot(self) -> Any:
+        """A Matplotlib figure of what was learned."""
+        from unfolded_gamp.learning.site.plot import plot_site  # Matplotlib takes a while to import
+
+        return plot_site(self)
+
     @property
     def kept(self) -> list[str]:
         """The names of the parts for which what was learned is in use."""

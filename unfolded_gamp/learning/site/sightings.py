@@ -13,6 +13,8 @@ from unfolded_gamp.layout.block import ANTENNA, PART
 # A user less likely than this to be active is taken in only some frames, with this weight. A threshold would keep the
 # weak links that faded upwards, which would then look stronger and steadier than they are.
 _LEAST_WEIGHT = 0.25
+# Frames of a burst may be missed. A device that never stops is cut into bursts, or nothing of it could be held out.
+_LONGEST_GAP, _LONGEST_BURST = 4, 48
 # Multiples of these, less their whole parts, spread evenly over frames and users.
 _BY_FRAME, _BY_USER = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1
 
@@ -98,6 +100,16 @@ class Sightings:
         order = order[self.links[order].argsort(stable=True)]
         counts = torch.bincount(self.links)
         return order.argsort() - (counts.cumsum(0) - counts)[self.links], counts[self.links]
+
+    def bursts(self) -> Tensor:
+        """[S]: a number for each run of a link's sightings, rising with the link and then with the frames."""
+        order = (self.links * (self.frames.max() + 1) + self.frames).argsort()
+        links, frames = self.links[order], self.frames[order]
+        starts = torch.ones_like(links, dtype=torch.bool)
+        starts[1:] = (links.diff() != 0) | (frames.diff() > _LONGEST_GAP)
+        since_start = frames - frames[starts][starts.cumsum(0) - 1]
+        starts[1:] |= (since_start // _LONGEST_BURST).diff() > 0
+        return (starts.cumsum(0) - 1)[order.argsort()]
 
     def followed_by(self, later: Self, most: int) -> Self:
         """With only the latest of each link, if it has more than ``most``."""
