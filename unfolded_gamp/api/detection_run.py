@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from unfolded_gamp.detectors.base import Detection
-from unfolded_gamp.detectors.traffic_choice import traffic_obstacle
+from unfolded_gamp.detectors.traffic_choice import MARKOV, traffic_obstacle
+from unfolded_gamp.diagnostics.advice import SiteLearning
 from unfolded_gamp.diagnostics.examination import Context
 from unfolded_gamp.diagnostics.findings import Fit
 from unfolded_gamp.diagnostics.recorded import RecordingCheck
@@ -18,6 +19,7 @@ from unfolded_gamp.learning.options import LEARN
 from unfolded_gamp.learning.site.result import SiteModel
 from unfolded_gamp.receiver.convergence import WindowLog
 from unfolded_gamp.receiver.deployed import DeployedReceiver, ThresholdOptions
+from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.scoring.recorded import Scorer
 
 
@@ -188,4 +190,22 @@ def _context_for_advice(known: Knowledge, context: LearningContext, deployed: De
         allows_for_gain_errors=mixture_of(detector) is not None,
         site_learned=context.options.learns_site,
         could_learn_gain_errors=untried and gain_errors_obstacle(known, shared=context.shared) is None,
+        site_learning=_site_learning(context, receiver),
+    )
+
+
+def _site_learning(context: LearningContext, receiver: Receiver) -> SiteLearning:
+    options, standing = context.options, set(context.given)
+    if options.drift == "none":
+        standing.add("drift=none")
+    if isinstance(options.traffic, str) and options.traffic == MARKOV:
+        standing.add("traffic=markov")
+    # A stream that learns cannot fit a traffic model.
+    if receiver.window.streaming and options.traffic == LEARN:
+        standing.add("traffic=learn")
+    return SiteLearning.of(
+        receiver.detector,
+        refused=context.shared or (receiver.window.streaming and receiver.fronthaul.scheme == "df"),
+        standing=standing,
+        has_site=options.model is not None,
     )

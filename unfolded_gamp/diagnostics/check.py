@@ -20,15 +20,21 @@ from torch import Tensor
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.detectors.robust import RobustDetector
 from unfolded_gamp.diagnostics import signatures
+from unfolded_gamp.diagnostics.advice import SiteLearning
+from unfolded_gamp.diagnostics.completion import completed
 from unfolded_gamp.diagnostics.examination import SHORTEST_PILOTS, Context, Diagnosis
 from unfolded_gamp.diagnostics.figures import Excerpt, Measurement
 from unfolded_gamp.diagnostics.findings import Finding, Fit
 from unfolded_gamp.diagnostics.links import wrong_links
 from unfolded_gamp.diagnostics.load import changing_loads
+from unfolded_gamp.diagnostics.moves import moved_devices
+from unfolded_gamp.diagnostics.persistence import LinkHistory
 from unfolded_gamp.diagnostics.pursuit import CellSignals, decibels
 from unfolded_gamp.diagnostics.readings import misread_pilots
 from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.layout.network import Network
+from unfolded_gamp.model.output.clipping import Clipping
+from unfolded_gamp.parts import is_built_in
 
 # A stream is judged on its first 4 frames, and then on 4 of every 256. A recording has at most 4 such stretches,
 # and gives more frames to each if it has few APs.
@@ -43,6 +49,13 @@ _LINK_ENERGY_DB = 5.0
 _LARGE_RESIDUAL_DB = 6.0
 # A learned p_active above this is no random access.
 _EVERYONE_ACTIVE = 0.8
+# Under these faults the estimates are not those of the links, so their history says nothing.
+_OTHER_USERS = {"pilots", "axes", "ambiguity"}
+# A stream's history is judged after so many frames, and each time as many more have been decided.
+_HISTORY_GAP = 64
+# The search for moved devices costs a detection. Unless the site's model is a saved one, a recording gets it only if it
+# has this many times the examined frames.
+_FRAMES_FOR_MOVES = 8
 # Iterations and tolerance of `robust` where only averages are wanted, which need no fully settled decisions.
 QUICK = (24, 1e-2)
 
@@ -73,6 +86,9 @@ class FitCheck:
         self.network = network
         self.n_frames = n_frames
         self.context = context or Context()
+        if n_frames is None and self.context.site_learning is None:
+            self.context = replace(self.context, site_learning=SiteLearning(live=True))
+        self._history = LinkHistory(network) if _could_learn_links(self.context) else None
         self._parts: list[Fit] = []
         enough = _MOST_FRAMES // max(len(network.aps), 1) * 2
         self._size = _EXAMINED_FRAMES if n_frames is None else int(np.clip(enough, _EXAMINED_FRAMES, _MOST_FRAMES))
@@ -111,11 +127,31 @@ class FitCheck:
             own = result.of_windows(slice(1)).of_frames(slice(number - first, number - first + 1))
             self._complete.append((number, self._waiting.pop(number), Detection.in_sequence([own])))  # a copy
             if len(self._complete) == self._size:
-                new += self.finish()
+                new += self._judge_frames()
+        if self._history is not None:
+            self._history.add(result)
+            if self.n_frames is None and first // _HISTORY_GAP < self._decided // _HISTORY_GAP:
+                new += self._judge_history()
         return new
 
+    @torch.no_grad()
     def finish(self) -> list[Finding]:
-        """Judge the frames that are complete, however few. Returns findings of a new kind."""
+        """Judge the frames that are complete, however few, and the links so far. Returns findings of a new kind."""
+        return [*self._judge_frames(), *self._judge_history()]
+
+    def _judge_history(self) -> list[Finding]:
+        """Beside any other fault, which must not hide that there is more to learn."""
+        known = self.fit
+        if self._history is None or not self._parts or _OTHER_USERS & set(known.kinds):
+            return []
+        found = self._history.findings(self.context, powers_fit=known.ok and "detector" not in known.kinds)
+        new = [finding for finding in found if finding.kind not in known.kinds]
+        if new:
+            # The note on static channels says less.
+            self._parts = [replace(known, findings=(*(old for old in known.findings if old.kind != "static"), *new))]
+        return new
+
+    def _judge_frames(self) -> list[Finding]:
         if not self._complete:
             return []
         numbers, frames, results = zip(*self._complete, strict=True)
@@ -123,12 +159,21 @@ class FitCheck:
         known = self.fit
         excerpt = Excerpt.of(list(numbers), np.stack(frames), Detection.in_sequence(results), self.network)
         part = judge(self.network, excerpt, self.context)
+        if self._seeks_moves(excerpt) and len(part.aps) and not _OTHER_USERS & set(part.kinds):
+            part = _with_moves(part, self.network, excerpt, self.context)
         new = [finding for finding in part.findings if finding.kind not in known.kinds]
         if self.n_frames is not None:
             self._parts.append(part)
         elif len(part.aps):
             self._parts = [Fit(part.aps, part.figures, (*known.findings, *new))]
         return new
+
+    def _seeks_moves(self, excerpt: Excerpt) -> bool:
+        learning = self.context.site_learning
+        if learning is None or self.context.site_learned or "moved" in learning.beyond_detector:
+            return False
+        affordable = learning.has_site or self.n_frames is None or self.n_frames >= _FRAMES_FOR_MOVES * self._size
+        return affordable and self.network.directional and excerpt.received.shape[3] > 1
 
     def _gap(self) -> int:
         """Frames until the next one to keep. They come in adjacent pairs, which show whether channels change."""
@@ -145,20 +190,44 @@ class FitCheck:
 
 @torch.no_grad()
 @standard_arithmetic()
+def _with_moves(fit: Fit, network: Network, excerpt: Excerpt, context: Context) -> Fit:
+    network = replace(network, sum_over_ranks=Network.sum_over_ranks)
+    found = tuple(moved_devices(network, excerpt, RobustDetector(*QUICK).assuming(context.model), context))
+    if not found:
+        return fit
+    # Moved devices also leave a large residual.
+    return replace(fit, findings=(*(old for old in fit.findings if old.kind not in ("detector", "residual")), *found))
+
+
+def _could_learn_links(context: Context) -> bool:
+    """Whether anything could be done about what a `LinkHistory` finds."""
+    if context.site_learning is None:
+        return False
+    return not context.site_learned or "steady" in context.site_learning.beyond_detector
+
+
+@torch.no_grad()
+@standard_arithmetic()
 def judge(network: Network, excerpt: Excerpt, context: Context) -> Fit:
     """The figures of the detector's own result, and the findings, for which `robust` stands in if that is poor."""
     # Under torchrun each rank judges alone, as they need not all take the same steps.
     network = replace(network, sum_over_ranks=Network.sum_over_ranks)
     if excerpt.estimates is None:
         excerpt = replace(_detected_again(network, excerpt, context), active=excerpt.active)
+    given, excerpt = excerpt, completed(network, excerpt, context.model)
     seen = Measurement.of(network, excerpt)
     if not len(seen.aps):
         return Fit()
-    figures = seen.figures()
+    as_given = seen if excerpt is given else Measurement.of(network, given)
+    figures = seen.figures() | {"clipped_share": as_given.clipped_share()}
+    # What `Clipping` accounts for has been drawn anew. Any other output channel would only blur the ties.
+    clipped = seen if context.model is not None and isinstance(context.model.output, Clipping) else as_given
+    if found := tuple(signatures.clipping(clipped, clipped.clipped_share(), context)):
+        return Fit(seen.aps, figures, found)
     large = []
     own = np.median(figures["residual_db"])
     if own > _LARGE_RESIDUAL_DB:
-        excerpt = _detected_again(network, excerpt, context)
+        excerpt = completed(network, _detected_again(network, given, context), context.model)
         seen = Measurement.of(network, excerpt)
         large = [_large_residual(network, excerpt, seen, own, context)]
     for test in _tests(network, excerpt, seen, context, large):
@@ -183,7 +252,6 @@ def _tests(
 ) -> Iterator[Iterable[Finding]]:
     """In order: the faults of each would mislead those after it."""
     figures = seen.figures()
-    yield signatures.clipping(seen, figures["clipped_share"])
     yield context.ambiguity
     yield signatures.ambiguous_drift(network, torch.from_numpy(excerpt.received)[None], context.drift)
     yield signatures.tones(network.flat, excerpt, seen)
@@ -195,27 +263,27 @@ def _tests(
     if not late:
         modelled = cells if network.columns is None else _cells(network, excerpt, worst)
         yield misread_pilots(network, excerpt, seen, modelled, RobustDetector(*QUICK).assuming(context.model))
-        yield signatures.drift(network, excerpt, context.drift, unusual=bool(context.learned) or oddness.max() > 1)
+        unusual = bool(context.learned) or oddness.max() > 1
+        yield signatures.drift(network, excerpt, context.drift, unusual=unusual, context=context)
     causes = _causes(network, excerpt, seen, oddness, context)
     kinds = {finding.kind for finding in causes}
     # Where every device is late, the pilots as given explain nothing.
     if "pilots" in kinds:
         late = [replace(finding, kind="pilots") for finding in late]
     yield late
-    # Another output channel leaves what it takes for impulses in the residual, on purpose.
-    assumes_gaussian_noise = context.model is None or context.model.output_in_layers is None
-    if "axes" not in kinds and assumes_gaussian_noise:
-        yield signatures.impulses(network, seen, cells)
+    # An output channel of the user's own may leave what it takes for impulses in the residual, on purpose.
+    if "axes" not in kinds and (context.model is None or is_built_in(context.model.output)):
+        yield signatures.impulses(network, seen, cells, context)
     yield causes
-    if context.temporal and not large:
-        yield signatures.wrong_memory(excerpt, network.chain, learned="p_stay" in context.learned)
+    if context.temporal and not large and not context.has_settled("memory"):
+        yield signatures.wrong_memory(excerpt, network.chain, learned="p_stay" in context.learned, context=context)
     if any(wrong_links(network, excerpt, seen, context)):
         # A poor detector's mistakes look the same.
         again = excerpt if large else _detected_again(network, excerpt, context)
         yield wrong_links(network, again, Measurement.of(network, again), context)
     yield large
-    if not context.surveyed:
-        yield signatures.static_channels(seen)
+    if not (context.surveyed or context.site_learned):
+        yield signatures.static_channels(seen, context)
 
 
 def _large_residual(network: Network, excerpt: Excerpt, seen: Measurement, own: float, context: Context) -> Finding:
@@ -233,7 +301,9 @@ def _large_residual(network: Network, excerpt: Excerpt, seen: Measurement, own: 
     if overloaded or not (network.white_pilots or converged):
         return Finding("detector", f"{what}, as overload or alike pilots can cause; distrust the decisions")
     causes = "noise_variance or some gains may be far too low, or the signals hold something that the model lacks"
-    return Finding("residual", f"{what}, so distrust the decisions; {causes}")
+    if "noise_variance" in context.learned or (cure := context.site_cure("residual")) is None:
+        return Finding("residual", f"{what}, so distrust the decisions; {causes}")
+    return Finding("residual", f"{what}, so distrust the decisions; {causes}; {cure}")
 
 
 def _oddness(figures: dict[str, np.ndarray], length: int) -> np.ndarray:
@@ -282,6 +352,6 @@ def _causes(network: Network, excerpt: Excerpt, seen: Measurement, odd: np.ndarr
         if found or context.learned or 3 * (odd > 1).sum() >= len(odd):
             found = examine(typical) or found
     if not found and "p_active" in context.learned and network.chain.p_active.mean() > _EVERYONE_ACTIVE:
-        message = "nearly every user was learned to be active, as happens when the gains are placeholders or on "
-        found = [Finding("activity", message + "too low a scale; check them, or give gain_scale_db=learn")]
+        what = "nearly every user was learned to be active, as when the gains are placeholders or on too low a scale"
+        found = [context.finding("activity", what, "check them, or give gain_scale_db=learn")]
     return found

@@ -5,10 +5,11 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from unfolded_gamp.diagnostics.advice import SiteLearning
 from unfolded_gamp.diagnostics.findings import Finding, listed
 from unfolded_gamp.diagnostics.pursuit import CellSignals, CellSimulator, Traits, decibels, measure
 from unfolded_gamp.diagnostics.readings import READINGS
@@ -57,6 +58,7 @@ class Context:
         could_learn_gain_errors: ``gain_errors=learn`` has not been tried, and would not be refused.
         model: the detector's, under which the check detects again. None is the paper's.
         site_learned: ``model=learn`` has run on these frames, so it is no cure.
+        site_learning: what ``model=learn`` could do for this run. None where there is no such setting, as in training.
     """
 
     learned: Collection[str] = ()
@@ -72,6 +74,25 @@ class Context:
     could_learn_gain_errors: bool = False
     model: Model | None = None
     site_learned: bool = False
+    site_learning: SiteLearning | None = None
+
+    def site_cure(self, kind: str) -> str | None:
+        """The advice to learn the site, if that would cure a finding of this kind."""
+        return None if self.site_learning is None else self.site_learning.cure(kind, self.site_learned)
+
+    def finding(self, kind: str, what: str, advice: str) -> Finding:
+        """Of a kind that learning the site may cure. That is then advised first, and ``advice`` in its place."""
+        cure = self.site_cure(kind)
+        return Finding(kind, f"{what}; {advice}" if cure is None else f"{what}; {cure}, or else {advice}")
+
+    def site_finding(self, kind: str, what: str) -> Finding:
+        """Of a kind that only a site's model cures."""
+        elsewhere = "learn the site's model from a stored recording, in one process, and give model=FILE"
+        return Finding(kind, f"{what}; {self.site_cure(kind) or elsewhere}")
+
+    def has_settled(self, kind: str) -> bool:
+        """``model=learn`` has judged this on far more frames than the check sees, and no setting was in its way."""
+        return self.site_learned and not (self.site_learning and self.site_learning.in_the_way(kind))
 
 
 def z_score(value: np.ndarray, simulated: np.ndarray, least: float) -> float:
@@ -284,11 +305,11 @@ class Diagnosis(Examination):
         simulated = self.rescaled if self.scale_is_wrong else self.stated
         if z_score(seen.rank, simulated.rank, RANK_MARGIN / DEVIATIONS) > -DEVIATIONS:
             return None
-        return Finding(
+        return self.context.finding(
             "gains",
-            "the strong users are not those that the gains call strong; check that pilots, gains and received list "
-            "users and APs in one order (axes.received=[...], axes.gains=[...]), and that gains in dB are named "
-            f"gains_db{self._or_learning}",
+            "the strong users are not those that the gains call strong",
+            "check that pilots, gains and received list users and APs in one order (axes.received=[...], "
+            f"axes.gains=[...]), and that gains in dB are named gains_db{self._or_learning}",
         )
 
     def _placeholders(self) -> Finding | None:
@@ -297,19 +318,25 @@ class Diagnosis(Examination):
             return None
         advice = f"give each link's own gain{self._or_learning}"
         if self.scale_is_wrong:
-            return Finding(
+            return self.context.finding(
                 "gains",
-                f"the gains are all equal, like placeholders, and look {self._scale_error}; {advice}. If they are "
-                f"truly equal, give {self._scale_override}",
+                f"the gains are all equal, like placeholders, and look {self._scale_error}",
+                f"{advice}. If they are truly equal, give {self._scale_override}",
             )
-        if self._widely_drifting:
+        if self._widely_drifting or self._spread_is_learned:
             return None
         simulated = self.rescaled
         scattered = z_score(seen.spread_db, simulated.spread_db, 3 / seen.users**0.5) > DEVIATIONS
         prominent = z_score(np.log1p(seen.evidence), np.log1p(simulated.evidence), 0.3) > DEVIATIONS
         if seen.evidence > SURE_EVIDENCE and (scattered or prominent):
-            return Finding("gains", f"the gains are all equal, like placeholders, but some users stand out; {advice}")
+            what = "the gains are all equal, like placeholders, but some users stand out"
+            return self.context.finding("gains", what, advice)
         return None
+
+    @property
+    def _spread_is_learned(self) -> bool:
+        """Too few frames teach no link's own gain. A site's model then has a mixture of gain errors in their place."""
+        return self.context.allows_for_gain_errors and (self.context.site_learned or self.context.surveyed)
 
     @property
     def _widely_drifting(self) -> bool:
@@ -321,7 +348,7 @@ class Diagnosis(Examination):
         """The ways to do without right gains, each after a comma."""
         scale = " gain_scale_db=learn" if self.equal_gains or self.scale_is_wrong else ""
         advice = ""
-        if not self.context.surveyed:
+        if not (self.context.surveyed or self.context.site_learned):
             advice += f", or learn them with `unfolded-gamp survey{scale}` and give survey=FILE"
         if self.context.could_learn_gain_errors:
             advice += f", or allow for their errors with gain_errors=learn{scale}"
@@ -339,18 +366,19 @@ class Diagnosis(Examination):
         if not self.scale_is_wrong:
             return None
         what, scale = f"the gains look {self._scale_error}", self.scale_db
+        finding = partial(self.context.finding, "scale")
         if alone:
-            return Finding("scale", f"{what}; correct that AP's gains, and its noise_variance if its receiver differs")
+            return finding(what, "correct that AP's gains, and its noise_variance if its receiver differs")
         advice = f"check their units, or give {self._scale_override}"
         if "noise_variance" in self.context.learned:
-            return Finding("scale", f"{what}; {advice}")
+            return finding(what, advice)
         if self._noise_too_high() or (
             scale > 0 and median_gap(self.seen.floor_db, self.simulator.traits(LOOK, scale).floor_db) > 2
         ):
-            return Finding("scale", f"{what}, and the noise level is off too; {advice} noise_variance=learn")
+            return finding(f"{what}, and the noise level is off too", f"{advice} noise_variance=learn")
         # Weak users may hide the noise, and with it whether it shares the error.
         unsure = ", with noise_variance=learn if the noise is in their unit" if 0 < scale < self.seen.noise_db else ""
-        return Finding("scale", f"{what}; {advice}{unsure}")
+        return finding(what, advice + unsure)
 
     def _noise_too_high(self) -> Finding | None:
         """Less is left than the stated noise alone would leave."""
@@ -360,9 +388,9 @@ class Diagnosis(Examination):
         advice = "noise_variance=learn"
         if self.seen.users < FEWEST_USERS or abs(self.scale_db) > SCALE_MARGIN_DB:
             advice += " gain_scale_db=learn"
-        return Finding(
+        return self.context.finding(
             "noise",
-            f"noise_variance looks at least {-self.seen.noise_db:.0f} dB too high for the scale of the samples; "
+            f"noise_variance looks at least {-self.seen.noise_db:.0f} dB too high for the scale of the samples",
             f"check its unit, or give {advice}",
         )
 
@@ -373,17 +401,19 @@ class Diagnosis(Examination):
         emptier = self.seen.users >= FEWEST_USERS and self._floor_score < -DEVIATIONS
         more = crowding > 2 and score > DEVIATIONS
         fewer = crowding < 0.5 and (emptier or score < -DEVIATIONS)
-        if "p_active" in self.context.learned or not (more or fewer):
+        if "p_active" in self.context.learned or self.context.has_settled("activity") or not (more or fewer):
             return None
         if self.seen.users < FEWEST_USERS:
-            return Finding(
+            return self.context.finding(
                 "activity",
-                "hardly any user shows, where the gains and p_active expect many; if the channel was not idle, the "
-                "gains are too high for the scale of the samples, or the pilots are wrong; else give p_active=learn",
+                "hardly any user shows, where the gains and p_active expect many: the gains are too high for the scale "
+                "of the samples, the pilots are wrong, or the channel was idle",
+                "check the first two, and for an idle channel give p_active=learn",
             )
         # Learned alone, p_active would explain any surplus of power by false alarms.
         advice = "p_active=learn noise_variance=learn" if self._floor_score > 0 else "p_active=learn"
-        return Finding("activity", f"{crowding:.2g} times as many users look active as p_active says; give {advice}")
+        what = f"{crowding:.2g} times as many users look active as p_active says"
+        return self.context.finding("activity", what, f"give {advice}")
 
     @property
     def _floor_score(self) -> float:
@@ -403,16 +433,18 @@ class Diagnosis(Examination):
             return None
         excess = median_gap(seen.floor_db, self.stated.floor_db)
         if seen.users < FEWEST_USERS or score < -2 * DEVIATIONS:
-            return Finding(
+            return self.context.finding(
                 "scale",
                 f"received is {abs(excess):.0f} dB {'stronger' if score > 0 else 'weaker'} than the gains, p_active "
-                "and noise_variance predict; check that they share its scale, or give gain_scale_db=learn",
+                "and noise_variance predict",
+                "check that they share its scale, or give gain_scale_db=learn",
             )
         if score < 0:
             return None
         advice = "noise_variance=learn p_active=learn" if crowding > 2 else "noise_variance=learn"
-        return Finding(
+        return self.context.finding(
             "noise",
             f"{excess:.0f} dB more power is left unexplained than the model predicts: noise_variance is too low, or "
-            f"there are users that pilots and gains do not describe; give {advice}",
+            "there are users that pilots and gains do not describe",
+            f"give {advice}",
         )

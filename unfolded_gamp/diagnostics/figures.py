@@ -144,12 +144,12 @@ class Measurement:
 
     def clipped_share(self) -> np.ndarray:
         """[P]: the samples tied with their antenna's largest in that frame, in real parts or in magnitude."""
-        shares = []
-        for sizes in (abs(self.samples.view(float)), abs(self.samples)):
-            ties = (sizes >= _TIED * sizes.max(3, keepdims=True)).sum(3) - 1
-            others = max(sizes.shape[3] - 1, 1)
-            shares.append((ties * self.alive).sum((1, 2)) / (self.alive.sum((1, 2)) * others))
-        return np.maximum(*shares)
+        return np.maximum(self.tied_share(abs(self.samples.view(float))), self.tied_share(abs(self.samples)))
+
+    def tied_share(self, sizes: np.ndarray) -> np.ndarray:
+        """[P]: of ``sizes``, [P, F, M, any], those that are tied with the largest along the last axis."""
+        ties = (sizes >= _TIED * sizes.max(3, keepdims=True)).sum(3) - 1
+        return (ties * self.alive).sum((1, 2)) / (self.alive.sum((1, 2)) * max(sizes.shape[3] - 1, 1))
 
 
 def spectrum(values: np.ndarray) -> np.ndarray:

@@ -17,8 +17,8 @@ class Finding:
 
     @property
     def is_fault(self) -> bool:
-        """Many real channels are static, and a failing detector is not the data's fault. Those are only noted."""
-        return self.kind not in ("static", "detector")
+        """Many real channels are static, padding is modelled, and a failing detector is not the data's fault."""
+        return self.kind not in ("static", "missing", "detector")
 
 
 def announce(findings: Iterable[Finding]) -> None:

@@ -27,9 +27,9 @@ _MOST_LINKS = 256
 # A link is measured if its estimate leaves less than this share of its gain unknown.
 _UNKNOWN = 0.2
 # Nor if another user's pilot shares this much of its energy, as the two may have been mistaken for each other.
-_ALIKE = 0.5
+ALIKE = 0.5
 # Pilots up to this length can look white although they are reused.
-_SHORT_PILOTS = 32
+SHORT_PILOTS = 32
 # ln(mean) - mean(ln) of exponential energies has this mean and standard deviation; their logarithm has this variance.
 _EXPONENTIAL, _DEVIATION = np.euler_gamma, 0.8
 _LOG_VARIANCE = np.pi**2 / 6
@@ -64,12 +64,17 @@ def wrong_links(network: Network, excerpt: Excerpt, seen: Measurement, context: 
         )
     else:
         return
+    yield wrong_gains(what, context)
+
+
+def wrong_gains(what: str, context: Context) -> Finding:
+    """The ``links`` finding, with the advice that suits this run."""
     advice = "learn the gains with `unfolded-gamp survey`, and give survey=FILE"
-    if context.surveyed:
+    if context.surveyed or context.site_learned:
         advice = "correct the gains"
     if context.could_learn_gain_errors:
         advice = f"give gain_errors=learn, or {advice}"
-    yield Finding("links", f"{what}; {advice}")
+    return context.finding("links", what, advice)
 
 
 @dataclass
@@ -89,7 +94,7 @@ class LinkEnergies:
         found = cls()
         work, cells = 0.0, 0
         active = excerpt.active_columns(network)
-        white = network.white_pilots and network.pilot_length > _SHORT_PILOTS
+        white = network.white_pilots and network.pilot_length > SHORT_PILOTS
         rows = [(block, row) for block in network.blocks for row in range(len(block.counts))]
         for ap, (block, row) in zip(network.aps.tolist(), rows, strict=True):
             if ap not in seen.aps or work > _WORK or cells >= _MOST_CELLS:
@@ -146,7 +151,7 @@ class _Cell:
         if self.white:
             return True
         overlaps = np.square(abs(self.pilots[:, column].conj() @ self.pilots))
-        return not (overlaps[self.users != self.users[column]] > _ALIKE).any()
+        return not (overlaps[self.users != self.users[column]] > ALIKE).any()
 
 
 class _Estimate:

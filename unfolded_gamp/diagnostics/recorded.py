@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
+import torch
 import torch.distributed as dist
 
 from unfolded_gamp.detectors.base import Detection
@@ -15,6 +16,7 @@ from unfolded_gamp.diagnostics.load import Load
 from unfolded_gamp.diagnostics.traffic import TrafficCheck
 from unfolded_gamp.errors import counted, warn
 from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.system.recording import Frames
 
 
@@ -29,9 +31,10 @@ class RecordingCheck:
         self._frames = enumerate(received)
         self._fit_check = own or FitCheck(network, received.shape[0], context)
         self._load = Load()
-        self._traffic = TrafficCheck(network, received.shape[0]) if context.could_take_traffic else None
+        judges_traffic = context.could_take_traffic and not context.has_settled("traffic")
+        self._traffic = TrafficCheck(network, received.shape[0], context) if judges_traffic else None
         self._blank_frames: list[int] = []
-        self._dead_antennas = 0
+        self._dead_antennas = self._missing_symbols = self._symbols = 0
 
     def add(self, part: Detection) -> None:
         """The next frames, [1, frames, ...], at the detector's own threshold."""
@@ -47,9 +50,15 @@ class RecordingCheck:
         """The outcome for all frames and ranks, with a warning for each fault."""
         self._fit_check.finish()
         fit = self._of_all_ranks(self._fit_check.fit)
-        # A fault, or a detector that fails, would explain any decisions.
-        if fit.ok and "detector" not in fit.kinds:
+        # Any other fault, or a detector that fails, would explain any decisions.
+        if set(fit.kinds) <= {"static", "steady"}:
             fit = replace(fit, findings=(*fit.findings, *self._judge_activity()))
+        if self._missing_symbols:
+            message = (
+                f"{counted(self._missing_symbols, 'symbol')} of {self._symbols:,} are zero on all antennas, as in "
+                "padded frames; that counts as missing data"
+            )
+            fit = replace(fit, findings=(*fit.findings, Finding("missing", message)))
         if self._blank_frames:
             warn(
                 f"received is all zero in frames {listed(self._blank_frames)}; they count as missing data, and "
@@ -73,6 +82,9 @@ class RecordingCheck:
             self._dead_antennas += int((~alive).sum())
         else:
             self._blank_frames.append(number)
+        self._symbols += frame.shape[0] * frame.shape[1]
+        if not frame.all():
+            self._missing_symbols += _count_missing_symbols(frame)
 
     def _of_all_ranks(self, own: Fit) -> Fit:
         fits = [own]
@@ -80,3 +92,10 @@ class RecordingCheck:
             fits *= dist.get_world_size()
             dist.all_gather_object(fits, own)
         return Fit.merged(fits)
+
+
+def _count_missing_symbols(frame: np.ndarray) -> int:
+    """In [U, L, M], as the detector reads it: the zeros of a coarse converter, or of a dead AP, are not among them."""
+    nonzero = np.stack([frame.real != 0, frame.imag != 0], 1).swapaxes(2, 3)
+    seen = Observation.of(torch.from_numpy(nonzero).float()[:, None, None])
+    return 0 if seen.weights is None else int(((seen.weights == 0) & seen.has_signal).sum())

@@ -13,7 +13,7 @@ import torch
 from scipy.special import gammainccinv
 from torch import Tensor
 
-from unfolded_gamp.diagnostics.examination import SHORTEST_PILOTS
+from unfolded_gamp.diagnostics.examination import SHORTEST_PILOTS, Context
 from unfolded_gamp.diagnostics.figures import Excerpt, Measurement, span, surprise
 from unfolded_gamp.diagnostics.findings import Finding, at_aps
 from unfolded_gamp.diagnostics.pursuit import CellSignals
@@ -49,23 +49,29 @@ _GENTLE = 16
 _DRIFT_ADVICE = {
     "auto": "the frames that drift=auto looked at show none, so give frequency_offset, timing_offset or delay_spread",
     "none": "give drift=auto",
-    "ignored": "this detector cannot model that, so give detector=robust drift=auto",
+    "ignored": "give detector=robust drift=auto, as this detector cannot model that",
     "stream": "learn it with `unfolded-gamp survey drift=auto`, and build the stream's network from that survey",
 }
+_NO_CONTEXT = Context()
 
 
-def clipping(seen: Measurement, shares: np.ndarray) -> Iterator[Finding]:
+def clipping(seen: Measurement, shares: np.ndarray, context: Context = _NO_CONTEXT) -> Iterator[Finding]:
     values = seen.alive.sum((1, 2)) * seen.samples.shape[3]
     clipped = (shares > _CLIPPED_SHARE) & (2 * shares * values >= _FEWEST_CLIPPED)
     if clipped.any():
         share = np.median(shares[clipped])
         where = at_aps(seen.aps[clipped].tolist(), len(seen.aps))
-        what = "have only 1 bit" if share > 0.95 else f"look clipped or coarsely quantised ({share:.0%} at the limit)"
-        yield Finding(
-            "clipping",
-            f"the samples{where} {what}; the detector takes them for exact, so lower the receiver's gain or record "
-            "more bits. To study quantisation, give exact samples and fronthaul=qf",
+        one_bit = share > 0.95
+        state = "have only 1 bit" if one_bit else f"look clipped or coarsely quantised ({share:.0%} at the limit)"
+        what = f"the samples{where} {state}, and the detector takes them for exact"
+        advice = (
+            "lower the receiver's gain or record more bits. To study quantisation, give exact samples and fronthaul=qf"
         )
+        # The model knows a limit on I and Q, and none on the magnitude. Of one bit it makes no better use.
+        if one_bit or not (seen.tied_share(abs(seen.samples.view(float)))[clipped] > _CLIPPED_SHARE).any():
+            yield Finding("clipping", f"{what}; {advice}")
+        else:
+            yield context.finding("clipping", what, advice)
 
 
 def tones(network: Network, excerpt: Excerpt, seen: Measurement) -> Iterator[Finding]:
@@ -122,7 +128,7 @@ def _is_preamble(pilots: np.ndarray, basis: np.ndarray, peak: int) -> bool:
     return bool(best.sum() > _TONAL * tone)
 
 
-def static_channels(seen: Measurement) -> Iterator[Finding]:
+def static_channels(seen: Measurement, context: Context = _NO_CONTEXT) -> Iterator[Finding]:
     """Strong links whose energy stays as it is from frame to frame."""
     residual = np.square(abs(seen.residual)).mean(3).sum(2) / seen.alive.sum(2).clip(1)
     clear = seen.energies > _CLEAR * np.maximum(residual, 1 + seen.interference[:, None])[..., None]
@@ -131,14 +137,17 @@ def static_channels(seen: Measurement) -> Iterator[Finding]:
     if len(aps) >= _FEWEST_PAIRS:
         changes = abs(np.log(seen.energies[aps, frames, before] / seen.energies[aps, frames + 1, after]))
         if np.quantile(changes, 0.5 + 0.7 / len(aps) ** 0.5) * seen.samples.shape[2] ** 0.5 < _STATIC_CHANGE:
-            yield Finding(
+            yield context.finding(
                 "static",
                 "the channels hardly change between frames, where the model draws them anew, so the LLRs are too "
-                "confident; learn the links with `unfolded-gamp survey`, and give survey=FILE",
+                "confident",
+                "learn the links with `unfolded-gamp survey`, and give survey=FILE",
             )
 
 
-def wrong_memory(excerpt: Excerpt, chain: MarkovChain, learned: bool = False) -> Iterator[Finding]:
+def wrong_memory(
+    excerpt: Excerpt, chain: MarkovChain, learned: bool = False, context: Context = _NO_CONTEXT
+) -> Iterator[Finding]:
     """The likelihood of the evidence in pairs of adjacent frames, under the stated p_stay and under others."""
     first = np.flatnonzero(np.diff(excerpt.numbers) == 1)
     if excerpt.result is None or not len(first):
@@ -158,14 +167,17 @@ def wrong_memory(excerpt: Excerpt, chain: MarkovChain, learned: bool = False) ->
     best = max(np.linspace(0.01, 0.99, 15).tolist(), key=log_likelihood)
     if log_likelihood(best) - log_likelihood(stated) > max(_STAY_NATS * int(excerpt.active[first].sum()), _STAY_TOTAL):
         advised = f"{best:.2f}" if learned else "learn"
-        yield Finding(
+        yield context.finding(
             "memory",
             f"active users stay active far {'less' if best < stated.mean() else 'more'} often than "
-            f"p_stay={stated.mean():.3g} says; give p_stay={advised}",
+            f"p_stay={stated.mean():.3g} says",
+            f"give p_stay={advised}",
         )
 
 
-def drift(network: Network, excerpt: Excerpt, setting: str, unusual: bool) -> Iterator[Finding]:
+def drift(
+    network: Network, excerpt: Excerpt, setting: str, unusual: bool, context: Context = _NO_CONTEXT
+) -> Iterator[Finding]:
     """The test that ``drift=auto`` makes, where nothing else has made it."""
     if setting not in _DRIFT_ADVICE or network.pilot_correlation is not None or excerpt.result is None:
         return
@@ -176,11 +188,12 @@ def drift(network: Network, excerpt: Excerpt, setting: str, unusual: bool) -> It
         return
     # A ramp turns one structured pilot into another. A true one also makes the figures ``unusual``.
     if ramp == 0 or (unusual and network.white_pilots):
-        yield Finding(
-            "frequency",
-            "strong users' phases drift along their pilots, as with frequency offsets, timing errors or delay "
-            f"spread; {_DRIFT_ADVICE[setting]}",
-        )
+        what = "strong users' phases drift along their pilots, as with frequency offsets, timing errors or delay spread"
+        # ``model=learn`` would look at the same frames as ``drift=auto`` did. Once it has run, the drift alone is left.
+        if setting == "auto" or context.site_learned:
+            yield Finding("frequency", f"{what}; {_DRIFT_ADVICE[setting]}")
+        else:
+            yield context.finding("frequency", what, _DRIFT_ADVICE[setting])
 
 
 def ambiguous_drift(network: Network, received: Tensor, setting: str) -> Iterator[Finding]:
@@ -267,7 +280,9 @@ def _matching_nats(basis: np.ndarray, pilots: np.ndarray, length: int) -> float:
     return float(nats.clip(0, _MOST_NATS).sum())
 
 
-def impulses(network: Network, seen: Measurement, cells: Sequence[CellSignals]) -> Iterator[Finding]:
+def impulses(
+    network: Network, seen: Measurement, cells: Sequence[CellSignals], context: Context = _NO_CONTEXT
+) -> Iterator[Finding]:
     """One symbol holds more of a frame's residual than Gaussian noise gives it, and four times the median.
 
     It must also pass the noise level: a fit that takes up nearly all the noise leaves the rest unevenly.
@@ -292,8 +307,8 @@ def impulses(network: Network, seen: Measurement, cells: Sequence[CellSignals]) 
         nats.extend(peaks.clip(0, _MOST_NATS) * (powers.max(1) > least))
     # Under the model their mean is at most 1, and no single frame passes this.
     if sum(nats) > 2 * len(nats) + 1.25 * _MOST_NATS:
-        yield Finding(
+        yield context.finding(
             "impulses",
-            "the noise is impulsive, or heavy-tailed: a few symbols hold far more of it than the rest. The detector "
-            "takes it for Gaussian, so expect false alarms and overconfident LLRs",
+            "the noise is impulsive, or heavy-tailed: a few symbols hold far more of it than the detector allows for",
+            "expect false alarms and overconfident LLRs",
         )

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from unfolded_gamp.detectors.traffic_choice import load_traffic
+from unfolded_gamp.diagnostics.examination import Context
 from unfolded_gamp.diagnostics.findings import Finding
 from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.layout.network import Network
@@ -21,7 +22,8 @@ _SHARE, _NATS = 0.08, 60.0
 class TrafficCheck:
     """Takes the frames' evidence in order, and keeps a bounded part of it."""
 
-    def __init__(self, network: Network, n_frames: int) -> None:
+    def __init__(self, network: Network, n_frames: int, context: Context | None = None) -> None:
+        self._context = context or Context()
         users = Users.of(network)
         members = max(users.by_cell(), key=len)
         self._members = members[:: len(members) // _MOST_USERS + 1]
@@ -49,8 +51,8 @@ class TrafficCheck:
         uncertainty = binary_cross_entropy_with_logits(chain, (model + evidence).sigmoid(), reduction="sum").item()
         if gained <= max(_NATS, _SHARE * uncertainty):
             return []
-        message = (
+        what = (
             "the activity is far from a Markov chain, as with timers or alarms: a traffic model is "
-            f"{gained / uncertainty:.0%} less unsure of who sends when; give traffic=learn"
+            f"{gained / uncertainty:.0%} less unsure of who sends when"
         )
-        return [Finding("traffic", message)]
+        return [self._context.finding("traffic", what, "give traffic=learn")]
