@@ -18,6 +18,7 @@ from torch import Tensor
 
 from unfolded_gamp.detectors.inference import Beliefs
 from unfolded_gamp.detectors.layered import LayeredDetector
+from unfolded_gamp.diagnostics.ramps import are_sparse
 from unfolded_gamp.hardware import CPU
 from unfolded_gamp.learning.base import Knowledge, LearningContext, Verdict
 from unfolded_gamp.learning.drift.filling import filled_in
@@ -55,6 +56,15 @@ _MOST_ZEROS = 0.25
 
 def with_output(known: Knowledge, context: LearningContext) -> Knowledge:
     """Under ``model=learn``: with impulses, clipping or both in place of Gaussian noise, if the sample shows them."""
+    return known if not context.options.learns_site or _waits_for_drift(known) else _with_output(known, context)
+
+
+def _waits_for_drift(known: Knowledge) -> bool:
+    """What drift leaves of a sparse pilot lies on its few symbols, and looks so like impulses that they would hide it."""
+    return are_sparse(known.recording.pilots)
+
+
+def _with_output(known: Knowledge, context: LearningContext) -> Knowledge:
     detector = known.receiver.detector
     layered = isinstance(detector, LayeredDetector) and detector.form_name != "paper"
     if not context.options.learns_site or not layered or known.receiver.model.output_in_layers is not None:
@@ -82,6 +92,8 @@ def with_output_under_drift(known: Knowledge, context: LearningContext) -> Knowl
 
     What it had passed for had hidden some of it in turn, so it is then sought once more.
     """
+    if context.options.learns_site and _waits_for_drift(known):
+        return _with_output(known, context)
     verdicts = [verdict for verdict in known.verdicts if verdict.part == _PART]
     if not verdicts or not known.drift_searched or known.recording.pilot_correlation is None:
         return known
