@@ -144,7 +144,10 @@ class FitCheck:
         known = self.fit
         if self._history is None or not self._parts or _OTHER_USERS & set(known.kinds):
             return []
-        found = self._history.findings(self.context, powers_fit=known.ok and "detector" not in known.kinds)
+        learning = self.context.site_learning
+        is_baseline = learning is not None and "links" in learning.beyond_detector
+        energies_hold = known.ok and "detector" not in known.kinds and not is_baseline
+        found = self._history.findings(self.context, energies_hold=energies_hold)
         new = [finding for finding in found if finding.kind not in known.kinds]
         if new:
             # The note on static channels says less.
@@ -218,11 +221,15 @@ def judge(network: Network, excerpt: Excerpt, context: Context) -> Fit:
     seen = Measurement.of(network, excerpt)
     if not len(seen.aps):
         return Fit()
-    as_given = seen if excerpt is given else Measurement.of(network, given)
-    figures = seen.figures() | {"clipped_share": as_given.clipped_share()}
-    # What `Clipping` accounts for has been drawn anew. Any other output channel would only blur the ties.
-    clipped = seen if context.model is not None and isinstance(context.model.output, Clipping) else as_given
-    if found := tuple(signatures.clipping(clipped, clipped.clipped_share(), context)):
+    figures = seen.figures()
+    clipped, shares = seen, figures["clipped_share"]
+    if excerpt is not given:
+        as_given = Measurement.of(network, given)
+        figures["clipped_share"] = as_given.clipped_share()
+        # What `Clipping` accounts for has been drawn anew. Any other output channel would only blur the ties.
+        if context.model is None or not isinstance(context.model.output, Clipping):
+            clipped, shares = as_given, figures["clipped_share"]
+    if found := tuple(signatures.clipping(clipped, shares, context)):
         return Fit(seen.aps, figures, found)
     large = []
     own = np.median(figures["residual_db"])

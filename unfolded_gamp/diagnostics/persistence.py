@@ -28,21 +28,21 @@ from unfolded_gamp.layout.network import Network
 
 # These bound the memory and the time: the APs, the strongest links of all of them together, the latest sightings of
 # each link, and the frames that wait to be searched for sightings.
-_MOST_APS, _MOST_LINKS, _SIGHTINGS, _BATCH = 8, 512, 8, 32
+_MOST_APS, _MOST_LINKS, _SIGHTINGS, _BATCH = 8, 512, 8, 64
 # The LLR from which a user is surely active.
 _SURE_LLR = 4.0
 # A link is strong if its gain, summed over the antennas, is this many times the variance of an estimate's error.
 _STRONG = 4.0
 # A link with this many times that variance is detected, so above it fading shows as it is.
-_DETECTED = 8.0
+_DETECTED = 12.0
 # No sighting counts as further from its gain, so that no single link decides.
 _MOST_DB = 15.0
 _FEWEST_LINKS, _DEVIATIONS = 8, 4.0
 # From these sizes on, learning pays. The first two fall with √M, as more antennas measure a link more sharply: the
 # `_direction_excess`, the variance of the gains' errors in dB², and the `_steadiness`.
-_DIRECTION, _GAIN_VARIANCE, _AMPLITUDE = 0.25, 16.0, 0.4
-# However many antennas there are, gains 2 dB wrong cost little.
-_LEAST_GAIN_VARIANCE = 4.0
+_DIRECTION, _GAIN_VARIANCE, _AMPLITUDE = 0.25, 16.0, 0.38
+# However many antennas there are, the weak links that were detected by luck add up to half of this.
+_LEAST_GAIN_VARIANCE = 6.0
 # And only if the LLRs expect this many errors, and this many for each detection.
 _FEWEST_ERRORS, _ERROR_SHARE = 5.0, 0.01
 
@@ -185,15 +185,21 @@ class LinkHistory:
         self._expected_errors += float((-margins.abs()).sigmoid().sum())
         self._detections += float((margins > 0).sum())
         own, channels = margins[:, watched.users].float().cpu().numpy(), estimates.numpy(force=True)
-        sure = (own > _SURE_LLR) & channels.any(2)
-        for is_sure, is_silent, of_frame in zip(sure, own < 0, channels, strict=True):
-            new = np.flatnonzero(is_sure & ~self._in_burst)
-            self._sightings[new, self._counts[new] % _SIGHTINGS] = of_frame[new]
-            self._counts[new] += 1
-            self._in_burst = (self._in_burst | is_sure) & ~is_silent
+        # A burst lasts from a sure frame to a silent one. The first row holds what the earlier frames have left.
+        sure = np.concatenate([self._in_burst[None], own > _SURE_LLR])
+        numbers = np.arange(len(sure))[:, None]
+        last_sure = np.maximum.accumulate(np.where(sure, numbers, -1))
+        last_silent = np.maximum.accumulate(np.concatenate([~self._in_burst[None], own < 0]) * (numbers + 1) - 1)
+        in_burst = last_sure > last_silent
+        begins = in_burst[1:] & ~in_burst[:-1]
+        frames, links = begins.nonzero()
+        places = (self._counts[links] + begins.cumsum(0)[frames, links] - 1) % _SIGHTINGS
+        self._sightings[links, places] = channels[frames, links]
+        self._counts += begins.sum(0)
+        self._in_burst = in_burst[-1]
 
-    def findings(self, context: Context, *, powers_fit: bool) -> Iterator[Finding]:
-        """``powers_fit``: no other fault has been found. Any would distort the energies, but few the directions."""
+    def findings(self, context: Context, *, energies_hold: bool) -> Iterator[Finding]:
+        """``energies_hold``: no other fault or poor detector distorts the energies. The directions outlast both."""
         watched = self._watched
         if watched is None:
             return
@@ -206,7 +212,7 @@ class LinkHistory:
         kept = []
         if sightings.shape[2] > 1 and _direction_excess(watched, sightings).exceeds(_DIRECTION / sharpness):
             kept.append("direction")
-        if powers_fit and _steadiness(watched, sightings).exceeds(_AMPLITUDE):
+        if energies_hold and _steadiness(watched, sightings).exceeds(_AMPLITUDE):
             kept.append("amplitude")
         if kept:
             what = (
@@ -214,7 +220,7 @@ class LinkHistory:
                 "do, and the detector does not know that"
             )
             yield context.site_finding("steady", what)
-        elif powers_fit:
+        elif energies_hold:
             variance = _gain_variance(watched, sightings)
             if variance.exceeds(max(_GAIN_VARIANCE / sharpness, _LEAST_GAIN_VARIANCE)):
                 what = (
@@ -233,6 +239,7 @@ def _direction_excess(watched: _Watched, sightings: np.ndarray) -> _Effect:
     """1 if each link keeps a direction which nothing foretells, and 0 or less under the model."""
     norms = np.linalg.norm(sightings, axis=2)
     taken, units = norms > 0, sightings / norms.clip(1e-300)[..., None]
+    units = units.astype(np.complex64)
     alike, weights = _over_pairs(np.square(abs(units @ units.conj().swapaxes(1, 2))), taken)
     counts = taken.sum(1)
     along_stated = np.square(abs(units @ watched.directions.conj()[..., None])).sum((1, 2)) / counts.clip(1)
@@ -261,18 +268,23 @@ def _steadiness(watched: _Watched, sightings: np.ndarray) -> _Effect:
     sums = (above[:, :, None] + above[:, None]).clip(1e-100)
     contrast, weights = _over_pairs(np.square((above[:, :, None] - above[:, None]) / sums), above > 0)
     clear = threshold[:, 0] < sightings.shape[2] / 2
-    return _Effect.of(1 - 3 * contrast, weights * (clear & ~watched.steady))
+    size, error = _Effect.of(1 - 3 * contrast, weights * (clear & ~watched.steady))
+    # An overloaded cell misses stronger links too, which gives up to 0.35. So this is the lower end of its interval.
+    return _Effect(size - 2 * error, error / 2)
 
 
 def _gain_variance(watched: _Watched, sightings: np.ndarray) -> _Effect:
     """The variance of the gains' errors, in dB², as the covariance between a link's sightings."""
-    energies = np.square(abs(sightings)).mean(2)
-    taken = (energies > 0) & (_DETECTED * watched.noise < sightings.shape[2] / 2)[:, None]
+    antennas = sightings.shape[2]
+    # An estimate is shrunk to the mean energy 1 / (1 + noise). Along a stated direction, all antennas lower that noise.
+    dilution = 1 + np.where(watched.directions.any(1), watched.noise / antennas, watched.noise)[:, None]
+    energies = np.square(abs(sightings)).mean(2) * dilution
+    taken = (energies > 0) & (watched.noise < min(antennas / (1.5 * _DETECTED), 1))[:, None]
     if not taken.any():
         return _Effect()
     offsets = 10 * np.log10(energies.clip(1e-100))
     # Noise adds to an estimate's energy, which shrinks an error in dB.
-    offsets = ((offsets - np.median(offsets[taken])) * (1 + watched.noise[:, None])).clip(-_MOST_DB, _MOST_DB)
+    offsets = ((offsets - np.median(offsets[taken])) * dilution).clip(-_MOST_DB, _MOST_DB)
     offsets -= offsets[taken].mean()
     covariances, weights = _over_pairs(offsets[:, :, None] * offsets[:, None], taken)
     size, error = _Effect.of(covariances, weights)
