@@ -64,7 +64,12 @@ def test_nothing_is_named_where_nothing_is_to_gain(changes):
 def test_a_channel_that_holds_only_within_a_burst_is_not_steady():
     recording = cell(frames=16)
     held = {name: np.repeat(getattr(recording, name), 6, 0) for name in ("received", "activity")}
+    held["received"] *= np.exp(1j * np.arange(96))[:, None, None, None]
     assert "steady" not in ug.detect(replace(cut(recording, slice(None)), **held, p_stay=0.9)).fit.kinds
+
+
+def test_a_recording_that_is_played_in_a_loop_is_not_steady():
+    assert ug.detect(cut(cell(frames=16), np.arange(96) % 16)).fit.kinds == ["traffic"]
 
 
 def test_a_survey_lacks_the_steady_part():

@@ -102,6 +102,7 @@ class FitCheck:
         self._waiting: dict[int, np.ndarray] = {}
         self._complete: list[tuple[int, np.ndarray, Detection]] = []
         self._taken = 0
+        self._checksums: dict[int, complex] = {}
 
     @property
     def fit(self) -> Fit:
@@ -112,6 +113,8 @@ class FitCheck:
         """The next frame, [U, L, M]. An all-zero one is passed over."""
         number = self._arrived
         self._arrived += 1
+        if self._history is not None:
+            self._checksums[number] = complex(frame.sum().item())
         if number >= self._due and frame.any():
             self._waiting[number] = np.array(frame.numpy(force=True) if isinstance(frame, Tensor) else frame, complex)
             self._taken += 1
@@ -129,7 +132,7 @@ class FitCheck:
             if len(self._complete) == self._size:
                 new += self._judge_frames()
         if self._history is not None:
-            self._history.add(result)
+            self._history.add(result, [self._checksums.pop(number, math.nan) for number in range(first, self._decided)])
             if self.n_frames is None and first // _HISTORY_GAP < self._decided // _HISTORY_GAP:
                 new += self._judge_history()
         return new

@@ -11,7 +11,7 @@ The detector pulls its estimates towards what is stated, which can only hide eac
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -158,30 +158,32 @@ class LinkHistory:
         self._network = network
         self._watched: _Watched | None = None
         self._waiting: list[tuple[Tensor, Tensor]] = []
-        self._waiting_frames = 0
+        self._waiting_checksums: list[complex] = []
         self._expected_errors = self._detections = 0.0
 
-    def add(self, result: Detection) -> None:
-        """The next frames, [B, frames, ...], of which row 0 counts."""
-        _, frames, links, antennas = result.estimates.shape
+    def add(self, result: Detection, checksums: Sequence[complex]) -> None:
+        """The next frames, [B, frames, ...], of which row 0 counts. Equal ``checksums`` mark a replayed frame."""
+        links, antennas = result.estimates.shape[2:]
         if links != self._network.n_links or not links or not antennas:
             return
         if self._watched is None:
             self._watched = _Watched.of(self._network, antennas)
             count = len(self._watched.links)
             self._sightings = np.zeros((count, _SIGHTINGS, antennas), complex)
+            self._checksums = np.full((count, _SIGHTINGS), np.nan, complex)
             self._counts, self._in_burst = np.zeros(count, int), np.zeros(count, bool)
         margins = result.llr[0] - result.threshold[0]
         self._waiting.append((margins, result.estimates[0].index_select(1, self._watched.links)))
-        self._waiting_frames += frames
-        if self._waiting_frames >= _BATCH:
+        self._waiting_checksums += checksums
+        if len(self._waiting_checksums) >= _BATCH:
             self._take_sightings(self._watched)
 
     def _take_sightings(self, watched: _Watched) -> None:
         if not self._waiting:
             return
         margins, estimates = (torch.cat(each) for each in zip(*self._waiting, strict=True))
-        self._waiting, self._waiting_frames = [], 0
+        checksums = np.array(self._waiting_checksums)
+        self._waiting, self._waiting_checksums = [], []
         self._expected_errors += float((-margins.abs()).sigmoid().sum())
         self._detections += float((margins > 0).sum())
         own, channels = margins[:, watched.users].float().cpu().numpy(), estimates.numpy(force=True)
@@ -195,6 +197,7 @@ class LinkHistory:
         frames, links = begins.nonzero()
         places = (self._counts[links] + begins.cumsum(0)[frames, links] - 1) % _SIGHTINGS
         self._sightings[links, places] = channels[frames, links]
+        self._checksums[links, places] = checksums[frames]
         self._counts += begins.sum(0)
         self._in_burst = in_burst[-1]
 
@@ -207,7 +210,8 @@ class LinkHistory:
         has_errors = self._expected_errors > max(_FEWEST_ERRORS, _ERROR_SHARE * self._detections)
         if not has_errors or np.count_nonzero(self._counts > 1) < _FEWEST_LINKS:
             return
-        sightings = self._sightings / watched.unit[:, None, None]
+        replayed = np.tril(self._checksums[:, :, None] == self._checksums[:, None], -1).any(2)
+        sightings = self._sightings * (~replayed / watched.unit[:, None])[..., None]
         sharpness = math.sqrt(sightings.shape[2])
         kept = []
         if sightings.shape[2] > 1 and _direction_excess(watched, sightings).exceeds(_DIRECTION / sharpness):
