@@ -2,7 +2,7 @@ import json
 from pathlib import Path
 
 from unfolded_gamp import load_scenario
-from unfolded_gamp.benchmark import drift, parts, traffic
+from unfolded_gamp.benchmark import drift, parts, site, traffic
 
 
 def test_the_benchmark_runs_every_part(run, monkeypatch):
@@ -13,7 +13,11 @@ def test_the_benchmark_runs_every_part(run, monkeypatch):
     monkeypatch.setattr(traffic, "CELL", {**tiny, "p_active": 0.1})
     monkeypatch.setattr(traffic, "GROWTH", 2)
     monkeypatch.setattr("unfolded_gamp.model.activity.fitting.STEPS", 12)
-    for module in (parts, traffic):
+    monkeypatch.setattr(site, "DISTRICT", {**site.DISTRICT, **tiny})
+    monkeypatch.setattr(site, "ARRAY", {**site.ARRAY, **tiny})
+    monkeypatch.setattr(site, "GROWTH", 2)
+    monkeypatch.setattr(site, "GROWN_TIERS", 3)
+    for module in (parts, site, traffic):
         monkeypatch.setattr(module, "in_new_process", lambda function, *arguments: function(*arguments))
     run(
         "benchmark", "scenarios=[small]", "repeats=1", "windows=1", "stream_frames=3", "scale_tiers=3", "output_dir=out"
@@ -28,3 +32,8 @@ def test_the_benchmark_runs_every_part(run, monkeypatch):
     assert [row["ratio"] for row in found["small/drift"]] == [
         row["auto: s"] / row["known: s"] for row in found["small/drift"]
     ]
+    stored = found["small/site"][::2]
+    assert [(row["links"], row["frames"]) for row in stored] == [(294, 3), (294, 6), (798, 3), (294, 3), (6, 3)]
+    live, _, grown = found["small/site"][1:6:2]
+    assert (live["run"], live["ratio"]) == ("live", live["learn: s"] / live["plain: s"])
+    assert grown["time grows"] == grown["learn: s"] / live["learn: s"]

@@ -24,6 +24,7 @@ from unfolded_gamp.benchmark.probes import (
 )
 from unfolded_gamp.benchmark.references import PlainAlgorithm, own_products, product_layouts
 from unfolded_gamp.benchmark.scaling import compare_workers, time_command
+from unfolded_gamp.benchmark.site import site_rows
 from unfolded_gamp.benchmark.traffic import traffic_rows
 from unfolded_gamp.detectors.base import Detection, Detector
 from unfolded_gamp.detectors.catalogue import make_detector
@@ -363,8 +364,13 @@ def traffic(bench: Bench, scenario: str) -> list[Row]:
     return list(traffic_rows(load_scenario(scenario), bench.stream_frames, **how))
 
 
+def site(bench: Bench, scenario: str) -> list[Row]:
+    """A whole detection by unfolded on one worker, with model=learn and without. It has its own sites."""
+    return list(site_rows(bench.stream_frames, seed=bench.seed, device=bench.place, dtype=bench.dtype))
+
+
 _EVERY_SCENARIO = (iteration, decision, live, latency, training, launches, simulation)
 # These take long, and run for the first scenario only.
-_FIRST_SCENARIO = (directions, stream, scale, workers, drift, traffic)
+_FIRST_SCENARIO = (directions, stream, scale, workers, drift, traffic, site)
 PARTS = {part.__name__: part for part in (*_EVERY_SCENARIO, *_FIRST_SCENARIO)}
 ONCE = tuple(part.__name__ for part in _FIRST_SCENARIO)
