@@ -9,7 +9,7 @@ from conftest import relative_error, tiny_case
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from unfolded_gamp import Fronthaul, InputError, Network, Simulator, detect, load_scenario, make_detector
+from unfolded_gamp import Fronthaul, InputError, Network, Simulator, detect, load_scenario, make_detector, simulate
 from unfolded_gamp.benchmark.parts import Bench, launches
 from unfolded_gamp.detectors.catalogue import DETECTORS
 from unfolded_gamp.hardware import resolve_device
@@ -105,3 +105,27 @@ def test_cuda_draws_on_the_device():
     first, second = (simulator.trials(deployment, "test", [0], 2).received for _ in range(2))
     assert first.is_cuda and torch.equal(first, second)
     assert len(Network.build(deployment).blocks) == len(Network.build(deployment, block_entries=math.inf).blocks)
+
+
+def steady_site():
+    sizes = {"users_per_cell": 60, "pilot_length": 16, "antennas": 2, "snr_db": 3.0, "p_stay": 0.3}
+    recording = simulate("cell", 48, **sizes, steady_share=0.95, impulse_rate=0.05, impulse_db=25.0, device="cpu")
+    return replace(recording, noise_variance=None, p_active=None)
+
+
+@pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")
+@pytest.mark.parametrize("streaming", [False, True])
+def test_learning_a_site_makes_no_tensor_on_the_default_device(streaming):
+    recording, detector = steady_site(), make_detector()
+    with torch.device("meta"):
+        result = detect(recording, detector, model="learn", device="cpu", window={"streaming": streaming})
+    assert {"output", "covariances"} <= set(result.site.kept)
+
+
+@needs_cuda
+@pytest.mark.parametrize("streaming", [False, True])
+def test_cuda_learns_the_site_that_the_cpu_does(streaming):
+    options = {"model": "learn", "dtype": "float64", "window": {"streaming": streaming}}
+    cpu, cuda = (detect(steady_site(), device=device, **options) for device in ("cpu", "cuda"))
+    assert cuda.site.kept == cpu.site.kept and (cuda.active != cpu.active).mean() < 0.002
+    assert (detect(steady_site(), model=cpu.site, device="cuda").active != cpu.active).mean() < 0.02

@@ -75,6 +75,12 @@ def elapsed_time(label: str, show: bool = True) -> tqdm:
     )
 
 
+def milestone(line: str, show: bool = True) -> None:
+    """A line that stays, for work of a few long stages."""
+    if not _is_hidden(show):
+        tqdm.write(line, file=sys.stderr)
+
+
 def _is_hidden(show: bool) -> bool:
     """Only the first rank of a distributed run shows anything."""
     return not show or os.environ.get("RANK", "0") != "0"

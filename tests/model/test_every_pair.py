@@ -77,13 +77,18 @@ NO_MEANING = {
 PAIRS = [pair for pair in itertools.combinations(PARTS, 2) if PARTS[pair[0]][0] != PARTS[pair[1]][0]]
 
 
-@cache
-def detect(*names, clipped=False):
-    options = {"workers": 1} | {PARTS[name][1]: PARTS[name][2]() for name in names}
+def under(names, recording, **options):
+    options = {"workers": 1} | {PARTS[name][1]: PARTS[name][2]() for name in names} | options
     detector = options.pop("detector", None) or ug.RobustDetector(20)
     detector.model = ug.Model(channel=options.pop("channel", None), output=options.pop("output_channel", None))
-    samples = received(options.pop("padded", False), clipped or "clipping" in names)
-    return ug.detect(replace(recording(), received=samples), detector, **options)
+    options.pop("padded", None)
+    return ug.detect(recording, detector, **options)
+
+
+@cache
+def detect(*names, clipped=False):
+    samples = received("missing symbols" in names, clipped or "clipping" in names)
+    return under(names, replace(recording(), received=samples))
 
 
 @pytest.mark.parametrize(("first", "second"), PAIRS)
@@ -103,3 +108,31 @@ def test_a_pair_works_or_has_no_meaning(first, second):
             assert 0.02 < both.scores["false_alarm_rate"] < 0.12
         elif {kept, dropped} != {"survey", "learned gain errors"}:  # the survey leaves none to find
             assert not np.array_equal(both.llr, alone.llr), f"{dropped} had no effect"
+
+
+@cache
+def fixed_devices(padded):
+    sizes = {"users_per_cell": 60, "pilot_length": 20, "antennas": 2, "snr_db": -1.0, "p_stay": 0.2}
+    return ug.simulate("cell", 64, **sizes, steady_share=0.95, gain_error_db=6.0, shortest_pilot=16 if padded else None)
+
+
+@cache
+def site():
+    return under((), fixed_devices(False), model="learn").site
+
+
+@pytest.mark.parametrize("how", ["learned", "live", "saved"])
+@pytest.mark.parametrize("name", sorted(PARTS.keys() - {"survey", "stream"}))
+def test_a_sites_model_removes_errors_beside_every_part(name, how):
+    own = fixed_devices(name == "missing symbols")
+    window = ug.Window(streaming=how == "live")
+    if how == "live" and name in ("local decisions", "false_alarm"):
+        with pytest.raises(ug.InputError, match=r"nothing to learn from|stays as it is"):
+            under([name], own, model="learn", window=window)
+        return
+    result = under([name], own, model=site() if how == "saved" else "learn", window=window)
+    assert np.isfinite(result.llr).all() and np.isfinite(result.estimates).all()
+    if name == "false_alarm":
+        assert 0.02 < result.scores["false_alarm_rate"] < 0.12
+    else:
+        assert result.site.kept and errors(result) < errors(under([name], own, window=window))

@@ -132,10 +132,11 @@ def run_detection(
     receiver = replace(receiver, batch_size=options.batch_size, workers=options.workers, traffic=traffic)
     with using_cores(options.workers, device):
         inputs, outputs = _load(source, receiver, options, in_memory=in_memory, shared=shared)
-        received, model = inputs.given.received, inputs.known.receiver.model
+        received, model = inputs.given.received, inputs.known.receiver.model.to(device)
         context = LearningContext(received, options, device, dtype, shared, progress, model=model, given=options.given)
         with elapsed_time("learn", progress):
             known, context, site = _learn(inputs, context)
+        known.receiver.detector.to(device)
         del inputs  # with it go the pilots, once the network is laid out
         run = _detect(known, context, options, outputs, site)
         with elapsed_time("check", progress):

@@ -12,6 +12,8 @@ from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.loop import Plan, Stopped, conclude, fall_back, iterate
 from unfolded_gamp.gamp.messages import Extrinsic, State
+from unfolded_gamp.gamp.prior import ChannelPrior
+from unfolded_gamp.gamp.refinement import refine
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 
@@ -47,6 +49,16 @@ class Beliefs:
         """After a further layer."""
         state = self.plan.apply(*self.plan.layer(self.state.iterations), self.seen, self.state)
         return replace(self, stopped=self.stopped._replace(state=state))
+
+    def judged_by(self, prior: ChannelPrior) -> Self:
+        """With the evidence that this ``prior`` finds in the `extrinsics`, free of any layer's damping and scale."""
+        network, state = self.network, self.state
+        pairs = zip(network.blocks, self.extrinsics, strict=True)
+        evidence = network.fuse((prior.likelihood(*pair, 1.0).evidence for pair in pairs), *state.llr.shape[:2])
+        state = replace(state, evidence=evidence, llr=refine(network, evidence, state.prior, state.correction))
+        judged = replace(self, stopped=self.stopped._replace(state=state))
+        vars(judged)["extrinsics"] = self.extrinsics
+        return judged
 
     def detection(self) -> Detection:
         """The detector's result: after its ending, and after its fallback where the layers have not settled."""

@@ -90,7 +90,7 @@ def alias_spacing(network: Network) -> float | None:
     pilots = torch.complex(*block.pilots[0, :, : block.counts[0]].chunk(2)).T
     ramps = torch.fft.fftfreq(2 * length, 1 / length, device=network.device).abs()
     spacings = []
-    for probe in torch.linspace(0, len(pilots) - 1, _PROBES).long().unique().tolist():
+    for probe in torch.linspace(0, len(pilots) - 1, _PROBES, device="cpu").long().unique().tolist():
         # A comb has no adjacent symbols.
         sizes = torch.fft.irfft(powers(torch.fft.rfft(pilots[probe].abs(), 2 * length)))
         lag = int(sizes[1:length].argmax()) + 1

@@ -10,7 +10,7 @@ from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.errors import InputError, require, warn
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
 from unfolded_gamp.evaluation.knowledge import MODEL, without_signals
-from unfolded_gamp.learning.site.result import SiteModel
+from unfolded_gamp.learning.site.result import SiteModel, on_links
 from unfolded_gamp.learning.site.use import receiver_under
 from unfolded_gamp.model.channel.gain_mixture import GainMixturePrior
 from unfolded_gamp.model.saved.weights import copy_of
@@ -51,7 +51,7 @@ def simulator_at(site: SiteModel, simulator: Simulator) -> Simulator:
     return replace(
         simulator,
         recording=known,
-        unsurveyed=_on_links_of(known, stated),
+        unsurveyed=on_links(stated, site.links),
         own_front_end=front_end_of(site.model.output, map(torch.tensor, stated.received), simulator.device),
         gain_factors=(prior.factors_db, prior.weights) if isinstance(prior, GainMixturePrior) else None,
     )
@@ -69,20 +69,6 @@ def _check_deployment(site: SiteModel, simulator: Simulator) -> None:
     require(
         np.array_equal(recording.link_pairs, site.links.T),
         "the model has other links than the scenario's coverage; use scenario=recording scenario.recording=FILE",
-    )
-
-
-def _on_links_of(known: Recording, stated: Recording) -> Recording:
-    """A model that was learned with ``strongest_aps`` has other links than its recording."""
-    pairs = known.link_pairs
-    if np.array_equal(pairs, stated.link_pairs):
-        return stated
-    return replace(
-        stated,
-        coverage=known.coverage,
-        link_channels=None,
-        link_covariances=None if stated.link_covariances is None else stated.covariances_of(*pairs),
-        link_steady=None if stated.link_steady is None else stated.steady_of(*pairs),
     )
 
 

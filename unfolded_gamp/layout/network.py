@@ -184,7 +184,7 @@ class Network:
         if deployment is None:
             raise InputError("model= needs a network of all APs, straight from ug.Network.build")
         pilots = deployment.pilots.detach()
-        return replace(deployment, make_pilots=lambda: pilots, pilot_energies=None)
+        return replace(deployment, make_pilots=lambda: pilots)
 
     def without_deployment(self) -> Self:
         """A copy that lets go of it, and so of the pilot matrix."""

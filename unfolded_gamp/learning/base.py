@@ -1,6 +1,5 @@
 """What every part that learns takes and returns."""
 
-from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol, Self
@@ -15,6 +14,7 @@ from unfolded_gamp.layout.network import Network
 from unfolded_gamp.learning.options import LearningOptions
 from unfolded_gamp.learning.sample import Sample
 from unfolded_gamp.model.model import Model
+from unfolded_gamp.model.saved.weights import copy_of
 from unfolded_gamp.receiver.distributed import Share
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.system.recording import Frames, Recording
@@ -71,7 +71,7 @@ class Knowledge:
 
     def with_parts(self, **parts: Any) -> Self:
         """With a copy of the receiver's detector, whose model has these parts."""
-        detector: Any = deepcopy(self.receiver.detector)
+        detector: Any = copy_of(self.receiver.detector)
         for name, part in parts.items():
             setattr(detector.model, name, part)
         return replace(self, receiver=replace(self.receiver, detector=detector))

@@ -43,7 +43,7 @@ from unfolded_gamp.receiver.stream_state import (
 from unfolded_gamp.receiver.stream_traffic import StreamTraffic
 
 # Written only beside a learner.
-_LEARNING_STATE_VERSION = 6
+_LEARNING_STATE_VERSION = 5
 
 
 class StreamingDetector:
@@ -155,7 +155,7 @@ class StreamingDetector:
 
         Returns the frames that this decides, oldest first, as [B, frames, ...]; or None if there are none.
         """
-        received = torch.as_tensor(frame).to(self._whole.device, copy=True).resolve_conj()
+        received = torch.as_tensor(frame, device=self._whole.device).clone().resolve_conj()
         received = received[None] if received.ndim == 3 else received
         expected = self._shape or (*received.shape[:1], self._whole.n_aps, self._whole.pilot_length)
         require(

@@ -103,6 +103,6 @@ class Step(Part, ABC):
         """The network for these samples."""
         return network
 
-    def _by_antenna(self, block: Block, values: Tensor) -> Tensor:
+    def by_antenna(self, block: Block, values: Tensor) -> Tensor:
         """From the basis of its `Extrinsic`."""
         return values

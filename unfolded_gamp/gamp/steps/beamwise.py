@@ -53,7 +53,7 @@ class _InBeams(Step):
         blocks = (replace(block, beams=_beams(block).on_antennas(seen.alive[block.rows])) for block in network.blocks)
         return replace(network, blocks=tuple(blocks))
 
-    def _by_antenna(self, block: Block, values: Tensor) -> Tensor:
+    def by_antenna(self, block: Block, values: Tensor) -> Tensor:
         return _beams(block).to_antennas(values)
 
 

@@ -137,7 +137,7 @@ class PooledEp(Step):
             return old
         present = seen.weights > _LEAST_WEIGHT
         spread, weights = torch.where(present, diagonal, 1).reciprocal(), torch.where(present, seen.weights, 1)
-        mean = seen.samples - self._by_antenna(block, score * spread)
+        mean = seen.samples - self.by_antenna(block, score * spread)
         variance = torch.maximum(spread - noise * (1 / weights - 1), noise) * correction
         return replace(
             old,
@@ -173,8 +173,8 @@ class PooledEp(Step):
         mean = posterior.mean()
         return replace(
             old,
-            mean=self._by_antenna(block, mean),
-            factor_mean=controls.damped(old.factor_mean, self._by_antenna(block, echo.addcmul_(mean, gain))),
+            mean=self.by_antenna(block, mean),
+            factor_mean=controls.damped(old.factor_mean, self.by_antenna(block, echo.addcmul_(mean, gain))),
             factor_variance=controls.damped(old.factor_variance, odds * extrinsic.variance),
         )
 

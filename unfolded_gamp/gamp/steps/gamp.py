@@ -137,18 +137,18 @@ class PooledGamp(Step):
         return replace(
             old,
             p_variance=p_variance,
-            onsager=self._by_antenna(block, onsager),
-            mean=self._by_antenna(block, posterior.mean()),
+            onsager=self.by_antenna(block, onsager),
+            mean=self.by_antenna(block, posterior.mean()),
         )
 
     def resume(
         self, block: Block, seen: Observation, other: GampMessages, extrinsic: Extrinsic, posterior: Posterior
     ) -> GampMessages:
         new = self.start(block, seen)
-        score = self._by_antenna(block, extrinsic.score)
+        score = self.by_antenna(block, extrinsic.score)
         total = posterior.variance().sum(-1, keepdim=True).mean(ANTENNA, keepdim=True)
         p_variance = (total / block.pilot_length).expand_as(new.p_variance)
-        mean = self._by_antenna(block, posterior.mean())
+        mean = self.by_antenna(block, posterior.mean())
         evidence = other.evidence.sum(ANTENNA, keepdim=True).expand_as(new.evidence) / new.evidence.shape[ANTENNA]
         precision = seen.weighted_mean((p_variance + new.noise).reciprocal())
         return GampMessages(

@@ -31,15 +31,15 @@ _PRIOR_FRAMES = (0.25, 1.0, 4.0, 16.0)
 # Where bursts are shorter on average, they count as their frames do.
 _LONG_BURSTS = 1.5
 _RANKS = (1, 2, 4, MOST_RANK)
-_SHARES = (0.0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98)
+_SHARES = (0.0, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98)
 # A smaller share changes no decision, and a few dozen frames cannot tell it from none.
-_LEAST_SHARE = 0.3
+_LEAST_SHARE = 0.35
 # A lower rank is quicker, and is taken if it leaves no more than this share of the covariances' nats.
 _RANK_LOSS = 0.03
 # The nats a sighting that a part must gain, to be worth the time that it adds to every layer.
 _WORTH_ITS_TIME, _WORTH_A_MIXTURE = 0.02, 0.15
-# No sighting counts as more than 15 dB above its noise. Stronger links are detected anyway, and would decide all.
-_LEAST_NOISE = 0.03
+# No variance counts as over 15 dB below the sighting's power. Stronger links are detected anyway, and would decide all.
+_LEAST_VARIANCE = 0.03
 # A gain error that is rarer is left out.
 _RAREST = 0.003
 _STATED = FACTORS_DB.index(0.0)
@@ -93,7 +93,7 @@ class _Fold:
 
     def __init__(self, estimates: LinkEstimates, held: Sightings) -> None:
         self.estimates, self.held = estimates, held
-        self._noise = torch.maximum(held.variances, _LEAST_NOISE * held.estimates.abs().square().mean(1))
+        self._least = _LEAST_VARIANCE * held.estimates.abs().square().mean(1, keepdim=True)
         self._directions: Tensor | None = None
         self._measured = powers_along(held, None)
 
@@ -105,11 +105,11 @@ class _Fold:
         links, measured = self.held.links, self._measured
         powers, by_factor = powers[links], []
         for factor in factors:
-            fading = torch.addcmul(self._noise[:, None], powers, factor)
-            of_phase = 0.0
+            fading, of_phase = torch.addcmul(self.held.variances[:, None], powers, factor), 0.0
             if steady is not None:
-                fixed = factor * steady[links]
-                fading[:, -1] -= fixed
+                fading[:, -1] -= (fixed := factor * steady[links])
+            fading = torch.maximum(fading, self._least)
+            if steady is not None:
                 concentration = 2 * (fixed * measured[:, -1]).sqrt() / fading[:, -1]
                 of_phase = torch.special.i0e(concentration).log() + concentration - fixed / fading[:, -1]
             by_factor.append(of_phase - (measured / fading + fading.log()).sum(1))

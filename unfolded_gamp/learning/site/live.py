@@ -6,7 +6,6 @@ Every frame is detected under what earlier ones have taught, so no false alarm c
 """
 
 from collections import deque
-from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +17,7 @@ from unfolded_gamp.detectors.inference import Beliefs
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.traffic_choice import load_traffic
 from unfolded_gamp.errors import require
+from unfolded_gamp.hardware import CPU
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.learning.base import Knowledge, LearningContext
 from unfolded_gamp.learning.options import LEARN
@@ -28,10 +28,11 @@ from unfolded_gamp.learning.site.live_check import LiveCheck
 from unfolded_gamp.learning.site.live_state import pack_estimate, unpack_estimate
 from unfolded_gamp.learning.site.noise import NoiseSums
 from unfolded_gamp.learning.site.result import SiteModel, on_links
-from unfolded_gamp.learning.site.sightings import Sightings
+from unfolded_gamp.learning.site.sightings import Sightings, as_learned
 from unfolded_gamp.learning.site.start import Scope, first_estimates
 from unfolded_gamp.learning.statistics import with_first_guesses
 from unfolded_gamp.model.activity.base import TrafficModel
+from unfolded_gamp.model.saved.weights import copy_of
 from unfolded_gamp.receiver.stream_learner import Revision
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.recording import Recording
@@ -112,7 +113,7 @@ class LiveSite:
     def before_step(self, arrivals: Tensor) -> None:
         for frame in arrivals:
             if frame.any():
-                self._samples.append(frame)
+                self._samples.append(frame.to(torch.complex128))
                 self._arrived += 1
         due = {task for task, frames in self._due.items() if self._arrived >= frames}
         if not due & {"review", "estimate"}:
@@ -132,6 +133,7 @@ class LiveSite:
             self.check.after_review(self._arrived)
 
     def after_step(self, beliefs: Beliefs, decided: slice) -> None:
+        beliefs = as_learned(beliefs, self._estimate.fitted.mixture)
         network, state = beliefs.network, beliefs.state
         counted = torch.zeros_like(state.llr[..., 0], dtype=torch.bool)
         counted[:, decided] = beliefs.seen.has_signal.any(0)[:, decided, 0, 0, 0]
@@ -172,14 +174,16 @@ class LiveSite:
         return Estimate.at(start, start.recording.deployment(self._context.device), Scope.of(start, self._context))
 
     def _revise(self) -> None:
-        detector: Any = deepcopy(self._known.receiver.detector) if self.revision is None else self.revision.detector
+        detector: Any = copy_of(self._known.receiver.detector) if self.revision is None else self.revision.detector
         detector.model = self._estimate.model
-        self.revision = Revision(detector, Network.build(self._estimate.deployment, self._context.dtype))
+        self.revision = Revision(
+            detector.to(self.deployment.device), Network.build(self._estimate.deployment, self._context.dtype)
+        )
 
     def state_dict(self) -> dict[str, Any]:
         """Of a size that does not depend on the frames so far."""
         shape = (_SAMPLES, self.deployment.n_aps, self.deployment.received_length, self.deployment.antennas)
-        samples = torch.zeros(shape, dtype=self._samples[0].dtype if self._samples else torch.complex64)
+        samples = torch.zeros(shape, dtype=torch.complex128, device=CPU)
         for place, frame in enumerate(self._samples):
             samples[place] = frame
         return {

@@ -23,17 +23,11 @@ _MOVED, _MOST_A_FRAME = 9.0, 6.0
 
 
 def surprises(beliefs: Beliefs) -> Tensor:
-    """[B, T, N]: by how many nats each user's frame is likelier if it has moved."""
+    """[B, T, N]: by how many nats each user's frame is likelier if it has moved. ``beliefs`` are `as_learned`."""
     network, state = beliefs.network, beliefs.state
-    layer, _ = beliefs.plan.layer(state.iterations)
-    pairs = list(zip(network.blocks, beliefs.extrinsics, strict=True))
-    learned = (layer.prior.likelihood(block, extrinsic, 1.0).evidence for block, extrinsic in pairs)
-    moved = (_evidence_anywhere(block, extrinsic) for block, extrinsic in pairs)
+    moved = network.fuse(map(_evidence_anywhere, network.blocks, beliefs.extrinsics), *state.llr.shape[:2])
     prior = network.by_user(state.llr - state.evidence).double()
-    before, after = (
-        log_likelihood(prior, network.by_user(network.fuse(evidence, *prior.shape[:2])).double())
-        for evidence in (learned, moved)
-    )
+    before, after = (log_likelihood(prior, network.by_user(each).double()) for each in (state.evidence, moved))
     return (after - before).nan_to_num(0, 0, 0).clamp(max=_MOST_A_FRAME)
 
 

@@ -23,16 +23,17 @@ from unfolded_gamp.detectors.robust import RobustDetector
 from unfolded_gamp.detectors.traffic_choice import load_traffic
 from unfolded_gamp.hardware import require_memory, standard_arithmetic
 from unfolded_gamp.layout.network import Network
-from unfolded_gamp.learning.base import Knowledge, LearningContext
+from unfolded_gamp.learning.base import PARTS, Knowledge, LearningContext
 from unfolded_gamp.learning.options import LEARN
 from unfolded_gamp.learning.site.activity import choose_activity
 from unfolded_gamp.learning.site.estimate import Estimate
 from unfolded_gamp.learning.site.noise import NoiseSums
-from unfolded_gamp.learning.site.sightings import Sightings
+from unfolded_gamp.learning.site.sightings import Sightings, as_learned
 from unfolded_gamp.learning.site.start import Scope, first_estimates
 from unfolded_gamp.learning.traffic import fitted_traffic
 from unfolded_gamp.model.activity.neural import NeuralTraffic
-from unfolded_gamp.progress import elapsed_time, progress_bar
+from unfolded_gamp.model.channel.gain_mixture import GainMixturePrior
+from unfolded_gamp.progress import elapsed_time, milestone, progress_bar
 from unfolded_gamp.workers import in_order
 
 _STRETCHES, _MOST_ROUNDS = 4, 4
@@ -69,6 +70,11 @@ def learn_site(known: Knowledge, context: LearningContext) -> Estimate:
     for number in range(1, _MOST_ROUNDS + 1):
         with progress_bar(rounds.n_frames, "frame", f"learn: round {number}", context.progress) as bar:
             changed = rounds.run(bar.update)
+        kept = [part for part in PARTS if part in rounds.estimate.verdicts and rounds.estimate.verdicts[part].kept]
+        milestone(
+            f"learn: round {number} of at most {_MOST_ROUNDS} keeps {', '.join(kept) or 'what was stated'}",
+            context.progress,
+        )
         if changed < _SETTLED or rounds.has_found_nothing:
             break
     return rounds.with_fitted_traffic()
@@ -158,11 +164,13 @@ class _Rounds:
                 yield first, torch.from_numpy(np.stack(list(islice(frames, count))))
 
         needed = 2 * size * network.window_bytes(self._window, antennas)
-        task = partial(self._show, detector, network)
+        task = partial(self._show, detector, network, estimate.fitted.mixture)
         return in_order(task, batches(), "auto" if long else 1, network.device, needed)
 
     @torch.no_grad()
-    def _show(self, detector: LayeredDetector, network: Network, batch: tuple[int, Tensor]) -> _Shown:
+    def _show(
+        self, detector: LayeredDetector, network: Network, mixture: GainMixturePrior | None, batch: tuple[int, Tensor]
+    ) -> _Shown:
         first, received = batch
         count = len(received)
 
@@ -173,7 +181,7 @@ class _Rounds:
 
         numbers = in_windows(torch.arange(first, first + count, device=network.device), blank=-1)
         prior = None if self._priors is None else in_windows(self._priors[first : first + count].to(network.dtype))
-        beliefs = infer(detector, network, in_windows(received), prior=prior)
+        beliefs = as_learned(infer(detector, network, in_windows(received), prior=prior), mixture)
         # A window whose numbers overflowed says nothing.
         evidence = network.by_user(beliefs.state.evidence).flatten(0, 1)[:count].nan_to_num(0, 0, 0)
         return _Shown(Sightings.of(beliefs, numbers), NoiseSums.of(beliefs, numbers >= 0), evidence.float())

@@ -9,6 +9,9 @@ from torch import Tensor
 
 from unfolded_gamp.detectors.inference import Beliefs
 from unfolded_gamp.layout.block import ANTENNA, PART
+from unfolded_gamp.model.channel.gain_mixture import GainMixturePrior
+from unfolded_gamp.model.channel.isotropic import IsotropicPrior
+from unfolded_gamp.model.channel.rayleigh import is_rayleigh
 
 # A user less likely than this to be active is taken in only some frames, with this weight. A threshold would keep the
 # weak links that faded upwards, which would then look stronger and steadier than they are.
@@ -17,6 +20,17 @@ _LEAST_WEIGHT = 0.25
 _LONGEST_GAP, _LONGEST_BURST = 4, 48
 # Multiples of these, less their whole parts, spread evenly over frames and users.
 _BY_FRAME, _BY_USER = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1
+
+
+def as_learned(beliefs: Beliefs, mixture: GainMixturePrior | None) -> Beliefs:
+    """With the evidence of the very prior that is being learned, whatever the detector's own is.
+
+    Under any other, the estimates would not settle: a prior that expects less than the gain draws in noise, which lowers
+    the gain.
+    """
+    layer, _ = beliefs.plan.layer(0)
+    rayleigh = layer.recipe_prior if is_rayleigh(layer.recipe_prior) else IsotropicPrior()
+    return beliefs.judged_by(rayleigh if mixture is None else mixture.in_layer(0, rayleigh))
 
 
 @dataclass(frozen=True)
@@ -46,8 +60,7 @@ class Sightings:
         """Of the windows' frames that have a number in ``frames``, [B, T]. The others have a negative one."""
         network, by_block = beliefs.network, []
         for block, extrinsic in zip(network.blocks, beliefs.extrinsics, strict=True):
-            in_beams = block.beams is not None and "beam" in beliefs.state.step.family
-            mean = block.beams.to_antennas(extrinsic.mean) if block.beams and in_beams else extrinsic.mean
+            mean = beliefs.state.step.by_antenna(block, extrinsic.mean)
             active = block.gather(beliefs.state.llr).sigmoid() * (block.gains > 0)
             active = active * beliefs.seen.has_signal[block.rows]
             variance = extrinsic.variance.mean(ANTENNA, keepdim=True).expand_as(active)

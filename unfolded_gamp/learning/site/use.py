@@ -1,8 +1,6 @@
 """A site's model in a receiver."""
 
-from copy import deepcopy
 from dataclasses import replace
-from typing import Any
 
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.layered import LayeredDetector
@@ -10,6 +8,7 @@ from unfolded_gamp.detectors.saved_parts import chosen_parts
 from unfolded_gamp.detectors.traffic_choice import traffic_obstacle
 from unfolded_gamp.errors import require, warn
 from unfolded_gamp.model.model import Model
+from unfolded_gamp.model.saved.weights import copy_of
 from unfolded_gamp.parts import describe_part
 from unfolded_gamp.receiver.receiver import Receiver
 
@@ -31,9 +30,9 @@ def detector_under(model: Model, detector: Detector) -> Detector:
         )
     if not wanted.keys() - own.keys():
         return detector
-    changed: Any = deepcopy(detector)
+    changed = copy_of(detector)
     for role in wanted.keys() - own.keys():
-        setattr(changed.model, role, wanted[role])
+        setattr(changed.model, role, copy_of(wanted[role]))
     return changed
 
 
