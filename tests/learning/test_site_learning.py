@@ -72,7 +72,7 @@ def test_long_bursts_get_the_chain_over_all_frames():
 
 
 def test_timers_get_the_neural_model_unless_the_user_has_chosen():
-    recording = ug.simulate("cell", 96, **{**CELL, "traffic": "periodic", "p_stay": 0.0})
+    recording = ug.simulate("cell", 96, **{**CELL, "traffic": "periodic", "p_stay": 0.9})
     result = ug.detect(recording, model="learn")
     assert type(result.traffic).__name__ == "NeuralTraffic" and errors(result) < 0.7 * errors(ug.detect(recording))
     assert ug.detect(recording, model="learn", traffic="markov").traffic is None

@@ -22,6 +22,8 @@ from unfolded_gamp.system.links import Links, unit_spectrum
 
 # The grid of gain errors: wide enough for placeholders, and finer than most estimates.
 _MOST_DB, _DB_STEP = 40, 0.5
+# Less likely sightings are mostly noise, which has no direction.
+_SURE = 0.7
 # Entries of the M×M matrices that are held at once, where each sighting has one.
 _ENTRIES = 2**21
 
@@ -76,8 +78,8 @@ class StatedLinks:
 
     @cached_property
     def _overlaps(self) -> Tensor:
-        """|uᴴ·v|² of each sighting's direction and that of its link's sighting half of its sightings later."""
-        seen = self._sightings
+        """|uᴴ·v|² of the directions of two sure sightings of a link, which lie half of its sightings apart."""
+        seen = self._sightings.only(self._sightings.weights > _SURE)
         places, counts = seen.ranks(seen.frames)
         order = (seen.links * len(seen) + places).argsort()
         first = ((places + counts // 2 < counts) & (counts > 1))[order].nonzero()[:, 0]

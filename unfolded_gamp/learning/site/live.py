@@ -166,7 +166,9 @@ class LiveSite:
         self._due["review"] = max(min(_REVIEW_GROWTH * self._arrived, self._arrived + _REVIEW_GAP), _FIRST_REVIEW)
         estimate = self._starting_at(start)
         if not estimate.reads_samples_as(self._estimate):
-            # What was not modelled has passed for noise.
+            # What was not modelled has passed for noise, and for users. A long past is worth more than that harms.
+            if self._arrived <= _SAMPLES:
+                self._sightings = Sightings.none(self.deployment.antennas, self.deployment.device)
             self._noise = [NoiseSums.none(self.deployment.n_aps, self.deployment.device)] * _NOISE_STRETCHES
         return estimate
 

@@ -120,7 +120,7 @@ class TrafficModel(Part, nn.Module, ABC):
 
     def checked(self, log_odds: Tensor, like: Tensor) -> Tensor:
         """What this model has returned, in the shape and precision of ``like``, and never certain."""
-        log_odds, name = torch.as_tensor(log_odds).to(like), type(self).__name__
+        log_odds, name = torch.as_tensor(log_odds, device=like.device).to(like), type(self).__name__
         require(
             log_odds.shape in (like.shape, ()),
             f"the traffic model {name} gave log-odds of shape {list(log_odds.shape)}; expected {list(like.shape)}",
