@@ -118,7 +118,8 @@ def sightings_at(links, frames):
 
 
 def test_bursts_end_at_a_gap_at_another_link_and_when_they_are_long():
-    assert sightings_at([1, 0, 0, 1, 0], [3, 0, 2, 30, 20]).bursts().tolist() == [2, 0, 0, 3, 1]
+    assert sightings_at([1, 0, 0, 1, 0], [3, 0, 1, 5, 20]).bursts().tolist() == [2, 0, 0, 3, 1]
+    assert sightings_at([0] * 7, [0, 1, 2, 5, 6, 7, 20]).bursts().tolist() == [0] * 6 + [1]
     assert sightings_at([0] * 100, list(range(100))).bursts().bincount().tolist() == [48, 48, 4]
 
 

@@ -73,7 +73,10 @@ def load_recording(
         values["gains"] = default_gains
         present.add("gains")
         if np.ndim(default_gains) == 0:
-            warn(f"{path} has no gains, so all links get the same; if it has them, give their name as names.gains=NAME")
+            warn(
+                f"{path} has no gains, so all links get the same, or with model=learn start from that; if it has them, "
+                "give their name as names.gains=NAME"
+            )
     for key, way_out in _IF_MISSING.items():
         if not present & (_GAINS if key == "gains" else {key}):
             holds = f"{path} has no {key}; it holds {contents(container)}"

@@ -35,14 +35,14 @@ def with_fitted_traffic(known: Knowledge, context: LearningContext) -> Knowledge
 
 
 def fitted_traffic(
-    start: TrafficModel | None, evidence: Tensor, users: Users, context: LearningContext
+    start: TrafficModel | None, evidence: Tensor, users: Users, context: LearningContext, steps: int = STEPS
 ) -> NeuralTraffic:
     """A copy of the neural model ``start``, fitted to a recording's ``evidence``, [T, N]."""
     assert isinstance(start, NeuralTraffic)
     model, generator = deepcopy(start).to(evidence.device), torch.Generator().manual_seed(context.options.seed)
-    with progress_bar(2 * STEPS, "step", "traffic: fit", context.progress) as bar:
+    with progress_bar(2 * steps, "step", "traffic: fit", context.progress) as bar:
         for corrector in (model.stored, model.live):
             examples = examples_of(evidence, users, None, live=corrector is model.live, generator=generator)
-            fit(corrector, examples, generator, bar.update)
+            fit(corrector, examples, generator, bar.update, steps)
     model.provenance = {"fitted_to_frames": len(evidence), "version": __version__, "start": model.provenance}
     return model

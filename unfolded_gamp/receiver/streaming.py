@@ -13,6 +13,7 @@ from unfolded_gamp.detectors.inference import Beliefs
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.loop import Plan, Stopped, conclude, fall_back, iterate
 from unfolded_gamp.detectors.traffic_choice import AUTO, LEARN, choose_traffic, require_traffic_support
+from unfolded_gamp.diagnostics.advice import SiteLearning
 from unfolded_gamp.diagnostics.check import Checker, FitCheck
 from unfolded_gamp.diagnostics.examination import Context
 from unfolded_gamp.diagnostics.findings import Fit, announce
@@ -108,7 +109,13 @@ class StreamingDetector:
         self._check: Checker | None = None
         if check_fit:
             mixed_gains = isinstance(detector.model.channel, GainMixturePrior)
-            context = Context(temporal=activity is None, allows_for_gain_errors=mixed_gains, model=detector.model)
+            is_df = self.fronthaul.scheme == "df"
+            context = Context(
+                temporal=activity is None,
+                allows_for_gain_errors=mixed_gains,
+                model=detector.model,
+                site_learning=SiteLearning.of(detector, live=True, refused=is_df, has_site=model is not None),
+            )
             self._check = FitCheck(network, context=context) if self.learner is None else self.learner.check
         self._reset()
         self._local.require_room(lag + step, antennas=1)

@@ -31,6 +31,7 @@ from unfolded_gamp.learning.site.noise import NoiseSums
 from unfolded_gamp.learning.site.sightings import Sightings, as_learned
 from unfolded_gamp.learning.site.start import Scope, first_estimates
 from unfolded_gamp.learning.traffic import fitted_traffic
+from unfolded_gamp.model.activity.fitting import STEPS
 from unfolded_gamp.model.activity.neural import NeuralTraffic
 from unfolded_gamp.model.channel.gain_mixture import GainMixturePrior
 from unfolded_gamp.progress import elapsed_time, milestone, progress_bar
@@ -47,8 +48,8 @@ _ITERATIONS, _TOLERANCE = 16, 1e-2
 _SHORT_PILOTS = 48
 # Pilot entries times samples' columns, below which a stretch is not worth sharing among workers; and its parts above.
 _SHORT_JOB, _PARTS = 2e7, 4
-# The shipped traffic model is fitted to a recording of at least so many user-frames. Fewer teach it nothing.
-_WORTH_FITTING = 100_000
+# The traffic model has learned all that so many user-frames can teach it after so many steps.
+_FITTING_STEPS = ((60_000, 120), (120_000, 210))
 
 
 class _Shown(NamedTuple):
@@ -133,12 +134,11 @@ class _Rounds:
 
     def with_fitted_traffic(self) -> Estimate:
         estimate, traffic = self.estimate, self._context.options.traffic
-        kept = self._has_chosen_neural and self._evidence.numel() >= _WORTH_FITTING
-        if not kept and not (isinstance(traffic, str) and traffic == LEARN):
+        if not self._has_chosen_neural and not (isinstance(traffic, str) and traffic == LEARN):
             return estimate
-        return replace(
-            estimate, traffic=fitted_traffic(estimate.traffic, self._evidence, estimate.users, self._context)
-        )
+        steps = next((steps for most, steps in _FITTING_STEPS if self._evidence.numel() <= most), STEPS)
+        fitted = fitted_traffic(estimate.traffic, self._evidence, estimate.users, self._context, steps)
+        return replace(estimate, traffic=fitted)
 
     def _with_traffic(self, estimate: Estimate) -> Estimate:
         evidence, users = self._evidence, estimate.users

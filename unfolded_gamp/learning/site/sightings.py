@@ -16,7 +16,8 @@ from unfolded_gamp.model.channel.rayleigh import is_rayleigh
 # A user less likely than this to be active is taken in only some frames, with this weight. A threshold would keep the
 # weak links that faded upwards, which would then look stronger and steadier than they are.
 _LEAST_WEIGHT = 0.25
-# Frames of a burst may be missed. A device that never stops is cut into bursts, or nothing of it could be held out.
+# Where most bursts are long, frames within them are missed. A device that never stops is cut into bursts, or nothing of
+# it could be held out.
 _LONGEST_GAP, _LONGEST_BURST = 4, 48
 # Multiples of these, less their whole parts, spread evenly over frames and users.
 _BY_FRAME, _BY_USER = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1
@@ -119,7 +120,9 @@ class Sightings:
         order = (self.links * (self.frames.max() + 1) + self.frames).argsort()
         links, frames = self.links[order], self.frames[order]
         starts = torch.ones_like(links, dtype=torch.bool)
-        starts[1:] = (links.diff() != 0) | (frames.diff() > _LONGEST_GAP)
+        same_link, gaps = links.diff() == 0, frames.diff()
+        are_long = 2 * (gaps[same_link] == 1).sum() > same_link.sum()
+        starts[1:] = ~same_link | (gaps > torch.where(are_long, _LONGEST_GAP, 1))
         since_start = frames - frames[starts][starts.cumsum(0) - 1]
         starts[1:] |= (since_start // _LONGEST_BURST).diff() > 0
         return (starts.cumsum(0) - 1)[order.argsort()]

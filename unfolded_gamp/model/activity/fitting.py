@@ -46,6 +46,7 @@ def fit(
     examples: Examples,
     generator: torch.Generator,
     progress: Callable[[int], object] | None = None,
+    steps: int = STEPS,
 ) -> None:
     """Leaves the weights under which the held-out users' signals are likeliest, which may be those that it had."""
     held_out = examples.user % _HELD_OUT == 0
@@ -56,8 +57,8 @@ def fit(
     with torch.no_grad():
         best, kept = judged.advantage(corrector), deepcopy(corrector.state_dict())
     optimizer = torch.optim.Adam(corrector.parameters(), _LEARNING_RATE)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, _LEARNING_RATE, total_steps=STEPS, pct_start=0.1)
-    for step in range(1, STEPS + 1):
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, _LEARNING_RATE, total_steps=steps, pct_start=0.1)
+    for step in range(1, steps + 1):
         optimizer.zero_grad()
         (-fitted.batch(_BATCH, generator).advantage(corrector)).backward()
         optimizer.step()
