@@ -15,7 +15,6 @@ from unfolded_gamp.learning.site.use import receiver_under
 from unfolded_gamp.model.channel.gain_mixture import GainMixturePrior
 from unfolded_gamp.model.saved.weights import copy_of
 from unfolded_gamp.receiver.bootstrap import front_end_of
-from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.simulator import Simulator
 
 # Learned noise that is further than this from a scenario's was not learned at its SNR.

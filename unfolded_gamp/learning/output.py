@@ -60,7 +60,7 @@ def with_output(known: Knowledge, context: LearningContext) -> Knowledge:
 
 
 def _waits_for_drift(known: Knowledge) -> bool:
-    """What drift leaves of a sparse pilot lies on its few symbols, and looks so like impulses that they would hide it."""
+    """What drift leaves of a sparse pilot lies on its few symbols, and would pass for impulses."""
     return are_sparse(known.recording.pilots)
 
 

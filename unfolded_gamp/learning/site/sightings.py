@@ -26,8 +26,8 @@ _BY_FRAME, _BY_USER = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1
 def as_learned(beliefs: Beliefs, mixture: GainMixturePrior | None) -> Beliefs:
     """With the evidence of the very prior that is being learned, whatever the detector's own is.
 
-    Under any other, the estimates would not settle: a prior that expects less than the gain draws in noise, which lowers
-    the gain.
+    Under any other, the estimates would not settle: a prior that expects less than the gain draws in noise, which
+    lowers the gain.
     """
     layer, _ = beliefs.plan.layer(0)
     rayleigh = layer.recipe_prior if is_rayleigh(layer.recipe_prior) else IsotropicPrior()
