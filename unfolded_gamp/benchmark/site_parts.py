@@ -83,7 +83,7 @@ CASES = (
     Case(None, "The district", DISTRICT | DEPARTURES, base="urban"),
     Case(None, "As stated"),
     Case(None, "As stated, with traffic=markov", settings={"traffic": "markov"}),
-    Case(None, "channel_memory=0.99", {"channel_memory": 0.99}),
+    Case(None, "channel_memory=0.99, with traffic=markov", {"channel_memory": 0.99}, settings={"traffic": "markov"}),
 )
 
 
