@@ -8,7 +8,7 @@ defaults:
 input: ??? # .npz, .mat or HDF5
 output: ??? # .npz, .mat or .csv, or a list such as [out.mat,active.csv]
 model: null # learn, which learns the whole model from this recording; or a file that model_output has written
-model_output: null # with model=learn: a .npz or .pt for the learned model
+model_output: null # with model=learn: a .npz, .pt or .model for the learned model
 survey: null # a file from the survey command: the gains and covariances learned for this network
 checkpoint: null # of the unfolded detector, whose default is general
 

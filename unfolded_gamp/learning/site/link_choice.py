@@ -44,7 +44,7 @@ _LEAST_VARIANCE = 0.03
 _RAREST = 0.003
 _STATED = FACTORS_DB.index(0.0)
 _FACTOR_STEPS, _SHARE_STEPS = 15, 100
-# A median needs no more links.
+# The best-seen quarter of the links are described, and a median needs no more than this.
 _DESCRIBED = 2048
 
 
@@ -81,7 +81,7 @@ def fit_links(stated: Links, sightings: Sightings, *, directions: bool = True, m
     estimates = LinkEstimates(shared, sightings)
     links = estimates.links(search.best.choice)
     prior = search.try_gain_errors() if mixture else None
-    words = _in_words(stated, links, prior, seen=estimates.frames >= 1)
+    words = _in_words(stated, links, prior, estimates)
     verdicts = tuple(
         Verdict(part, part in search.kept, words.get(part, ""), nats) for part, nats in search.nats.items()
     )
@@ -151,7 +151,7 @@ class _Search:
     def try_gains(self) -> None:
         scores = [self._score(LinkChoice(gains=True, by_burst=by_burst)) for by_burst in self._countings]
         learned = max(scores, key=lambda score: float(score.nats.sum()))
-        self._judge("gains", learned, self._by_burst(learned.nats - self.best.nats))
+        self._judge("gains", learned, self._by_burst(learned.nats - self.best.nats), _WORTH_ITS_TIME)
 
     def try_covariances(self) -> None:
         if not self._stated.may_have_directions:
@@ -204,7 +204,7 @@ class _Search:
     def _ranks(self) -> list[int]:
         return sorted({min(rank, self._stated.antennas - 1) for rank in _RANKS})
 
-    def _judge(self, part: str, learned: _Score, gained: Tensor, least_a_sighting: float = 0.0) -> None:
+    def _judge(self, part: str, learned: _Score, gained: Tensor, least_a_sighting: float) -> None:
         self.nats[part] = float(gained.sum())
         if is_clear(gained, least_a_sighting * float(self._weights.sum())):
             self.kept.add(part)
@@ -235,19 +235,33 @@ class _Search:
         return _Score(choice, unmixed, unmixed, None)
 
 
-def _in_words(stated: Links, links: Links, mixture: GainMixturePrior | None, seen: Tensor) -> dict[str, str]:
-    seen = seen & (stated.gains > 0)
+def _in_words(
+    stated: Links, links: Links, mixture: GainMixturePrior | None, estimates: LinkEstimates
+) -> dict[str, str]:
+    seen = (estimates.frames >= 1) & (stated.gains > 0)
     if not seen.any():
         seen = stated.gains > 0
     change = 10 * (links.gains / stated.gains)[seen].log10()
     where = f"on {int(seen.sum()):,} of {len(seen):,} links"
     words = {"gains": f"{change.mean():+.1f} ± {change.std(correction=0):.1f} dB against the stated ones, {where}"}
+    # The others are held near what was stated, and would describe that.
+    best = (
+        estimates.worth(links.gains / stated.gains)
+        .nan_to_num(0)
+        .topk(min(max(int(seen.sum()) // 4, 1), _DESCRIBED))
+        .indices
+    )
     if links.covariances is not None:
-        powers = torch.linalg.eigvalsh(links.covariances[seen][:_DESCRIBED].cpu())
+        powers = torch.linalg.eigvalsh(links.covariances[best].cpu())
         share = (powers[:, -1] / powers.sum(1)).median()
-        words["covariances"] = f"a link's strongest direction has {share:.0%} of its power (median)"
-    if links.steady is not None and (steady := links.steady[seen & (links.steady > 0)]).numel():
-        words["steady part"] = f"{steady.median():.0%} of the power (median), on {len(steady):,} links"
+        words["covariances"] = f"one direction has {share:.0%} of a well-seen link's power"
+    if links.steady is not None:
+        steady = links.steady[best][links.steady[best] > 0]
+        words["steady part"] = "on a few links"
+        if len(steady):
+            words["steady part"] = (
+                f"{steady.median():.0%} of the power, on {len(steady) / len(best):.0%} of the well-seen links"
+            )
     if mixture is not None:
         words["gain errors"] = f"a frame's power against the gain is {mixture.in_words()}"
     return words

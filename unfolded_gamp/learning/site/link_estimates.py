@@ -121,13 +121,17 @@ class LinkEstimates:
         gains = self._kept_gains[choice.by_burst] if choice.gains else torch.ones_like(frames)
         of_shapes = replace(choice, rank=None, shares=None)
         if of_shapes not in self._kept_shapes:
-            self._kept_shapes = {of_shapes: self._shapes(frames * gains / (gains + self._noise), choice)}
+            self._kept_shapes = {of_shapes: self._shapes(self.worth(gains, frames), choice)}
         shapes, directions = self._kept_shapes[of_shapes]
         if choice.rank is not None and choice.rank < self.stated.antennas:
             weaker, stronger = shapes[:, : -choice.rank], shapes[:, -choice.rank :]
             shapes = torch.cat([weaker.mean(1, keepdim=True).expand_as(weaker), stronger], 1)
         powers = shapes * gains[:, None]
         return Channels(powers, directions, self._steady(powers, frames, choice.shares))
+
+    def worth(self, gains: Tensor, frames: Tensor | None = None) -> Tensor:
+        """[E]: how many frames without noise the sightings of links of these ``gains`` are worth."""
+        return (self.frames if frames is None else frames) * gains / (gains + self._noise)
 
     def links(self, choice: LinkChoice) -> Links:
         """In the input's units."""

@@ -64,7 +64,7 @@ def _draw_verdicts(panel: Axes, site: Site) -> None:
         panel.barh(row, nats, height=0.6, color=colour)
         words = "kept" if verdict.kept else "not kept"
         if verdict.nats is not None:
-            words = f"{nats:+,.0f}, {words}"
+            words = f"{round(nats):+,}, {words}"
         panel.annotate(words, (max(nats, 0), row), (4, 0), textcoords="offset points", va="center", size=8, c=colour)
     gains = [0.0, *(verdict.nats or 0.0 for verdict in verdicts)]
     panel.set_xscale("symlog", linthresh=10)
