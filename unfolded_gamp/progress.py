@@ -77,8 +77,12 @@ def elapsed_time(label: str, show: bool = True) -> tqdm:
 
 def milestone(line: str, show: bool = True) -> None:
     """A line that stays, for work of a few long stages."""
-    if not _is_hidden(show):
+    if _is_hidden(show):
+        return
+    if _has_screen():
         tqdm.write(line, file=sys.stderr)
+    else:
+        print(line, file=sys.stderr, flush=True)  # tqdm would redraw every open bar, each on a line of its own
 
 
 def _is_hidden(show: bool) -> bool:

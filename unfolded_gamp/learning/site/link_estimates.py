@@ -22,6 +22,8 @@ from unfolded_gamp.system.links import Links, unit_spectrum
 
 # The grid of gain errors: wide enough for placeholders, and finer than most estimates.
 _MOST_DB, _DB_STEP = 40, 0.5
+# So many links show the errors' distribution, which is fitted anew for every fold.
+_FITTED_LINKS = 400
 # Less likely sightings are mostly noise, which has no direction.
 _SURE = 0.7
 # Entries of the M×M matrices that are held at once, where each sighting has one.
@@ -167,7 +169,7 @@ class LinkEstimates:
             return degrees[links, None] * (ratio.log() - ratio)
 
         known = self.frames > 0
-        logs = grid_posterior_mean(log_likelihood, lambda _: grid.log(), known.nonzero()[:, 0])
+        logs = grid_posterior_mean(log_likelihood, lambda _: grid.log(), known.nonzero()[:, 0], _FITTED_LINKS)
         if logs is None:
             return torch.ones_like(power)
         # The posterior's own mean would follow its far tail. This is that of a log-normal as wide as the frames leave.

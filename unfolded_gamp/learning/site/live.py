@@ -40,7 +40,7 @@ from unfolded_gamp.system.recording import Recording
 # What is kept: frames of samples and of evidence, each link's sightings, and the noise between so many estimates.
 _SAMPLES, _EVIDENCE, _SIGHTINGS, _NOISE_STRETCHES = 32, 128, 24, 4
 # Frames between two estimates: this share of those so far, within these bounds. After a move it is the fewest.
-_GAP_SHARE, _FEWEST_FRAMES, _MOST_FRAMES = 1 / 16, 5, 32
+_GAP_SHARE, _FEWEST_FRAMES, _MOST_FRAMES = 1 / 8, 5, 32
 # The chain is fitted again after this share more frames, or when half of its evidence is new.
 _CHAIN_GAP_SHARE = 0.5
 # The first review that is not forced, by how much each waits longer, and the most frames between two.

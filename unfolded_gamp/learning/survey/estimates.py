@@ -162,16 +162,16 @@ def _rates(stated: Tensor, counts: Tensor) -> Tensor | None:
 
 
 def grid_posterior_mean(
-    log_likelihood: Callable[[Tensor], Tensor], values: Callable[[Tensor], Tensor], items: Tensor
+    log_likelihood: Callable[[Tensor], Tensor], values: Callable[[Tensor], Tensor], items: Tensor, most: int = _ITEMS
 ) -> Tensor | None:
     """Each item's mean value, under the prior on a grid of offsets that explains all ``items`` best.
 
     The two functions take item numbers to [items, grid]. The grid's middle is no offset, and the result is None if
-    that explains the data as well.
+    that explains the data as well. The prior is fitted to at ``most`` so many.
     """
     if not len(items):
         return None
-    stride = math.ceil(len(items) / _ITEMS)
+    stride = math.ceil(len(items) / most)
     likelihood = log_likelihood(items[::stride]).softmax(1)
     size = likelihood.shape[1]
     prior = likelihood.new_full((size,), 1 / size)
