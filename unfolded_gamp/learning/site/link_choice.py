@@ -11,7 +11,9 @@ The score is the log-likelihood of r, given that the user was active. Its rise i
 own likelihood, so it errs towards the model that the frames were detected under.
 """
 
+import math
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import NamedTuple
 
 import torch
@@ -27,7 +29,7 @@ from unfolded_gamp.model.channel.gain_mixture import GainMixturePrior
 from unfolded_gamp.system.links import Links
 
 _FOLDS = 4
-_PRIOR_FRAMES = (0.25, 1.0, 4.0, 16.0)
+_PRIOR_FRAMES = (16.0, 4.0, 1.0, 0.25)
 # Where bursts are shorter on average, they count as their frames do.
 _LONG_BURSTS = 1.5
 _RANKS = (1, 2, 4, MOST_RANK)
@@ -163,14 +165,24 @@ class _Search:
             start = replace(start, pooled=is_clear(gained, _WORTH_ITS_TIME * float(self._weights.sum())))
         # With learned gains, it has been settled what counts as a frame.
         countings = [start.by_burst] if start.gains else self._countings
-        choices = [replace(start, by_burst=each, prior_frames=frames) for each in countings for frames in _PRIOR_FRAMES]
-        choice = max([start, *choices] if start.pooled else choices, key=lambda choice: float(self._nats(choice).sum()))
+        _, choice = max((self._best_trust(replace(start, by_burst=each)) for each in countings), key=itemgetter(0))
         before = self.best.nats.sum()
         by_rank = {rank: self._nats(replace(choice, rank=rank)).sum() - before for rank in self._ranks()}
         most = max(by_rank.values())
         rank = min(rank for rank, gained in by_rank.items() if gained >= most - _RANK_LOSS * most.abs())
         learned = self._score(replace(choice, rank=rank))
         self._judge("covariances", learned, self._by_burst(learned.nats - self.best.nats), _WORTH_ITS_TIME)
+
+    def _best_trust(self, start: LinkChoice) -> tuple[float, LinkChoice]:
+        """A link's own shape counts for more and more, while that gains nats. Each try may be dear."""
+        best = (float(self._nats(start).sum()) if start.pooled else -math.inf), start
+        for frames in _PRIOR_FRAMES:
+            choice = replace(start, prior_frames=frames)
+            nats = float(self._nats(choice).sum())
+            if nats <= best[0]:
+                break
+            best = nats, choice
+        return best
 
     def try_steady_parts(self) -> None:
         """Each link has a share of its own, under a distribution of shares that is fitted to all of them."""

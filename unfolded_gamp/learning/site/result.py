@@ -8,7 +8,7 @@ import numpy as np
 
 from unfolded_gamp.errors import counted, require
 from unfolded_gamp.learning.base import PARTS, Verdict
-from unfolded_gamp.learning.survey.result import SAME, network_sizes, sketch_pilots
+from unfolded_gamp.learning.survey.result import SAME, require_same_pilots
 from unfolded_gamp.model.model import Model
 from unfolded_gamp.system.recording import Recording
 
@@ -88,15 +88,8 @@ class SiteModel:
 
     def check_network(self, recording: Recording) -> None:
         """Refuse a recording with other sizes, pilots or stated gains. It may already hold the learned gains."""
-        another, sizes = "the model is of another network", network_sizes(recording)
-        require(
-            sizes == self.sizes,
-            f"{another}: its users, APs, pilot symbols and antennas number {list(self.sizes)}, "
-            f"and the recording's {list(sizes)}",
-        )
-        gap = np.linalg.norm(sketch_pilots(recording.pilots) - self.pilot_sketch, axis=0)
-        differing = gap > SAME * np.linalg.norm(recording.pilots, axis=0)
-        require(not differing.any(), f"{another}: the pilots of {counted(differing.sum(), 'user')} differ")
+        another = "the model is of another network"
+        require_same_pilots(recording, self.sizes, self.pilot_sketch, refusal=another)
         stated, learned = (self._same_gains(recording, own) for own in (self.stated_gains, self.gains))
         require(
             stated.all() or learned.all(),

@@ -176,16 +176,8 @@ class Survey:
         Returns it with `gain_scale_db` added, if its gains lack that.
         """
         recording = recording.in_full_shapes()
-        another, sizes = "the survey is of another network", network_sizes(recording)
-        require(
-            sizes == self.sizes,
-            f"{another}: its users, APs, pilot symbols and antennas number {list(self.sizes)}, "
-            f"and the recording's {list(sizes)}",
-        )
-        gap = np.linalg.norm(sketch_pilots(recording.pilots) - self.pilot_sketch, axis=0)
-        differing = gap > SAME * np.linalg.norm(recording.pilots, axis=0)
-        users = counted(differing.sum(), "user")
-        require(not differing.any(), f"{another}: the pilots of {users} differ from the recording's")
+        another = "the survey is of another network"
+        require_same_pilots(recording, self.sizes, self.pilot_sketch, refusal=another)
         gains = recording.gains[tuple(self.links.T)]
         factor = 10 ** (self.gain_scale_db / 10)
         if self.gain_scale_db and np.allclose(gains * factor, self.stated_gains, rtol=SAME, atol=0):
@@ -225,6 +217,19 @@ class Survey:
         _, theirs, ours = np.intersect1d(wanted, held, assume_unique=True, return_indices=True)
         found[theirs] = own[ours]
         return found
+
+
+def require_same_pilots(recording: Recording, sizes: tuple[int, ...], sketch: np.ndarray, *, refusal: str) -> None:
+    """And the same `network_sizes`."""
+    own = network_sizes(recording)
+    require(
+        own == sizes,
+        f"{refusal}: its users, APs, pilot symbols and antennas number {list(sizes)}, and the recording's {list(own)}",
+    )
+    gap = np.linalg.norm(sketch_pilots(recording.pilots) - sketch, axis=0)
+    differing = gap > SAME * np.linalg.norm(recording.pilots, axis=0)
+    users = counted(differing.sum(), "user")
+    require(not differing.any(), f"{refusal}: the pilots of {users} differ from the recording's")
 
 
 def network_sizes(recording: Recording) -> tuple[int, ...]:
