@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-# A part must gain so many nats beyond so many of their standard errors. Under the stated model, chance gives a few nats.
+# A part must gain so many nats beyond so many of their standard errors.
 LEAST_NATS, _LEAST_DEVIATIONS = 10.0, 2.5
 
 
