@@ -45,7 +45,7 @@ def default_gains(options: LearningOptions, site: SiteModel | None) -> Any:
 
 def with_site(site: SiteModel, known: Knowledge, options: LearningOptions, keep: Collection[str] = ()) -> Knowledge:
     """With the site's values and parts, except those that the user has set."""
-    receiver = receiver_under(site.model, known.receiver, with_traffic=_is_auto(options.traffic))
+    receiver = receiver_under(site.model, known.receiver, with_traffic=options.traffic == AUTO)
     return replace(known, recording=site.applied_to(known.recording, keep), receiver=receiver)
 
 
@@ -79,10 +79,6 @@ def with_live_site(known: Knowledge, context: LearningContext, given: Recording)
     learner = LiveSite(known, context, given)
     receiver = replace(known.receiver, traffic=learner.traffic, learner=learner)
     return replace(known, recording=learner.first_guess, receiver=receiver)
-
-
-def _is_auto(traffic: Any) -> bool:
-    return isinstance(traffic, str) and traffic == AUTO
 
 
 class StreamSetting(NamedTuple):

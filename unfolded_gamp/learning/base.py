@@ -103,8 +103,14 @@ class LearningContext:
     given: frozenset[str] = frozenset()
 
     def with_options(self, options: LearningOptions) -> Self:
-        """With the same sample."""
-        changed = replace(self, options=options)
+        return self._with_same_sample(options=options)
+
+    def with_parts(self, **parts: Any) -> Self:
+        """With these parts in its model."""
+        return self._with_same_sample(model=self.model.with_parts(**parts))
+
+    def _with_same_sample(self, **changes: Any) -> Self:
+        changed = replace(self, **changes)
         if "sample" in vars(self):
             vars(changed)["sample"] = self.sample
         return changed

@@ -83,7 +83,7 @@ def _with_output(known: Knowledge, context: LearningContext) -> Knowledge:
     learned = known.learned | {name: getattr(found.recording, name) for name in unknown}
     known = replace(known, recording=found.recording, learned=learned).with_parts(output=found.output)
     if context.options.gain_scale_db == LEARN:
-        known = _with_scale_again(known, reading_with(context, output=found.output))
+        known = _with_scale_again(known, context.with_parts(output=found.output))
     return known.with_verdict(Verdict(_PART, True, _words(found.output, clipped_share), found.nats))
 
 
@@ -100,7 +100,7 @@ def with_output_under_drift(known: Knowledge, context: LearningContext) -> Knowl
     if not verdicts[0].kept:
         return with_output(known, context)
     known = with_output(known.with_parts(output=None), context)
-    context = reading_with(context, output=known.receiver.model.output)
+    context = context.with_parts(output=known.receiver.model.output)
     constant = replace(known, recording=replace(known.recording, pilot_correlation=None))
     again = with_learned_drift(constant, context)
     if again.recording.pilot_correlation is not None:
@@ -116,14 +116,6 @@ def _with_scale_again(known: Knowledge, context: LearningContext) -> Knowledge:
     scale_db, recording = known.gain_scale_db + change_db, known.recording.scale_gains(10 ** (change_db / 10))
     learned = known.learned | {"gain_scale_db": scale_db}
     return replace(known, recording=recording, learned=learned, gain_scale_db=scale_db)
-
-
-def reading_with(context: LearningContext, **parts: object) -> LearningContext:
-    """With these parts in its model. It keeps the sample, if that has been chosen."""
-    changed = replace(context, model=context.model.with_parts(**parts))
-    if "sample" in vars(context):
-        vars(changed)["sample"] = context.sample
-    return changed
 
 
 @dataclass(frozen=True)
@@ -201,13 +193,13 @@ class _Search:
     def _concluded(self, output: OutputChannel, recording: Recording, gains: Tensor) -> _Found:
         output = output.to(self.context.device)
         if set(self.unknown) - {"noise_variance"}:
-            context = reading_with(self.context, output=output)
+            context = self.context.with_parts(output=output)
             recording, _ = refine_statistics(recording, self.unknown, self.sample, context, last=True)
         return _Found(output, recording, gains.sum().item())
 
     def _detect(self, recording: Recording, output: OutputChannel, learns: bool = True) -> tuple[Recording, Residuals]:
         """The recording with better statistics, if it ``learns`` any, and the residuals in units of its noise."""
-        context = reading_with(self.context, output=output.to(self.context.device))
+        context = self.context.with_parts(output=output.to(self.context.device))
         recording, beliefs = refine_statistics(recording, self.unknown if learns else (), self.sample, context)
         residuals = self._residuals(beliefs)
         noise = np.broadcast_to(np.ravel(recording.noise_variance), beliefs.network.n_aps)

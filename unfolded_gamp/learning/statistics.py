@@ -24,7 +24,7 @@ from unfolded_gamp.model.model import Model
 from unfolded_gamp.system.activity import MarkovChain
 from unfolded_gamp.system.recording import Recording
 
-_STATISTICS = ("p_active", "p_stay", "noise_variance")
+STATISTICS = ("p_active", "p_stay", "noise_variance")
 _ROUNDS = 4
 # Under an output channel: the most rounds, and the change in ln of the noise at which they end.
 MOST_NOISE_ROUNDS, _SETTLED_NOISE = 8, 0.2
@@ -78,7 +78,7 @@ def with_statistics(known: Knowledge, context: LearningContext) -> Knowledge:
 
 def without_learned_statistics(known: Knowledge) -> Knowledge:
     """The inverse of `with_statistics`, for a part that changes the model under which they were learned."""
-    unknown: dict[str, Any] = {name: None for name in _STATISTICS if name in known.learned}
+    unknown: dict[str, Any] = {name: None for name in STATISTICS if name in known.learned}
     others = {name: value for name, value in known.learned.items() if name not in unknown}
     return replace(known, recording=replace(known.recording, **unknown), learned=others)
 
@@ -199,9 +199,9 @@ class NoiseLearningEp(PooledEp):
 def _ep_round(model: Model, network: Network, seen: Observation, measured: bool) -> tuple[Beliefs, Tensor]:
     """As `_gamp_round`. The noise falls from above, as EP's factors would explain away a level that starts too low."""
     if not measured:
-        return _iterate_ep(model, PooledEp(), network, seen, learn_noise=False)
+        return follow_noise(model, PooledEp(), network, seen, learn_noise=False)
     power = 2 * seen.samples.square().mean((2, 3, 4, 5), keepdim=True).quantile(0.5, 1, keepdim=True)
-    return _iterate_ep(model, NoiseLearningEp(), network, seen, least_noise=_FIRST_NOISE_SHARE * power)
+    return follow_noise(model, NoiseLearningEp(), network, seen, least_noise=_FIRST_NOISE_SHARE * power)
 
 
 def follow_noise(
@@ -212,21 +212,8 @@ def follow_noise(
     *,
     learn_noise: bool = True,
     least_noise: Tensor | None = None,
-) -> tuple[Tensor, Tensor]:
-    """Iterate EP with this ``step``. Returns the evidence, and each AP's noise over the stated one."""
-    beliefs, factors = _iterate_ep(model, step, network, seen, learn_noise=learn_noise, least_noise=least_noise)
-    return beliefs.state.evidence, factors
-
-
-def _iterate_ep(
-    model: Model,
-    step: PooledEp,
-    network: Network,
-    seen: Observation,
-    *,
-    learn_noise: bool = True,
-    least_noise: Tensor | None = None,
 ) -> tuple[Beliefs, Tensor]:
+    """Iterate EP with this ``step``. Returns the beliefs, and each AP's noise over the stated one."""
     usual = TABLE["ep"][ep_regime(seen)]
     detector = LayeredDetector(Recipe(usual.name, (step,), usual.prior, usual.schedule), _ITERATIONS, 0, learn_noise)
     beliefs = infer(detector.assuming(model), network, seen, least_noise=least_noise)

@@ -10,7 +10,7 @@ import torch
 from unfolded_gamp.learning.base import Knowledge, Verdict
 from unfolded_gamp.learning.site.estimate import Estimate
 from unfolded_gamp.learning.site.link_choice import FittedLinks
-from unfolded_gamp.learning.site.start import STATISTICS
+from unfolded_gamp.learning.statistics import STATISTICS
 from unfolded_gamp.model.saved.parts import Packer, Unpacker
 from unfolded_gamp.system.activity import MarkovChain
 

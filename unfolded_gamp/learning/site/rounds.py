@@ -134,7 +134,7 @@ class _Rounds:
 
     def with_fitted_traffic(self) -> Estimate:
         estimate, traffic = self.estimate, self._context.options.traffic
-        if not self._has_chosen_neural and not (isinstance(traffic, str) and traffic == LEARN):
+        if not self._has_chosen_neural and traffic != LEARN:
             return estimate
         steps = next((steps for most, steps in _FITTING_STEPS if self._evidence.numel() <= most), STEPS)
         fitted = fitted_traffic(estimate.traffic, self._evidence, estimate.users, self._context, steps)

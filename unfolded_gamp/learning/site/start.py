@@ -16,10 +16,10 @@ from unfolded_gamp.learning.drift.summary import changing_power
 from unfolded_gamp.learning.gain_errors import gain_errors_obstacle
 from unfolded_gamp.learning.options import LEARN
 from unfolded_gamp.learning.scale import estimate_scale
+from unfolded_gamp.learning.statistics import STATISTICS
 from unfolded_gamp.learning.table import learn
 from unfolded_gamp.model.model import Model
 
-STATISTICS = ("p_active", "p_stay", "noise_variance")
 # A fault hides those that the fit check tests after it, so it looks again once that is mended.
 _MOST_CURES = 3
 # What the first look detects: so many frames of one AP, or fewer of more, for so many iterations.
@@ -58,7 +58,7 @@ class Scope:
     def of(cls, start: Knowledge, context: LearningContext) -> Self:
         receiver, options = start.receiver, context.options
         unknown = frozenset(STATISTICS) & set(start.learned)
-        wants_traffic = isinstance(options.traffic, str) and options.traffic == AUTO and receiver.traffic is None
+        wants_traffic = options.traffic == AUTO and receiver.traffic is None
         return cls(
             unknown=unknown,
             stated=frozenset(STATISTICS) - unknown - context.given,
