@@ -8,6 +8,7 @@ from .api.surveying import survey as survey
 from .detectors.analytic import AnalyticDetector as AnalyticDetector
 from .detectors.base import Detection as Detection
 from .detectors.base import Detector as Detector
+from .detectors.baselines.base import Baseline as Baseline
 from .detectors.catalogue import make_detector as make_detector
 from .detectors.ep import EpDetector as EpDetector
 from .detectors.layered import LayeredDetector as LayeredDetector

@@ -160,6 +160,7 @@ class Detector(Part, nn.Module, ABC):
         framewise: a frame's result does not depend on later frames, so windows need not overlap.
         sequential: each window starts from a prior that `hand_over` takes from the one before.
         uses_covariances: it uses the links' covariances, and not just their gains.
+        gives_posterior: its ``llr`` is log-odds of activity, and no mere score.
         models_drift: it uses a pilot correlation and late devices. Other detectors are given `Network.flat`.
     """
 
@@ -167,6 +168,7 @@ class Detector(Part, nn.Module, ABC):
     framewise = False
     sequential = False
     uses_covariances = False
+    gives_posterior = True
     models_drift = False
 
     def __init__(self, iterations: int, tolerance: float) -> None:

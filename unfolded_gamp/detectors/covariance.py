@@ -51,6 +51,7 @@ class CovarianceDetector(Detector):
 
     name = "covariance"
     framewise = True
+    gives_posterior = False
 
     def __init__(self, iterations: int = 15, tolerance: float = 0.02, threshold: float = 0.3) -> None:
         super().__init__(iterations, tolerance)

@@ -71,8 +71,8 @@ class Receiver:
             require_traffic_support(self.detector, self.fronthaul.scheme)
             require(in_one_stream, "a traffic model needs the whole past, so it cannot stream in a window.segment")
         require(
-            self.fronthaul.scheme != "df" or self.detector.name != "covariance",
-            "fronthaul=df forwards LLRs, and detector=covariance has none",
+            self.fronthaul.scheme != "df" or self.detector.gives_posterior,
+            f"fronthaul=df forwards LLRs, and detector={getattr(self.detector, 'name', 'given')} has none",
         )
 
     @property

@@ -1,0 +1,1 @@
+"""The field's baselines from compressed sensing. Each is one file, which a user can copy."""
