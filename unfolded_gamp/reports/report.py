@@ -86,7 +86,14 @@ def report_comparison(results: Mapping[str, Any], folder: Path, site_map: Figure
     return comparison_text(results)
 
 
-def report_study(study: Study, points: Sequence[Mapping[str, Any]], folder: Path) -> str:
+def written(results: Mapping[str, Any]) -> str:
+    """One line that names the files of a report."""
+    return "Wrote results.json, tables, plots and TensorBoard events"
+
+
+def report_study(
+    study: Study, points: Sequence[Mapping[str, Any]], folder: Path, *, labels: Mapping[str, str] | None = None
+) -> str:
     """Write everything, and return as much of table.md as a terminal holds."""
     write_json(folder / "results.json", {"format_version": FORMAT_VERSION, "study": vars(study), "points": points})
     rows = study_rows(study, points)

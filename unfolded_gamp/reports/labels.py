@@ -1,0 +1,57 @@
+"""The user's own words for detectors, in figures and tables."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+from unfolded_gamp.errors import InputError, counted, did_you_mean, require
+
+Labels = Mapping[str, str]
+
+
+def resolve_labels(labels: Any, names: Sequence[str]) -> dict[str, str]:
+    """The setting ``labels``, as the label of each detector that has one.
+
+    Args:
+        labels: None, a mapping from some of the ``names``, or a list with a label for each in their order.
+            A label of None keeps the name.
+        names: the detectors'. In a study, those of all its points, which may repeat.
+    """
+    names = list(dict.fromkeys(names))
+    if labels is None:
+        return {}
+    if isinstance(labels, list | tuple):
+        require(
+            len(labels) == len(names),
+            f"labels has {counted(len(labels), 'label')} for {counted(len(names), 'detector')}: {'; '.join(names)}. "
+            "To label only some, write labels={NAME:LABEL}",
+        )
+        labels = dict(zip(names, labels, strict=True))
+    if not isinstance(labels, Mapping):
+        raise InputError(f"labels={labels} must be a list, [LABEL,...], or a mapping, {{NAME:LABEL,...}}")
+    resolved = {}
+    for name, label in labels.items():
+        hint = did_you_mean(str(name), names) or f"those are {'; '.join(names)}"
+        require(name in names, f"labels names {name}, which is not among the detectors; {hint}")
+        if label is not None:
+            require(isinstance(label, str | Real), f"the label of {name} must be text, got {label}; put it in quotes")
+            require(str(label).strip(), f"the label of {name} is empty")
+            resolved[name] = str(label)
+    _require_distinct({name: resolved.get(name, name) for name in names})
+    return resolved
+
+
+def _require_distinct(shown: Labels) -> None:
+    owners: dict[str, str] = {}
+    for name, label in shown.items():
+        owner = owners.setdefault(" ".join(label.split()), name)
+        require(
+            owner == name,
+            f"labels would show both {owner} and {name} as {label}. For the mean over training seeds, "
+            "give their checkpoints as one detector: NAME:runs/*/detector.ckpt",
+        )
+
+
+def label_of(name: str, labels: Labels | None) -> str:
+    """On one line."""
+    return " ".join((labels or {}).get(name, name).splitlines())
