@@ -33,6 +33,7 @@ equal_gains: false # one AP, whose users all have the gain of r0
 pilot_energy: per_symbol # or unit: the whole pilot has the energy of one symbol
 
 pilots: gaussian # gaussian, qpsk, zadoff_chu, binary, correlated, reused, dft, hadamard, or a file with [L, N]
+pilot_seed: null # a number draws the family's pilots once, for all deployments; null draws them for each
 bursts: markov # markov or fixed
 shadowing_db: 0.0
 gain_error_db: 0.0

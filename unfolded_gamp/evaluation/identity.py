@@ -33,7 +33,7 @@ from unfolded_gamp.system.simulator import Simulator
 _LONGEST_TEXT = 100_000
 # These count only where they are set, so that the trials of a subclass that were saved before they existed go on.
 _LATER_FIELDS: dict[type, tuple[str, ...]] = {
-    Scenario: (*STEADY_FIELDS, *FRONT_END_FIELDS),
+    Scenario: (*STEADY_FIELDS, *FRONT_END_FIELDS, "pilot_seed"),
     Simulator: ("own_front_end", "gain_factors", "one_site"),
     Recording: ("link_steady",),
 }

@@ -37,6 +37,7 @@ _LATER_FIELDS = (
     *LOG_FIELDS,
     *STEADY_FIELDS,
     *FRONT_END_FIELDS,
+    "pilot_seed",
 )
 _DRIFT_FIELDS = ("frequency_offset", "timing_offset", "delay_spread", "max_delay")
 
@@ -46,7 +47,8 @@ class Scenario:
     """The defaults are the paper's Section VI. conf/scenario/paper.yaml and docs/configuration.md explain them.
 
     ``pilots`` is a family's name, a file, or an array [L, N]. Own pilots set ``pilot_length``, and with
-    ``equal_gains`` also ``users_per_cell``. ``traffic`` is one of `TRAFFIC_KINDS`, or a log's file.
+    ``equal_gains`` also ``users_per_cell``. A family's are drawn for each deployment, or once from ``pilot_seed``.
+    ``traffic`` is one of `TRAFFIC_KINDS`, or a log's file.
     """
 
     name: str = "custom"
@@ -116,6 +118,8 @@ class Scenario:
     clip_level: float | None = None
     shortest_pilot: int | None = None
 
+    pilot_seed: int | None = None
+
     def __post_init__(self) -> None:
         self._take_own_pilots()
         for name in ("tiers", "users_per_cell", "pilot_length", "antennas", "strongest_aps"):
@@ -159,6 +163,9 @@ class Scenario:
         self._check_traffic()
         self._check_steady_part()
         self._check_front_end()
+        if self.pilot_seed is not None:
+            valid = isinstance(self.pilot_seed, Integral) and self.pilot_seed >= 0
+            require(valid, f"scenario.pilot_seed must be a whole number from 0, got {self.pilot_seed}")
 
     def _check_steady_part(self) -> None:
         for name in STEADY_FIELDS:

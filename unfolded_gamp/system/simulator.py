@@ -418,8 +418,12 @@ class Simulator:
                 return scenario.pilots.matrix.to(self.device, copy=True)
             what = f"the pilot matrix of {n_users:,} users and {scenario.pilot_length:,} symbols"
             require_memory(16 * n_users * scenario.pilot_length, what, self.device)
-            generator = make_generator(self.device, self.seed, split, "pilots", index)
-            return PILOT_FAMILIES[scenario.pilots](scenario.pilot_length, n_users, generator)
+            if scenario.pilot_seed is None:
+                generator = make_generator(self.device, self.seed, split, "pilots", index)
+            else:
+                # The pilots that `simulate` records with that seed on a CPU. A GPU's generator would draw others.
+                generator = make_generator(CPU, scenario.pilot_seed, "recording", "pilots", 0)
+            return PILOT_FAMILIES[scenario.pilots](scenario.pilot_length, n_users, generator).to(self.device)
 
         links = Links.collect(len(aps), gains, self._coverage(aps, users, gains))
         require(len(links), "no user is within any AP's coverage; raise scenario.coverage_radius")

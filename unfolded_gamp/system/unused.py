@@ -41,12 +41,13 @@ def unused_settings(scenario: Scenario) -> dict[str, str]:
     if isinstance(scenario.pilots, OwnPilots):
         length, n_users = scenario.pilots.matrix.shape
         add(f"the pilots in scenario.pilots have {counted(length, 'symbol')}", "pilot_length")
+        add("scenario.pilots gives the pilots, so none are drawn", "pilot_seed")
         if scenario.equal_gains:
             add(f"scenario.pilots has pilots for {counted(n_users, 'user')}", "users_per_cell")
     if scenario.recording is not None:
         add("the recording gives the users and their gains", "tiers", "users_per_cell", "min_distance_m", *_PATH_LOSS)
         add("the recording gives the gains and the noise; change their ratio with scenario.snr_db", *_POWER)
-        add("the recording gives the pilots", "pilots")
+        add("the recording gives the pilots", "pilots", "pilot_seed")
         add(f"the recording's pilots have {counted(scenario.pilot_length, 'symbol')}", "pilot_length")
         add(f"the recording has {counted(scenario.antennas, 'antenna')} at an AP", "antennas")
         add("the recording gives the coverage; only scenario.coverage=strongest replaces it", "coverage_radius")
