@@ -13,7 +13,7 @@ from unfolded_gamp.gamp.refinement import steady_prior, step_forward
 from unfolded_gamp.layout.block import Block, mix_antennas, outer_products, power
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation, TensorRecord
-from unfolded_gamp.model.channel.isotropic import IsotropicPrior
+from unfolded_gamp.model.channel.isotropic import IsotropicPrior, SlabPosterior
 
 # In units of the noise variance. An all-zero frame has no residual at all.
 _LEAST_RESIDUAL = 1e-6
@@ -31,10 +31,15 @@ class _AmpState(TensorRecord):
 class VampDetector(Detector):
     """Vector AMP (Liu and Yu), frame by frame. Over several APs, a user's evidence is summed.
 
+    Its state evolution holds for long pilots. With few symbols for each antenna, one undecided user gives the M×M
+    Onsager term a gain above 1 along its own direction, and the published iteration does not settle. Blending X̂ and Z
+    cannot cure that, so damping also blends that matrix with the multiple of I that it tends to in a large system.
+
     Args:
         iterations: the most that a frame gets.
         tolerance: ε of the paper's stopping rule, applied to each frame; 0 turns it off.
-        damping: weight of the new X̂ and Z against their previous values. The published algorithm has 1.
+        damping: weight of the new X̂ and Z against their previous values, and of the Onsager matrix against the mean
+            of its diagonal. The published algorithm has 1.
     """
 
     name = "vamp"
@@ -46,7 +51,8 @@ class VampDetector(Detector):
         self.damping = damping
 
     def describe(self) -> dict[str, object]:
-        return {**super().describe(), "damping": self.damping}
+        description = {**super().describe(), "damping": self.damping}
+        return description if self.damping == 1 else description | {"form": "damped_onsager"}
 
     def forward(
         self,
@@ -118,8 +124,7 @@ class VampDetector(Detector):
         llr, states = evidence + prior[:, None], []
         for block, state, extrinsic, slab in zip(blocks, old, found, slabs, strict=True):
             posterior = _PRIOR.posterior(extrinsic, slab, block.gather(llr))
-            across = outer_products(extrinsic.mean, posterior.uncertainty * slab.shrinkage / extrinsic.variance)
-            onsager = posterior.weight.sum(-1, keepdim=True) * state.residual + mix_antennas(across, state.residual)
+            onsager = self._onsager(posterior, state.residual)
             mean = posterior.mean()
             own = seen.of_aps(block.rows)
             # Where symbols are missing, this is the same algorithm on the shorter pilots.
@@ -127,6 +132,16 @@ class VampDetector(Detector):
             new = _AmpState(mean, own.unweighted(residual))
             states.append(new if self.damping == 1 else state.map(lambda a, b: a.lerp(b, self.damping), new))
         return states, evidence
+
+    def _onsager(self, posterior: SlabPosterior, residual: Tensor) -> Tensor:
+        """Z·Σₙ η′(rₙ). The denoiser's M×M derivative is a multiple of I, plus one of r·rᴴ for an undecided user."""
+        extrinsic = posterior.extrinsic
+        across = outer_products(extrinsic.mean, posterior.uncertainty * posterior.slab.shrinkage / extrinsic.variance)
+        onsager = posterior.weight.sum(-1, keepdim=True) * residual + mix_antennas(across, residual)
+        if self.damping == 1:
+            return onsager
+        mean_slope = (posterior.variance() / extrinsic.variance).sum(-1, keepdim=True)
+        return (mean_slope * residual).lerp(onsager, self.damping)
 
 
 def _extrinsic(block: Block, state: _AmpState, seen: Observation) -> Extrinsic:
