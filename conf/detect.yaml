@@ -36,6 +36,7 @@ traffic_output: null # with traffic=learn: a .pt for the fitted model
 threshold: null # added to the detector's LLR threshold
 false_alarm: null # or a target false-alarm rate, met by simulating this network. With a traffic model, gain errors or
 # a part of your own, that replays what was detected, so the threshold depends on later frames too
+top: null # or each frame's K highest scores are active; known takes each frame's K from the recording's activity
 batch_size: null # windows at once; null follows the cache and free memory
 workers: auto # how many cores share the work
 map: null # a .png or .pdf of one frame; the recording must hold positions

@@ -43,6 +43,7 @@ from unfolded_gamp.progress import elapsed_time, progress_bar
 from unfolded_gamp.receiver.deployed import ThresholdOptions
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import ROUNDS, Receiver
+from unfolded_gamp.receiver.top import require_top_fits
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.workers import using_cores
@@ -155,6 +156,7 @@ def _load(
     )
     site = saved_site(options)
     recording, survey = options.load(source, default_gains(options, site))
+    require_top_fits(options.top, np.shape(recording.pilots)[1], has_truth=recording.activity is not None)
     known = Knowledge(recording if survey is None else survey.applied_to(recording, keep=options.statistics), receiver)
     if site is not None:
         known = with_site(site, known, options, keep=options.statistics)

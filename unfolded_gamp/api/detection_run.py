@@ -1,9 +1,12 @@
 """What is kept of a recording's frames as they are decided: for the fit check, the scores and the outputs."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any, Self
 
 import numpy as np
+import torch
 
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.detectors.traffic_choice import MARKOV, traffic_obstacle
@@ -20,6 +23,7 @@ from unfolded_gamp.learning.site.result import SiteModel
 from unfolded_gamp.receiver.convergence import WindowLog
 from unfolded_gamp.receiver.deployed import DeployedReceiver, ThresholdOptions
 from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.receiver.top import counts_by_frame
 from unfolded_gamp.scoring.recorded import Scorer
 
 
@@ -32,6 +36,7 @@ class DetectionRun:
         gains_questioned: ``gain_errors=learn`` was given, whatever it found.
         site: the model that was learned or given. A stream's is there once the run is concluded.
         site_from_all_frames: it was learned from this recording, before any frame was decided.
+        top_counts: with ``top``, how many users are active in each of the frames to come.
     """
 
     known: Knowledge
@@ -43,6 +48,7 @@ class DetectionRun:
     gains_questioned: bool = False
     site: SiteModel | None = None
     site_from_all_frames: bool = False
+    top_counts: Iterator[int] | None = None
 
     @classmethod
     def before_any_frame(cls, known: Knowledge, context: LearningContext, thresholds: ThresholdOptions) -> Self:
@@ -57,7 +63,7 @@ class DetectionRun:
             progress=context.progress,
         )
         known.release_pilots()
-        return cls.of(known, context, deployed)
+        return replace(cls.of(known, context, deployed), top_counts=counts_by_frame(thresholds.top, known.recording))
 
     @classmethod
     def of(cls, known: Knowledge, context: LearningContext, deployed: DeployedReceiver) -> Self:
@@ -78,7 +84,10 @@ class DetectionRun:
         """Take the next item of `DeployedReceiver.decide`, and return it as it is reported."""
         self.check.add(own)
         part = self.deployed.as_reported(own)
-        self.scorer.add(part.active, part.estimates)
+        if self.top_counts is not None:
+            counts = part.llr.new_tensor(list(islice(self.top_counts, part.llr.shape[1])), dtype=torch.int64)
+            part = part.with_top(counts[None, :, None])
+        self.scorer.add(part.active, part.estimates, part.llr - part.threshold)
         self.windows.add(part)
         return part
 

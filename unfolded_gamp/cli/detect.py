@@ -19,6 +19,7 @@ from unfolded_gamp.io.site_models import SUFFIXES as MODEL_SUFFIXES
 from unfolded_gamp.model.activity.files import SUFFIXES as TRAFFIC_SUFFIXES
 from unfolded_gamp.receiver.distributed import launched_ranks, process_group
 from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.receiver.top import KNOWN
 from unfolded_gamp.reports.setup import model_line
 from unfolded_gamp.reports.tables import score_lines
 
@@ -104,6 +105,9 @@ def _report(detected: DetectionRun, fit: Fit, name: str, options: DetectOptions)
         print(line)
     if deployed.threshold_shift:
         print(f"Threshold moved by {deployed.threshold_shift:.3g}")
+    if options.top is not None:
+        count = "as many as truly sent" if options.top == KNOWN else f"{options.top:,}"
+        print(f"Active in each frame: those with the highest scores, {count}")
     print(
         f"Detector {name}: {sum(windows.converged):,} of {counted(len(windows.converged), 'window')} converged, "
         f"{np.mean(windows.iterations):.1f} iterations on average, {_latency(detected)}"

@@ -17,7 +17,7 @@ from unfolded_gamp.layout.network import Network, as_tensor
 from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.parts import Part
 
-_BY_FRAME = ("llr", "threshold", "evidence", "estimates", "delays", "columns", "heard")
+_BY_FRAME = ("llr", "threshold", "evidence", "estimates", "delays", "columns", "heard", "chosen")
 # A hundred times what any detector needs. Layers are built before they run, so far more would exhaust the memory.
 MOST_ITERATIONS = 10_000
 
@@ -42,6 +42,7 @@ class Detection:
         delays: [B, T, N] int64, each user's likeliest delay if it is active. None unless devices may be late.
         columns: [B, T, X, M] complex, the estimates for `Network.columns`. None where the network has none.
         heard: [B, T, N] bool, whether any of a user's APs has samples in that frame. Receivers and streams set it.
+        chosen: [B, T, N] bool, the decisions of `with_top`, which replace the LLR test.
     """
 
     llr: Tensor
@@ -54,6 +55,7 @@ class Detection:
     delays: Tensor | None = None
     columns: Tensor | None = None
     heard: Tensor | None = None
+    chosen: Tensor | None = None
 
     @classmethod
     def checked(
@@ -117,8 +119,15 @@ class Detection:
     @property
     def active(self) -> Tensor:
         """[B, T, N] bool: the LLR test. Nobody is active without a signal, whatever the other frames suggest."""
-        above = self.llr > self.threshold
+        above = self.llr > self.threshold if self.chosen is None else self.chosen
         return above if self.heard is None else above & self.heard
+
+    def with_top(self, count: int | Tensor) -> Self:
+        """With each frame's ``count`` highest LLRs active; it may be [B, T, 1]. In a tie, the earlier user wins."""
+        scores = self.llr if self.heard is None else self.llr.masked_fill(~self.heard, -torch.inf)
+        order = scores.argsort(dim=-1, descending=True, stable=True)
+        among_first = (torch.arange(order.shape[-1], device=order.device) < count).expand_as(order)
+        return replace(self, chosen=torch.zeros_like(order, dtype=torch.bool).scatter(-1, order, among_first))
 
     def without_unheard_forecasts(self, network: Network) -> Self:
         """With the log-odds of p_active where a user is not ``heard``: no signal bears a traffic model out there."""

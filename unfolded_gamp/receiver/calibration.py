@@ -37,7 +37,7 @@ from unfolded_gamp.workers import count_workers, in_order
 from unfolded_gamp.workers.randomness import own_streams
 
 # The candidates of `best_damping`. Each costs a pass over the validation draws.
-_AMP_DAMPINGS = [{"damping": value} for value in (1.0, 0.6)]
+AMP_DAMPINGS = [{"damping": value} for value in (1.0, 0.6)]
 _GAMP_DAMPINGS = [
     {"damping": value, "evidence_damping": evidence} for evidence in (0.3, 0.2, 0.5, 0.1, 1.0) for value in (0.8, 1.0)
 ]
@@ -146,7 +146,7 @@ class ValidationSet:
             return sum(int(((margin > 0) != activity).sum()) for margin, activity in batches)
 
         if receiver.detector.framewise:
-            return min(_AMP_DAMPINGS, key=errors)
+            return min(AMP_DAMPINGS, key=errors)
         # The workers share the candidates: each candidate has too few windows to repay starting them.
         needed = self._bytes_for(receiver, min(trials, self._batch_size(receiver)))
         counts = list(in_order(errors, _GAMP_DAMPINGS, receiver.workers, self.network.device, needed))

@@ -20,6 +20,7 @@ from unfolded_gamp.receiver.calibration import ValidationSet
 from unfolded_gamp.receiver.distributed import Share
 from unfolded_gamp.receiver.false_alarms import require_rate
 from unfolded_gamp.receiver.receiver import Progress, Receiver
+from unfolded_gamp.receiver.top import require_top
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.recording import Frames
 from unfolded_gamp.system.scenario import Scenario
@@ -35,17 +36,20 @@ class ThresholdOptions:
         false_alarm: instead, a target false-alarm rate, met by simulating the recording's own network. Under another
             model than the paper's, the simulation replays what was detected in the recording; see `bootstrap`.
         seed: of that simulation.
+        top: instead, so many users with the highest scores are active in each frame; ``known`` is the true number.
     """
 
     threshold: float | None = None
     false_alarm: float | None = None
     seed: int = 0
+    top: int | str | None = None
 
     def __post_init__(self) -> None:
         require(self.threshold is None or self.false_alarm is None, "give threshold or false_alarm, not both")
         require(np.isfinite(self.threshold or 0), f"threshold must be finite, got {self.threshold}")
         if self.false_alarm is not None:
             require_rate(self.false_alarm)
+        require_top(self.top, threshold=self.threshold, false_alarm=self.false_alarm)
 
     def reads_frames(self, receiver: Receiver) -> bool:
         """Whether the threshold depends on frames from all over the recording."""

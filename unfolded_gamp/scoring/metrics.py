@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_gamp.scoring.equal_error import count_between
 from unfolded_gamp.scoring.intervals import burst_size, independent_frames, rate_interval, ratio_half_width
 from unfolded_gamp.system.deployment import Deployment
 
@@ -54,10 +55,7 @@ def measure_estimates(deployment: Deployment, estimates: Tensor, channels: Tenso
 
 def count_above(margin: Tensor, activity: Tensor) -> Tensor:
     """[2, thresholds]: how many inactive and how many active users have a ``margin`` above each threshold."""
-    bins = len(THRESHOLDS) + 1
-    index = torch.bucketize(margin.contiguous(), margin.new_tensor(THRESHOLDS)) + bins * activity
-    histogram = torch.bincount(index.flatten(), minlength=2 * bins).view(2, bins)
-    in_or_above = histogram.flip(1).cumsum(1).flip(1)
+    in_or_above = count_between(margin, activity, THRESHOLDS).flip(1).cumsum(1).flip(1)
     return in_or_above[:, 1:]
 
 
@@ -71,6 +69,7 @@ def summarise(
 ) -> dict[str, Any]:
     """Rates with counts and 95% intervals, and NMSE, from arrays [trials, frames]. Missing scores are left out.
 
+    Scores may be means over several detectors, whose counts are then rounded up.
     ``worth`` is how many independent frames all are worth at most. By default one of few trials counts as one frame.
     """
     sums = {name: values.sum(1) for name, values in scores.items() if values.ndim == 2}
@@ -88,7 +87,7 @@ def summarise(
             summary[name] = float(counts.sum() / totals.sum()) if totals.sum() else None
             size = burst_size(counts.sum(), totals.sum(), frames, worth, actives, inactives) if worth else np.inf
             summary[f"{name}_interval"] = list(rate_interval(counts, totals, clusters, size))
-            summary[f"{name}_counts"] = [int(counts.sum()), int(totals.sum())]
+            summary[f"{name}_counts"] = [math.ceil(counts.sum() - 1e-6), round(totals.sum())]
     if "error" in sums:
         defined = (scores["energy"] > 0) & (scores["error"] > 0)
         by_frame = 10 * np.log10(np.divide(scores["error"], scores["energy"], np.ones(defined.shape), where=defined))

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from unfolded_gamp.errors import warn
 from unfolded_gamp.scoring import metrics
+from unfolded_gamp.scoring.equal_error import EDGES, count_between, equal_error_rate
+from unfolded_gamp.scoring.intervals import independent_frames
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.recording import Frames, Recording
 
@@ -22,15 +24,18 @@ class Scorer:
         self._activity = None if recording.activity is None else iter(recording.activity)
         self._channels = recording.true_channels(deployment.links)
         self._parts: list[dict[str, Tensor]] = []
+        self._histogram = np.zeros((2, len(EDGES) + 1), np.int64)
         if recording.link_channels is not None and self._channels is None:
             warn("link_channels does not match the links in coverage, so the estimates are not scored")
 
-    def add(self, active: Tensor, estimates: Tensor) -> None:
-        """The next frames' decisions, [1, frames, N], and estimates, [1, frames, E, M]."""
+    def add(self, active: Tensor, estimates: Tensor, margin: Tensor) -> None:
+        """The next frames' decisions and LLRs over the threshold, [1, frames, N], and estimates, [1, frames, E, M]."""
         frames = active.shape[1]
         scores: dict[str, Tensor] = {}
         if self._activity is not None:
-            scores |= metrics.count_decisions(active, self._next(self._activity, frames))
+            activity = self._next(self._activity, frames)
+            scores |= metrics.count_decisions(active, activity)
+            self._histogram += count_between(margin, activity).cpu().numpy()
         # Of several ranks, only the first has every link's estimates.
         if self._channels is not None and estimates.shape[2] == len(self._deployment.links):
             scores |= metrics.measure_estimates(self._deployment, estimates, self._next(self._channels, frames))
@@ -44,7 +49,12 @@ class Scorer:
         chain = self._deployment.chain
         stated = (chain.p_stay - chain.p_start).mean().item()
         measured = 0.0 if self._labels is None else _memory_of(self._labels)
-        return metrics.summarise_recording(by_frame, max(stated, measured))
+        memory = max(stated, measured)
+        summary = metrics.summarise_recording(by_frame, memory)
+        if self._labels is not None:
+            frames = len(by_frame["actives"])
+            summary |= equal_error_rate(self._histogram[None], independent_frames(frames, memory) / frames)
+        return summary
 
     def _next(self, truth: Iterator[np.ndarray], frames: int) -> Tensor:
         return torch.from_numpy(np.stack(list(islice(truth, frames))))[None].to(self._deployment.device)
