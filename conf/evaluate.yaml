@@ -11,9 +11,12 @@ output_dir: null # null is outputs/NAME-HASH, so the same command resumes
 survey: null # with scenario=recording: draw from this survey of it
 model: null # learn, or a file of detect model_output=, with scenario=recording or the scenario and seed that were simulated
 checkpoint: null # the detector's if it is of that kind, else unfolded's; null is the scenario's shipped one, or general
+# Several training seeds are a list, or a pattern such as runs/*/detector.ckpt. They give their mean and spread.
 compare: null # other detectors, such as [robust,robust@10,damped@10,covariance,robust+surveyed,robust+drift_known,mine:FILE]
 label: null # the first detector's name in the report; null is its own, or its file's if that gives it a prior or model
-false_alarm: null # a target false-alarm rate, met by a threshold from validation draws
+labels: null # your own words in figures and tables: [Ours,SOMP] in the detectors' order, or {somp:SOMP}
+false_alarm: null # a target false-alarm rate, which every detector meets by a threshold from validation draws
+top: null # or each frame's K highest scores are active; known is each frame's true number
 learn: [] # any of p_active, p_stay, noise_variance: hidden from the first detector, which learns them
 drift: auto # for robust, ep and unfolded: auto, learn or none, as in detect; known tells them the true correlation
 traffic: auto # of the first detector: its checkpoint's model, or markov, general or a file. Others: robust+general
@@ -21,7 +24,7 @@ traffic: auto # of the first detector: its checkpoint's model, or markov, genera
 trials: null # the cap: 32 windows, 4 long trials with a traffic model, or the study's; 0 gives state evolution alone
 interval_width: null # stop once every EDR interval is narrower than this share of its EDR
 trials_per_deployment: null # 8, or fewer so that there are at least 16 deployments
-validation_trials: 4
+validation_trials: 4 # the fewest behind a threshold or a constant; a small network or a low rate gets more
 frames: null # per trial: one window, 24 where streaming or evidence DF needs a past, 192 with a traffic model
 batch_size: null # windows at once; null follows the cache and free memory
 state_evolution: true

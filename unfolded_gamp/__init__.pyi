@@ -1,5 +1,6 @@
 from .api.detection import detect as detect
 from .api.evaluation import evaluate as evaluate
+from .api.reporting import report as report
 from .api.result import Result as Result
 from .api.saving import save_detector as save_detector
 from .api.simulation import predict as predict

@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 
 from unfolded_gamp.atomic import replacing
 
@@ -17,7 +18,7 @@ from unfolded_gamp.atomic import replacing
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
 _MARKERS = "osD^vP<X>"
 # What a legend's entry takes at 8 points.
-_HANDLE_INCHES, _LETTER_INCHES, _ROW_INCHES = 0.6, 0.07, 0.2
+_HANDLE_INCHES, _LETTER_INCHES, _ROW_INCHES = 0.7, 0.07, 0.2
 _GUARD = "\N{ZERO WIDTH SPACE}"
 
 
@@ -42,18 +43,31 @@ def new_figure(panels: int = 1, width: float = 4.8, height: float = 3.6, rows: i
 
 
 def add_legend(figure: Figure, most_columns: int = 4) -> Figure:
-    """The first panel's, above all panels. Names are the user's text, and the figure grows to show them whole."""
-    handles, labels = figure.axes[0].get_legend_handles_labels()
+    """One above all panels. Names are the user's text, and the figure grows to show them whole."""
+    handles, labels = legend_entries(figure)
     width, height = figure.get_size_inches()
     entry = _HANDLE_INCHES + _LETTER_INCHES * max(map(len, labels), default=0)
     columns = max(min(most_columns, len(labels), int(width // entry)), 1)
     rows = math.ceil(len(labels) / columns)
     figure.set_size_inches(max(width, entry), height + _ROW_INCHES * rows)
-    legend = figure.legend(handles, labels, loc="outside upper center", ncols=columns, fontsize=8, frameon=False)
+    look: dict[str, Any] = {"ncols": columns, "fontsize": 8, "frameon": False, "handlelength": 3}
+    show_as_text(figure.legend(handles, labels, loc="outside upper center", **look))
+    return figure
+
+
+def legend_entries(figure: Figure) -> tuple[list[Any], list[str]]:
+    """The handles and labels of all panels, each label once."""
+    entries: dict[str, Any] = {}
+    for panel in figure.axes:
+        for handle, label in zip(*panel.get_legend_handles_labels(), strict=True):
+            entries.setdefault(label, handle)
+    return list(entries.values()), list(entries)
+
+
+def show_as_text(legend: Legend) -> None:
     for text in legend.get_texts():
         text.set_parse_math(False)
         text.set_text(text.get_text().removeprefix(_GUARD))
-    return figure
 
 
 def legend_label(name: str) -> str:
@@ -70,13 +84,13 @@ def line_style(number: int) -> dict[str, Any]:
     }
 
 
-def save_figure(figure: Figure, path: Path, suffixes: Sequence[str] = (".png", ".pdf")) -> None:
+def save_figure(figure: Figure, path: Path, suffixes: Sequence[str] = (".png", ".pdf"), dpi: int = 150) -> None:
     # Under Hydra's logging, embedding the fonts would print a hundred lines a figure.
     logging.getLogger("fontTools").setLevel(logging.WARNING)
     # Publishers refuse the default Type 3 fonts.
     with mpl.rc_context({"pdf.fonttype": 42}):
         for suffix in suffixes:
             with replacing(path.with_suffix(suffix)) as temporary:
-                figure.savefig(temporary, format=suffix[1:].lower(), dpi=150)
+                figure.savefig(temporary, format=suffix[1:].lower(), dpi=dpi)
             # Laying it out takes as long as drawing it, and need not be done again for the next format.
             figure.set_layout_engine("none")

@@ -85,8 +85,8 @@ def test_compare_and_studies_start_from_the_detectors_config(run, evaluate, tmp_
 
 def test_a_study_refuses_what_it_would_ignore_from_python_too(evaluate):
     study = {"name": "s", "kind": "sweep", "x_label": "", "parameter": "p_stay", "values": [0.5], "detectors": ["vamp"]}
-    with pytest.raises(ug.InputError, match=r"false_alarm=0\.1 has no effect on a study"):
-        evaluate("unfolded", study=study, compare=None, false_alarm=0.1)
+    with pytest.raises(ug.InputError, match="label=mine has no effect on a study"):
+        evaluate("unfolded", study=study, compare=None, label="mine")
 
 
 def test_drift_is_ignored_learned_and_known_on_the_same_draws(evaluate):

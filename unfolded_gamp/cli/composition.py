@@ -30,6 +30,7 @@ from unfolded_gamp.cli.arguments import key_of
 from unfolded_gamp.cli.text_settings import declared_types
 from unfolded_gamp.detectors.checkpoints import NEUTRAL, UNTRAINED, read_checkpoint
 from unfolded_gamp.errors import InputError, did_you_mean, first_line, require
+from unfolded_gamp.io.checkpoint_files import checkpoint_files
 from unfolded_gamp.io.lookup import KEYS
 from unfolded_gamp.io.scenarios import CONFIG_DIR, applied_settings
 from unfolded_gamp.receiver.fronthaul import Fronthaul
@@ -37,6 +38,17 @@ from unfolded_gamp.receiver.windows import Window
 
 # The choice GROUP=auto follows the checkpoint. Without one, it is this.
 AUTO = {"scenario": "antennas", "window": "default", "fronthaul": "ideal", "detector": "robust"}
+# Our files hide the user's of the same name, but for these. Users may have had such files before we did.
+_YIELDING = (*(f"detector/{name}" for name in ("somp", "group_lasso", "sbl", "amp", "lista")), "study/baselines")
+
+
+def is_ours(name: str, sources: Sequence[Any]) -> bool:
+    """Whether a config such as detector/robust is taken from our files, given a run's ``config_sources``."""
+    if name not in _YIELDING:
+        return (CONFIG_DIR / f"{name}.yaml").exists()
+    users = [each for each in sources if each.provider not in ("main", "schema", "hydra")]
+    found = (SourcesRegistry.instance().resolve(each.schema)("user", f"{each.schema}://{each.path}") for each in users)
+    return not any(source.available() and source.is_config(name) for source in found)
 
 
 def flatten(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -54,6 +66,11 @@ def unresolved(config: DictConfig) -> dict[str, Any]:
 
 class FileConfigSource(file_config_source.FileConfigSource):
     """Hydra's own, which misses ``# @package`` behind a byte-order mark or ``---``. Its registry demands this name."""
+
+    def is_config(self, config_path: str) -> bool:
+        """Those that yield are found in Hydra's store, which is searched last."""
+        yields = self.provider == "main" and config_path.removesuffix(".yaml") in _YIELDING
+        return not yields and super().is_config(config_path)
 
     def load_config(self, config_path: str) -> ConfigResult:
         path = Path(self.path, self._normalize_file_name(config_path))
@@ -95,6 +112,11 @@ class Composer:
         SourcesRegistry.instance().types["file"] = FileConfigSource
         for group, usual in AUTO.items():
             ConfigStore.instance().store("auto", {"defaults": [usual, "_self_"], **self.auto.get(group, {})}, group)
+        for name in _YIELDING:
+            if (CONFIG_DIR / f"{name}.yaml").is_file():
+                ours = FileConfigSource("main", f"file://{CONFIG_DIR}").load_config(name)
+                group, _, option = name.partition("/")
+                ConfigStore.instance().store(option, ours.config, group, package=ours.header["package"])
         path = create_config_search_path(str(CONFIG_DIR))
         if self.config_dir is not None:
             path.prepend("command-line", f"file://{self.config_dir}", SearchPathQuery(provider="schema"))
@@ -144,7 +166,8 @@ class Composer:
         if groups != ["detector"] and checkpoint not in (NEUTRAL, UNTRAINED):
             # A config can be shown before its checkpoint exists. The command then says what is wrong with that.
             with suppress(InputError):
-                auto |= _as_trained(str(checkpoint), unresolved(config))
+                given = list(map(str, checkpoint)) if OmegaConf.is_list(checkpoint) else str(checkpoint)
+                auto |= _as_trained(checkpoint_files(given)[0], unresolved(config))
         followed = replace(self, auto=auto).compose(overrides)
         OmegaConf.copy_cache(config, followed)  # the same ${now:...}
         return followed
@@ -152,6 +175,8 @@ class Composer:
     def _explain(self, error: Exception, overrides: Sequence[str]) -> str:
         if isinstance(error, MissingConfigException) and error.options:
             group, _, option = str(error.missing_cfg_file).rpartition("/")
+            if (group, option) == ("detector", "oracle"):
+                return "the oracle is told who is active, so it runs only beside others: evaluate compare=[oracle]"
             hint = did_you_mean(option, error.options)
             message = f"{group}={option} is not one of: {', '.join(error.options)}"
             return f"{message}; {hint}" if hint else message

@@ -11,8 +11,10 @@ from unfolded_gamp.detectors.checkpoints import NEUTRAL, UNTRAINED
 from unfolded_gamp.errors import require
 from unfolded_gamp.evaluation.learned_site import gains_for
 from unfolded_gamp.evaluation.studies import Study, require_kept
+from unfolded_gamp.io.checkpoint_files import checkpoint_files
 
 KEYS = parse.keys(EvaluationOptions, "survey", "model", "scenario", "detector", "window", "fronthaul", study=Study)
+KEYS["checkpoint"] = "str | list[str]"
 
 
 def run(settings: parse.Settings, overrides: Invocation) -> None:
@@ -27,7 +29,7 @@ def run(settings: parse.Settings, overrides: Invocation) -> None:
     detector = parse.detector(config) if "_target_" in config else parse.detector_arguments(config)
     if not study and options.compare is None and options.checkpoint not in (None, NEUTRAL, UNTRAINED):
         under_test = detector if isinstance(detector, Detector) else detector["name"]
-        if not takes_checkpoint(under_test, options.checkpoint):
+        if not takes_checkpoint(under_test, checkpoint_files(options.checkpoint)[0]):
             options.compare = ["analytic", "unfolded"]
 
     def configured(name: str, iterations: int | None = None) -> Detector | parse.Settings:

@@ -9,8 +9,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from unfolded_gamp.cli.arguments import key_of, quoted
-from unfolded_gamp.cli.composition import Composer, flatten, unresolved
-from unfolded_gamp.io.scenarios import CONFIG_DIR
+from unfolded_gamp.cli.composition import Composer, flatten, is_ours, unresolved
 
 
 class Invocation(list[str]):
@@ -73,7 +72,7 @@ class Invocation(list[str]):
     def own_detector_file(self, name: str | None = None) -> str | None:
         """That ``name``, by default the chosen detector's, unless its file is one of ours."""
         name = name or str(self._runtime.runtime.choices.get("detector"))
-        ours = name == "auto" or (CONFIG_DIR / "detector" / f"{name}.yaml").exists()
+        ours = name == "auto" or is_ours(f"detector/{name}", self._runtime.runtime.config_sources)
         return None if ours else name
 
     def detector_names(self) -> list[str]:

@@ -35,6 +35,11 @@ _COMMANDS = {
         "study=sweep scenario=cell scenario.pilots=mine.npy study.parameter=snr_db study.values=[-15,-10,-5]",
         "study=pilot_length size=quick",
     ),
+    "report": (
+        "Draw the figures and tables of an evaluation again, without running a trial.",
+        "input=outputs/sweep labels=[Proposed,SOMP]",
+        "input=outputs/sweep +labels.somp=SOMP output_dir=figures",
+    ),
     "train": (
         "Train the unfolded detector on synthetic draws, or on a labelled recording.",
         "scenario=antennas trainer.max_steps=200 output_dir=runs",
@@ -56,7 +61,8 @@ def _help(commands: Sequence[str]) -> None:
             print(f"    unfolded-gamp {command} {example}")
         print()
     own_groups = [group for command, group in (("evaluate", "study"), ("train", "ranges")) if command in commands]
-    for group in ("detector", "scenario", "fronthaul", *own_groups):
+    shared_groups = [] if list(commands) == ["report"] else ["detector", "scenario", "fronthaul"]
+    for group in (*shared_groups, *own_groups):
         # A wheel has conf/ inside the package, and a checkout beside it.
         candidates = (root / "conf" / group for root in Path(__file__).resolve().parents)
         folder = next(path for path in candidates if path.is_dir())

@@ -8,6 +8,11 @@ from typing import Any
 from unfolded_gamp.detectors.amp import SiAmpDetector, VampDetector
 from unfolded_gamp.detectors.analytic import AnalyticDetector, CsMmvGampDetector
 from unfolded_gamp.detectors.base import Detector
+from unfolded_gamp.detectors.baselines.amp import AmpDetector
+from unfolded_gamp.detectors.baselines.group_lasso import GroupLassoDetector
+from unfolded_gamp.detectors.baselines.lista import ListaDetector
+from unfolded_gamp.detectors.baselines.sbl import SblDetector
+from unfolded_gamp.detectors.baselines.somp import SompDetector
 from unfolded_gamp.detectors.checkpoints import NEUTRAL, UNTRAINED, holds_class, load_checkpoint, read_checkpoint
 from unfolded_gamp.detectors.covariance import CovarianceDetector
 from unfolded_gamp.detectors.ep import EpDetector
@@ -30,6 +35,11 @@ DETECTORS: dict[str, Callable[..., Detector]] = {
         VampDetector,
         SiAmpDetector,
         CovarianceDetector,
+        SompDetector,
+        GroupLassoDetector,
+        SblDetector,
+        AmpDetector,
+        ListaDetector,
     )
 }
 

@@ -17,14 +17,11 @@ def bytes_for_trials(experiment: Experiment) -> float:
 
 
 def bytes_for_choices(experiment: Experiment, arms: list[Arm]) -> float:
-    """For `Experiment.choices` of any one of ``arms``."""
-    needs = [0.0]
-    for arm in arms:
-        if arm.false_alarm is None:
-            needs.append(_bytes_for(experiment, [arm], experiment.validation_trials))
-        else:
-            needs.append(_bytes_for(experiment, [arm], None) + false_alarm_bytes(arm.false_alarm))
-    return max(needs)
+    """For one deployment of `Experiment.choose`."""
+    if not arms:
+        return 0
+    margins = max((false_alarm_bytes(arm.false_alarm) for arm in arms if arm.false_alarm), default=0)
+    return _bytes_for(experiment, arms, None) + margins
 
 
 def _bytes_for(experiment: Experiment, arms: list[Arm], trials: int | None) -> float:

@@ -3,8 +3,9 @@
 import hashlib
 import json
 import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,93 +13,48 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp import __version__
-from unfolded_gamp.detectors.base import Progress
+from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.detectors.checkpoints import warn_if_out_of_range
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.trainable import TrainableDetector
+from unfolded_gamp.evaluation.arm import Arm, present
+from unfolded_gamp.evaluation.complexity import complexity_of
 from unfolded_gamp.evaluation.identity import own_digest
 from unfolded_gamp.evaluation.knowledge import MODEL, as_learned, as_modelled, as_told
 from unfolded_gamp.evaluation.layers import count_layers
+from unfolded_gamp.evaluation.oracle import Oracle
 from unfolded_gamp.evaluation.state_evolution import can_predict, evolve
+from unfolded_gamp.evaluation.tracing import Trace
+from unfolded_gamp.evaluation.tuning import SHIFT, Choice, Scores, Tunable, Tuning
 from unfolded_gamp.hardware import clock, require_memory
 from unfolded_gamp.io.site_models import digest_of_site
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.learning.site.result import SiteModel
-from unfolded_gamp.model.activity.base import TrafficModel
 from unfolded_gamp.parts import describe_part
 from unfolded_gamp.receiver import calibration
+from unfolded_gamp.receiver.false_alarms import require_rate
+from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.receiver.top import KNOWN
 from unfolded_gamp.scoring import metrics
+from unfolded_gamp.scoring.equal_error import count_between
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.own_pilots import OwnPilots
 from unfolded_gamp.system.seeding import make_generator
 from unfolded_gamp.system.simulator import Draw, Simulator
+from unfolded_gamp.workers import in_order
+from unfolded_gamp.workers.randomness import own_streams
 
 # State evolution varies little from one deployment to the next, so this many stand for all. Together their users
 # times windows leave about 1.5% of sampling error in EDR. A study of convergence takes the default, which is more.
 PREDICTED_DEPLOYMENTS, _PREDICTED_USER_WINDOWS = 8, 15_000
 # The release since which the same description gives the same counts. A detector that changes says so in `describe`.
 _COUNTS_SINCE = "0.1.0"
-# Raised when learning, a survey or the choice of a threshold or of damping changes its results.
-_PREPARATION_REVISION = 3
-# Likewise, when the same weights of a traffic model give other results.
-_TRAFFIC_REVISION = 2
+# The fewest validation deployments behind a false-alarm rate. A long trial is dear, and shows more by itself.
+_SHORT_DEPLOYMENTS, _LONG_DEPLOYMENTS = 8, 4
+_TINY = 1e-9
 # Of a recording, what the draws and the detectors depend on.
 _RECORDED = ("pilots", "gains", "coverage", "noise_variance", "p_active", "p_stay", "covariances", "link_covariances")
-
-
-@dataclass
-class Arm:
-    """A detector in a comparison.
-
-    Attributes:
-        tune: ``damping`` or ``threshold``, to be chosen on validation draws.
-        false_alarm: a false-alarm rate that its threshold must meet on validation draws.
-        learn: statistics that it is not told, but learns from 16 other frames of each deployment.
-        predicted: also run state evolution for its window and fronthaul.
-        told: the links' statistics that it gets in place of the scenario's; see `knowledge`.
-        drift: how it treats drift, in place of the experiment's.
-        fixed_depth: its number of iterations was asked for, so that it need not settle.
-        traffic_chosen: its traffic model, or the lack of one, was asked for, so a learned site's does not replace it.
-    """
-
-    label: str
-    receiver: Receiver
-    tune: str | None = None
-    false_alarm: float | None = None
-    learn: tuple[str, ...] = ()
-    predicted: bool = False
-    told: str | None = None
-    drift: str | None = None
-    fixed_depth: bool = False
-    traffic_chosen: bool = False
-
-    @property
-    def calibrated(self) -> bool:
-        return bool(self.tune) or self.false_alarm is not None
-
-    def describe(self) -> dict[str, Any]:
-        """Newer entries appear only where they matter, so that stored batches keep their names."""
-        receiver = self.receiver
-        damped = self.tune == "damping" and not receiver.detector.framewise
-        prepared = self.learn or damped or self.false_alarm is not None or "surveyed" in str(self.told)
-        return {
-            **{name: getattr(self, name) for name in ("label", "tune", "false_alarm", "learn", "predicted")},
-            **_present(told=self.told, revision=_PREPARATION_REVISION if prepared else None),
-            **_present(traffic=_describe_traffic(receiver.traffic)),
-            "detector": receiver.detector.describe() | _present(digest=own_digest(receiver.detector)),
-            "window": asdict(receiver.window),
-            "fronthaul": asdict(receiver.fronthaul),
-            "stream_iterations": receiver.stream_iterations,
-        }
-
-
-def _describe_traffic(model: TrafficModel | None) -> str | None:
-    return None if model is None else f"{model.describe()} {own_digest(model) or _TRAFFIC_REVISION}"
-
-
-def _present(**entries: Any) -> dict[str, Any]:
-    return {name: value for name, value in entries.items() if value}
 
 
 @dataclass
@@ -108,7 +64,7 @@ class Experiment:
     Attributes:
         frames: per trial; None for what the arms need.
         score_all_frames: score a trial's first and last frames too.
-        trace_estimates: record the channel error after every iteration.
+        trace_estimates: it is a study of the channel error by iteration, whose state evolution must be precise.
         drift: ``auto``, ``learn``, ``none`` or ``known``, for the detectors that can model it.
         site: a learned model, for the arms that are told it; see `learned_site`.
         not_from_site: the statistics that they are told by the scenario instead.
@@ -137,6 +93,14 @@ class Experiment:
         if self.score_all_frames:
             return frames, slice(0, frames)
         return frames, calibration.scored_frames(self.arms[0].receiver, frames)
+
+    @property
+    def reported(self) -> dict[str, list[Arm]]:
+        """The arms under each label of the report: one, or several training seeds."""
+        groups: dict[str, list[Arm]] = {}
+        for arm in self.arms:
+            groups.setdefault(arm.seed_of or arm.label, []).append(arm)
+        return groups
 
     @property
     def has_traffic_model(self) -> bool:
@@ -172,9 +136,9 @@ class Experiment:
             "frames": frames,
             "scored_frames": [scored.start, scored.stop],
             "trace_estimates": self.trace_estimates,
-            "arms": [arm.describe() | _present(drift=self.drift_of(arm)) for arm in self.arms],
-            **_present(digest="".join(filter(None, map(own_digest, replaceable)))),
-            **_present(model=self._describe_site()),
+            "arms": [arm.describe() | present(drift=self.drift_of(arm)) for arm in self.arms],
+            **present(digest="".join(filter(None, map(own_digest, replaceable)))),
+            **present(model=self._describe_site()),
         }
 
     def _describe_site(self) -> list[str] | None:
@@ -187,7 +151,12 @@ class Experiment:
     @cached_property
     def fingerprint(self) -> str:
         """Changes with anything that changes a count, the content of the user's files included."""
-        digest = hashlib.sha256(json.dumps(self.describe() | {"version": _COUNTS_SINCE}, sort_keys=True).encode())
+        return self.fingerprint_with(self.describe()["arms"])
+
+    def fingerprint_with(self, arms: Sequence[Mapping[str, Any]]) -> str:
+        """That of the same draws with other arms, as they describe themselves."""
+        described = self.describe() | {"version": _COUNTS_SINCE, "arms": arms}
+        digest = hashlib.sha256(json.dumps(described, sort_keys=True).encode())
         simulator = self.simulator
         arrays: list[Any] = [sites.positions.numpy() for sites in (simulator.sites, simulator.users) if sites]
         if type(simulator) is not Simulator:
@@ -233,25 +202,86 @@ class Experiment:
     def choices(self, arm: Arm) -> dict[str, float]:
         """What the arm takes from validation draws."""
         if arm.calibrated and arm.label not in self._choices:
-            deployment = self.simulator.deployment("validation")
-            receiver, trials = arm.receiver, self.validation_trials
-            network = self.network(replace(arm, learn=()), deployment)
-            draws = calibration.ValidationSet(self.simulator, deployment, network, long_trial=self.layout)
-            chosen = dict(draws.best_damping(receiver, trials)) if arm.tune == "damping" else {}
-            receiver = calibration.with_damping(receiver, chosen) if chosen else receiver
-            if arm.false_alarm is not None:
-                chosen["threshold_shift"] = draws.false_alarm_threshold(receiver, arm.false_alarm)
-            elif arm.tune == "threshold":
-                chosen["threshold_shift"] = draws.best_threshold(receiver, trials)
-            self._choices[arm.label] = chosen
+            self.choose([arm])
         return self._choices.get(arm.label, {})
 
+    def choose(self, arms: Sequence[Arm], bytes_each: float = 0) -> None:
+        """Make the `choices` of several arms, on the same draws. ``bytes_each`` is the memory that a worker needs."""
+        if not arms:
+            return
+        deployment = self.simulator.deployment("validation")
+        frames, scored = self._validation_layout
+        users = deployment.n_users * (scored.stop - scored.start)
+        p_active = deployment.chain.p_active.mean().item()
+        for rate in dict.fromkeys(arm.false_alarm for arm in arms):
+            if rate is not None:
+                require_rate(rate)
+            tuning = Tuning(
+                partial(self._validate, {arm.label: arm for arm in arms}, bytes_each),
+                actives=max(users * p_active, _TINY),
+                inactives=max(users * (1 - p_active), _TINY),
+                fewest_trials=self.validation_trials,
+                fewest_deployments=_LONG_DEPLOYMENTS if frames > calibration.LONG_TRIAL / 2 else _SHORT_DEPLOYMENTS,
+                false_alarm=rate,
+            )
+            self.adopt(tuning.choose([self._tunable(arm, deployment) for arm in arms if arm.false_alarm == rate]))
+
+    def _tunable(self, arm: Arm, deployment: Deployment) -> Tunable:
+        candidates = arm.candidates
+        if arm.tune == "damping" and not arm.receiver.detector.framewise:
+            # Its many candidates are dear, and `best_damping` has a rule for choosing from few windows.
+            draws = calibration.ValidationSet(
+                self.simulator, deployment, self.network(replace(arm, learn=()), deployment)
+            )
+            candidates = [dict(draws.best_damping(arm.receiver, self.validation_trials))]
+        return Tunable(arm.label, candidates, moves_threshold=arm.tune == "threshold" and arm.top is None)
+
+    @property
+    def _validation_layout(self) -> tuple[int, slice]:
+        """`layout`, unless a log's validation stretch is shorter than a test's trial."""
+        frames, scored = self.layout
+        most = self.simulator.most_frames("validation")
+        return (frames, scored) if most is None or most >= frames else (most, slice(0, most))
+
+    def _validate(
+        self,
+        arms: Mapping[str, Arm],
+        bytes_each: float,
+        runs: Sequence[tuple[str, Choice]],
+        deployments: range,
+        trials: int,
+        share: float,
+    ) -> Iterator[list[Scores]]:
+        """A `tuning.Measure`. The workers share the deployments."""
+        frames, scored = self._validation_layout
+        tried = [replace(arms[label], receiver=arms[label].receiver_with(choice)) for label, choice in runs]
+
+        @torch.no_grad()
+        def measure(index: int) -> list[Scores]:
+            with own_streams(self.simulator.seed, "validation", index):
+                deployment = self.simulator.deployment("validation", index)
+                networks = self._networks(tried, deployment)
+                parts: list[list[Scores]] = [[] for _ in tried]
+                for numbers in self._chunks(range(index * trials, (index + 1) * trials), deployment, networks):
+                    draw = self.simulator.trials(deployment, "validation", numbers, frames)
+                    for arm, found in zip(tried, parts, strict=True):
+                        with own_streams(self.simulator.seed, "validation", index, numbers[0]):
+                            result = self.decide(arm, deployment, networks[arm.label], draw, scored)
+                        found.append(Scores.of(result, draw.activity[:, scored]))
+            return [Scores.join(found).highest(share) for found in parts]
+
+        return in_order(measure, deployments, "auto", self.simulator.device, bytes_each)
+
     def tuned(self, arm: Arm) -> tuple[Receiver, float]:
-        """The arm's receiver with its chosen damping, and the shift of its threshold."""
-        damping = dict(self.choices(arm))
-        shift = damping.pop("threshold_shift", 0.0)
-        receiver = calibration.with_damping(arm.receiver, damping) if damping else arm.receiver
-        return receiver, shift
+        """The arm's receiver with its chosen constants, and the shift of its threshold."""
+        choice = self.choices(arm)
+        return arm.receiver_with(choice), choice.get(SHIFT, 0.0)
+
+    def only(self, labels: Collection[str]) -> "Experiment":
+        """With these arms alone, on the same draws and with the choices made so far."""
+        fewer = replace(self, arms=[arm for arm in self.arms if arm.label in labels])
+        vars(fewer)["layout"] = self.layout
+        return fewer
 
     def predict(self, deployment: Deployment, index: int, windows: int | None = None) -> dict[str, Any]:
         """State evolution for the arms that ask for it, as means over so many ``windows``."""
@@ -272,95 +302,92 @@ class Experiment:
         deployment = self.simulator.deployment("test", index)
         _ = deployment.pilots
         simulation_seconds = clock(device) - started
-        knowledge = {arm.label: (arm.told, arm.learn, self.drift_of(arm)) for arm in self.arms}
-        alike = {knowledge[arm.label]: arm for arm in self.arms}
-        networks = {key: self.network(arm, deployment) for key, arm in alike.items()}
-        network_of = {label: networks[key] for label, key in knowledge.items()}
-        network = max(networks.values(), key=lambda each: each.n_columns)
-        first_arm = self.arms[0].receiver
-        size = min(first_arm.batch_size or network.batch_size(first_arm.window.size, deployment.antennas), count)
-        require_memory(
-            64 * size * frames * network.n_links * deployment.antennas, f"a batch of {frames}-frame trials", device
-        )
-        trials = range(index * self.trials_per_deployment, index * self.trials_per_deployment + count)
+        networks = self._networks(self.arms, deployment)
+        first = index * self.trials_per_deployment
         parts: dict[str, list[dict[str, Any]]] = {arm.label: [] for arm in self.arms}
-        for first in range(0, count, size):
+        for numbers in self._chunks(range(first, first + count), deployment, networks):
             started = clock(device)
-            draw = self.simulator.trials(deployment, "test", trials[first : first + size], frames)
+            draw = self.simulator.trials(deployment, "test", numbers, frames)
             simulation_seconds += clock(device) - started
             for arm in self.arms:
-                parts[arm.label].append(self._measure(arm, deployment, network_of[arm.label], draw, scored))
+                # A user's random code then draws the same, whichever detectors are beside it.
+                with own_streams(self.simulator.seed, "test", index, numbers[0]):
+                    parts[arm.label].append(self._measure(arm, deployment, networks[arm.label], draw, scored))
         windows = None if self.trace_estimates else math.ceil(_PREDICTED_USER_WINDOWS / deployment.n_users)
         return {
             "deployment": index,
             "trials": count,
             "simulation_seconds": simulation_seconds,
-            "most_links": network.most_links,
+            "most_links": max(networks.values(), key=lambda each: each.n_columns).most_links,
             "predictions": self.predict(deployment, index, windows) if index < PREDICTED_DEPLOYMENTS else {},
-            "layers": {arm.label: count_layers(arm.receiver, network_of[arm.label], draw) for arm in self.arms},
+            "layers": {arm.label: count_layers(arm.receiver, networks[arm.label], draw) for arm in self.arms},
+            "complexity": {arm.label: complexity_of(arm.receiver, networks[arm.label], draw) for arm in self.arms},
             "choices": {arm.label: self.choices(arm) for arm in self.arms},
             "arms": {label: _joined(measured) for label, measured in parts.items()},
         }
+
+    def _networks(self, arms: Sequence[Arm], deployment: Deployment) -> dict[str, Network]:
+        """By label. Arms that know the same share one."""
+        knowledge = {arm.label: (arm.told, arm.learn, self.drift_of(arm)) for arm in arms}
+        alike = {knowledge[arm.label]: arm for arm in arms}
+        networks = {key: self.network(arm, deployment) for key, arm in alike.items()}
+        return {label: networks[key] for label, key in knowledge.items()}
+
+    def _chunks(self, trials: range, deployment: Deployment, networks: Mapping[str, Network]) -> list[range]:
+        """The trials that are drawn and decided at once."""
+        network, receiver = max(networks.values(), key=lambda each: each.n_columns), self.arms[0].receiver
+        size = min(receiver.batch_size or network.batch_size(receiver.window.size, deployment.antennas), len(trials))
+        frames, _ = self.layout
+        needed = 64 * size * frames * network.n_links * deployment.antennas
+        require_memory(needed, f"a batch of {frames}-frame trials", self.simulator.device)
+        return [trials[first : first + size] for first in range(0, len(trials), size)]
+
+    def decide(
+        self, arm: Arm, deployment: Deployment, network: Network, draw: Draw, scored: slice, trace: Trace | None = None
+    ) -> Detection:
+        """The ``scored`` frames, at the detector's own threshold or the arm's ``top``."""
+        receiver = replace(arm.receiver, workers=1)  # so that the time is one worker's, however many there are
+        activity = draw.activity[:, scored]
+        if isinstance(receiver.detector, Oracle):
+            # Local decisions leave the samples as they are.
+            fronthaul = Fronthaul() if receiver.fronthaul.scheme == "df" else receiver.fronthaul
+            seen = fronthaul.observe(network, draw.received[:, scored])
+            return receiver.detector.estimate(self.simulator, deployment, network, seen, activity)
+        result = calibration.decide_trials(receiver, network, draw.received, scored, observer=trace)
+        if arm.top is None:
+            return result
+        return result.with_top(activity.sum(-1, keepdim=True) if arm.top == KNOWN else int(arm.top))
 
     def _measure(
         self, arm: Arm, deployment: Deployment, network: Network, draw: Draw, scored: slice
     ) -> dict[str, Tensor]:
         """Tensors whose first axis is the trials, or has size 1 for sums over them."""
         receiver, shift = self.tuned(arm)
-        receiver = replace(receiver, workers=1)  # so that the time is one worker's, however many there are
         if isinstance(receiver.detector, TrainableDetector):
             warn_if_out_of_range(receiver.detector, deployment)
         activity, channels = draw.activity[:, scored], draw.link_channels[:, scored]
         one_window = draw.activity.shape[1] == receiver.window.size and not receiver.streams
-        traced = one_window and isinstance(receiver.detector, LayeredDetector) and receiver.fronthaul.scheme != "df"
-        iterations = receiver.detector.iterations
-        trace = _Trace(deployment, network, draw, scored, iterations=iterations, estimates=self.trace_estimates)
+        trace = None
+        if one_window and isinstance(receiver.detector, LayeredDetector) and receiver.fronthaul.scheme != "df":
+            trace = Trace(deployment, network, draw, scored, iterations=receiver.detector.iterations)
 
         started = clock(network.device)
-        result = calibration.decide_trials(receiver, network, draw.received, scored, observer=trace if traced else None)
-        seconds = clock(network.device) - started - trace.seconds
+        result = self.decide(replace(arm, receiver=receiver), deployment, network, draw, scored, trace)
+        seconds = clock(network.device) - started - (trace.seconds if trace else 0)
 
         margin = result.llr - result.threshold - shift
         return {
-            **metrics.count_decisions(margin > 0, activity),
+            **metrics.count_decisions(margin > 0 if arm.top is None else result.active, activity),
             **metrics.measure_estimates(deployment, result.estimates, channels),
             "iterations": result.iterations,
             "converged": result.converged,
             "diverged": result.diverged,
             "seconds": torch.tensor([seconds], dtype=torch.float64),
             "above": metrics.count_above(margin, activity)[None],
-            **(trace.totals() if traced else {}),
+            "between": count_between(margin, activity)[None],
+            **(trace.totals() if trace else {}),
         }
 
 
 def _joined(parts: list[dict[str, Tensor]]) -> dict[str, list[Any]]:
     return {name: torch.cat([part[name] for part in parts]).tolist() for name in parts[0]}
-
-
-class _Trace:
-    """Errors after each iteration. A window that has stopped keeps its last value."""
-
-    def __init__(
-        self, deployment: Deployment, network: Network, draw: Draw, scored: slice, iterations: int, estimates: bool
-    ) -> None:
-        self.deployment, self.network = deployment, network
-        self.draw, self.scored = draw, scored
-        self.seconds = 0.0
-        names = ("errors_by_iteration", "mse_by_iteration") if estimates else ("errors_by_iteration",)
-        shape = (len(draw.activity), iterations)
-        self.values = {name: torch.zeros(shape, dtype=torch.float64, device=network.device) for name in names}
-
-    def __call__(self, progress: Progress) -> None:
-        started = clock(self.network.device)
-        windows, scored = progress.windows, self.scored
-        wrong = (progress.llr[:, scored] > progress.threshold) != self.draw.activity[windows, scored]
-        onwards = (windows, slice(progress.iteration - 1, None))
-        self.values["errors_by_iteration"][onwards] = wrong.sum((1, 2)).double()[:, None]
-        if "mse_by_iteration" in self.values:
-            estimates = self.network.estimates([mean[:, :, scored] for mean in progress.means]).nan_to_num(0, 0, 0)
-            mse = metrics.measure_estimates(self.deployment, estimates, self.draw.link_channels[windows, scored])["mse"]
-            self.values["mse_by_iteration"][onwards] = mse.mean(1, keepdim=True)
-        self.seconds += clock(self.network.device) - started
-
-    def totals(self) -> dict[str, Tensor]:
-        return {name: values.sum(0, keepdim=True) for name, values in self.values.items()}

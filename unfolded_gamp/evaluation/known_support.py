@@ -63,7 +63,8 @@ def estimate_channels(samples: Samples, isotropic: Isotropic, directed: Directed
     frames, length, antennas = samples.values.shape
     if directed is None:
         directed = Directed(pilots[..., :0], pilots.new_zeros(frames, 0, antennas, antennas))
-    size = working_entries(length, antennas, isotropic=gains.shape[1], directed=directed.pilots.shape[2])
+    alike = samples.output is None and samples.present.shape[2] == 1
+    size = working_entries(length, antennas, isotropic=gains.shape[1], directed=directed.pilots.shape[2], alike=alike)
     require_memory(64 * frames * size, "the oracle", pilots.device)
     shared = _gram(pilots, gains)
     powers = shared.diagonal(dim1=1, dim2=2).real[..., None]
@@ -94,10 +95,10 @@ def estimate_channels(samples: Samples, isotropic: Isotropic, directed: Directed
     return gains[..., None] * (pilots.mH @ solved.score), fading if steady is None else fading + steady.means
 
 
-def working_entries(length: int, antennas: int, *, isotropic: int, directed: int) -> int:
-    """About how many complex numbers the largest arrays of one frame hold."""
+def working_entries(length: int, antennas: int, *, isotropic: int, directed: int, alike: bool) -> int:
+    """About how many complex numbers one frame takes, with so many senders, if its antennas' noise is ``alike``."""
     unknowns = antennas * min(length, directed)
-    return length * (isotropic + antennas * length) + unknowns * antennas * directed
+    return length * (isotropic + length * (1 if alike else antennas)) + unknowns * antennas * directed
 
 
 def _gram(pilots: Tensor, gains: Tensor) -> Tensor:

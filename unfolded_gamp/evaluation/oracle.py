@@ -130,14 +130,14 @@ class _Truth:
         told = self.told
         columns = self.n_shapes * int(activity.sum(1).max())
         entries = working_entries(
-            told.received_length, told.antennas, isotropic=columns, directed=columns * self.is_directed
+            told.received_length, told.antennas, isotropic=columns, directed=columns * self.is_directed, alike=False
         )
         return max((_CPU_ENTRIES if activity.is_cpu else _GPU_ENTRIES) // entries, 1)
 
     def estimates(self, network: Network, seen: Observation, activity: Tensor) -> Iterator[tuple[Tensor, ...]]:
         """For each AP, the frame, the link and the channel at the pilot's middle of all that is active there."""
         told, links = self.told, self.told.links
-        users = _true_first(activity)
+        users = _true_first(activity).contiguous()
         active = activity.gather(1, users)
         pilots = self.model.sent_pilots(users.flatten()).to(torch.complex128)
         pilots = pilots.unflatten(1, (self.n_shapes, *users.shape)).permute(2, 0, 1, 3).contiguous()  # [F, L, S, K]

@@ -10,9 +10,10 @@ import numpy as np
 
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.errors import counted, did_you_mean, require, require_at_least, require_choice, warn
-from unfolded_gamp.evaluation.arms import Makers, arm_like, named_arm, with_depth
+from unfolded_gamp.evaluation.arms import Makers, arm_like, is_oracle, named_arms, with_depth
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
 from unfolded_gamp.evaluation.shrinking import SIZES, shrink_factor, shrunk
+from unfolded_gamp.io.checkpoint_files import Checkpoints
 from unfolded_gamp.io.scenarios import load_scenario, with_changes
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
@@ -89,23 +90,24 @@ class _Bench:
     study: Study
     simulator: Simulator
     receiver: Receiver
-    checkpoint: str | None
+    checkpoint: Checkpoints | None
     own: Makers | None
     names: Mapping[str, Any] | None
     axes: Mapping[str, Any] | None
     train: Callable[[int], Detector] | None
     resizes: bool = False
 
-    def arm(self, name: str, label: str | None = None, **changes: Any) -> Arm:
+    def named(self, name: str, label: str | None = None, **changes: Any) -> list[Arm]:
+        """One arm, or one for each training seed."""
         like = replace(self.receiver, **changes)
-        arm = named_arm(name, like, self.simulator.device, checkpoint=self.checkpoint, own=self.own)
-        return replace(arm, label=label or name)
+        return named_arms(name, like, self.simulator.device, checkpoint=self.checkpoint, own=self.own, label=label)
 
-    def arms(self, title: str = "", ending: str = "", **changes: Any) -> list[Arm]:
-        """The study's detectors, each named NAME + ``ending``, and labelled with ``title`` if there is one."""
+    def arms(self, title: str = "", **changes: Any) -> list[Arm]:
+        """The study's detectors, labelled with ``title`` if there is one."""
         return [
-            self.arm(name + ending, label=f"{name}, {title}" if title else None, **changes)
+            arm
             for name in self.study.detectors
+            for arm in self.named(name, label=f"{name}, {title}" if title else None, **changes)
         ]
 
     def point(self, x: Any, arms: list[Arm], changes: dict[str, Any] | None = None, **options: Any) -> Point:
@@ -204,25 +206,29 @@ def _depth(bench: _Bench) -> Iterator[Point]:
     valid = isinstance(depths, list) and all(type(depth) is int and depth > 0 for depth in depths)
     require(valid, f"study.values must be numbers of layers, got {depths}")
 
-    def arms_at(depth: int) -> dict[str, Arm]:
-        return {name: bench.arm(with_depth(name, depth), label=name) for name in bench.study.detectors}
+    def arms_at(depth: int) -> dict[str, list[Arm]]:
+        return {
+            name: bench.named(name if is_oracle(name, bench.own) else with_depth(name, depth), label=name)
+            for name in bench.study.detectors
+        }
 
     # All names are checked before the first training.
     by_depth = [arms_at(depth) for depth in depths]
     for depth, arms in zip(depths, by_depth, strict=True):
         if bench.train and "unfolded" in arms:
             trained = arm_like("unfolded", bench.train(depth), bench.receiver, bench.simulator.device)
-            arms["unfolded"] = replace(trained, fixed_depth=True)
-        yield bench.point(depth, list(arms.values()))
+            arms["unfolded"] = [replace(trained, fixed_depth=True)]
+        yield bench.point(depth, [arm for seeds in arms.values() for arm in seeds])
 
 
 def _window(bench: _Bench) -> Iterator[Point]:
     """Each window decides its middle frame. Any further detectors are frame-by-frame references."""
     first, *others = bench.study.detectors
-    arms = [
-        bench.arm(first, f"{first}, window {size}", window=Window(size, 1, size // 2)) for size in bench.study.values
-    ]
-    arms += [bench.arm(name) for name in others]
+    arms = []
+    for size in bench.study.values:
+        arms += bench.named(first, f"{first}, window {size}", window=Window(size, 1, size // 2))
+    for name in others:
+        arms += bench.named(name)
     yield bench.point(None, arms, frames=_WINDOW_STUDY_FRAMES, score_all_frames=True)
 
 
@@ -253,7 +259,7 @@ def _mismatch(bench: _Bench) -> Iterator[Point]:
     for name, changes in bench.study.values.items():
         arms = bench.arms()
         if checkpoint := bench.study.extra.get(name):
-            arms.append(bench.arm(f"unfolded:{checkpoint}", "unfolded, retrained"))
+            arms += bench.named(f"unfolded:{checkpoint}", "unfolded, retrained")
         yield bench.point(name, arms, changes)
 
 
@@ -262,8 +268,13 @@ def _survey(bench: _Bench) -> Iterator[Point]:
     for frames in bench.study.values:
         require(isinstance(frames, int) and frames > 0, f"study.values must be numbers of frames, got {frames}")
         endings = {"stated": "+stated", "surveyed": f"+surveyed{frames}", "true": "+true"}
-        ways = [bench.arms(title, ending) for title, ending in endings.items()]
-        arms = [way[number] for number in range(len(bench.study.detectors)) for way in ways]
+        arms = []
+        for name in bench.study.detectors:
+            if is_oracle(name, bench.own):
+                arms += bench.named(name)
+                continue
+            for title, ending in endings.items():
+                arms += bench.named(name + ending, f"{name}, {title}")
         yield bench.point(frames, arms)
 
 
@@ -306,7 +317,7 @@ def study_points(
     size: str,
     simulator: Simulator,
     receiver: Receiver,
-    checkpoint: str | None,
+    checkpoint: Checkpoints | None,
     own: Makers | None = None,
     *,
     names: Mapping[str, Any] | None = None,

@@ -4,9 +4,7 @@ from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
-from unfolded_gamp.errors import InputError, counted, did_you_mean, require
-
-Labels = Mapping[str, str]
+from unfolded_gamp.errors import InputError, counted, did_you_mean, printable, require
 
 
 def resolve_labels(labels: Any, names: Sequence[str]) -> dict[str, str]:
@@ -28,7 +26,10 @@ def resolve_labels(labels: Any, names: Sequence[str]) -> dict[str, str]:
         )
         labels = dict(zip(names, labels, strict=True))
     if not isinstance(labels, Mapping):
-        raise InputError(f"labels={labels} must be a list, [LABEL,...], or a mapping, {{NAME:LABEL,...}}")
+        raise InputError(
+            f"labels={labels} must be a list, [LABEL,...], or a mapping, {{NAME:LABEL,...}}; in a mapping, "
+            "put quotes around a label with punctuation"
+        )
     resolved = {}
     for name, label in labels.items():
         hint = did_you_mean(str(name), names) or f"those are {'; '.join(names)}"
@@ -41,7 +42,7 @@ def resolve_labels(labels: Any, names: Sequence[str]) -> dict[str, str]:
     return resolved
 
 
-def _require_distinct(shown: Labels) -> None:
+def _require_distinct(shown: Mapping[str, str]) -> None:
     owners: dict[str, str] = {}
     for name, label in shown.items():
         owner = owners.setdefault(" ".join(label.split()), name)
@@ -52,6 +53,11 @@ def _require_distinct(shown: Labels) -> None:
         )
 
 
-def label_of(name: str, labels: Labels | None) -> str:
-    """On one line."""
-    return " ".join((labels or {}).get(name, name).splitlines())
+def label_of(name: str, results: Mapping[str, Any]) -> str:
+    """What a comparison or a study's point shows for a detector, on one line."""
+    return printable(" ".join((results.get("labels") or {}).get(name, name).splitlines()).replace("\t", " "))
+
+
+def with_labels(points: Sequence[Mapping[str, Any]], labels: Mapping[str, str] | None) -> list[Mapping[str, Any]]:
+    """A study's points, each holding the labels as a comparison's results do."""
+    return [{**point, "labels": labels} for point in points]

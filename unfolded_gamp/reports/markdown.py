@@ -1,7 +1,10 @@
-"""The user's own names within Markdown, written so that they read as well in a terminal."""
+"""Markdown that reads as well in a terminal, and in which the user's own names stay text."""
 
 import re
+import textwrap
+from collections.abc import Sequence
 
+COLUMNS = 100
 # Emphasis, code, mathematics, escapes, tags, links and entities. An underscore within a word means nothing.
 _MARKUP = re.compile(r"[*`~$\\]|(?<![^\W_])_|_(?![^\W_])|<[A-Za-z/!?]|\]\(|&#?\w+;")
 
@@ -18,3 +21,28 @@ def literal(text: str) -> str:
 def table_cell(text: str) -> str:
     """A bar ends a cell even within code."""
     return literal(text).replace("|", r"\|")
+
+
+def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Padded, so that it reads as well in a terminal. The cells are plain text, in which nothing is markup."""
+    header, *rows = ([table_cell(cell) for cell in row] for row in (header, *rows))
+    columns = zip(header, *rows, strict=True)
+    widths = [max(map(len, column)) for column in columns]
+    lines = []
+    for row in (header, ["-" * width for width in widths], *rows):
+        padded = [cell.ljust(width) for cell, width in zip(row, widths, strict=True)]
+        lines.append(f"| {' | '.join(padded)} |")
+    return "\n".join(lines)
+
+
+def narrow_table(header: Sequence[str], rows: Sequence[Sequence[str]], labels: int = 1) -> str:
+    """The last columns are left out to fit 100, unless the first ``labels`` leave no room anyway. No cell is cut."""
+    for count in range(len(header), labels + 1, -1):
+        table = markdown_table(header[:count], [row[:count] for row in rows])
+        if table.index("\n") <= COLUMNS:
+            return table
+    return markdown_table(header, rows)
+
+
+def paragraph(text: str) -> str:
+    return textwrap.fill(text, COLUMNS, break_long_words=False, break_on_hyphens=False)

@@ -1,20 +1,19 @@
-"""A study's figure."""
+"""Which charts a study has, and its figure."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Real
+from functools import partial
 from typing import Any
 
-import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from unfolded_gamp.evaluation.studies import Study
-from unfolded_gamp.figures import add_legend, legend_label, line_style, new_figure
+from unfolded_gamp.reports.comparison_charts import iteration_charts
+from unfolded_gamp.reports.drawing import Chart, operating_point_notes, side_by_side
 from unfolded_gamp.reports.plots import plot_by_iteration
-from unfolded_gamp.reports.rows import Row, study_rows
+from unfolded_gamp.reports.rows import Row, metric_rows, study_rows
+from unfolded_gamp.reports.study_charts import draw_against_first, draw_curves
+from unfolded_gamp.reports.summaries import operating_point
 
-Curves = Mapping[str, list[Row]]
-_RATES = {"edr": "Error detection ratio", "miss_rate": "Miss rate", "false_alarm_rate": "False-alarm rate"}
 # The paper's symbol, where it has one. Any other setting goes by its key, which holds its unit.
 _AXES = {
     "snr_db": "SNR (dB)",
@@ -36,124 +35,49 @@ def axis_label(parameter: str) -> str:
     return _AXES.get(parameter, f"scenario.{parameter}")
 
 
+def x_label(study: Study, parameter: str | None) -> str:
+    """In a sweep of several parameters, the study's ``x_label`` is the unit that they share."""
+    if parameter is None:
+        return study.x_label or axis_label(study.parameter or study.name)
+    return f"{parameter.replace('_', ' ').capitalize()} ({study.x_label})" if study.x_label else axis_label(parameter)
+
+
+def study_charts(study: Study, points: Sequence[Mapping[str, Any]]) -> dict[str, Chart]:
+    """A chart for each metric and swept parameter, by the name of its file."""
+    if study.kind == "convergence":
+        return iteration_charts(points[0])
+    found = metric_rows(study_rows(study, points))
+    return {name: _chart(study, points, metric, rows) for name, (metric, rows) in found.items()}
+
+
+def _chart(study: Study, points: Sequence[Mapping[str, Any]], metric: str, rows: Sequence[Row]) -> Chart:
+    notes = operating_point_notes(points[0])
+    if study.kind == "grid":
+        return partial(draw_against_first, rows, metric, notes=notes)
+    return partial(draw_curves, rows, metric, x_label=x_label(study, rows[0].get("parameter")), notes=notes)
+
+
 def plot_study(study: Study, points: Sequence[Mapping[str, Any]]) -> Figure:
+    """Four metrics; or, where the points need the room, the EDR alone, which is the misses at an operating point."""
     if study.kind == "convergence":
         return plot_by_iteration(points[0], ("mse", "edr"))
-    rows = study_rows(study, points)
-    if "parameter" in points[0]:
-        return _plot_sweeps(study, _grouped(rows, "parameter"))
-    curves = _grouped(rows, "curve")
-    if study.kind == "grid":
-        return _plot_grid(curves)
-    x_label = study.x_label or axis_label(study.parameter or study.name)
-    if study.kind == "fronthaul":
-        return _plot_fronthaul(curves, x_label)
-    if study.kind == "mismatch":
-        figure, (panel,) = new_figure(width=max(9, 0.9 * len(points)), height=4.2)
-        _draw(panel, curves, "edr", x_label)
-        return add_legend(figure)
-    figure, axes = new_figure(4, height=3.2, rows=2)
-    for panel, quantity in zip(axes, (*_RATES, "nmse_db"), strict=True):
-        _draw(panel, curves, quantity, x_label)
-    return add_legend(figure)
-
-
-def _grouped(rows: Sequence[Row], key: str) -> dict[str, list[Row]]:
-    groups: dict[str, list[Row]] = {}
-    for row in rows:
-        groups.setdefault(row[key], []).append(row)
-    return groups
-
-
-def _draw(panel: Axes, curves: Curves, quantity: str, x_label: str) -> None:
-    """Every curve's ``quantity``. Values of x that are not all numbers stand side by side, with no line between."""
-    places = list(dict.fromkeys(row["x"] for rows in curves.values() for row in rows))
-    numeric = all(isinstance(x, Real) and not isinstance(x, bool) for x in places)
-    for number, (curve, rows) in enumerate(curves.items()):
-        # Curves that coincide must both show.
-        style: dict[str, Any] = line_style(number) | {
-            "label": legend_label(curve),
-            "markersize": (6, 4.5, 3)[number % 3],
-        }
-        if numeric:
-            rows = sorted(rows, key=lambda row: row["x"])
-            x = [row["x"] for row in rows]
-        else:
-            x = [places.index(row["x"]) + 0.7 * ((number + 0.5) / len(curves) - 0.5) for row in rows]
-            style |= {"linestyle": "none", "markersize": 4}
-        if quantity in _RATES:
-            _draw_rate(panel, x, rows, quantity, **style)
-        else:
-            bars = np.nan_to_num(_column(rows, "nmse_gap_db_half_width"))
-            panel.errorbar(x, _column(rows, quantity), bars, capsize=2, **style)
-    if quantity in _RATES:
-        panel.set(xlabel=x_label, ylabel=_RATES[quantity], yscale="log")
+    found = list(metric_rows(study_rows(study, points)).values())
+    several = "parameter" in points[0]
+    sizes = {"grid": (5, 4.6), "fronthaul": (6, 4.2), "mismatch": (max(9, 0.9 * len(points)), 4.2)}
+    if several or study.kind in sizes:
+        wanted = ["miss_rate" if operating_point(points[0]) else "edr"]
+        (width, height), rows = sizes.get(study.kind, (4.8, 3.6)), 1
     else:
-        panel.set(xlabel=x_label, ylabel="NMSE (dB)")
-        note = "Bars: 95% interval of the gap to the legend's first detector"
-        panel.set_title(note if len(curves) > 1 else "", fontsize=8)
-    if not numeric:
-        names = [str(x).replace("_", "\n") if str(x).isidentifier() else str(x) for x in places]
-        panel.set_xticks(range(len(places)), names, parse_math=False)
-    elif all(isinstance(x, int) for x in places):
-        panel.locator_params(axis="x", integer=True)
-
-
-def _column(rows: Sequence[Row], name: str) -> np.ndarray:
-    return np.array([row[name] for row in rows], dtype=float)
-
-
-def _draw_rate(panel: Axes, x: Sequence[float], rows: Sequence[Row], name: str, **style: Any) -> None:
-    """Error bars are 95% intervals. A point with no errors is an arrow down from its upper bound."""
-    rate, low, high = (_column(rows, name + end) for end in ("", "_low", "_high"))
-    panel.errorbar(x, np.where(rate > 0, rate, np.nan), np.abs([rate - low, high - rate]), capsize=2, **style)
-    no_errors = rate == 0
-    if no_errors.any():
-        bounds = high[no_errors]
-        panel.errorbar(np.array(x)[no_errors], bounds, 0.4 * bounds, uplims=True, fmt="_", color=style["color"])
-
-
-def _plot_fronthaul(curves: Curves, x_label: str) -> Figure:
-    """Against capacity. An ideal fronthaul has none, and is a level line."""
-    figure, (panel,) = new_figure(width=6, height=4.2)
-    for number, (curve, rows) in enumerate(curves.items()):
-        style = line_style(number) | {"label": legend_label(curve)}
-        if rows[0]["x"] is None:
-            panel.axhline(rows[0]["edr"] or rows[0]["edr_high"], color="black", linestyle="--", label=style["label"])
-            panel.axhspan(rows[0]["edr_low"], rows[0]["edr_high"], color="black", alpha=0.1, linewidth=0)
-            continue
-        _draw_rate(panel, [row["x"] for row in rows], rows, "edr", **style)
-        for row in rows:
-            at = row["x"], row["edr"] or row["edr_high"]
-            panel.annotate(row["bits"], at, (4, 4), textcoords="offset points", fontsize=7, color=style["color"])
-    panel.set(xlabel=x_label, ylabel=_RATES["edr"], yscale="log")
-    return add_legend(figure)
-
-
-def _plot_sweeps(study: Study, sweeps: Curves) -> Figure:
-    """A panel of EDR for each parameter. The study's ``x_label`` is the unit that they share."""
-    figure, axes = new_figure(len(sweeps))
-    for panel, (parameter, rows) in zip(axes, sweeps.items(), strict=True):
-        panel.sharey(axes[0])
-        in_unit = f"{parameter.replace('_', ' ').capitalize()} ({study.x_label})"
-        _draw(panel, _grouped(rows, "curve"), "edr", in_unit if study.x_label else axis_label(parameter))
-    return add_legend(figure)
-
-
-def _plot_grid(curves: Mapping[str, list[Row]]) -> Figure:
-    """Each other detector against the first, one marker per operating point. No errors counts as the bound."""
-    figure, (panel,) = new_figure(width=5, height=4.6)
-    shown = {name: np.array([row["edr"] or row["edr_high"] for row in rows]) for name, rows in curves.items()}
-    reference, *others = curves
-    base = shown[reference]
-    for number, name in enumerate(others):
-        style = {**line_style(number), "linestyle": "none"}
-        pairs = zip(curves[reference], curves[name], strict=True)
-        bound = np.array([first["edr"] == 0 or other["edr"] == 0 for first, other in pairs])
-        panel.plot(base[~bound], shown[name][~bound], label=legend_label(name), **style)
-        panel.plot(base[bound], shown[name][bound], fillstyle="none", **style)
-    panel.set_title("Hollow: one or both made no errors, and the upper bound stands in", fontsize=8)
-    panel.set(ylabel="EDR", xscale="log", yscale="log")
-    panel.set_xlabel(f"EDR of {reference}", parse_math=False)
-    panel.plot([min(base), 1], [min(base), 1], color="black", linewidth=0.8, label="equal")
-    return add_legend(figure)
+        wanted = ["edr", "miss_rate", "false_alarm_rate", "nmse_db"]
+        width, height, rows = 4.8, 3.2, 2
+    # A bound alone has no rates.
+    shown = [(metric, own) for metric, own in found if metric in wanted] or found
+    charts = [_chart(study, points, metric, own) for metric, own in shown]
+    figure = side_by_side(charts, width=width, height=height, rows=min(rows, len(charts)))
+    if several:
+        limits = [limit for panel in figure.axes for limit in panel.get_ylim()]
+        widest = max(figure.axes, key=lambda panel: panel.get_ylim()[1] / panel.get_ylim()[0])
+        for panel in figure.axes:
+            panel.sharey(widest)
+        widest.set_ylim(min(limits), max(limits))
+    return figure

@@ -13,7 +13,7 @@ from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 
 State = TypeVar("State", bound=tuple[Tensor, ...])
-# The entries of a batch's X. More would leave a CPU's cache; a GPU needs many to be busy.
+# The entries of a batch's largest tensor. More would leave a CPU's cache; a GPU needs many to be busy.
 _BATCH_ENTRIES = {"cpu": 2**18, "cuda": 2**24}
 
 
@@ -57,6 +57,10 @@ class Baseline(PlainDetector):
         """The complex ones of an iteration on one frame, for the table of complexity. None if they are not counted."""
         return None
 
+    def entries(self, problem: Problem) -> int:
+        """Of the largest tensor that `detect` holds for each frame, by default x. It sets the size of a batch."""
+        return problem.gains.numel() * problem.received.shape[-1]
+
     def iterate(self, step: Callable[[State], State], state: State) -> tuple[State, Tensor, Tensor]:
         """Repeat ``step``, for each frame until the squared relative change of the state's first tensor is small.
 
@@ -90,9 +94,9 @@ class Baseline(PlainDetector):
 
     def _detect_windows(self, network: Network, seen: Observation, problem: Problem) -> Answer:
         """All frames of all windows, in batches of those that lack the same samples."""
-        windows, frames, n_aps, _, antennas = problem.received.shape
+        windows, frames = problem.received.shape[:2]
         received = problem.received.flatten(0, 1)
-        size = max(_BATCH_ENTRIES.get(network.device.type, 1) // (network.n_users * n_aps * antennas), 1)
+        size = max(_BATCH_ENTRIES.get(network.device.type, 1) // self.entries(replace(problem, received=received)), 1)
         order, answers = [], []
         for alike, alive, present in _by_missing_samples(network, seen):
             for batch in alike.split(size):

@@ -64,9 +64,9 @@ def solve_lmmse(
     solver: Callable[..., tuple[Tensor, ...]]
     if exact is not None and exact < powers.shape[-1]:
         solver, width = partial(_by_largest, exact), exact
-    elif _span_pays(block) and weights is not None:
+    elif span_pays(block) and weights is not None:
         solver, width = _on_weighted_span, powers.shape[-1] + signals.shape[-2]
-    elif _span_pays(block):
+    elif span_pays(block):
         solver, width = _on_span, powers.shape[-1] ** 2 // length + signals.shape[-2]
     elif block.tabulate:
         solver, width = _by_table, length
@@ -134,7 +134,7 @@ def _by_columns(
     return _by_factors(left[:, None], right[:, None], signals, powers, floor, roots)
 
 
-def _span_pays(block: Block) -> bool:
+def span_pays(block: Block) -> bool:
     """Learned pilots also need the gradient out of their span."""
     length, links = block.pilot_length, block.pilots.shape[-1]
     return length > _SHORT_PILOTS and links <= _SPAN_SHARE * length and not block.pilots.requires_grad

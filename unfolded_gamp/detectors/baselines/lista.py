@@ -1,0 +1,7 @@
+"""To be written."""
+
+from unfolded_gamp.detectors.baselines.base import Baseline
+
+
+class ListaDetector(Baseline):
+    name = "lista"

@@ -1,0 +1,60 @@
+"""The sentences below a table."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from unfolded_gamp.reports.cells import DAGGER
+from unfolded_gamp.reports.labels import label_of
+from unfolded_gamp.reports.markdown import literal, paragraph
+from unfolded_gamp.reports.summaries import operating_point_text
+
+DIVERGED = "Diverged: it overflowed in most trials, or did worse than calling everyone silent."
+
+
+def footnotes(points: Sequence[Mapping[str, Any]]) -> list[str]:
+    """What the rates of a comparison, or of a study's points, cannot be read without."""
+    notes = []
+    if point := operating_point_text(points[0]):
+        notes.append(f"Decisions are {point}. False alarms: the rate that was reached.")
+    shown = [(label_of(name, each), summary) for each in points for name, summary in each["detectors"].items()]
+    for label, summary in shown:
+        if seeds := summary.get("seeds"):
+            notes.append(f"{literal(label)}: the mean of {len(seeds['checkpoints'])} training seeds.")
+    if any(summary.get("diverged") for _, summary in shown):
+        notes.append(f"{DAGGER} {DIVERGED}")
+    return list(map(paragraph, dict.fromkeys(notes)))
+
+
+def layer_notes(points: Sequence[Mapping[str, Any]]) -> str:
+    """A line for each unfolded detector that ran more layers than were trained or asked for."""
+    notes = []
+    for name in dict.fromkeys(name for point in points for name in point["detectors"]):
+        own = [point["detectors"][name] for point in points if point["detectors"].get(name, {}).get("layers")]
+        ending = max((each["layers"]["ending"] for each in own), default=0)
+        added = [each for each in own if each["iterations"] > (each["layers"]["trained"] or each["layers"]["stack"])]
+        if not added and not ending:
+            continue
+        label = literal(label_of(name, points[0]))
+        text = f"Layers: {label} ran {_span([each['iterations'] for each in added or own])} on average"
+        trained = [each["layers"]["trained"] for each in added]
+        if any(trained):
+            text += f", of which {_span(trained)} are trained and the rest hand-set"
+        if ending:
+            text += f", and then {ending} of EP"
+        notes.append("\n" + paragraph(f"{text}."))
+    return "".join(notes)
+
+
+def _span(values: Sequence[float]) -> str:
+    lowest, highest = f"{min(values):.3g}", f"{max(values):.3g}"
+    return lowest if lowest == highest else f"{lowest} to {highest}"
+
+
+def caveat(results: Mapping[str, Any]) -> str:
+    """A paragraph to append where the intervals cannot see the spread between deployments."""
+    if not results.get("too_few_deployments") or not results["deployments"]:
+        return ""
+    count = results["deployments"]
+    seen = "One deployment cannot show" if count == 1 else f"{count} deployments barely show"
+    text = f"Note: {seen} the spread between deployments, so the intervals may be too narrow for any other. "
+    return "\n" + paragraph(text + "Run more trials, or fewer trials_per_deployment.")
