@@ -5,3 +5,4 @@ iterations: null # 50
 tolerance: null # 1e-9
 learn_noise: null # has no effect: the residual power is measured
 damping: null # 1 in detect; evaluate picks it on validation draws
+onsager_damping: null # likewise; less than 1 lets it settle with few symbols for each antenna

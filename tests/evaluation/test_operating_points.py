@@ -61,7 +61,7 @@ def test_more_deployments_are_drawn_where_they_differ():
 
 def test_every_point_of_a_sweep_meets_the_rate_on_deployments_that_differ(tmp_path):
     scenario = ug.load_scenario("small", users_per_cell=20, antennas=2)
-    study = sweep(["unfolded@3", "vamp@6", "ridge", "oracle"], values=(8, 14))
+    study = sweep(["unfolded@3", "vamp@6", "group_lasso@10", "oracle"], values=(8, 14))
     results, said = evaluate(scenario, study=study, false_alarm=0.02, trials=192, output_dir="out")
     assert "Miss rate" in said and results["points"][0]["operating_point"] == {"false_alarm": 0.02}
     rows = list(csv.DictReader((tmp_path / "out" / "sweep.csv").open()))

@@ -1,8 +1,6 @@
 """A target false-alarm rate is met under traffic models, gain errors and a user's own parts."""
 
-import os
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,9 +12,7 @@ from unfolded_gamp.model.output.clipping import Clipping
 from unfolded_gamp.model.output.impulses import Impulses
 from unfolded_gamp.receiver import bootstrap
 from unfolded_gamp.receiver.bootstrap import _spread
-from unfolded_gamp.receiver.calibration import ValidationSet
 from unfolded_gamp.receiver.false_alarms import FalseAlarms, count_false_alarms
-from unfolded_gamp.receiver.receiver import Receiver
 
 CELL = {"tiers": 1, "users_per_cell": 300, "pilot_length": 30, "antennas": 2, "p_active": 0.06}
 RATE = 0.02
@@ -142,24 +138,6 @@ def test_an_evaluation_meets_it_with_a_traffic_model():
     settings = {"trials": 2, "trials_per_deployment": 1, "frames": 24, "compare": [], "say": lambda line: None}
     results = ug.evaluate(scenario, false_alarm=RATE, traffic="general", **settings, **QUICK)
     assert results["detectors"]["robust"]["false_alarm_rate"] == pytest.approx(RATE, rel=0.3)
-
-
-def test_the_cache_tells_traffic_models_apart_that_differ_only_late_in_a_trial():
-    class Switching(ug.TrafficModel):
-        def __init__(self, later):
-            super().__init__()
-            self.later = later
-
-        def predict(self, past):
-            return torch.tensor(-3.0 if past.frame < 8 else self.later)
-
-    simulator = ug.Simulator(ug.load_scenario("small", **CELL))
-    deployment = simulator.deployment("validation")
-    draws = ValidationSet(simulator, deployment, ug.Network.build(deployment), long_trial=(16, slice(8, 16)))
-    receivers = [Receiver(ug.RobustDetector(4), workers=1, traffic=Switching(later)) for later in (-3.0, -1.0, -3.0)]
-    first, other, again = (draws.false_alarm_threshold(receiver, 0.2) for receiver in receivers)
-    assert first == again and other > first + 1
-    assert len(list(Path(os.environ["UNFOLDED_GAMP_CACHE"]).rglob("*.json"))) == 2
 
 
 def test_a_wrong_rate_is_refused_before_anything_is_read():

@@ -33,26 +33,29 @@ class VampDetector(Detector):
 
     Its state evolution holds for long pilots. With few symbols for each antenna, one undecided user gives the M×M
     Onsager term a gain above 1 along its own direction, and the published iteration does not settle. Blending X̂ and Z
-    cannot cure that, so damping also blends that matrix with the multiple of I that it tends to in a large system.
+    cannot cure that; blending that matrix with the multiple of I that it tends to in a large system does.
 
     Args:
         iterations: the most that a frame gets.
         tolerance: ε of the paper's stopping rule, applied to each frame; 0 turns it off.
-        damping: weight of the new X̂ and Z against their previous values, and of the Onsager matrix against the mean
-            of its diagonal. The published algorithm has 1.
+        damping: weight of the new X̂ and Z against their previous values. The published algorithm has 1.
+        onsager_damping: weight of the Onsager matrix against the mean of its diagonal. The published algorithm has 1.
     """
 
     name = "vamp"
     framewise = True
 
-    def __init__(self, iterations: int = 50, tolerance: float = 1e-9, damping: float = 1.0) -> None:
+    def __init__(
+        self, iterations: int = 50, tolerance: float = 1e-9, damping: float = 1.0, onsager_damping: float = 1.0
+    ) -> None:
         super().__init__(iterations, tolerance)
         require(0 < damping <= 1, f"detector.damping must lie in (0, 1], got {damping}")
-        self.damping = damping
+        require(0 <= onsager_damping <= 1, f"detector.onsager_damping must lie in [0, 1], got {onsager_damping}")
+        self.damping, self.onsager_damping = damping, onsager_damping
 
     def describe(self) -> dict[str, object]:
         description = {**super().describe(), "damping": self.damping}
-        return description if self.damping == 1 else description | {"form": "damped_onsager"}
+        return description if self.onsager_damping == 1 else description | {"onsager_damping": self.onsager_damping}
 
     def forward(
         self,
@@ -138,10 +141,10 @@ class VampDetector(Detector):
         extrinsic = posterior.extrinsic
         across = outer_products(extrinsic.mean, posterior.uncertainty * posterior.slab.shrinkage / extrinsic.variance)
         onsager = posterior.weight.sum(-1, keepdim=True) * residual + mix_antennas(across, residual)
-        if self.damping == 1:
+        if self.onsager_damping == 1:
             return onsager
         mean_slope = (posterior.variance() / extrinsic.variance).sum(-1, keepdim=True)
-        return (mean_slope * residual).lerp(onsager, self.damping)
+        return (mean_slope * residual).lerp(onsager, self.onsager_damping)
 
 
 def _extrinsic(block: Block, state: _AmpState, seen: Observation) -> Extrinsic:

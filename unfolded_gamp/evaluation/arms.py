@@ -128,7 +128,7 @@ def as_configured(arm: Arm, kind: str, options: Mapping[str, Any]) -> Arm:
     detector = arm.receiver.detector
     tune = TUNED.get(kind) or _tuning_of(detector)
     fixed_depth = _has_fixed_depth(detector) or options.get("iterations") is not None
-    if tune is not None and options.get(tune) is not None:
+    if tune is not None and any(name.endswith(tune) and value is not None for name, value in options.items()):
         tune = None
     return replace(arm, tune=tune, fixed_depth=fixed_depth)
 

@@ -85,7 +85,8 @@ def complexity_of(receiver: Receiver, network: Network, draw: Draw) -> dict[str,
     local = receiver.fronthaul.detection_network(detector.adapt(network))
     seen = receiver.fronthaul.observe(local, draw.received[:1, :1])
     antennas = draw.received.shape[-1]
-    cost, weights = _Cost(), list(detector.parameters())
+    cost = _Cost()
+    weights: list[Tensor] = list(detector.parameters())
     if isinstance(detector, LayeredDetector):
         cost, weights = _of_layers(receiver, detector, local, seen)
     elif isinstance(detector, Baseline):
@@ -149,8 +150,8 @@ def _of_layers(
     depth = plan.budget or min(len(stack.layers), plan.most if stack.recipe.trainable else _USUAL_LAYERS)
     layers = [plan.layer(index) for index in range(depth)]
     controls = {id(layer.values) for each in detector.stacks.values() for layer in each.trained_layers}
-    weights = [values for values in detector.parameters() if id(values) not in controls]
-    weights += _trained_controls(detector, stack, plan)
+    others = [values for values in detector.parameters() if id(values) not in controls]
+    weights = [*others, *_trained_controls(detector, stack, plan)]
     parts = [part for layer, _ in (*layers, *plan.ending) for part in (layer.step, layer.prior)]
     if not all(map(is_built_in, (detector, detector.model.output, *parts))):
         return _Cost(), weights

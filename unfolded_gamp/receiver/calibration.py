@@ -4,10 +4,9 @@ import hashlib
 import json
 import math
 import os
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from contextlib import closing, suppress
 from dataclasses import replace
-from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -22,22 +21,21 @@ from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.errors import InputError, require
 from unfolded_gamp.layout.budgets import detection_bytes, drawn_bytes
 from unfolded_gamp.layout.network import Network
-from unfolded_gamp.receiver.false_alarms import (
-    LOWEST_RATE,
-    count_false_alarms,
-    count_trials,
-    require_rate,
-    warn_if_far_below,
-)
+from unfolded_gamp.receiver.false_alarms import LOWEST_RATE, require_rate, warn_if_far_below
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.scoring.metrics import THRESHOLDS, count_above
 from unfolded_gamp.system.deployment import Deployment
-from unfolded_gamp.system.simulator import Draw, Simulator
+from unfolded_gamp.system.simulator import Simulator
 from unfolded_gamp.workers import count_workers, in_order
 from unfolded_gamp.workers.randomness import own_streams
 
 # The candidates of `best_damping`. Each costs a pass over the validation draws.
-AMP_DAMPINGS = [{"damping": value} for value in (1.0, 0.6)]
+AMP_DAMPINGS = [
+    {"damping": 1.0},
+    {"damping": 0.6},
+    {"damping": 0.6, "onsager_damping": 0.3},
+    {"damping": 0.3, "onsager_damping": 0.0},
+]
 _GAMP_DAMPINGS = [
     {"damping": value, "evidence_damping": evidence} for evidence in (0.3, 0.2, 0.5, 0.1, 1.0) for value in (0.8, 1.0)
 ]
@@ -94,21 +92,9 @@ def decide_trials(
 
 
 class ValidationSet:
-    """Fixed validation draws of one deployment.
+    """Fixed validation draws of one deployment, for a receiver under the Markov chain."""
 
-    Args:
-        long_trial: for the false alarms of a traffic model, which learns as a trial goes on: the frames of a test's
-            trial, and those that are scored. By default `trial_frames`.
-    """
-
-    def __init__(
-        self,
-        simulator: Simulator,
-        deployment: Deployment,
-        network: Network,
-        long_trial: tuple[int, slice] | None = None,
-    ) -> None:
-        self.long_trial = long_trial
+    def __init__(self, simulator: Simulator, deployment: Deployment, network: Network) -> None:
         self.simulator = simulator
         self.deployment = deployment
         self.network = network
@@ -173,33 +159,17 @@ class ValidationSet:
             (shift, reached), seal = json.loads(path.read_bytes())
             require(seal == _digest(path.name, shift, reached), "damaged")
         except (OSError, ValueError, TypeError):
-            calibrate = self._calibrate if receiver.traffic is None else self._calibrate_on_long_trials
-            shift, reached = calibrate(receiver, rate)
+            shift, reached = self._calibrate(receiver, rate)
             with suppress(InputError, OSError):
                 write_json(path, [[shift, reached], _digest(path.name, shift, reached)])
         warn_if_far_below(rate, reached)
         return shift
 
     def _fingerprint(self, receiver: Receiver, rate: float) -> str:
-        """The settings, and one window's LLRs, which change with anything in the network or the detector's code.
-
-        A traffic model's code shows only over a whole trial.
-        """
-        settings: tuple[object, ...] = (
-            receiver.detector.describe(),
-            receiver.window,
-            receiver.fronthaul,
-            receiver.stream_iterations,
-        )
-        if receiver.traffic is None:
-            frames = max(receiver.window.size, 2)
-            margins, _ = self._decide(receiver, range(1), frames, slice(0, frames))
-        else:
-            frames, scored = self._long_layout(receiver)
-            with own_streams(self.simulator.seed, "validation", 0):
-                received = [draw.received[None] for draw in self._long_draw(frames, 0)]
-                margins = torch.cat([part.llr for part in receiver.decide(self.network, received, frames)], 1)
-            settings += (receiver.traffic.describe(), scored)
+        """The settings, and one window's LLRs, which change with anything in the network or the detector's code."""
+        settings = (receiver.detector.describe(), receiver.window, receiver.fronthaul, receiver.stream_iterations)
+        frames = max(receiver.window.size, 2)
+        margins, _ = self._decide(receiver, range(1), frames, slice(0, frames))
         llr_bytes = margins.numpy(force=True).tobytes()
         return _digest(__version__, rate, settings, self.simulator.scenario, self.simulator.seed, llr_bytes)
 
@@ -225,33 +195,6 @@ class ValidationSet:
                 if alarms.var() / (len(rows) - 3) <= (_PRECISION * alarms.mean()).square():
                     break
         return shift.item(), alarms.sum().item() / len(inactive)
-
-    def _calibrate_on_long_trials(self, receiver: Receiver, rate: float) -> tuple[float, float]:
-        """As `_calibrate`, for trials that are too long to keep their LLRs, and too few to show a spread."""
-        frames, scored = self._long_layout(receiver)
-        with own_streams(self.simulator.seed, "validation"):
-            alarms, _ = count_false_alarms(
-                receiver,
-                self.network,
-                partial(self._long_draw, frames),
-                trials=count_trials(rate, self.network, scored.stop - scored.start),
-                frames=frames,
-                antennas=self.deployment.antennas,
-                scored=scored,
-            )
-        shift = alarms.shift_for(rate)
-        return shift, alarms.rate_at(shift)
-
-    def _long_layout(self, receiver: Receiver) -> tuple[int, slice]:
-        """A log's validation stretch may be shorter than a test's trial."""
-        frames, scored = self.long_trial or trial_frames(receiver)
-        most = self.simulator.most_frames("validation")
-        if most is None or most >= frames:
-            return frames, scored
-        return most, slice(0, most)
-
-    def _long_draw(self, frames: int, trial: int) -> Iterator[Draw]:
-        return self.simulator.long_trial(self.deployment, "validation", trial, frames)
 
 
 def false_alarm_bytes(rate: float) -> float:

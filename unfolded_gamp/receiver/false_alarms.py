@@ -69,7 +69,7 @@ class FalseAlarms:
 
 
 def count_trials(rate: float, network: Network, frames: int) -> int:
-    """How many trials of so many scored ``frames`` it takes to measure ``rate``."""
+    """How many trials of so many ``frames`` it takes to measure ``rate``."""
     idle = 1 - network.chain.p_active.mean().item()
     return max(math.ceil(_ALARMS / (rate * idle * network.n_users * frames)), 2)
 
@@ -82,27 +82,23 @@ def count_false_alarms(
     trials: int,
     frames: int,
     antennas: int,
-    scored: slice = slice(None),
     progress: Progress = lambda frames: None,
 ) -> tuple[FalseAlarms, FalseAlarms]:
-    """In the ``scored`` frames of simulated trials: the true false alarms, and those that the posteriors expect.
+    """In simulated trials: the true false alarms, and those that the posteriors expect.
 
     Args:
         draw: gives a trial's ``frames`` by its number.
         progress: told of the frames that are detected, in every pass.
     """
     true, expected = FalseAlarms(), FalseAlarms()
-    start, stop, _ = scored.indices(frames)
 
     def add(numbers: range) -> None:
         received, activity = _side_by_side([draw(number) for number in numbers])
         position = 0
         for part in receiver.decide(network, received, frames, progress=lambda done: progress(done * len(numbers))):
             end = position + part.llr.shape[1]
-            if position < stop and end > start:
-                own = slice(max(start - position, 0), stop - position)
-                true.add(part.of_frames(own), ~activity[:, position:end][:, own])
-                expected.add_expected(part.of_frames(own))
+            true.add(part, ~activity[:, position:end])
+            expected.add_expected(part)
             progress((end - position) * len(numbers))
             position = end
 
