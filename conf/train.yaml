@@ -18,6 +18,7 @@ traffic: auto # learn trains a traffic model too; markov does not; auto does wit
 traffic_steps: null # 400
 
 # null is a resumed run's own value, and otherwise the value in the comment.
+# detector=lista has its own: 150 steps of up to 12 windows, at a learning rate of 0.03, with loss=both.
 training:
   start: null # auto; or neutral or hand_set, the controls that the layers start from
   batch_size: null # 2 windows a step and rank

@@ -5,6 +5,7 @@ from pathlib import Path
 from unfolded_gamp import __version__
 from unfolded_gamp.atomic import prepare_file
 from unfolded_gamp.detectors.base import Detector
+from unfolded_gamp.detectors.baselines.tied import TiedBaseline
 from unfolded_gamp.detectors.checkpoints import pack, save_checkpoint
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.saved_parts import parts_of
@@ -46,7 +47,9 @@ def save_detector(path: str | Path, detector: Detector) -> None:
 
 def _is_worth_saving(detector: Detector) -> bool:
     """Our other detectors are had by their names."""
-    if isinstance(detector, TrainableDetector) or not is_built_in(detector) or type(detector) is LayeredDetector:
+    if isinstance(detector, TrainableDetector | TiedBaseline):
+        return True
+    if not is_built_in(detector) or type(detector) is LayeredDetector:
         return True
     return isinstance(detector, LayeredDetector) and bool(parts_of(detector) or detector.own_parts())
 

@@ -53,7 +53,7 @@ def make_detector(
         name: or your own detector, where the checkpoint cannot build that. A copy of it gets the saved weights.
         checkpoint: for ``unfolded``: a file, which may hold a detector of any class, a shipped name (default
             ``general``), ``neutral`` for layers that equal ``analytic`` but for drift, or ``untrained`` for the
-            hand-set controls. For another detector: a file that holds one of its class.
+            hand-set controls. For another detector, such as ``lista``: a file that holds one of its class.
         model: for a detector with layers, in place of its own. Parts that it leaves at their defaults are the
             checkpoint's. A part of the class that the checkpoint holds is copied, and gets the saved weights.
         options: the detector's own arguments, such as ``iterations``, ``tolerance`` and ``prior``.
@@ -64,10 +64,12 @@ def make_detector(
     if isinstance(name, Detector):
         return _loaded_like(name, checkpoint, model, options)
     require_choice("detector", name, DETECTORS)
-    require(
-        checkpoint is None or takes_checkpoint(name, checkpoint),
-        f"checkpoint={checkpoint} needs detector=unfolded, not {name}",
-    )
+    if checkpoint is not None and not takes_checkpoint(name, checkpoint):
+        refusal = f"checkpoint={checkpoint} needs detector=unfolded, not {name}"
+        if name == ListaDetector.name and checkpoint not in (NEUTRAL, UNTRAINED):
+            read_checkpoint(checkpoint)
+            refusal += "; lista takes one that train wrote with detector=lista"
+        raise InputError(refusal)
     trained = name == "unfolded" and checkpoint != NEUTRAL
     build = starting_detector if trained else DETECTORS[name]
     options = _accepted(name, build, options)

@@ -21,6 +21,7 @@ import torch
 
 from unfolded_gamp.atomic import write_torch
 from unfolded_gamp.detectors.base import Detector
+from unfolded_gamp.detectors.baselines.tied import TiedBaseline
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.saved_parts import (
     chosen_parts,
@@ -54,7 +55,8 @@ from unfolded_gamp.system.deployment import Deployment
 # version 1 keeps it a single stack of fixed depth, which uses only the gains of links that have covariances.
 # Version 5 may hold any part or detector, with its weights; see `saved_parts`. It too is written only where needed.
 # A subclass of ``unfolded`` without weights of its own is held in both ways, so that the file loads without the class.
-FORMAT_VERSION = 5
+# Version 6 is a whole detector with the pilots that it is tied to, and is written only for such a one.
+FORMAT_VERSION = 6
 ENTRY = "unfolded_gamp"
 # Names that stand for layers without a file.
 NEUTRAL, UNTRAINED = "neutral", "untrained"
@@ -71,6 +73,8 @@ def pack(detector: Detector) -> dict[str, Any]:
     """The entry that makes a file a checkpoint of ours. Lightning's checkpoints carry it too."""
     if isinstance(detector, TrainableDetector) and _has_only_controls(detector):
         entry = _pack_unfolded(detector)
+    elif isinstance(detector, TiedBaseline):
+        entry = {"format_version": 6, "pilots": detector.pilots.cpu(), **pack_whole(detector)}
     else:
         entry = {"format_version": 5, **pack_whole(detector)}
     # Training goes on changing the weights.
@@ -241,14 +245,17 @@ def holds_class(source: str | Path, kind: type) -> bool:
 
 def _set_options(detector: Detector, options: dict[str, Any]) -> None:
     for name, value in options.items():
+        is_of_depth = isinstance(detector, TiedBaseline) and name in ("iterations", "tolerance")
         require(
-            isinstance(detector, LayeredDetector),
+            isinstance(detector, LayeredDetector) or is_of_depth,
             f"the {type(detector).__name__} in the checkpoint has no option {name}",
         )
         if name == "precision":
             require_choice("detector.precision", value, PRECISIONS)
         if name == "tolerance":
             require_at_least("detector.tolerance", value, 0)
+            if isinstance(detector, TiedBaseline):
+                detector.require_fixed_depth(value)
         setattr(detector, name, value)
 
 

@@ -7,9 +7,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import nn
 
 from unfolded_gamp.detectors.base import Detector
+from unfolded_gamp.detectors.baselines.tied import TiedBaseline
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.stacks import Stack
 from unfolded_gamp.detectors.stopping import Rule
@@ -125,6 +127,10 @@ def unpack_whole(entry: Mapping[str, Any], given: Mapping[str, Any], like: Detec
         detector = copy_of(like)
     if not isinstance(detector, LayeredDetector):
         require(not given, f"{where} holds a {name}, which takes no prior or model")
+        if isinstance(detector, TiedBaseline):
+            # That gives its weights their sizes.
+            with torch.inference_mode(False):
+                detector.tie(entry["pilots"])
         return unpacker.load(place, detector)
 
     own = parts_of(detector)

@@ -10,7 +10,7 @@ import torch
 
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.baselines.base import Baseline
-from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector
+from unfolded_gamp.detectors.catalogue import DETECTORS, make_detector, takes_checkpoint
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.traffic_choice import AUTO, GENERAL, MARKOV, choose_traffic
 from unfolded_gamp.detectors.trained import TrainedDetector
@@ -105,12 +105,20 @@ def named_arm(
         if like_ours == "robust":
             # Cut to a depth, robust is its iterations and no more.
             exactly["cavity"] = False
-    options = {"checkpoint": checkpoint if like_ours == "unfolded" else None, **made, **exactly}
+    options = {"checkpoint": _meant_for(like_ours, checkpoint), **made, **exactly}
     source = source or options["checkpoint"]
     files = checkpoint_files(source) if source else []
     options["checkpoint"] = files[seed] if files else None
     arm = arm_like(name, make_detector(**options), like, device)
     return replace(as_configured(arm, kind, options), checkpoints=tuple(files))
+
+
+def _meant_for(kind: str | None, checkpoint: Checkpoints | None) -> Checkpoints | None:
+    """The command's ``checkpoint`` goes to ``lista`` if it holds one, and otherwise to ``unfolded``."""
+    if not checkpoint or kind not in ("unfolded", "lista"):
+        return None
+    owner = "lista" if takes_checkpoint("lista", checkpoint_files(checkpoint)[0]) else "unfolded"
+    return checkpoint if kind == owner else None
 
 
 def is_oracle(name: str, own: Makers | None) -> bool:

@@ -54,6 +54,10 @@ class Ranges:
     def varies_sizes(self) -> bool:
         return bool(self.scenarios or self.bounds.keys() - {"p_active"})
 
+    @property
+    def varies_pilots(self) -> bool:
+        return bool(self.users_per_cell or self.pilots_per_user or self.scenarios)
+
     def __post_init__(self) -> None:
         require(
             self.bounds or self.scenarios or self.snr_db is not None, "ranges is empty; give bounds, or leave it out"

@@ -1,7 +1,7 @@
 """The ``version_N`` folder of each run, and which of them a resumed run continues."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -58,6 +58,7 @@ class Request:
         training, detector: those of their settings that were given.
         checkpoint: where the parameters start.
         load: reads a checkpoint, with the parts that were given.
+        default_training, default_steps: the detector's own, for a new run.
     """
 
     settings: dict[str, Any]
@@ -66,14 +67,16 @@ class Request:
     checkpoint: str | None
     trainer: dict[str, Any]
     load: Callable[[Path], Detector] = load_checkpoint
+    default_training: dict[str, Any] = field(default_factory=dict)
+    default_steps: int = DEFAULT_STEPS
 
     def recipe(self, released: bool = False) -> dict[str, Any]:
         """With ``settings``, what two runs share if they are the same run. A ``released`` one had other defaults."""
-        training = TrainingSettings(**self.training).recorded()
+        training = TrainingSettings(**self.default_training | self.training).recorded()
         if released:
             del training["start"]
             training = without_later_defaults(training | _RELEASED_TRAINING | self.training)
-        steps = _RELEASED_STEPS if released else DEFAULT_STEPS
+        steps = _RELEASED_STEPS if released else self.default_steps
         plain = {key: value for key, value in self.trainer.items() if isinstance(value, int | float | str)}
         trainer = {"max_steps": steps, **plain}
         return {"training": training, "detector": self.detector, "checkpoint": self.checkpoint, "trainer": trainer}

@@ -4,6 +4,7 @@ from copy import copy
 from typing import Any
 
 from unfolded_gamp.detectors.base import Detector
+from unfolded_gamp.detectors.baselines.tied import TiedBaseline
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.hardware import require_memory
 from unfolded_gamp.layout.network import Network
@@ -29,9 +30,13 @@ def require_room_for_draws(source: DrawSource, windows: int, setting: str) -> No
 
 def step_bytes(detector: Detector, network: Network, seen: Observation, window: Window | None = None) -> int:
     """The peak memory of one forward and backward pass, apart from what a user's own parts keep."""
+    _, windows, frames, _, antennas, _ = seen.samples.shape
+    if isinstance(detector, TiedBaseline):
+        pairs = network.n_users * network.n_aps
+        kept = detector.iterations * pairs * (_PER_LINK + _PER_ANTENNA * antennas)
+        return kept * windows * frames * network.dtype.itemsize
     if not isinstance(detector, LayeredDetector):
         return 0
-    _, windows, frames, _, antennas, _ = seen.samples.shape
     plan = unrolled(detector, network, seen)
     if window is not None and window.streaming:
         depths = [0] * (window.lag + window.step)

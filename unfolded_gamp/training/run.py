@@ -1,7 +1,7 @@
 """`train`, which reads its arguments: what is trained, on what, and whether an earlier run goes on."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ import lightning
 import torch
 
 from unfolded_gamp.detectors.base import Detector
+from unfolded_gamp.detectors.baselines.tied import TiedBaseline
 from unfolded_gamp.detectors.traffic_choice import AUTO
 from unfolded_gamp.errors import require
 from unfolded_gamp.hardware import resolve_device, resolve_dtype
@@ -22,9 +23,8 @@ from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.simulator import Simulator
-from unfolded_gamp.training.checks import (
-    require_only_traffic_settings,
-)
+from unfolded_gamp.training import tied
+from unfolded_gamp.training.checks import require_only_traffic_settings
 from unfolded_gamp.training.draws import DrawSource, Ranges
 from unfolded_gamp.training.folders import Request
 from unfolded_gamp.training.input_check import check_input
@@ -83,6 +83,7 @@ def train(
     Args:
         scenario: a `Simulator` brings its own ``seed`` and ``device``. A `Recording` is taken as ``recording``.
         detector: a name, the arguments of `make_detector`, or a built one, which starts from what it holds.
+            ``lista`` is tied to the pilots, so a family's are drawn once, with ``scenario.pilot_seed=0`` by default.
         recording: the command's ``input``. Its own samples and ``activity`` are trained on, in place of a scenario's.
             It gets the fit check of `detect`, and is refused if its signals contradict its model or its labels.
         traffic: ``learn`` trains a traffic model too, and ``markov`` does not. ``auto`` does where the scenario's
@@ -108,6 +109,8 @@ def train(
     training = stated = {key: value for key, value in (training or {}).items() if value is not None}
     if recording is None:
         simulator = as_simulator(scenario, seed, device, survey=survey, names=names, axes=axes)
+        if isinstance(trainee.built, TiedBaseline):
+            simulator = _with_fixed_pilots(trainee.built, simulator, ranges, say)
         source = simulated_source(simulator, window, dtype, ranges)
     else:
         require(scenario == "antennas" and not ranges, "input brings its own network; leave out scenario and ranges")
@@ -127,6 +130,8 @@ def train(
     if steps := count_traffic_steps(traffic_steps, with_traffic):
         settings["traffic"] = {"steps": steps}
     request = Request(settings, training, trainee.described, trainee.checkpoint, trainer, load=trainee.resumed)
+    if isinstance(trainee.built, TiedBaseline):
+        request = _tie(trainee.built, source, request)
     job = Job(
         trainee=trainee,
         request=request,
@@ -141,6 +146,30 @@ def train(
         if isinstance(source, RecordedSource):
             check_input(source, trains_traffic=with_traffic, progress=trainer.get("enable_progress_bar", True))
         return job.train_traffic(output_dir, command) if traffic_alone else job.train_detector(output_dir, command)
+
+
+def _with_fixed_pilots(
+    detector: TiedBaseline, simulator: Simulator, ranges: Ranges | None, say: Callable[[str], Any]
+) -> Simulator:
+    require(
+        ranges is None or not ranges.varies_pilots,
+        f"detector={detector.name} is tied to its pilots, so ranges can vary only antennas, p_active and snr_db",
+    )
+    fixed = tied.with_pilots_for(detector, simulator)
+    if fixed is not simulator:
+        say(tied.pilots_line(detector.name, fixed))
+    return fixed
+
+
+def _tie(detector: TiedBaseline, source: DrawSource, request: Request) -> Request:
+    """Tie it to the ``source``'s pilots. Returns the request with the defaults of such a detector."""
+    pilots = source.simulator.deployment("train").pilots
+    if not detector.is_tied:
+        detector.tie(pilots.cpu())
+    require(detector.has_pilots(pilots), f"{detector.other_pilots(*pilots.shape)}; train it without checkpoint")
+    has_channels = not isinstance(source, RecordedSource) or source.channels is not None
+    defaults = tied.training_defaults(source.simulator, source.frames, has_channels=has_channels)
+    return replace(request, default_training=defaults, default_steps=tied.STEPS)
 
 
 def _trainer_and_dtype(given: Mapping[str, Any] | None, dtype: str | torch.dtype) -> tuple[dict[str, Any], torch.dtype]:

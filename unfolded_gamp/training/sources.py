@@ -26,8 +26,7 @@ _IN_MEMORY = "<Recording>"
 def simulated_source(simulator: Simulator, window: Window, dtype: torch.dtype, ranges: Ranges | None) -> DrawSource:
     if ranges is not None:
         own_pilots = isinstance(simulator.scenario.pilots, OwnPilots)
-        resizes = ranges.users_per_cell or ranges.pilots_per_user or ranges.scenarios
-        require(not (own_pilots and resizes), "ranges cannot vary the sizes that scenario.pilots fixes")
+        require(not (own_pilots and ranges.varies_pilots), "ranges cannot vary the sizes that scenario.pilots fixes")
         if replaced := _replaced_by(ranges, simulator.scenario):
             listed = ", ".join(f"scenario.{key}" for key in replaced)
             warn(f"ranges draws each deployment anew, in place of {listed}")

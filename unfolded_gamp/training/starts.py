@@ -11,6 +11,7 @@ from typing import Any
 
 from unfolded_gamp.detectors.analytic import AnalyticDetector
 from unfolded_gamp.detectors.base import Detector
+from unfolded_gamp.detectors.baselines.tied import TiedBaseline
 from unfolded_gamp.detectors.checkpoints import NEUTRAL, UNTRAINED
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.robust import RobustDetector
@@ -100,6 +101,9 @@ def untrained_copies(detector: TrainableDetector) -> dict[str, TrainableDetector
 
 def baselines(detector: Detector, source: DrawSource, window: Window, fronthaul: Fronthaul) -> dict[str, Detector]:
     """Our detectors that have nothing to train, on the paper's model. No one damping suits all of ``ranges``."""
+    if isinstance(detector, TiedBaseline):
+        # It is no form of the paper's algorithm, and tuning that would take longer than its own training.
+        return {"robust": RobustDetector()}
     found: dict[str, Detector] = {}
     if isinstance(detector, LayeredDetector) and not detector.tolerance:
         found["analytic_same_depth"] = AnalyticDetector(detector.iterations, tolerance=0)
