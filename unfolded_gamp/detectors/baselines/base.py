@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any, ClassVar, TypeVar
 
 import torch
@@ -46,6 +47,8 @@ class Baseline(PlainDetector):
         for name, values in self.candidates.items():
             value = constants.get(name)
             if value is not None:
+                is_number = isinstance(value, Real) and not isinstance(value, bool)
+                require(is_number, f"detector.{name} must be a number, got {value!r}")
                 require_positive(f"detector.{name}", value)
             setattr(self, name, values[0] if value is None else value)
 

@@ -6,25 +6,16 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.detectors.baselines.base import Baseline
+from unfolded_gamp.detectors.baselines.leave_one_out import aps_with_users, decide_each_user, row_energy
 from unfolded_gamp.detectors.plain import Problem
 
-# The least noise, as a share of the signals' power, with which Σ can be inverted in float64.
-_LEAST_NOISE = 1e-12
+# A user whose γ_n·Σ_u g_nu·S_nu is below this, and falling, adds nothing to Σ. Its γ becomes 0, which saves work.
+_PRUNED = 1e-3
 
 
 class _State(NamedTuple):
     gamma: Tensor
     received: Tensor
-
-
-class _Ap(NamedTuple):
-    """The K users that it covers, their pilots [L, K] and gains [K], in float64, and its noise variance."""
-
-    index: int
-    users: Tensor
-    pilots: Tensor
-    gains: Tensor
-    noise: Tensor
 
 
 class SblDetector(Baseline):
@@ -50,20 +41,28 @@ class SblDetector(Baseline):
         super().__init__(iterations, tolerance, noise_scale=noise_scale)
 
     def detect(self, problem: Problem) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        gamma, iterations, converged = self.learn(problem)
+        return *decide_each_user(problem, gamma, problem.noise_variance.double()), iterations, converged
+
+    def learn(self, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
+        """γ, [T, N], with each frame's iterations and whether it converged."""
         frames, _, _, antennas = problem.received.shape
-        aps = _aps_with_users(problem)
+        aps, noise = aps_with_users(problem), problem.noise_variance.double()
 
         def step(state: _State) -> _State:
             found, expected = torch.zeros_like(state.gamma), torch.zeros_like(state.gamma)
-            for ap in aps:
-                sparsity, quality = _factors(ap, state, self.noise_scale)
-                found.index_add_(1, ap.users, ap.gains * _energy(quality) / antennas)
+            left = state.gamma.any(0)
+            for ap in (each.among(left) for each in aps):
+                sparsity, quality = ap.factors(state.received, state.gamma, self.noise_scale * noise)
+                found.index_add_(1, ap.users, ap.gains * row_energy(quality) / antennas)
                 expected.index_add_(1, ap.users, ap.gains * sparsity)
-            return state._replace(gamma=state.gamma * found / expected.where(expected > 0, 1))
+            gamma = state.gamma * found / expected.where(expected > 0, 1)
+            kept = (gamma > state.gamma) | (gamma * expected > _PRUNED)
+            return state._replace(gamma=gamma.where(kept, 0))
 
-        start = _State(problem.p_active.double().expand(frames, -1), problem.received.cdouble())
+        start = _State(problem.p_active.double().expand(frames, -1), problem.received)
         state, iterations, converged = self.iterate(step, start)
-        return *_test_each_user(problem, aps, state), iterations, converged
+        return state.gamma, iterations, converged
 
     def entries(self, problem: Problem) -> int:
         return max(super().entries(problem), len(problem.pilots) * max(problem.pilots.shape))
@@ -73,44 +72,3 @@ class SblDetector(Baseline):
         length, antennas = problem.received.shape[-2:]
         covered = [count for count in problem.gains.count_nonzero(0).tolist() if count]
         return sum(2 * length**2 * k + 2 * length**3 / 3 + length * antennas * (length + k) for k in covered)
-
-
-def _aps_with_users(problem: Problem) -> list[_Ap]:
-    aps = []
-    for index, (gains, noise) in enumerate(zip(problem.gains.T, problem.noise_variance, strict=True)):
-        users = gains.nonzero()[:, 0]
-        if len(users):
-            aps.append(_Ap(index, users, problem.pilots[:, users].cdouble(), gains[users].double(), noise.double()))
-    return aps
-
-
-def _factors(ap: _Ap, state: _State, noise_scale: float) -> tuple[Tensor, Tensor]:
-    """S, [T, K], and Q, [T, K, M]: Tipping and Faul's factors of sparsity and quality."""
-    powers = state.gamma[:, ap.users] * ap.gains
-    noise = torch.maximum(noise_scale * ap.noise, _LEAST_NOISE * powers.sum(1))
-    identity = torch.eye(len(ap.pilots), dtype=ap.pilots.dtype, device=ap.pilots.device)
-    covariance = (ap.pilots * powers[:, None]) @ ap.pilots.mH + noise[:, None, None] * identity
-    whitener = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(covariance).L, identity, upper=False)
-    whitened = ap.pilots.T @ whitener.mT
-    return _energy(whitened), (whitened @ (whitener @ state.received[:, ap.index]).conj()).conj_physical()
-
-
-def _test_each_user(problem: Problem, aps: list[_Ap], state: _State) -> tuple[Tensor, Tensor]:
-    """Scores [T, N] and estimates [T, N, U, M]."""
-    frames, n_aps, _, antennas = problem.received.shape
-    scores = problem.p_active.double().logit().repeat(frames, 1)
-    means = problem.received.new_zeros(*scores.shape, n_aps, antennas)
-    for ap in aps:
-        sparsity, quality = _factors(ap, state, noise_scale=1.0)
-        # Dividing S and Q by this takes the user's own term out of Σ.
-        without_own = (1 - state.gamma[:, ap.users] * ap.gains * sparsity).clamp(min=_LEAST_NOISE)
-        snr, quality = ap.gains * sparsity / without_own, quality / without_own[..., None]
-        variance = ap.gains / (1 + snr)
-        scores.index_add_(1, ap.users, variance * _energy(quality) - antennas * snr.log1p())
-        means[:, ap.users, ap.index] = (variance[..., None] * quality).to(means.dtype)
-    return scores, means * scores.sigmoid().to(problem.gains.dtype)[..., None, None]
-
-
-def _energy(rows: Tensor) -> Tensor:
-    """‖·‖² along the last axis."""
-    return torch.view_as_real(rows).square().sum((-2, -1))

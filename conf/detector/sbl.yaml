@@ -1,0 +1,7 @@
+# Sparse Bayesian learning for several measurement vectors, frame by frame.
+# null is the value in the comment.
+name: sbl
+iterations: null # 100
+tolerance: null # 1e-4, on the change in gamma
+learn_noise: null # has no effect
+noise_scale: null # the noise that it learns under, over the stated one: 2 in detect; evaluate picks it on validation draws
