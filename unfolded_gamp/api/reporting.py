@@ -1,7 +1,7 @@
 """The report command's work, from Python."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -50,10 +50,8 @@ def report(
     folder = path.parent if output_dir is None else Path(output_dir).expanduser()
     with _blaming(path):
         names = [name for point in results.get("points", [results]) for name in point["detectors"]]
-        stored = {**(results.pop("labels", None) or {})}
-    if labels is None or isinstance(labels, Mapping):
-        labels = {**stored, **(labels or {})}
-    if resolved := resolve_labels(labels, names):
+        stored = resolve_labels(results.pop("labels", None), names)
+    if resolved := resolve_labels(labels, names, earlier=stored):
         results["labels"] = resolved
     with _blaming(path):
         whole = study_report(*study_of(results)) if "study" in results else comparison_report(results)
@@ -81,9 +79,10 @@ def _read(path: Path) -> Results:
         raise InputError(f"{path} is not JSON, or is damaged; the same evaluate command writes it again") from None
     keys = content.keys() if isinstance(content, dict) else set()
     is_ours = keys >= {"study", "points"} or keys >= {"settings", "detectors", "state_evolution"}
-    version = content.get("format_version", FORMAT_VERSION) if keys else None
+    # The first release wrote no version.
+    version = content.pop("format_version", 0) if is_ours else 0
     require(is_ours and isinstance(version, int), f"{path} was not written by evaluate")
-    require(content.pop("format_version", 0) <= FORMAT_VERSION, f"{path} is from a later release; upgrade to read it")
+    require(version <= FORMAT_VERSION, f"{path} is from a later release; upgrade to read it")
     return Results(content)
 
 

@@ -26,6 +26,11 @@ def rate_text(summary: Mapping[str, Any], name: str, counts: bool = True) -> str
     return text
 
 
+def short_rate_text(summary: Mapping[str, Any], name: str) -> str:
+    """The rate alone, or its upper bound."""
+    return f"{summary[name]:.3g}" if summary[name] else rate_text(summary, name, counts=False)
+
+
 def number_text(value: float | None, half_width: float | None = None, digits: int = 1) -> str:
     if value is None:
         return "-"
@@ -41,7 +46,7 @@ def paired_interval(summary: Mapping[str, Any], counted: str) -> tuple[float, fl
     return (ratio - half_width, ratio + half_width) if ratio and half_width else None
 
 
-def cells(summary: Mapping[str, Any], first: Mapping[str, Any], brief: bool = False) -> dict[str, str]:
+def detector_cells(summary: Mapping[str, Any], first: Mapping[str, Any], brief: bool = False) -> dict[str, str]:
     """By the title of their column. A bound has no rates. ``brief`` leaves out the interval of the NMSE."""
     gap = number_text(summary.get("nmse_gap_db"), summary.get("nmse_gap_db_half_width"), digits=2)
     row = {
@@ -76,10 +81,9 @@ def _rate_cells(summary: Mapping[str, Any], first: Mapping[str, Any]) -> dict[st
         row[title] = number_text(None if first.get("bound") else ratio, digits=2)
         if summary is not first and row[title] != "-" and (ends := paired_interval(summary, counted)):
             row[title] += f" [{ends[0]:.3g}, {ends[1]:.3g}]"
-    reached = summary["false_alarm_rate"]
     return row | {
         "Miss rate": rate_text(summary, "miss_rate"),
         "False-alarm rate": rate_text(summary, "false_alarm_rate"),
-        "False alarms": f"{reached:.3g}" if reached else rate_text(summary, "false_alarm_rate", counts=False),
+        "False alarms": short_rate_text(summary, "false_alarm_rate"),
         "Equal error rate": rate_text(summary, "equal_error_rate"),
     }

@@ -7,7 +7,7 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.font_manager import FontProperties
+from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.textpath import text_to_path
 
 from unfolded_gamp.figures import NotebookFigure, legend_entries, save_figure, show_as_text
@@ -43,6 +43,13 @@ def text_width(text: str, size: float = _TEXT_SIZE) -> float:
     return width
 
 
+def missing_letters(text: str) -> str:
+    """Those that the figures' fonts cannot draw."""
+    fonts = [get_font(findfont(FontProperties([family]))) for family in _FONTS]
+    letters = (letter for letter in dict.fromkeys(text) if not letter.isascii())
+    return "".join(letter for letter in letters if not any(font.get_char_index(ord(letter)) for font in fonts))
+
+
 def save_column_figure(chart: Chart, path: Path) -> None:
     """As PDF, and as PNG for slides and web pages."""
     with mpl.rc_context(_SETTINGS):
@@ -53,7 +60,8 @@ def column_figure(chart: Chart) -> Figure:
     """The legend and the notes lie above the panel, where they cover nothing, and the figure grows to hold them."""
     with mpl.rc_context(_SETTINGS):
         # At 72 dots an inch, every extent is in points.
-        figure = NotebookFigure(figsize=(COLUMN / 72, _PANEL_HEIGHT / 72), dpi=72, layout="none")
+        figure = NotebookFigure(figsize=(COLUMN / 72, _PANEL_HEIGHT / 72), dpi=72)
+        figure.set_layout_engine("none")
         panel = figure.add_axes((0.15, 0, 0.82, 1))
         panel.grid(True)
         panel.set_axisbelow(True)
@@ -126,7 +134,7 @@ def _wrapped(text: str, width: float, size: float = _TEXT_SIZE, math: bool = Fal
     if "\n" not in text and text_width(text, size) <= width:
         return text
     lines = [""]
-    for word in re.findall(r"(?:\$[^$]*\$|\S)+" if math else r"† \S+|\S+", text):
+    for word in re.findall(r"(?:\$[^$]*\$|\S)+" if math else r"\S+", text):
         if lines[-1] and text_width(f"{lines[-1]} {word}", size) <= width:
             lines[-1] += f" {word}"
             continue

@@ -11,15 +11,17 @@ from unfolded_gamp.figures import legend_label
 from unfolded_gamp.reports import drawing
 from unfolded_gamp.reports.drawing import Chart, numbers
 from unfolded_gamp.reports.labels import label_of
-from unfolded_gamp.reports.styles import Style, styles_of
+from unfolded_gamp.reports.styles import Style, style_of
 from unfolded_gamp.reports.summaries import (
     METRICS,
     deciding,
     interval,
     operating_point_text,
     prediction_name,
+    ranking_rate,
     resolved_prediction,
     seed_spread,
+    threshold_notes,
 )
 
 _TITLES = METRICS | {"mse": "MSE / noise variance"}
@@ -31,21 +33,23 @@ def comparison_charts(results: Mapping[str, Any]) -> dict[str, Chart]:
     """By the names of their files."""
     charts = iteration_charts(results)
     if deciding(results):
-        charts |= {"roc": partial(draw_roc, results), "edr_against_time": partial(draw_against_time, results)}
+        rate = ranking_rate(results)
+        charts |= {"roc": partial(draw_roc, results), f"{rate}_against_time": partial(draw_against_time, results, rate)}
     return charts
 
 
-def iteration_charts(results: Mapping[str, Any]) -> dict[str, Chart]:
+def iteration_charts(results: Mapping[str, Any], quantities: Sequence[str] = ("nmse_db",)) -> dict[str, Chart]:
     return {
         f"{quantity.removesuffix('_db')}_by_iteration": partial(draw_by_iteration, results, quantity)
-        for quantity in traced_quantities(results, ("nmse_db", "mse"))
+        for quantity in traced_quantities(results, quantities)
     }
 
 
 def traced_quantities(results: Mapping[str, Any], wanted: Sequence[str] = ("nmse_db",)) -> list[str]:
-    """The EDR, and those ``wanted`` that some detector has for each iteration."""
+    """The EDR, and those ``wanted`` that there are. Results of earlier releases have only the last NMSE."""
     summaries = results["detectors"].values()
-    return ["edr", *(name for name in wanted if any(each.get(f"{name}_by_iteration") for each in summaries))]
+    found = [name for name in wanted if any(each.get(name) is not None for each in summaries)]
+    return ["edr", *found] if deciding(results) or not found else found
 
 
 def _legend(name: str, results: Mapping[str, Any]) -> str:
@@ -61,7 +65,6 @@ def _shown(summary: Mapping[str, Any], quantity: str) -> float | None:
 def draw_by_iteration(results: Mapping[str, Any], quantity: str, panel: Axes) -> list[str]:
     """Measured curves, with state evolution dashed. A detector with no curve is a level line."""
     summaries = deciding(results) if quantity == "edr" else results["detectors"]
-    styles = styles_of([*results["detectors"], *results["state_evolution"]])
     curves = {name: numbers(summary.get(f"{quantity}_by_iteration") or ()) for name, summary in summaries.items()}
     # State evolution's NMSE pools the frames, where the measured one is their mean in dB.
     predictions = {} if quantity == "nmse_db" else results["state_evolution"]
@@ -72,10 +75,11 @@ def draw_by_iteration(results: Mapping[str, Any], quantity: str, panel: Axes) ->
     ceiling = _fit_iteration_axis(results, quantity, panel, curves)
 
     notes = []
+    flawless = [name for name, summary in summaries.items() if quantity == "edr" and summary["edr"] == 0]
     for turn, (name, summary) in enumerate(summaries.items()):
-        style, curve = styles[name], np.minimum(curves[name], ceiling)
+        style, curve = style_of(name), np.minimum(curves[name], ceiling)
         final = float(np.minimum(numbers([_shown(summary, quantity)])[0], ceiling))
-        no_errors = quantity == "edr" and summary["edr"] == 0
+        no_errors = name in flawless
         keywords = {"label": _legend(name, results), "zorder": 4 - turn / 100}
         end = last * (0.97 - 0.04 * (turn % 12))
         if not len(curve):
@@ -92,11 +96,12 @@ def draw_by_iteration(results: Mapping[str, Any], quantity: str, panel: Axes) ->
                 panel.plot(end, final, **style.line(markersize=_LARGE * style.size, linestyle="none", zorder=5))
                 notes.append("Large markers: final values.")
         if no_errors:
-            drawing.draw_bound(panel, end, final, style)
+            drawing.draw_bound(panel, end, final, style, aside=drawing.spaced(flawless.index(name), len(flawless)))
             notes.append(drawing.NO_ERRORS)
         if summary.get("diverged"):
             drawing.mark_diverged(panel, end, final, style)
             notes.append(drawing.DIVERGED)
+        notes += drawing.mark_off_scale(panel, end, ceiling, summary[quantity], style)
         if spread := seed_spread(summary, quantity):
             across = (end - 0.015 * last, end + 0.015 * last) if len(curve) else panel.get_xlim()
             panel.fill_between(across, spread.lowest, spread.highest, color=style.colour, alpha=0.25, linewidth=0)
@@ -108,7 +113,7 @@ def draw_by_iteration(results: Mapping[str, Any], quantity: str, panel: Axes) ->
         if len(predictions) > 1:
             # The marker at its end says whose it is.
             at = min(len(curve), int(last))
-            panel.plot(at, curve[at - 1], **styles[name].line(color="black", linestyle="none", zorder=5))
+            panel.plot(at, curve[at - 1], **style_of(name).line(color="black", linestyle="none", zorder=5))
     if quantity == "edr" and (point := operating_point_text(results)):
         notes.insert(0, f"Final values are {point}, curves at each detector's own threshold.")
     return list(dict.fromkeys(notes))
@@ -139,12 +144,13 @@ def _fit_iteration_axis(
         values += [value for value in prediction[f"{quantity}_by_iteration"] if value > max(floor, 1e-12)]
     has_bounds = quantity == "edr" and any(summary["edr"] == 0 for summary in summaries.values())
     drawing.fit_log_axis(panel, "y", values, room_below=0.15 if has_bounds else 0.06)
-    return panel.get_ylim()[1] / 1.05
+    bottom, top = panel.get_ylim()
+    return top * (bottom / top) ** 0.04
 
 
 def draw_roc(results: Mapping[str, Any], panel: Axes) -> list[str]:
     """Misses against false alarms as the threshold moves."""
-    summaries, styles = deciding(results), styles_of(results["detectors"])
+    summaries = deciding(results)
     rates = {"x": "false_alarm_rate", "y": "miss_rate"}
     for (axis, rate), at_most in zip(rates.items(), (1e-3, 1e-2), strict=True):
         in_use = filter(None, (_shown(summary, rate) for summary in summaries.values()))
@@ -153,7 +159,7 @@ def draw_roc(results: Mapping[str, Any], panel: Axes) -> list[str]:
     flawless = [name for name, summary in summaries.items() if summary["miss_rate"] == 0]
     notes = [f"Large markers: {operating_point_text(results) or 'the thresholds in use'}."]
     for turn, (name, summary) in enumerate(summaries.items()):
-        style = styles[name]
+        style = style_of(name)
         points = np.stack([numbers(summary["tradeoff"][rate]) for rate in rates.values()])
         false_alarms, misses = points[:, (points > 0).all(0)]
         places = np.log(panel.get_xlim()[0]) * (np.arange(5) + (0.618 * turn) % 1) / 5
@@ -173,25 +179,24 @@ def draw_roc(results: Mapping[str, Any], panel: Axes) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
-def draw_against_time(results: Mapping[str, Any], panel: Axes) -> list[str]:
-    """Each detector's EDR and its interval, over its time."""
-    summaries, styles = deciding(results), styles_of(results["detectors"])
-    predicted = resolved_prediction(results)
-    panel.set(xlabel="Seconds a trial", ylabel=_TITLES["edr"])
+def draw_against_time(results: Mapping[str, Any], rate: str, panel: Axes) -> list[str]:
+    """Each detector's ``rate`` and its interval, over its time."""
+    summaries = deciding(results)
+    predicted = resolved_prediction(results) if rate == "edr" else None
+    panel.set(xlabel="Seconds a trial", ylabel=_TITLES[rate])
     drawing.fit_log_axis(panel, "x", [summary["seconds_per_trial"] for summary in summaries.values()])
-    ends = [value for summary in summaries.values() for value in (_shown(summary, "edr"), summary["edr_interval"][1])]
+    ends = [value for summary in summaries.values() for value in (_shown(summary, rate), interval(summary, rate)[1])]
     drawing.fit_log_axis(panel, "y", [*ends, predicted], room_below=0.2)
-    notes = [*drawing.operating_point_notes(results), "Bars: 95% intervals."]
+    notes = [*threshold_notes(results, rate), "Bars: 95% intervals."]
     for name, summary in summaries.items():
-        style, seconds, (low, high) = styles[name], summary["seconds_per_trial"], summary["edr_interval"]
-        edr = summary["edr"] or high
-        panel.plot(seconds, edr, **style.line(label=_legend(name, results)))
-        if summary["edr"]:
-            panel.vlines(seconds, low, high, color=style.colour, linewidth=0.6)
-        else:
-            drawing.draw_bound(panel, seconds, edr, style)
+        style, seconds = style_of(name), summary["seconds_per_trial"]
+        low, high, shown = numbers([*interval(summary, rate), _shown(summary, rate)])
+        panel.plot(seconds, shown, **style.line(label=_legend(name, results)))
+        panel.vlines(seconds, low if summary[rate] else high, high, color=style.colour, linewidth=0.6)
+        if summary[rate] == 0:
+            drawing.draw_bound(panel, seconds, shown, style)
             notes.append(drawing.NO_ERRORS)
-        notes += _mark(panel, seconds, edr, summary=summary, rate="edr", style=style)
+        notes += _mark(panel, seconds, shown, summary=summary, rate=rate, style=style)
     if predicted:
         panel.axhline(predicted, label=prediction_name(results), **_PREDICTION)
     return list(dict.fromkeys(notes))

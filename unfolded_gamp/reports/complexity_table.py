@@ -6,7 +6,7 @@ from typing import Any
 
 from unfolded_gamp.reports.labels import label_of
 from unfolded_gamp.reports.markdown import markdown_table, paragraph
-from unfolded_gamp.reports.summaries import place_text
+from unfolded_gamp.reports.summaries import deciding, place_text
 
 UNIT = "Multiplications are complex, for each decided frame. Their total is for the iterations that were run."
 TITLES = ("Multiplications per iteration", "Iterations", "Multiplications per frame", "Trained parameters")
@@ -25,13 +25,13 @@ class Cost:
 
 
 def costs(points: Sequence[Mapping[str, Any]]) -> list[Cost]:
-    """Of the detectors that ran. Results without those have the formulas of four published ones, or nothing."""
+    """Of the detectors that ran, and so of no bound. Older results have the published formulas, or nothing."""
     if not any(summary.get("complexity") for point in points for summary in point["detectors"].values()):
         counts = points[0].get("operation_counts", {})
         return [Cost("", label_of(name, points[0]), count) for name, count in counts.items()]
     found = []
     for point in points:
-        for name, summary in point["detectors"].items():
+        for name, summary in deciding(point).items():
             own = summary.get("complexity") or {}
             counts = {key: own.get(key) for key in ("per_iteration", "per_frame", "trained_parameters")}
             place = place_text(point) if "x" in point else ""

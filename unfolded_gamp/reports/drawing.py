@@ -1,7 +1,7 @@
 """What the charts share: the marks for bounds and for divergence, and axes that neither can squash."""
 
 import textwrap
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,13 @@ from matplotlib.transforms import offset_copy
 
 from unfolded_gamp.figures import add_legend, new_figure
 from unfolded_gamp.reports.styles import Style
-from unfolded_gamp.reports.summaries import operating_point_text
 
 # It draws one metric in a panel, and returns the sentences that a reader needs beside the legend.
 Chart = Callable[[Axes], list[str]]
 
 NO_ERRORS = "Arrows: no errors, 95% upper bound."
-DIVERGED = "† Diverged."
+DIVERGED = "Ringed: diverged."
+OFF_SCALE = "Numbers: values above the axis."
 SEEDS = "Shaded: range over training seeds."
 # For a line that leads to a bound, and so to no measured value.
 FAINT = 0.35
@@ -39,11 +39,6 @@ def side_by_side(charts: Sequence[Chart], width: float = 4.8, height: float = 3.
     return add_legend(figure)
 
 
-def operating_point_notes(results: Mapping[str, Any]) -> list[str]:
-    text = operating_point_text(results)
-    return [f"{text[0].upper()}{text[1:]}."] if text else []
-
-
 def numbers(values: Iterable[float | None]) -> np.ndarray:
     """With NaN, which is not drawn, for None."""
     return np.array(list(values), dtype=float)
@@ -55,11 +50,12 @@ def draw_bound(panel: Axes, x: float, y: float, style: Style, *, axes: str = "y"
     ``aside`` moves it by so many points, since detectors with no errors share one bound.
     """
     figure: Any = panel.figure
-    place = {"transform": offset_copy(panel.transData, figure, x=aside, units="points"), "clip_on": False}
-    panel.plot(x, y, **style.line(linestyle="none", zorder=5), **place)
+    moved = offset_copy(panel.transData, figure, x=aside, units="points")
+    point = style.line(linestyle="none", zorder=5, transform=moved, clip_on=False)
+    panel.plot(x, y, **point)
     for axis in axes:
         arrow = Path(_ARROW if axis == "y" else _ARROW[:, ::-1], _ARROW_STROKES)
-        panel.plot(x, y, **style.line(linestyle="none", marker=arrow, markersize=20, fillstyle="none"), **place)
+        panel.plot(x, y, **point | {"marker": arrow, "markersize": 20, "fillstyle": "none"})
 
 
 def spaced(position: int, count: int) -> float:
@@ -68,7 +64,19 @@ def spaced(position: int, count: int) -> float:
 
 
 def mark_diverged(panel: Axes, x: float, y: float, style: Style) -> None:
-    panel.annotate("†", (x, y), (3, 2), textcoords="offset points", color=style.colour, annotation_clip=False)
+    """A ring, since a sign beside the marker could belong to a neighbour's."""
+    ring = style.line(linestyle="none", marker="o", fillstyle="none", markersize=10, markeredgewidth=0.6)
+    panel.plot(x, y, clip_on=False, zorder=5, **ring)
+
+
+def mark_off_scale(panel: Axes, x: float, ceiling: float, value: float | None, style: Style) -> list[str]:
+    """A ``value`` above the ``ceiling`` is drawn at it, and so needs its number. Returns the note on that."""
+    if value is None or value <= ceiling:
+        return []
+    side = -1 if x > np.mean(panel.get_xlim()) else 1
+    look: dict[str, Any] = {"ha": "left" if side > 0 else "right", "va": "center", "fontsize": 7, "color": style.colour}
+    panel.annotate(f"{value:.3g}", (x, ceiling), (7 * side, 0), textcoords="offset points", **look)
+    return [OFF_SCALE]
 
 
 def fit_log_axis(panel: Axes, axis: str, values: Iterable[float | None], room_below: float = 0.06) -> None:
@@ -97,8 +105,9 @@ def fit_nmse_axis(panel: Axes, sound: Iterable[float | None], diverged: Iterable
     shown = np.concatenate([numbers(sound), runaway[runaway <= _HIGHEST_NMSE_DB]])
     shown = shown[np.isfinite(shown)] if np.isfinite(shown).any() else np.zeros(1)
     margin = 0.07 * max(np.ptp(shown), 2)
-    top = shown.max() + (3 if (runaway > max(_HIGHEST_NMSE_DB, shown.max())).any() else 1) * margin
-    panel.set_ylim(shown.min() - margin, top + margin / 2)
+    off_scale = (runaway > max(_HIGHEST_NMSE_DB, shown.max())).any()
+    top = shown.max() + (2 * margin if off_scale else 0)
+    panel.set_ylim(shown.min() - margin, top + margin)
     return float(top)
 
 

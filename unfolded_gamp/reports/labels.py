@@ -7,39 +7,42 @@ from typing import Any
 from unfolded_gamp.errors import InputError, counted, did_you_mean, printable, require
 
 
-def resolve_labels(labels: Any, names: Sequence[str]) -> dict[str, str]:
+def resolve_labels(labels: Any, names: Sequence[str], earlier: Mapping[str, str] | None = None) -> dict[str, str]:
     """The setting ``labels``, as the label of each detector that has one.
 
     Args:
         labels: None, a mapping from some of the ``names``, or a list with a label for each in their order.
-            A label of None keeps the name.
+            A label of None keeps the name. That of ``robust`` also renames a study's ``robust, stated``.
         names: the detectors'. In a study, those of all its points, which may repeat.
+        earlier: the labels of those that ``labels`` leaves out.
     """
     names = list(dict.fromkeys(names))
     if labels is None:
-        return {}
+        labels = {}
     if isinstance(labels, list | tuple):
         require(
             len(labels) == len(names),
             f"labels has {counted(len(labels), 'label')} for {counted(len(names), 'detector')}: {'; '.join(names)}. "
-            "To label only some, write labels={NAME:LABEL}",
+            "To label only some, write +labels.NAME=LABEL",
         )
         labels = dict(zip(names, labels, strict=True))
     if not isinstance(labels, Mapping):
         raise InputError(
-            f"labels={labels} must be a list, [LABEL,...], or a mapping, {{NAME:LABEL,...}}; in a mapping, "
-            "put quotes around a label with punctuation"
+            f"labels={labels} must be a list, [LABEL,...], or a mapping, {{NAME:LABEL,...}}. For a label with "
+            "punctuation or accents, write '+labels.NAME=LABEL'"
         )
-    resolved = {}
+    resolved = dict(earlier or {})
     for name, label in labels.items():
+        variants = [each for each in names if each.startswith(f"{name}, ") and each not in labels]
         hint = did_you_mean(str(name), names) or f"those are {'; '.join(names)}"
-        require(name in names, f"labels names {name}, which is not among the detectors; {hint}")
-        if label is not None:
-            require(isinstance(label, str | Real), f"the label of {name} must be text, got {label}; put it in quotes")
-            require(str(label).strip(), f"the label of {name} is empty")
-            resolved[name] = str(label)
-    _require_distinct({name: resolved.get(name, name) for name in names})
-    return resolved
+        require(name in names or variants, f"labels names {name}, which is not among the detectors; {hint}")
+        label = name if label is None else label
+        require(isinstance(label, str | Real), f"the label of {name} must be text, got {label}; put it in quotes")
+        require(str(label).strip(), f"the label of {name} is empty")
+        resolved |= {each: f"{label}{each.removeprefix(name)}" for each in (name, *variants)}
+    shown = {name: resolved.get(name, name) for name in names}
+    _require_distinct(shown)
+    return {name: label for name, label in shown.items() if label != name}
 
 
 def _require_distinct(shown: Mapping[str, str]) -> None:

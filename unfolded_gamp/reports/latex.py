@@ -42,9 +42,10 @@ def _escape_letter(letter: str) -> str:
         return _SYMBOLS[letter]
     if letter.isascii() and letter.isprintable():
         return letter
-    base, *accents = unicodedata.normalize("NFD", letter)
-    if base.isascii() and base.isalpha() and len(accents) == 1 and accents[0] in _ACCENTS:
-        return f"\\{_ACCENTS[accents[0]]}{{{base}}}"
+    parts = unicodedata.normalize("NFD", letter)
+    base, accent = parts[0], parts[1:]
+    if base.isascii() and base.isalpha() and accent in _ACCENTS:
+        return f"\\{_ACCENTS[accent]}{{{base}}}"
     return f"(U+{ord(letter):04X})"
 
 
@@ -73,13 +74,17 @@ def text(words: str, widest: float = 110, align: str = "raggedright") -> Cell:
     width = _width_in_latex(words)
     if width <= widest:
         return Cell(escape(words), width)
-    parts = [
-        escape(word) if _width_in_latex(word) <= widest else r"\allowbreak{}".join(map(escape, word))
-        for word in words.split()
-    ]
+    parts = [_breakable(word, widest) for word in words.split()]
     # Without the empty space, TeX would not hyphenate the first word.
     source = rf"\parbox[t]{{{widest:g}pt}}{{\{align}\hspace{{0pt}}{' '.join(parts)}\strut}}"
     return Cell(source, widest, int(1.2 * width / widest) + 1)
+
+
+def _breakable(word: str, widest: float) -> str:
+    """A long word breaks after an underscore or a slash, and a piece that is still too long anywhere."""
+    pieces = [word] if _width_in_latex(word) <= widest else re.findall("[^_/]+[_/]?|.", word)
+    fitting = [part for piece in pieces for part in ([piece] if _width_in_latex(piece) <= widest else piece)]
+    return r"\allowbreak{}".join(map(escape, fitting))
 
 
 def number(value: float | None, digits: int = 3, plain_from: float = 1e-3) -> Cell:
@@ -131,7 +136,7 @@ def floats(
             pages[-1].append(part)
     kind = "table" if width_of([header, *(row for group in groups for row in group)]) <= COLUMN else "table*"
     columns = "l" * texts + "r" * (len(header) - texts)
-    tables = []
+    tables: list[str] = []
     for page in pages:
         body = "\n\\addlinespace\n".join("\n".join(map(_row, group)) for group in page)
         lines = [

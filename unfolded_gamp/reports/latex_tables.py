@@ -10,7 +10,7 @@ from unfolded_gamp.reports.latex import BLANK, Cell, Group
 from unfolded_gamp.reports.notes import DIVERGED
 from unfolded_gamp.reports.rows import Row, comparison_rows, grouped, metric_rows, study_rows, with_metric, x_title
 from unfolded_gamp.reports.study_plots import axis_label, x_label
-from unfolded_gamp.reports.summaries import METRICS, RATES, operating_point, operating_point_text, place_text
+from unfolded_gamp.reports.summaries import METRICS, RATES, place_text, ranking_rate, threshold_notes
 
 _HEADINGS = {
     "edr": "EDR",
@@ -35,8 +35,8 @@ def study_latex(study: Study, points: Sequence[Mapping[str, Any]]) -> dict[str, 
         for name, (metric, rows) in metric_rows(study_rows(study, points)).items():
             against = {"fronthaul": "Bits per value", "grid": "Point"}.get(study.kind)
             against = _axis_text(against or x_label(study, rows[0].get("parameter")))
-            caption = _caption(f"{METRICS[metric]} by {against}", {} if metric == "equal_error_rate" else points[0])
-            tables[name] = _by_x(with_metric(rows, metric), metric, caption)
+            notes = list(map(latex.escape, threshold_notes(points[0], metric)))
+            tables[name] = _by_x(with_metric(rows, metric), metric, f"{METRICS[metric]} by {against}", notes)
     return tables
 
 
@@ -54,10 +54,6 @@ def _x_heading(study: Study) -> Cell:
     if symbol := re.fullmatch(r"(?!scenario\.)[^$]+(\$.+\$)", label):
         return Cell(symbol[1], min(4 * len(symbol[1]), 36))
     return latex.text(x_title(study) if label.startswith("scenario.") or not label else label, 40)
-
-
-def _caption(subject: str, results: Mapping[str, Any]) -> str:
-    return ", ".join(filter(None, [subject, latex.escape(operating_point_text(results))]))
 
 
 def _value(row: Row, metric: str) -> Cell:
@@ -94,7 +90,7 @@ def _all_metrics(points: Sequence[Mapping[str, Any]], place: Sequence[Cell]) -> 
     rows = [row for own in by_point for row in own]
     if not rows:
         return []
-    ranking = "miss_rate" if operating_point(points[0]) else "edr"
+    ranking = ranking_rate(points[0])
     metrics = [metric for metric in METRICS if any(row[metric] is not None for row in rows) and metric != ranking]
     groups: list[Group] = []
     for point, own in zip(points, by_point, strict=True):
@@ -109,8 +105,8 @@ def _all_metrics(points: Sequence[Mapping[str, Any]], place: Sequence[Cell]) -> 
                 lines.append([*(BLANK for _ in place), _SPREAD, *spreads])
         groups.append(lines)
     titles = ["Detector", _HEADINGS[ranking], "95% interval", *(_HEADINGS[metric] for metric in metrics)]
-    caption = _caption("Detection and Channel Estimation", points[0])
-    notes = _notes(rows, [ranking, *metrics])
+    caption = "Detection and Channel Estimation"
+    notes = [*map(latex.escape, threshold_notes(points[0], "miss_rate")), *_notes(rows, [ranking, *metrics])]
     return latex.floats(caption, [*place, *map(latex.text, titles)], groups, notes=notes, texts=len(place) + 1)
 
 
@@ -126,7 +122,7 @@ def _place(x: str, widest: float = 80, align: str = "raggedright") -> Cell:
     return Cell(f"${x}$", 4.25 * len(x) + 2.5) if re.fullmatch(r"-?[0-9.]*[0-9]", x) else latex.text(x, widest, align)
 
 
-def _by_x(rows: Sequence[Row], metric: str, caption: str) -> list[str]:
+def _by_x(rows: Sequence[Row], metric: str, caption: str, of_thresholds: Sequence[str]) -> list[str]:
     """Values of x that one page cannot hold side by side go on in a further table."""
     curves = grouped(rows, "curve")
     seeded = {name for name, own in curves.items() if any("seeds" in row for row in own)}
@@ -148,9 +144,10 @@ def _by_x(rows: Sequence[Row], metric: str, caption: str) -> list[str]:
             blocks.append([names])
         blocks[-1].append(column)
     tables: list[str] = []
+    notes = [*of_thresholds, *_notes(rows, [metric])]
     for block in blocks:
         header, *body = zip(*block, strict=True)
-        tables += latex.floats(caption + " (continued)" * bool(tables), header, [body], notes=_notes(rows, [metric]))
+        tables += latex.floats(caption + " (continued)" * bool(tables), header, [body], notes=notes)
     return tables
 
 

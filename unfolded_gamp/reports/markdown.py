@@ -35,14 +35,5 @@ def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(lines)
 
 
-def narrow_table(header: Sequence[str], rows: Sequence[Sequence[str]], labels: int = 1) -> str:
-    """The last columns are left out to fit 100, unless the first ``labels`` leave no room anyway. No cell is cut."""
-    for count in range(len(header), labels + 1, -1):
-        table = markdown_table(header[:count], [row[:count] for row in rows])
-        if table.index("\n") <= COLUMNS:
-            return table
-    return markdown_table(header, rows)
-
-
 def paragraph(text: str) -> str:
     return textwrap.fill(text, COLUMNS, break_long_words=False, break_on_hyphens=False)

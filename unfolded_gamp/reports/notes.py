@@ -6,7 +6,7 @@ from typing import Any
 from unfolded_gamp.reports.cells import DAGGER
 from unfolded_gamp.reports.labels import label_of
 from unfolded_gamp.reports.markdown import literal, paragraph
-from unfolded_gamp.reports.summaries import operating_point_text
+from unfolded_gamp.reports.summaries import deciding, operating_point, threshold_notes
 
 DIVERGED = "Diverged: it overflowed in most trials, or did worse than calling everyone silent."
 
@@ -14,8 +14,8 @@ DIVERGED = "Diverged: it overflowed in most trials, or did worse than calling ev
 def footnotes(points: Sequence[Mapping[str, Any]]) -> list[str]:
     """What the rates of a comparison, or of a study's points, cannot be read without."""
     notes = []
-    if point := operating_point_text(points[0]):
-        notes.append(f"Decisions are {point}. False alarms: the rate that was reached.")
+    if operating_point(points[0]):
+        notes.append(" ".join([*threshold_notes(points[0], "miss_rate"), "The false-alarm rates are those reached."]))
     shown = [(label_of(name, each), summary) for each in points for name, summary in each["detectors"].items()]
     for label, summary in shown:
         if seeds := summary.get("seeds"):
@@ -23,6 +23,14 @@ def footnotes(points: Sequence[Mapping[str, Any]]) -> list[str]:
     if any(summary.get("diverged") for _, summary in shown):
         notes.append(f"{DAGGER} {DIVERGED}")
     return list(map(paragraph, dict.fromkeys(notes)))
+
+
+def own_threshold_note(points: Sequence[Mapping[str, Any]]) -> str:
+    """For a table of miss rates that are at no common operating point."""
+    if operating_point(points[0]) or len(deciding(points[0])) < 2:
+        return ""
+    advice = "Compare their equal error rates, or set false_alarm=RATE."
+    return paragraph(" ".join([*threshold_notes(points[0], "miss_rate"), advice]))
 
 
 def layer_notes(points: Sequence[Mapping[str, Any]]) -> str:

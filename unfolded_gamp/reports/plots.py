@@ -28,7 +28,7 @@ def plot_tradeoff(results: Mapping[str, Any]) -> Figure:
 
 
 def plot_against_time(results: Mapping[str, Any]) -> Figure:
-    return side_by_side([partial(draw_against_time, results)], width=6.4, height=4)
+    return side_by_side([partial(draw_against_time, results, "edr")], width=6.4, height=4)
 
 
 def plot_activity(active: np.ndarray, activity: np.ndarray | None) -> Figure:

@@ -3,6 +3,7 @@
 import re
 import sys
 import tempfile
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,11 +16,12 @@ from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
 
 from unfolded_gamp.atomic import write_csv, write_json, write_text
+from unfolded_gamp.errors import warn
 from unfolded_gamp.evaluation.results import FORMAT_VERSION
 from unfolded_gamp.evaluation.studies import Study
 from unfolded_gamp.figures import save_figure
 from unfolded_gamp.reports import latex, latex_tables, plots, study_plots, tables
-from unfolded_gamp.reports.column_figure import save_column_figure
+from unfolded_gamp.reports.column_figure import missing_letters, save_column_figure
 from unfolded_gamp.reports.comparison_charts import comparison_charts, traced_quantities
 from unfolded_gamp.reports.complexity_table import complexity_table
 from unfolded_gamp.reports.drawing import Chart
@@ -76,6 +78,8 @@ class Report:
                         writer.add_scalar(tag, value, step)
             (folder / "tensorboard").mkdir(exist_ok=True)
             next(Path(scratch).iterdir()).replace(folder / "tensorboard" / "events.out.tfevents.report")
+        if letters := missing_letters(self.text):
+            warn(f"the figures' fonts lack the letters {letters}, which show as boxes; give other labels")
 
 
 def _file_name(name: str) -> str:
@@ -102,7 +106,10 @@ def _save(figures: Mapping[str, Figure], folder: Path, writer: Any, charts: Mapp
     jobs += [partial(save_column_figure, charts[name], folder / _PAPER / f"{name}.pdf") for name in charts]
     # Matplotlib's settings are shared between threads, which is what workers are outside Linux.
     workers = "auto" if sys.platform == "linux" else 1
-    list(in_order(lambda number: jobs[number](), range(len(jobs)), workers))
+    with warnings.catch_warnings():
+        # `Report.write` says this once.
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        list(in_order(lambda number: jobs[number](), range(len(jobs)), workers))
     for name in figures:
         writer.add_image(name, imread(folder / f"{name}.png")[..., :3], dataformats="HWC")
 

@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.mathtext import MathTextParser
 
 from unfolded_gamp.figures import legend_label
 from unfolded_gamp.reports import drawing
 from unfolded_gamp.reports.drawing import numbers
 from unfolded_gamp.reports.rows import Row, grouped, with_metric
-from unfolded_gamp.reports.styles import Style, styles_of
+from unfolded_gamp.reports.styles import Style, style_of
 from unfolded_gamp.reports.summaries import METRICS, RATES
+
+_MOST_TICKS = 10
 
 
 def draw_curves(rows: Sequence[Row], metric: str, panel: Axes, *, x_label: str, notes: Sequence[str]) -> list[str]:
@@ -21,17 +24,20 @@ def draw_curves(rows: Sequence[Row], metric: str, panel: Axes, *, x_label: str, 
     Values of x that are not all numbers stand side by side, with no line between. A detector with no x, such as an
     ideal fronthaul among capacities, is a level line.
     """
-    styles = styles_of(row["curve"] for row in rows)
     rows = with_metric(rows, metric)
     curves = grouped(rows, "curve")
     places = list(dict.fromkeys(str(row["x"]) for row in rows))
     numeric = all(row["x"] is None or (isinstance(row["x"], Real) and not isinstance(row["x"], bool)) for row in rows)
-    panel.set(xlabel=x_label, ylabel=METRICS[metric])
+    panel.set_xlabel(x_label, parse_math=_has_formula(x_label))
+    panel.set_ylabel(METRICS[metric])
     ceiling = _fit_axis(panel, rows, metric)
+    notes = _notes(rows, metric, notes)
+    # Set first, since the marks are placed by it.
+    panel.set_xlim(_span([row["x"] for row in rows]) if numeric else (-0.5, len(places) - 0.5))
     for turn, (name, own) in enumerate(curves.items()):
-        style, keywords = styles[name], {"label": legend_label(own[0]["label"]), "zorder": 4 - turn / 100}
+        style, keywords = style_of(name), {"label": legend_label(own[0]["label"]), "zorder": 4 - turn / 100}
         if own[0]["x"] is None:
-            _draw_level(panel, own[0], metric, style=style, turn=turn, ceiling=ceiling, keywords=keywords)
+            notes += _draw_level(panel, own[0], metric, style=style, turn=turn, ceiling=ceiling, keywords=keywords)
             continue
         if numeric:
             own = sorted(own, key=lambda row: row["x"])
@@ -47,18 +53,46 @@ def draw_curves(rows: Sequence[Row], metric: str, panel: Axes, *, x_label: str, 
                 drawing.draw_bound(panel, at[0], at[1], style, aside=aside)
             if row["diverged"]:
                 drawing.mark_diverged(panel, at[0], at[1], style)
+            notes += drawing.mark_off_scale(panel, at[0], ceiling, row[metric], style)
             if "bits" in row:
-                place = {"xytext": (-4, 4), "textcoords": "offset points", "ha": "right"}
-                panel.annotate(row["bits"], (at[0], at[1]), fontsize=7, color=style.colour, **place)
+                look: dict[str, Any] = {"textcoords": "offset points", "fontsize": 7, "color": style.colour}
+                panel.annotate(row["bits"], (at[0], at[1]), (2, 4 if turn % 2 else -9), **look)
     if metric == "false_alarm_rate" and (target := _target(rows)):
         panel.axhline(target, color="black", linewidth=0.6, zorder=1)
+        notes.append("Thin line: the target.")
     if not numeric:
         names = [x.replace("_", "\n") if x.isidentifier() else x for x in places]
         panel.set_xticks(range(len(places)), names, parse_math=False)
-        panel.set_xlim(-0.5, len(places) - 0.5)
-    elif all(isinstance(row["x"], int | None) for row in rows):
+    else:
+        _tick_values(panel, sorted({row["x"] for row in rows} - {None}))
+    return list(dict.fromkeys(notes))
+
+
+def _span(x: Sequence[float | None]) -> tuple[float, float]:
+    values = [value for value in x if value is not None] or [0]
+    margin = 0.06 * (max(values) - min(values) or abs(values[0]) or 1)
+    return min(values) - margin, max(values) + margin
+
+
+def _has_formula(label: str) -> bool:
+    """A study may name its axis with a symbol such as $B$. Dollar signs that make no formula are text."""
+    if "$" not in label:
+        return False
+    try:
+        MathTextParser("path").parse(label)
+    except ValueError:
+        return False
+    return True
+
+
+def _tick_values(panel: Axes, values: Sequence[float]) -> None:
+    """Whole numbers that are few and evenly spaced are the ticks themselves."""
+    if not all(isinstance(value, int) for value in values):
+        return
+    if len(values) <= _MOST_TICKS and len(set(np.diff(values))) <= 1:
+        panel.set_xticks(values)
+    else:
         panel.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10])
-    return _notes(rows, metric, notes)
 
 
 def _is_bound(row: Row, metric: str) -> bool:
@@ -110,7 +144,7 @@ def _draw_curve(
     if metric in RATES:
         bars = np.abs([measured - _column(rows, f"{metric}_low"), _column(rows, f"{metric}_high") - measured])
     else:
-        bars = numbers(None if row["diverged"] else row["nmse_gap_db_half_width"] for row in rows)
+        bars = numbers(None if row["diverged"] or row["bound"] else row["nmse_gap_db_half_width"] for row in rows)
     panel.errorbar(x, measured, np.nan_to_num(bars), fmt="none", color=style.colour, elinewidth=0.5)
     lowest, highest = _column(rows, f"{metric}_seed_min"), _column(rows, f"{metric}_seed_max")
     if not np.isfinite(lowest).any():
@@ -125,21 +159,25 @@ def _draw_curve(
 
 def _draw_level(
     panel: Axes, row: Row, metric: str, *, style: Style, turn: int, ceiling: float, keywords: Mapping[str, Any]
-) -> None:
+) -> list[str]:
     level = min(_shown([row], metric)[0], ceiling)
     drawing.draw_level(panel, level, style, turn, **keywords)
     if row.get(f"{metric}_low"):
         panel.axhspan(row[f"{metric}_low"], row[f"{metric}_high"], color=style.colour, alpha=0.1, linewidth=0)
-    marks = "↓" * _is_bound(row, metric) + "†" * bool(row["diverged"])
-    panel.text(0.02 + 0.04 * turn, level, marks, color=style.colour, va="top", transform=panel.get_yaxis_transform())
+    left, right = panel.get_xlim()
+    x = left + (right - left) * (0.03 + 0.04 * turn)
+    if _is_bound(row, metric):
+        drawing.draw_bound(panel, x, level, style)
+    if row["diverged"]:
+        drawing.mark_diverged(panel, x, level, style)
+    return drawing.mark_off_scale(panel, x, ceiling, row[metric], style)
 
 
-def _notes(rows: Sequence[Row], metric: str, of_operating_point: Sequence[str]) -> list[str]:
-    # The equal error rate has a threshold of its own.
-    notes = [] if metric == "equal_error_rate" else list(of_operating_point)
+def _notes(rows: Sequence[Row], metric: str, of_thresholds: Sequence[str]) -> list[str]:
+    notes = list(of_thresholds)
     if metric in RATES and any(row[metric] and row[f"{metric}_high"] for row in rows):
         notes.append("Bars: 95% intervals.")
-    if metric not in RATES and any(row["nmse_gap_db_half_width"] for row in rows):
+    if metric not in RATES and any(row["nmse_gap_db_half_width"] and not row["bound"] for row in rows):
         notes.append(f"Bars: 95% intervals of the gap to {rows[0]['label']}.")
     if any(_is_bound(row, metric) for row in rows):
         notes.append(drawing.NO_ERRORS)
@@ -152,7 +190,6 @@ def _notes(rows: Sequence[Row], metric: str, of_operating_point: Sequence[str]) 
 
 def draw_against_first(rows: Sequence[Row], metric: str, panel: Axes, *, notes: Sequence[str]) -> list[str]:
     """Each other detector against the first, with a marker for each of the study's points."""
-    styles = styles_of(row["curve"] for row in rows)
     rows = with_metric(rows, metric)
     reference, *others = grouped(rows, "curve").values()
     ceiling = _fit_axis(panel, rows, metric)
@@ -163,7 +200,7 @@ def draw_against_first(rows: Sequence[Row], metric: str, panel: Axes, *, notes: 
     panel.set_xlabel(f"{METRICS[metric]} of {reference[0]['label']}", parse_math=False)
     x = np.minimum(_shown(reference, metric), ceiling)
     for own in others:
-        style, y = styles[own[0]["curve"]], np.minimum(_shown(own, metric), ceiling)
+        style, y = style_of(own[0]["curve"]), np.minimum(_shown(own, metric), ceiling)
         panel.plot(x, y, **style.line(linestyle="none", label=legend_label(own[0]["label"])))
         for first, row, *at in zip(reference, own, x, y, strict=True):
             if bounded := "x" * _is_bound(first, metric) + "y" * _is_bound(row, metric):

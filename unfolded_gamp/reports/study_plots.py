@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 
 from unfolded_gamp.evaluation.studies import Study
 from unfolded_gamp.reports.comparison_charts import iteration_charts
-from unfolded_gamp.reports.drawing import Chart, operating_point_notes, side_by_side
+from unfolded_gamp.reports.drawing import Chart, side_by_side
 from unfolded_gamp.reports.plots import plot_by_iteration
 from unfolded_gamp.reports.rows import Row, metric_rows, study_rows
 from unfolded_gamp.reports.study_charts import draw_against_first, draw_curves
-from unfolded_gamp.reports.summaries import operating_point
+from unfolded_gamp.reports.summaries import ranking_rate, threshold_notes
 
 # The paper's symbol, where it has one. Any other setting goes by its key, which holds its unit.
 _AXES = {
@@ -45,27 +45,27 @@ def x_label(study: Study, parameter: str | None) -> str:
 def study_charts(study: Study, points: Sequence[Mapping[str, Any]]) -> dict[str, Chart]:
     """A chart for each metric and swept parameter, by the name of its file."""
     if study.kind == "convergence":
-        return iteration_charts(points[0])
+        return iteration_charts(points[0], ("nmse_db", "mse"))
     found = metric_rows(study_rows(study, points))
     return {name: _chart(study, points, metric, rows) for name, (metric, rows) in found.items()}
 
 
 def _chart(study: Study, points: Sequence[Mapping[str, Any]], metric: str, rows: Sequence[Row]) -> Chart:
-    notes = operating_point_notes(points[0])
+    notes = threshold_notes(points[0], metric)
     if study.kind == "grid":
         return partial(draw_against_first, rows, metric, notes=notes)
     return partial(draw_curves, rows, metric, x_label=x_label(study, rows[0].get("parameter")), notes=notes)
 
 
 def plot_study(study: Study, points: Sequence[Mapping[str, Any]]) -> Figure:
-    """Four metrics; or, where the points need the room, the EDR alone, which is the misses at an operating point."""
+    """Four metrics; or, where the points need the room, only the rate that ranks the detectors."""
     if study.kind == "convergence":
         return plot_by_iteration(points[0], ("mse", "edr"))
     found = list(metric_rows(study_rows(study, points)).values())
     several = "parameter" in points[0]
     sizes = {"grid": (5, 4.6), "fronthaul": (6, 4.2), "mismatch": (max(9, 0.9 * len(points)), 4.2)}
     if several or study.kind in sizes:
-        wanted = ["miss_rate" if operating_point(points[0]) else "edr"]
+        wanted = [ranking_rate(points[0])]
         (width, height), rows = sizes.get(study.kind, (4.8, 3.6)), 1
     else:
         wanted = ["edr", "miss_rate", "false_alarm_rate", "nmse_db"]

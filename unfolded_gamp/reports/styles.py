@@ -2,8 +2,7 @@
 
 import re
 import zlib
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 _SOLID, _DASHED, _DOTTED, _DASH_DOT = "-", "--", ":", "-."
@@ -27,7 +26,7 @@ class Style:
     @property
     def size(self) -> float:
         """In points, such that all markers look equally large."""
-        return {"*": 6.0, "_": 6.0, "+": 5.5, "D": 3.5, "s": 3.8, "o": 4.0}.get(self.marker, 4.6)
+        return {"*": 6.0, "_": 6.0, "D": 3.5, "s": 3.8, "o": 4.0}.get(self.marker, 4.6)
 
 
 # Okabe and Ito's and Tol's colours, darkened where they would fade in a grey print.
@@ -43,38 +42,42 @@ _BUILT_IN = {
     "covariance": Style("#117733", "h", "none", _LONG),
     "somp": Style("#555555", "x", "full", _DOTTED),
     "group_lasso": Style("#332288", "d", "none", _DASHED),
-    "sbl": Style("#CC3311", "X", "none", _DASH_DOT),
-    "amp": Style("#8C510A", "+", "full", _SHORT),
+    "sbl": Style("#CC3311", "^", "none", _DASH_DOT),
+    "amp": Style("#8C510A", "s", "none", _SHORT),
     "lista": Style("#AA4499", "*", "full", _DASH_DOT_DOT),
     "oracle": Style("#000000", "_", "full", _SOLID),
 }
-# For all other names. Their lengths share no factor, so neighbouring numbers differ in everything.
+# For all other names. The three lengths share no factor, so neighbouring numbers differ in everything.
 _COLOURS = ("#004488", "#C43C5B", "#228833", "#7B3FA0", "#A66A00", "#008B9E", "#3A3A3A", "#E0592A")
-_MARKERS = "osD^vP<X>pd"
 _DASHES = (_SOLID, _DASHED, _DASH_DOT, _DOTTED, _LONG, _SHORT, _DASH_DOT_DOT)
-_FILLS = ("none", "left", "bottom", "full", "right", "top")
+_MARKERS = (
+    *(("o", "left"), ("v", "none"), ("s", "bottom"), ("<", "full"), ("D", "none"), ("^", "left"), ("X", "full")),
+    *(("o", "bottom"), (">", "full"), ("s", "left"), ("p", "none"), ("v", "right"), ("D", "bottom"), ("*", "none")),
+    *(("o", "right"), ("^", "right"), ("s", "top"), ("d", "full"), ("D", "left")),
+)
+# What a study adds to a detector's name, in the order in which it shows them.
+_VARIANTS = (
+    *("ideal", "qf", "df", "qf_transform", "df_evidence"),
+    *("stated", "surveyed", "true", "drift_ignored", "drift_learned", "drift_known"),
+)
 
 
-def styles_of(names: Iterable[str]) -> dict[str, Style]:
-    """The styles of one figure's curves. Where two names happen on the same marker, the later gets another fill."""
-    names = list(dict.fromkeys(names))
-    styles = {name: _BUILT_IN[name] for name in names if name in _BUILT_IN}
-    for name in sorted(set(names) - styles.keys()):
-        taken = {(style.marker, style.fill) for style in styles.values()}
-        candidates = _candidates(name)
-        styles[name] = next((each for each in candidates if (each.marker, each.fill) not in taken), candidates[0])
-    return {name: styles[name] for name in names}
+def style_of(name: str) -> Style:
+    """No other name has the marker of a built-in detector."""
+    if name in _BUILT_IN:
+        return _BUILT_IN[name]
+    series, place = _place_in_series(name)
+    number = zlib.crc32(series.encode(errors="replace")) + place
+    marker, fill = _MARKERS[number % len(_MARKERS)]
+    return Style(_COLOURS[number % len(_COLOURS)], marker, fill, _DASHES[number % len(_DASHES)])
 
 
-def _candidates(name: str) -> list[Style]:
-    """The name's own style, then the same in other fills. None has the filled marker of a built-in detector."""
-    # A series such as window 1, 2, 3 counts on from one start, so that its members do not meet by chance.
-    series = re.sub("[0-9]+", "#", name)
-    number = zlib.crc32(series.encode(errors="replace")) + sum(map(int, re.findall("[0-9]{1,9}", name)))
-    style = Style(
-        _COLOURS[number % len(_COLOURS)], _MARKERS[number % len(_MARKERS)], "", _DASHES[number % len(_DASHES)]
-    )
-    reserved = {each.fill for each in _BUILT_IN.values() if each.marker == style.marker}
-    fills = [fill for fill in _FILLS if fill not in reserved]
-    first = number % len(fills)
-    return [replace(style, fill=fill) for fill in (*fills[first:], *fills[:first])]
+def _place_in_series(name: str) -> tuple[str, int]:
+    """Names such as window 1, 2 and 3 count on from one start, so that their styles cannot meet by chance."""
+    if variant := re.fullmatch(rf"(.+)(?:, |\+)({'|'.join(_VARIANTS)})", name):
+        return variant[1], _VARIANTS.index(variant[2])
+    if resolution := re.fullmatch(r"(.+), QF, ([0-9]{1,9}) bits?", name):
+        return resolution[1], int(resolution[2])
+    if numbered := re.fullmatch(r"(.*?)([0-9]{1,9})([^0-9]*)", name):
+        return f"{numbered[1]}#{numbered[3]}", int(numbered[2])
+    return name, 0

@@ -40,6 +40,21 @@ def operating_point_text(results: Mapping[str, Any]) -> str:
     return ""
 
 
+def ranking_rate(results: Mapping[str, Any]) -> str:
+    """The rate by which detectors compare fairly."""
+    return "miss_rate" if operating_point(results) else "edr"
+
+
+def threshold_notes(results: Mapping[str, Any], metric: str) -> list[str]:
+    """What a reader must know of the thresholds, beside a ``metric``. The equal error rate and NMSE need none."""
+    text = operating_point_text(results)
+    if text and metric in ("edr", "miss_rate", "false_alarm_rate"):
+        return [f"{text[0].upper()}{text[1:]}."]
+    if metric == "miss_rate":
+        return ["Each detector has its own false-alarm rate, so misses alone do not rank them."]
+    return []
+
+
 def deciding(results: Mapping[str, Any]) -> dict[str, Any]:
     """The detectors that have error rates. A bound such as ``oracle`` is told who is active."""
     return {name: summary for name, summary in results["detectors"].items() if not summary.get("bound")}

@@ -3,16 +3,26 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from unfolded_gamp.reports.cells import COUNTED_EDR, EDR, MISSES, cells, number_text, rate_text
+from unfolded_gamp.reports.cells import (
+    COUNTED_EDR,
+    EDR,
+    MISSES,
+    detector_cells,
+    number_text,
+    rate_text,
+    short_rate_text,
+)
 from unfolded_gamp.reports.labels import label_of
-from unfolded_gamp.reports.markdown import COLUMNS, literal, markdown_table, narrow_table, paragraph
-from unfolded_gamp.reports.notes import caveat, footnotes, layer_notes
+from unfolded_gamp.reports.markdown import COLUMNS, literal, markdown_table, paragraph
+from unfolded_gamp.reports.notes import caveat, footnotes, layer_notes, own_threshold_note
 from unfolded_gamp.reports.summaries import (
     METRICS,
     chosen_constants,
+    deciding,
     operating_point,
     place_text,
     prediction_name,
+    ranking_rate,
     resolved_prediction,
     seed_spread,
 )
@@ -34,12 +44,16 @@ def score_lines(summary: Mapping[str, Any]) -> list[str]:
     return lines
 
 
-def _picked(titles: Sequence[str], rows: Sequence[Cells]) -> list[list[str]]:
-    return [[row.get(title, "-") for title in titles] for row in rows]
-
-
 def _table(titles: Sequence[str], rows: Sequence[Cells]) -> str:
-    return markdown_table(titles, _picked(titles, rows))
+    """A bound, which has no EDR, has a row only beside the NMSE."""
+    shown = [row for row in rows if "NMSE dB" in titles or EDR in row]
+    return markdown_table(titles, [[row.get(title, "-") for title in titles] for row in shown])
+
+
+def _narrow(titles: Sequence[str], rows: Sequence[Cells], least: int) -> str:
+    """Without the last columns, if that makes it fit a terminal and leaves at ``least`` so many."""
+    tables = [_table(titles[:count], rows) for count in range(len(titles), least - 1, -1)]
+    return next((table for table in tables if table.index("\n") <= COLUMNS), tables[0])
 
 
 def _where_filled(titles: Sequence[str], rows: Sequence[Cells]) -> list[str]:
@@ -53,7 +67,7 @@ def _detector_rows(results: Mapping[str, Any], brief: bool) -> list[dict[str, st
     for name, summary in results["detectors"].items():
         ratio = summary["edr"] / predicted if predicted and not summary.get("bound") else None
         own = {"Detector": label_of(name, results), "EDR/SE": number_text(ratio, digits=2)}
-        rows.append(cells(summary, summaries[0], brief) | own)
+        rows.append(detector_cells(summary, summaries[0], brief) | own)
     return rows
 
 
@@ -78,13 +92,23 @@ def summary_table(results: Mapping[str, Any]) -> str:
         titles = ["Detector", rate + ending, *beside, "NMSE dB", "ms/trial"]
         if _table(titles, rows).index("\n") <= COLUMNS:
             break
-    return narrow_table(titles, _picked(titles, rows), labels=1 if rate == EDR else 3)
+    return _narrow(titles, rows, least=3)
 
 
 def comparison_text(results: Mapping[str, Any]) -> str:
     """The short table and the verdict."""
-    table = "\n".join([summary_table(results), *footnotes([results])])
-    return f"{table}\n\n{verdict(results)}{layer_notes([results])}"
+    table = "\n".join(filter(None, [summary_table(results), *footnotes([results]), _equal_error_line(results)]))
+    seeds = _seeds_table([results], [], (ranking_rate(results), "nmse_db"))
+    return "\n\n".join(filter(None, [table, seeds, verdict(results) + layer_notes([results])]))
+
+
+def _equal_error_line(results: Mapping[str, Any]) -> str:
+    rates = [
+        f"{literal(label_of(name, results))} {short_rate_text(summary, 'equal_error_rate')}"
+        for name, summary in deciding(results).items()
+        if summary.get("equal_error_rate") is not None
+    ]
+    return paragraph(f"{_EQUAL}: {'; '.join(rates)}.") if rates else ""
 
 
 def comparison_tables(results: Mapping[str, Any]) -> str:
@@ -95,6 +119,7 @@ def comparison_tables(results: Mapping[str, Any]) -> str:
     estimation = ["Detector", "EDR/SE", "EDR/first", "NMSE dB", "NMSE - first", "Link NMSE dB", "MSE/noise"]
     cost = ["Iterations", "Unsettled", "ms/trial", "Latency"]
     parts = [_table(detection, rows), _table(estimation + cost, rows), *footnotes([results])]
+    parts.append(own_threshold_note([results]))
     if results["detectors"] and results["state_evolution"] and resolved_prediction(results) is None:
         parts.append("EDR/SE is left out: state evolution predicts too few errors to be told from none.")
     chosen = [
@@ -124,30 +149,36 @@ def study_tables(points: Sequence[Mapping[str, Any]], x_title: str) -> tuple[str
     tables = [_table(whole, rows), _table(rates, rows)]
     if operating_point(points[0]):
         tables.reverse()
-        titles, kept = [*place, MISSES, "False alarms", "Misses/first", "NMSE dB"], 4
+        titles = [*place, MISSES, "False alarms", "NMSE dB", "Misses/first"]
     else:
-        titles, kept = [*place, f"{EDR} (errors)", "EDR/first", "NMSE dB"], 2
+        titles = [*place, f"{EDR} (errors)", "EDR/first", "NMSE dB"]
     notes = footnotes(points)
     tuned = [row for row in rows if row["Chosen on validation"]]
     further = [_table([*place, "Chosen on validation"], tuned) if tuned else "", _seeds_table(points, [x_title])]
-    last = [caveat(min(points, key=lambda point: point["deployments"])).strip(), layer_notes(points).strip()]
-    brief = "\n".join(filter(None, [narrow_table(titles, _picked(titles, rows), labels=kept), *notes, last[0]]))
-    return "\n\n".join(filter(None, [*tables, *notes, *last, *further])), "\n\n".join(filter(None, [brief, last[1]]))
+    too_few, layers = caveat(min(points, key=lambda point: point["deployments"])).strip(), layer_notes(points).strip()
+    text = [*tables, own_threshold_note(points), *notes, too_few, layers, *further]
+    table = "\n".join(filter(None, [_narrow(titles, rows, least=4), *notes, too_few]))
+    brief = [table, _seeds_table(points, [x_title], (ranking_rate(points[0]), "nmse_db")), layers]
+    return "\n\n".join(filter(None, text)), "\n\n".join(filter(None, brief))
 
 
-def _seeds_table(points: Sequence[Mapping[str, Any]], place: Sequence[str]) -> str:
+def _seeds_table(
+    points: Sequence[Mapping[str, Any]], place: Sequence[str], metrics: Sequence[str] = (*METRICS,)
+) -> str:
     """Nothing where every detector has one checkpoint. ``place`` has the title of a study's x."""
     rows = []
     for point in points:
         for name, summary in point["detectors"].items():
-            row = {}
-            for metric, title in METRICS.items():
+            row: dict[str, str] = {}
+            for metric in metrics:
                 if spread := seed_spread(summary, metric):
                     ends = f"{spread.lowest:.3g} to {spread.highest:.3g}"
-                    row |= {title: f"{summary[metric]:.3g} ± {spread.std:.2g} ({ends})", "Seeds": str(spread.count)}
+                    row[METRICS[metric]] = f"{summary[metric]:.3g} ± {spread.std:.2g} ({ends})"
+                    row["Seeds"] = str(spread.count)
             if row:
                 rows.append(row | {"Detector": label_of(name, point)} | {title: place_text(point) for title in place})
     if not rows:
         return ""
     heading = paragraph("Over training seeds: mean ± sample standard deviation (lowest to highest).")
-    return f"{heading}\n\n{_table([*place, 'Detector', 'Seeds', *_where_filled(list(METRICS.values()), rows)], rows)}"
+    titles = [*place, "Detector", "Seeds", *_where_filled(list(METRICS.values()), rows)]
+    return f"{heading}\n\n{markdown_table(titles, [[row.get(title, '-') for title in titles] for row in rows])}"

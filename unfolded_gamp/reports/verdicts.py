@@ -7,7 +7,7 @@ from unfolded_gamp.reports.cells import paired_interval, rate_text
 from unfolded_gamp.reports.labels import label_of
 from unfolded_gamp.reports.markdown import literal, paragraph
 from unfolded_gamp.reports.notes import caveat
-from unfolded_gamp.reports.summaries import deciding, operating_point_text
+from unfolded_gamp.reports.summaries import deciding, operating_point_text, ranking_rate
 
 # A smaller difference in errors could be chance even if every one of them went the same way.
 _FEWEST_TELLING_ERRORS = 6
@@ -25,7 +25,7 @@ def verdict(results: Mapping[str, Any]) -> str:
         return "Verdict: none, since a bound decides nothing."
     (label, first), *others = shown.items()
     point = operating_point_text(results)
-    rate = "miss_rate" if point else "edr"
+    rate = ranking_rate(results)
     fewer, more = ("has fewer misses", "has more misses") if point else ("makes fewer errors", "makes more errors")
     phrases = {1: f"{fewer} than", -1: f"{more} than", 0: "cannot be told apart from"}
     signs = {name: _compare(first, other, rate) for name, other in others}
