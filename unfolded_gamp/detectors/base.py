@@ -17,7 +17,7 @@ from unfolded_gamp.layout.network import Network, as_tensor
 from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.parts import Part
 
-_BY_FRAME = ("llr", "threshold", "evidence", "estimates", "delays", "columns", "heard", "chosen")
+_BY_FRAME = ("llr", "threshold", "evidence", "estimates", "delays", "columns", "heard", "chosen", "bit_llr")
 # A hundred times what any detector needs. Layers are built before they run, so far more would exhaust the memory.
 MOST_ITERATIONS = 10_000
 
@@ -43,6 +43,7 @@ class Detection:
         columns: [B, T, X, M] complex, the estimates for `Network.columns`. None where the network has none.
         heard: [B, T, N] bool, whether any of a user's APs has samples in that frame. Receivers and streams set it.
         chosen: [B, T, N] bool, the decisions of `with_top`, which replace the LLR test.
+        bit_llr: [B, T, N, bits], ln P(1)/P(0) of each user's bits if it is active. A `Decoder` sets it.
     """
 
     llr: Tensor
@@ -56,6 +57,7 @@ class Detection:
     columns: Tensor | None = None
     heard: Tensor | None = None
     chosen: Tensor | None = None
+    bit_llr: Tensor | None = None
 
     @classmethod
     def checked(
@@ -139,6 +141,15 @@ class Detection:
 
     def of_frames(self, frames: slice) -> Self:
         return replace(self, **{name: getattr(self, name)[:, frames] for name in self._held(_BY_FRAME)})
+
+    def frame_by_frame(self) -> Self:
+        """Every frame as a window of its own."""
+        frames = self.llr.shape[1]
+        by_frame = {name: getattr(self, name).flatten(0, 1)[:, None] for name in self._held(_BY_FRAME)}
+        by_window = {
+            name: getattr(self, name).repeat_interleave(frames) for name in self._held() if name not in by_frame
+        }
+        return replace(self, **by_frame, **by_window)
 
     def _held(self, names: Sequence[str] = ()) -> list[str]:
         """Those of the fields ``names``, by default all, that are not None."""

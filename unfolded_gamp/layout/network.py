@@ -266,6 +266,10 @@ class Network:
         if received.ndim != 5 or received.shape[2:4] != (self.n_aps, self.pilot_length):
             expected = f"[windows, frames, {self.n_aps}, {self.pilot_length}, antennas]"
             raise InputError(f"received has shape {list(received.shape)}; expected {expected}")
+        return self.in_noise_units(received)
+
+    def in_noise_units(self, received: Tensor) -> Observation:
+        """`observe`, for any number of samples in a frame."""
         held = received.resolve_conj().index_select(2, self.aps.to(received.device)).to(self.device, torch.complex128)
         scaled = torch.view_as_real(held / self.noise_scale[:, None, None])
         return Observation.of(scaled.permute(2, 0, 1, 5, 4, 3).to(self.dtype).contiguous())

@@ -12,6 +12,7 @@ from unfolded_gamp.errors import require
 from unfolded_gamp.hardware import CPU
 from unfolded_gamp.system.activity import MarkovChain
 from unfolded_gamp.system.links import ApTable, Links, ap_ranges, unit_spectrum
+from unfolded_gamp.system.payload import Payload
 
 
 @dataclass
@@ -32,6 +33,7 @@ class Deployment:
             along the pilot has covariance gain·C. None is a constant channel.
         max_delay: D; the detector is told that a device may start up to D whole symbols late.
         extra_symbols: how many symbols are received after the pilot's L.
+        payload: the data that follow the pilot, if any do.
     """
 
     n_users: int
@@ -52,6 +54,7 @@ class Deployment:
     pilot_correlation: Tensor | None = None
     max_delay: int = 0
     extra_symbols: int = 0
+    payload: Payload | None = None
 
     @property
     def n_aps(self) -> int:

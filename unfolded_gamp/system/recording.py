@@ -16,6 +16,7 @@ from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.drift import check_delay, checked_correlation
 from unfolded_gamp.system.links import Links, ap_ranges, strongest_coverage
 from unfolded_gamp.system.own_pilots import warn_if_gradient_is_lost
+from unfolded_gamp.system.payload import Payload, unspread
 
 
 class Frames(Protocol):
@@ -51,6 +52,10 @@ class Recording:
         max_delay: D, the most whole symbols that a device starts late. ``received`` may then have up to L + D symbols.
         surveyed: true where a survey has supplied the statistics. It is not kept in files.
         link_steady: [E], in the order of `link_pairs`: the share of each link's power that is steady; see `Links`.
+        data: [T, U, J·S, M] complex, the samples after the pilot: J symbols, each S samples in a row.
+        spreading: [S, N] complex, each user's code, in the units of ``pilots``. None for S = 1 at a pilot's power.
+        modulation: of the data: ``bpsk``, ``qpsk`` or ``16qam``, mapped as in TS 38.211.
+        bits: [T, N, B] bool, the truth, for scoring only. Those of an inactive user are not read.
     """
 
     pilots: np.ndarray
@@ -71,6 +76,10 @@ class Recording:
     max_delay: int | None = None
     surveyed: bool | None = None
     link_steady: np.ndarray | None = None
+    data: Frames | None = None
+    spreading: np.ndarray | None = None
+    modulation: str | None = None
+    bits: Frames | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.pilots, Tensor):
@@ -91,7 +100,7 @@ class Recording:
     def of_deployment(cls, deployment: Deployment, received: Frames, **truth: Any) -> Self:
         """What a detector is told of a deployment. The format asks for full [N, U] tables."""
         shape = (deployment.n_users, deployment.n_aps)
-        links = deployment.links
+        links, payload = deployment.links, deployment.payload
         require_memory(9 * shape[0] * shape[1], f"the gains of a recording, of shape {list(shape)},")
         gains, coverage = np.empty(shape), np.zeros(shape, bool)
         for aps in ap_ranges(deployment.n_aps):
@@ -118,6 +127,8 @@ class Recording:
             link_steady=array(links.steady),
             pilot_correlation=array(deployment.pilot_correlation),
             max_delay=deployment.max_delay or None,
+            spreading=None if payload is None else array(payload.spreading),
+            modulation=None if payload is None else payload.modulation,
             **truth,
         )
 
@@ -244,7 +255,17 @@ class Recording:
             pilot_correlation=None if correlation is None else correlation.to(device),
             max_delay=int(self.max_delay or 0),
             extra_symbols=self.received.shape[2] - length,
+            payload=self._payload(energies),
         )
+
+    def _payload(self, pilot_energies: Tensor) -> Payload | None:
+        if self.data is None:
+            return None
+        assert self.modulation is not None
+        spreading = unspread(pilot_energies, len(self.pilots))
+        if self.spreading is not None:
+            spreading = torch.from_numpy(np.array(self.spreading, np.complex128)).to(spreading.device)
+        return Payload(spreading, self.modulation, symbols=self.data.shape[2] // len(spreading))
 
     def covariances_of(self, users: np.ndarray, aps: np.ndarray) -> np.ndarray:
         """[pairs, M, M], with zeros where the recording has none."""

@@ -49,12 +49,16 @@ class Draw:
         activity: [N] bool.
         link_channels: [E, M] complex, the entries of X on the links, at the pilot's middle.
         channels: [N, U, M] complex, all of X, only where asked for.
+        data: [U, J·S, M] complex, the samples after the pilot, where the deployment has a payload.
+        bits: [N, B] bool, what they carry. An inactive user's are false.
     """
 
     received: Tensor
     activity: Tensor
     link_channels: Tensor
     channels: Tensor | None = None
+    data: Tensor | None = None
+    bits: Tensor | None = None
 
 
 class _Batch(NamedTuple):

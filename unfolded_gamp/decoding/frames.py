@@ -1,0 +1,114 @@
+"""A batch of frames as both decoders take it, and what its pilots alone say."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from unfolded_gamp.decoding.candidates import Candidates
+from unfolded_gamp.decoding.linear_step import Directions, Factors, squared
+from unfolded_gamp.decoding.pilots import Channels, PilotLook
+from unfolded_gamp.decoding.ramps import Ramps
+from unfolded_gamp.decoding.samples import Samples
+from unfolded_gamp.model.model import Model
+from unfolded_gamp.system.payload import Constellation
+
+# Linear steps on the pilots before any decoding. Phase ramps and an output channel need more.
+_ROUNDS, _LONGER_ROUNDS = 3, 8
+# The links of an AP whose direction counts: so many for each that is usually active, and some more.
+_DIRECTED_FOR_EACH, _DIRECTED_SPARE, _MOST_DIRECTED = 1.5, 12, 128
+
+
+@dataclass(frozen=True)
+class Frames:
+    """With what the detector has found.
+
+    Attributes:
+        pilots, codes: [F, U, L, K] and [F, U, S, K], as they were sent.
+        active, llr, prior: [F, C]: the decisions, the log-odds, and those without the frame's own evidence.
+        ramps: None where channels are constant.
+        code_power: the mean power of a code's sample over that of a pilot's.
+    """
+
+    candidates: Candidates
+    model: Model
+    constellation: Constellation
+    received: Samples
+    data: Samples
+    pilots: Tensor
+    codes: Tensor
+    active: Tensor
+    llr: Tensor
+    prior: Tensor
+    ramps: Ramps | None
+    code_power: float
+
+    def look(self, samples: Samples, factors: Factors, ramps: Ramps | None, probability: Tensor) -> "Pilots":
+        """One linear step on the pilots. ``probability`` of activity is [F, C]."""
+        pilots = self.pilots if ramps is None else ramps.pilots(self.pilots)
+        look = PilotLook.of(samples, pilots, factors, candidates=self.candidates, model=self.model)
+        return Pilots(look, None if ramps is None else ramps.from_pilots(look, pilots, probability))
+
+    def from_pilots(self) -> "Pilots":
+        """The channels, with the activity as sure as the detector is of it."""
+        probability = self.probability
+        by_link = self.candidates.spread(probability)
+        variance = by_link * self.candidates.gains
+        antennas = self.received.alive.shape[-1]
+        factors = Factors(self.pilots.new_zeros(1, *variance.shape, antennas), torch.stack([variance, variance], -1))
+        samples = self.received.at_first(variance.sum(-1) / self.pilots.shape[2])
+        found = self.look(samples, factors, self.ramps, probability)
+        for done in range(1, _ROUNDS if self.ramps is None and samples.output is None else _LONGER_ROUNDS):
+            look = found.look
+            factors = look.next_factors(look.channels, by_link)
+            # The first factors were no estimate, and are not worth keeping.
+            factors = factors if done == 1 else look.factors.towards(factors)
+            found = self.look(look.solved.samples, factors, found.ramps, probability)
+        return found
+
+    @property
+    def probability(self) -> Tensor:
+        """Of activity, [F, C]. A user who is declared active has at least even odds."""
+        return torch.where(self.active, self.llr.clamp(min=0), self.llr).sigmoid()
+
+    def codes_under(self, ramps: Ramps | None) -> Tensor:
+        return self.codes if ramps is None else ramps.codes(self.codes)
+
+    def directions(self, channels: Channels) -> Directions:
+        usual = self.candidates.network.blocks[0].most_active
+        most = min(round(_DIRECTED_FOR_EACH * usual) + _DIRECTED_SPARE, _MOST_DIRECTED)
+        return Directions(normalize(channels.mean, dim=-1, eps=1e-100), most)
+
+    def unknown_symbols(self, channels: Channels, probability: Tensor) -> Factors:
+        """Each z's prior moments, for a ``probability`` of activity by link, [F, U, K]."""
+        variance = torch.stack([channels.variance + squared(channels.mean).sum(-1), channels.variance], -1)
+        mean = channels.mean.new_zeros(()).expand(len(self.data.values), *channels.mean.shape)
+        return Factors(mean, probability[..., None] * variance)
+
+    def expected_noise(self, look: PilotLook) -> Tensor:
+        """In the data, [F, U], if they have the pilots' interference."""
+        samples = look.solved.samples
+        return self.data.floor + (samples.noise - samples.floor) * self.code_power
+
+    def data_at_first(self, look: PilotLook, factors: Factors) -> Samples:
+        along, across = factors.variance.unbind(-1)
+        variance = across + (along - across) / self.data.antennas[..., None]
+        power = (variance * squared(self.codes).mean(2)).sum(-1)
+        return replace(self.data, noise=self.expected_noise(look)).at_first(power)
+
+    def misfit(self, data: Samples, look: PilotLook) -> Tensor:
+        """[F]: the noise that was learned in the ``data`` over the expected one, as a geometric mean over the APs."""
+        ratios = (data.noise / self.expected_noise(look)).log()
+        total = torch.stack([ratios.sum(1), torch.ones_like(ratios).sum(1)])
+        return torch.div(*self.candidates.network.sum_over_ranks(total)).exp()
+
+
+class Pilots(NamedTuple):
+    look: PilotLook
+    ramps: Ramps | None
+
+    @property
+    def channels(self) -> Channels:
+        return self.look.channels

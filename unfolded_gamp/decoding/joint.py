@@ -1,0 +1,137 @@
+"""Activity, channels and symbols together, by expectation propagation.
+
+A round takes one linear step on the pilots and one on each symbol's samples. `symbols` then puts together what they say
+of each user. What other frames say of its activity stays as the detector left it.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_gamp.decoding.candidates import LOWEST_LLR
+from unfolded_gamp.decoding.frames import Frames, Pilots
+from unfolded_gamp.decoding.linear_step import Factors, Solved, slope_and_variance, solve, squared
+from unfolded_gamp.decoding.pilots import Channels
+from unfolded_gamp.decoding.ramps import Ramps
+from unfolded_gamp.decoding.symbols import Folded, Gaussian, SymbolDenoiser, by_part, joined, scaled, split
+from unfolded_gamp.system.payload import Constellation
+
+_ROUNDS = 12
+# Smaller probabilities change nothing, and would be slow denormals.
+_LOWEST_LOG_ODDS = -36.0
+
+
+class Refined(NamedTuple):
+    """Of the candidates.
+
+    Attributes:
+        evidence: [F, C], of activity, from the frame's pilots and data.
+        estimates: [F, U, K, M], the mean of x, whether its user is active or not.
+        bit_llr: [J, F, C, bits a symbol].
+        misfit: see `Frames.misfit`.
+    """
+
+    evidence: Tensor
+    estimates: Tensor
+    bit_llr: Tensor
+    misfit: Tensor
+
+
+def refine(frames: Frames, pilots: Pilots, rounds: int = _ROUNDS) -> Refined:
+    candidates = frames.candidates
+    # Data cannot say whose they are where codes are alike. So they speak only of users whom the pilots leave a chance.
+    possible = frames.active | (frames.prior + pilots.look.evidence > LOWEST_LLR)
+    frames = replace(frames, codes=frames.codes * candidates.spread(possible)[:, :, None])
+    denoiser = SymbolDenoiser.of(candidates, frames.constellation, frames.data.antennas)
+    channels, ramps = pilots.channels, pilots.ramps
+    factors = frames.unknown_symbols(channels, candidates.spread(frames.probability))
+    data = frames.data_at_first(pilots.look, factors)
+    for remaining in reversed(range(rounds)):
+        look, directions = pilots.look, frames.directions(channels)
+        solved = solve(data, frames.codes_under(ramps), factors, directions if data.alive.shape[-1] > 1 else None)
+        data, along = solved.samples, directions.vectors
+        seen = _extrinsic(factors, solved, along)
+        prior = Gaussian(split(look.channels.mean, along), torch.stack([look.channels.variance] * 2, -1))
+        folded, ramps, steadied = _denoise(denoiser, prior, seen, pilots.ramps)
+        evidence = look.evidence + folded.evidence
+        probability = (frames.prior + evidence).clamp(min=_LOWEST_LOG_ODDS).sigmoid()
+        by_link = candidates.spread(probability)
+        variance = (folded.channels.variance * denoiser.dimensions).sum(-1) / data.antennas[..., None]
+        channels = Channels(joined(folded.channels.mean, along), variance)
+        if remaining:
+            factors = factors.towards(_next_factors(folded.signals, seen, by_link, denoiser.dimensions, along))
+            towards = look.factors.towards(look.next_factors(channels, by_link))
+            pilots = frames.look(look.solved.samples, towards, ramps, probability)
+    bit_llr = _bit_llr(denoiser, folded.log_likelihoods, prior, steadied)
+    return Refined(evidence, by_link[..., None] * channels.mean, bit_llr, frames.misfit(data, pilots.look))
+
+
+def _extrinsic(factors: Factors, solved: Solved, directions: Tensor) -> Gaussian:
+    mean = split(factors.mean, directions) + scaled(split(solved.matched, directions), solved.information.reciprocal())
+    return Gaussian(mean, solved.tau.expand(len(mean), -1, -1, -1, -1))
+
+
+def _denoise(
+    denoiser: SymbolDenoiser, prior: Gaussian, seen: Gaussian, ramps: Ramps | None
+) -> tuple[Folded, Ramps | None, Gaussian]:
+    """With the ramps that the symbols suggest, and what is ``seen`` once those are taken out."""
+    if ramps is None:
+        return denoiser(prior, seen), None, seen
+    candidates, powers = denoiser.candidates, by_part(squared(prior.mean))
+    inverse = (seen.variance + prior.variance).reciprocal()
+    matched = torch.view_as_real((by_part(prior.mean.conj() * seen.mean) * inverse).sum(-1))
+    matched, energies = (candidates.fuse(each, axis=1) for each in (matched, (powers * inverse).sum(-1)))
+    ramps = ramps.from_symbols(torch.view_as_complex(matched), energies, denoiser.constellation)
+    phases = candidates.spread(ramps.phases, axis=1)[..., None]
+    doubt = candidates.spread(ramps.phase_variances, axis=1)[..., None] * powers
+    steadied = Gaussian(seen.mean * phases.conj(), seen.variance + doubt)
+    folded = denoiser(prior, steadied)
+    # That doubt is no noise, which an inactive user would have too: it is a part of z, of which r says the most.
+    share = doubt / steadied.variance
+    mean = scaled(folded.signals.mean * phases, 1 - share) + scaled(seen.mean, share)
+    variance = (1 - share).square() * folded.signals.variance + share * seen.variance
+    received = by_part(squared(seen.mean)) * share / seen.variance
+    regained = (received + denoiser.dimensions * (1 - share).log()).sum((0, -1))
+    evidence = folded.evidence + candidates.fuse(regained)
+    return folded._replace(evidence=evidence, signals=Gaussian(mean, variance)), ramps, steadied
+
+
+def _next_factors(
+    signals: Gaussian, seen: Gaussian, probability: Tensor, dimensions: Tensor, directions: Tensor
+) -> Factors:
+    """From the ``signals`` of active users, who are so with that ``probability``, [F, U, K]."""
+    probability = probability[..., None]
+    power = by_part(squared(signals.mean)) / dimensions.clamp(min=1)
+    slope, variance = slope_and_variance(probability * (signals.variance + (1 - probability) * power), seen.variance)
+    mean = scaled(signals.mean, probability / (1 - slope)) - scaled(seen.mean, slope / (1 - slope))
+    return Factors(joined(mean, directions), variance.mean(0))
+
+
+def _bit_llr(denoiser: SymbolDenoiser, log_likelihoods: Tensor, prior: Gaussian, seen: Gaussian) -> Tensor:
+    """No bit is surer than the pilot is of the packet's phase.
+
+    The data fit as well if all symbols turn by a symmetry of the constellation, and the channel turns back. A Gaussian
+    belief about the channel follows only one of those.
+    """
+    constellation, candidates = denoiser.constellation, denoiser.candidates
+    decided = log_likelihoods.argmax(-1)
+    symbols = candidates.spread(constellation.points[decided], axis=1)[..., None]
+    precision = (squared(symbols) / seen.variance).sum(0)
+    estimate = by_part(prior.mean.conj() * scaled(seen.mean, symbols.conj() / seen.variance).sum(0))
+    agreement = candidates.fuse(torch.view_as_real((estimate / (1 + precision * prior.variance)).sum(-1)))
+    turns, turned = _symmetries(constellation)
+    weights = 2 * agreement @ torch.view_as_real(turns).T
+    bits = constellation.bits[turned[decided]]
+    ones, zeros = (weights[..., None].where(each, -torch.inf).logsumexp(-2) for each in (bits, ~bits))
+    own = constellation.bit_llr(log_likelihoods)
+    return torch.where((ones - zeros).abs() < own.abs(), ones - zeros, own)
+
+
+def _symmetries(constellation: Constellation) -> tuple[Tensor, Tensor]:
+    """The G turns that map the constellation onto itself, and the number of each point after each, [Q, G]."""
+    points = constellation.points
+    count = min(len(points), 4)
+    turns = (2j * torch.pi / count * torch.arange(count, dtype=torch.float64, device=points.device)).exp()
+    return turns, squared((points[:, None] * turns)[..., None] - points).argmin(-1)
