@@ -63,6 +63,11 @@ def covered_recording(seed, **sizes):
     return recording
 
 
+def for_pilots(detector, pilots):
+    """A detector that is tied to its pilots gets these, and stays untrained."""
+    return detector.tie(torch.as_tensor(pilots, device="cpu")) if hasattr(detector, "tie") else detector
+
+
 def decide(receiver, network, received):
     return Detection.in_sequence(list(receiver.decide(network, received.unbind(1), received.shape[1])))
 

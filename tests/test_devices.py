@@ -5,7 +5,7 @@ from dataclasses import fields, is_dataclass, replace
 
 import pytest
 import torch
-from conftest import relative_error, tiny_case
+from conftest import for_pilots, relative_error, tiny_case
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -69,6 +69,7 @@ def test_no_tensor_is_made_on_the_default_device(name):
     with torch.device("meta"):
         simulator = Simulator(scenario)
         deployment = simulator.deployment()
+        for_pilots(detector, deployment.pilots)
         network = Network.build(deployment)
         received = simulator.trials(deployment, "test", [0], 2).received
         result = detector(network, Fronthaul("qf", 6, quantiser="transform").observe(network, received))
@@ -93,7 +94,8 @@ def test_auto_takes_cuda_where_there_is_one(monkeypatch):
 @needs_cuda
 @pytest.mark.parametrize("name", DETECTORS)
 def test_cuda_equals_the_cpu(name, recording):
-    cpu, cuda = (detect(recording, name, iterations=10, device=device, dtype="float64") for device in ("cpu", "cuda"))
+    detector = for_pilots(make_detector(name, iterations=10), recording.pilots)
+    cpu, cuda = (detect(recording, detector, device=device, dtype="float64") for device in ("cpu", "cuda"))
     assert relative_error(cuda.estimates, cpu.estimates) < 1e-6
     assert (cuda.active == cpu.active).all()
 

@@ -3,4 +3,4 @@
 # null is the value in the comment.
 name: lista
 iterations: null # the trained layers; 12 for new training
-learn_noise: null # has no effect: the residual power is measured
+learn_noise: null # has no effect

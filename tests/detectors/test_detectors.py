@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from conftest import covered_recording, moderate_recording, relative_error, tiny_case
+from conftest import covered_recording, for_pilots, moderate_recording, relative_error, tiny_case
 
 from unfolded_gamp import (
     DetectionWarning,
@@ -26,18 +26,14 @@ beyond_the_checkpoint = pytest.mark.filterwarnings("ignore:the checkpoint is far
 some_do_not_converge = pytest.mark.filterwarnings("ignore:.* windows did not converge")
 
 
-def quick(name):
-    return make_detector(name, iterations=3 if name == "covariance" else None)
+def quick(name, source):
+    return for_pilots(make_detector(name, iterations=3 if name == "covariance" else None), source.pilots)
 
 
 @pytest.mark.parametrize("name", DETECTORS)
 def test_a_window_does_not_depend_on_its_batch(name):
-    _, network, draw = tiny_case(windows=3, antennas=2, pilot_length=24)
-    detector = (
-        make_detector(name, tolerance=1e-4 if name in ("analytic", "vamp") else None)
-        if name != "covariance"
-        else quick(name)
-    )
+    deployment, network, draw = tiny_case(windows=3, antennas=2, pilot_length=24)
+    detector = make_detector(name, tolerance=1e-4) if name in ("analytic", "vamp") else quick(name, deployment)
     with torch.no_grad():
         together = detector(network, draw.received)
         for window in range(3):
@@ -56,7 +52,7 @@ def test_padding_changes_nothing(name):
     networks = [Network.build(recording.deployment(), torch.float64, block_entries=size) for size in (1, math.inf)]
     assert [len(network.blocks) for network in networks] == [3, 1]
     with torch.no_grad():
-        apart, padded = (quick(name)(network, received) for network in networks)
+        apart, padded = (quick(name, recording)(network, received) for network in networks)
     torch.testing.assert_close(apart.llr, padded.llr, rtol=1e-6, atol=1e-6)
     torch.testing.assert_close(apart.estimates, padded.estimates, rtol=1e-6, atol=1e-6)
 
@@ -73,7 +69,7 @@ def test_units_do_not_matter(name, unit):
         gains=recording.gains * unit,
         noise_variance=recording.noise_variance * unit,
     )
-    clean, found = detect(recording, quick(name)), detect(scaled, quick(name))
+    clean, found = detect(recording, quick(name, recording)), detect(scaled, quick(name, recording))
     np.testing.assert_allclose(found.llr, clean.llr, atol=2e-3)
     assert relative_error(found.estimates.astype(complex) / unit**0.5, clean.estimates) < 1e-3
 
@@ -85,7 +81,7 @@ def test_pilot_norms_do_not_matter(name):
     recording = covered_recording(2)
     norms = np.random.default_rng(0).uniform(0.1, 30, 40)
     scaled = replace(recording, pilots=recording.pilots * norms, gains=recording.gains / norms[:, None] ** 2)
-    clean, found = detect(recording, quick(name)), detect(scaled, quick(name))
+    clean, found = detect(recording, quick(name, recording)), detect(scaled, quick(name, recording))
     np.testing.assert_allclose(found.llr, clean.llr, atol=5e-3)
     assert relative_error(found.estimates * norms[found.links[:, :1]], clean.estimates) < 2e-3
 
@@ -98,8 +94,8 @@ def test_a_dead_antenna_is_as_if_it_were_absent(name):
     absent = replace(recording, received=recording.received[..., :2].copy())
     recording.received[..., 2] = 0
     with pytest.warns(DetectionWarning, match="only zeros"):
-        found = detect(recording, quick(name), dtype="float64")
-    expected = detect(absent, quick(name), dtype="float64")
+        found = detect(recording, quick(name, recording), dtype="float64")
+    expected = detect(absent, quick(name, recording), dtype="float64")
     np.testing.assert_allclose(found.llr, expected.llr, atol=1e-6)
     assert not found.estimates[..., 2].any()
 
@@ -111,7 +107,7 @@ def test_a_blank_last_frame_is_as_if_it_were_absent(name):
     recording = covered_recording(4)
     absent = replace(recording, received=recording.received[:3].copy())
     recording.received[3] = 0
-    detector = make_detector(name, iterations=4, tolerance=0)
+    detector = for_pilots(make_detector(name, iterations=4, tolerance=0), recording.pilots)
     with pytest.warns(DetectionWarning, match="all zero in frames 3"):
         found = detect(recording, detector, dtype="float64")
     np.testing.assert_allclose(found.llr[:3], detect(absent, detector, dtype="float64").llr, atol=1e-6)

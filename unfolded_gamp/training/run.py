@@ -19,6 +19,7 @@ from unfolded_gamp.io.scenarios import as_simulator, detector_keywords
 from unfolded_gamp.keywords import checked
 from unfolded_gamp.model.activity.base import TrafficModel
 from unfolded_gamp.receiver.fronthaul import Fronthaul
+from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.scenario import Scenario
@@ -131,6 +132,7 @@ def train(
         settings["traffic"] = {"steps": steps}
     request = Request(settings, training, trainee.described, trainee.checkpoint, trainer, load=trainee.resumed)
     if isinstance(trainee.built, TiedBaseline):
+        Receiver(trainee.built, window, fronthaul)  # refuses what it could not be run with
         request = _tie(trainee.built, source, request)
     job = Job(
         trainee=trainee,

@@ -1,4 +1,4 @@
-"""The learned, unfolded group LASSO (LISTA; Gregor and LeCun, 2010, with the groups of Shi, Shi and Zhang, 2021)."""
+"""The learned, unfolded group LASSO (LISTA; Gregor and LeCun, 2010, with the groups of Shi et al., 2022)."""
 
 from dataclasses import replace
 from typing import Self
@@ -20,14 +20,14 @@ class ListaDetector(TiedBaseline):
 
     The weight matrix W = FᴴF·A is trained too, and is scaled to diag(WᴴA) = 1. A step shrinks as the support fills the
     pilot's length, which keeps it stable. A threshold follows the residual's rms, and falls for the users that the
-    layer before found strong (support selection; Chen, Liu, Wang and Yin, 2018). As in `group_lasso`, a group is a
+    layer before found strong (support selection; Chen et al., 2018). As in `group_lasso`, a group is a
     user over its APs and antennas, weighted by the gains, and the decision is a likelihood ratio test.
 
     Attributes:
         iterations: the depth. If it is raised after training, the last layer repeats.
         knees: by layer, half the logarithm of the SNR above which a user's links weigh alike.
         whitening: L·F, so that the layers' learning rate suits it.
-        readout: corrections to the test's debiasing, variance and prior.
+        readout: corrections to the test's debiasing and variance, and a third of that to the prior's log-odds.
     """
 
     name = "lista"

@@ -76,23 +76,18 @@ class TiedBaseline(Baseline):
         return super().describe() | trained
 
     def _detect_windows(self, network: Network, seen: Observation, problem: Problem) -> Answer:
-        if not self._fits(network):
-            reason = self.other_pilots(network.pilot_length - network.max_delay, len(network.covered))
+        if not self._fits(problem):
+            reason = self.other_pilots(network.pilot_length - network.max_delay, network.n_users)
             raise InputError(f"{reason}; train it on these, as with input=FILE")
         return super()._detect_windows(network, seen, problem)
 
-    def _fits(self, network: Network) -> bool:
-        """Link by link, since under DF each is a user of its own. Late devices add symbols after the pilots."""
-        length, n_users = self.pilots.shape
-        if n_users != len(network.covered) or length > network.pilot_length:
+    def _fits(self, problem: Problem) -> bool:
+        """Late devices add zeros after the pilots, and a user that no AP covers has none of its own."""
+        own, given = self.pilots.to(problem.pilots), problem.pilots
+        if own.shape[1] != given.shape[1] or len(own) > len(given):
             return False
-        padded = pad(self.pilots, (0, 0, 0, network.pilot_length - length))
-        planar = torch.cat([padded.real, padded.imag]).to(network.device)
-        gaps = [
-            ((block.pilots - planar[:, users].transpose(0, 1)) * (block.gains.flatten(1)[:, None] > 0)).abs().max()
-            for block, users in zip(network.blocks, network.by_block(network.link_users), strict=True)
-        ]
-        return bool(torch.stack(gaps).max() < _ROUNDING)
+        gaps = (given - pad(own, (0, 0, 0, len(given) - len(own)))).abs()
+        return bool((gaps * problem.gains.any(1)).max() < _ROUNDING)
 
     def _answer(self, network: Network, problem: Problem) -> Answer:
         symbols = slice(len(self.pilots))
