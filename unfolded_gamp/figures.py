@@ -3,7 +3,8 @@
 import io
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -84,11 +85,21 @@ def line_style(number: int) -> dict[str, Any]:
     }
 
 
+@contextmanager
+def _quiet_fonts() -> Iterator[None]:
+    """Under Hydra's logging, embedding the fonts would print a hundred lines a figure."""
+    logger = logging.getLogger("fontTools")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
 def save_figure(figure: Figure, path: Path, suffixes: Sequence[str] = (".png", ".pdf"), dpi: int = 150) -> None:
-    # Under Hydra's logging, embedding the fonts would print a hundred lines a figure.
-    logging.getLogger("fontTools").setLevel(logging.WARNING)
     # Publishers refuse the default Type 3 fonts.
-    with mpl.rc_context({"pdf.fonttype": 42}):
+    with mpl.rc_context({"pdf.fonttype": 42}), _quiet_fonts():
         for suffix in suffixes:
             with replacing(path.with_suffix(suffix)) as temporary:
                 figure.savefig(temporary, format=suffix[1:].lower(), dpi=dpi)

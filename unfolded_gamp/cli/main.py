@@ -67,7 +67,9 @@ def _help(commands: Sequence[str]) -> None:
         candidates = (root / "conf" / group for root in Path(__file__).resolve().parents)
         folder = next(path for path in candidates if path.is_dir())
         print(f"{group:11}{', '.join(sorted(path.stem for path in folder.glob('*.yaml')))}")
-    print("\n`unfolded-gamp COMMAND --cfg job` prints every setting. `--multirun` sweeps over values.")
+    if shared_groups:
+        print()
+    print("`unfolded-gamp COMMAND --cfg job` prints every setting. `--multirun` sweeps over values.")
     print("`--config-dir DIR` adds your own scenarios, detectors and experiments.")
 
 

@@ -39,13 +39,14 @@ _SETTINGS: dict[Any, Any] = {
 
 def text_width(text: str, size: float = _TEXT_SIZE) -> float:
     """In points, on one line."""
-    width, _, _ = text_to_path.get_text_width_height_descent(text, FontProperties(_FONTS, size=size), ismath=False)
+    font = FontProperties(family=_FONTS, size=size)
+    width, _, _ = text_to_path.get_text_width_height_descent(text, font, ismath=False)
     return width
 
 
 def missing_letters(text: str) -> str:
     """Those that the figures' fonts cannot draw."""
-    fonts = [get_font(findfont(FontProperties([family]))) for family in _FONTS]
+    fonts = [get_font(findfont(FontProperties(family=[family]))) for family in _FONTS]
     letters = (letter for letter in dict.fromkeys(text) if not letter.isascii())
     return "".join(letter for letter in letters if not any(font.get_char_index(ord(letter)) for font in fonts))
 

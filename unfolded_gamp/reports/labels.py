@@ -23,13 +23,13 @@ def resolve_labels(labels: Any, names: Sequence[str], earlier: Mapping[str, str]
         require(
             len(labels) == len(names),
             f"labels has {counted(len(labels), 'label')} for {counted(len(names), 'detector')}: {'; '.join(names)}. "
-            "To label only some, write +labels.NAME=LABEL",
+            "To label only some, write labels={NAME:LABEL}",
         )
         labels = dict(zip(names, labels, strict=True))
     if not isinstance(labels, Mapping):
         raise InputError(
-            f"labels={labels} must be a list, [LABEL,...], or a mapping, {{NAME:LABEL,...}}. For a label with "
-            "punctuation or accents, write '+labels.NAME=LABEL'"
+            f"labels={labels} must be a list, [LABEL,...], or a mapping, which takes quotes: "
+            """'labels={NAME:"LABEL",...}'"""
         )
     resolved = dict(earlier or {})
     for name, label in labels.items():

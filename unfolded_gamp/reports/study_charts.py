@@ -33,7 +33,7 @@ def draw_curves(rows: Sequence[Row], metric: str, panel: Axes, *, x_label: str, 
     ceiling = _fit_axis(panel, rows, metric)
     notes = _notes(rows, metric, notes)
     # Set first, since the marks are placed by it.
-    panel.set_xlim(_span([row["x"] for row in rows]) if numeric else (-0.5, len(places) - 0.5))
+    panel.set_xlim(_span(rows, metric) if numeric else (-0.5, len(places) - 0.5))
     for turn, (name, own) in enumerate(curves.items()):
         style, keywords = style_of(name), {"label": legend_label(own[0]["label"]), "zorder": 4 - turn / 100}
         if own[0]["x"] is None:
@@ -68,9 +68,11 @@ def draw_curves(rows: Sequence[Row], metric: str, panel: Axes, *, x_label: str, 
     return list(dict.fromkeys(notes))
 
 
-def _span(x: Sequence[float | None]) -> tuple[float, float]:
-    values = [value for value in x if value is not None] or [0]
-    margin = 0.06 * (max(values) - min(values) or abs(values[0]) or 1)
+def _span(rows: Sequence[Row], metric: str) -> tuple[float, float]:
+    """Of the x axis, with room for the bounds that stand side by side at one x."""
+    values = [row["x"] for row in rows if row["x"] is not None] or [0]
+    bounded = {row["curve"] for row in rows if _is_bound(row, metric)}
+    margin = np.clip(0.016 * len(bounded), 0.06, 0.13) * (max(values) - min(values) or abs(values[0]) or 1)
     return min(values) - margin, max(values) + margin
 
 

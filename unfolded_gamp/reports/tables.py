@@ -45,15 +45,15 @@ def score_lines(summary: Mapping[str, Any]) -> list[str]:
 
 
 def _table(titles: Sequence[str], rows: Sequence[Cells]) -> str:
-    """A bound, which has no EDR, has a row only beside the NMSE."""
+    """A bound, which has no EDR, has a row only beside the NMSE. Without rows, there is no table."""
     shown = [row for row in rows if "NMSE dB" in titles or EDR in row]
-    return markdown_table(titles, [[row.get(title, "-") for title in titles] for row in shown])
+    return markdown_table(titles, [[row.get(title, "-") for title in titles] for row in shown]) if shown else ""
 
 
 def _narrow(titles: Sequence[str], rows: Sequence[Cells], least: int) -> str:
     """Without the last columns, if that makes it fit a terminal and leaves at ``least`` so many."""
     tables = [_table(titles[:count], rows) for count in range(len(titles), least - 1, -1)]
-    return next((table for table in tables if table.index("\n") <= COLUMNS), tables[0])
+    return next((table for table in tables if 0 < table.find("\n") <= COLUMNS), tables[0])
 
 
 def _where_filled(titles: Sequence[str], rows: Sequence[Cells]) -> list[str]:
@@ -90,7 +90,7 @@ def summary_table(results: Mapping[str, Any]) -> str:
         rows += _prediction_rows(results)
     for ending in (" (count)", " (errors)", ""):
         titles = ["Detector", rate + ending, *beside, "NMSE dB", "ms/trial"]
-        if _table(titles, rows).index("\n") <= COLUMNS:
+        if _table(titles, rows).find("\n") <= COLUMNS:
             break
     return _narrow(titles, rows, least=3)
 
