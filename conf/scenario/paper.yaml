@@ -33,7 +33,7 @@ equal_gains: false # one AP, whose users all have the gain of r0
 pilot_energy: per_symbol # or unit: the whole pilot has the energy of one symbol
 
 pilots: gaussian # gaussian, qpsk, zadoff_chu, binary, correlated, reused, dft, hadamard, or a file with [L, N]
-pilot_seed: null # a number draws the family's pilots once, for all deployments; null draws them for each
+pilot_seed: null # a number draws the family's pilots and the codes once, for all deployments; null draws them for each
 bursts: markov # markov or fixed
 shadowing_db: 0.0
 gain_error_db: 0.0
@@ -55,6 +55,10 @@ impulse_db: 25.0 # their noise over the usual
 impulses_shared: false # an impulse hits all antennas of an AP in that symbol
 clip_level: null # I and Q are clipped at this multiple of their long-run rms at each AP
 shortest_pilot: null # each frame has from this many to all of the pilot's symbols, and zeros after them
+
+data_symbols: 0 # J, after each pilot; 0 is none, or as many as a recording has
+spreading_length: null # S, the samples of a symbol; above 1, each user has a random code. null is 1, or a recording's
+modulation: null # bpsk, qpsk or 16qam. null is qpsk, or a recording's
 
 sites: null # CSV of AP positions
 users: null # CSV of user positions

@@ -18,7 +18,7 @@ from unfolded_gamp.keywords import checked
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.own_pilots import OwnPilots
-from unfolded_gamp.system.recording import Recording
+from unfolded_gamp.system.recording import DATA_KEYS, Recording
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.seeding import make_generator
 from unfolded_gamp.system.simulator import Simulator
@@ -90,6 +90,9 @@ def record(simulator: Simulator, frames: int, channels: str = "auto", destinatio
         sizes["channels"] = dense
     elif channels != "none":
         sizes["link_channels"] = per_pair * len(deployment.links)
+    if simulator.sends_data and (payload := deployment.payload) is not None:
+        sizes["data"] = per_pair * deployment.n_aps * payload.n_samples
+        sizes["bits"] = frames * deployment.n_users * payload.n_bits
     total = sum(sizes.values())
     require_memory(2 * total / (frames if destination else 1), f"a recording of {frames:,} frames")
     if destination:
@@ -97,6 +100,9 @@ def record(simulator: Simulator, frames: int, channels: str = "auto", destinatio
     folder = destination.parent if destination else None
     stores: dict[str, Any] = {name: Spool(folder) for name in sizes}
     for draw in islice(simulator.frames(deployment, "recording", 0, dense="channels" in sizes), frames):
+        for name in stores.keys() & DATA_KEYS:
+            if getattr(draw, name) is None:  # as from a subclass's own frames
+                del stores[name]
         for name, store in stores.items():
             store.extend(getattr(draw, name)[None].cpu().numpy())
     arrays = stores if destination else {name: store.mapped() for name, store in stores.items()}
@@ -116,6 +122,6 @@ def predict(
     **changes: Any,
 ) -> Prediction:
     """State evolution on one deployment: EDR and MSE by iteration, with no pilot matrix formed."""
-    simulator = as_simulator(scenario, seed, device, **changes)
+    simulator = as_simulator(scenario, seed, device, **changes).without_data()
     generator = make_generator(simulator.device, seed, "test", "evolution", 0)
     return evolve(simulator.deployment(), generator, window or Window(), fronthaul or Fronthaul(), iterations)

@@ -25,17 +25,17 @@ from torch import Tensor, nn
 
 from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.parts import BUILT_WITH, OURS
-from unfolded_gamp.system.recording import Recording
-from unfolded_gamp.system.scenario import FRONT_END_FIELDS, STEADY_FIELDS, Scenario
+from unfolded_gamp.system.recording import DATA_KEYS, Recording
+from unfolded_gamp.system.scenario import DATA_FIELDS, FRONT_END_FIELDS, STEADY_FIELDS, Scenario
 from unfolded_gamp.system.simulator import Simulator
 
 # Each level of nesting doubles a text's backslashes, so a deep network's would fill the memory.
 _LONGEST_TEXT = 100_000
 # These count only where they are set, so that the trials of a subclass that were saved before they existed go on.
 _LATER_FIELDS: dict[type, tuple[str, ...]] = {
-    Scenario: (*STEADY_FIELDS, *FRONT_END_FIELDS, "pilot_seed"),
+    Scenario: (*STEADY_FIELDS, *FRONT_END_FIELDS, "pilot_seed", *DATA_FIELDS),
     Simulator: ("own_front_end", "gain_factors", "one_site"),
-    Recording: ("link_steady",),
+    Recording: ("link_steady", *DATA_KEYS),
 }
 
 

@@ -1,8 +1,8 @@
-"""Small-scale fading: across an AP's antennas, from frame to frame, and within a pilot."""
+"""Small-scale fading: across an AP's antennas, from frame to frame, and within a frame."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,9 +14,16 @@ from unfolded_gamp.hardware import require_memory
 from unfolded_gamp.system.arrays import exponential_correlation, mean_diagonal, outer, phasors, scattering_correlation
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.links import ap_ranges
+from unfolded_gamp.system.payload import Payload
 from unfolded_gamp.system.scenario import Scenario
 from unfolded_gamp.system.seeding import make_generator, normal, uniform
-from unfolded_gamp.system.selectivity import delay_correlation, fading_shapes, offset_correlation, require_short_enough
+from unfolded_gamp.system.selectivity import (
+    LONGEST_PILOTS,
+    delay_correlation,
+    fading_shapes,
+    offset_correlation,
+    require_short_enough,
+)
 from unfolded_gamp.system.steady import DrawnSteady, StatedSteady
 
 # Lets a correlation of rank one be factored, and is far below what complex64 resolves.
@@ -39,12 +46,14 @@ class ChannelModel:
     """The fading of one deployment, with unit mean power per entry. ``aps`` is one of `drawing_ranges`.
 
     ``component`` is (k,) for the fading of `shapes`[k], and empty for the first, which is all that a flat channel has.
+    ``payload`` is the deployment's, where its data are drawn.
     """
 
     scenario: Scenario
     deployment: Deployment
     seed: int
     component: tuple[int, ...] = ()
+    payload: Payload | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.scenario.delay_spread:
@@ -102,9 +111,23 @@ class ChannelModel:
     @cached_property
     def shapes(self) -> Tensor | None:
         """[K, L]: what a link's response along the pilot is made of. None if it is flat, offsets aside."""
-        if self._fading_correlation is None:
+        return None if self.frame_shapes is None else self.frame_shapes[:, : self.deployment.pilot_length]
+
+    @cached_property
+    def frame_shapes(self) -> Tensor | None:
+        """[K, L + J·S]: `shapes`, and how they go on through the data. A recording's own drift ends with the pilot."""
+        deployment, correlation = self.deployment, self._fading_correlation
+        if correlation is None:
             return None
-        return fading_shapes(self._fading_correlation).to(self.deployment.device, self.deployment.sample_dtype)
+        if self.payload is not None and deployment.pilot_correlation is None:
+            length = deployment.pilot_length + self.payload.n_samples
+            require(
+                length <= LONGEST_PILOTS,
+                f"scenario.delay_spread takes a matrix over all samples of a frame; the limit is {LONGEST_PILOTS:,}, "
+                f"and the pilot and the data have {length:,}",
+            )
+            correlation = delay_correlation(self.scenario.delay_spread * length / deployment.pilot_length, length)
+        return fading_shapes(correlation, deployment.pilot_length).to(deployment.device, deployment.sample_dtype)
 
     @cached_property
     def components(self) -> list["ChannelModel"]:
@@ -128,6 +151,26 @@ class ChannelModel:
             sent = torch.arange(deployment.received_length, device=pilots.device)[:, None] - self.delays[users]
             pilots = pilots.gather(0, sent.clamp(0, length - 1)) * ((sent >= 0) & (sent < length))
         return pilots
+
+    def sent_data(self, users: Tensor, symbols: Tensor) -> Tensor:
+        """[J·S, K·users]: ``symbols`` [users, J] as they arrive, like `sent_pilots`. Sample i is the frame's L + i."""
+        assert self.payload is not None
+        length = self.deployment.pilot_length
+        samples = (symbols.T[:, None] * self.payload.spreading[:, users]).flatten(0, 1)
+        if self.phase_rates is not None:
+            time = torch.arange(len(samples), dtype=torch.float64, device=samples.device) + (length + 1) / 2
+            samples = samples * phasors(time[:, None] * self.phase_rates[users])
+        samples = samples.to(self.deployment.sample_dtype)
+        if self.frame_shapes is None:
+            return samples
+        return (self.frame_shapes[:, length:].T[..., None] * samples[:, None]).flatten(1)
+
+    @cached_property
+    def phase_rates(self) -> Tensor | None:
+        """[N] float64 in radians a sample: the ramp of both offsets, which is 0 at the pilot's middle. None without."""
+        if not (self.scenario.frequency_offset or self.scenario.timing_offset):
+            return None
+        return 2 * math.pi * (self.frequency_offsets - self.timing_offsets) / self.deployment.pilot_length
 
     @cached_property
     def frequency_offsets(self) -> Tensor:

@@ -69,11 +69,16 @@ class FrontEnd:
         """From noise of the usual level, [U, L, M] complex."""
         return gaussian if self.impulses is None else self.impulses.applied_to(gaussian, generator)
 
+    def clipped(self, samples: Tensor) -> Tensor:
+        """``samples`` is [U, any, M] complex."""
+        if self.limits is None:
+            return samples
+        limits = self.limits.to(samples.dtype.to_real())[:, None, :, None]
+        return torch.view_as_complex(torch.view_as_real(samples).clamp(-limits, limits))
+
     def observed(self, received: Tensor, generator: torch.Generator) -> Tensor:
-        """One frame as it is recorded, [U, L, M] complex."""
-        if self.limits is not None:
-            limits = self.limits.to(received.dtype.to_real())[:, None, :, None]
-            received = torch.view_as_complex(torch.view_as_real(received).clamp(-limits, limits))
+        """One frame's pilot as it is recorded, [U, L, M] complex."""
+        received = self.clipped(received)
         if self.most_missing:
             length = received.shape[1]
             missing = (uniform(generator) * (self.most_missing + 1)).floor()

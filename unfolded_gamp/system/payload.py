@@ -1,14 +1,29 @@
 """The data that follow a pilot. Symbol j of an active user arrives as code·s_j·x, with the x of its pilot."""
 
+import re
 from dataclasses import dataclass
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from unfolded_gamp.errors import require_choice
+from unfolded_gamp.errors import InputError, require_choice
 
 BITS_PER_SYMBOL = {"bpsk": 1, "qpsk": 2, "16qam": 4}
+# 4-QAM is QPSK's square. 4-PSK is left out, since it often lies on the axes.
+_OTHER_NAMES = {"qam16": "16qam", "4qam": "qpsk", "qam4": "qpsk"}
+
+
+def modulation_named(text: object, setting: str = "modulation") -> str:
+    """One of `BITS_PER_SYMBOL`, from any usual spelling, such as ``QPSK``, ``16-QAM`` or ``qam16``."""
+    spelled = text.decode("latin1") if isinstance(text, bytes) else text
+    if isinstance(spelled, str):
+        name = re.sub(r"[\s\0_-]", "", spelled).lower()
+        name = _OTHER_NAMES.get(name, name)
+        if name in BITS_PER_SYMBOL:
+            return name
+        spelled = str(spelled)
+    raise InputError(f"{setting} is {spelled!r:.60}, which is not one of: {', '.join(BITS_PER_SYMBOL)}")
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,8 @@ from unfolded_gamp.system.links import Links, ap_ranges, strongest_coverage
 from unfolded_gamp.system.own_pilots import warn_if_gradient_is_lost
 from unfolded_gamp.system.payload import Payload, unspread
 
+DATA_KEYS = ("data", "spreading", "modulation", "bits")
+
 
 class Frames(Protocol):
     """An array whose first axis is time. A long one stays in its file and is read frame by frame."""
@@ -100,7 +102,8 @@ class Recording:
     def of_deployment(cls, deployment: Deployment, received: Frames, **truth: Any) -> Self:
         """What a detector is told of a deployment. The format asks for full [N, U] tables."""
         shape = (deployment.n_users, deployment.n_aps)
-        links, payload = deployment.links, deployment.payload
+        links = deployment.links
+        payload = None if truth.get("data") is None else deployment.payload
         require_memory(9 * shape[0] * shape[1], f"the gains of a recording, of shape {list(shape)},")
         gains, coverage = np.empty(shape), np.zeros(shape, bool)
         for aps in ap_ranges(deployment.n_aps):
@@ -164,6 +167,9 @@ class Recording:
         if len(own_users) == len(links) and not np.array_equal((own_users, own_aps), pairs):
             return None
         return iter(self.link_channels)
+
+    def without_data(self) -> Self:
+        return replace(self, **dict.fromkeys(DATA_KEYS))
 
     def scale_gains(self, factor: float) -> Self:
         """A copy whose gains and covariances are ``factor`` times as large."""

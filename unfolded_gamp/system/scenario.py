@@ -12,6 +12,7 @@ import numpy as np
 from unfolded_gamp.errors import require, require_at_least, require_choice, require_positive
 from unfolded_gamp.system.activity import ACTIVITY_MODELS, MarkovChain
 from unfolded_gamp.system.own_pilots import OwnPilots
+from unfolded_gamp.system.payload import modulation_named
 from unfolded_gamp.system.traffic.burst import BURST_S
 
 # Any other ``traffic`` is the file of a log.
@@ -19,6 +20,7 @@ TRAFFIC_KINDS = ("markov", "periodic", "alarms", "burst")
 LOG_FIELDS = ("log_time", "log_device", "log_dates")
 STEADY_FIELDS = ("steady_share", "steady_users")
 FRONT_END_FIELDS = ("impulse_rate", "impulse_db", "impulses_shared", "clip_level", "shortest_pilot")
+DATA_FIELDS = ("data_symbols", "spreading_length", "modulation")
 # Described only when on, so that Monte Carlo batches stored before they existed keep their names.
 _LATER_FIELDS = (
     "angular_spread_deg",
@@ -38,6 +40,7 @@ _LATER_FIELDS = (
     *STEADY_FIELDS,
     *FRONT_END_FIELDS,
     "pilot_seed",
+    *DATA_FIELDS,
 )
 _DRIFT_FIELDS = ("frequency_offset", "timing_offset", "delay_spread", "max_delay")
 
@@ -48,7 +51,8 @@ class Scenario:
 
     ``pilots`` is a family's name, a file, or an array [L, N]. Own pilots set ``pilot_length``, and with
     ``equal_gains`` also ``users_per_cell``. A family's are drawn for each deployment, or once from ``pilot_seed``.
-    ``traffic`` is one of `TRAFFIC_KINDS`, or a log's file.
+    ``traffic`` is one of `TRAFFIC_KINDS`, or a log's file. ``data_symbols`` follow the pilot, by default unspread and
+    in QPSK. A recording's own data stand for whichever of `DATA_FIELDS` are unset.
     """
 
     name: str = "custom"
@@ -120,6 +124,10 @@ class Scenario:
 
     pilot_seed: int | None = None
 
+    data_symbols: int = 0
+    spreading_length: int | None = None
+    modulation: str | None = None
+
     def __post_init__(self) -> None:
         self._take_own_pilots()
         for name in ("tiers", "users_per_cell", "pilot_length", "antennas", "strongest_aps"):
@@ -163,6 +171,7 @@ class Scenario:
         self._check_traffic()
         self._check_steady_part()
         self._check_front_end()
+        self._check_data()
         if self.pilot_seed is not None:
             valid = isinstance(self.pilot_seed, Integral) and self.pilot_seed >= 0
             require(valid, f"scenario.pilot_seed must be a whole number from 0, got {self.pilot_seed}")
@@ -187,6 +196,19 @@ class Scenario:
                 isinstance(self.shortest_pilot, Integral),
                 f"scenario.shortest_pilot counts symbols, got {self.shortest_pilot}",
             )
+
+    def _check_data(self) -> None:
+        length = 1 if self.spreading_length is None else self.spreading_length
+        for name, value, least in (("data_symbols", self.data_symbols, 0), ("spreading_length", length, 1)):
+            valid = isinstance(value, Integral) and not isinstance(value, bool) and value >= least
+            require(valid, f"scenario.{name} must be a whole number from {least}, got {value}")
+        if self.modulation is not None:
+            self.modulation = modulation_named(self.modulation, "scenario.modulation")
+        require(
+            not (self.data_symbols and self.max_delay),
+            "scenario.data_symbols and scenario.max_delay exclude each other: a late device's symbols would overlap "
+            "the next ones of the others, which is not simulated",
+        )
 
     def _check_traffic(self) -> None:
         require(

@@ -29,6 +29,10 @@ _PURPOSES = (
     "steady_phase",
     "impulses",
     "frame_length",
+    "codes",
+    "bits",
+    "data_noise",
+    "data_impulses",
 )
 
 

@@ -44,13 +44,16 @@ def delay_correlation(spread: float, length: int) -> Tensor:
     return 1 / (1 + 2j * math.pi * spread * _lags(length))
 
 
-def fading_shapes(correlation: Tensor) -> Tensor:
+def fading_shapes(correlation: Tensor, pilot_length: int | None = None) -> Tensor:
     """[K, L] with Σₖ sₖsₖᴴ = ``correlation``: a response is their sum, weighted by independent fading.
 
     Only the first is not zero at the pilot's middle, so its weight alone decides the channel there.
+
+    Args:
+        pilot_length: where the ``correlation`` goes on beyond the pilot. The shapes then do so too.
     """
-    towards = at_middle(correlation)
-    first = towards / at_middle(towards).real.clamp(min=_WEAKEST_SHARE).sqrt()
+    towards = at_middle(correlation[:, :pilot_length])
+    first = towards / at_middle(towards[:pilot_length]).real.clamp(min=_WEAKEST_SHARE).sqrt()
     powers, rest = torch.linalg.eigh(correlation - first[:, None] * first.conj())
     kept = powers > _WEAKEST_SHARE * len(powers)
     return torch.cat([first[None], (rest[:, kept] * powers[kept].sqrt()).T.flip(0)])

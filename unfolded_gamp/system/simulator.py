@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -25,9 +25,10 @@ from unfolded_gamp.system.links import ApTable, Links, best_aps, strongest_cover
 from unfolded_gamp.system.own_pilots import OwnPilots
 from unfolded_gamp.system.pilots import PILOT_FAMILIES
 from unfolded_gamp.system.recording import Recording
-from unfolded_gamp.system.scenario import TRAFFIC_KINDS, Scenario
+from unfolded_gamp.system.scenario import DATA_FIELDS, TRAFFIC_KINDS, Scenario
 from unfolded_gamp.system.seeding import SPLITS, make_generator, normal, uniform
 from unfolded_gamp.system.selectivity import at_middle
+from unfolded_gamp.system.sending import DataSource, with_payload
 from unfolded_gamp.system.traffic.alarms import Alarms, places_of
 from unfolded_gamp.system.traffic.base import Traffic, Trial
 from unfolded_gamp.system.traffic.burst import Burst
@@ -49,7 +50,7 @@ class Draw:
         activity: [N] bool.
         link_channels: [E, M] complex, the entries of X on the links, at the pilot's middle.
         channels: [N, U, M] complex, all of X, only where asked for.
-        data: [U, J·S, M] complex, the samples after the pilot, where the deployment has a payload.
+        data: [U, J·S, M] complex, the samples after the pilot, where the simulator `sends_data`.
         bits: [N, B] bool, what they carry. An inactive user's are false.
     """
 
@@ -135,6 +136,29 @@ class Simulator:
         length = self.scenario.pilot_length if self.recording is None else len(self.recording.pilots)
         shortest = self.scenario.shortest_pilot or length
         require(shortest <= length, f"scenario.shortest_pilot={shortest} exceeds the pilots' {length} symbols")
+        if self.recording is not None and not self.sends_data:
+            for name in ("spreading_length", "modulation"):
+                require(
+                    getattr(self.scenario, name) is None,
+                    f"scenario.{name}={getattr(self.scenario, name)} would have no effect: the recording has no data, "
+                    "so it needs a scenario.data_symbols above 0",
+                )
+
+    @property
+    def sends_data(self) -> bool:
+        """Whether its scenario or its recording has data. A deployment's payload alone draws none."""
+        return bool(self.scenario.data_symbols) or (self.recording is not None and self.recording.data is not None)
+
+    def without_data(self) -> Self:
+        """For work on the pilots alone. Their draws are the same, unless there is a delay spread."""
+        if not self.sends_data:
+            return self
+        return replace(
+            self,
+            scenario=replace(self.scenario, **{name: getattr(Scenario, name) for name in DATA_FIELDS}),
+            recording=self.recording and self.recording.without_data(),
+            unsurveyed=self.unsurveyed and self.unsurveyed.without_data(),
+        )
 
     @property
     def n_users(self) -> int:
@@ -178,6 +202,8 @@ class Simulator:
             deployment = self._geometric_deployment(split, index)
         else:
             deployment = self._recorded_deployment(self.recording, split, index)
+        if self.sends_data:
+            deployment = with_payload(deployment, self.scenario, self._sequence_generator("codes", split, index))
         if (traffic := self.traffic(deployment)) is not None:
             deployment = replace(deployment, chain=traffic.chain().to(self.device))
         return self.told_the_truth(deployment) if self.scenario.known_covariances else deployment
@@ -227,17 +253,18 @@ class Simulator:
             stated = replace(stated, noise_variance=source.noise_variance)
         if self.scenario.traffic != "markov":
             stated = replace(stated, chain=source.chain)
-        return replace(stated, source=source)
+        return replace(stated, source=source, payload=source.payload)
 
     def channel_model(self, deployment: Deployment) -> ChannelModel:
         source = deployment.source or deployment
+        payload = source.payload if self.sends_data else None
         if not (self._overrides("_fading") or self._overrides("_sine_of_arrival")):
-            return ChannelModel(self.scenario, source, self.seed)
+            return ChannelModel(self.scenario, source, self.seed, payload=payload)
         require(
             self.scenario.channel_memory in (0, 1) or not self._overrides("_fading"),
             f"{type(self).__name__}._fading draws each frame anew, so scenario.channel_memory must be 0 or 1",
         )
-        return _OwnFading(self.scenario, source, self.seed, simulator=self)
+        return _OwnFading(self.scenario, source, self.seed, payload=payload, simulator=self)
 
     def _fading(self, deployment: Deployment, users: Tensor, aps: slice, generator: torch.Generator) -> Tensor:
         """[users, APs, M] with unit power per entry, for a subclass to override."""
@@ -317,6 +344,7 @@ class Simulator:
         # Each departure from the paper has its own stream, so that it leaves every other draw as it is.
         generator, phases, selective = stream("trial"), stream("phase"), stream("selective")
         steady_phases, impulses, frame_lengths = stream("steady_phase"), stream("impulses"), stream("frame_length")
+        source = None if model.payload is None else DataSource(model, front_end, stream)
         fadings = [FadingProcess(model, generator), *(FadingProcess(each, selective) for each in model.components)]
         deployment = model.deployment
         middle = 1 if model.shapes is None else at_middle(model.shapes[0])
@@ -336,6 +364,10 @@ class Simulator:
             turn = phasors(2 * torch.pi * uniform(phases, len(users), 1, 1)) if self.scenario.random_phase else None
             noise = noise_scale * normal(generator, n_aps, len(pilots), antennas, dtype=dtype)
             received = front_end.noise(noise, impulses)
+            data = bits = None
+            if source is not None:
+                bits, symbols = source.packets(users)
+                data = source.noise()
             link_channels = received.new_zeros(len(links), antennas)
             channels = received.new_zeros(n_users, n_aps, antennas) if dense else None
             for aps in drawing_ranges(n_aps):
@@ -346,28 +378,33 @@ class Simulator:
                 drawn = amplitude[..., None] * drawn
                 if turn is not None:
                     drawn = drawn * turn.to(dtype)
-                received[aps] += (pilots @ drawn.flatten(2).flatten(0, 1)).unflatten(1, (-1, antennas)).transpose(0, 1)
+                received[aps] += _superposed(pilots, drawn)
+                if data is not None:
+                    data[aps] += _superposed(symbols, drawn)
                 drawn = drawn[0] * middle
                 span = links.of_aps(aps)
                 live = activity[links.users[span]].nonzero()[:, 0] + span.start
                 link_channels[live] = drawn[row_of_user[links.users[live]], links.aps[live] - aps.start]
                 if channels is not None:
                     channels[users, aps] = drawn
-            yield Draw(front_end.observed(received, frame_lengths), activity, link_channels, channels)
+            yield Draw(
+                received=front_end.observed(received, frame_lengths),
+                activity=activity,
+                link_channels=link_channels,
+                channels=channels,
+                data=None if data is None else front_end.clipped(data),
+                bits=bits,
+            )
 
     def trials(self, deployment: Deployment, split: str, trials: Iterable[int], frames: int) -> Draw:
         """Independent recordings of ``frames`` frames each, stacked as [B, T, ...]."""
         batch = self._batch_of(deployment, frames)
         draws = [draw for trial in trials for draw in self._first_frames(batch, split, trial, frames)]
 
-        def stacked(parts: list[Tensor]) -> Tensor:
-            return torch.stack(parts).unflatten(0, (-1, frames))
+        def stacked(name: str) -> Tensor:
+            return torch.stack([getattr(draw, name) for draw in draws]).unflatten(0, (-1, frames))
 
-        return Draw(
-            received=stacked([draw.received for draw in draws]),
-            activity=stacked([draw.activity for draw in draws]),
-            link_channels=stacked([draw.link_channels for draw in draws]),
-        )
+        return Draw(**{name: stacked(name) for name in _stacked_fields(draws[0])})
 
     def long_trial(
         self, deployment: Deployment, split: str, trial: int, frames: int, *, from_start: bool = False
@@ -379,7 +416,8 @@ class Simulator:
         """
         if self._overrides("trials"):
             whole = self.trials(deployment, split, [trial], frames)
-            return map(Draw, whole.received[0], whole.activity[0], whole.link_channels[0])
+            parts = {name: getattr(whole, name)[0] for name in _stacked_fields(whole)}
+            return (Draw(**dict(zip(parts, frame, strict=True))) for frame in zip(*parts.values(), strict=False))
         return self._first_frames(self._batch_of(deployment, None if from_start else frames), split, trial, frames)
 
     def _first_frames(self, batch: _Batch, split: str, trial: int, count: int) -> Iterator[Draw]:
@@ -422,11 +460,7 @@ class Simulator:
                 return scenario.pilots.matrix.to(self.device, copy=True)
             what = f"the pilot matrix of {n_users:,} users and {scenario.pilot_length:,} symbols"
             require_memory(16 * n_users * scenario.pilot_length, what, self.device)
-            if scenario.pilot_seed is None:
-                generator = make_generator(self.device, self.seed, split, "pilots", index)
-            else:
-                # The pilots that `simulate` records with that seed on a CPU. A GPU's generator would draw others.
-                generator = make_generator(CPU, scenario.pilot_seed, "recording", "pilots", 0)
+            generator = self._sequence_generator("pilots", split, index)
             return PILOT_FAMILIES[scenario.pilots](scenario.pilot_length, n_users, generator).to(self.device)
 
         links = Links.collect(len(aps), gains, self._coverage(aps, users, gains))
@@ -446,6 +480,13 @@ class Simulator:
             origin=(split, index),
             departures=scenario.departures,
         )
+
+    def _sequence_generator(self, purpose: str, split: str, index: int) -> torch.Generator:
+        """For the pilots or the codes."""
+        if self.scenario.pilot_seed is None:
+            return make_generator(self.device, self.seed, split, purpose, index)
+        # Those that `simulate` records with that seed on a CPU. A GPU's generator would draw others.
+        return make_generator(CPU, self.scenario.pilot_seed, "recording", purpose, 0)
 
     def _positions(self, split: str, index: int) -> tuple[Tensor, Tensor]:
         scenario, sites, n_users = self.scenario, self.sites, self.n_users
@@ -490,3 +531,14 @@ class Simulator:
             for ap in range(aps.start, aps.stop)
         ]
         return 10 ** (torch.stack(columns, dim=1).double() * (spread_db / 10))
+
+
+def _stacked_fields(draw: Draw) -> list[str]:
+    """What a trial holds of each frame. A subclass's draws may have no data, whatever the scenario."""
+    sent = [name for name in ("data", "bits") if getattr(draw, name, None) is not None]
+    return ["received", "activity", "link_channels", *sent]
+
+
+def _superposed(sent: Tensor, channels: Tensor) -> Tensor:
+    """[APs, samples, M], of what is ``sent``, [samples, K·users], through ``channels``, [K, users, APs, M]."""
+    return (sent @ channels.flatten(2).flatten(0, 1)).unflatten(1, channels.shape[2:]).transpose(0, 1)

@@ -53,6 +53,11 @@ def unused_settings(scenario: Scenario) -> dict[str, str]:
         add("the recording gives the coverage; only scenario.coverage=strongest replaces it", "coverage_radius")
         if scenario.coverage != "strongest":
             reasons["coverage"] = reasons["coverage_radius"]
+    elif not scenario.data_symbols:
+        add("it needs a scenario.data_symbols above 0", "spreading_length", "modulation")
+    if (scenario.spreading_length or 1) > 1:
+        # It also seeds the codes.
+        reasons.pop("pilot_seed", None)
     return reasons | _unused_by_traffic(scenario)
 
 
