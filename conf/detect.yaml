@@ -29,6 +29,8 @@ delay_spread: null # rms, of exponential delays
 max_delay: null # the most whole symbols that a device starts late
 responses: false # also write each active link's response along the pilot
 
+decode: null # joint, linear or none; null is joint where the recording has data
+
 traffic: auto # markov; general, the shipped model; learn, which fits it to this recording; or a file. auto is the
 # checkpoint's model, and markov without one
 traffic_output: null # with traffic=learn: a .pt for the fitted model

@@ -6,6 +6,7 @@ from .api.saving import save_detector as save_detector
 from .api.simulation import predict as predict
 from .api.simulation import simulate as simulate
 from .api.surveying import survey as survey
+from .decoding.decoder import Decoder as Decoder
 from .detectors.analytic import AnalyticDetector as AnalyticDetector
 from .detectors.base import Detection as Detection
 from .detectors.base import Detector as Detector

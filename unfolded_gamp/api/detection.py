@@ -1,4 +1,4 @@
-"""The detect command's work: load, learn, detect, check, write."""
+"""The detect command's work: load, learn, detect and decode, check, write."""
 
 import os
 from collections.abc import Mapping
@@ -20,6 +20,7 @@ from unfolded_gamp.api.sites import (
     with_live_site,
     with_site,
 )
+from unfolded_gamp.decoding.decoder import NONE
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.detectors.traffic_choice import choose_traffic
@@ -42,6 +43,7 @@ from unfolded_gamp.model.model import Model
 from unfolded_gamp.progress import elapsed_time, progress_bar
 from unfolded_gamp.receiver.deployed import ThresholdOptions
 from unfolded_gamp.receiver.fronthaul import Fronthaul
+from unfolded_gamp.receiver.packets import require_method
 from unfolded_gamp.receiver.receiver import ROUNDS, Receiver
 from unfolded_gamp.receiver.top import require_top_fits
 from unfolded_gamp.receiver.windows import Window
@@ -56,6 +58,7 @@ class DetectOptions(RecordingOptions, LearningOptions, ThresholdOptions):
     traffic_output: Any = None
     model_output: Any = None
     responses: bool = False
+    decode: str | None = None
     batch_size: int | None = None
     map: Any = None
     map_frame: int = 0
@@ -65,6 +68,7 @@ class DetectOptions(RecordingOptions, LearningOptions, ThresholdOptions):
         LearningOptions.__post_init__(self)
         ThresholdOptions.__post_init__(self)
         require_at_least("max_delay", self.max_delay or 0, 0)
+        require_method(self.decode)
         require_at_least("seed", self.seed, 0)
         require(self.traffic_output is None or self.traffic == LEARN, "traffic_output needs traffic=learn")
         require(self.model_output is None or self.learns_site, "model_output needs model=learn")
@@ -157,6 +161,8 @@ def _load(
     site = saved_site(options)
     recording, survey = options.load(source, default_gains(options, site))
     require_top_fits(options.top, np.shape(recording.pilots)[1], has_truth=recording.activity is not None)
+    has_data = recording.data is not None or options.decode in (None, NONE)
+    require(has_data, f"decode={options.decode} needs data after the pilots, and the recording has none")
     known = Knowledge(recording if survey is None else survey.applied_to(recording, keep=options.statistics), receiver)
     if site is not None:
         known = with_site(site, known, options, keep=options.statistics)
@@ -197,7 +203,7 @@ def _detect(
 ) -> DetectionRun:
     """Decide the frames in order, in bounded memory."""
     with elapsed_time("prepare", context.progress):
-        run = DetectionRun.before_any_frame(known, context, options)
+        run = DetectionRun.before_any_frame(known, context, options, options.decode)
     run.site = site
     deployed, n_frames = run.deployed, known.recording.n_frames
     if not context.shared or os.environ["RANK"] == "0":
@@ -206,8 +212,7 @@ def _detect(
     passes = ROUNDS + 1 if deployed.receiver.uses_all_frames else 1
     label = "detect" if passes == 1 else f"detect, in {passes} passes"
     with progress_bar(passes * n_frames, "frame", label, context.progress) as bar:
-        for own in deployed.decide(context.received, bar.update):
-            part = run.add(own)
+        for part in run.decide(context.received, bar.update):
             if run.writer is not None:
                 run.writer.add(part, deployed.responses(part) if options.responses else None)
             bar.update(part.llr.shape[1])
@@ -262,6 +267,8 @@ def _as_result(run: DetectionRun, fit: Fit) -> Result:
     kept: dict[str, Any] = {name: arrays[name] for name in keywords_of(Result) if name in arrays}
     if run.known.recording.activity is not None:
         kept["activity"] = np.stack(list(run.known.recording.activity))
+    if run.known.recording.bits is not None and "packets" in arrays:
+        kept["bits"] = np.stack(list(run.known.recording.bits))
     return Result(
         **kept,
         learned=run.known.learned,

@@ -8,12 +8,14 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from unfolded_gamp.decoding.decoder import NONE, Decoder
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.detectors.traffic_choice import MARKOV, traffic_obstacle
 from unfolded_gamp.diagnostics.advice import SiteLearning
 from unfolded_gamp.diagnostics.examination import Context
 from unfolded_gamp.diagnostics.findings import Fit
 from unfolded_gamp.diagnostics.recorded import RecordingCheck
+from unfolded_gamp.errors import warn
 from unfolded_gamp.io.detections import DetectionWriter, fit_arrays
 from unfolded_gamp.learning.base import Knowledge, LearningContext
 from unfolded_gamp.learning.drift.summary import Drift
@@ -21,10 +23,12 @@ from unfolded_gamp.learning.gain_errors import gain_errors_obstacle, mixture_of
 from unfolded_gamp.learning.options import LEARN
 from unfolded_gamp.learning.site.result import SiteModel
 from unfolded_gamp.receiver.convergence import WindowLog
-from unfolded_gamp.receiver.deployed import DeployedReceiver, ThresholdOptions
-from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.receiver.deployed import AsTensors, DeployedReceiver, ThresholdOptions
+from unfolded_gamp.receiver.packets import decode_in_order, decoder_for
+from unfolded_gamp.receiver.receiver import Progress, Receiver
 from unfolded_gamp.receiver.top import counts_by_frame
 from unfolded_gamp.scoring.recorded import Scorer
+from unfolded_gamp.system.recording import Frames
 
 
 @dataclass
@@ -36,6 +40,7 @@ class DetectionRun:
         gains_questioned: ``gain_errors=learn`` was given, whatever it found.
         site: the model that was learned or given. A stream's is there once the run is concluded.
         site_from_all_frames: it was learned from this recording, before any frame was decided.
+        decoder: of the data, if there are any to decode.
         top_counts: with ``top``, how many users are active in each of the frames to come.
     """
 
@@ -48,11 +53,19 @@ class DetectionRun:
     gains_questioned: bool = False
     site: SiteModel | None = None
     site_from_all_frames: bool = False
+    decoder: Decoder | None = None
     top_counts: Iterator[int] | None = None
 
     @classmethod
-    def before_any_frame(cls, known: Knowledge, context: LearningContext, thresholds: ThresholdOptions) -> Self:
+    def before_any_frame(
+        cls, known: Knowledge, context: LearningContext, thresholds: ThresholdOptions, decode: str | None = NONE
+    ) -> Self:
         deployment = known.recording.deployment(context.device, context.options.strongest_aps)
+        # A false-alarm rate is met by simulating the pilots alone.
+        keeps_decisions = thresholds.false_alarm is not None
+        decoder = decoder_for(deployment, decode, known.receiver.fronthaul, keeps_decisions=keeps_decisions)
+        if decoder is not None and deployment.max_delay:
+            warn("the decoder takes the data of late devices (max_delay) as on time; it loses those that are late too")
         deployed = DeployedReceiver.of(
             known.receiver,
             deployment,
@@ -63,7 +76,8 @@ class DetectionRun:
             progress=context.progress,
         )
         known.release_pilots()
-        return replace(cls.of(known, context, deployed), top_counts=counts_by_frame(thresholds.top, known.recording))
+        top_counts = counts_by_frame(thresholds.top, known.recording)
+        return replace(cls.of(known, context, deployed), decoder=decoder, top_counts=top_counts)
 
     @classmethod
     def of(cls, known: Knowledge, context: LearningContext, deployed: DeployedReceiver) -> Self:
@@ -80,13 +94,29 @@ class DetectionRun:
             site_from_all_frames=context.options.learns_site and learner is None,
         )
 
+    def decide(self, received: Frames, progress: Progress | None = None) -> Iterator[Detection]:
+        """What each window decided, with its bits, as it is reported."""
+        deployed, data = self.deployed, self.known.recording.data
+        parts: Iterator[Detection] = map(self._at_operating_point, deployed.decide(received, progress))
+        if self.decoder is not None and data is not None:
+            samples = zip(AsTensors(received), AsTensors(data), strict=True)
+            parts = decode_in_order(self.decoder, deployed.receiver, deployed.network, parts, samples)
+        return map(self._scored, parts)
+
     def add(self, own: Detection) -> Detection:
-        """Take the next item of `DeployedReceiver.decide`, and return it as it is reported."""
+        """Take the next item of `DeployedReceiver.decide`, and return it as it is reported, without bits."""
+        return self._scored(self._at_operating_point(own))
+
+    def _at_operating_point(self, own: Detection) -> Detection:
         self.check.add(own)
-        part = self.deployed.as_reported(own)
-        if self.top_counts is not None:
-            counts = part.llr.new_tensor(list(islice(self.top_counts, part.llr.shape[1])), dtype=torch.int64)
-            part = part.with_top(counts[None, :, None])
+        part = self.deployed.at_threshold(own)
+        if self.top_counts is None:
+            return part
+        counts = part.llr.new_tensor(list(islice(self.top_counts, part.llr.shape[1])), dtype=torch.int64)
+        return part.with_top(counts[None, :, None])
+
+    def _scored(self, own: Detection) -> Detection:
+        part = self.deployed.collected(own)
         self.scorer.add(part.active, part.estimates, part.llr - part.threshold)
         self.windows.add(part)
         return part
@@ -158,6 +188,8 @@ class DetectionRun:
             **{f"learned_{name}": value for name, value in self.known.learned.items()},
             **fit_arrays(fit),
         }
+        if self.decoder is not None:
+            arrays |= {"decode": self.decoder.method, "modulation": self.decoder.payload.modulation}
         if receiver.traffic is not None:
             arrays["traffic_model"] = receiver.traffic.describe()
         if self.site is not None:

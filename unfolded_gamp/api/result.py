@@ -45,6 +45,9 @@ class Result:
             frames all over the recording.
         threshold_shift: what was added to the detector's threshold. Give it as ``threshold`` to use it again.
         site: the model that ``model=`` has learned or read, for `save_model`, another run or a stream.
+        packets, bit_llr: [K, 2] and [K, B]: the frame and the user of each packet that was decoded, and ln P(1)/P(0)
+            of its bits, given that it was sent; where the recording has data.
+        bits: [T, N, B] bool, the truth, if the recording holds it.
     """
 
     llr: np.ndarray
@@ -71,6 +74,9 @@ class Result:
     uses_later_frames: bool = False
     threshold_shift: float = 0.0
     site: SiteModel | None = None
+    packets: np.ndarray | None = None
+    bit_llr: np.ndarray | None = None
+    bits: np.ndarray | None = None
 
     def __repr__(self) -> str:
         from unfolded_gamp.reports.tables import score_lines
@@ -81,6 +87,8 @@ class Result:
             f"{self.active.sum() / frames:.1f} active in a frame",
             f"{self.converged.sum():,} of {counted(len(self.converged), 'window')} converged; fit: {self.fit.verdict}",
         ]
+        if self.bit_llr is not None:
+            lines.append(f"{counted(len(self.bit_llr), 'packet')} of {counted(self.bit_llr.shape[1], 'bit')}")
         if self.site is not None:
             lines += self.site.lines()
         else:

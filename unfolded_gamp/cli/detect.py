@@ -11,6 +11,7 @@ from unfolded_gamp.api.files import FIGURE_SUFFIXES
 from unfolded_gamp.cli import settings as parse
 from unfolded_gamp.cli.invocation import Invocation
 from unfolded_gamp.cli.outputs import claimed
+from unfolded_gamp.decoding.decoder import JOINT
 from unfolded_gamp.detectors.traffic_choice import AUTO, LEARN
 from unfolded_gamp.diagnostics.findings import Fit
 from unfolded_gamp.errors import counted
@@ -93,6 +94,24 @@ def _latency(detected: DetectionRun) -> str:
     return latency
 
 
+def _decoder_lines(detected: DetectionRun, options: DetectOptions) -> Iterator[str]:
+    decoder, deployment = detected.decoder, detected.deployed.deployment
+    if decoder is None:
+        if deployment.payload is not None and options.decode is None:
+            yield "The data are not decoded, since fronthaul=df forwards no samples"
+        return
+    assert detected.writer is not None
+    payload, packets = decoder.payload, detected.writer.spools["packets"].shape[0]
+    yield (
+        f"Decoder {decoder.method}: {counted(packets, 'packet')} of {counted(payload.n_bits, 'bit')}, as "
+        f"{counted(payload.symbols, f'{payload.modulation} symbol')} of {counted(len(payload.spreading), 'sample')}"
+    )
+    if decoder.method == JOINT and decoder.keeps_decisions:
+        yield "Note: with false_alarm, the pilots alone decide who is active"
+    if detected.deployed.network.pilot_correlation is not None:
+        yield "Note: drift is followed through the data as a phase ramp. Fading, as from a delay spread, is not"
+
+
 def _report(detected: DetectionRun, fit: Fit, name: str, options: DetectOptions) -> None:
     deployed, windows = detected.deployed, detected.windows
     deployment = deployed.deployment
@@ -112,6 +131,8 @@ def _report(detected: DetectionRun, fit: Fit, name: str, options: DetectOptions)
         f"Detector {name}: {sum(windows.converged):,} of {counted(len(windows.converged), 'window')} converged, "
         f"{np.mean(windows.iterations):.1f} iterations on average, {_latency(detected)}"
     )
+    for line in _decoder_lines(detected, options):
+        print(line)
     if figures := fit.figures:
         residual, links = (np.median(figures[name]) for name in ("residual_db", "link_energy_db"))
         print(

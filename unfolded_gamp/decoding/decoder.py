@@ -1,5 +1,6 @@
 """A detection and the samples after the pilots, to a detection with bits."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -9,8 +10,8 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.decoding.candidates import Candidates, count_candidates
-from unfolded_gamp.decoding.frames import Frames
-from unfolded_gamp.decoding.joint import Refined, refine
+from unfolded_gamp.decoding.frames import Frames, Pilots
+from unfolded_gamp.decoding.joint import SHORT_CODES, Refined, refine
 from unfolded_gamp.decoding.linear import equalise
 from unfolded_gamp.decoding.linear_step import squared
 from unfolded_gamp.decoding.ramps import Ramps
@@ -29,6 +30,8 @@ JOINT, LINEAR, NONE = "joint", "linear", "none"
 _MOST_MISFIT = 2.5
 # Beyond this a bit is certain, also in single precision.
 _CERTAIN = 60.0
+# Log-odds of activity that no data can turn.
+_TOLD = 1e30
 # The bytes of a batch. On a CPU, more would leave the cache and gain nothing.
 _BATCH_BYTES = {"cpu": 2**26, "cuda": 2**32}
 _DECODED = ("llr", "evidence", "estimates", "bit_llr")
@@ -88,15 +91,44 @@ class Decoder:
             model: the detector's, whose channel prior and output channel it uses. None is the paper's.
         """
         model = model or Model()
-        batch = self.batch(network, detection, received, data)
-        size = self._batch_size(network, detection, model)
-        parts = [batch.part(slice(first, first + size)) for first in range(0, len(batch.detection.llr), size)]
-        found = Detection.join([self._decode(network, part, model) for part in parts])
+
+        def decode(batch: Batch) -> Detection:
+            frames = self.frames(network, batch, model)
+            return self._decode(batch.detection, frames, frames.from_pilots())
+
+        found = self._in_batches(decode, network, self.batch(network, detection, received, data), model)
         changed = {name: getattr(found, name)[:, 0].unflatten(0, detection.llr.shape[:2]) for name in _DECODED}
         found = replace(detection, **changed)
         if self.method == LINEAR or self.keeps_decisions or detection.chosen is None:
             return found
         return found.with_top(detection.chosen.sum(-1, keepdim=True))
+
+    @torch.no_grad()
+    @standard_arithmetic()
+    def told_the_truth(
+        self,
+        network: Network,
+        truth: Detection,
+        received: Tensor | Observation,
+        data: Tensor | Observation,
+        model: Model | None = None,
+        rates: Tensor | None = None,
+    ) -> Detection:
+        """As a call, for an oracle. The decisions and the ``estimates`` of ``truth`` are right, and stay.
+
+        Args:
+            rates: [N], each user's phase ramp in radians a sample.
+        """
+        sure = torch.where(truth.active, _TOLD, -_TOLD).to(truth.llr)
+        told = replace(truth, llr=sure, evidence=torch.zeros_like(sure), columns=None, chosen=truth.active)
+
+        def decode(batch: Batch) -> Detection:
+            frames = self.frames(network.flat, batch, model or Model())
+            return self._decode(batch.detection, frames, frames.told(batch.detection.estimates[:, 0], rates))
+
+        found = self._in_batches(decode, network, self.batch(network, told, received, data), model or Model())
+        assert found.bit_llr is not None
+        return replace(truth, bit_llr=found.bit_llr[:, 0].unflatten(0, truth.llr.shape[:2]))
 
     def batch(self, network: Network, detection: Detection, received: Any, data: Any) -> Batch:
         """From the arguments of a call."""
@@ -119,23 +151,25 @@ class Decoder:
         )
         # Ranks must batch alike, so this counts on nothing that only one of them holds.
         links = network.n_aps * network.most_links * candidates / n_users
-        systems = 1 if model.output_in_layers is None else symbols
+        systems = 1 if model.output_in_layers is None and code_length > SHORT_CODES else symbols
         by_link = symbols * (12 * antennas + 60) + 5 * (network.pilot_length + systems * code_length)
         by_sample = network.n_aps * (systems * 4 * code_length**2 + 12 * self.payload.n_samples * antennas)
         by_user = 2 * symbols * len(self.payload.constellation.points) * candidates + n_users * self.payload.n_bits
         return round(16 * (links * by_link + by_sample + by_user + network.n_aps * network.most_links * antennas))
 
-    def _batch_size(self, network: Network, detection: Detection, model: Model) -> int:
-        size = self.frame_bytes(network, detection, model)
+    def _in_batches(
+        self, decode: Callable[[Batch], Detection], network: Network, whole: Batch, model: Model
+    ) -> Detection:
+        size = self.frame_bytes(network, whole.detection, model)
         require_memory(size, f"decoding a frame of {self.payload.symbols:,} symbols", network.device)
         room = _BATCH_BYTES.get(network.device.type, 0)
         room = room if network.is_shared else min(room, free_memory(network.device) // 2)
-        return max(room // size, 1)
+        count = max(room // size, 1)
+        starts = range(0, len(whole.detection.llr), count)
+        return Detection.join([decode(whole.part(slice(first, first + count))) for first in starts])
 
-    def _decode(self, network: Network, batch: Batch, model: Model) -> Detection:
-        frames, detection = self.frames(network, batch, model), batch.detection
-        pilots = frames.from_pilots()
-        constellation, candidates = frames.constellation, frames.candidates
+    def _decode(self, detection: Detection, frames: Frames, pilots: Pilots) -> Detection:
+        constellation, candidates, network = frames.constellation, frames.candidates, frames.candidates.network
         bit_llr = constellation.bit_llr(equalise(frames, pilots).log_likelihoods(constellation.points))
         if self.method == JOINT:
             refined = refine(frames, pilots)

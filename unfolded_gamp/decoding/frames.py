@@ -1,7 +1,7 @@
 """A batch of frames as both decoders take it, and what its pilots alone say."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +19,23 @@ from unfolded_gamp.system.payload import Constellation
 _ROUNDS, _LONGER_ROUNDS = 3, 8
 # The links of an AP whose direction counts: so many for each that is usually active, and some more.
 _DIRECTED_FOR_EACH, _DIRECTED_SPARE, _MOST_DIRECTED = 1.5, 12, 128
+_TOLD_VARIANCE = 1e-6
+
+
+class Pilots(NamedTuple):
+    """What is known before the data are read.
+
+    Attributes:
+        evidence: [F, C], of activity.
+        noise: [F, U], to be expected in the data, if they have the pilots' interference.
+        look: the linear step that this comes from. None where the channels are told.
+    """
+
+    channels: Channels
+    evidence: Tensor
+    noise: Tensor
+    ramps: Ramps | None
+    look: PilotLook | None
 
 
 @dataclass(frozen=True)
@@ -45,28 +62,47 @@ class Frames:
     ramps: Ramps | None
     code_power: float
 
-    def look(self, samples: Samples, factors: Factors, ramps: Ramps | None, probability: Tensor) -> "Pilots":
+    def look(self, samples: Samples, factors: Factors, ramps: Ramps | None, probability: Tensor) -> Pilots:
         """One linear step on the pilots. ``probability`` of activity is [F, C]."""
         pilots = self.pilots if ramps is None else ramps.pilots(self.pilots)
         look = PilotLook.of(samples, pilots, factors, candidates=self.candidates, model=self.model)
-        return Pilots(look, None if ramps is None else ramps.from_pilots(look, pilots, probability))
+        ramps = None if ramps is None else ramps.from_pilots(look, pilots, probability)
+        samples = look.solved.samples
+        noise = self.data.floor + (samples.noise - samples.floor) * self.code_power
+        return Pilots(look.channels, look.evidence, noise, ramps, look)
 
-    def from_pilots(self) -> "Pilots":
+    def from_pilots(self) -> Pilots:
         """The channels, with the activity as sure as the detector is of it."""
         probability = self.probability
         by_link = self.candidates.spread(probability)
         variance = by_link * self.candidates.gains
         antennas = self.received.alive.shape[-1]
-        factors = Factors(self.pilots.new_zeros(1, *variance.shape, antennas), torch.stack([variance, variance], -1))
+        mean = self.pilots.new_zeros(*variance.shape, antennas)
+        factors = Factors(mean[None], torch.stack([variance, variance], -1)[None])
         samples = self.received.at_first(variance.sum(-1) / self.pilots.shape[2])
         found = self.look(samples, factors, self.ramps, probability)
         for done in range(1, _ROUNDS if self.ramps is None and samples.output is None else _LONGER_ROUNDS):
             look = found.look
+            assert look is not None
             factors = look.next_factors(look.channels, by_link)
             # The first factors were no estimate, and are not worth keeping.
             factors = factors if done == 1 else look.factors.towards(factors)
             found = self.look(look.solved.samples, factors, found.ramps, probability)
         return found
+
+    def told(self, channels: Tensor, rates: Tensor | None) -> Pilots:
+        """The true ``channels``, [F, E, M] in the input's units, and phase ramps, [N], in place of `from_pilots`."""
+        candidates, links = self.candidates, self.candidates.links
+        mean = channels.take_along_dim(links.flatten(1)[..., None], 1).unflatten(1, links.shape[1:])
+        mean = mean.to(self.codes) / candidates.network.link_scale[links, None]
+        mean = torch.where(candidates.gains[..., None] > 0, mean, 0) * self.data.alive[:, :, None]
+        ramps = None
+        if rates is not None:
+            constant = self.codes.new_ones(self.pilots.shape[2], self.pilots.shape[2])
+            ramps = Ramps.of(candidates, constant, symbols=len(self.data.values), code_length=self.codes.shape[2])
+            ramps = replace(ramps, rate=rates.double()[candidates.users])
+        variance = torch.full_like(candidates.gains, _TOLD_VARIANCE)
+        return Pilots(Channels(mean, variance), torch.zeros_like(self.llr), self.data.noise, ramps, look=None)
 
     @property
     def probability(self) -> Tensor:
@@ -85,30 +121,16 @@ class Frames:
         """Each z's prior moments, for a ``probability`` of activity by link, [F, U, K]."""
         variance = torch.stack([channels.variance + squared(channels.mean).sum(-1), channels.variance], -1)
         mean = channels.mean.new_zeros(()).expand(len(self.data.values), *channels.mean.shape)
-        return Factors(mean, probability[..., None] * variance)
+        return Factors(mean, (probability[..., None] * variance)[None])
 
-    def expected_noise(self, look: PilotLook) -> Tensor:
-        """In the data, [F, U], if they have the pilots' interference."""
-        samples = look.solved.samples
-        return self.data.floor + (samples.noise - samples.floor) * self.code_power
-
-    def data_at_first(self, look: PilotLook, factors: Factors) -> Samples:
-        along, across = factors.variance.unbind(-1)
+    def data_at_first(self, pilots: Pilots, factors: Factors) -> Samples:
+        along, across = factors.variance[0].unbind(-1)
         variance = across + (along - across) / self.data.antennas[..., None]
         power = (variance * squared(self.codes).mean(2)).sum(-1)
-        return replace(self.data, noise=self.expected_noise(look)).at_first(power)
+        return replace(self.data, noise=pilots.noise).at_first(power)
 
-    def misfit(self, data: Samples, look: PilotLook) -> Tensor:
+    def misfit(self, data: Samples, pilots: Pilots) -> Tensor:
         """[F]: the noise that was learned in the ``data`` over the expected one, as a geometric mean over the APs."""
-        ratios = (data.noise / self.expected_noise(look)).log()
+        ratios = (data.noise / pilots.noise).log()
         total = torch.stack([ratios.sum(1), torch.ones_like(ratios).sum(1)])
         return torch.div(*self.candidates.network.sum_over_ranks(total)).exp()
-
-
-class Pilots(NamedTuple):
-    look: PilotLook
-    ramps: Ramps | None
-
-    @property
-    def channels(self) -> Channels:
-        return self.look.channels

@@ -19,6 +19,8 @@ from unfolded_gamp.decoding.symbols import Folded, Gaussian, SymbolDenoiser, by_
 from unfolded_gamp.system.payload import Constellation
 
 _ROUNDS = 12
+# Up to these sizes each symbol has its own Σ, which saves a third of the packets that an overloaded array loses.
+SHORT_CODES, _FEW_LINKS = 4, 48
 # Smaller probabilities change nothing, and would be slow denormals.
 _LOWEST_LOG_ODDS = -36.0
 
@@ -42,30 +44,33 @@ class Refined(NamedTuple):
 def refine(frames: Frames, pilots: Pilots, rounds: int = _ROUNDS) -> Refined:
     candidates = frames.candidates
     # Data cannot say whose they are where codes are alike. So they speak only of users whom the pilots leave a chance.
-    possible = frames.active | (frames.prior + pilots.look.evidence > LOWEST_LLR)
+    possible = frames.active | (frames.prior + pilots.evidence > LOWEST_LLR)
     frames = replace(frames, codes=frames.codes * candidates.spread(possible)[:, :, None])
     denoiser = SymbolDenoiser.of(candidates, frames.constellation, frames.data.antennas)
     channels, ramps = pilots.channels, pilots.ramps
     factors = frames.unknown_symbols(channels, candidates.spread(frames.probability))
-    data = frames.data_at_first(pilots.look, factors)
+    data = frames.data_at_first(pilots, factors)
     for remaining in reversed(range(rounds)):
-        look, directions = pilots.look, frames.directions(channels)
+        directions = frames.directions(channels)
         solved = solve(data, frames.codes_under(ramps), factors, directions if data.alive.shape[-1] > 1 else None)
         data, along = solved.samples, directions.vectors
         seen = _extrinsic(factors, solved, along)
-        prior = Gaussian(split(look.channels.mean, along), torch.stack([look.channels.variance] * 2, -1))
+        prior = Gaussian(split(pilots.channels.mean, along), torch.stack([pilots.channels.variance] * 2, -1))
         folded, ramps, steadied = _denoise(denoiser, prior, seen, pilots.ramps)
-        evidence = look.evidence + folded.evidence
+        evidence = pilots.evidence + folded.evidence
         probability = (frames.prior + evidence).clamp(min=_LOWEST_LOG_ODDS).sigmoid()
         by_link = candidates.spread(probability)
         variance = (folded.channels.variance * denoiser.dimensions).sum(-1) / data.antennas[..., None]
         channels = Channels(joined(folded.channels.mean, along), variance)
         if remaining:
-            factors = factors.towards(_next_factors(folded.signals, seen, by_link, denoiser.dimensions, along))
+            new = _next_factors(folded.signals, seen, by_link, denoiser.dimensions, along)
+            apart = len(frames.codes[0, 0]) <= SHORT_CODES and directions.most <= _FEW_LINKS
+            factors = factors.towards(new if apart else new._replace(variance=new.variance.mean(0, keepdim=True)))
+        if remaining and (look := pilots.look) is not None:
             towards = look.factors.towards(look.next_factors(channels, by_link))
             pilots = frames.look(look.solved.samples, towards, ramps, probability)
     bit_llr = _bit_llr(denoiser, folded.log_likelihoods, prior, steadied)
-    return Refined(evidence, by_link[..., None] * channels.mean, bit_llr, frames.misfit(data, pilots.look))
+    return Refined(evidence, by_link[..., None] * channels.mean, bit_llr, frames.misfit(data, pilots))
 
 
 def _extrinsic(factors: Factors, solved: Solved, directions: Tensor) -> Gaussian:
@@ -106,7 +111,7 @@ def _next_factors(
     power = by_part(squared(signals.mean)) / dimensions.clamp(min=1)
     slope, variance = slope_and_variance(probability * (signals.variance + (1 - probability) * power), seen.variance)
     mean = scaled(signals.mean, probability / (1 - slope)) - scaled(seen.mean, slope / (1 - slope))
-    return Factors(joined(mean, directions), variance.mean(0))
+    return Factors(joined(mean, directions), variance)
 
 
 def _bit_llr(denoiser: SymbolDenoiser, log_likelihoods: Tensor, prior: Gaussian, seen: Gaussian) -> Tensor:

@@ -43,12 +43,12 @@ def equalise(frames: Frames, pilots: Pilots) -> Equalised:
         # An error in the phase shrinks the symbol's mean, and turns the rest of its power into noise.
         kept = (-ramps.phase_variances).exp().clamp(min=_TINY)
         symbols, variance = symbols * ramps.phases.conj() / kept.sqrt(), (variance + 1 - kept) / kept
-    return Equalised(symbols, variance, frames.misfit(data, pilots.look))
+    return Equalised(symbols, variance, frames.misfit(data, pilots))
 
 
 def _with_learned_noise(frames: Frames, pilots: Pilots, codes: Tensor) -> Samples:
     factors = frames.unknown_symbols(pilots.channels, frames.candidates.spread(frames.probability))
-    data = frames.data_at_first(pilots.look, factors)
+    data = frames.data_at_first(pilots, factors)
     directions = frames.directions(pilots.channels) if data.alive.shape[-1] > 1 else None
     for _ in range(_ROUNDS if data.output is None else _LONGER_ROUNDS):
         data = solve(data, codes, factors, directions).samples
@@ -60,7 +60,7 @@ def _lmmse(frames: Frames, pilots: Pilots, data: Samples, codes: Tensor) -> tupl
     candidates, (mean, variance) = frames.candidates, pilots.channels
     detected = candidates.spread(frames.active)
     missed = candidates.spread(frames.probability) * (variance + squared(mean).sum(-1) / data.antennas[..., None])
-    whitener = whitener_of(data, codes, torch.where(detected, variance, missed))
+    whitener = whitener_of(data, codes, torch.where(detected, variance, missed)[None])
     # The detected users come first.
     places, count = int(detected.sum(-1).max()), int(frames.active.sum(-1).max())
     whitened, channels = whitener @ codes[..., :places], (mean * detected[..., None])[:, :, :places]

@@ -6,7 +6,7 @@ lets the antennas tell users apart whose codes do not. With α across and α + �
 
     Σ = (noise + Σₖ αₖ·cₖ·cₖᴴ) ⊗ I + Σₖ βₖ·(cₖ ⊗ hₖ)·(cₖ ⊗ hₖ)ᴴ.
 
-The first term is whitened, and Woodbury's identity takes the second. The symbols share their variances, and so one Σ.
+The first term is whitened, and Woodbury's identity takes the second. Symbols that share their variances share Σ.
 """
 
 from typing import NamedTuple, Self
@@ -23,7 +23,7 @@ _TINY = 1e-30
 
 
 class Factors(NamedTuple):
-    """What stands for each z's prior: ``mean`` [J, F, U, K, M], and ``variance`` [F, U, K, 2], along and across."""
+    """For each z's prior: ``mean`` [J, F, U, K, M], and ``variance`` [J or 1, F, U, K, 2], along and across."""
 
     mean: Tensor
     variance: Tensor
@@ -72,7 +72,11 @@ def whitener_of(samples: Samples, codes: Tensor, variances: Tensor) -> Tensor:
     """W, [J or 1, F, U, S, S], with Wᴴ·W the inverse of noise + Σₖ variance·c·cᴴ."""
     roots = (samples.weights / samples.noise[..., None]).sqrt()
     identity = torch.eye(codes.shape[2], dtype=codes.dtype, device=codes.device)
-    covariance = (codes * variances[:, :, None]) @ codes.mH * (roots[..., None] * roots[..., None, :]) + identity
+    covariance = (
+        einsum("jfusk,futk->jfust", codes * variances[..., None, :], codes.conj())
+        * (roots[..., None] * roots[..., None, :])
+        + identity
+    )
     factor = torch.linalg.cholesky_ex(covariance).L
     return torch.linalg.solve_triangular(factor, identity, upper=False) * roots[..., None, :]
 
@@ -83,8 +87,8 @@ def solve(samples: Samples, codes: Tensor, factors: Factors, directions: Directi
     along, across = factors.variance.unbind(-1)
     energies, excess = squared(codes).sum(2), torch.zeros_like(along)
     if directions is not None:
-        chosen = ((along - across) * energies).topk(min(directions.most, along.shape[-1])).indices
-        excess = excess.scatter(-1, chosen, (along - across).clamp(min=0).gather(-1, chosen))
+        chosen = ((along - across) * energies).sum(0).topk(min(directions.most, along.shape[-1])).indices
+        excess = (along - across).clamp(min=0) * excess[0].scatter(-1, chosen, 1)
     across = across + (along - across - excess) / antennas
     whitener = whitener_of(samples, codes, across)
     whitened = whitener @ codes
@@ -101,7 +105,7 @@ def solve(samples: Samples, codes: Tensor, factors: Factors, directions: Directi
     # Rounding aside, the information is at least that of one user among all the power, and τ at least the noise.
     power = samples.noise + (torch.maximum(along, across) * energies).sum(-1)
     heard = (samples.weights[..., None, :] @ squared(codes))[..., 0, :, None].clamp(min=_TINY)
-    information = torch.maximum(information, 0.1 * heard / power[..., None, None] * samples.weights.amin().clamp(1e-3))
+    information = torch.maximum(information, 0.1 * heard / power[..., None, None])
     own = torch.stack([across + excess, across], -1)
     tau = torch.maximum(information.reciprocal() - own, samples.noise[..., None, None] / heard)
     score = einsum("jfuts,jfutm->jfusm", whitener.conj(), residual)
@@ -126,7 +130,8 @@ class _Directed(NamedTuple):
 
     @classmethod
     def of(cls, whitened: Tensor, directions: Tensor, *, chosen: Tensor, excess: Tensor) -> Self:
-        codes = whitened.take_along_dim(chosen[None, :, :, None], -1) * excess.gather(-1, chosen).sqrt()[:, :, None]
+        amplitudes = excess.take_along_dim(chosen[None], -1).sqrt()
+        codes = whitened.take_along_dim(chosen[None, :, :, None], -1) * amplitudes[..., None, :]
         directions = directions.take_along_dim(chosen[..., None], 2)
         gram = (codes.mH @ codes) * (directions.conj() @ directions.mT)
         identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)

@@ -10,6 +10,7 @@ from unfolded_gamp.decoding.candidates import Candidates
 from unfolded_gamp.decoding.linear_step import Factors, Solved, slope_and_variance, solve, squared
 from unfolded_gamp.decoding.samples import Samples
 from unfolded_gamp.gamp.messages import Extrinsic
+from unfolded_gamp.gamp.prior import ChannelPrior
 from unfolded_gamp.layout.block import ANTENNA, PART, Block
 from unfolded_gamp.model.channel.directional import CovariancePrior
 from unfolded_gamp.model.channel.isotropic import IsotropicPrior
@@ -58,7 +59,7 @@ class PilotLook:
         power = squared(channels.mean).sum(-1) / self.solved.samples.antennas[..., None]
         slope, variance = slope_and_variance(probability * (channels.variance + (1 - probability) * power), self.tau)
         mean = (probability[..., None] * channels.mean - slope[..., None] * self.seen) / (1 - slope[..., None])
-        return Factors(mean[None], torch.stack([variance, variance], -1))
+        return Factors(mean[None], torch.stack([variance, variance], -1)[None])
 
 
 def _under_prior(
@@ -82,7 +83,7 @@ def _denoise(block: Block, mean: Tensor, variance: Tensor, samples: Samples, mod
     """An active link's mean and variance, and the evidence, laid out as in `layout.block`."""
     seen = samples.seen.of_aps(block.rows)
     beams = block.beams if model.uses_covariances else None
-    prior = IsotropicPrior() if beams is None else CovariancePrior()
+    prior: ChannelPrior = IsotropicPrior() if beams is None else CovariancePrior()
     prior = prior if is_rayleigh(model.channel) else model.prior_in(_LAST_LAYER, prior)
     if beams is not None:
         beams = beams if seen.alive.all() else beams.on_antennas(seen.alive)

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, fields, replace
+from itertools import accumulate, pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -141,6 +142,15 @@ class Detection:
 
     def of_frames(self, frames: slice) -> Self:
         return replace(self, **{name: getattr(self, name)[:, frames] for name in self._held(_BY_FRAME)})
+
+    def cut_like(self, parts: Sequence[Self]) -> list[Self]:
+        """The inverse of `in_sequence`: these frames, in place of those of the ``parts``."""
+        stops = accumulate(part.llr.shape[1] for part in parts)
+        spans = [slice(start, stop) for start, stop in pairwise([0, *stops])]
+        return [
+            replace(part, **{name: getattr(self, name)[:, span] for name in self._held(_BY_FRAME)})
+            for part, span in zip(parts, spans, strict=True)
+        ]
 
     def frame_by_frame(self) -> Self:
         """Every frame as a window of its own."""

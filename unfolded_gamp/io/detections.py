@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -56,9 +57,13 @@ class DetectionWriter:
             arrays["delays"] = detection.delays[0].where(arrays["active"], -1)
         if self.with_estimates:
             arrays["estimates"] = detection.estimates[0]
+        frames_before = self.spools["llr"].shape[0]
+        if detection.bit_llr is not None:
+            packets = arrays["active"].nonzero()
+            arrays["packets"] = packets + packets.new_tensor([frames_before, 0])
+            arrays["bit_llr"] = detection.bit_llr[0][arrays["active"]]
         if responses is not None:
             index, along_pilot = responses
-            frames_before = self.spools["llr"].shape[0]
             arrays["response_index"] = index + index.new_tensor([frames_before, 0, 0])
             arrays["responses"] = along_pilot
         for name, values in arrays.items():
@@ -69,12 +74,16 @@ class DetectionWriter:
         for path in self.paths:
             if path.suffix.lower() == ".csv":
                 late = ["delay"] if "delays" in self.spools else []
-                write_csv(path, ["frame_from_0", "user_from_0", "llr", *late], self._active_rows())
+                count = self.spools["bit_llr"].shape[1] if "bit_llr" in self.spools else 0
+                bits = [f"bit_llr_{number}" for number in range(count)]
+                write_csv(path, ["frame_from_0", "user_from_0", "llr", *late, *bits], self._active_rows())
             else:
                 write_arrays(path, {"format_version": FORMAT_VERSION, "index_base": 0, **self.spools, **extras})
 
     def _active_rows(self) -> Iterator[tuple[Any, ...]]:
         columns = [self.spools[name] for name in ("llr", "active", "delays") if name in self.spools]
+        packets = iter(self.spools["bit_llr"]) if "bit_llr" in self.spools else repeat(np.zeros(0))
         for frame, (llr, active, *delays) in enumerate(zip(*columns, strict=True)):
             for user in np.flatnonzero(active).tolist():
-                yield frame, user, float(f"{llr[user]:.7g}"), *(int(each[user]) for each in delays)
+                bits = (float(f"{each:.4g}") for each in next(packets))
+                yield frame, user, float(f"{llr[user]:.7g}"), *(int(each[user]) for each in delays), *bits

@@ -134,9 +134,12 @@ class DeployedReceiver:
         """What each window decided, [1, frames, ...], at the detector's own threshold and on this rank's links."""
         return self.receiver.decide(self.network, AsTensors(received), received.shape[0], progress=progress)
 
-    def as_reported(self, part: Detection) -> Detection:
-        """With the user's threshold and, on the first rank, the estimates of all ranks."""
-        part = replace(part, threshold=part.threshold + self.threshold_shift)
+    def at_threshold(self, part: Detection) -> Detection:
+        """With the user's."""
+        return replace(part, threshold=part.threshold + self.threshold_shift)
+
+    def collected(self, part: Detection) -> Detection:
+        """On the first rank, with the estimates of all ranks."""
         return part if self.share is None else self.share.collect(part)
 
     def responses(self, part: Detection) -> tuple[Tensor, Tensor]:

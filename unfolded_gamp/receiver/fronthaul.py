@@ -115,9 +115,12 @@ class Fronthaul:
         bits = self.bits_in(network, received.shape[-1])
         if self.quantiser == "transform":
             return transform_code(network, seen, bits)
+        return self.uniformly_quantised(seen, bits)
+
+    def uniformly_quantised(self, seen: Observation, bits: int) -> Observation:
         rms = seen.unweighted(seen.samples.double().square().mean((3, 5), keepdim=True)).sqrt()
         levels, lower, upper = quantise(seen.samples.double(), self.range_rms * torch.where(rms > 0, rms, 1), bits)
-        return replace(seen, samples=seen.weighted(levels * seen.alive).to(network.dtype), lower=lower, upper=upper)
+        return replace(seen, samples=seen.weighted(levels * seen.alive).to(seen.samples), lower=lower, upper=upper)
 
 
 class CentralUnit:

@@ -1,0 +1,113 @@
+"""Decoding behind a receiver: its fronthaul and its model, and a recording's frames in bounded memory."""
+
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_gamp.decoding.decoder import JOINT, LINEAR, NONE, Decoder, observe_data
+from unfolded_gamp.detectors.base import Detection
+from unfolded_gamp.errors import require, require_choice
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
+from unfolded_gamp.receiver.fronthaul import Fronthaul
+from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.system.deployment import Deployment
+from unfolded_gamp.workers import count_workers, in_order
+
+# A worker takes frames until they need so many bytes, or are so many. Each gets several such tasks when it starts.
+_TASK_BYTES, _MOST_FRAMES, _TASKS_AT_ONCE = 2**26, 64, 4
+
+
+def require_method(decode: str | None) -> None:
+    if decode is not None:
+        require_choice("decode", decode, (JOINT, LINEAR, NONE))
+
+
+def decoder_for(
+    deployment: Deployment, decode: str | None, fronthaul: Fronthaul, *, keeps_decisions: bool = False
+) -> Decoder | None:
+    """For the setting ``decode``, whose default is ``joint`` where data reach the central unit."""
+    require_method(decode)
+    if decode == NONE or (decode is None and (deployment.payload is None or fronthaul.scheme == "df")):
+        return None
+    require(fronthaul.scheme != "df", f"decode={decode} needs the APs' samples, and fronthaul=df forwards only LLRs")
+    return Decoder.of(deployment, decode or JOINT, keeps_decisions=keeps_decisions)
+
+
+def observed(
+    decoder: Decoder, fronthaul: Fronthaul, network: Network, received: Tensor, data: Tensor
+) -> tuple[Observation, Observation]:
+    """What the central unit gets of the pilots, [B, T, U, L, M], and of the data, [B, T, U, J·S, M]."""
+    seen = observe_data(network, data, decoder.payload)
+    if fronthaul.scheme == "qf":
+        # The transform is made for the pilots, so data always take the uniform quantiser.
+        seen = fronthaul.uniformly_quantised(seen, fronthaul.bits_in(network, data.shape[-1]))
+    return fronthaul.observe(network, received), seen
+
+
+def decode_frames(
+    decoder: Decoder, receiver: Receiver, network: Network, detection: Detection, received: Tensor, data: Tensor
+) -> Detection:
+    """The ``detection``, which the ``receiver`` made of these frames, with their bits."""
+    return decoder(network, detection, *observed(decoder, receiver.fronthaul, network, received, data), receiver.model)
+
+
+class _Part(NamedTuple):
+    """What one window decided, and those frames' samples."""
+
+    detection: Detection
+    received: Tensor
+    data: Tensor
+
+
+def decode_in_order(
+    decoder: Decoder,
+    receiver: Receiver,
+    network: Network,
+    detections: Iterable[Detection],
+    samples: Iterator[tuple[Tensor, Tensor]],
+) -> Iterator[Detection]:
+    """Each item of `Receiver.decide` with its bits. ``samples`` are each frame's pilots and data, [1, U, ·, M]."""
+
+    def with_samples(detection: Detection) -> _Part:
+        frames = islice(samples, detection.llr.shape[1])
+        return _Part(detection, *(torch.stack(each, 1) for each in zip(*frames, strict=True)))
+
+    parts = map(with_samples, detections)
+    if (learner := receiver.learner) is not None:
+        # Each at once, under what has been learned so far.
+        for part in parts:
+            detector, known = learner.revision or (receiver.detector, network)
+            seen = observed(decoder, receiver.fronthaul, known, part.received, part.data)
+            yield decoder(known, part.detection, *seen, getattr(detector, "model", None))
+        return
+
+    def decode(task: list[_Part]) -> list[Detection]:
+        detections, received, data = zip(*task, strict=True)
+        whole = Detection.in_sequence(detections)
+        whole = decode_frames(decoder, receiver, network, whole, torch.cat(received, 1), torch.cat(data, 1))
+        return whole.cut_like(detections)
+
+    tasks = _tasks(parts, decoder, receiver, network)
+    workers = 1 if network.is_shared else count_workers(receiver.workers, network.device)
+    while some := list(islice(tasks, _TASKS_AT_ONCE * workers)):
+        # These workers are done before the detector's, which wait meanwhile, go on.
+        for decoded in list(in_order(decode, some, workers, network.device, bytes_each=2 * _TASK_BYTES)):
+            yield from decoded
+
+
+def _tasks(parts: Iterator[_Part], decoder: Decoder, receiver: Receiver, network: Network) -> Iterator[list[_Part]]:
+    task: list[_Part] = []
+    frames, size = 0, 0
+    for part in parts:
+        task.append(part)
+        frames += part.detection.llr.shape[1]
+        size = max(size, decoder.frame_bytes(network, part.detection, receiver.model))
+        if frames >= _MOST_FRAMES or (network.device.type == "cpu" and frames * size >= _TASK_BYTES):
+            yield task
+            task, frames, size = [], 0, 0
+    if task:
+        yield task
