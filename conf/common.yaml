@@ -22,6 +22,10 @@ names:
   covariances: null
   link_covariances: null
   pilot_correlation: null
+  data: null
+  spreading: null
+  modulation: null
+  bits: null
 
 # A recording's own axes, in its order, such as axes.received=[L,M,T] axes.gains=[U,N]. C holds I and Q.
 axes:
@@ -42,6 +46,9 @@ axes:
   covariances: null
   link_covariances: null
   pilot_correlation: null
+  data: null # as received by default; JS is its samples, or J and S are two axes
+  spreading: null
+  bits: null
 
 # Under --multirun, Hydra's own records go here. Results go to output or output_dir.
 hydra:

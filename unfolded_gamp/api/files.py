@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from unfolded_gamp.atomic import prepare_file
-from unfolded_gamp.errors import InputError
+from unfolded_gamp.errors import InputError, require
 from unfolded_gamp.io.recordings import as_recording
 from unfolded_gamp.io.surveys import load_survey
 from unfolded_gamp.learning.survey.result import Survey
@@ -32,6 +32,7 @@ class RecordingOptions:
     noise_variance_db: Any = None
     gain_scale_db: Any = None
     max_delay: int | None = None
+    modulation: str | None = None
     device: Any = "auto"
     dtype: Any = "float32"
 
@@ -50,18 +51,26 @@ class RecordingOptions:
             if value is not None and not isinstance(value, str)
         )
 
-    def load(self, source: Recording | str | Path, gains: Any = None) -> tuple[Recording, Survey | None]:
+    def load(
+        self, source: Recording | str | Path, gains: Any = None, *, with_data: bool = True
+    ) -> tuple[Recording, Survey | None]:
         """The recording and the survey. Without gains, it takes those that the survey began from, or 1 to be scaled.
 
         Args:
             gains: for a recording without any, where there is neither a survey nor a scale.
+            with_data: false for work on the pilots alone, which then neither reads nor checks the data.
         """
+        require(
+            with_data or self.modulation is None,
+            f"modulation={self.modulation} would have no effect: only the pilots are used",
+        )
         site = None if self.survey is None else load_survey(self.survey)
         gains = gains if self.gain_scale_db is None else 1.0
         if site is not None:
             gains = np.zeros(site.sizes[:2])
             gains[tuple(site.links.T)] = site.stated_gains
-        return as_recording(source, self.names, self.axes, gains, max_delay=self.max_delay, **self.statistics), site
+        stated = {"max_delay": self.max_delay, "modulation": self.modulation, **self.statistics}
+        return as_recording(source, self.names, self.axes, gains, with_data=with_data, **stated), site
 
 
 def named_paths(output: Any, suffixes: Sequence[str]) -> list[Path]:

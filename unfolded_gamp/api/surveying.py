@@ -32,7 +32,7 @@ def survey(recording: Recording | str | Path, *, progress: bool = False, **setti
     """
     options = SurveySettings(**settings)
     device, dtype = resolve_device(options.device), resolve_dtype(options.dtype)
-    loaded, earlier = options.load(recording)
+    loaded, earlier = options.load(recording, with_data=False)
     outputs = prepared(options.output, SUFFIXES, {"the input": recording})
     plots = prepared(options.plot, FIGURE_SUFFIXES)
     with using_cores(options.workers, device), progress_bar(None, "frame", "survey", progress) as bar:

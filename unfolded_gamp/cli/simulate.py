@@ -12,6 +12,7 @@ from unfolded_gamp.errors import counted
 from unfolded_gamp.io.recordings import save_recording
 from unfolded_gamp.io.writers import ARRAY_SUFFIXES
 from unfolded_gamp.reports.setup import sizes_text, snr_text, source_notes
+from unfolded_gamp.system.recording import Recording
 
 
 @dataclass
@@ -35,4 +36,13 @@ def run(settings: parse.Settings, overrides: Sequence[str]) -> None:
     for path in outputs:
         save_recording(path, recording)
         sizes = f"{counted(recording.n_frames, 'frame')}, {sizes_text(*recording.gains.shape)}"
-        print(f"Wrote {path}: {sizes}, {snr_text(simulator)}")
+        print(f"Wrote {path}: {sizes}, {snr_text(simulator)}{_data_text(recording)}")
+
+
+def _data_text(recording: Recording) -> str:
+    if recording.data is None or recording.spreading is None:
+        return ""
+    length = len(recording.spreading)
+    symbols = counted(recording.data.shape[2] // length, f"{str(recording.modulation).upper()} symbol")
+    spread = "unspread" if length == 1 else f"each spread over {length:,} samples"
+    return f"; after each pilot {symbols}, {spread}{'' if recording.bits is None else ', with their bits'}"

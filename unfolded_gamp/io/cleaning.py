@@ -10,12 +10,14 @@ import torch
 from unfolded_gamp.errors import InputError, counted, require, warn
 from unfolded_gamp.io.containers import StoredFrames
 from unfolded_gamp.io.covariances import clean_covariances
+from unfolded_gamp.io.data_layout import DataLayout, recorded_shape
 from unfolded_gamp.io.layout import AXES, COMPLEX, VECTORS, place_all
 from unfolded_gamp.system.activity import MarkovChain
 from unfolded_gamp.system.drift import checked_correlation
+from unfolded_gamp.system.payload import modulation_named
 from unfolded_gamp.system.recording import Recording
 
-_LOGICAL = ("coverage", "activity")
+_LOGICAL = ("coverage", "activity", "bits")
 
 
 def clean_recording(recording: Recording) -> Recording:
@@ -39,10 +41,7 @@ def clean_recording(recording: Recording) -> Recording:
     negative = np.argwhere(cleaned.get("gains", 0) < 0)[:1].tolist()
     if negative:
         raise InputError(f"gains is negative at index {negative[0]}; if it is in dB, name it gains_db")
-    if isinstance(cleaned["received"], StoredFrames):
-        # Reading it once now finds a NaN before the work, not after it.
-        for _ in cleaned["received"]:
-            pass
+    _read_once(cleaned["received"])
     for name, axis in VECTORS.items():
         if (value := getattr(recording, name)) is not None:
             array = numeric(name, value)
@@ -58,7 +57,35 @@ def clean_recording(recording: Recording) -> Recording:
     if directional:
         recording = clean_covariances(recording)
     _check_steady(recording)
-    return recording
+    return recording.without_data() if recording.data is None else _clean_data(recording)
+
+
+def _clean_data(recording: Recording) -> Recording:
+    modulation = modulation_named(recording.modulation)
+    layout = DataLayout(recording.received.shape, n_users=recording.pilots.shape[1])
+    cleaned: dict[str, Any] = {}
+    for name in ("spreading", "data", "bits"):
+        if (value := getattr(recording, name)) is None:
+            continue
+        values = value if isinstance(value, StoredFrames) else numeric(name, value)
+        if name == "bits":
+            layout.modulate(modulation)
+        placement = layout.fit(name, values.shape)
+        if placement is None:
+            raise InputError(layout.misfit(name, values.shape))
+        if name == "data" and values.dtype.kind != "c":
+            warn("data is real, but the model's samples are complex; if it holds I or Q alone, see docs/data.md")
+        cleaned[name] = _checked(name, values.reshape(recorded_shape(placement)))
+        _read_once(cleaned[name])
+    require("spreading" not in cleaned or cleaned["spreading"].any(), "spreading is all zero")
+    return replace(recording, modulation=modulation, **cleaned)
+
+
+def _read_once(values: np.ndarray | StoredFrames) -> None:
+    """That finds a NaN before the work, not after it."""
+    if isinstance(values, StoredFrames):
+        for _ in values:
+            pass
 
 
 def _check_steady(recording: Recording) -> None:

@@ -28,10 +28,22 @@ AXES = {
     "pilot_correlation": "LL",
     "link_steady": "E",
 }
+# Fitted after the others; see `data_layout`. A recording holds J and S as one axis.
+DATA_AXES = {"data": "TUJSM", "spreading": "SN", "bits": "TNB"}
 # A scalar, or one value along this axis.
 VECTORS = {"noise_variance": "U", "p_active": "N", "p_stay": "N"}
 REQUIRED = ("pilots", "gains", "received")
-COMPLEX = ("pilots", "received", "channels", "link_channels", "covariances", "link_covariances", "pilot_correlation")
+COMPLEX = (
+    "pilots",
+    "received",
+    "channels",
+    "link_channels",
+    "covariances",
+    "link_covariances",
+    "pilot_correlation",
+    "data",
+    "spreading",
+)
 # Beside its own axes, a complex array may be stored with an axis C that holds I and Q.
 _FIXED_SIZES = {"2": 2, "C": 2}
 _MOST_SUGGESTED = 8
@@ -52,13 +64,16 @@ class Misfit(InputError):
 
 def parse_order(key: str, given: Any, setting: str) -> Order:
     """From ``["L", "UM"]``, ``"L,UM"`` or ``"LMT"``. ``setting`` is the name under which it was given."""
-    letters = {**AXES, **VECTORS}[key]
+    letters = {**AXES, **DATA_AXES, **VECTORS}[key]
     if key in COMPLEX:
         letters += "C"
     text = ",".join(map(str, given)) if isinstance(given, Iterable) and not isinstance(given, str) else str(given)
     spelled_out = isinstance(given, str) and given.isalnum()
     order = tuple(re.findall("." if spelled_out else r"[^\s,\[\]]+", text.upper()))
     stated = f"axes.{setting}={_line(order)}"
+    if key == "data":
+        # Its samples may be called what those of received are.
+        order = tuple(item.replace("L", "JS") for item in order)
     named = "".join(order)
     for letter in named:
         require(letter in letters, f"{stated}, but {setting} has no axis {letter}; its axes are {', '.join(letters)}")
@@ -116,7 +131,7 @@ def place_all(
         require(all(shape), f"{key} is empty: it has shape {list(shape)}")
         if key == "gains" and math.prod(shape) == 1:
             continue
-        if placement := _place(key, shape, orders.get(key), sizes):
+        if placement := place(key, shape, orders.get(key), sizes):
             placements[key] = placement
             sizes = _learned(sizes, placement)
         elif key not in doubtful or any(_other_orders(key, shape, sizes)):
@@ -135,7 +150,7 @@ def suggest(shapes: Mapping[str, Shape], orders: Mapping[str, Order], key: str, 
             yield {}
             return
         name = keys[at]
-        as_it_is = _place(name, shapes[name], orders.get(name), sizes)
+        as_it_is = place(name, shapes[name], orders.get(name), sizes)
         if as_it_is:
             yield from search(at + 1, _learned(sizes, as_it_is))
         others = [] if as_it_is and name not in REQUIRED else list(_other_orders(name, shapes[name], sizes))
@@ -159,7 +174,11 @@ def suggest(shapes: Mapping[str, Shape], orders: Mapping[str, Order], key: str, 
         text = " ".join(f"axes.{name}={_line(order)}" for name, order in lines.items() if order is not None)
         if text:
             texts.append(text)
-    texts = list(dict.fromkeys(texts))
+    return advice_for(list(dict.fromkeys(texts)))
+
+
+def advice_for(texts: Sequence[str]) -> str:
+    """The end of a message. Each of the ``texts`` is settings with which a file would fit."""
     if not texts:
         return ""
     if len(texts) == 1:
@@ -178,12 +197,12 @@ def _learned(sizes: Sizes, placement: Placement) -> Sizes:
     return {letter: size for letter, size in found if letter != "E"} | sizes
 
 
-def _place(key: str, shape: Shape, given: Order | None, sizes: Sizes) -> Placement | None:
+def place(key: str, shape: Shape, given: Order | None, sizes: Sizes) -> Placement | None:
     """As MATLAB would index it. Failing that, with axes of length 1 added or dropped, where only one way fits."""
     if key == "received" and sizes["D"] and "L" in sizes:
         for late in range(min(sizes["D"], sizes["L"]) + 1):
             longer = sizes | {"L": sizes["L"] + late, "D": 0}
-            if placement := _place(key, shape, given, longer):
+            if placement := place(key, shape, given, longer):
                 return placement
         return None
     order = tuple(AXES[key]) if given is None else given
@@ -204,7 +223,7 @@ def _place(key: str, shape: Shape, given: Order | None, sizes: Sizes) -> Placeme
 
 def _fit(key: str, stored: Shape, order: Order, lengths: Shape, sizes: Sizes) -> Placement | None:
     """With item i of ``order`` having ``lengths[i]``."""
-    target = AXES[key]
+    target = (AXES | DATA_AXES)[key]
     letters = "".join(order)
     known = dict(sizes)
     for letter in target:
@@ -241,7 +260,7 @@ def _other_orders(key: str, shape: Shape, sizes: Sizes) -> Iterator[tuple[Order,
         merged = [*(item for item in items if item not in "UM"), "UM"]
         orders = [order for order in permutations(merged, count) if "UM" in order] + orders
     for order in dict.fromkeys(orders):
-        placement = _place(key, shape, order, sizes)
+        placement = place(key, shape, order, sizes)
         if placement and 1 not in placement.lengths:
             yield order, placement
 

@@ -11,11 +11,12 @@ from unfolded_gamp.errors import InputError, require, warn
 from unfolded_gamp.io.containers import Container
 from unfolded_gamp.io.containers.variables import Array, NotNumbers, from_parts
 from unfolded_gamp.io.layout import AXES, COMPLEX, REQUIRED, VECTORS
+from unfolded_gamp.system.recording import DATA_KEYS
 
 IN_DECIBELS = {"gains_db": "gains", "noise_variance_db": "noise_variance"}
 # Each key of a file, and the field of `Recording` that it fills.
 FIELDS = {key: key for key in (*AXES, *VECTORS)} | IN_DECIBELS
-KEYS = tuple(FIELDS)
+KEYS = (*FIELDS, *DATA_KEYS)
 # names.KEY=none leaves out the file's variable of that name.
 NONE = "none"
 _MOST_SHOWN = 30
@@ -34,7 +35,7 @@ class Found:
 def look_up(
     container: Container, names: Mapping[str, str], described: Collection[str], unwanted: Collection[str]
 ) -> dict[str, Found]:
-    """The variable for each field of `Recording` that the file has. Case does not matter.
+    """The variable for each field of `Recording` that the file has, but for its data. Case does not matter.
 
     Args:
         described: the fields whose axes were given.
@@ -42,20 +43,14 @@ def look_up(
     """
     found: dict[str, Found] = {}
     unusable: list[tuple[str, str, NotNumbers]] = []
-    taken: set[str] = set()
-    for wanted in names.values():
-        taken.update(part.lstrip("/") for part in (wanted, *wanted.split(",")))
     # A field that is named under one of its keys is not looked for under the other.
     settled = {*unwanted, *(FIELDS.get(key) for key in names if names[key] != NONE)}
     for key, field in FIELDS.items():
-        if key in names:
-            name = _named(container, key, names[key])
-        else:
-            name = None if field in settled else _unnamed(container, key, taken)
+        name = None if key not in names and field in settled else name_for(container, key, names)
         if name is None or field in unwanted:
             continue
         try:
-            entry = Found(key, name, _variable(container, key, name), chosen=key in names or field in described)
+            entry = Found(key, name, variable_for(container, key, name), chosen=key in names or field in described)
         except NotNumbers as error:
             unusable.append((key, name, error))
             continue
@@ -72,6 +67,14 @@ def look_up(
             raise InputError(f"{reason}; {advice}")
         warn(f"{reason}, so it is not used as {key}")
     return found
+
+
+def name_for(container: Container, key: str, names: Mapping[str, str]) -> str | None:
+    """The variable that ``names`` gives for a key, or else the one of its own name, unless another key has that."""
+    if key in names:
+        return _named(container, key, names[key])
+    taken = {part.lstrip("/") for wanted in names.values() for part in (wanted, *wanted.split(","))}
+    return _unnamed(container, key, taken)
 
 
 def contents(container: Container) -> str:
@@ -107,7 +110,7 @@ def _named(container: Container, key: str, wanted: str) -> str | None:
     return _only(container, key, exact[:1] or matches)
 
 
-def _variable(container: Container, key: str, name: str) -> Array:
+def variable_for(container: Container, key: str, name: str) -> Array:
     """One variable, or two with a comma between their names, which are I and Q."""
     if "," not in name or container.spellings(name):
         return container.variable(name)
@@ -131,7 +134,7 @@ def _variable(container: Container, key: str, name: str) -> Array:
 def _unnamed(container: Container, key: str, taken: Collection[str]) -> str | None:
     def is_array(name: str) -> bool:
         with suppress(NotNumbers):
-            return container.variable(name).size > 1 or FIELDS[key] in VECTORS
+            return container.variable(name).size > 1 or FIELDS.get(key) in VECTORS
         return False
 
     matches = [name for name in container.spellings(key) if name not in taken]

@@ -15,14 +15,18 @@ from unfolded_gamp.errors import InputError, counted, require, require_choice, w
 from unfolded_gamp.io.cleaning import checked_delay, clean_recording, numeric
 from unfolded_gamp.io.containers import Container, StoredFrames, open_container
 from unfolded_gamp.io.containers.variables import Array, NotNumbers
+from unfolded_gamp.io.data_layout import DataLayout, recorded_shape
+from unfolded_gamp.io.data_lookup import DataLookup
 from unfolded_gamp.io.kinds import MODEL, RECORDING, SURVEY, refuse_other_kind, stated_format
 from unfolded_gamp.io.layout import AXES, REQUIRED, Misfit, Order, Placement, parse_order, place_all, suggest
 from unfolded_gamp.io.lookup import FIELDS, IN_DECIBELS, KEYS, NONE, Found, contents, from_decibels, look_up
 from unfolded_gamp.io.writers import ARRAY_SUFFIXES, Spool, write_arrays
-from unfolded_gamp.system.recording import Recording
+from unfolded_gamp.system.payload import modulation_named
+from unfolded_gamp.system.recording import DATA_KEYS, Recording
 
 FORMAT_VERSION = 1
 # A file with any of these keys has at least that version, since a release that reads only earlier ones would ignore it.
+# Data raise no version: a release that ignores them still detects rightly from the pilots.
 _SINCE_VERSION = {"pilot_correlation": 2, "max_delay": 2, "link_steady": 3}
 LEARN = "learn"
 _POSITIONS = ("ap_positions", "user_positions")
@@ -45,6 +49,9 @@ def load_recording(
     lazy: bool = False,
     default_gains: Any = None,
     max_delay: int | None = None,
+    modulation: str | None = None,
+    default_modulation: str | None = None,
+    with_data: bool = True,
     **overrides: Any,
 ) -> Recording:
     """Read and check a recording in .npz, .mat or HDF5.
@@ -54,14 +61,18 @@ def load_recording(
             ``"none"`` leaves a key out, and ``["I", "Q"]`` joins two real variables.
         axes: the file's own axes for any key, in its order, such as ``{"received": ["L", "M", "T"]}``. An axis left
             out has length 1, ``"UM"`` is one axis with U the slower, and a cell array's index comes first.
-            ``"C"`` is an axis of length 2 that holds I and Q.
+            ``"C"`` is an axis of length 2 that holds I and Q. ``data`` lies as ``received`` does, unless it has its
+            own; its samples are ``"JS"``, or two axes.
         lazy: leave the arrays that grow with time in the file, to be read frame by frame.
         default_gains: for a file that has none.
         max_delay: D; ``received`` may then have up to L + D symbols.
+        modulation: of the data, in place of the file's. ``default_modulation`` is for a file that has none.
+        with_data: false reads neither the data nor what goes with them.
         overrides: values that win over the file, such as ``p_active=0.05``. ``"learn"`` drops the file's.
     """
     named = {key: ",".join(map(str, np.ravel(name))) for key, name in _given("names", names).items()}
-    orders = {FIELDS[key]: parse_order(FIELDS[key], order, key) for key, order in _given("axes", axes).items()}
+    all_orders = _orders(_given("axes", axes))
+    orders = {field: order for field, order in all_orders.items() if field not in DATA_KEYS}
     values = _overrides(_given("an override", overrides))
     container = open_container(Path(path).expanduser())
     if stated_format(container) in (MODEL, SURVEY) and "received" not in container.names:
@@ -94,6 +105,17 @@ def load_recording(
             shape, expected = list(entry.array.shape), ", ".join(AXES[field])
             warn(f"{entry.name} in {path} has shape {shape}, not [{expected}], so it is not used as {field}")
     values.setdefault("gains", None)
+    if with_data:
+        taken = [entry.name for entry in found.values()]
+        lookup = DataLookup(container, named, all_orders, taken, given=_given_data(values, modulation))
+        layout = DataLayout(placements["received"].shape, n_users=placements["pilots"].shape[1])
+        data = lookup.find(layout, default_modulation)
+        values["modulation"] = data.modulation
+        for field, (entry, placement) in data.arrays.items():
+            values[field] = _read(container, entry, placement, lazy).reshape(recorded_shape(placement))
+            found[field] = entry
+    else:
+        values["data"] = None
     try:
         return clean_recording(Recording(**values))
     except InputError as error:
@@ -101,16 +123,37 @@ def load_recording(
 
 
 def as_recording(
-    source: Recording | str | Path, names: Any, axes: Any, default_gains: Any, **overrides: Any
+    source: Recording | str | Path,
+    names: Any,
+    axes: Any,
+    default_gains: Any,
+    *,
+    modulation: str | None = None,
+    with_data: bool = True,
+    **overrides: Any,
 ) -> Recording:
     """A checked recording, from a file as `load_recording` reads it lazily, or from one in memory."""
     if isinstance(source, str | PathLike):
-        return load_recording(source, names, axes=axes, lazy=True, default_gains=default_gains, **overrides)
+        return load_recording(
+            source,
+            names,
+            axes=axes,
+            lazy=True,
+            default_gains=default_gains,
+            modulation=modulation,
+            with_data=with_data,
+            **overrides,
+        )
     if not isinstance(source, Recording):
         raise InputError(f"expected a Recording or a file's path, got {type(source).__name__}")
     require(not names and not axes, "names and axes describe a file; a Recording has its own names and order")
     defaults = {"gains": default_gains} if all(getattr(source, name) is None for name in _GAINS) else {}
     given = {key: value for key, value in overrides.items() if value is not None}
+    if not with_data:
+        source = source.without_data()
+    elif modulation is not None:
+        require(source.data is not None, f"modulation={modulation} would have no effect: the recording has no data")
+        source = replace(source, modulation=modulation)
     return clean_recording(replace(source, **defaults, **_overrides(given)))
 
 
@@ -119,6 +162,23 @@ def _given(what: str, settings: Mapping[str, Any] | None) -> dict[str, Any]:
     given = {key: value for key, value in (settings or {}).items() if value is not None}
     for key in given:
         require_choice(what, key, KEYS)
+    return given
+
+
+def _orders(axes: Mapping[str, Any]) -> dict[str, Order]:
+    require("modulation" not in axes, "axes.modulation has no meaning, since the modulation is text")
+    return {FIELDS.get(key, key): parse_order(FIELDS.get(key, key), order, key) for key, order in axes.items()}
+
+
+def _given_data(values: Mapping[str, Any], modulation: str | None) -> dict[str, Any]:
+    """As `DataLookup.given`."""
+    given: dict[str, Any] = {} if modulation is None else {"modulation": modulation}
+    for key in values.keys() & DATA_KEYS:
+        value = values[key]
+        if value is None:
+            given[key] = None
+        else:
+            given[key] = value.shape if isinstance(value, StoredFrames) else numeric(key, value).shape
     return given
 
 
@@ -228,7 +288,7 @@ def _place(found: Mapping[str, Found], values: Mapping[str, Any], orders: Mappin
 def _way_out(key: str, found: Mapping[str, Found]) -> str:
     if key in REQUIRED or key not in found or found[key].chosen:
         return ""
-    instead = f"names.{key}={NONE}" if key in AXES else f"{key}=VALUE or {key}={LEARN}"
+    instead = f"names.{key}={NONE}" if key in (*AXES, *DATA_KEYS) else f"{key}=VALUE or {key}={LEARN}"
     return f". If the variable means something else, say {instead}"
 
 
@@ -238,14 +298,14 @@ def _read(container: Container, entry: Found, placement: Placement | None, lazy:
         first, *others = sorted(array.sources)
         more = f" and {len(others)} more" if others else ""
         warn(f"{where} takes its values from another file: {first}{more}")
-    if placement and entry.key == "received":
+    if placement and entry.key in ("received", "data"):
         frames = placement.shape[0]
         require(
             array.written and frames * (1 - array.written) <= max(_MOST_UNWRITTEN, frames / 2),
             f"{where} has {frames:,} frames, but only about {frames * array.written:,.0f} were ever written; "
             "save only those",
         )
-    elif entry.key in ("pilots", "gains", "gains_db") and array.written < 1:
+    elif entry.key in ("pilots", "gains", "gains_db", "spreading") and array.written < 1:
         warn(f"only about {array.written:.0%} of {where} was ever written; the rest reads as its fill value")
     value = placement.arrange(array, lazy) if placement else array.read()
     return _linear(entry.key, np.asarray(value)) if entry.key in IN_DECIBELS else value
@@ -277,6 +337,8 @@ def save_recording(path: str | Path, recording: Recording) -> None:
             arrays[name] = Spool(path.parent)
             for frame in value:
                 arrays[name].extend(frame[None])
+        elif name == "modulation":
+            arrays[name] = modulation_named(value)
         else:
             arrays[name] = value if isinstance(value, Spool) else numeric(name, value)
     write_arrays(path, arrays)

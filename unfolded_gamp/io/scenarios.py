@@ -266,6 +266,7 @@ def make_simulator(
             axes=axes,
             lazy=True,
             default_gains=default_gains,
+            default_modulation=scenario.modulation,
             p_active=scenario.p_active,
             p_stay=scenario.p_stay,
         )

@@ -4,10 +4,11 @@ import re
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_gamp.errors import InputError, require_choice
+from unfolded_gamp.errors import InputError, require, require_choice
 
 BITS_PER_SYMBOL = {"bpsk": 1, "qpsk": 2, "16qam": 4}
 # 4-QAM is QPSK's square. 4-PSK is left out, since it often lies on the axes.
@@ -16,14 +17,18 @@ _OTHER_NAMES = {"qam16": "16qam", "4qam": "qpsk", "qam4": "qpsk"}
 
 def modulation_named(text: object, setting: str = "modulation") -> str:
     """One of `BITS_PER_SYMBOL`, from any usual spelling, such as ``QPSK``, ``16-QAM`` or ``qam16``."""
-    spelled = text.decode("latin1") if isinstance(text, bytes) else text
+    choices = ", ".join(BITS_PER_SYMBOL)
+    require(text is not None, f"{setting} is missing; data need one of: {choices}")
+    spelled = text.item() if isinstance(text, np.ndarray) and text.size == 1 else text
+    if isinstance(spelled, bytes):
+        spelled = spelled.decode("latin1")
     if isinstance(spelled, str):
         name = re.sub(r"[\s\0_-]", "", spelled).lower()
         name = _OTHER_NAMES.get(name, name)
         if name in BITS_PER_SYMBOL:
             return name
         spelled = str(spelled)
-    raise InputError(f"{setting} is {spelled!r:.60}, which is not one of: {', '.join(BITS_PER_SYMBOL)}")
+    raise InputError(f"{setting} is {spelled!r:.60}, which is not one of: {choices}")
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.drift import check_delay, checked_correlation
 from unfolded_gamp.system.links import Links, ap_ranges, strongest_coverage
 from unfolded_gamp.system.own_pilots import warn_if_gradient_is_lost
-from unfolded_gamp.system.payload import Payload, unspread
+from unfolded_gamp.system.payload import Payload, modulation_named, unspread
 
 DATA_KEYS = ("data", "spreading", "modulation", "bits")
 
@@ -267,11 +267,24 @@ class Recording:
     def _payload(self, pilot_energies: Tensor) -> Payload | None:
         if self.data is None:
             return None
-        assert self.modulation is not None
         spreading = unspread(pilot_energies, len(self.pilots))
         if self.spreading is not None:
-            spreading = torch.from_numpy(np.array(self.spreading, np.complex128)).to(spreading.device)
-        return Payload(spreading, self.modulation, symbols=self.data.shape[2] // len(spreading))
+            spreading = torch.from_numpy(np.array(self.spreading, np.complex128, order="C", ndmin=2)).to(
+                spreading.device
+            )
+        n_users, shape = (
+            len(pilot_energies),
+            list(self.data.shape if hasattr(self.data, "shape") else np.shape(self.data)),
+        )
+        require(
+            spreading.shape[1:] == (n_users,) and len(spreading),
+            f"spreading has shape {list(spreading.shape)}; expected [S, N={n_users}]",
+        )
+        require(
+            len(shape) == 4 and shape[2] and shape[2] % len(spreading) == 0,
+            f"data has shape {shape}; expected [T, U, J·S, M] with S={len(spreading)}",
+        )
+        return Payload(spreading, modulation_named(self.modulation), symbols=shape[2] // len(spreading))
 
     def covariances_of(self, users: np.ndarray, aps: np.ndarray) -> np.ndarray:
         """[pairs, M, M], with zeros where the recording has none."""

@@ -21,6 +21,7 @@ from unfolded_gamp.io.containers.variables import (
     StoredFrames,
     Struct,
     as_array,
+    as_text,
     descend,
     first_struct,
 )
@@ -110,6 +111,16 @@ class Container(ABC):
                 yield piece
 
         return replace(array, read=read, slices=slices)
+
+    def text(self, name: str) -> str:
+        """The short text under that exact name."""
+        with self.reading(name):
+            found = descend(self._top, name.lstrip("/"))
+            text = None if found is None else as_text(found)
+        if text is None:
+            what = found.what if type(found) is Other else "no short text"
+            raise InputError(f"{name} in {self.path} is {what}")
+        return text
 
     def array(self, name: str) -> np.ndarray:
         return self.variable(name).read()

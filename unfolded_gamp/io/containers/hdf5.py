@@ -1,7 +1,7 @@
 """HDF5 as h5py, MATLAB's -v7.3 and Octave's -hdf5 write it. The last two store their axes reversed."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import IO, Any
@@ -15,9 +15,11 @@ from unfolded_gamp.io.containers.variables import (
     CellArray,
     Other,
     Struct,
+    Text,
     Variable,
     as_array,
     matlab_object,
+    matlab_text,
     typed,
 )
 
@@ -73,6 +75,8 @@ class Hdf5(Container):
             if not route:
                 return self._struct(node, route)
             kind = _text(node.attrs.get("MATLAB_class", ""))
+            if kind == "char":
+                return matlab_text(self._characters(node, route))
             if (kind and not kind.startswith(_MATLAB_DATA)) or "MATLAB_object_decode" in node.attrs:
                 return matlab_object(kind)
             if {"MATLAB_empty", "OCTAVE_EMPTY_MATRIX"} & set(node.attrs):
@@ -101,7 +105,7 @@ class Hdf5(Container):
         """Octave wraps every variable in a group of its ``type`` and its ``value``."""
         value = group["value"]
         if "string" in kind:
-            return Other("text")
+            return Text("text", self._characters(value, route))
         if "OCTAVE_EMPTY_MATRIX" in value.attrs:
             return Array.of(np.empty(0))
         if kind == "cell":
@@ -123,6 +127,18 @@ class Hdf5(Container):
         if kind.endswith(("matrix", "scalar", "bool")):
             return self._variable(route, reverse=True)
         return Other(f"of Octave type {kind}")
+
+    def _characters(self, node: Any, route: _Route) -> Callable[[], Array]:
+        """As `Text.stored`."""
+        if {"MATLAB_empty", "OCTAVE_EMPTY_MATRIX"} & set(node.attrs) or getattr(node, "shape", None) is None:
+            return lambda: Array.of(np.empty(0))
+        shape, dtype = node.shape, node.dtype
+
+        def read() -> np.ndarray:
+            with self._node(route) as opened:
+                return np.asarray(storage.read(opened, ()))
+
+        return lambda: Array(shape, dtype, read)
 
     def _sparse(self, group: Any, route: _Route, shape: tuple[int, int], names: tuple[str, str, str]) -> Array:
         """From compressed columns: ``names`` are those of the values, their rows, and where each column starts."""
@@ -153,7 +169,7 @@ class Hdf5(Container):
             references = values(node, ())
             return CellArray(shape, lambda index: self._variable((*route, references.flat[index])))
         if dtype.kind == "O":
-            return Other("text, or rows of varying length")
+            return Text("text, or rows of varying length", self._characters(node, route))
 
         def read() -> np.ndarray:
             with self._node(route) as opened:

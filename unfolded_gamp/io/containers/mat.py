@@ -9,7 +9,16 @@ from typing import Any, Literal
 import numpy as np
 
 from unfolded_gamp.io.containers.base import Container
-from unfolded_gamp.io.containers.variables import Array, CellArray, Other, Struct, Variable, matlab_object, typed
+from unfolded_gamp.io.containers.variables import (
+    Array,
+    CellArray,
+    Other,
+    Struct,
+    Variable,
+    matlab_object,
+    matlab_text,
+    typed,
+)
 
 # Codes from MathWorks' "MAT-File Format".
 _COMPRESSED = 15
@@ -61,8 +70,10 @@ class Mat(Container):
         if code in (_OBJECT, _OPAQUE):
             class_name = rest[0].decode("latin1") if rest else ""
             return name, lambda: matlab_object(class_name or "object")
-        if code in (_CHAR, _FUNCTION):
-            return name, lambda: matlab_object("char" if code == _CHAR else "function_handle")
+        if code == _CHAR:
+            return name, lambda: matlab_text(lambda: Array.of(self._load(name)))
+        if code == _FUNCTION:
+            return name, lambda: matlab_object("function_handle")
         if code in (_CELL, _STRUCT):
             return name, lambda: _loaded(self._load(name))
         shape = tuple(int.from_bytes(second[at : at + 4], order) for at in range(0, len(second), 4))
@@ -129,7 +140,7 @@ def _loaded(value: Any) -> Variable:
     if isinstance(value, MatlabFunction | MatlabObject):
         return matlab_object(getattr(value, "classname", "function_handle"))
     if value.dtype.kind == "U":
-        return matlab_object("char")
+        return matlab_text(lambda: Array.of(value))
     if value.dtype.names:
         cell = CellArray(value.shape, lambda at: Struct(value.dtype.names, lambda name: _loaded(value[name].flat[at])))
         return cell.item(0) if value.size == 1 else cell

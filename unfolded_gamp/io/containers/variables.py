@@ -13,6 +13,8 @@ from unfolded_gamp.hardware import require_memory
 
 # Cells within cells. A file can make a cell hold itself.
 DEEPEST_CELL = 3
+# In bytes.
+_LONGEST_TEXT = 4096
 
 
 class NotNumbers(InputError):
@@ -98,6 +100,13 @@ class Other:
     what: str
 
 
+@dataclass(frozen=True)
+class Text(Other):
+    """``stored`` gives its strings, its bytes or the codes of its characters."""
+
+    stored: Callable[[], "Array"]
+
+
 Variable = Array | Struct | CellArray | Other
 
 
@@ -133,7 +142,27 @@ def descend(variable: Variable, name: str) -> Variable | None:
 
 
 def matlab_object(kind: str) -> Other:
-    return Other("text (MATLAB class char)" if kind == "char" else f"of MATLAB class {kind}")
+    return Other(f"of MATLAB class {kind}")
+
+
+def matlab_text(stored: Callable[[], Array]) -> Text:
+    return Text("text (MATLAB class char)", stored)
+
+
+def as_text(variable: Variable) -> str | None:
+    """A short text, alone or in a cell of one item. It is empty for [], and None for anything else."""
+    for _ in range(DEEPEST_CELL):
+        if isinstance(variable, CellArray) and math.prod(variable.shape) == 1:
+            variable = variable.item(0)
+    array = variable.stored() if isinstance(variable, Text) else variable
+    if not isinstance(array, Array) or array.size * array.dtype.itemsize > _LONGEST_TEXT:
+        return None
+    items = array.read().ravel().tolist()
+    if all(isinstance(item, str | bytes) for item in items):
+        return "".join(item.decode("latin1") if isinstance(item, bytes) else item for item in items)
+    if array.dtype.kind in "iu" and array.dtype.itemsize <= 2 and (len(items) > 1 or isinstance(variable, Text)):
+        return "".join(chr(item % 2**16) for item in items)
+    return None
 
 
 def from_parts(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
@@ -148,9 +177,10 @@ def typed(array: Array) -> Variable:
     dtype = array.dtype
     if dtype.kind in "biufc":
         return array
+    if dtype.kind in "SU":
+        return Text("text", lambda: array)
     if not dtype.names:
-        kinds = {"O": "an object array, which is never unpickled", "S": "text", "U": "text"}
-        return Other(kinds.get(dtype.kind, f"of type {dtype}"))
+        return Other("an object array, which is never unpickled" if dtype.kind == "O" else f"of type {dtype}")
 
     def view(pick: Callable[[np.ndarray], np.ndarray], kind: np.dtype) -> Array:
         picked = replace(array, read=lambda: pick(array.read()), slices=lambda axis: map(pick, array.slices(axis)))
