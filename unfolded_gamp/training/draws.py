@@ -118,7 +118,7 @@ class DrawSource:
     labelled = True
 
     def __init__(self, simulator: Simulator, frames: int, dtype: torch.dtype, ranges: Ranges | None) -> None:
-        self.simulator, self.frames, self.dtype, self.ranges = simulator, frames, dtype, ranges
+        self.simulator, self.frames, self.dtype, self.ranges = simulator.without_data(), frames, dtype, ranges
         self.digest = getattr(simulator.scenario.pilots, "digest", None)
         if simulator.log is not None:
             self.digest = (self.digest or "") + simulator.log.digest

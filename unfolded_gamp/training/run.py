@@ -22,7 +22,7 @@ from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.recording import Recording
-from unfolded_gamp.system.scenario import Scenario
+from unfolded_gamp.system.scenario import DATA_FIELDS, Scenario
 from unfolded_gamp.system.simulator import Simulator
 from unfolded_gamp.training import tied
 from unfolded_gamp.training.checks import require_only_traffic_settings
@@ -185,10 +185,11 @@ def _trainer_and_dtype(given: Mapping[str, Any] | None, dtype: str | torch.dtype
 
 
 def _settings(source: DrawSource, window: Window, fronthaul: Fronthaul) -> dict[str, Any]:
-    """What decides the draws, as plain data."""
+    """What decides the draws, as plain data. Training draws only the pilots."""
+    scenario = {key: value for key, value in source.simulator.scenario.settings().items() if key not in DATA_FIELDS}
     return {
         "seed": source.simulator.seed,
-        "scenario": source.simulator.scenario.settings(),
+        "scenario": scenario,
         "window": asdict(window),
         "fronthaul": asdict(fronthaul),
         "ranges": source.ranges.settings() if source.ranges else None,

@@ -59,7 +59,7 @@ def recorded_source(
     """The source, and the ``training`` settings with the size of its validation."""
     require("steps_per_deployment" not in training, "training.steps_per_deployment has no effect with input")
     TrainingSettings(**training)
-    recording = as_recording(source, names, axes, default_gains=None)
+    recording = as_recording(source, names, axes, default_gains=None, with_data=False)
     split = Split.of(recording.n_frames, window)
     stretches, windows = split.validation_sizes(
         training.get("validation_deployments"), training.get("validation_windows")
