@@ -168,7 +168,7 @@ def _learned_site(simulator: Simulator, receiver: Receiver, options: EvaluationO
         log = simulator.framed_log
         # A log plays from its start, and its later frames are the trials'.
         frames = SURVEYED_FRAMES if log is None else min(SURVEYED_FRAMES, len(log.stretch("train")))
-        recording = record(simulator, frames, channels="none")
+        recording = record(simulator.without_data(), frames, channels="none")
     known = Knowledge(recording, replace(receiver, window=Window()))
     learning = LearningOptions(model=LEARN, traffic=options.traffic, seed=simulator.seed)
     dtype, model = resolve_dtype(options.dtype), known.receiver.model

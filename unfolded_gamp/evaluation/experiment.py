@@ -174,6 +174,9 @@ class Experiment:
             arrays += [getattr(recording, name) for name in names if getattr(recording, name) is not None]
             if recording.max_delay:
                 arrays.append((recording.max_delay, recording.received.shape[2]))
+            if recording.data is not None:
+                digest.update(f"{recording.modulation} on {recording.data.shape[2]} samples".encode())
+                arrays += [] if recording.spreading is None else [recording.spreading]
         if simulator.own_front_end is not None and simulator.own_front_end.limits is not None:
             arrays.append(simulator.own_front_end.limits.cpu())
         for array in arrays:

@@ -46,14 +46,14 @@ def as_told(simulator: Simulator, deployment: Deployment, knowledge: str | None,
     frames = int(knowledge.removeprefix("surveyed") or SURVEYED_FRAMES)
     recording = _record(simulator, deployment, stated, first=_SURVEY_TRIALS, frames=frames)
     survey = survey_recording(recording, SurveyOptions(), device=deployment.device, dtype=dtype)
-    return survey.applied_to(recording).deployment(deployment.device)
+    return _network_of(survey.applied_to(recording), deployment)
 
 
 def as_modelled(simulator: Simulator, deployment: Deployment, site: SiteModel, keep: Collection[str]) -> Deployment:
     """With the values of the ``site``, but for those to ``keep``. A recording's deployment has them already."""
     if simulator.recording is not None:
         return deployment
-    return site.applied_to(without_signals(deployment), keep).deployment(deployment.device)
+    return _network_of(site.applied_to(without_signals(deployment), keep), deployment)
 
 
 def without_signals(deployment: Deployment) -> Recording:
@@ -93,11 +93,16 @@ def as_learned(
         # Either way, the drift stays as it is told.
         options = LearningOptions(drift="none" if known.pilot_correlation is None else "auto")
     context = LearningContext(recording.received, options, deployment.device, dtype)
-    return learn(Knowledge(recording), context).recording.deployment(deployment.device)
+    return _network_of(learn(Knowledge(recording), context).recording, deployment)
+
+
+def _network_of(recording: Recording, deployment: Deployment) -> Deployment:
+    """What was learned from the pilots of ``deployment``, whose payload stays."""
+    return replace(recording.deployment(deployment.device), payload=deployment.payload)
 
 
 def _record(simulator: Simulator, deployment: Deployment, known: Deployment, first: int, frames: int) -> Recording:
     """Frames that no trial sees, with the statistics of ``known``."""
     _, index = (deployment.source or deployment).origin
-    draws = simulator.long_trial(deployment, "validation", first + index, frames, from_start=True)
+    draws = simulator.without_data().long_trial(deployment, "validation", first + index, frames, from_start=True)
     return Recording.of_deployment(known, np.stack([draw.received.cpu() for draw in draws]))
