@@ -10,6 +10,7 @@ from .detectors.analytic import AnalyticDetector as AnalyticDetector
 from .detectors.base import Detection as Detection
 from .detectors.base import Detector as Detector
 from .detectors.baselines.base import Baseline as Baseline
+from .detectors.baselines.tied import TiedBaseline as TiedBaseline
 from .detectors.catalogue import make_detector as make_detector
 from .detectors.ep import EpDetector as EpDetector
 from .detectors.layered import LayeredDetector as LayeredDetector

@@ -59,3 +59,15 @@ def test_decisions_pass_through_a_fronthaul(fronthaul):
     recording = moderate_recording(0)
     everyone = Given(lambda problem: torch.ones(4, len(problem.gains), dtype=torch.bool))
     assert (ug.detect(recording, everyone, fronthaul=fronthaul).active == recording.coverage.any(1)).all()
+
+
+@pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")
+def test_each_ap_has_its_own_estimates_under_df():
+    class Matched(ug.PlainDetector):
+        def detect(self, problem):
+            matched = torch.einsum("ln,tulm->tnum", problem.pilots.conj(), problem.received)
+            return matched.abs().sum((2, 3)), matched
+
+    recording = ug.simulate("small", 2, users_per_cell=10, pilot_length=8)
+    ideal, forwarded = (ug.detect(recording, Matched(), fronthaul=each) for each in ({}, {"scheme": "df", "bits": 6}))
+    np.testing.assert_allclose(forwarded.estimates, ideal.estimates, rtol=1e-3)

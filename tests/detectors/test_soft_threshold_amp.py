@@ -99,3 +99,12 @@ def test_divergence_on_pilots_with_a_mean_is_reported_and_raises_no_alarms():
 def test_a_damping_out_of_range_is_refused(damping):
     with pytest.raises(ug.InputError, match="damping must lie in"):
         ug.make_detector("amp", damping=damping)
+
+
+def test_a_file_without_gains_needs_no_setting(tmp_path):
+    recording = ug.simulate("cell", frames=8, users_per_cell=60, pilot_length=24, snr_db=5)
+    arrays = {"pilots": recording.pilots, "received": np.stack(list(recording.received))}
+    np.savez(tmp_path / "bare.npz", **arrays, noise_variance=recording.noise_variance)
+    with pytest.warns(ug.DetectionWarning, match="has no gains"):
+        result = ug.detect(tmp_path / "bare.npz", "amp")
+    assert result.fit.ok and (result.active != np.stack(list(recording.activity))).mean() < 0.01

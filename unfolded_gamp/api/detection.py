@@ -133,6 +133,8 @@ def run_detection(
     receiver = replace(receiver, batch_size=options.batch_size, workers=options.workers, traffic=traffic)
     with using_cores(options.workers, device):
         inputs, outputs = _load(source, receiver, options, in_memory=in_memory, shared=shared)
+        if not receiver.detector.needs_gains and _has_no_gains(inputs, options):
+            options = replace(options, gain_scale_db=LEARN)
         received, model = inputs.given.received, inputs.known.receiver.model.to(device)
         context = LearningContext(received, options, device, dtype, shared, progress, model=model, given=options.given)
         with elapsed_time("learn", progress):
@@ -155,7 +157,8 @@ def _load(
         "model=learn needs every AP's signals in one process; learn it there with model_output=FILE, and give that",
     )
     site = saved_site(options)
-    recording, survey = options.load(source, default_gains(options, site))
+    gains = default_gains(options, site)
+    recording, survey = options.load(source, 1.0 if gains is None and not receiver.detector.needs_gains else gains)
     require_top_fits(options.top, np.shape(recording.pilots)[1], has_truth=recording.activity is not None)
     known = Knowledge(recording if survey is None else survey.applied_to(recording, keep=options.statistics), receiver)
     if site is not None:
@@ -177,6 +180,12 @@ def _load(
     if options.gain_errors == LEARN:
         require_gain_errors_support(known, shared=shared)
     return _Inputs(known, recording, site), _Outputs(writer, maps, traffic, models)
+
+
+def _has_no_gains(inputs: _Inputs, options: DetectOptions) -> bool:
+    """The recording's are all 1, and nothing else will give it any."""
+    others = (options.gain_scale_db, options.model, options.survey)
+    return all(each is None for each in others) and bool(np.all(inputs.given.gains == 1))
 
 
 def _learn(inputs: _Inputs, context: LearningContext) -> tuple[Knowledge, LearningContext, SiteModel | None]:

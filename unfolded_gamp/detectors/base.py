@@ -168,6 +168,7 @@ class Detector(Part, nn.Module, ABC):
         name: as in ``detector=NAME``.
         framewise: a frame's result does not depend on later frames, so windows need not overlap.
         sequential: each window starts from a prior that `hand_over` takes from the one before.
+        needs_gains: without it, a recording may lack them. The fit check then learns one gain for all links.
         uses_covariances: it uses the links' covariances, and not just their gains.
         gives_posterior: its ``llr`` is log-odds of activity, and no mere score.
         models_drift: it uses a pilot correlation and late devices. Other detectors are given `Network.flat`.
@@ -176,6 +177,7 @@ class Detector(Part, nn.Module, ABC):
     name: str
     framewise = False
     sequential = False
+    needs_gains = True
     uses_covariances = False
     gives_posterior = True
     models_drift = False

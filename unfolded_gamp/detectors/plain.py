@@ -117,7 +117,9 @@ class PlainDetector(Detector):
         if channels is not None:
             shape = (frames, network.n_users, n_aps, antennas)
             channels = self._tensor(channels, "channels [T, N, U, M]", shape, network)
-            estimates = channels[:, network.link_users, _link_aps(network)].to(estimates.dtype)
+            # Under DF, each link is a user of its own.
+            users = network.by_column([block.users for block in network.blocks])
+            estimates = channels[:, users, _link_aps(network)].to(estimates.dtype)
         if stopping:
             iterations = self._tensor(stopping[0], "iterations [T]", (frames,), network).long()
             converged = self._tensor(stopping[1], "converged [T]", (frames,), network).bool()

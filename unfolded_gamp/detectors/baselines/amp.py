@@ -49,6 +49,7 @@ class AmpDetector(Baseline):
     """
 
     name = "amp"
+    needs_gains = False
     candidates: ClassVar = {"soft_threshold": (1.1, 0.8, 0.95, 1.3, 1.8)}
     soft_threshold: float
 
