@@ -24,6 +24,13 @@ from unfolded_gamp.reports.results import Results
 from unfolded_gamp.reports.styles import style_of
 
 METRICS = ["edr", "miss_rate", "false_alarm_rate", "equal_error_rate", "nmse_db"]
+OF_A_COMPARISON = [
+    "edr_by_iteration",
+    "nmse_by_iteration",
+    "roc",
+    "miss_rate_against_time",
+    "equal_error_rate_against_time",
+]
 
 
 def legend(figure):
@@ -51,7 +58,7 @@ def marks_at(figure, x, y):
 
 @pytest.mark.parametrize(
     ("results", "names"),
-    [(study, METRICS), (comparison, ["edr_by_iteration", "nmse_by_iteration", "roc", "miss_rate_against_time"])],
+    [(study, METRICS), (comparison, OF_A_COMPARISON)],
 )
 def test_each_metric_is_a_pdf_one_column_wide_with_truetype_fonts(tmp_path, results, names):
     results = results(0.05)

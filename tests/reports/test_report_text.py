@@ -78,6 +78,13 @@ def test_misses_at_own_thresholds_come_with_a_caution_and_the_equal_error_rate(r
     assert "do not rank" in words(text) and "do not rank" not in words(report_of(results(0.05)).text)
 
 
+def test_a_comparison_prints_its_equal_error_rates():
+    results = comparison()
+    results["detectors"]["robust"]["equal_error_rate"] = 0.0123
+    results["detectors"]["ridge"] |= {"equal_error_rate": 0.0, "equal_error_rate_interval": [0, 0.045]}
+    assert "\nEqual error rate: robust 0.0123; ridge < 0.045.\n" in report_of(results).brief
+
+
 @pytest.mark.parametrize("results", [study, comparison])
 @pytest.mark.parametrize("order", [["robust", "oracle", "ridge"], ["oracle", "robust", "ridge"], ["oracle"]])
 def test_the_oracle_has_only_an_nmse(tmp_path, results, order):

@@ -33,8 +33,10 @@ def comparison_charts(results: Mapping[str, Any]) -> dict[str, Chart]:
     """By the names of their files."""
     charts = iteration_charts(results)
     if deciding(results):
-        rate = ranking_rate(results)
-        charts |= {"roc": partial(draw_roc, results), f"{rate}_against_time": partial(draw_against_time, results, rate)}
+        charts["roc"] = partial(draw_roc, results)
+    for rate in (ranking_rate(results), "equal_error_rate"):
+        if any(summary.get(rate) is not None for summary in deciding(results).values()):
+            charts[f"{rate}_against_time"] = partial(draw_against_time, results, rate)
     return charts
 
 

@@ -55,7 +55,8 @@ def draw_bound(panel: Axes, x: float, y: float, style: Style, *, axes: str = "y"
     panel.plot(x, y, **point)
     for axis in axes:
         arrow = Path(_ARROW if axis == "y" else _ARROW[:, ::-1], _ARROW_STROKES)
-        panel.plot(x, y, **point | {"marker": arrow, "markersize": 20, "fillstyle": "none"})
+        point.update(marker=arrow, markersize=20, fillstyle="none")
+        panel.plot(x, y, **point)
 
 
 def spaced(position: int, count: int) -> float:
@@ -75,6 +76,7 @@ def mark_off_scale(panel: Axes, x: float, ceiling: float, value: float | None, s
         return []
     side = -1 if x > np.mean(panel.get_xlim()) else 1
     look: dict[str, Any] = {"ha": "left" if side > 0 else "right", "va": "center", "fontsize": 7, "color": style.colour}
+    look |= {"bbox": {"facecolor": "white", "linewidth": 0, "pad": 1}, "zorder": 6}
     panel.annotate(f"{value:.3g}", (x, ceiling), (7 * side, 0), textcoords="offset points", **look)
     return [OFF_SCALE]
 
