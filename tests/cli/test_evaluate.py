@@ -180,6 +180,7 @@ SMALLER = {
     "stability": ["study.values.antennas=[2]", "study.values.pilots_per_user=[0.5]"],
     "mismatch": ["study.detectors=[robust@3]", "study.extra.qpsk=general"],
     "drift": ["study.values.frequency_offset=[0.1]", "study.values.delay_spread=[0,0.2]"],
+    "baselines": ["study.values=[6,8]", "false_alarm=0.2"],
     "window_size": ["study.values=[1,3]"],
     "convergence": ["study.values=[5]", "window.size=2", "window.offset=0", "scenario.users_per_cell=200"],
 }
@@ -195,6 +196,8 @@ def test_every_study_writes_its_files(run, name):
         "trials=2",
         "trials_per_deployment=2",
     ]
+    if name == "baselines":
+        small.remove("scenario.pilot_length=8")
     run("evaluate", f"study={name}", detectors, *small, *SMALLER.get(name, []), "output_dir=out")
     rows = list(csv.DictReader(Path(f"out/{name}.csv").read_text().splitlines()))
     assert len({row["x"] for row in rows}) > 1 and all(0 <= float(row["edr"]) <= 1 for row in rows)

@@ -46,7 +46,7 @@ def test_only_what_is_new_runs_and_the_results_are_those_of_a_fresh_run(ran, fol
     more = sweep(["ridge", "unfolded@2", "analytic@3"], values=(10, 12, 14))
     grown, said = evaluate(study=more, output_dir=folder, **settings)
     assert ran == {(10, "ridge"), (14, "ridge"), (12, "ridge"), (12, "unfolded@2"), (12, "analytic@3")}
-    assert "From earlier runs: the trials of unfolded@2, analytic@3." in said
+    assert "From earlier runs: the trials of unfolded@2; analytic@3." in said
     ran.clear()
     _, said = evaluate(study=sweep(["analytic@3", "ridge"], values=(12,)), output_dir=folder, **settings)
     assert not ran and "4 of 4 trials" in said
@@ -136,6 +136,7 @@ def test_a_pattern_without_files_is_refused(refused):
     assert "no checkpoint matches runs/*.ckpt" in refused("evaluate", "checkpoint=runs/*.ckpt")
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_a_users_config_keeps_a_name_that_we_took_later(run):
     Path("my/detector").mkdir(parents=True)
     Path("my/detector/somp.yaml").write_text("_target_: evaluated.Ridge\n")

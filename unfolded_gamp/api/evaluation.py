@@ -229,10 +229,10 @@ def _run_comparison(
             trials += f" of {counted(experiment.layout[0], 'frame')}"
         deployments = counted(results["deployments"], "unseen deployment") if site is None else "the model's site"
         if outcome.reused_arms:
-            say(f"From earlier runs: the trials of {', '.join(outcome.reused_arms)}.")
+            say(f"From earlier runs: the trials of {'; '.join(outcome.reused_arms)}.")
         say(f"{trials} on {deployments}{reused}; stopped by {why}.\n")
     # A map would take a whole long trial again.
-    site_map = _first_frame_map(experiment, deployment) if budget.trials and receiver.traffic is None else None
+    site_map = _first_frame_map(experiment, deployment, labels) if budget.trials and receiver.traffic is None else None
     say(report.report_comparison(results, folder, site_map))
     _explain_unsettled([results], experiment.arms, say)
     say(f"\n{report.written(results)} in {folder}")
@@ -252,7 +252,7 @@ def _say_scenario(experiment: Experiment, say: Callable[[str], Any], where: str 
         say(note)
 
 
-def _first_frame_map(experiment: Experiment, deployment: Deployment) -> Figure | None:
+def _first_frame_map(experiment: Experiment, deployment: Deployment, labels: Mapping[str, str]) -> Figure | None:
     """The first scored frame of the first trial, as the detector under test decides it."""
     if deployment.ap_positions is None or deployment.user_positions is None:
         return None
@@ -266,7 +266,7 @@ def _first_frame_map(experiment: Experiment, deployment: Deployment) -> Figure |
     active = result.llr - result.threshold > shift if arm.top is None else result.active
     tensors = (deployment.ap_positions, deployment.user_positions, active[0, 0], draw.activity[0, scored.start])
     aps, users, decided, truth = (tensor.cpu().numpy() for tensor in tensors)
-    title = f"{arm.label}, one frame of {simulator.scenario.name}"
+    title = f"{labels.get(arm.label, arm.label)}, one frame of {simulator.scenario.name}"
     ap_names = simulator.sites.names if simulator.sites else ()
     return plot_map(aps, users, active=decided, activity=truth, title=title, ap_names=ap_names)
 
@@ -325,7 +325,7 @@ def _say_reused(outcomes: Sequence[Outcome], say: Callable[[str], Any]) -> None:
         total = sum(batch["trials"] for outcome in outcomes for batch in outcome.batches)
         parts.append(f"{trials:,} of {counted(total, 'trial')}")
     if labels := dict.fromkeys(label for outcome in outcomes for label in outcome.reused_arms):
-        parts.append(f"{'in the others, those' if trials else 'the trials'} of {', '.join(labels)}")
+        parts.append(f"{'in the others, those' if trials else 'the trials'} of {'; '.join(labels)}")
     if parts:
         say(f"From earlier runs: {', and '.join(parts)}.")
 

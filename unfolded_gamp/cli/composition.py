@@ -40,13 +40,14 @@ from unfolded_gamp.receiver.windows import Window
 AUTO = {"scenario": "antennas", "window": "default", "fronthaul": "ideal", "detector": "robust"}
 # Our files hide the user's of the same name, but for these. Users may have had such files before we did.
 _YIELDING = (*(f"detector/{name}" for name in ("somp", "group_lasso", "sbl", "amp", "lista")), "study/baselines")
+_FALLBACK = "fallback"
 
 
 def is_ours(name: str, sources: Sequence[Any]) -> bool:
     """Whether a config such as detector/robust is taken from our files, given a run's ``config_sources``."""
     if name not in _YIELDING:
         return (CONFIG_DIR / f"{name}.yaml").exists()
-    users = [each for each in sources if each.provider not in ("main", "schema", "hydra")]
+    users = [each for each in sources if each.provider == "command-line"]
     found = (SourcesRegistry.instance().resolve(each.schema)("user", f"{each.schema}://{each.path}") for each in users)
     return not any(source.available() and source.is_config(name) for source in found)
 
@@ -68,7 +69,7 @@ class FileConfigSource(file_config_source.FileConfigSource):
     """Hydra's own, which misses ``# @package`` behind a byte-order mark or ``---``. Its registry demands this name."""
 
     def is_config(self, config_path: str) -> bool:
-        """Those that yield are found in Hydra's store, which is searched last."""
+        """Those that yield are found when our folder is searched again, after the user's."""
         yields = self.provider == "main" and config_path.removesuffix(".yaml") in _YIELDING
         return not yields and super().is_config(config_path)
 
@@ -112,14 +113,10 @@ class Composer:
         SourcesRegistry.instance().types["file"] = FileConfigSource
         for group, usual in AUTO.items():
             ConfigStore.instance().store("auto", {"defaults": [usual, "_self_"], **self.auto.get(group, {})}, group)
-        for name in _YIELDING:
-            if (CONFIG_DIR / f"{name}.yaml").is_file():
-                ours = FileConfigSource("main", f"file://{CONFIG_DIR}").load_config(name)
-                group, _, option = name.partition("/")
-                ConfigStore.instance().store(option, ours.config, group, package=ours.header["package"])
         path = create_config_search_path(str(CONFIG_DIR))
         if self.config_dir is not None:
             path.prepend("command-line", f"file://{self.config_dir}", SearchPathQuery(provider="schema"))
+        path.prepend(_FALLBACK, f"file://{CONFIG_DIR}", SearchPathQuery(provider="schema"))
         return ConfigLoaderImpl(path)
 
     def load(self, overrides: Sequence[str], sweeping: bool = False) -> DictConfig:
@@ -207,6 +204,8 @@ class Composer:
             return f"{where} has no {key}; if it takes one, write +{key}=..."
         if group in ("names", "axes") and not did_you_mean(variable, KEYS):
             return f"{key}: after {group}. comes our key, not the file's variable: {', '.join(KEYS)}"
+        if group == "labels":
+            return f"labels takes a list or a mapping, such as 'labels={{{variable}:LABEL}}'"
         hint = did_you_mean(key, known) or f"`{self.command} --cfg job` lists them, and --config-dir adds your own"
         return f"{self.command} has no setting {key}; {hint}"
 

@@ -69,7 +69,8 @@ def style_of(name: str) -> Style:
     series, place = _place_in_series(name)
     number = zlib.crc32(series.encode(errors="replace")) + place
     marker, fill = _MARKERS[number % len(_MARKERS)]
-    return Style(_COLOURS[number % len(_COLOURS)], marker, fill, _DASHES[number % len(_DASHES)])
+    colour = _BUILT_IN[series].colour if series == "oracle" else _COLOURS[number % len(_COLOURS)]
+    return Style(colour, marker, fill, _DASHES[number % len(_DASHES)])
 
 
 def _place_in_series(name: str) -> tuple[str, int]:
