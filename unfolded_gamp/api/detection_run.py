@@ -117,7 +117,7 @@ class DetectionRun:
 
     def _scored(self, own: Detection) -> Detection:
         part = self.deployed.collected(own)
-        self.scorer.add(part.active, part.estimates, part.llr - part.threshold)
+        self.scorer.add(part.active, part.estimates, part.llr - part.threshold, part.bit_llr)
         self.windows.add(part)
         return part
 

@@ -41,7 +41,12 @@ def score_lines(summary: Mapping[str, Any]) -> list[str]:
     if "nmse_db" in summary:
         mean, pooled, link = (number_text(summary[name]) for name in ("nmse_db", "nmse_pooled_db", "link_nmse_db"))
         lines.append(f"NMSE: {mean} dB by frame, {pooled} dB pooled, {link} dB by link")
-    return lines
+    names = {
+        "lost_packet_rate": "Packets lost, of those sent",
+        "invented_packet_rate": "Packets invented, of those declared",
+        "bit_error_rate": "Bit error rate, in the packets found",
+    }
+    return lines + [f"{title}: {rate_text(summary, name)}" for name, title in names.items() if name in summary]
 
 
 def _table(titles: Sequence[str], rows: Sequence[Cells]) -> str:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from unfolded_gamp.scoring.equal_error import count_between
 from unfolded_gamp.scoring.intervals import burst_size, independent_frames, rate_interval, ratio_half_width
+from unfolded_gamp.scoring.packets import Rate, packet_rates
 from unfolded_gamp.system.deployment import Deployment
 
 # Thresholds, relative to a detector's own, for the curve of misses against false alarms.
@@ -79,13 +80,17 @@ def summarise(
         frames = int(np.count_nonzero(scores["actives"] + scores["inactives"]))
         if worth is None and len(sums["actives"]) < _ENOUGH_TRIALS:
             worth = len(sums["actives"])
-        for name, counts, totals in (
-            ("edr", sums["misses"] + sums["false_alarms"], sums["actives"] + sums["inactives"]),
-            ("miss_rate", sums["misses"], sums["actives"]),
-            ("false_alarm_rate", sums["false_alarms"], sums["inactives"]),
-        ):
+        rates = {
+            "edr": Rate(sums["misses"] + sums["false_alarms"], sums["actives"] + sums["inactives"]),
+            "miss_rate": Rate(sums["misses"], sums["actives"]),
+            "false_alarm_rate": Rate(sums["false_alarms"], sums["inactives"]),
+            **(packet_rates(sums) if "lost_packets" in sums else {}),
+        }
+        for name, (counts, totals, group) in rates.items():
             summary[name] = float(counts.sum() / totals.sum()) if totals.sum() else None
-            size = burst_size(counts.sum(), totals.sum(), frames, worth, actives, inactives) if worth else np.inf
+            size = totals.sum() / group
+            if worth:
+                size = burst_size(counts.sum() / group, size, frames, worth, actives, inactives)
             summary[f"{name}_interval"] = list(rate_interval(counts, totals, clusters, size))
             summary[f"{name}_counts"] = [math.ceil(counts.sum() - 1e-6), round(totals.sum())]
     if "error" in sums:

@@ -12,6 +12,7 @@ from unfolded_gamp.errors import warn
 from unfolded_gamp.scoring import metrics
 from unfolded_gamp.scoring.equal_error import EDGES, count_between, equal_error_rate
 from unfolded_gamp.scoring.intervals import independent_frames
+from unfolded_gamp.scoring.packets import count_packets
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.recording import Frames, Recording
 
@@ -22,20 +23,31 @@ class Scorer:
     def __init__(self, recording: Recording, deployment: Deployment) -> None:
         self._deployment, self._labels = deployment, recording.activity
         self._activity = None if recording.activity is None else iter(recording.activity)
+        self._bits = None if recording.bits is None else iter(recording.bits)
         self._channels = recording.true_channels(deployment.links)
         self._parts: list[dict[str, Tensor]] = []
         self._histogram = np.zeros((2, len(EDGES) + 1), np.int64)
         if recording.link_channels is not None and self._channels is None:
             warn("link_channels does not match the links in coverage, so the estimates are not scored")
 
-    def add(self, active: Tensor, estimates: Tensor, margin: Tensor) -> None:
-        """The next frames' decisions and LLRs over the threshold, [1, frames, N], and estimates, [1, frames, E, M]."""
+    def add(self, active: Tensor, estimates: Tensor, margin: Tensor, bit_llr: Tensor | None = None) -> None:
+        """The next frames.
+
+        Args:
+            active, margin: [1, frames, N], the decisions, and the LLRs over the threshold.
+            estimates: [1, frames, E, M].
+            bit_llr: [1, frames, N, bits], where the data were decoded.
+        """
         frames = active.shape[1]
         scores: dict[str, Tensor] = {}
         if self._activity is not None:
             activity = self._next(self._activity, frames)
             scores |= metrics.count_decisions(active, activity)
             self._histogram += count_between(margin, activity).cpu().numpy()
+            if bit_llr is not None and self._bits is not None:
+                scores |= count_packets(active, bit_llr, activity=activity, bits=self._next(self._bits, frames))
+        elif bit_llr is not None and self._bits is not None and not self._parts:
+            warn("the recording has bits but no activity, which says whose were sent, so the packets are not scored")
         # Of several ranks, only the first has every link's estimates.
         if self._channels is not None and estimates.shape[2] == len(self._deployment.links):
             scores |= metrics.measure_estimates(self._deployment, estimates, self._next(self._channels, frames))
