@@ -134,13 +134,16 @@ OTHER = {
     **{"traffic": "periodic", "frame_s": 0.5, "timer_jitter": 1.0, "timer_loss": 0.3, "alarm_neighbours": 5},
     **{"alarm_wake": 0.3, "log_time": "sent", "log_device": "group", "log_dates": "month_first"},
     **{"steady_share": 0.5, "steady_users": 0.5, "impulse_rate": 0.2, "impulse_db": 10.0, "impulses_shared": True},
-    **{"clip_level": 0.5, "shortest_pilot": 3},
+    **{"clip_level": 0.5, "shortest_pilot": 3, "pilot_seed": 1},
+    **{"data_symbols": 2, "spreading_length": 3, "modulation": "bpsk"},
 }
 BESIDE = {
     "known_covariances": {"rician_k": 1.0},
     "steady_users": {"steady_share": 0.5},
     "impulse_db": {"impulse_rate": 0.2},
     "impulses_shared": {"impulse_rate": 0.2},
+    "spreading_length": {"data_symbols": 2},
+    "modulation": {"data_symbols": 2},
 }
 TRAFFIC_KEYS = {
     "markov": {"p_active", "p_stay", "bursts"},

@@ -43,6 +43,6 @@ def _data_text(recording: Recording) -> str:
     if recording.data is None or recording.spreading is None:
         return ""
     length = len(recording.spreading)
-    symbols = counted(recording.data.shape[2] // length, f"{str(recording.modulation).upper()} symbol")
+    symbols = f"{counted(recording.data.shape[2] // length, 'symbol')} of {str(recording.modulation).upper()}"
     spread = "unspread" if length == 1 else f"each spread over {length:,} samples"
     return f"; after each pilot {symbols}, {spread}{'' if recording.bits is None else ', with their bits'}"

@@ -234,7 +234,7 @@ class Experiment:
         if arm.tune == "damping" and not arm.receiver.detector.framewise:
             # Its many candidates are dear, and `best_damping` has a rule for choosing from few windows.
             draws = calibration.ValidationSet(
-                self.simulator, deployment, self.network(replace(arm, learn=()), deployment)
+                self.simulator.without_data(), deployment, self.network(replace(arm, learn=()), deployment)
             )
             candidates = [dict(draws.best_damping(arm.receiver, self.validation_trials))]
         return Tunable(arm.label, candidates, moves_threshold=arm.tune == "threshold" and arm.top is None)

@@ -44,7 +44,11 @@ class DataLayout:
         stated = f"{key} has shape {list(shape)}"
         if not all(shape):
             return f"{key} is empty: it has shape {list(shape)}"
-        if key == "data" and (unspread := place(key, shape, order, sizes | {"S": 1})):
+        if (
+            key == "data"
+            and (unspread := place(key, shape, order, sizes | {"S": 1}))
+            and unspread.shape[2] % sizes["S"]
+        ):
             samples = counted(unspread.shape[2], "sample")
             return f"{stated}, so {samples} a frame, which is no multiple of the S={sizes['S']} of spreading"
         text = f"{stated}; expected [{', '.join(f'{item}={sizes[item]}' if item in sizes else item for item in order)}]"

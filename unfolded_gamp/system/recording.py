@@ -169,7 +169,7 @@ class Recording:
         return iter(self.link_channels)
 
     def without_data(self) -> Self:
-        return replace(self, **dict.fromkeys(DATA_KEYS))
+        return replace(self, data=None, spreading=None, modulation=None, bits=None)
 
     def scale_gains(self, factor: float) -> Self:
         """A copy whose gains and covariances are ``factor`` times as large."""
