@@ -30,6 +30,7 @@ max_delay: null # the most whole symbols that a device starts late
 responses: false # also write each active link's response along the pilot
 
 decode: null # joint, linear or none; null is joint where the recording has data
+modulation: null # bpsk, qpsk or 16qam; this wins over the file
 
 traffic: auto # markov; general, the shipped model; learn, which fits it to this recording; or a file. auto is the
 # checkpoint's model, and markov without one

@@ -2,7 +2,7 @@ import json
 from pathlib import Path
 
 from unfolded_gamp import load_scenario
-from unfolded_gamp.benchmark import drift, parts, site, traffic
+from unfolded_gamp.benchmark import decoding, drift, parts, site, traffic
 
 
 def test_the_benchmark_runs_every_part(run, monkeypatch):
@@ -17,7 +17,9 @@ def test_the_benchmark_runs_every_part(run, monkeypatch):
     monkeypatch.setattr(site, "ARRAY", {**site.ARRAY, **tiny})
     monkeypatch.setattr(site, "GROWTH", 2)
     monkeypatch.setattr(site, "GROWN_TIERS", 3)
-    for module in (parts, site, traffic):
+    monkeypatch.setattr(decoding, "CASES", {"tiny": ("cell", {**tiny, "spreading_length": 3}, 1)})
+    monkeypatch.setattr(decoding, "GROWTH", 2)
+    for module in (parts, site, traffic, decoding):
         monkeypatch.setattr(module, "in_new_process", lambda function, *arguments: function(*arguments))
     run(
         "benchmark", "scenarios=[small]", "repeats=1", "windows=1", "stream_frames=3", "scale_tiers=3", "output_dir=out"
@@ -32,6 +34,9 @@ def test_the_benchmark_runs_every_part(run, monkeypatch):
     assert [row["ratio"] for row in found["small/drift"]] == [
         row["auto: s"] / row["known: s"] for row in found["small/drift"]
     ]
+    none, _, joint, _, longer = found["small/decoding"]
+    assert (joint["over none"], longer["time grows"]) == (joint["s"] / none["s"], longer["s"] / joint["s"])
+    assert (joint["decode"], joint["symbols"], longer["symbols"]) == ("joint", 8, 16)
     stored = found["small/site"][::2]
     assert [(row["links"], row["frames"]) for row in stored] == [(294, 3), (294, 6), (798, 3), (294, 3), (6, 3)]
     live, _, grown = found["small/site"][1:6:2]

@@ -162,7 +162,8 @@ def _load(
     )
     site = saved_site(options)
     gains = default_gains(options, site)
-    recording, survey = options.load(source, 1.0 if gains is None and not receiver.detector.needs_gains else gains)
+    gains = 1.0 if gains is None and not receiver.detector.needs_gains else gains
+    recording, survey = options.load(source, gains, with_data=options.decode != NONE)
     require_top_fits(options.top, np.shape(recording.pilots)[1], has_truth=recording.activity is not None)
     has_data = recording.data is not None or options.decode in (None, NONE)
     require(has_data, f"decode={options.decode} needs data after the pilots, and the recording has none")

@@ -12,6 +12,7 @@ from unfolded_gamp.decoding.decoder import NONE, Decoder
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.detectors.traffic_choice import MARKOV, traffic_obstacle
 from unfolded_gamp.diagnostics.advice import SiteLearning
+from unfolded_gamp.diagnostics.data import DataCheck
 from unfolded_gamp.diagnostics.examination import Context
 from unfolded_gamp.diagnostics.findings import Fit
 from unfolded_gamp.diagnostics.recorded import RecordingCheck
@@ -40,7 +41,7 @@ class DetectionRun:
         gains_questioned: ``gain_errors=learn`` was given, whatever it found.
         site: the model that was learned or given. A stream's is there once the run is concluded.
         site_from_all_frames: it was learned from this recording, before any frame was decided.
-        decoder: of the data, if there are any to decode.
+        decoder, data_check: of the data, if there are any to decode.
         top_counts: with ``top``, how many users are active in each of the frames to come.
     """
 
@@ -54,6 +55,7 @@ class DetectionRun:
     site: SiteModel | None = None
     site_from_all_frames: bool = False
     decoder: Decoder | None = None
+    data_check: DataCheck | None = None
     top_counts: Iterator[int] | None = None
 
     @classmethod
@@ -76,8 +78,9 @@ class DetectionRun:
             progress=context.progress,
         )
         known.release_pilots()
+        data_check = None if decoder is None else DataCheck(decoder, known.recording.n_frames)
         top_counts = counts_by_frame(thresholds.top, known.recording)
-        return replace(cls.of(known, context, deployed), decoder=decoder, top_counts=top_counts)
+        return replace(cls.of(known, context, deployed), decoder=decoder, data_check=data_check, top_counts=top_counts)
 
     @classmethod
     def of(cls, known: Knowledge, context: LearningContext, deployed: DeployedReceiver) -> Self:
@@ -100,7 +103,7 @@ class DetectionRun:
         parts: Iterator[Detection] = map(self._at_operating_point, deployed.decide(received, progress))
         if self.decoder is not None and data is not None:
             samples = zip(AsTensors(received), AsTensors(data), strict=True)
-            parts = decode_in_order(self.decoder, deployed.receiver, deployed.network, parts, samples)
+            parts = decode_in_order(self.decoder, deployed.receiver, deployed.network, parts, samples, self.data_check)
         return map(self._scored, parts)
 
     def add(self, own: Detection) -> Detection:
@@ -125,7 +128,7 @@ class DetectionRun:
         """The fit check's outcome, with a warning for each fault and for windows that did not settle."""
         if (learner := self.deployed.receiver.learner) is not None:
             self.site = learner.site
-        fit = self.check.conclude()
+        fit = self.check.conclude(() if self.data_check is None else self.data_check.findings())
         self.windows.warn_of_failures(self.deployed.receiver, fit)
         return fit
 

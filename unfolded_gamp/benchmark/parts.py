@@ -13,6 +13,7 @@ from typing import Any
 import torch
 
 from unfolded_gamp.api.simulation import record
+from unfolded_gamp.benchmark.decoding import decoding_rows
 from unfolded_gamp.benchmark.drift import LENGTHS, drift_rows
 from unfolded_gamp.benchmark.probes import (
     KernelCounter,
@@ -369,8 +370,13 @@ def site(bench: Bench, scenario: str) -> list[Row]:
     return list(site_rows(bench.stream_frames, seed=bench.seed, device=bench.place, dtype=bench.dtype))
 
 
+def decoding(bench: Bench, scenario: str) -> list[Row]:
+    """A whole detection by robust on one worker, with each decoder and with none. It has its own networks."""
+    return list(decoding_rows(bench.stream_frames, seed=bench.seed, device=bench.place, dtype=bench.dtype))
+
+
 _EVERY_SCENARIO = (iteration, decision, live, latency, training, launches, simulation)
 # These take long, and run for the first scenario only.
-_FIRST_SCENARIO = (directions, stream, scale, workers, drift, traffic, site)
+_FIRST_SCENARIO = (directions, stream, scale, workers, drift, traffic, site, decoding)
 PARTS = {part.__name__: part for part in (*_EVERY_SCENARIO, *_FIRST_SCENARIO)}
 ONCE = tuple(part.__name__ for part in _FIRST_SCENARIO)

@@ -129,8 +129,8 @@ class Frames:
         power = (variance * squared(self.codes).mean(2)).sum(-1)
         return replace(self.data, noise=pilots.noise).at_first(power)
 
-    def misfit(self, data: Samples, pilots: Pilots) -> Tensor:
-        """[F]: the noise that was learned in the ``data`` over the expected one, as a geometric mean over the APs."""
-        ratios = (data.noise / pilots.noise).log()
+    def misfit(self, noise: Tensor, pilots: Pilots) -> Tensor:
+        """[F]: a ``noise`` that was learned over the one that the ``pilots`` expect, as a geometric mean of the APs."""
+        ratios = (noise / pilots.noise).log()
         total = torch.stack([ratios.sum(1), torch.ones_like(ratios).sum(1)])
         return torch.div(*self.candidates.network.sum_over_ranks(total)).exp()

@@ -19,6 +19,9 @@ from unfolded_gamp.decoding.symbols import Folded, Gaussian, SymbolDenoiser, by_
 from unfolded_gamp.system.payload import Constellation
 
 _ROUNDS = 12
+# Users who share samples confirm each other's guesses. The bits' LLRs are calibrated if what is left of the others
+# counts this much more, as measured on spread and unspread data, on one AP and on seven.
+_WARINESS = 0.7
 # Up to these sizes each symbol has its own Σ, which saves a third of the packets that an overloaded array loses.
 SHORT_CODES, _FEW_LINKS = 4, 48
 # Smaller probabilities change nothing, and would be slow denormals.
@@ -32,7 +35,7 @@ class Refined(NamedTuple):
         evidence: [F, C], of activity, from the frame's pilots and data.
         estimates: [F, U, K, M], the mean of x, whether its user is active or not.
         bit_llr: [J, F, C, bits a symbol].
-        misfit: see `Frames.misfit`.
+        misfit: [F], the noise that is left in the data or the pilots, over what the pilots alone had left.
     """
 
     evidence: Tensor
@@ -41,8 +44,8 @@ class Refined(NamedTuple):
     misfit: Tensor
 
 
-def refine(frames: Frames, pilots: Pilots, rounds: int = _ROUNDS) -> Refined:
-    candidates = frames.candidates
+def refine(frames: Frames, first: Pilots) -> Refined:
+    candidates, pilots = frames.candidates, first
     # Data cannot say whose they are where codes are alike. So they speak only of users whom the pilots leave a chance.
     possible = frames.active | (frames.prior + pilots.evidence > LOWEST_LLR)
     frames = replace(frames, codes=frames.codes * candidates.spread(possible)[:, :, None])
@@ -50,7 +53,7 @@ def refine(frames: Frames, pilots: Pilots, rounds: int = _ROUNDS) -> Refined:
     channels, ramps = pilots.channels, pilots.ramps
     factors = frames.unknown_symbols(channels, candidates.spread(frames.probability))
     data = frames.data_at_first(pilots, factors)
-    for remaining in reversed(range(rounds)):
+    for remaining in reversed(range(_ROUNDS)):
         directions = frames.directions(channels)
         solved = solve(data, frames.codes_under(ramps), factors, directions if data.alive.shape[-1] > 1 else None)
         data, along = solved.samples, directions.vectors
@@ -69,8 +72,10 @@ def refine(frames: Frames, pilots: Pilots, rounds: int = _ROUNDS) -> Refined:
         if remaining and (look := pilots.look) is not None:
             towards = look.factors.towards(look.next_factors(channels, by_link))
             pilots = frames.look(look.solved.samples, towards, ramps, probability)
-    bit_llr = _bit_llr(denoiser, folded.log_likelihoods, prior, steadied)
-    return Refined(evidence, by_link[..., None] * channels.mean, bit_llr, frames.misfit(data, pilots))
+    misfit = frames.misfit(torch.maximum(data.noise, pilots.noise), first)
+    wary = steadied._replace(variance=steadied.variance + _WARINESS * (solved.tau - solved.alone))
+    bit_llr = _bit_llr(denoiser, denoiser(prior, wary).log_likelihoods, prior, wary)
+    return Refined(evidence, by_link[..., None] * channels.mean, bit_llr, misfit)
 
 
 def _extrinsic(factors: Factors, solved: Solved, directions: Tensor) -> Gaussian:
@@ -128,9 +133,9 @@ def _bit_llr(denoiser: SymbolDenoiser, log_likelihoods: Tensor, prior: Gaussian,
     agreement = candidates.fuse(torch.view_as_real((estimate / (1 + precision * prior.variance)).sum(-1)))
     turns, turned = _symmetries(constellation)
     weights = 2 * agreement @ torch.view_as_real(turns).T
+    own = constellation.bit_llr(log_likelihoods)
     bits = constellation.bits[turned[decided]]
     ones, zeros = (weights[..., None].where(each, -torch.inf).logsumexp(-2) for each in (bits, ~bits))
-    own = constellation.bit_llr(log_likelihoods)
     return torch.where((ones - zeros).abs() < own.abs(), ones - zeros, own)
 
 

@@ -43,7 +43,7 @@ def equalise(frames: Frames, pilots: Pilots) -> Equalised:
         # An error in the phase shrinks the symbol's mean, and turns the rest of its power into noise.
         kept = (-ramps.phase_variances).exp().clamp(min=_TINY)
         symbols, variance = symbols * ramps.phases.conj() / kept.sqrt(), (variance + 1 - kept) / kept
-    return Equalised(symbols, variance, frames.misfit(data, pilots))
+    return Equalised(symbols, variance, frames.misfit(data.noise, pilots))
 
 
 def _with_learned_noise(frames: Frames, pilots: Pilots, codes: Tensor) -> Samples:

@@ -38,6 +38,7 @@ class Solved(NamedTuple):
     Attributes:
         matched: cᴴ·Σ⁻¹·residual, [J, F, U, K, M].
         information, tau: [J or 1, F, U, K, 2], along and across.
+        alone: [J or 1, F, U, K, 1], the τ of a user without any other.
         score: Σ⁻¹·residual, [J, F, U, S, M].
         whitener: [J or 1, F, U, S, S], of Σ's first term.
         samples: for the next step, with the noise and the output channel's answer that this one suggests.
@@ -46,6 +47,7 @@ class Solved(NamedTuple):
     matched: Tensor
     information: Tensor
     tau: Tensor
+    alone: Tensor
     score: Tensor
     whitener: Tensor
     samples: Samples
@@ -107,12 +109,13 @@ def solve(samples: Samples, codes: Tensor, factors: Factors, directions: Directi
     heard = (samples.weights[..., None, :] @ squared(codes))[..., 0, :, None].clamp(min=_TINY)
     information = torch.maximum(information, 0.1 * heard / power[..., None, None])
     own = torch.stack([across + excess, across], -1)
-    tau = torch.maximum(information.reciprocal() - own, samples.noise[..., None, None] / heard)
+    alone = samples.noise[..., None, None] / heard
+    tau = torch.maximum(information.reciprocal() - own, alone)
     score = einsum("jfuts,jfutm->jfusm", whitener.conj(), residual)
     found, expected = squared(score).sum((3, 4)).mean(0), diagonal.sum(3).mean(0) * antennas[..., 0]
     following = samples.after(score, diagonal).with_noise_scaled(torch.where(expected > 0, found / expected, 1))
     matched = einsum("fusk,jfusm->jfukm", codes.conj(), score)
-    return Solved(matched, information, tau, score, whitener, following)
+    return Solved(matched, information, tau, alone, score, whitener, following)
 
 
 class _Directed(NamedTuple):

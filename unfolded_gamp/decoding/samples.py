@@ -22,7 +22,7 @@ class Samples:
     Attributes:
         values: [J, F, U, S, M] complex, zero on a dead antenna.
         weights: [J or 1, F, U, S], 0 for a missing sample.
-        noise: [F, U], with the interference, and never below ``floor``: thermal noise and what a quantiser added.
+        noise: [F, U], never below the stated ``floor``: thermal noise, the mean interference and a quantiser's noise.
         alive: [F, U, M], 0 for a dead antenna.
         seen: what was observed, as [U, F, 1, 2, M, J·S].
         output: the model's output channel, unless that is Gaussian; and the ``prediction`` that it was last given.
@@ -40,16 +40,14 @@ class Samples:
     @classmethod
     def of(cls, seen: Observation, *, symbols: int, alive: Tensor, interference: Tensor, output: Output | None) -> Self:
         """``alive`` is like the observation's own, and ``interference`` is [F or 1, U]."""
-        floor = 1 + (torch.zeros_like(seen.live_antennas) + added_noise(seen)).flatten(1).T.double()
+        floor = 1 + interference + (torch.zeros_like(seen.live_antennas) + added_noise(seen)).flatten(1).T.double()
         present = (seen.alive * alive).amax(4, keepdim=True)
         weights = None if seen.weights is None and present.all() else seen.weighted(present)
         if weights is not None:
             weights = weights.expand(*weights.shape[:-1], seen.samples.shape[-1])
         seen = Observation(seen.samples * alive, alive, weights=weights)
         values, weights = _by_symbol(seen, symbols)
-        return cls(
-            values, weights, floor + interference, floor, alive.flatten(1, 3)[..., 0].transpose(0, 1), seen, output
-        )
+        return cls(values, weights, floor, floor, alive.flatten(1, 3)[..., 0].transpose(0, 1), seen, output)
 
     @property
     def antennas(self) -> Tensor:
@@ -57,7 +55,9 @@ class Samples:
         return self.alive.sum(-1).double().clamp(min=1)
 
     def with_noise_scaled(self, ratio: Tensor) -> Self:
-        return replace(self, noise=torch.maximum(self.noise * ratio, self.floor))
+        """By the measured ``ratio``, [F, U], less its error, so that a few samples do not raise it by chance."""
+        count = (self.weights.sum(-1).mean(0) * len(self.values) * self.antennas).clamp(min=1)
+        return replace(self, noise=torch.maximum(self.noise * ratio / (1 + count.rsqrt()), self.floor))
 
     def at_first(self, power: Tensor) -> Self:
         """Through the output channel, which knows only the signal's mean ``power``, [F, U]."""

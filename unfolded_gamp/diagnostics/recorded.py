@@ -1,6 +1,6 @@
 """All checks of one stored recording: the fit check, and those that need every frame."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
 
@@ -46,13 +46,14 @@ class RecordingCheck:
         if self._traffic is not None:
             self._traffic.add(part.evidence[0])
 
-    def conclude(self) -> Fit:
-        """The outcome for all frames and ranks, with a warning for each fault."""
+    def conclude(self, of_data: Iterable[Finding] = ()) -> Fit:
+        """The outcome for all frames and ranks, with a warning for each fault. ``of_data`` are a `DataCheck`'s."""
         self._fit_check.finish()
         fit = self._of_all_ranks(self._fit_check.fit)
         # Any other fault, or a detector that fails, would explain any decisions.
         if set(fit.kinds) <= {"static", "steady"}:
             fit = replace(fit, findings=(*fit.findings, *self._judge_activity()))
+        fit = replace(fit, findings=(*fit.findings, *of_data))
         if self._missing_symbols:
             message = (
                 f"{counted(self._missing_symbols, 'symbol')} of {self._symbols:,} are zero on all antennas, as in "

@@ -55,7 +55,7 @@ class DataLookup:
             has_data = data is not None
         if has_data:
             self._place_codes(layout, found)
-            has_data = self._place_data(data, layout, found)
+            has_data = self._place_data(data, layout, found, stated=default_modulation is not None)
         if not has_data:
             self._report_unused()
             return FoundData()
@@ -94,8 +94,8 @@ class DataLookup:
                 raise InputError(self._misfit(codes, layout, order, way_out))
             found.arrays["spreading"] = codes, placement
 
-    def _place_data(self, data: Found | None, layout: DataLayout, found: FoundData) -> bool:
-        """Whether they are used."""
+    def _place_data(self, data: Found | None, layout: DataLayout, found: FoundData, *, stated: bool) -> bool:
+        """Whether they are used. ``stated`` is a modulation from elsewhere."""
         if data is None:
             self._place_given("data", layout)
             return True
@@ -103,10 +103,10 @@ class DataLookup:
         placement = layout.fit("data", shape, order)
         is_stated = data.chosen or "modulation" in self.given or "spreading" in found.arrays
         if placement is not None:
-            if is_stated or self._expects_data() or not real or "C" in placement.letters:
+            if is_stated or self._expects_data() or (stated and (not real or "C" in placement.letters)):
                 found.arrays["data"] = data, placement
                 return True
-            warn(f"{self._where(data)} is real and has no modulation, so it is not used as data")
+            warn(f"{self._where(data)} has no modulation, so it is not used as data; to decode it, {_STATE_IT}")
             return False
         advice = layout.advice("data", shape, real)
         # Beside a modulation, real numbers that fit in no order are what was sent, and not what was received.

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from unfolded_gamp.decoding.decoder import JOINT, LINEAR, NONE, Decoder, observe_data
 from unfolded_gamp.detectors.base import Detection
+from unfolded_gamp.diagnostics.data import DataCheck
 from unfolded_gamp.errors import require, require_choice
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
+from unfolded_gamp.model.model import Model
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.system.deployment import Deployment
@@ -69,20 +71,30 @@ def decode_in_order(
     network: Network,
     detections: Iterable[Detection],
     samples: Iterator[tuple[Tensor, Tensor]],
+    check: DataCheck | None = None,
 ) -> Iterator[Detection]:
     """Each item of `Receiver.decide` with its bits. ``samples`` are each frame's pilots and data, [1, U, ·, M]."""
+    learner = receiver.learner
+
+    def assumed() -> tuple[Network, Model]:
+        """By now."""
+        revision = None if learner is None else learner.revision
+        return (network, receiver.model) if revision is None else (revision.network, revision.detector.model)
 
     def with_samples(detection: Detection) -> _Part:
-        frames = islice(samples, detection.llr.shape[1])
-        return _Part(detection, *(torch.stack(each, 1) for each in zip(*frames, strict=True)))
+        count = detection.llr.shape[1]
+        received, data = (torch.stack(each, 1) for each in zip(*islice(samples, count), strict=True))
+        if check is not None and check.wants(count):
+            known, model = assumed()
+            check.add(known, detection, observed(decoder, receiver.fronthaul, known, received, data), model)
+        return _Part(detection, received, data)
 
     parts = map(with_samples, detections)
-    if (learner := receiver.learner) is not None:
-        # Each at once, under what has been learned so far.
-        for part in parts:
-            detector, known = learner.revision or (receiver.detector, network)
-            seen = observed(decoder, receiver.fronthaul, known, part.received, part.data)
-            yield decoder(known, part.detection, *seen, getattr(detector, "model", None))
+    if learner is not None:
+        # Each at once, so that no later frame has taught the model.
+        for detection, received, data in parts:
+            known, model = assumed()
+            yield decoder(known, detection, *observed(decoder, receiver.fronthaul, known, received, data), model)
         return
 
     def decode(task: list[_Part]) -> list[Detection]:

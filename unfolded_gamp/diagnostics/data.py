@@ -1,0 +1,115 @@
+"""Whether the data fit the stated codes and modulation.
+
+The linear decoder assumes no constellation, and gives each detected user's symbols plus noise of a known variance. With
+the right codes their power is 1, and with the right modulation no other explains them better.
+"""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from unfolded_gamp.decoding.decoder import Decoder
+from unfolded_gamp.decoding.linear import equalise
+from unfolded_gamp.decoding.linear_step import squared
+from unfolded_gamp.detectors.base import Detection
+from unfolded_gamp.diagnostics.findings import Finding
+from unfolded_gamp.hardware import standard_arithmetic
+from unfolded_gamp.layout.network import Network
+from unfolded_gamp.layout.observation import Observation
+from unfolded_gamp.model.model import Model
+from unfolded_gamp.system.payload import BITS_PER_SYMBOL, Constellation
+
+# About so many frames are examined, spread over the recording, until there are so many symbols.
+_FRAMES, _ENOUGH_SYMBOLS = 16, 4000
+# A user counts above these log-odds, since a false alarm has no symbols.
+_SURE = 3.0
+# The data's noise over the pilots', in the median frame.
+_MOST_MISFIT = 2.5
+# The symbols' power is wrong beyond this factor, and beyond so many standard errors.
+_MOST_POWER, _DEVIATIONS = 2.0, 5.0
+# Another distribution must be likelier by so many nats, in all and for each symbol.
+_NATS, _NATS_EACH = 30.0, 0.08
+_ANY = "any"
+
+
+class DataCheck:
+    """Takes frames in order, and examines some."""
+
+    def __init__(self, decoder: Decoder, n_frames: int) -> None:
+        self._decoder, self._stride = decoder, max(n_frames // _FRAMES, 1)
+        self._seen = self._due = 0
+        self._symbols: list[Tensor] = []
+        self._variances: list[Tensor] = []
+        self._misfits: list[float] = []
+        self._drifts = False
+
+    def wants(self, frames: int) -> bool:
+        """Count the next so many frames, and say whether to `add` them."""
+        self._seen += frames
+        wanted = self._seen > self._due and sum(map(len, self._symbols)) < _ENOUGH_SYMBOLS
+        self._due += wanted * self._stride * frames
+        return wanted
+
+    @torch.no_grad()
+    @standard_arithmetic()
+    def add(self, network: Network, detection: Detection, seen: tuple[Observation, Observation], model: Model) -> None:
+        """As a call of the decoder takes them."""
+        frames = self._decoder.frames(network, self._decoder.batch(network, detection, *seen), model)
+        found = equalise(frames, frames.from_pilots())
+        # A missing symbol's variance is huge.
+        counted = frames.active & (frames.llr > _SURE) & (found.variance < 1e3) & found.symbols.isfinite()
+        self._symbols.append(found.symbols[counted].cpu())
+        self._variances.append(found.variance[counted].cpu())
+        self._misfits += found.misfit[counted.any(2).any(0)].tolist()
+        self._drifts |= network.pilot_correlation is not None
+
+    def findings(self) -> Iterator[Finding]:
+        """At most one."""
+        if not self._misfits:
+            return
+        symbols, variances = torch.cat(self._symbols), torch.cat(self._variances)
+        payload, misfit = self._decoder.payload, torch.tensor(self._misfits).median().item()
+        power, error = _power(symbols, variances)
+        wrong_power = not 1 / _MOST_POWER < power < _MOST_POWER and abs(power - 1) > _DEVIATIONS * error
+        likelihoods = _log_likelihoods(symbols, variances)
+        best = max(likelihoods, key=likelihoods.__getitem__)
+        lead = likelihoods[best] - likelihoods[payload.modulation]
+        drift = "but for a phase ramp" if self._drifts else "or state their drift, such as frequency_offset"
+        changes = f"; and that channels last through the data, {drift}"
+        if wrong_power or misfit > _MOST_MISFIT:
+            what = f"the symbols have {max(power, 0):.2g} times their power"
+            what = what if wrong_power else f"{10 * math.log10(misfit):.0f} dB more noise is left than in the pilots"
+            yield Finding(
+                "codes",
+                f"the data do not fit the codes: {what}, so distrust the bits. Check that spreading is in the users' "
+                f"order and the pilots' units; that a symbol is S={len(payload.spreading)} samples in a row{changes}",
+            )
+        elif lead > max(_NATS, _NATS_EACH * len(symbols)):
+            advice = f"{best} explains them far better. Give modulation={best}, unless the bits are far from random"
+            if best == _ANY:
+                advice = (
+                    f"they lie on no constellation that we know. Check that they are mapped as in TS 38.211{changes}"
+                )
+            yield Finding("modulation", f"the data do not fit modulation={payload.modulation}: {advice}")
+
+
+def _power(symbols: Tensor, variances: Tensor) -> tuple[float, float]:
+    """Of what was sent, and its standard error."""
+    weights = (1 + variances) ** -2
+    power = (weights * (squared(symbols) - variances)).sum() / weights.sum()
+    spread = (weights * (squared(symbols) - variances - power)).square().sum().sqrt() / weights.sum()
+    return power.item(), spread.item()
+
+
+def _log_likelihoods(symbols: Tensor, variances: Tensor) -> dict[str, float]:
+    """Under each modulation, and under Gaussian symbols, which stand for `_ANY` other. A few may be outliers."""
+    anything = -squared(symbols) / (1 + variances) - variances.log1p()
+    found = {_ANY: anything.sum().item()}
+    for name in BITS_PER_SYMBOL:
+        points = Constellation.of(name, symbols.device).points
+        by_point = -squared(symbols[:, None] - points) / variances[:, None]
+        own = by_point.logsumexp(1) - (len(points) * variances).log()
+        found[name] = torch.logaddexp(own + math.log(0.98), anything + math.log(0.02)).sum().item()
+    return found
