@@ -20,9 +20,10 @@ top: null # or each frame's K highest scores are active; known is each frame's t
 learn: [] # any of p_active, p_stay, noise_variance: hidden from the first detector, which learns them
 drift: auto # for robust, ep and unfolded: auto, learn or none, as in detect; known tells them the true correlation
 traffic: auto # of the first detector: its checkpoint's model, or markov, general or a file. Others: robust+general
+decode: null # of the data: joint, linear or none; null is joint if there are any. Singly: robust+linear, +joint, +undecoded
 
 trials: null # the cap: 32 windows, 4 long trials with a traffic model, or the study's; 0 gives state evolution alone
-interval_width: null # stop once every EDR interval is narrower than this share of its EDR
+interval_width: null # stop once every EDR interval is narrower than this share of its EDR; with data, that of the packets lost
 trials_per_deployment: null # 8, or fewer so that there are at least 16 deployments
 validation_trials: 4 # the fewest behind a threshold or a constant; a small network or a low rate gets more
 frames: null # per trial: one window, 24 where streaming or evidence DF needs a past, 192 with a traffic model

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import torch
 
 from unfolded_gamp.api.evaluation_options import EvaluationOptions
+from unfolded_gamp.decoding.decoder import JOINT, LINEAR
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.catalogue import make_detector, takes_checkpoint
 from unfolded_gamp.detectors.checkpoints import shipped_checkpoints
@@ -19,6 +20,8 @@ from unfolded_gamp.evaluation.arms import Makers, arm_like, as_configured, named
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
 from unfolded_gamp.evaluation.knowledge import DRIFT_ENDINGS
 from unfolded_gamp.evaluation.learned_site import arm_at
+from unfolded_gamp.evaluation.oracle import Oracle
+from unfolded_gamp.evaluation.packets import method_of
 from unfolded_gamp.io.checkpoint_files import checkpoint_files
 from unfolded_gamp.learning.site.result import SiteModel
 from unfolded_gamp.model.model import Model
@@ -156,14 +159,20 @@ def _our_arms(ours: Mapping[str, str], arms: Sequence[Arm], simulator: Simulator
 
 
 def _variants(options: EvaluationOptions, simulator: Simulator, first: Arm, site: SiteModel | None) -> list[Arm]:
-    """The detector under test. By default it meets itself without the ``site`` or its traffic, or with other drift."""
+    """The detector under test. By default it meets itself without the ``site``, and with the other decoder.
+
+    If it decodes nothing, it meets itself without its traffic, or with other drift.
+    """
     label, others = first.label, []
     if site is not None:
         others.append(replace(first, label=f"{label}+stated", told="stated"))
         first = arm_at(site, first, simulator.device)
-    if first.receiver.traffic is not None:
+    if method := method_of(first, simulator, options.decode):
+        other = LINEAR if method == JOINT else JOINT
+        others.append(replace(first, label=f"{label}+{other}", decode=other))
+    if not method and first.receiver.traffic is not None:
         others.append(replace(first, label=f"{label}+{MARKOV}", receiver=replace(first.receiver, traffic=None)))
-    if site is None and Experiment(simulator, [first]).drift_of(first):
+    if not method and site is None and Experiment(simulator, [first]).drift_of(first):
         own_mode = "learn" if options.drift == "auto" else options.drift
         ways = {end: mode for end, mode in DRIFT_ENDINGS.items() if mode != own_mode}
         others += [replace(first, label=f"{label}+{end}", drift=mode) for end, mode in ways.items()]
@@ -182,7 +191,9 @@ def _others(
 ) -> list[Arm]:
     """Those of ``compare``, which follow the arms ``before``."""
     receiver, label = before[0].receiver, before[0].label
-    names = _usual_names(receiver, site) if options.compare is None else options.compare
+    names = options.compare
+    if names is None:
+        names = [Oracle.name] if method_of(before[0], simulator, options.decode) else _usual_names(receiver, site)
     others: list[Arm] = []
     for item in dict.fromkeys(names):
         if isinstance(item, Detector):

@@ -26,6 +26,7 @@ from unfolded_gamp.evaluation.experiment import Arm, Experiment
 from unfolded_gamp.evaluation.knowledge import SURVEYED_FRAMES
 from unfolded_gamp.evaluation.learned_site import experiments_at, gains_for, simulator_at, warn_of_other_noise
 from unfolded_gamp.evaluation.monte_carlo import Budget, Outcome, run_trials
+from unfolded_gamp.evaluation.packets import require_decodable
 from unfolded_gamp.evaluation.results import average_predictions, summarise_outcome
 from unfolded_gamp.evaluation.state_evolution import can_predict
 from unfolded_gamp.evaluation.studies import Point, Study, require_kept, study_points
@@ -187,6 +188,7 @@ def _run_comparison(
     """The first of the ``comparisons``. The others are those of earlier releases, whose saved trials go on."""
     arms = comparisons[0]
     name, receiver = simulator.scenario.name, arms[0].receiver
+    require_decodable(arms, options.decode, has_data=simulator.sends_data)
     experiment = Experiment(simulator, arms, frames=options.frames, site=site)
     labels = resolve_labels(options.labels, list(experiment.reported))
     experiment = _prepared(experiment, options, say)
@@ -291,6 +293,8 @@ def _run_study(
     require(options.point in (None, *range(len(points))), f"point={options.point} must be from 0 to {len(points) - 1}")
     name = f"{study.name}_{options.size}"
     experiments = [replace(point.experiment, frames=options.frames or point.experiment.frames) for point in points]
+    has_data = any(each.simulator.sends_data for each in experiments)
+    require_decodable([arm for each in experiments for arm in each.arms], options.decode, has_data=has_data)
     labels = resolve_labels(options.labels, [label for each in experiments for label in each.reported])
     varies = any(each.simulator.scenario != experiments[0].simulator.scenario for each in experiments)
     _say_scenario(experiments[0], say, ", at the first point" if varies else "")

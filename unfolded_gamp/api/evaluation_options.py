@@ -15,6 +15,7 @@ from unfolded_gamp.evaluation.knowledge import DRIFT_ENDINGS
 from unfolded_gamp.evaluation.monte_carlo import Budget, holds_trials, require_mergeable
 from unfolded_gamp.hardware import resolve_dtype
 from unfolded_gamp.receiver.false_alarms import require_rate
+from unfolded_gamp.receiver.packets import require_method
 from unfolded_gamp.receiver.top import require_top, require_top_fits
 
 # With 16 deployments a paired comparison has its full power. More trials a deployment only make larger batches.
@@ -52,6 +53,7 @@ class EvaluationOptions:
     label: str | None = None
     labels: Any = None
     top: int | str | None = None
+    decode: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("trials_per_deployment", "validation_trials", "frames", "batch_size"):
@@ -64,6 +66,7 @@ class EvaluationOptions:
         if self.false_alarm is not None:
             require_rate(self.false_alarm)
         require_top(self.top, false_alarm=self.false_alarm)
+        require_method(self.decode)
         for name in self.learn:
             require_choice("learn", name, ("p_active", "p_stay", "noise_variance"))
         require(self.traffic != LEARN, "traffic=learn fits one recording; here, train with scenario.traffic instead")
@@ -85,6 +88,7 @@ class EvaluationOptions:
             trials_per_deployment=self.trials_per_deployment or min(max(trials // deployments, 1), 8),
             validation_trials=self.validation_trials,
             drift=self.drift,
+            decode=self.decode,
         )
 
     def resumed(

@@ -36,6 +36,7 @@ class Arm:
         top: in place of a threshold, so many users are active in each frame; ``known`` is the true number.
         checkpoints: the files of all its training seeds.
         seed_of: for all but the first of those, the first one's label, under which they are reported.
+        decode: ``joint``, ``linear`` or ``none``, in place of the experiment's.
     """
 
     label: str
@@ -51,10 +52,11 @@ class Arm:
     top: int | str | None = None
     checkpoints: tuple[str, ...] = ()
     seed_of: str | None = None
+    decode: str | None = None
 
     @property
     def is_bound(self) -> bool:
-        """It is told who is active, so only its estimates count."""
+        """It is told who is active, so only its estimates and its bits count."""
         return isinstance(self.receiver.detector, Oracle)
 
     def at(self, false_alarm: float | None, top: int | str | None) -> "Arm":

@@ -18,6 +18,7 @@ from unfolded_gamp.errors import InputError, require, require_choice
 from unfolded_gamp.evaluation.arm import Arm, as_seeds
 from unfolded_gamp.evaluation.knowledge import DRIFT_ENDINGS, split_knowledge
 from unfolded_gamp.evaluation.oracle import Oracle
+from unfolded_gamp.evaluation.packets import DECODE_ENDINGS
 from unfolded_gamp.io.checkpoint_files import Checkpoints, checkpoint_files
 from unfolded_gamp.receiver.receiver import Receiver
 
@@ -55,7 +56,7 @@ def named_arm(
     """``NAME``, ``NAME@ITERATIONS`` or ``NAME:CHECKPOINT``, with the fronthaul and window of ``like``.
 
     Any of them may end in ``+stated``, ``+true``, ``+surveyed`` or ``+surveyedFRAMES``, in one of `DRIFT_ENDINGS`,
-    then in ``+markov`` or ``+general`` for the traffic model, and last in ``+streamed``.
+    then in ``+markov`` or ``+general`` for the traffic model, in ``+streamed``, and in one of `DECODE_ENDINGS`.
     Of several checkpoints, it takes that of this ``seed``.
     """
     inner = partial(named_arm, like=like, device=device, checkpoint=checkpoint, own=own, seed=seed)
@@ -65,10 +66,14 @@ def named_arm(
         require(receiver.streams, f"compare: {name}: {arm.label} works frame by frame and has no state to stream")
         steps = receiver.detector.iterations if "@" in arm.label else None
         return replace(arm, label=name, receiver=replace(receiver, stream_iterations=steps))
-    plain, _, traffic = str(name).rpartition("+")
-    if plain and traffic in (MARKOV, GENERAL):
+    plain, _, last = str(name).rpartition("+")
+    if plain and last in DECODE_ENDINGS:
         arm = inner(plain)
-        model = choose_traffic(traffic, arm.receiver.detector)
+        require(arm.decode is None, f"compare: {name} names two decoders")
+        return replace(arm, label=name, decode=DECODE_ENDINGS[last])
+    if plain and last in (MARKOV, GENERAL):
+        arm = inner(plain)
+        model = choose_traffic(last, arm.receiver.detector)
         return replace(arm, label=name, receiver=replace(arm.receiver, traffic=model), traffic_chosen=True)
     plain, ending = split_knowledge(str(name))
     if ending:
@@ -82,7 +87,7 @@ def named_arm(
     if match is None:
         raise InputError(
             f"compare: {name} is not of the form NAME, NAME@ITERATIONS, NAME+surveyed, NAME+drift_known, "
-            "NAME+general, NAME+streamed or NAME:CHECKPOINT"
+            "NAME+general, NAME+streamed, NAME+linear or NAME:CHECKPOINT"
         )
     kind, depth, source = match.groups()
     require_choice("compare", kind, list(dict.fromkeys([*DETECTORS, "damped", Oracle.name, *own])))
@@ -122,8 +127,8 @@ def _meant_for(kind: str | None, checkpoint: Checkpoints | None) -> Checkpoints 
 
 
 def is_oracle(name: str, own: Makers | None) -> bool:
-    """A user's own detector may have that name."""
-    return name == Oracle.name and name not in (own or {})
+    """With any ending. A user's own detector may have that name."""
+    return str(name).partition("+")[0] == Oracle.name and Oracle.name not in (own or {})
 
 
 def with_depth(name: str, depth: int) -> str:

@@ -3,12 +3,16 @@
 import math
 
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
+from unfolded_gamp.evaluation.packets import packet_bytes
 from unfolded_gamp.hardware import NotEnoughMemory
 from unfolded_gamp.layout.budgets import batch_bytes, drawn_bytes, layout_bytes, most_windows
 from unfolded_gamp.receiver.calibration import false_alarm_bytes
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.simulator import Simulator
 from unfolded_gamp.workers import count_workers
+
+# Twice what a decoder's batch aims at on a CPU.
+_DECODER_BYTES = 2**27
 
 
 def bytes_for_trials(experiment: Experiment) -> float:
@@ -41,7 +45,10 @@ def _bytes_for(experiment: Experiment, arms: list[Arm], trials: int | None) -> f
     except NotEnoughMemory:
         return math.inf
     frames, _ = experiment.layout
-    return networks + batch + drawn_bytes(stated, windows * frames)
+    if any(map(experiment.decoding_of, arms)):
+        batch = max(batch, _DECODER_BYTES)
+    drawn = drawn_bytes(stated, windows * frames) + packet_bytes(simulator, stated, windows * frames)
+    return networks + batch + drawn
 
 
 def _as_known(simulator: Simulator, stated: Deployment, *, told: str | None, drift: str | None) -> Deployment:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp import __version__
+from unfolded_gamp.decoding.decoder import JOINT, LINEAR, Decoder
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.detectors.checkpoints import warn_if_out_of_range
 from unfolded_gamp.detectors.layered import LayeredDetector
@@ -23,6 +24,14 @@ from unfolded_gamp.evaluation.identity import own_digest
 from unfolded_gamp.evaluation.knowledge import MODEL, as_learned, as_modelled, as_told
 from unfolded_gamp.evaluation.layers import count_layers
 from unfolded_gamp.evaluation.oracle import Oracle
+from unfolded_gamp.evaluation.packets import (
+    DECODER_REVISION,
+    JointlyDecoded,
+    decoded,
+    decoded_by_oracle,
+    method_of,
+    packet_bytes,
+)
 from unfolded_gamp.evaluation.state_evolution import can_predict, evolve
 from unfolded_gamp.evaluation.tracing import Trace
 from unfolded_gamp.evaluation.tuning import SHIFT, Choice, Scores, Tunable, Tuning
@@ -38,6 +47,7 @@ from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.receiver.top import KNOWN
 from unfolded_gamp.scoring import metrics
 from unfolded_gamp.scoring.equal_error import count_between
+from unfolded_gamp.scoring.packets import count_packets
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.own_pilots import OwnPilots
 from unfolded_gamp.system.seeding import make_generator
@@ -68,6 +78,7 @@ class Experiment:
         drift: ``auto``, ``learn``, ``none`` or ``known``, for the detectors that can model it.
         site: a learned model, for the arms that are told it; see `learned_site`.
         not_from_site: the statistics that they are told by the scenario instead.
+        decode: ``joint``, ``linear`` or ``none``. None is ``joint`` wherever data reach the central unit.
     """
 
     simulator: Simulator
@@ -82,6 +93,7 @@ class Experiment:
     drift: str = "auto"
     site: SiteModel | None = None
     not_from_site: tuple[str, ...] = ()
+    decode: str | None = None
 
     @cached_property
     def layout(self) -> tuple[int, slice]:
@@ -116,6 +128,10 @@ class Experiment:
         matters = self.simulator.scenario.drifts or stated or mode == "learn"
         return mode if matters and arm.receiver.detector.models_drift else None
 
+    def decoding_of(self, arm: Arm) -> str | None:
+        """``joint``, ``linear``, or None if it decodes nothing."""
+        return method_of(arm, self.simulator, self.decode)
+
     def describe(self) -> dict[str, Any]:
         return self._description
 
@@ -136,10 +152,15 @@ class Experiment:
             "frames": frames,
             "scored_frames": [scored.start, scored.stop],
             "trace_estimates": self.trace_estimates,
-            "arms": [arm.describe() | present(drift=self.drift_of(arm)) for arm in self.arms],
+            "arms": [self._describe_arm(arm) for arm in self.arms],
             **present(digest="".join(filter(None, map(own_digest, replaceable)))),
             **present(model=self._describe_site()),
         }
+
+    def _describe_arm(self, arm: Arm) -> dict[str, Any]:
+        method = self.decoding_of(arm)
+        decoding = present(decode=method, decoder_revision=method and DECODER_REVISION)
+        return arm.describe() | present(drift=self.drift_of(arm)) | decoding
 
     def _describe_site(self) -> list[str] | None:
         """Its channel and its output bear on a recording's draws, also where no arm has them."""
@@ -233,9 +254,10 @@ class Experiment:
         candidates = arm.candidates
         if arm.tune == "damping" and not arm.receiver.detector.framewise:
             # Its many candidates are dear, and `best_damping` has a rule for choosing from few windows.
-            draws = calibration.ValidationSet(
-                self.simulator.without_data(), deployment, self.network(replace(arm, learn=()), deployment)
-            )
+            network = self.network(replace(arm, learn=()), deployment)
+            draws = calibration.ValidationSet(self.simulator.without_data(), deployment, network)
+            if self.decoding_of(arm) == JOINT:
+                draws = JointlyDecoded(self.simulator, deployment, network)
             candidates = [dict(draws.best_damping(arm.receiver, self.validation_trials))]
         return Tunable(arm.label, candidates, moves_threshold=arm.tune == "threshold" and arm.top is None)
 
@@ -342,13 +364,30 @@ class Experiment:
         size = min(receiver.batch_size or network.batch_size(receiver.window.size, deployment.antennas), len(trials))
         frames, _ = self.layout
         needed = 64 * size * frames * network.n_links * deployment.antennas
+        needed += packet_bytes(self.simulator, deployment, size * frames)
         require_memory(needed, f"a batch of {frames}-frame trials", self.simulator.device)
         return [trials[first : first + size] for first in range(0, len(trials), size)]
 
     def decide(
         self, arm: Arm, deployment: Deployment, network: Network, draw: Draw, scored: slice, trace: Trace | None = None
     ) -> Detection:
-        """The ``scored`` frames, at the detector's own threshold or the arm's ``top``."""
+        """The ``scored`` frames, at the detector's own threshold or the arm's ``top``, and after ``joint``."""
+        found = self._detect(arm, deployment, network, draw, scored, trace)
+        if self.decoding_of(arm) != JOINT:
+            return found
+        return self._decode(found, arm, deployment, network=network, draw=draw, scored=scored)
+
+    def _decode(
+        self, found: Detection, arm: Arm, deployment: Deployment, *, network: Network, draw: Draw, scored: slice
+    ) -> Detection:
+        decoder = Decoder.of(deployment, str(self.decoding_of(arm)))
+        by_oracle = partial(decoded_by_oracle, simulator=self.simulator, deployment=deployment)
+        decode = by_oracle if arm.is_bound else decoded
+        return decode(found, decoder, arm.receiver, network=network, draw=draw, scored=scored)
+
+    def _detect(
+        self, arm: Arm, deployment: Deployment, network: Network, draw: Draw, scored: slice, trace: Trace | None
+    ) -> Detection:
         receiver = replace(arm.receiver, workers=1)  # so that the time is one worker's, however many there are
         activity = draw.activity[:, scored]
         if isinstance(receiver.detector, Oracle):
@@ -375,12 +414,22 @@ class Experiment:
             trace = Trace(deployment, network, draw, scored, iterations=receiver.detector.iterations)
 
         started = clock(network.device)
-        result = self.decide(replace(arm, receiver=receiver), deployment, network, draw, scored, trace)
+        arm = replace(arm, receiver=receiver)
+        result = self.decide(arm, deployment, network, draw, scored, trace)
+        if self.decoding_of(arm) == LINEAR:
+            # It changes no decision, and decodes the users that are finally declared.
+            declared = replace(result, threshold=result.threshold + shift)
+            declared = self._decode(declared, arm, deployment, network=network, draw=draw, scored=scored)
+            result = replace(result, bit_llr=declared.bit_llr)
         seconds = clock(network.device) - started - (trace.seconds if trace else 0)
 
         margin = result.llr - result.threshold - shift
+        active = margin > 0 if arm.top is None else result.active
+        counts = metrics.count_decisions(active, activity)
+        if result.bit_llr is not None and draw.bits is not None:
+            counts |= count_packets(active, result.bit_llr, activity=activity, bits=draw.bits[:, scored])
         return {
-            **metrics.count_decisions(margin > 0 if arm.top is None else result.active, activity),
+            **counts,
             **metrics.measure_estimates(deployment, result.estimates, channels),
             "iterations": result.iterations,
             "converged": result.converged,

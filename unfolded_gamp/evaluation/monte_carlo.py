@@ -34,7 +34,8 @@ class Budget:
 
     Attributes:
         trials: the cap.
-        interval_width: stop once every arm's 95% EDR interval is narrower than this share of its EDR.
+        interval_width: stop once every arm's 95% EDR interval is narrower than this share of its EDR. For an arm that
+            decodes, the share of packets lost takes the EDR's place.
         shard, shards: this process runs the batches whose number is ``shard`` modulo ``shards``.
         merge: other output folders whose finished batches count too.
         related: output folders of other evaluations. What they hold of our detectors on our draws is not run again.
@@ -275,7 +276,9 @@ def _narrow_enough(experiment: Experiment, batches: Sequence[Batch], width: floa
         if arm.is_bound:
             continue
         errors, decisions = errors_and_decisions(batches, arm.label)
+        if experiment.decoding_of(arm):
+            errors, decisions = (gather(batches, arm.label, name).sum(1) for name in ("lost_packets", "actives"))
         low, high = rate_interval(errors, decisions, clusters(batches))
-        if high - low >= width * errors.sum() / decisions.sum():
+        if high - low >= width * errors.sum() / max(decisions.sum(), 1):
             return False
     return True

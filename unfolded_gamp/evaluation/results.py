@@ -10,6 +10,7 @@ import numpy as np
 from unfolded_gamp.evaluation.arm import Arm, present
 from unfolded_gamp.evaluation.experiment import Experiment
 from unfolded_gamp.evaluation.monte_carlo import Batch, Outcome, clusters, gather
+from unfolded_gamp.scoring import packets
 from unfolded_gamp.scoring.equal_error import equal_error_rate
 from unfolded_gamp.scoring.intervals import FEWEST_DEPLOYMENTS, paired_ratio_interval, ratio_half_width
 from unfolded_gamp.scoring.metrics import THRESHOLDS, nmse_gap, summarise
@@ -18,6 +19,7 @@ from unfolded_gamp.scoring.metrics import THRESHOLDS, nmse_gap, summarise
 FORMAT_VERSION = 1
 _BY_FRAME = ("misses", "false_alarms", "actives", "inactives", "error", "energy", "mse", "link_error", "live_links")
 _BY_SEED = ("edr", "miss_rate", "false_alarm_rate", "equal_error_rate", "nmse_db", "chosen_on_validation")
+_PACKETS_BY_SEED = ("lost_packet_rate", "invented_packet_rate", "bit_error_rate")
 # At a low SNR, a sound detector's NMSE lies about 0 dB.
 _WORSE_THAN_ZERO_DB = 1.0
 
@@ -73,7 +75,7 @@ def _summarise_seeds(experiment: Experiment, arms: Sequence[Arm], batches: Seque
     for name in ("equal_error_rate", "nmse_db", "nmse_pooled_db", "link_nmse_db", "nmse_gap_db"):
         values = [own[name] for own in each]
         summary[name] = None if None in values else float(np.mean(values))
-    seeds = {name: [own[name] for own in each] for name in _BY_SEED}
+    seeds = {name: [own[name] for own in each] for name in (*_BY_SEED, *_PACKETS_BY_SEED) if name in summary}
     return summary | {"chosen_on_validation": {}, "seeds": {"checkpoints": list(arms[0].checkpoints), **seeds}}
 
 
@@ -83,11 +85,16 @@ def _mean(batches: Sequence[Batch], arms: Sequence[Arm], name: str) -> np.ndarra
     return values[0] if len(values) == 1 else np.mean(values, 0)
 
 
+def _scores(experiment: Experiment, arms: Sequence[Arm], batches: Sequence[Batch]) -> dict[str, np.ndarray]:
+    """[trials, frames] each."""
+    names = (*_BY_FRAME, *(packets.COUNTS if experiment.decoding_of(arms[0]) else ()))
+    return {name: _mean(batches, arms, name) for name in names}
+
+
 def _summarise(experiment: Experiment, arms: Sequence[Arm], batches: Sequence[Batch]) -> dict[str, Any]:
     arm, groups, values = arms[0], clusters(batches), partial(_mean, batches, arms)
     reported = list(experiment.reported.values())
-    scores = {name: values(name) for name in _BY_FRAME}
-    first = {name: _mean(batches, reported[0], name) for name in _BY_FRAME}
+    scores, first = (_scores(experiment, each, batches) for each in (arms, reported[0]))
     errors, first_errors = ((each["misses"] + each["false_alarms"]).sum(1) for each in (scores, first))
     comparisons = max(sum(not each[0].is_bound for each in reported[1:]), 1)
     scenario, fronthaul = experiment.simulator.scenario, arm.receiver.fronthaul
@@ -101,6 +108,8 @@ def _summarise(experiment: Experiment, arms: Sequence[Arm], batches: Sequence[Ba
         **nmse_gap(scores, first, groups),
         **_ratio("edr", errors, first_errors, groups, comparisons),
         **_ratio("misses", scores["misses"].sum(1), first["misses"].sum(1), groups, comparisons),
+        **present(decode=experiment.decoding_of(arm)),
+        **_packet_ratios(experiment, scores, first, groups),
         "bound": arm.is_bound,
         "iterations": iterations,
         # Batches of earlier releases have no count.
@@ -140,6 +149,22 @@ def _ratio(name: str, counts: np.ndarray, first: np.ndarray, groups: np.ndarray,
         f"{name}_over_first": float(counts.sum() / first.sum()) if first.sum() else None,
         f"{name}_over_first_interval": [end if np.isfinite(end) else None for end in paired],
         f"{name}_over_first_half_width": half_width if np.isfinite(half_width) else None,
+    }
+
+
+def _packet_ratios(
+    experiment: Experiment, scores: dict[str, np.ndarray], first: dict[str, np.ndarray], groups: np.ndarray
+) -> dict[str, Any]:
+    """Of the packets lost, and of the ``packet_errors``: those lost or invented. Nothing unless both decode."""
+    if "lost_packets" not in scores or "lost_packets" not in first:
+        return {}
+    _, *others = (arms[0] for arms in experiment.reported.values())
+    comparisons = max(sum(not arm.is_bound and experiment.decoding_of(arm) is not None for arm in others), 1)
+    lost, first_lost = (each["lost_packets"].sum(1) for each in (scores, first))
+    invented, first_invented = (each["false_alarms"].sum(1) for each in (scores, first))
+    return {
+        **_ratio("lost_packets", lost, first_lost, groups, comparisons),
+        **_ratio("packet_errors", lost + invented, first_lost + first_invented, groups, comparisons),
     }
 
 

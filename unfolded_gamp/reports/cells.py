@@ -38,12 +38,20 @@ def number_text(value: float | None, half_width: float | None = None, digits: in
 
 
 def paired_interval(summary: Mapping[str, Any], counted: str) -> tuple[float, float] | None:
-    """Of the ratio of ``edr`` or ``misses`` to the first detector's. Older results have a symmetric one, or none."""
+    """Of the ratio of errors, such as ``misses``, to the first detector's. Older results' is symmetric, or missing."""
     if ends := summary.get(f"{counted}_over_first_interval"):
         low, high = (math.inf if end is None else end for end in ends)
         return low, high
     ratio, half_width = summary.get(f"{counted}_over_first"), summary.get(f"{counted}_over_first_half_width")
     return (ratio - half_width, ratio + half_width) if ratio and half_width else None
+
+
+def ratio_text(ratio: float | None, counted: str, *, summary: Mapping[str, Any], first: Mapping[str, Any]) -> str:
+    """To the first detector, with the `paired_interval`."""
+    text = number_text(None if first.get("bound") else ratio, digits=2)
+    if summary is not first and text != "-" and (ends := paired_interval(summary, counted)):
+        text += f" [{ends[0]:.3g}, {ends[1]:.3g}]"
+    return text
 
 
 def detector_cells(summary: Mapping[str, Any], first: Mapping[str, Any], brief: bool = False) -> dict[str, str]:
@@ -78,9 +86,7 @@ def _rate_cells(summary: Mapping[str, Any], first: Mapping[str, Any]) -> dict[st
         ("EDR/first", "edr", summary["edr_over_first"]),
         ("Misses/first", "misses", misses_over_first(summary, first)),
     ):
-        row[title] = number_text(None if first.get("bound") else ratio, digits=2)
-        if summary is not first and row[title] != "-" and (ends := paired_interval(summary, counted)):
-            row[title] += f" [{ends[0]:.3g}, {ends[1]:.3g}]"
+        row[title] = ratio_text(ratio, counted, summary=summary, first=first)
     return row | {
         "Miss rate": rate_text(summary, "miss_rate"),
         "False-alarm rate": rate_text(summary, "false_alarm_rate"),

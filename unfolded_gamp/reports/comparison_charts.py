@@ -1,6 +1,6 @@
 """The charts of one comparison: by iteration, the ROC, and against time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,14 +14,17 @@ from unfolded_gamp.reports.labels import label_of
 from unfolded_gamp.reports.styles import Style, style_of
 from unfolded_gamp.reports.summaries import (
     METRICS,
+    PACKET_RATES,
     deciding,
+    decodes_jointly,
+    has_metric,
     interval,
+    metric_notes,
     operating_point_text,
     prediction_name,
     ranking_rate,
     resolved_prediction,
     seed_spread,
-    threshold_notes,
 )
 
 _TITLES = METRICS | {"mse": "MSE / noise variance"}
@@ -34,10 +37,13 @@ def comparison_charts(results: Mapping[str, Any]) -> dict[str, Chart]:
     charts = iteration_charts(results)
     if deciding(results):
         charts["roc"] = partial(draw_roc, results)
-    for rate in (ranking_rate(results), "equal_error_rate"):
-        if any(summary.get(rate) is not None for summary in deciding(results).values()):
-            charts[f"{rate}_against_time"] = partial(draw_against_time, results, rate)
-    return charts
+    rates = measured_rates(results, (ranking_rate(results), "equal_error_rate", *PACKET_RATES))
+    return charts | {f"{rate}_against_time": partial(draw_against_time, results, rate) for rate in rates}
+
+
+def measured_rates(results: Mapping[str, Any], rates: Iterable[str]) -> list[str]:
+    """Those that a detector has, other than a bound."""
+    return [rate for rate in rates if any(summary.get(rate) is not None for summary in deciding(results).values())]
 
 
 def iteration_charts(results: Mapping[str, Any], quantities: Sequence[str] = ("nmse_db",)) -> dict[str, Chart]:
@@ -94,7 +100,7 @@ def draw_by_iteration(results: Mapping[str, Any], quantity: str, panel: Axes) ->
                 reached = np.where(curve > 0, curve, final)
                 panel.plot(range(1, len(curve) + 1), reached, **style.line(marker="none", alpha=drawing.FAINT))
             elif not np.isclose(curve[-1], final, rtol=1e-3, atol=0):
-                # What follows the iterations: the leave-one-out step, or a threshold from validation draws.
+                # What follows the iterations: the leave-one-out step, decoding, or a threshold from validation draws.
                 panel.plot(end, final, **style.line(markersize=_LARGE * style.size, linestyle="none", zorder=5))
                 notes.append("Large markers: final values.")
         if no_errors:
@@ -118,6 +124,9 @@ def draw_by_iteration(results: Mapping[str, Any], quantity: str, panel: Axes) ->
             panel.plot(at, curve[at - 1], **style_of(name).line(color="black", linestyle="none", zorder=5))
     if quantity == "edr" and (point := operating_point_text(results)):
         notes.insert(0, f"Final values are {point}, curves at each detector's own threshold.")
+    if decodes_jointly(results):
+        notes.append("Curves are from the pilots alone; joint decoding follows them.")
+        notes += metric_notes(results, quantity) if quantity == "nmse_db" else []
     return list(dict.fromkeys(notes))
 
 
@@ -182,14 +191,15 @@ def draw_roc(results: Mapping[str, Any], panel: Axes) -> list[str]:
 
 
 def draw_against_time(results: Mapping[str, Any], rate: str, panel: Axes) -> list[str]:
-    """Each detector's ``rate`` and its interval, over its time."""
-    summaries = deciding(results)
+    """Each detector's ``rate`` and its interval, over its time. A bound is a level line."""
+    having = {name: summary for name, summary in results["detectors"].items() if has_metric(summary, rate)}
+    summaries = {name: summary for name, summary in having.items() if not summary.get("bound")}
     predicted = resolved_prediction(results) if rate == "edr" else None
     panel.set(xlabel="Seconds a trial", ylabel=_TITLES[rate])
     drawing.fit_log_axis(panel, "x", [summary["seconds_per_trial"] for summary in summaries.values()])
-    ends = [value for summary in summaries.values() for value in (_shown(summary, rate), interval(summary, rate)[1])]
+    ends = [value for summary in having.values() for value in (_shown(summary, rate), interval(summary, rate)[1])]
     drawing.fit_log_axis(panel, "y", [*ends, predicted], room_below=0.2)
-    notes = [*threshold_notes(results, rate), "Bars: 95% intervals."]
+    notes = [*metric_notes(results, rate), "Bars: 95% intervals."]
     for name, summary in summaries.items():
         style, seconds = style_of(name), summary["seconds_per_trial"]
         low, high, shown = numbers([*interval(summary, rate), _shown(summary, rate)])
@@ -199,6 +209,12 @@ def draw_against_time(results: Mapping[str, Any], rate: str, panel: Axes) -> lis
             drawing.draw_bound(panel, seconds, shown, style)
             notes.append(drawing.NO_ERRORS)
         notes += _mark(panel, seconds, shown, summary=summary, rate=rate, style=style)
+    for turn, (name, summary) in enumerate(having.items()):
+        if summary.get("bound") and (level := _shown(summary, rate)) is not None:
+            drawing.draw_level(panel, level, style_of(name), turn, label=_legend(name, results))
+            if summary[rate] == 0:
+                drawing.draw_bound(panel, float(np.sqrt(np.prod(panel.get_xlim()))), level, style_of(name))
+                notes.append(drawing.NO_ERRORS)
     if predicted:
         panel.axhline(predicted, label=prediction_name(results), **_PREDICTION)
     return list(dict.fromkeys(notes))

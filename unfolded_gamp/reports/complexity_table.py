@@ -6,9 +6,10 @@ from typing import Any
 
 from unfolded_gamp.reports.labels import label_of
 from unfolded_gamp.reports.markdown import markdown_table, paragraph
-from unfolded_gamp.reports.summaries import deciding, place_text
+from unfolded_gamp.reports.summaries import deciding, decoding, place_text
 
 UNIT = "Multiplications are complex, for each decided frame. Their total is for the iterations that were run."
+_WITHOUT_DECODER = "The decoder is not counted here, though the time of a trial includes it."
 TITLES = ("Multiplications per iteration", "Iterations", "Multiplications per frame", "Trained parameters")
 
 
@@ -39,6 +40,10 @@ def costs(points: Sequence[Mapping[str, Any]]) -> list[Cost]:
     return found
 
 
+def cost_note(points: Sequence[Mapping[str, Any]]) -> str:
+    return f"{UNIT} {_WITHOUT_DECODER}" if any(map(decoding, points)) else UNIT
+
+
 def complexity_table(points: Sequence[Mapping[str, Any]], place: Sequence[str] = ()) -> str:
     """As Markdown. ``place`` has the title of a study's x."""
     rows = []
@@ -48,4 +53,6 @@ def complexity_table(points: Sequence[Mapping[str, Any]], place: Sequence[str] =
             "-" if count is None else format(count, how) for count, how in [*counts, (cost.trained_parameters, ",")]
         ]
         rows.append([*(cost.place for _ in place), cost.label, *shown])
-    return f"{markdown_table([*place, 'Detector', *TITLES], rows)}\n\n{paragraph(UNIT)}" if rows else ""
+    if not rows:
+        return ""
+    return f"{markdown_table([*place, 'Detector', *TITLES], rows)}\n\n{paragraph(cost_note(points))}"

@@ -8,9 +8,22 @@ from unfolded_gamp.evaluation.studies import Study
 from unfolded_gamp.reports import complexity_table, latex
 from unfolded_gamp.reports.latex import BLANK, Cell, Group
 from unfolded_gamp.reports.notes import DIVERGED
+from unfolded_gamp.reports.packet_tables import packet_notes
 from unfolded_gamp.reports.rows import Row, comparison_rows, grouped, metric_rows, study_rows, with_metric, x_title
 from unfolded_gamp.reports.study_plots import axis_label, x_label
-from unfolded_gamp.reports.summaries import METRICS, RATES, place_text, ranking_rate, threshold_notes
+from unfolded_gamp.reports.summaries import (
+    ACTIVITY_RATES,
+    BIT_ERRORS,
+    INVENTED,
+    LOST,
+    METRICS,
+    PACKET_RATES,
+    RATES,
+    metric_notes,
+    place_text,
+    ranking_rate,
+    threshold_notes,
+)
 
 _HEADINGS = {
     "edr": "EDR",
@@ -18,24 +31,27 @@ _HEADINGS = {
     "false_alarm_rate": "False-alarm rate",
     "equal_error_rate": "Equal error rate",
     "nmse_db": "NMSE (dB)",
+    LOST: "Lost / sent",
+    INVENTED: "Invented / declared",
+    BIT_ERRORS: "Bit error rate",
 }
 _SPREAD = Cell(r"\quad s.d.\ over seeds", 58)
 
 
 def comparison_latex(results: Mapping[str, Any]) -> dict[str, list[str]]:
     """The tables of each file, by its name."""
-    return {"table": _all_metrics([results], []), "complexity": _complexity([results], [])}
+    return _whole_tables([results], [])
 
 
 def study_latex(study: Study, points: Sequence[Mapping[str, Any]]) -> dict[str, list[str]]:
     """As for a comparison, and for each metric a table with a row for each detector and a column for each x."""
     place = [] if all(point["x"] is None for point in points) else [_x_heading(study)]
-    tables = {"table": _all_metrics(points, place), "complexity": _complexity(points, place)}
+    tables = _whole_tables(points, place)
     if study.kind != "convergence":
         for name, (metric, rows) in metric_rows(study_rows(study, points)).items():
             against = {"fronthaul": "Bits per value", "grid": "Point"}.get(study.kind)
             against = _axis_text(against or x_label(study, rows[0].get("parameter")))
-            notes = list(map(latex.escape, threshold_notes(points[0], metric)))
+            notes = list(map(latex.escape, metric_notes(points[0], metric)))
             tables[name] = _by_x(with_metric(rows, metric), metric, f"{METRICS[metric]} by {against}", notes)
     return tables
 
@@ -57,7 +73,9 @@ def _x_heading(study: Study) -> Cell:
 
 
 def _value(row: Row, metric: str) -> Cell:
-    if metric not in RATES:
+    if row.get(metric) is None:
+        cell = latex.MISSING
+    elif metric not in RATES:
         cell = latex.fixed(row[metric])
     elif row[metric] == 0:
         cell = latex.BELOW + latex.number(row[f"{metric}_high"], digits=2)
@@ -75,7 +93,7 @@ def _spread(row: Row, metric: str) -> Cell:
 
 def _notes(rows: Sequence[Row], metrics: Sequence[str]) -> list[str]:
     notes = []
-    if any(row[metric] == 0 for row in rows for metric in metrics if metric in RATES):
+    if any(row.get(metric) == 0 for row in rows for metric in metrics if metric in RATES):
         notes.append(r"$<$: no errors; the upper end of the 95\% interval.")
     if counts := sorted({row["seeds"] for row in rows if "seeds" in row}):
         notes.append(rf"$\pm$: sample standard deviation over {' or '.join(map(str, counts))} training seeds.")
@@ -84,14 +102,31 @@ def _notes(rows: Sequence[Row], metrics: Sequence[str]) -> list[str]:
     return notes
 
 
-def _all_metrics(points: Sequence[Mapping[str, Any]], place: Sequence[Cell]) -> list[str]:
-    """A row for each detector at each point. The rate that ranks them has its interval."""
-    by_point = [comparison_rows(point) for point in points]
+def _whole_tables(points: Sequence[Mapping[str, Any]], place: Sequence[Cell]) -> dict[str, list[str]]:
+    metrics = [ranking_rate(points[0]), *ACTIVITY_RATES, "nmse_db"]
+    notes = [*threshold_notes(points[0], "miss_rate"), *metric_notes(points[0], "nmse_db")]
+    return {
+        "table": _by_detector(points, place, metrics, caption="Detection and Channel Estimation", notes=notes),
+        "packets": _by_detector(points, place, [*PACKET_RATES], caption="Packets and Bits", notes=packet_notes(points)),
+        "complexity": _complexity(points, place),
+    }
+
+
+def _by_detector(
+    points: Sequence[Mapping[str, Any]],
+    place: Sequence[Cell],
+    metrics: Sequence[str],
+    *,
+    caption: str,
+    notes: Sequence[str],
+) -> list[str]:
+    """A row for each detector at each point. The first of the ``metrics`` ranks them, and has its interval."""
+    ranking, *metrics = dict.fromkeys(metrics)
+    by_point = [[row for row in comparison_rows(point) if ranking in row] for point in points]
     rows = [row for own in by_point for row in own]
     if not rows:
         return []
-    ranking = ranking_rate(points[0])
-    metrics = [metric for metric in METRICS if any(row[metric] is not None for row in rows) and metric != ranking]
+    metrics = [metric for metric in metrics if any(row.get(metric) is not None for row in rows)]
     groups: list[Group] = []
     for point, own in zip(points, by_point, strict=True):
         lines: list[list[Cell]] = []
@@ -103,10 +138,9 @@ def _all_metrics(points: Sequence[Mapping[str, Any]], place: Sequence[Cell]) -> 
             if "seeds" in row:
                 spreads = [_spread(row, ranking), BLANK, *(_spread(row, metric) for metric in metrics)]
                 lines.append([*(BLANK for _ in place), _SPREAD, *spreads])
-        groups.append(lines)
+        groups += [lines] if lines else []
     titles = ["Detector", _HEADINGS[ranking], "95% interval", *(_HEADINGS[metric] for metric in metrics)]
-    caption = "Detection and Channel Estimation"
-    notes = [*map(latex.escape, threshold_notes(points[0], "miss_rate")), *_notes(rows, [ranking, *metrics])]
+    notes = [*map(latex.escape, notes), *_notes(rows, [ranking, *metrics])]
     return latex.floats(caption, [*place, *map(latex.text, titles)], groups, notes=notes, texts=len(place) + 1)
 
 
@@ -167,5 +201,5 @@ def _complexity(points: Sequence[Mapping[str, Any]], place: Sequence[Cell]) -> l
         return []
     widths = {"Mult. per iteration": 32, "Iterations": 32, "Mult. per frame": 32, "Trained parameters": 37}
     header = [*place, latex.text("Detector"), *(latex.text(*each, "raggedleft") for each in widths.items())]
-    notes = [complexity_table.UNIT]
+    notes = [complexity_table.cost_note(points)]
     return latex.floats("Complexity", header, list(groups.values()), notes=notes, texts=len(place) + 1)

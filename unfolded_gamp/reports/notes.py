@@ -6,7 +6,7 @@ from typing import Any
 from unfolded_gamp.reports.cells import DAGGER
 from unfolded_gamp.reports.labels import label_of
 from unfolded_gamp.reports.markdown import literal, paragraph
-from unfolded_gamp.reports.summaries import deciding, operating_point, threshold_notes
+from unfolded_gamp.reports.summaries import deciding, decodes_jointly, metric_notes, operating_point, threshold_notes
 
 DIVERGED = "Diverged: it overflowed in most trials, or did worse than calling everyone silent."
 
@@ -22,7 +22,15 @@ def footnotes(points: Sequence[Mapping[str, Any]]) -> list[str]:
             notes.append(f"{literal(label)}: the mean of {len(seeds['checkpoints'])} training seeds.")
     if any(summary.get("diverged") for _, summary in shown):
         notes.append(f"{DAGGER} {DIVERGED}")
+    notes += map(_joint_note, filter(decodes_jointly, points))
     return list(map(paragraph, dict.fromkeys(notes)))
+
+
+def _joint_note(results: Mapping[str, Any]) -> str:
+    notes = ["Joint decoding also refines the decisions and estimates; iterations and their curves come before it."]
+    if results["state_evolution"]:
+        notes.append("State evolution predicts the pilots alone.")
+    return " ".join([*notes, *metric_notes(results, "nmse_db")])
 
 
 def own_threshold_note(points: Sequence[Mapping[str, Any]]) -> str:

@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 from unfolded_gamp.figures import COLOURS, NotebookFigure, add_legend, new_figure
 from unfolded_gamp.learning.site.plot import HEIGHT, WIDTH, plot_site
 from unfolded_gamp.learning.site.result import SiteModel
-from unfolded_gamp.reports.comparison_charts import draw_against_time, draw_by_iteration, draw_roc
+from unfolded_gamp.reports.comparison_charts import draw_against_time, draw_by_iteration, draw_roc, measured_rates
 from unfolded_gamp.reports.drawing import side_by_side
+from unfolded_gamp.reports.summaries import PACKET_RATES
 
 _ACTIVITY_INCHES = 4.8
 
@@ -29,6 +30,12 @@ def plot_tradeoff(results: Mapping[str, Any]) -> Figure:
 
 def plot_against_time(results: Mapping[str, Any]) -> Figure:
     return side_by_side([partial(draw_against_time, results, "edr")], width=6.4, height=4)
+
+
+def plot_packets(results: Mapping[str, Any]) -> Figure | None:
+    """Packets lost and invented, and the bit error rate, against time. None if no detector has any."""
+    charts = [partial(draw_against_time, results, rate) for rate in measured_rates(results, PACKET_RATES)]
+    return side_by_side(charts, width=4) if charts else None
 
 
 def plot_activity(active: np.ndarray, activity: np.ndarray | None) -> Figure:

@@ -28,7 +28,7 @@ from unfolded_gamp.reports.drawing import Chart
 from unfolded_gamp.reports.labels import with_labels
 from unfolded_gamp.reports.notes import layer_notes
 from unfolded_gamp.reports.rows import Row, comparison_rows, roc_rows, study_rows, with_null_named, x_title
-from unfolded_gamp.reports.summaries import METRICS, RATES, deciding
+from unfolded_gamp.reports.summaries import METRICS, deciding, has_metric
 from unfolded_gamp.reports.verdicts import verdict
 from unfolded_gamp.workers import in_order
 
@@ -120,6 +120,8 @@ def comparison_report(results: Mapping[str, Any], site_map: Figure | None = None
     if deciding(results):
         figures["miss_false_alarm"] = plots.plot_tradeoff(results)
         figures["edr_against_time"] = plots.plot_against_time(results)
+    if (packets := plots.plot_packets(results)) is not None:
+        figures["packets"] = packets
     if site_map is not None:
         figures["map"] = site_map
     summaries = dict(results["detectors"])
@@ -127,7 +129,7 @@ def comparison_report(results: Mapping[str, Any], site_map: Figure | None = None
         summaries["state_evolution"] = next(iter(results["state_evolution"].values()))
     scalars = []
     for name, summary in summaries.items():
-        for metric in (each for each in _SCALARS if each not in RATES or not summary.get("bound")):
+        for metric in (each for each in _SCALARS if has_metric(summary, each)):
             scalars.append((f"{metric}/{name}", summary.get(metric), 0))
             curve = enumerate(summary.get(f"{metric}_by_iteration") or (), start=1)
             scalars += [(f"{metric}_by_iteration/{name}", value, iteration) for iteration, value in curve]

@@ -24,10 +24,10 @@ class Results(dict[str, Any]):
         return tables.comparison_text(self)
 
     def plot(self) -> Figure:
-        """A study's figure, or a comparison's EDR and NMSE after each iteration."""
+        """A study's figure, or a comparison's packets; without data, its EDR and NMSE after each iteration."""
         if "study" in self:
             return study_plots.plot_study(*study_of(self))
-        return plots.plot_by_iteration(self, traced_quantities(self))
+        return plots.plot_packets(self) or plots.plot_by_iteration(self, traced_quantities(self))
 
 
 def study_of(results: Mapping[str, Any]) -> tuple[Study, list[Mapping[str, Any]]]:

@@ -7,9 +7,10 @@ from unfolded_gamp.evaluation.studies import Study
 from unfolded_gamp.reports.labels import label_of
 from unfolded_gamp.reports.summaries import (
     METRICS,
-    RATES,
+    PACKET_RATES,
     chosen_constants,
     deciding,
+    has_metric,
     interval,
     misses_over_first,
     operating_point,
@@ -21,6 +22,11 @@ Row = dict[str, Any]
 _ESTIMATION = ("nmse_db", "nmse_db_half_width", "link_nmse_db")
 _GAP = ("nmse_gap_db", "nmse_gap_db_half_width")
 _FLAGS = ("iterations", "unconverged_trials", "diverged_trials")
+_PACKET_COUNTS = (
+    ("lost_packets", "sent_packets"),
+    ("invented_packets", "declared_packets"),
+    ("wrong_bits", "found_bits"),
+)
 
 
 def x_title(study: Study) -> str:
@@ -91,7 +97,17 @@ def _scores(summary: Mapping[str, Any], flags: Sequence[str]) -> Row:
         **_rate(rates, "false_alarm_rate"),
         **{name: summary.get(name) for name in _GAP},
         **_rate(rates, "equal_error_rate"),
+        **_packets(summary),
     }
+
+
+def _packets(summary: Mapping[str, Any]) -> Row:
+    """Nothing for a detector that decodes nothing."""
+    row: Row = {}
+    for rate, counts in zip(PACKET_RATES, _PACKET_COUNTS, strict=True):
+        if has_metric(summary, rate):
+            row |= _rate(summary, rate) | dict(zip(counts, summary[f"{rate}_counts"], strict=True))
+    return row
 
 
 def _rate(summary: Mapping[str, Any], name: str) -> Row:
@@ -103,6 +119,8 @@ def _about(name: str, results: Mapping[str, Any]) -> Row:
     """What holds for all frames. Several seeds' constants are joined by spaces."""
     summary, point = results["detectors"][name], operating_point(results)
     row = {"label": label_of(name, results), "bound": bool(summary.get("bound")), "diverged": summary.get("diverged")}
+    if "decode" in summary:
+        row["decode"] = summary["decode"]
     row |= {"target_false_alarm_rate" if key == "false_alarm" else key: value for key, value in point.items()}
     for constant, values in chosen_constants(summary).items():
         row[f"chosen_{constant}"] = values[0] if len(values) == 1 else " ".join(map(str, values))
@@ -117,6 +135,10 @@ def _overall(name: str, results: Mapping[str, Any]) -> Row:
         ratio = misses_over_first(summary, first)
         low, high = (ratio is not None and summary.get("misses_over_first_interval")) or (None, None)
         row |= {"misses_over_first": ratio, "misses_over_first_low": low, "misses_over_first_high": high}
+    for key in ("lost_packets_over_first", "packet_errors_over_first"):
+        if key in summary and not first.get("bound"):
+            low, high = (None, None) if summary[key] is None else summary[f"{key}_interval"]
+            row |= {key: summary[key], f"{key}_low": low, f"{key}_high": high}
     complexity = summary.get("complexity") or {}
     row |= {key if key == "trained_parameters" else f"multiplications_{key}": complexity[key] for key in complexity}
     for metric in METRICS:
@@ -138,14 +160,13 @@ def metric_rows(rows: Sequence[Row]) -> dict[str, tuple[str, list[Row]]]:
     found = {}
     for metric in METRICS:
         for parameter, own in grouped(rows, "parameter").items():
-            if any(row[metric] is not None for row in own):
+            if any(row.get(metric) is not None for row in own):
                 found[metric if parameter is None else f"{metric}_{parameter}"] = metric, own
     return found
 
 
 def with_metric(rows: Sequence[Row], metric: str) -> list[Row]:
-    """A bound has no rates."""
-    return [row for row in rows if metric not in RATES or not row["bound"]]
+    return [row for row in rows if has_metric(row, metric)]
 
 
 def roc_rows(points: Sequence[Mapping[str, Any]]) -> list[Row]:

@@ -12,7 +12,7 @@ from unfolded_gamp.reports.drawing import Chart, side_by_side
 from unfolded_gamp.reports.plots import plot_by_iteration
 from unfolded_gamp.reports.rows import Row, metric_rows, study_rows
 from unfolded_gamp.reports.study_charts import draw_against_first, draw_curves
-from unfolded_gamp.reports.summaries import ranking_rate, threshold_notes
+from unfolded_gamp.reports.summaries import LOST, PACKET_RATES, decoding, metric_notes, ranking_rate
 
 # The paper's symbol, where it has one. Any other setting goes by its key, which holds its unit.
 _AXES = {
@@ -51,7 +51,7 @@ def study_charts(study: Study, points: Sequence[Mapping[str, Any]]) -> dict[str,
 
 
 def _chart(study: Study, points: Sequence[Mapping[str, Any]], metric: str, rows: Sequence[Row]) -> Chart:
-    notes = threshold_notes(points[0], metric)
+    notes = metric_notes(points[0], metric)
     if study.kind == "grid":
         return partial(draw_against_first, rows, metric, notes=notes)
     return partial(draw_curves, rows, metric, x_label=x_label(study, rows[0].get("parameter")), notes=notes)
@@ -62,13 +62,13 @@ def plot_study(study: Study, points: Sequence[Mapping[str, Any]]) -> Figure:
     if study.kind == "convergence":
         return plot_by_iteration(points[0], ("mse", "edr"))
     found = list(metric_rows(study_rows(study, points)).values())
-    several = "parameter" in points[0]
+    several, has_packets = "parameter" in points[0], any(map(decoding, points))
     sizes = {"grid": (5, 4.6), "fronthaul": (6, 4.2), "mismatch": (max(9, 0.9 * len(points)), 4.2)}
     if several or study.kind in sizes:
-        wanted = [ranking_rate(points[0])]
+        wanted = [LOST if has_packets else ranking_rate(points[0])]
         (width, height), rows = sizes.get(study.kind, (4.8, 3.6)), 1
     else:
-        wanted = ["edr", "miss_rate", "false_alarm_rate", "nmse_db"]
+        wanted = [*(PACKET_RATES if has_packets else ("edr", "miss_rate", "false_alarm_rate")), "nmse_db"]
         width, height, rows = 4.8, 3.2, 2
     # A bound alone has no rates.
     shown = [(metric, own) for metric, own in found if metric in wanted] or found

@@ -2,7 +2,7 @@
 
 import re
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 _SOLID, _DASHED, _DOTTED, _DASH_DOT = "-", "--", ":", "-."
@@ -60,17 +60,31 @@ _VARIANTS = (
     *("ideal", "qf", "df", "qf_transform", "df_evidence"),
     *("stated", "surveyed", "true", "drift_ignored", "drift_learned", "drift_known"),
 )
+# A decoder's ending keeps the detector's colour. Of the dashes and markers, it takes the first unlike the detector's.
+_DECODERS = {
+    "linear": ((_DASHED, _SOLID), (("v", "none"), ("s", "bottom"))),
+    "joint": ((_DASH_DOT, _LONG), (("X", "full"), ("D", "none"))),
+    "undecoded": ((_DOTTED, _SHORT), (("p", "none"), ("<", "full"))),
+}
 
 
 def style_of(name: str) -> Style:
     """No other name has the marker of a built-in detector."""
     if name in _BUILT_IN:
         return _BUILT_IN[name]
+    if ending := re.fullmatch(rf"(.+)\+({'|'.join(_DECODERS)})([+,].*)?", name):
+        return _with_decoder(style_of(ending[1] + (ending[3] or "")), ending[2])
     series, place = _place_in_series(name)
     number = zlib.crc32(series.encode(errors="replace")) + place
     marker, fill = _MARKERS[number % len(_MARKERS)]
     colour = _BUILT_IN[series].colour if series == "oracle" else _COLOURS[number % len(_COLOURS)]
     return Style(colour, marker, fill, _DASHES[number % len(_DASHES)])
+
+
+def _with_decoder(plain: Style, decoder: str) -> Style:
+    dashes, markers = _DECODERS[decoder]
+    marker, fill = next(each for each in markers if each[0] != plain.marker)
+    return replace(plain, marker=marker, fill=fill, dashes=next(each for each in dashes if each != plain.dashes))
 
 
 def _place_in_series(name: str) -> tuple[str, int]:

@@ -6,12 +6,17 @@ from typing import Any
 
 import numpy as np
 
-RATES = {
+from unfolded_gamp.decoding.decoder import JOINT
+
+ACTIVITY_RATES = {
     "edr": "Error detection ratio",
     "miss_rate": "Miss rate",
     "false_alarm_rate": "False-alarm rate",
     "equal_error_rate": "Equal error rate",
 }
+LOST, INVENTED, BIT_ERRORS = "lost_packet_rate", "invented_packet_rate", "bit_error_rate"
+PACKET_RATES = {LOST: "Packets lost / sent", INVENTED: "Packets invented / declared", BIT_ERRORS: "Bit error rate"}
+RATES = ACTIVITY_RATES | PACKET_RATES
 METRICS = {**RATES, "nmse_db": "NMSE (dB)"}
 # Where fewer errors are expected, finding none at all is no surprise (the rule of three).
 _FEWEST_EXPECTED_ERRORS = 3
@@ -48,11 +53,44 @@ def ranking_rate(results: Mapping[str, Any]) -> str:
 def threshold_notes(results: Mapping[str, Any], metric: str) -> list[str]:
     """What a reader must know of the thresholds, beside a ``metric``. The equal error rate and NMSE need none."""
     text = operating_point_text(results)
-    if text and metric in ("edr", "miss_rate", "false_alarm_rate"):
+    if text and metric in ("edr", "miss_rate", "false_alarm_rate", *PACKET_RATES):
         return [f"{text[0].upper()}{text[1:]}."]
     if metric == "miss_rate":
         return ["Each detector has its own false-alarm rate, so misses alone do not rank them."]
     return []
+
+
+def metric_notes(results: Mapping[str, Any], metric: str) -> list[str]:
+    """`threshold_notes`, and what decoding changes in the meaning of a ``metric``."""
+    notes = threshold_notes(results, metric)
+    if metric == BIT_ERRORS:
+        notes.append("Bits of the packets that each has found.")
+    has_bound = any(summary.get("bound") for summary in results["detectors"].values())
+    if metric == "nmse_db" and has_bound and decodes_jointly(results):
+        notes.append("The oracle's NMSE is from the pilots alone, so joint decoding may beat it.")
+    return notes
+
+
+def has_metric(summary: Mapping[str, Any], metric: str) -> bool:
+    """For a detector or its row. A bound is told who is active, and only those that decode have packets."""
+    if metric in PACKET_RATES:
+        return metric in summary and not (metric == INVENTED and summary.get("bound"))
+    return metric not in RATES or not summary.get("bound")
+
+
+def decoding(results: Mapping[str, Any]) -> dict[str, Any]:
+    """The detectors that have packets, with any bound."""
+    return {name: summary for name, summary in results["detectors"].items() if summary.get("decode")}
+
+
+def decodes_jointly(results: Mapping[str, Any]) -> bool:
+    """Some decisions and estimates are then no longer a detector's own."""
+    return any(summary.get("decode") == JOINT for summary in deciding(results).values())
+
+
+def ranking_packets(results: Mapping[str, Any]) -> str:
+    """The count by which decoders compare fairly. An operating point sets the packets invented."""
+    return "lost_packets" if operating_point(results) else "packet_errors"
 
 
 def deciding(results: Mapping[str, Any]) -> dict[str, Any]:
@@ -105,10 +143,11 @@ def seed_spread(summary: Mapping[str, Any], metric: str) -> SeedSpread | None:
 
 
 def prediction_name(results: Mapping[str, Any]) -> str:
-    """State evolution knows only the paper's model, and says so beside a detector whose layers assume another."""
+    """State evolution knows only the paper's model and no data, and says so beside a detector that knows more."""
     detectors = [arm["detector"] for arm in results["settings"]["arms"] if arm["predicted"]]
     own = any("form" in each and each.keys() & {"prior", "output", "digest"} for each in detectors)
-    return "state evolution (Gaussian)" if own else "state evolution"
+    limits = ["Gaussian"] * own + ["no data"] * decodes_jointly(results)
+    return f"state evolution ({', '.join(limits)})" if limits else "state evolution"
 
 
 def resolved_prediction(results: Mapping[str, Any]) -> float | None:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from unfolded_gamp.decoding.decoder import JOINT
 from unfolded_gamp.reports.cells import (
     COUNTED_EDR,
     EDR,
@@ -15,7 +16,9 @@ from unfolded_gamp.reports.cells import (
 from unfolded_gamp.reports.labels import label_of
 from unfolded_gamp.reports.markdown import COLUMNS, literal, markdown_table, paragraph
 from unfolded_gamp.reports.notes import caveat, footnotes, layer_notes, own_threshold_note
+from unfolded_gamp.reports.packet_tables import brief_packet_table, packet_table
 from unfolded_gamp.reports.summaries import (
+    LOST,
     METRICS,
     chosen_constants,
     deciding,
@@ -70,7 +73,8 @@ def _detector_rows(results: Mapping[str, Any], brief: bool) -> list[dict[str, st
     predicted = resolved_prediction(results)
     rows = []
     for name, summary in results["detectors"].items():
-        ratio = summary["edr"] / predicted if predicted and not summary.get("bound") else None
+        comparable = not summary.get("bound") and summary.get("decode") != JOINT
+        ratio = summary["edr"] / predicted if predicted and comparable else None
         own = {"Detector": label_of(name, results), "EDR/SE": number_text(ratio, digits=2)}
         rows.append(detector_cells(summary, summaries[0], brief) | own)
     return rows
@@ -103,8 +107,10 @@ def summary_table(results: Mapping[str, Any]) -> str:
 def comparison_text(results: Mapping[str, Any]) -> str:
     """The short table and the verdict."""
     table = "\n".join(filter(None, [summary_table(results), *footnotes([results]), _equal_error_line(results)]))
-    seeds = _seeds_table([results], [], (ranking_rate(results), "nmse_db"))
-    return "\n\n".join(filter(None, [table, seeds, verdict(results) + layer_notes([results])]))
+    seeds = _seeds_table([results], [], (LOST, ranking_rate(results), "nmse_db"))
+    return "\n\n".join(
+        filter(None, [table, brief_packet_table([results]), seeds, verdict(results) + layer_notes([results])])
+    )
 
 
 def _equal_error_line(results: Mapping[str, Any]) -> str:
@@ -117,13 +123,13 @@ def _equal_error_line(results: Mapping[str, Any]) -> str:
 
 
 def comparison_tables(results: Mapping[str, Any]) -> str:
-    """Detection first, then estimation and cost, with state evolution beside each."""
+    """Any packets first, then detection, then estimation and cost, with state evolution beside each."""
     rows = _detector_rows(results, brief=False) + _prediction_rows(results)
     further = ["Misses/first", _EQUAL] if operating_point(results) else [_EQUAL]
     detection = ["Detector", COUNTED_EDR, "Miss rate", "False-alarm rate", *_where_filled(further, rows)]
     estimation = ["Detector", "EDR/SE", "EDR/first", "NMSE dB", "NMSE - first", "Link NMSE dB", "MSE/noise"]
     cost = ["Iterations", "Unsettled", "ms/trial", "Latency"]
-    parts = [_table(detection, rows), _table(estimation + cost, rows), *footnotes([results])]
+    parts = [packet_table([results]), _table(detection, rows), _table(estimation + cost, rows), *footnotes([results])]
     parts.append(own_threshold_note([results]))
     if results["detectors"] and results["state_evolution"] and resolved_prediction(results) is None:
         parts.append("EDR/SE is left out: state evolution predicts too few errors to be told from none.")
@@ -161,9 +167,10 @@ def study_tables(points: Sequence[Mapping[str, Any]], x_title: str) -> tuple[str
     tuned = [row for row in rows if row["Chosen on validation"]]
     further = [_table([*place, "Chosen on validation"], tuned) if tuned else "", _seeds_table(points, [x_title])]
     too_few, layers = caveat(min(points, key=lambda point: point["deployments"])).strip(), layer_notes(points).strip()
-    text = [*tables, own_threshold_note(points), *notes, too_few, layers, *further]
+    text = [packet_table(points, [x_title]), *tables, own_threshold_note(points), *notes, too_few, layers, *further]
     table = "\n".join(filter(None, [_narrow(titles, rows, least=4), *notes, too_few]))
-    brief = [table, _seeds_table(points, [x_title], (ranking_rate(points[0]), "nmse_db")), layers]
+    seeds = _seeds_table(points, [x_title], (LOST, ranking_rate(points[0]), "nmse_db"))
+    brief = [table, brief_packet_table(points, [x_title]), seeds, layers]
     return "\n\n".join(filter(None, text)), "\n\n".join(filter(None, brief))
 
 
