@@ -206,6 +206,7 @@ def _run_comparison(
     )
     folder = options.folder(name, [experiment])
     _say_scenario(experiment, say)
+    _say_undecodable([experiment], say)
     if uncovered := len(deployment.uncovered_users):
         warn(f"no AP covers {uncovered} of the users; they get the prior")
 
@@ -254,6 +255,12 @@ def _say_scenario(experiment: Experiment, say: Callable[[str], Any], where: str 
         say(note)
 
 
+def _say_undecodable(experiments: Sequence[Experiment], say: Callable[[str], Any]) -> None:
+    arms = [arm for each in experiments if each.simulator.sends_data for arm in each.arms]
+    if any(arm.receiver.fronthaul.scheme == "df" for arm in arms):
+        say("Under fronthaul=df the data are not decoded, since it forwards no samples.")
+
+
 def _first_frame_map(experiment: Experiment, deployment: Deployment, labels: Mapping[str, str]) -> Figure | None:
     """The first scored frame of the first trial, as the detector under test decides it."""
     if deployment.ap_positions is None or deployment.user_positions is None:
@@ -298,6 +305,7 @@ def _run_study(
     labels = resolve_labels(options.labels, [label for each in experiments for label in each.reported])
     varies = any(each.simulator.scenario != experiments[0].simulator.scenario for each in experiments)
     _say_scenario(experiments[0], say, ", at the first point" if varies else "")
+    _say_undecodable(experiments, say)
     experiments = options.resumed(name, [_prepared(each, options, say) for each in experiments], budget.trials)
     budget.related = options.related_folders(name)
     folder = options.folder(name, experiments)

@@ -13,7 +13,7 @@ from unfolded_gamp.reports import drawing
 from unfolded_gamp.reports.drawing import numbers
 from unfolded_gamp.reports.rows import Row, grouped, with_metric
 from unfolded_gamp.reports.styles import Style, style_of
-from unfolded_gamp.reports.summaries import METRICS, RATES
+from unfolded_gamp.reports.summaries import BIT_ERRORS, METRICS, RATES
 
 _MOST_TICKS = 10
 
@@ -141,7 +141,8 @@ def _draw_curve(
     bounds = np.array([_is_bound(row, metric) for row in rows])
     measured = np.where(bounds, np.nan, y)
     panel.plot(x, measured, **style.line(linestyle=style.dashes if joined else "none", **keywords))
-    if joined and bounds.any():
+    # The bound on bit errors allows for whole packets of them, so a line to it would rise.
+    if joined and bounds.any() and metric != BIT_ERRORS:
         panel.plot(x, y, **style.line(marker="none", alpha=drawing.FAINT))
     if metric in RATES:
         bars = np.abs([measured - _column(rows, f"{metric}_low"), _column(rows, f"{metric}_high") - measured])
