@@ -28,6 +28,8 @@ from unfolded_gamp.system.payload import Payload
 JOINT, LINEAR, NONE = "joint", "linear", "none"
 # A frame whose data are left with this many times the expected noise has not been explained, and gets `linear`.
 _MOST_MISFIT = 2.5
+# So does one with more bits than this on each sample of a symbol. EP then settles on guesses.
+_MOST_LOAD = 8
 # Beyond this a bit is certain, also in single precision.
 _CERTAIN = 60.0
 # Log-odds of activity that no data can turn.
@@ -175,6 +177,7 @@ class Decoder:
             refined = refine(frames, pilots)
             finite = network.sum_over_ranks(squared(refined.estimates).sum((1, 2, 3))) + refined.evidence.sum(1)
             explained = (refined.misfit < _MOST_MISFIT) & (finite + refined.bit_llr.sum((0, 2, 3))).isfinite()
+            explained &= frames.load <= _MOST_LOAD
             bit_llr = torch.where(explained[:, None, None], refined.bit_llr, bit_llr)
             detection = self._refined(detection, frames, refined, explained)
         # A frame whose numbers overflowed says nothing of its bits.

@@ -109,6 +109,12 @@ class Frames:
         """Of activity, [F, C]. A user who is declared active has at least even odds."""
         return torch.where(self.active, self.llr.clamp(min=0), self.llr).sigmoid()
 
+    @property
+    def load(self) -> Tensor:
+        """[F]: the bits that the active users send at a time, over the samples of all antennas that carry them."""
+        samples = self.codes.shape[2] * self.data.alive.shape[-1] * self.candidates.network.n_aps
+        return (self.probability * self.candidates.real).sum(1) * self.constellation.bits.shape[1] / samples
+
     def codes_under(self, ramps: Ramps | None) -> Tensor:
         return self.codes if ramps is None else ramps.codes(self.codes)
 

@@ -80,10 +80,11 @@ class DataCheck:
         changes = f"; and that channels last through the data, {drift}"
         if wrong_power or misfit > _MOST_MISFIT:
             what = f"the symbols have {max(power, 0):.2g} times their power"
-            what = what if wrong_power else f"{10 * math.log10(misfit):.0f} dB more noise is left than in the pilots"
+            if not wrong_power:
+                what = f"they leave {10 * math.log10(misfit):.0f} dB more noise than the pilots, as missed users also do"
             yield Finding(
                 "codes",
-                f"the data do not fit the codes: {what}, so distrust the bits. Check that spreading is in the users' "
+                f"the data do not fit the codes: {what}. Distrust the bits, and check that spreading is in the users' "
                 f"order and the pilots' units; that a symbol is S={len(payload.spreading)} samples in a row{changes}",
             )
         elif lead > max(_NATS, _NATS_EACH * len(symbols)):

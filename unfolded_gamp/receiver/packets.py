@@ -1,7 +1,7 @@
 """Decoding behind a receiver: its fronthaul and its model, and a recording's frames in bounded memory."""
 
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 import torch
@@ -74,29 +74,34 @@ def decode_in_order(
     check: DataCheck | None = None,
 ) -> Iterator[Detection]:
     """Each item of `Receiver.decide` with its bits. ``samples`` are each frame's pilots and data, [1, U, ·, M]."""
-    learner = receiver.learner
-
-    def assumed() -> tuple[Network, Model]:
-        """By now."""
-        revision = None if learner is None else learner.revision
-        return (network, receiver.model) if revision is None else (revision.network, revision.detector.model)
 
     def with_samples(detection: Detection) -> _Part:
-        count = detection.llr.shape[1]
-        received, data = (torch.stack(each, 1) for each in zip(*islice(samples, count), strict=True))
-        if check is not None and check.wants(count):
-            known, model = assumed()
+        frames = islice(samples, detection.llr.shape[1])
+        return _Part(detection, *(torch.stack(each, 1) for each in zip(*frames, strict=True)))
+
+    decode = _in_tasks if receiver.learner is None else _at_once
+    for detection, received, data in decode(map(with_samples, detections), decoder, receiver, network):
+        if check is not None and check.wants(detection.llr.shape[1]):
+            known, model = _assumed(receiver, network)
             check.add(known, detection, observed(decoder, receiver.fronthaul, known, received, data), model)
-        return _Part(detection, received, data)
+        yield detection
 
-    parts = map(with_samples, detections)
-    if learner is not None:
-        # Each at once, so that no later frame has taught the model.
-        for detection, received, data in parts:
-            known, model = assumed()
-            yield decoder(known, detection, *observed(decoder, receiver.fronthaul, known, received, data), model)
-        return
 
+def _assumed(receiver: Receiver, network: Network) -> tuple[Network, Model]:
+    """With what a stream has learned by now."""
+    revision = None if receiver.learner is None else receiver.learner.revision
+    return (network, receiver.model) if revision is None else (revision.network, revision.detector.model)
+
+
+def _at_once(parts: Iterator[_Part], decoder: Decoder, receiver: Receiver, network: Network) -> Iterator[_Part]:
+    """Each before the next is detected, so that no later frame has taught the model."""
+    for part in parts:
+        known, model = _assumed(receiver, network)
+        seen = observed(decoder, receiver.fronthaul, known, part.received, part.data)
+        yield part._replace(detection=decoder(known, part.detection, *seen, model))
+
+
+def _in_tasks(parts: Iterator[_Part], decoder: Decoder, receiver: Receiver, network: Network) -> Iterator[_Part]:
     def decode(task: list[_Part]) -> list[Detection]:
         detections, received, data = zip(*task, strict=True)
         whole = Detection.in_sequence(detections)
@@ -107,8 +112,9 @@ def decode_in_order(
     workers = 1 if network.is_shared else count_workers(receiver.workers, network.device)
     while some := list(islice(tasks, _TASKS_AT_ONCE * workers)):
         # These workers are done before the detector's, which wait meanwhile, go on.
-        for decoded in list(in_order(decode, some, workers, network.device, bytes_each=2 * _TASK_BYTES)):
-            yield from decoded
+        decoded = list(in_order(decode, some, workers, network.device, bytes_each=2 * _TASK_BYTES))
+        for part, detection in zip(chain(*some), chain(*decoded), strict=True):
+            yield part._replace(detection=detection)
 
 
 def _tasks(parts: Iterator[_Part], decoder: Decoder, receiver: Receiver, network: Network) -> Iterator[list[_Part]]:
