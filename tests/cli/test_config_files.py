@@ -27,6 +27,7 @@ USERS = {
     "simulate": "record",
     "evaluate": "evaluate",
     "train": "train",
+    "report": "report",
     "benchmark": "measure",
 }
 # Keys that do not show there: names and axes serve only a scenario's files.

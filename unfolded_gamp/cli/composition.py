@@ -40,16 +40,16 @@ from unfolded_gamp.receiver.windows import Window
 AUTO = {"scenario": "antennas", "window": "default", "fronthaul": "ideal", "detector": "robust"}
 # Our files hide the user's of the same name, but for these. Users may have had such files before we did.
 _YIELDING = (*(f"detector/{name}" for name in ("somp", "group_lasso", "sbl", "amp", "lista")), "study/baselines")
-_FALLBACK = "fallback"
 
 
-def is_ours(name: str, sources: Sequence[Any]) -> bool:
-    """Whether a config such as detector/robust is taken from our files, given a run's ``config_sources``."""
-    if name not in _YIELDING:
-        return (CONFIG_DIR / f"{name}.yaml").exists()
-    users = [each for each in sources if each.provider == "command-line"]
-    found = (SourcesRegistry.instance().resolve(each.schema)("user", f"{each.schema}://{each.path}") for each in users)
-    return not any(source.available() and source.is_config(name) for source in found)
+def _yielded_to(config_dir: str | None) -> frozenset[str]:
+    """Those of `_YIELDING` that the user has."""
+    return frozenset(name for name in _YIELDING if config_dir and Path(config_dir, f"{name}.yaml").is_file())
+
+
+def is_ours(name: str, config_dir: str | None) -> bool:
+    """Whether a config such as detector/robust is taken from our files."""
+    return (CONFIG_DIR / f"{name}.yaml").exists() and name not in _yielded_to(config_dir)
 
 
 def flatten(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -68,9 +68,11 @@ def unresolved(config: DictConfig) -> dict[str, Any]:
 class FileConfigSource(file_config_source.FileConfigSource):
     """Hydra's own, which misses ``# @package`` behind a byte-order mark or ``---``. Its registry demands this name."""
 
+    # Of the class, since Hydra builds the sources itself.
+    yielded: frozenset[str] = frozenset()
+
     def is_config(self, config_path: str) -> bool:
-        """Those that yield are found when our folder is searched again, after the user's."""
-        yields = self.provider == "main" and config_path.removesuffix(".yaml") in _YIELDING
+        yields = self.provider == "main" and config_path.removesuffix(".yaml") in self.yielded
         return not yields and super().is_config(config_path)
 
     def load_config(self, config_path: str) -> ConfigResult:
@@ -111,12 +113,12 @@ class Composer:
         setup_globals()
         JobRuntime().set("name", self.command)
         SourcesRegistry.instance().types["file"] = FileConfigSource
+        FileConfigSource.yielded = _yielded_to(self.config_dir)
         for group, usual in AUTO.items():
             ConfigStore.instance().store("auto", {"defaults": [usual, "_self_"], **self.auto.get(group, {})}, group)
         path = create_config_search_path(str(CONFIG_DIR))
         if self.config_dir is not None:
             path.prepend("command-line", f"file://{self.config_dir}", SearchPathQuery(provider="schema"))
-        path.prepend(_FALLBACK, f"file://{CONFIG_DIR}", SearchPathQuery(provider="schema"))
         return ConfigLoaderImpl(path)
 
     def load(self, overrides: Sequence[str], sweeping: bool = False) -> DictConfig:

@@ -72,7 +72,7 @@ class Invocation(list[str]):
     def own_detector_file(self, name: str | None = None) -> str | None:
         """That ``name``, by default the chosen detector's, unless its file is one of ours."""
         name = name or str(self._runtime.runtime.choices.get("detector"))
-        ours = name == "auto" or is_ours(f"detector/{name}", self._runtime.runtime.config_sources)
+        ours = name == "auto" or is_ours(f"detector/{name}", self.composer.config_dir)
         return None if ours else name
 
     def detector_names(self) -> list[str]:
