@@ -63,9 +63,13 @@ class DetectionRun:
         cls, known: Knowledge, context: LearningContext, thresholds: ThresholdOptions, decode: str | None = NONE
     ) -> Self:
         deployment = known.recording.deployment(context.device, context.options.strongest_aps)
-        # A false-alarm rate is met by simulating the pilots alone.
-        keeps_decisions = thresholds.false_alarm is not None
-        decoder = decoder_for(deployment, decode, known.receiver.fronthaul, keeps_decisions=keeps_decisions)
+        decoder = decoder_for(
+            deployment,
+            decode,
+            known.receiver.fronthaul,
+            keeps_decisions=thresholds.false_alarm is not None,  # that rate is met by simulating the pilots alone
+            seeks_ramps=context.options.drift != "none",
+        )
         if decoder is not None and deployment.max_delay:
             warn("the decoder takes the data of late devices (max_delay) as on time; it loses those that are late too")
         deployed = DeployedReceiver.of(

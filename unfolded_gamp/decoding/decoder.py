@@ -3,23 +3,22 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_gamp.decoding.candidates import Candidates, count_candidates
+from unfolded_gamp.decoding.batch import Batch
+from unfolded_gamp.decoding.candidates import count_candidates
 from unfolded_gamp.decoding.frames import Frames, Pilots
 from unfolded_gamp.decoding.joint import SHORT_CODES, Refined, refine
-from unfolded_gamp.decoding.linear import equalise
+from unfolded_gamp.decoding.linear import Equalised, equalise, unstated_ramps
 from unfolded_gamp.decoding.linear_step import squared
-from unfolded_gamp.decoding.ramps import Ramps
-from unfolded_gamp.decoding.samples import Samples
 from unfolded_gamp.detectors.base import Detection
-from unfolded_gamp.errors import InputError, require, require_choice
+from unfolded_gamp.errors import InputError, require_choice
 from unfolded_gamp.hardware import free_memory, require_memory, standard_arithmetic
-from unfolded_gamp.layout.network import Network, as_tensor
+from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.model.model import Model
 from unfolded_gamp.system.deployment import Deployment
@@ -39,18 +38,6 @@ _BATCH_BYTES = {"cpu": 2**26, "cuda": 2**32}
 _DECODED = ("llr", "evidence", "estimates", "bit_llr")
 
 
-class Batch(NamedTuple):
-    """F frames as as many windows of one frame. The observations are in noise units."""
-
-    detection: Detection
-    received: Observation
-    data: Observation
-
-    def part(self, frames: slice) -> "Batch":
-        received, data = (seen.map(lambda values: values[:, frames]) for seen in (self.received, self.data))
-        return Batch(self.detection.of_windows(frames), received, data)
-
-
 @dataclass(frozen=True)
 class Decoder:
     """Decodes the packets of the frames that a detector has decided. It keeps nothing from one call to the next.
@@ -59,14 +46,18 @@ class Decoder:
         method: ``joint`` refines activity, channels and symbols together. ``linear`` is LMMSE on the detected users.
         payload: with its codes over the norms of their users' pilots.
         keeps_decisions: ``joint`` leaves the detector's log-odds and decisions as they are.
+        seeks_ramps: where the network has no drift, it follows phase ramps in the frames whose data show them.
     """
 
     method: str
     payload: Payload
     keeps_decisions: bool = False
+    seeks_ramps: bool = True
 
     @classmethod
-    def of(cls, deployment: Deployment, method: str = JOINT, *, keeps_decisions: bool = False) -> Self:
+    def of(
+        cls, deployment: Deployment, method: str = JOINT, *, keeps_decisions: bool = False, seeks_ramps: bool = True
+    ) -> Self:
         """For a deployment with data, such as ``recording.deployment()``."""
         require_choice("decode", method, (JOINT, LINEAR))
         payload = deployment.payload
@@ -74,7 +65,7 @@ class Decoder:
             raise InputError(f"decode={method} needs data after the pilots, and there are none")
         norms = torch.linalg.vector_norm(deployment.pilots.detach(), dim=0, dtype=torch.complex128)
         codes = torch.where(norms > 0, payload.spreading.to(torch.complex128) / norms, 0)
-        return cls(method, replace(payload, spreading=codes), keeps_decisions)
+        return cls(method, replace(payload, spreading=codes), keeps_decisions, seeks_ramps)
 
     @torch.no_grad()
     @standard_arithmetic()
@@ -93,12 +84,8 @@ class Decoder:
             model: the detector's, whose channel prior and output channel it uses. None is the paper's.
         """
         model = model or Model()
-
-        def decode(batch: Batch) -> Detection:
-            frames = self.frames(network, batch, model)
-            return self._decode(batch.detection, frames, frames.from_pilots())
-
-        found = self._in_batches(decode, network, self.batch(network, detection, received, data), model)
+        whole = Batch.of(network, detection, received=received, data=data, payload=self.payload)
+        found = self._in_batches(partial(self._decode_batch, network=network, model=model), network, whole, model)
         changed = {name: getattr(found, name)[:, 0].unflatten(0, detection.llr.shape[:2]) for name in _DECODED}
         found = replace(detection, **changed)
         if self.method == LINEAR or self.keeps_decisions or detection.chosen is None:
@@ -125,32 +112,19 @@ class Decoder:
         told = replace(truth, llr=sure, evidence=torch.zeros_like(sure), columns=None, chosen=truth.active)
 
         def decode(batch: Batch) -> Detection:
-            frames = self.frames(network.flat, batch, model or Model())
+            frames = batch.frames(network.flat, model or Model())
             return self._decode(batch.detection, frames, frames.told(batch.detection.estimates[:, 0], rates))
 
-        found = self._in_batches(decode, network, self.batch(network, told, received, data), model or Model())
+        whole = Batch.of(network, told, received=received, data=data, payload=self.payload)
+        found = self._in_batches(decode, network, whole, model or Model())
         assert found.bit_llr is not None
         return replace(truth, bit_llr=found.bit_llr[:, 0].unflatten(0, truth.llr.shape[:2]))
-
-    def batch(self, network: Network, detection: Detection, received: Any, data: Any) -> Batch:
-        """From the arguments of a call."""
-        shape = detection.llr.shape[:2]
-        observed = [network.observe(received), observe_data(network, data, self.payload)]
-        for name, seen in zip(("received", "data"), observed, strict=True):
-            held = list(seen.samples.shape[1:3])
-            require(held == list(shape), f"{name} has {held} windows and frames, but the detection has {list(shape)}")
-        antennas = [seen.samples.shape[4] for seen in observed]
-        require(antennas[0] == antennas[1], f"data has {antennas[1]} antennas, but received has {antennas[0]}")
-        by_frame = (seen.map(lambda values: values.flatten(1, 2)[:, :, None]) for seen in observed)
-        return Batch(detection.frame_by_frame(), *by_frame)
 
     def frame_bytes(self, network: Network, detection: Detection, model: Model) -> int:
         """About the most memory that one of the ``detection``'s frames takes."""
         (code_length, n_users), symbols = self.payload.spreading.shape, self.payload.symbols
-        candidates, antennas = (
-            int(count_candidates(detection.llr, detection.active).max()),
-            detection.estimates.shape[3],
-        )
+        candidates = int(count_candidates(detection.llr, detection.active).max())
+        antennas = detection.estimates.shape[3]
         # Ranks must batch alike, so this counts on nothing that only one of them holds.
         links = network.n_aps * network.most_links * candidates / n_users
         systems = 1 if model.output_in_layers is None and code_length > SHORT_CODES else symbols
@@ -170,9 +144,28 @@ class Decoder:
         starts = range(0, len(whole.detection.llr), count)
         return Detection.join([decode(whole.part(slice(first, first + count))) for first in starts])
 
-    def _decode(self, detection: Detection, frames: Frames, pilots: Pilots) -> Detection:
+    def _decode_batch(self, batch: Batch, network: Network, model: Model) -> Detection:
+        frames = batch.frames(network, model)
+        pilots = frames.from_pilots()
+        equalised = equalise(frames, pilots)
+        spreads = unstated_ramps(frames, equalised) if self.seeks_ramps and frames.ramps is None else None
+        if spreads is None or not spreads.any():
+            return self._decode(batch.detection, frames, pilots, equalised)
+        parts, places = [], []
+        for spread in spreads.unique().tolist():
+            places.append((spreads == spread).nonzero()[:, 0])
+            part = batch.part(places[-1])
+            frames = part.frames(network, model)
+            frames = frames.with_ramps(spread) if spread else frames
+            parts.append(self._decode(part.detection, frames, frames.from_pilots()))
+        return Detection.join(parts).of_windows(torch.cat(places).argsort())
+
+    def _decode(
+        self, detection: Detection, frames: Frames, pilots: Pilots, equalised: Equalised | None = None
+    ) -> Detection:
         constellation, candidates, network = frames.constellation, frames.candidates, frames.candidates.network
-        bit_llr = constellation.bit_llr(equalise(frames, pilots).log_likelihoods(constellation.points))
+        equalised = equalised or equalise(frames, pilots)
+        bit_llr = constellation.bit_llr(equalised.log_likelihoods(constellation.points))
         if self.method == JOINT:
             refined = refine(frames, pilots)
             finite = network.sum_over_ranks(squared(refined.estimates).sum((1, 2, 3))) + refined.evidence.sum(1)
@@ -184,40 +177,6 @@ class Decoder:
         by_candidate = bit_llr.permute(1, 2, 0, 3).flatten(2).nan_to_num(0).clamp(-_CERTAIN, _CERTAIN)
         nothing = detection.llr.new_zeros(len(by_candidate), network.n_users, self.payload.n_bits)
         return replace(detection, bit_llr=candidates.to_users(by_candidate, nothing)[:, None])
-
-    def frames(self, network: Network, batch: Batch, model: Model) -> Frames:
-        """The ``batch``, laid out for its candidates."""
-        detection, payload, flat = batch.detection, self.payload, network.flat
-        llr, evidence, active = (values[:, 0] for values in (detection.llr, detection.evidence, detection.active))
-        candidates = Candidates.of(flat, llr, active)
-        code_power = squared(payload.spreading).mean().item() * network.pilot_length
-        interference = torch.cat([block.interference.flatten() for block in flat.blocks]).double()
-        # An antenna that is dead in either part of a frame is left out of both. Data that are all zero are missing.
-        alive = batch.received.alive * (batch.data.alive + ~batch.data.has_signal)
-        samples = partial(Samples.of, alive=alive, output=model.output_in_layers)
-        pilots, ramps = candidates.pilots, None
-        if detection.delays is not None:
-            pilots = _delayed(pilots, candidates.spread(candidates.of_users(detection.delays[:, 0])))
-        if network.pilot_correlation is not None:
-            sizes = {"symbols": payload.symbols, "code_length": len(payload.spreading)}
-            ramps = Ramps.of(candidates, network.pilot_correlation, **sizes)
-            if network.columns is not None and detection.columns is not None:
-                ramps = ramps.as_detected(network.columns, detection.columns[:, 0])
-        codes = payload.spreading.T[candidates.spread(candidates.users)] * (candidates.gains > 0)[..., None]
-        return Frames(
-            candidates,
-            model,
-            payload.constellation,
-            received=samples(batch.received, symbols=1, interference=interference),
-            data=samples(batch.data, symbols=payload.symbols, interference=interference * code_power),
-            pilots=pilots,
-            codes=codes.mT.contiguous(),
-            active=candidates.of_users(active) & candidates.real,
-            llr=candidates.of_users(llr).double(),
-            prior=candidates.of_users(llr.double() - evidence.double()),
-            ramps=ramps,
-            code_power=code_power,
-        )
 
     def _refined(self, detection: Detection, frames: Frames, refined: Refined, explained: Tensor) -> Detection:
         """The ``detection``, with what was ``refined`` in the frames that were ``explained``, [F]."""
@@ -234,20 +193,3 @@ class Decoder:
 
         llr = by_user(frames.prior + refined.evidence, detection.llr)
         return replace(detection, llr=llr, evidence=by_user(refined.evidence, detection.evidence))
-
-
-def observe_data(network: Network, data: Any, payload: Payload) -> Observation:
-    """`Network.observe`, for [B, T, U, J·S, M]."""
-    if isinstance(data, Observation):
-        return data
-    data = as_tensor(data, "data")
-    expected = f"[windows, frames, {network.n_aps}, {payload.n_samples}, antennas]"
-    fits = data.ndim == 5 and data.shape[2:4] == (network.n_aps, payload.n_samples)
-    require(fits, f"data has shape {list(data.shape)}; expected {expected}")
-    return network.in_noise_units(data)
-
-
-def _delayed(pilots: Tensor, delays: Tensor) -> Tensor:
-    """[F, U, L, K], each later by its entry of ``delays``, [F, U, K]."""
-    sent = torch.arange(pilots.shape[2], device=pilots.device)[:, None] - delays[:, :, None]
-    return pilots.gather(2, sent.clamp(min=0)) * (sent >= 0)

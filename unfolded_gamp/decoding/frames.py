@@ -1,7 +1,8 @@
 """A batch of frames as both decoders take it, and what its pilots alone say."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from unfolded_gamp.decoding.pilots import Channels, PilotLook
 from unfolded_gamp.decoding.ramps import Ramps
 from unfolded_gamp.decoding.samples import Samples
 from unfolded_gamp.model.model import Model
-from unfolded_gamp.system.payload import Constellation
+from unfolded_gamp.system.payload import Constellation, Payload
 
 # Linear steps on the pilots before any decoding. Phase ramps and an output channel need more.
 _ROUNDS, _LONGER_ROUNDS = 3, 8
@@ -51,7 +52,7 @@ class Frames:
 
     candidates: Candidates
     model: Model
-    constellation: Constellation
+    payload: Payload
     received: Samples
     data: Samples
     pilots: Tensor
@@ -61,6 +62,14 @@ class Frames:
     prior: Tensor
     ramps: Ramps | None
     code_power: float
+
+    @cached_property
+    def constellation(self) -> Constellation:
+        return self.payload.constellation
+
+    def with_ramps(self, spread: float) -> Self:
+        """Whose rates have this standard deviation about zero."""
+        return replace(self, ramps=Ramps.of(self.candidates, self.payload, rate=0.0, variance=spread**2))
 
     def look(self, samples: Samples, factors: Factors, ramps: Ramps | None, probability: Tensor) -> Pilots:
         """One linear step on the pilots. ``probability`` of activity is [F, C]."""
@@ -98,8 +107,7 @@ class Frames:
         mean = torch.where(candidates.gains[..., None] > 0, mean, 0) * self.data.alive[:, :, None]
         ramps = None
         if rates is not None:
-            constant = self.codes.new_ones(self.pilots.shape[2], self.pilots.shape[2])
-            ramps = Ramps.of(candidates, constant, symbols=len(self.data.values), code_length=self.codes.shape[2])
+            ramps = Ramps.of(candidates, self.payload, rate=0.0, variance=0.0)
             ramps = replace(ramps, rate=rates.double()[candidates.users])
         variance = torch.full_like(candidates.gains, _TOLD_VARIANCE)
         return Pilots(Channels(mean, variance), torch.zeros_like(self.llr), self.data.noise, ramps, look=None)

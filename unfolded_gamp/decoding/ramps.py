@@ -16,7 +16,7 @@ from unfolded_gamp.decoding.linear_step import squared
 from unfolded_gamp.decoding.pilots import PilotLook
 from unfolded_gamp.layout.columns import Columns
 from unfolded_gamp.system.arrays import phasors
-from unfolded_gamp.system.payload import Constellation
+from unfolded_gamp.system.payload import Constellation, Payload
 
 # The rates that are tried span so many deviations to each side. There are so many for each pilot length in a frame.
 _SPAN, _TRIED_PER_PILOT, _MOST_TRIED = 3.5, 6, 128
@@ -38,33 +38,38 @@ class Ramps:
     candidates: Candidates
     rate: Tensor
     variance: Tensor
-    usual_rate: Tensor
-    usual_variance: Tensor
+    usual_rate: float
+    usual_variance: float
     pilot_times: Tensor
     code_times: Tensor
     symbol_times: Tensor
 
     @classmethod
-    def of(cls, candidates: Candidates, correlation: Tensor, *, symbols: int, code_length: int) -> Self:
-        """From the pilot ``correlation``, [L, L], whose first lag is the mean of exp(j·rate)."""
+    def of(cls, candidates: Candidates, payload: Payload, *, rate: float, variance: float, late: int = 0) -> Self:
+        """With the usual ``rate`` and ``variance``. ``late`` samples are received between the pilot and the data."""
 
         def centred(count: int) -> Tensor:
-            return torch.arange(count, dtype=torch.float64, device=correlation.device) - (count - 1) / 2
+            return torch.arange(count, dtype=torch.float64, device=candidates.users.device) - (count - 1) / 2
 
-        lag, length = correlation.diagonal(-1).mean(), candidates.network.pilot_length
-        rate, variance = lag.angle(), (-2 * lag.abs().log()).clamp(_NARROWEST, _WIDEST)
-        pilot_times = centred(length) + (length - len(correlation)) / 2
-        middle_of_data = pilot_times[-1] + (symbols * code_length + 1) / 2
+        variance, code_length = min(max(variance, _NARROWEST), _WIDEST), len(payload.spreading)
+        pilot_times = centred(candidates.network.pilot_length) + late / 2
         return cls(
             candidates,
-            rate.expand(candidates.users.shape),
-            variance.expand(candidates.users.shape),
+            pilot_times.new_full(candidates.users.shape, rate),
+            pilot_times.new_full(candidates.users.shape, variance),
             usual_rate=rate,
             usual_variance=variance,
             pilot_times=pilot_times,
             code_times=centred(code_length),
-            symbol_times=middle_of_data + code_length * centred(symbols),
+            symbol_times=pilot_times[-1] + (payload.n_samples + 1) / 2 + code_length * centred(payload.symbols),
         )
+
+    @classmethod
+    def under(cls, correlation: Tensor, candidates: Candidates, payload: Payload) -> Self:
+        """The first lag of a pilot ``correlation``, [L, L], is the mean of exp(j·rate)."""
+        lag = correlation.diagonal(-1).mean() if len(correlation) > 1 else correlation[0, 0]
+        late = candidates.network.pilot_length - len(correlation)
+        return cls.of(candidates, payload, rate=lag.angle().item(), variance=-2 * lag.abs().log().item(), late=late)
 
     def as_detected(self, columns: Columns, coefficients: Tensor) -> Self:
         """With the rates of a detector's estimates for these ``columns``, [F, X, M]."""
@@ -112,19 +117,29 @@ class Ramps:
 
         A point s, as it is turned, has the log-likelihood 2·Re(conj(s)·``matched``) - |s|²·``energies``, [J, F, C].
         """
-        points, deviation = constellation.points, self.variance.sqrt()
-        pilot_lengths = (len(self.symbol_times) * len(self.code_times)) / len(self.pilot_times) + 1
-        count = min(2 * math.ceil(_TRIED_PER_PILOT * pilot_lengths / 2), _MOST_TRIED) + 1
-        steps = torch.linspace(-_SPAN, _SPAN, count, dtype=deviation.dtype, device=deviation.device)
-        rates = self.rate[..., None] + deviation[..., None] * steps
-        scores = (-steps.square() / 2).expand_as(rates)
-        for time, found, energy in zip(self.symbol_times, matched, energies, strict=True):
-            turned = torch.view_as_real(found[..., None] * phasors(-time * rates))
-            by_point = 2 * turned @ torch.view_as_real(points).T - energy[..., None, None] * squared(points)
-            scores = scores + by_point.logsumexp(-1)
-        posterior, spacing = scores.softmax(-1), deviation * 2 * _SPAN / (count - 1)
+        steps, rates, scores = self._tried(matched, energies, constellation)
+        posterior, spacing = scores.softmax(-1), rates[..., 1] - rates[..., 0]
         # The mean of the highest peak alone, since another one turns the symbols onto other points.
         near = posterior * ((steps - steps[posterior.argmax(-1, keepdim=True)]).abs() < 2.5 * (steps[1] - steps[0]))
         rate = (near * rates).sum(-1) / near.sum(-1)
         variance = (posterior * (rates - rate[..., None]).square()).sum(-1)
         return replace(self, rate=rate, variance=torch.maximum(variance, spacing.square() / 12))
+
+    def evidence(self, matched: Tensor, energies: Tensor, constellation: Constellation) -> Tensor:
+        """[F, C]: ln of the same symbols' likelihood under any of the rates, over that under ``rate`` itself."""
+        steps, _, scores = self._tried(matched, energies, constellation)
+        return scores.logsumexp(-1) - (-steps.square() / 2).logsumexp(0) - scores[..., len(steps) // 2]
+
+    def _tried(self, matched: Tensor, energies: Tensor, constellation: Constellation) -> tuple[Tensor, Tensor, Tensor]:
+        """The steps from ``rate`` in deviations, [G]; and those rates and their log-posteriors, [F, C, G]."""
+        points = constellation.points
+        pilot_lengths = (len(self.symbol_times) * len(self.code_times)) / len(self.pilot_times) + 1
+        count = min(2 * math.ceil(_TRIED_PER_PILOT * pilot_lengths / 2), _MOST_TRIED) + 1
+        steps = torch.linspace(-_SPAN, _SPAN, count, dtype=self.rate.dtype, device=self.rate.device)
+        rates = self.rate[..., None] + self.variance.sqrt()[..., None] * steps
+        scores = (-steps.square() / 2).expand_as(rates)
+        for time, found, energy in zip(self.symbol_times, matched, energies, strict=True):
+            turned = torch.view_as_real(found[..., None] * phasors(-time * rates))
+            by_point = 2 * turned @ torch.view_as_real(points).T - energy[..., None, None] * squared(points)
+            scores = scores + by_point.logsumexp(-1)
+        return steps, rates, scores

@@ -5,13 +5,16 @@ the right codes their power is 1, and with the right modulation no other explain
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from unfolded_gamp.decoding.batch import Batch
 from unfolded_gamp.decoding.decoder import Decoder
-from unfolded_gamp.decoding.linear import equalise
+from unfolded_gamp.decoding.frames import Frames
+from unfolded_gamp.decoding.linear import Equalised, equalise, unstated_ramps
 from unfolded_gamp.decoding.linear_step import squared
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.diagnostics.findings import Finding
@@ -34,21 +37,40 @@ _NATS, _NATS_EACH = 30.0, 0.08
 _ANY = "any"
 
 
+class _Examined(NamedTuple):
+    """The sure users' symbols and their noise, [K] each, and the misfit of each frame that has any."""
+
+    symbols: Tensor
+    variances: Tensor
+    misfits: Tensor
+
+    @classmethod
+    def of(cls, frames: Frames, found: Equalised) -> Self:
+        # A missing symbol's variance is huge.
+        counted = frames.active & (frames.llr > _SURE) & (found.variance < 1e3) & found.symbols.isfinite()
+        return cls(
+            found.symbols[counted].cpu(), found.variance[counted].cpu(), found.misfit[counted.any(2).any(0)].cpu()
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        return cls(*map(torch.cat, zip(*parts, strict=True)))
+
+
 class DataCheck:
-    """Takes frames in order, and examines some."""
+    """Takes frames in order, and examines some: as stated, and with the phase ramps that the decoder would find."""
 
     def __init__(self, decoder: Decoder, n_frames: int) -> None:
         self._decoder, self._stride = decoder, max(n_frames // _FRAMES, 1)
         self._seen = self._due = 0
-        self._symbols: list[Tensor] = []
-        self._variances: list[Tensor] = []
-        self._misfits: list[float] = []
+        self._as_stated: list[_Examined] = []
+        self._with_ramps: list[_Examined] = []
         self._drifts = False
 
     def wants(self, frames: int) -> bool:
         """Count the next so many frames, and say whether to `add` them."""
         self._seen += frames
-        wanted = self._seen > self._due and sum(map(len, self._symbols)) < _ENOUGH_SYMBOLS
+        wanted = self._seen > self._due and sum(len(each.symbols) for each in self._as_stated) < _ENOUGH_SYMBOLS
         self._due += wanted * self._stride * frames
         return wanted
 
@@ -56,24 +78,29 @@ class DataCheck:
     @standard_arithmetic()
     def add(self, network: Network, detection: Detection, seen: tuple[Observation, Observation], model: Model) -> None:
         """As a call of the decoder takes them."""
-        frames = self._decoder.frames(network, self._decoder.batch(network, detection, *seen), model)
+        batch = Batch.of(network, detection, received=seen[0], data=seen[1], payload=self._decoder.payload)
+        frames = batch.frames(network, model)
         found = equalise(frames, frames.from_pilots())
-        # A missing symbol's variance is huge.
-        counted = frames.active & (frames.llr > _SURE) & (found.variance < 1e3) & found.symbols.isfinite()
-        self._symbols.append(found.symbols[counted].cpu())
-        self._variances.append(found.variance[counted].cpu())
-        self._misfits += found.misfit[counted.any(2).any(0)].tolist()
+        self._as_stated.append(_Examined.of(frames, found))
+        if self._decoder.seeks_ramps and frames.ramps is None and (spread := unstated_ramps(frames, found).max()):
+            frames = frames.with_ramps(spread.item())
+            found = equalise(frames, frames.from_pilots())
+        self._with_ramps.append(_Examined.of(frames, found))
         self._drifts |= network.pilot_correlation is not None
 
     def findings(self) -> Iterator[Finding]:
         """At most one."""
-        if not self._misfits:
+        if not any(len(each.symbols) for each in self._as_stated):
             return
-        symbols, variances = torch.cat(self._symbols), torch.cat(self._variances)
-        payload, misfit = self._decoder.payload, torch.tensor(self._misfits).median().item()
-        power, error = _power(symbols, variances)
+        payload = self._decoder.payload
+        examined, turned = _Examined.joined(self._as_stated), _Examined.joined(self._with_ramps)
+        likelihoods, with_ramps = (_log_likelihoods(each.symbols, each.variances) for each in (examined, turned))
+        # Ramps can also turn symbols towards a wrong constellation, but less well than the right one explains them.
+        if with_ramps[payload.modulation] > max(likelihoods.values()):
+            examined, likelihoods = turned, with_ramps
+        symbols, misfit = examined.symbols, examined.misfits.median().item()
+        power, error = _power(symbols, examined.variances)
         wrong_power = not 1 / _MOST_POWER < power < _MOST_POWER and abs(power - 1) > _DEVIATIONS * error
-        likelihoods = _log_likelihoods(symbols, variances)
         best = max(likelihoods, key=likelihoods.__getitem__)
         lead = likelihoods[best] - likelihoods[payload.modulation]
         drift = "but for a phase ramp" if self._drifts else "or state their drift, such as frequency_offset"
@@ -81,7 +108,9 @@ class DataCheck:
         if wrong_power or misfit > _MOST_MISFIT:
             what = f"the symbols have {max(power, 0):.2g} times their power"
             if not wrong_power:
-                what = f"they leave {10 * math.log10(misfit):.0f} dB more noise than the pilots, as missed users also do"
+                what = (
+                    f"they leave {10 * math.log10(misfit):.0f} dB more noise than the pilots, as missed users also do"
+                )
             yield Finding(
                 "codes",
                 f"the data do not fit the codes: {what}. Distrust the bits, and check that spreading is in the users' "

@@ -160,7 +160,11 @@ class Experiment:
     def _describe_arm(self, arm: Arm) -> dict[str, Any]:
         method = self.decoding_of(arm)
         decoding = present(decode=method, decoder_revision=method and DECODER_REVISION)
+        decoding |= present(ignores_ramps=method and not self._seeks_ramps(arm))
         return arm.describe() | present(drift=self.drift_of(arm)) | decoding
+
+    def _seeks_ramps(self, arm: Arm) -> bool:
+        return (arm.drift or self.drift) != "none"
 
     def _describe_site(self) -> list[str] | None:
         """Its channel and its output bear on a recording's draws, also where no arm has them."""
@@ -380,7 +384,7 @@ class Experiment:
     def _decode(
         self, found: Detection, arm: Arm, deployment: Deployment, *, network: Network, draw: Draw, scored: slice
     ) -> Detection:
-        decoder = Decoder.of(deployment, str(self.decoding_of(arm)))
+        decoder = Decoder.of(deployment, str(self.decoding_of(arm)), seeks_ramps=self._seeks_ramps(arm))
         by_oracle = partial(decoded_by_oracle, simulator=self.simulator, deployment=deployment)
         decode = by_oracle if arm.is_bound else decoded
         return decode(found, decoder, arm.receiver, network=network, draw=draw, scored=scored)

@@ -1,13 +1,15 @@
 """Decoding behind a receiver: its fronthaul and its model, and a recording's frames in bounded memory."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import chain, islice
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfolded_gamp.decoding.decoder import JOINT, LINEAR, NONE, Decoder, observe_data
+from unfolded_gamp.decoding.batch import observe_data
+from unfolded_gamp.decoding.decoder import JOINT, LINEAR, NONE, Decoder
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.diagnostics.data import DataCheck
 from unfolded_gamp.errors import require, require_choice
@@ -21,6 +23,8 @@ from unfolded_gamp.workers import count_workers, in_order
 
 # A worker takes frames until they need so many bytes, or are so many. Each gets several such tasks when it starts.
 _TASK_BYTES, _MOST_FRAMES, _TASKS_AT_ONCE = 2**26, 64, 4
+# The nats that a low score counts against a user.
+_DOUBT = 2.0
 
 
 def require_method(decode: str | None) -> None:
@@ -28,15 +32,13 @@ def require_method(decode: str | None) -> None:
         require_choice("decode", decode, (JOINT, LINEAR, NONE))
 
 
-def decoder_for(
-    deployment: Deployment, decode: str | None, fronthaul: Fronthaul, *, keeps_decisions: bool = False
-) -> Decoder | None:
-    """For the setting ``decode``, whose default is ``joint`` where data reach the central unit."""
+def decoder_for(deployment: Deployment, decode: str | None, fronthaul: Fronthaul, **options: bool) -> Decoder | None:
+    """For the setting ``decode``, whose default is ``joint`` where data reach the central unit. See `Decoder.of`."""
     require_method(decode)
     if decode == NONE or (decode is None and (deployment.payload is None or fronthaul.scheme == "df")):
         return None
     require(fronthaul.scheme != "df", f"decode={decode} needs the APs' samples, and fronthaul=df forwards only LLRs")
-    return Decoder.of(deployment, decode or JOINT, keeps_decisions=keeps_decisions)
+    return Decoder.of(deployment, decode or JOINT, **options)
 
 
 def observed(
@@ -54,7 +56,18 @@ def decode_frames(
     decoder: Decoder, receiver: Receiver, network: Network, detection: Detection, received: Tensor, data: Tensor
 ) -> Detection:
     """The ``detection``, which the ``receiver`` made of these frames, with their bits."""
-    return decoder(network, detection, *observed(decoder, receiver.fronthaul, network, received, data), receiver.model)
+    seen = observed(decoder, receiver.fronthaul, network, received, data)
+    if decoder.method != JOINT or receiver.detector.gives_posterior:
+        return decoder(network, detection, *seen, receiver.model)
+    # A mere score rules nobody out, however low it is.
+    prior = detection.llr - detection.evidence
+    floor = torch.minimum(prior - _DOUBT, detection.threshold)
+    lifted = torch.maximum(detection.llr, floor - (floor - detection.llr).clamp(min=0).log1p() / 2)
+    found = decoder(network, replace(detection, llr=lifted, evidence=lifted - prior), *seen, receiver.model)
+    kept = found.llr == lifted
+    return replace(
+        found, llr=detection.llr.where(kept, found.llr), evidence=detection.evidence.where(kept, found.evidence)
+    )
 
 
 class _Part(NamedTuple):
