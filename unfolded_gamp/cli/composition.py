@@ -42,12 +42,12 @@ AUTO = {"scenario": "antennas", "window": "default", "fronthaul": "ideal", "dete
 _YIELDING = (*(f"detector/{name}" for name in ("somp", "group_lasso", "sbl", "amp", "lista")), "study/baselines")
 
 
-def _yielded_to(config_dir: str | None) -> frozenset[str]:
+def _yielded_to(config_dir: Path | None) -> frozenset[str]:
     """Those of `_YIELDING` that the user has."""
     return frozenset(name for name in _YIELDING if config_dir and Path(config_dir, f"{name}.yaml").is_file())
 
 
-def is_ours(name: str, config_dir: str | None) -> bool:
+def is_ours(name: str, config_dir: Path | None) -> bool:
     """Whether a config such as detector/robust is taken from our files."""
     return (CONFIG_DIR / f"{name}.yaml").exists() and name not in _yielded_to(config_dir)
 
