@@ -171,9 +171,9 @@ def test_frequency_offsets_are_followed_through_the_data(changes):
     assert failures(detect(recording, drift="none"), recording) > 0.5 * recording.activity.sum()
 
 
-@pytest.mark.parametrize(("offset", "symbols"), [(0.08, 6), (0.01, 60)])
+@pytest.mark.parametrize(("offset", "symbols"), [(0.08, 6), (0.02, 30)])
 def test_an_offset_too_small_for_the_pilots_is_found_in_the_data(offset, symbols):
-    recording = with_data(12, frequency_offset=offset, snr_db=6, data_symbols=symbols)
+    recording = with_data(8, frequency_offset=offset, snr_db=6, data_symbols=symbols)
     found, ignored = detect(recording), detect(recording, drift="none")
     assert found.pilot_correlation is None and found.fit.ok and not ignored.fit.ok
     assert failures(found, recording) < failures(ignored, recording) / 4

@@ -33,8 +33,8 @@ _MOST_LOAD = 8
 _CERTAIN = 60.0
 # Log-odds of activity that no data can turn.
 _TOLD = 1e30
-# The bytes of a batch. On a CPU, more would leave the cache and gain nothing.
-_BATCH_BYTES = {"cpu": 2**26, "cuda": 2**32}
+# Of a batch, for each symbol from `_FEW_SYMBOLS` on: symbols are folded in one by one, and each step needs enough work.
+_BATCH_BYTES, _FEW_SYMBOLS = {"cpu": 2**23, "cuda": 2**29}, 8
 _DECODED = ("llr", "evidence", "estimates", "bit_llr")
 
 
@@ -133,12 +133,16 @@ class Decoder:
         by_user = 2 * symbols * len(self.payload.constellation.points) * candidates + n_users * self.payload.n_bits
         return round(16 * (links * by_link + by_sample + by_user + network.n_aps * network.most_links * antennas))
 
+    def batch_bytes(self, device: torch.device) -> int:
+        """The memory that the frames of a batch are meant to fill."""
+        return _BATCH_BYTES.get(device.type, 0) * max(self.payload.symbols, _FEW_SYMBOLS)
+
     def _in_batches(
         self, decode: Callable[[Batch], Detection], network: Network, whole: Batch, model: Model
     ) -> Detection:
         size = self.frame_bytes(network, whole.detection, model)
         require_memory(size, f"decoding a frame of {self.payload.symbols:,} symbols", network.device)
-        room = _BATCH_BYTES.get(network.device.type, 0)
+        room = self.batch_bytes(network.device)
         room = room if network.is_shared else min(room, free_memory(network.device) // 2)
         count = max(room // size, 1)
         starts = range(0, len(whole.detection.llr), count)

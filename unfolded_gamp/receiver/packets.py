@@ -21,8 +21,8 @@ from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.workers import count_workers, in_order
 
-# A worker takes frames until they need so many bytes, or are so many. Each gets several such tasks when it starts.
-_TASK_BYTES, _MOST_FRAMES, _TASKS_AT_ONCE = 2**26, 64, 4
+# A worker takes frames until they fill a batch, or are so many. Each gets several such tasks when it starts.
+_MOST_FRAMES, _TASKS_AT_ONCE = 64, 4
 # The nats that a low score counts against a user.
 _DOUBT = 2.0
 
@@ -125,7 +125,7 @@ def _in_tasks(parts: Iterator[_Part], decoder: Decoder, receiver: Receiver, netw
     workers = 1 if network.is_shared else count_workers(receiver.workers, network.device)
     while some := list(islice(tasks, _TASKS_AT_ONCE * workers)):
         # These workers are done before the detector's, which wait meanwhile, go on.
-        decoded = list(in_order(decode, some, workers, network.device, bytes_each=2 * _TASK_BYTES))
+        decoded = list(in_order(decode, some, workers, network.device, decoder.batch_bytes(network.device)))
         for part, detection in zip(chain(*some), chain(*decoded), strict=True):
             yield part._replace(detection=detection)
 
@@ -137,7 +137,7 @@ def _tasks(parts: Iterator[_Part], decoder: Decoder, receiver: Receiver, network
         task.append(part)
         frames += part.detection.llr.shape[1]
         size = max(size, decoder.frame_bytes(network, part.detection, receiver.model))
-        if frames >= _MOST_FRAMES or (network.device.type == "cpu" and frames * size >= _TASK_BYTES):
+        if frames >= _MOST_FRAMES or frames * size >= decoder.batch_bytes(network.device):
             yield task
             task, frames, size = [], 0, 0
     if task:
