@@ -179,6 +179,20 @@ def test_an_offset_too_small_for_the_pilots_is_found_in_the_data(offset, symbols
     assert failures(found, recording) < failures(ignored, recording) / 4
 
 
+def test_long_data_on_constant_channels_show_no_ramps():
+    recording = with_data(6, snr_db=3, data_symbols=60)
+    found, told = (detect(recording, decode="linear", drift=drift).bit_llr for drift in ("auto", "none"))
+    assert np.array_equal(found, told)
+
+
+def test_a_frame_that_overloads_the_pilots_gets_more_rounds(monkeypatch):
+    sizes = {"users_per_cell": 280, "pilot_length": 34, "spreading_length": 22, "data_symbols": 8}
+    recording = with_data(4, p_active=0.075, p_stay=0.075, snr_db=6, **sizes)
+    longer = failures(detect(recording), recording)
+    monkeypatch.setattr(decoder, "_MORE_ROUNDS", decoder._ROUNDS)
+    assert longer < failures(detect(recording), recording) / 2
+
+
 def test_a_score_rules_nobody_out():
     recording = with_data(snr_db=0)
     assert failures(detect(recording, "covariance"), recording) <= failures(detect(recording), recording) + 3

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -13,8 +13,9 @@ from unfolded_gamp.decoding.batch import Batch
 from unfolded_gamp.decoding.candidates import count_candidates
 from unfolded_gamp.decoding.frames import Frames, Pilots
 from unfolded_gamp.decoding.joint import SHORT_CODES, Refined, refine
-from unfolded_gamp.decoding.linear import Equalised, equalise, unstated_ramps
+from unfolded_gamp.decoding.linear import Equalised, equalise
 from unfolded_gamp.decoding.linear_step import squared
+from unfolded_gamp.decoding.unstated_ramps import unstated_ramps
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.errors import InputError, require_choice
 from unfolded_gamp.hardware import free_memory, require_memory, standard_arithmetic
@@ -25,7 +26,9 @@ from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.payload import Payload
 
 JOINT, LINEAR, NONE = "joint", "linear", "none"
-# A frame whose data are left with this many times the expected noise has not been explained, and gets `linear`.
+# Of `joint`. A frame that is left with more than so many times the expected noise gets the greater number.
+_ROUNDS, _MORE_ROUNDS, _SETTLED_MISFIT = 12, 36, 1.5
+# A frame that still has so many times has not been explained, and gets `linear`.
 _MOST_MISFIT = 2.5
 # So does one with more bits than this on each sample of a symbol. EP then settles on guesses.
 _MOST_LOAD = 8
@@ -36,6 +39,18 @@ _TOLD = 1e30
 # Of a batch, for each symbol from `_FEW_SYMBOLS` on: symbols are folded in one by one, and each step needs enough work.
 _BATCH_BYTES, _FEW_SYMBOLS = {"cpu": 2**23, "cuda": 2**29}, 8
 _DECODED = ("llr", "evidence", "estimates", "bit_llr")
+
+
+class _Start(NamedTuple):
+    """What both methods begin with."""
+
+    frames: Frames
+    pilots: Pilots
+    equalised: Equalised
+
+    @classmethod
+    def of(cls, frames: Frames, pilots: Pilots) -> Self:
+        return cls(frames, pilots, equalise(frames, pilots))
 
 
 @dataclass(frozen=True)
@@ -111,9 +126,12 @@ class Decoder:
         sure = torch.where(truth.active, _TOLD, -_TOLD).to(truth.llr)
         told = replace(truth, llr=sure, evidence=torch.zeros_like(sure), columns=None, chosen=truth.active)
 
-        def decode(batch: Batch) -> Detection:
+        def start(batch: Batch) -> _Start:
             frames = batch.frames(network.flat, model or Model())
-            return self._decode(batch.detection, frames, frames.told(batch.detection.estimates[:, 0], rates))
+            return _Start.of(frames, frames.told(batch.detection.estimates[:, 0], rates))
+
+        def decode(batch: Batch) -> Detection:
+            return self._decode(batch, start(batch), start)
 
         whole = Batch.of(network, told, received=received, data=data, payload=self.payload)
         found = self._in_batches(decode, network, whole, model or Model())
@@ -149,38 +167,47 @@ class Decoder:
         return Detection.join([decode(whole.part(slice(first, first + count))) for first in starts])
 
     def _decode_batch(self, batch: Batch, network: Network, model: Model) -> Detection:
-        frames = batch.frames(network, model)
-        pilots = frames.from_pilots()
-        equalised = equalise(frames, pilots)
-        spreads = unstated_ramps(frames, equalised) if self.seeks_ramps and frames.ramps is None else None
-        if spreads is None or not spreads.any():
-            return self._decode(batch.detection, frames, pilots, equalised)
-        parts, places = [], []
-        for spread in spreads.unique().tolist():
-            places.append((spreads == spread).nonzero()[:, 0])
-            part = batch.part(places[-1])
+        def start(part: Batch, spread: float = 0.0) -> _Start:
             frames = part.frames(network, model)
             frames = frames.with_ramps(spread) if spread else frames
-            parts.append(self._decode(part.detection, frames, frames.from_pilots()))
-        return Detection.join(parts).of_windows(torch.cat(places).argsort())
+            return _Start.of(frames, frames.from_pilots())
+
+        first = start(batch)
+        if not self.seeks_ramps or first.frames.ramps is not None:
+            return self._decode(batch, first, start)
+        spreads = unstated_ramps(first.frames, first.equalised)
+        if not spreads.any():
+            return self._decode(batch, first, start)
+        found = []
+        for spread in spreads.unique().tolist():
+            part = batch.part(spreads == spread)
+            found.append(self._decode(part, start(part, spread), partial(start, spread=spread)))
+        return Detection.join(found).of_windows(spreads.argsort(stable=True).argsort())
 
     def _decode(
-        self, detection: Detection, frames: Frames, pilots: Pilots, equalised: Equalised | None = None
+        self, batch: Batch, start: _Start, again: Callable[[Batch], _Start] | None, rounds: int = _ROUNDS
     ) -> Detection:
+        """Frames that ``joint`` has not settled are started ``again``, with more rounds."""
+        (frames, pilots, equalised), detection = start, batch.detection
         constellation, candidates, network = frames.constellation, frames.candidates, frames.candidates.network
-        equalised = equalised or equalise(frames, pilots)
         bit_llr = constellation.bit_llr(equalised.log_likelihoods(constellation.points))
+        unsettled = None
         if self.method == JOINT:
-            refined = refine(frames, pilots)
-            finite = network.sum_over_ranks(squared(refined.estimates).sum((1, 2, 3))) + refined.evidence.sum(1)
-            explained = (refined.misfit < _MOST_MISFIT) & (finite + refined.bit_llr.sum((0, 2, 3))).isfinite()
-            explained &= frames.load <= _MOST_LOAD
+            refined, bearable = refine(frames, pilots, rounds), frames.load <= _MOST_LOAD
+            total = network.sum_over_ranks(squared(refined.estimates).sum((1, 2, 3))) + refined.evidence.sum(1)
+            explained = bearable & (refined.misfit < _MOST_MISFIT) & (total + refined.bit_llr.sum((0, 2, 3))).isfinite()
+            unsettled = bearable & (refined.misfit > _SETTLED_MISFIT)
             bit_llr = torch.where(explained[:, None, None], refined.bit_llr, bit_llr)
             detection = self._refined(detection, frames, refined, explained)
         # A frame whose numbers overflowed says nothing of its bits.
         by_candidate = bit_llr.permute(1, 2, 0, 3).flatten(2).nan_to_num(0).clamp(-_CERTAIN, _CERTAIN)
         nothing = detection.llr.new_zeros(len(by_candidate), network.n_users, self.payload.n_bits)
-        return replace(detection, bit_llr=candidates.to_users(by_candidate, nothing)[:, None])
+        detection = replace(detection, bit_llr=candidates.to_users(by_candidate, nothing)[:, None])
+        if again is None or unsettled is None or not unsettled.any():
+            return detection
+        part = batch.part(unsettled)
+        both = [detection.of_windows(~unsettled), self._decode(part, again(part), None, _MORE_ROUNDS)]
+        return Detection.join(both).of_windows(unsettled.byte().argsort(stable=True).argsort())
 
     def _refined(self, detection: Detection, frames: Frames, refined: Refined, explained: Tensor) -> Detection:
         """The ``detection``, with what was ``refined`` in the frames that were ``explained``, [F]."""

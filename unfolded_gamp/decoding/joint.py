@@ -18,7 +18,6 @@ from unfolded_gamp.decoding.ramps import Ramps
 from unfolded_gamp.decoding.symbols import Folded, Gaussian, SymbolDenoiser, by_part, joined, scaled, split
 from unfolded_gamp.system.payload import Constellation
 
-_ROUNDS = 12
 # Users who share samples confirm each other's guesses. The bits' LLRs are calibrated if what is left of the others
 # counts this much more, as measured on spread and unspread data, on one AP and on seven.
 _WARINESS = 0.7
@@ -44,7 +43,7 @@ class Refined(NamedTuple):
     misfit: Tensor
 
 
-def refine(frames: Frames, first: Pilots) -> Refined:
+def refine(frames: Frames, first: Pilots, rounds: int) -> Refined:
     candidates, pilots = frames.candidates, first
     # Data cannot say whose they are where codes are alike. So they speak only of users whom the pilots leave a chance.
     possible = frames.active | (frames.prior + pilots.evidence > LOWEST_LLR)
@@ -53,13 +52,13 @@ def refine(frames: Frames, first: Pilots) -> Refined:
     channels, ramps = pilots.channels, pilots.ramps
     factors = frames.unknown_symbols(channels, candidates.spread(frames.probability))
     data = frames.data_at_first(pilots, factors)
-    for remaining in reversed(range(_ROUNDS)):
+    for remaining in reversed(range(rounds)):
         directions = frames.directions(channels)
         solved = solve(data, frames.codes_under(ramps), factors, directions if data.alive.shape[-1] > 1 else None)
         data, along = solved.samples, directions.vectors
         seen = _extrinsic(factors, solved, along)
         prior = Gaussian(split(pilots.channels.mean, along), torch.stack([pilots.channels.variance] * 2, -1))
-        folded, ramps, steadied = _denoise(denoiser, prior, seen, pilots.ramps)
+        folded, ramps, steadied = _denoise(denoiser, prior, seen, ramps=pilots.ramps, active=frames.active)
         evidence = pilots.evidence + folded.evidence
         probability = (frames.prior + evidence).clamp(min=_LOWEST_LOG_ODDS).sigmoid()
         by_link = candidates.spread(probability)
@@ -84,7 +83,7 @@ def _extrinsic(factors: Factors, solved: Solved, directions: Tensor) -> Gaussian
 
 
 def _denoise(
-    denoiser: SymbolDenoiser, prior: Gaussian, seen: Gaussian, ramps: Ramps | None
+    denoiser: SymbolDenoiser, prior: Gaussian, seen: Gaussian, *, ramps: Ramps | None, active: Tensor
 ) -> tuple[Folded, Ramps | None, Gaussian]:
     """With the ramps that the symbols suggest, and what is ``seen`` once those are taken out."""
     if ramps is None:
@@ -93,7 +92,7 @@ def _denoise(
     inverse = (seen.variance + prior.variance).reciprocal()
     matched = torch.view_as_real((by_part(prior.mean.conj() * seen.mean) * inverse).sum(-1))
     matched, energies = (candidates.fuse(each, axis=1) for each in (matched, (powers * inverse).sum(-1)))
-    ramps = ramps.from_symbols(torch.view_as_complex(matched), energies, denoiser.constellation)
+    ramps = ramps.from_symbols(torch.view_as_complex(matched), energies, denoiser.constellation, active)
     phases = candidates.spread(ramps.phases, axis=1)[..., None]
     doubt = candidates.spread(ramps.phase_variances, axis=1)[..., None] * powers
     steadied = Gaussian(seen.mean * phases.conj(), seen.variance + doubt)

@@ -3,8 +3,6 @@
 The error of each channel estimate counts as noise along that user's code, and so does a user who may have been missed.
 """
 
-import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -12,19 +10,12 @@ from torch import Tensor, einsum
 
 from unfolded_gamp.decoding.frames import Frames, Pilots
 from unfolded_gamp.decoding.linear_step import solve, squared, whitener_of
-from unfolded_gamp.decoding.ramps import Ramps
 from unfolded_gamp.decoding.samples import Samples
 from unfolded_gamp.hardware import require_memory
 
 # Linear steps that learn the data's noise. An output channel needs more.
 _ROUNDS, _LONGER_ROUNDS = 2, 5
 _TINY = 1e-30
-# Phase ramps that a pilot hardly shows, in cycles per pilot, and as the radians at the last symbol: deviations.
-_HIDDEN_CYCLES, _HIDDEN_RADIANS = 0.08, 0.7
-# The nats by which a frame's symbols must favour them.
-_RAMP_EVIDENCE = 3.0
-# The rates that are tried lie apart, and no symbol counts as sharper than that.
-_COARSENESS = 0.05
 
 
 class Equalised(NamedTuple):
@@ -48,29 +39,11 @@ def equalise(frames: Frames, pilots: Pilots) -> Equalised:
     data = _with_learned_noise(frames, pilots, codes)
     symbols, variance = _lmmse(frames, pilots, data, codes)
     if ramps is not None:
-        ramps = ramps.from_symbols(symbols / variance, variance.reciprocal(), frames.constellation)
+        ramps = ramps.from_symbols(symbols / variance, variance.reciprocal(), frames.constellation, frames.active)
         # An error in the phase shrinks the symbol's mean, and turns the rest of its power into noise.
         kept = (-ramps.phase_variances).exp().clamp(min=_TINY)
         symbols, variance = symbols * ramps.phases.conj() / kept.sqrt(), (variance + 1 - kept) / kept
     return Equalised(symbols, variance, frames.misfit(data.noise, pilots))
-
-
-def unstated_ramps(frames: Frames, found: Equalised) -> Tensor:
-    """[F]: the standard deviation of the phase ramps' rates that each frame's symbols suggest, or 0.
-
-    Data last longer than the pilot, so they suffer from an offset that the detector could neither see nor feel.
-    """
-    length, count = frames.pilots.shape[2], max(int(frames.active.sum(-1).max()), 1)
-    energies = (frames.active / (found.variance + _COARSENESS))[..., :count]
-    spreads = [0.0, 2 * math.pi * _HIDDEN_CYCLES / length]
-    if (least := _HIDDEN_RADIANS / (length / 2 + frames.payload.n_samples)) < spreads[1] / 2:
-        spreads.append(least)
-    evidence = [torch.full_like(found.misfit, _RAMP_EVIDENCE)]
-    for spread in spreads[1:]:
-        ramps = Ramps.of(frames.candidates, frames.payload, rate=0.0, variance=spread**2)
-        ramps = replace(ramps, rate=ramps.rate[:, :count], variance=ramps.variance[:, :count])
-        evidence.append(ramps.evidence(found.symbols[..., :count] * energies, energies, frames.constellation).sum(1))
-    return found.misfit.new_tensor(spreads)[torch.stack(evidence).nan_to_num(0).argmax(0)]
 
 
 def _with_learned_noise(frames: Frames, pilots: Pilots, codes: Tensor) -> Samples:

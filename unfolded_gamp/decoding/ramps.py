@@ -24,6 +24,8 @@ _SPAN, _TRIED_PER_PILOT, _MOST_TRIED = 3.5, 6, 128
 _WIDEST = math.pi**2 / 3
 _NARROWEST = 1e-18
 _NEWTON_DAMPING = 0.7
+# The likeliest candidates have their rates searched: so many for each detected user, and some more.
+_SEARCHED_FOR_EACH, _SEARCHED_SPARE = 3, 32
 
 
 @dataclass(frozen=True)
@@ -112,34 +114,43 @@ class Ramps:
         step = variance * (gradient + (self.usual_rate - self.rate) / self.usual_variance)
         return replace(self, rate=self.rate + _NEWTON_DAMPING * step, variance=variance)
 
-    def from_symbols(self, matched: Tensor, energies: Tensor, constellation: Constellation) -> Self:
-        """The likeliest rates, and the mean square of their errors.
+    def from_symbols(self, matched: Tensor, energies: Tensor, constellation: Constellation, active: Tensor) -> Self:
+        """The likeliest rates, and the mean square of their errors. ``active``, [F, C], are the detected users.
 
-        A point s, as it is turned, has the log-likelihood 2·Re(conj(s)·``matched``) - |s|²·``energies``, [J, F, C].
+        The other arguments are those of `log_likelihoods`, [J, F, C].
         """
-        steps, rates, scores = self._tried(matched, energies, constellation)
-        posterior, spacing = scores.softmax(-1), rates[..., 1] - rates[..., 0]
+        counts = _SEARCHED_SPARE + _SEARCHED_FOR_EACH * active.sum(1, keepdim=True)
+        searched = (torch.arange(active.shape[1], device=active.device) < counts) & self.candidates.real
+        pilot_lengths = (len(self.symbol_times) * len(self.code_times)) / len(self.pilot_times) + 1
+        steps = grid(min(math.ceil(_TRIED_PER_PILOT * pilot_lengths / 2), _MOST_TRIED // 2), self.rate)
+        rates = self.rate[searched][:, None] + self.variance[searched].sqrt()[:, None] * steps
+        phases = self.symbol_times[:, None, None] * rates
+        scores = log_likelihoods(matched[:, searched], energies[:, searched], phases, constellation)
+        posterior, spacing = (scores - steps.square() / 2).softmax(-1), rates[:, 1] - rates[:, 0]
         # The mean of the highest peak alone, since another one turns the symbols onto other points.
         near = posterior * ((steps - steps[posterior.argmax(-1, keepdim=True)]).abs() < 2.5 * (steps[1] - steps[0]))
         rate = (near * rates).sum(-1) / near.sum(-1)
-        variance = (posterior * (rates - rate[..., None]).square()).sum(-1)
-        return replace(self, rate=rate, variance=torch.maximum(variance, spacing.square() / 12))
+        variance = torch.maximum((posterior * (rates - rate[:, None]).square()).sum(-1), spacing.square() / 12)
+        return replace(
+            self,
+            rate=self.rate.masked_scatter(searched, rate),
+            variance=self.variance.masked_scatter(searched, variance),
+        )
 
-    def evidence(self, matched: Tensor, energies: Tensor, constellation: Constellation) -> Tensor:
-        """[F, C]: ln of the same symbols' likelihood under any of the rates, over that under ``rate`` itself."""
-        steps, _, scores = self._tried(matched, energies, constellation)
-        return scores.logsumexp(-1) - (-steps.square() / 2).logsumexp(0) - scores[..., len(steps) // 2]
 
-    def _tried(self, matched: Tensor, energies: Tensor, constellation: Constellation) -> tuple[Tensor, Tensor, Tensor]:
-        """The steps from ``rate`` in deviations, [G]; and those rates and their log-posteriors, [F, C, G]."""
-        points = constellation.points
-        pilot_lengths = (len(self.symbol_times) * len(self.code_times)) / len(self.pilot_times) + 1
-        count = min(2 * math.ceil(_TRIED_PER_PILOT * pilot_lengths / 2), _MOST_TRIED) + 1
-        steps = torch.linspace(-_SPAN, _SPAN, count, dtype=self.rate.dtype, device=self.rate.device)
-        rates = self.rate[..., None] + self.variance.sqrt()[..., None] * steps
-        scores = (-steps.square() / 2).expand_as(rates)
-        for time, found, energy in zip(self.symbol_times, matched, energies, strict=True):
-            turned = torch.view_as_real(found[..., None] * phasors(-time * rates))
-            by_point = 2 * turned @ torch.view_as_real(points).T - energy[..., None, None] * squared(points)
-            scores = scores + by_point.logsumexp(-1)
-        return steps, rates, scores
+def grid(each_side: int, like: Tensor) -> Tensor:
+    """Steps in standard deviations."""
+    return torch.linspace(-_SPAN, _SPAN, 2 * each_side + 1, dtype=like.dtype, device=like.device)
+
+
+def log_likelihoods(matched: Tensor, energies: Tensor, phases: Tensor, constellation: Constellation) -> Tensor:
+    """[K, G]: of K users' unknown symbols, if they arrive turned by each of G sequences of ``phases``, [J, K or 1, G].
+
+    A point s, as it is turned, has the log-likelihood 2·Re(conj(s)·``matched``) - |s|²·``energies``, [J, K] each.
+    """
+    points, total = constellation.points, energies.new_zeros(())
+    for found, energy, phase in zip(matched, energies, phases, strict=True):
+        turned = torch.view_as_real(found[:, None] * phasors(-phase))
+        by_point = 2 * turned @ torch.view_as_real(points).T - energy[:, None, None] * squared(points)
+        total = total + by_point.logsumexp(-1)
+    return total

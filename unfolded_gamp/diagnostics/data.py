@@ -14,8 +14,9 @@ from torch import Tensor
 from unfolded_gamp.decoding.batch import Batch
 from unfolded_gamp.decoding.decoder import Decoder
 from unfolded_gamp.decoding.frames import Frames
-from unfolded_gamp.decoding.linear import Equalised, equalise, unstated_ramps
+from unfolded_gamp.decoding.linear import Equalised, equalise
 from unfolded_gamp.decoding.linear_step import squared
+from unfolded_gamp.decoding.unstated_ramps import unstated_ramps
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.diagnostics.findings import Finding
 from unfolded_gamp.hardware import standard_arithmetic
