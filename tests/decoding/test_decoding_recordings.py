@@ -193,6 +193,13 @@ def test_a_frame_that_overloads_the_pilots_gets_more_rounds(monkeypatch):
     assert longer < failures(detect(recording), recording) / 2
 
 
+def test_users_outside_coverage_invent_no_packets():
+    sizes = {"users_per_cell": 15, "pilot_length": 10, "spreading_length": 24, "data_symbols": 12}
+    recording = with_data(10, "small", seed=1, snr_db=16, p_active=0.13, p_stay=0.15, **sizes)
+    joint, linear = both(recording)
+    assert joint <= linear + 1
+
+
 def test_a_score_rules_nobody_out():
     recording = with_data(snr_db=0)
     assert failures(detect(recording, "covariance"), recording) <= failures(detect(recording), recording) + 3

@@ -60,12 +60,14 @@ class Decoder:
     Attributes:
         method: ``joint`` refines activity, channels and symbols together. ``linear`` is LMMSE on the detected users.
         payload: with its codes over the norms of their users' pilots.
+        outsiders: [U], the strongest gain outside each AP's coverage, over its noise.
         keeps_decisions: ``joint`` leaves the detector's log-odds and decisions as they are.
         seeks_ramps: where the network has no drift, it follows phase ramps in the frames whose data show them.
     """
 
     method: str
     payload: Payload
+    outsiders: Tensor
     keeps_decisions: bool = False
     seeks_ramps: bool = True
 
@@ -80,7 +82,8 @@ class Decoder:
             raise InputError(f"decode={method} needs data after the pilots, and there are none")
         norms = torch.linalg.vector_norm(deployment.pilots.detach(), dim=0, dtype=torch.complex128)
         codes = torch.where(norms > 0, payload.spreading.to(torch.complex128) / norms, 0)
-        return cls(method, replace(payload, spreading=codes), keeps_decisions, seeks_ramps)
+        outsiders = deployment.strongest_outsider / deployment.noise_variance
+        return cls(method, replace(payload, spreading=codes), outsiders, keeps_decisions, seeks_ramps)
 
     @torch.no_grad()
     @standard_arithmetic()
@@ -193,7 +196,8 @@ class Decoder:
         bit_llr = constellation.bit_llr(equalised.log_likelihoods(constellation.points))
         unsettled = None
         if self.method == JOINT:
-            refined, bearable = refine(frames, pilots, rounds), frames.load <= _MOST_LOAD
+            refined = refine(frames, pilots, rounds=rounds, outsiders=self.outsiders[network.aps])
+            bearable = frames.load <= _MOST_LOAD
             total = network.sum_over_ranks(squared(refined.estimates).sum((1, 2, 3))) + refined.evidence.sum(1)
             explained = bearable & (refined.misfit < _MOST_MISFIT) & (total + refined.bit_llr.sum((0, 2, 3))).isfinite()
             unsettled = bearable & (refined.misfit > _SETTLED_MISFIT)

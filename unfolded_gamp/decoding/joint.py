@@ -4,6 +4,7 @@ A round takes one linear step on the pilots and one on each symbol's samples. `s
 of each user. What other frames say of its activity stays as the detector left it.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ from unfolded_gamp.system.payload import Constellation
 # Users who share samples confirm each other's guesses. The bits' LLRs are calibrated if what is left of the others
 # counts this much more, as measured on spread and unspread data, on one AP and on seven.
 _WARINESS = 0.7
+# The squared overlap of an outsider's code with the most alike candidate's, in units of 1/S; and its chance to send.
+_LEAK, _LEAK_CHANCE = 2.0, 0.1
 # Up to these sizes each symbol has its own Σ, which saves a third of the packets that an overloaded array loses.
 SHORT_CODES, _FEW_LINKS = 4, 48
 # Smaller probabilities change nothing, and would be slow denormals.
@@ -43,7 +46,9 @@ class Refined(NamedTuple):
     misfit: Tensor
 
 
-def refine(frames: Frames, first: Pilots, rounds: int) -> Refined:
+def refine(frames: Frames, first: Pilots, *, rounds: int, outsiders: Tensor) -> Refined:
+    """``outsiders``, [U], is the strongest gain outside each AP's coverage."""
+    leak = (_LEAK * outsiders / len(frames.payload.spreading))[:, None, None]
     candidates, pilots = frames.candidates, first
     # Data cannot say whose they are where codes are alike. So they speak only of users whom the pilots leave a chance.
     possible = frames.active | (frames.prior + pilots.evidence > LOWEST_LLR)
@@ -59,7 +64,7 @@ def refine(frames: Frames, first: Pilots, rounds: int) -> Refined:
         seen = _extrinsic(factors, solved, along)
         prior = Gaussian(split(pilots.channels.mean, along), torch.stack([pilots.channels.variance] * 2, -1))
         folded, ramps, steadied = _denoise(denoiser, prior, seen, ramps=pilots.ramps, active=frames.active)
-        evidence = pilots.evidence + folded.evidence
+        evidence = pilots.evidence + _beside_outsiders(denoiser, folded, prior, leak)
         probability = (frames.prior + evidence).clamp(min=_LOWEST_LOG_ODDS).sigmoid()
         by_link = candidates.spread(probability)
         variance = (folded.channels.variance * denoiser.dimensions).sum(-1) / data.antennas[..., None]
@@ -105,6 +110,27 @@ def _denoise(
     regained = (received + denoiser.dimensions * (1 - share).log()).sum((0, -1))
     evidence = folded.evidence + candidates.fuse(regained)
     return folded._replace(evidence=evidence, signals=Gaussian(mean, variance)), ramps, steadied
+
+
+def _beside_outsiders(denoiser: SymbolDenoiser, folded: Folded, prior: Gaussian, leak: Tensor) -> Tensor:
+    """The data's evidence of activity, [F, C], given that a silent user's code also catches some of others'.
+
+    A user outside coverage is no white noise. It sends true symbols through one channel, and passes for a weak user
+    whose channel has the variance ``leak``.
+    """
+    if not denoiser.candidates.network.sum_over_ranks(leak.sum()):
+        return folded.evidence
+    found, before = folded.channels, prior.variance.reciprocal()
+    precision = (found.variance.reciprocal() - before).clamp(min=0)
+    weighted = scaled(found.mean, found.variance.reciprocal()) - scaled(prior.mean, before)
+
+    def normaliser(variance: Tensor, energy: Tensor) -> Tensor:
+        return energy * variance / (1 + variance * precision) - denoiser.dimensions * (variance * precision).log1p()
+
+    own = normaliser(prior.variance, by_part(squared(scaled(prior.mean, before) + weighted)))
+    own = own - by_part(squared(prior.mean)) * before
+    gap = denoiser.candidates.fuse((normaliser(leak, by_part(squared(weighted))) - own).sum(-1))
+    return -torch.logaddexp(-folded.evidence, gap + math.log(_LEAK_CHANCE))
 
 
 def _next_factors(

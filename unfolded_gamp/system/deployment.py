@@ -1,6 +1,6 @@
 """One network: everything that stays fixed from frame to frame."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -81,14 +81,22 @@ class Deployment:
     @cached_property
     def interference(self) -> Tensor:
         """[U]: mean power per sample from users outside each AP's coverage, Σ p_a·gain·‖a‖²/L."""
-        weight = self.chain.p_active * (1 if self.pilot_energies is None else self.pilot_energies)
-        parts = []
+        return torch.cat([outside.sum(0) for outside in self._outside(self.chain.p_active)]) / self.pilot_length
+
+    @cached_property
+    def strongest_outsider(self) -> Tensor:
+        """[U]: the largest gain·‖a‖² outside each AP's coverage."""
+        ones = torch.ones(self.n_users, dtype=torch.float64, device=self.device)
+        return torch.cat([outside.amax(0) for outside in self._outside(ones)])
+
+    def _outside(self, weights: Tensor) -> Iterator[Tensor]:
+        """[N, APs] for each range of APs: weight·gain·‖a‖², and 0 in coverage."""
+        weights = weights * (1 if self.pilot_energies is None else self.pilot_energies)
         for aps in ap_ranges(self.n_aps):
-            outside = self.gains(aps) * weight[:, None]
+            outside = self.gains(aps) * weights[:, None]
             inside = self.links.of_aps(aps)
             outside[self.links.users[inside], self.links.aps[inside] - aps.start] = 0
-            parts.append(outside.sum(0))
-        return torch.cat(parts) / self.pilot_length
+            yield outside
 
     @cached_property
     def fading_roots(self) -> Tensor:
