@@ -42,6 +42,17 @@ def test_two_ranks_give_the_one_process_result(run, recording_file, overrides):
     assert f"{(3 if 'fronthaul=df' in overrides else 4) * 210 * 8:,} bytes of activity messages" in printed
 
 
+def test_two_ranks_decode_the_same_bits(run, tmp_path):
+    recording = simulate("small", frames=4, antennas=2, data_symbols=3, spreading_length=8, device="cpu", **TINY)
+    save_recording(tmp_path / "in.npz", recording)
+    settings = ["input=in.npz", "dtype=float64", "device=cpu"]
+    run("detect", *settings, "output=one.npz")
+    assert f"{4 * 210 * 8:,} bytes of activity messages" in in_two_ranks(settings)
+    one, two = np.load("one.npz"), np.load("two.npz")
+    for name in ("packets", "bit_llr", "llr", "estimates"):
+        assert relative_error(two[name], one[name]) < 1e-5
+
+
 def test_a_rank_holds_only_its_own_pilots():
     deployment = Simulator(load_scenario("small")).deployment()
     network = Network.build(deployment, aps=[2], block_entries=1)

@@ -107,7 +107,8 @@ class DetectionRun:
         parts: Iterator[Detection] = map(self._at_operating_point, deployed.decide(received, progress))
         if self.decoder is not None and data is not None:
             samples = zip(AsTensors(received), AsTensors(data), strict=True)
-            parts = decode_in_order(self.decoder, deployed.receiver, deployed.network, parts, samples, self.data_check)
+            network = deployed.network if deployed.share is None else deployed.share.uncounted_network
+            parts = decode_in_order(self.decoder, deployed.receiver, network, parts, samples, self.data_check)
         return map(self._scored, parts)
 
     def add(self, own: Detection) -> Detection:

@@ -91,6 +91,11 @@ class Share:
         self.network = replace(network, sum_over_ranks=self.exchange)
         self.columns = None if network.columns is None else Columns.choose(deployment)
 
+    @property
+    def uncounted_network(self) -> Network:
+        """For other work than detecting, which stays out of the ``exchange``'s count."""
+        return replace(self.network, sum_over_ranks=Exchange())
+
     def batch_size(self, frames: int, antennas: int) -> int:
         """Ranks must batch alike, so the one with the least room decides."""
         size = torch.tensor(self.network.batch_size(frames, antennas), device=self.network.device)
