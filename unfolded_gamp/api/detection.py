@@ -59,6 +59,7 @@ class DetectOptions(RecordingOptions, LearningOptions, ThresholdOptions):
     model_output: Any = None
     responses: bool = False
     decode: str | None = None
+    modulation: str | None = None
     batch_size: int | None = None
     map: Any = None
     map_frame: int = 0
@@ -163,7 +164,7 @@ def _load(
     site = saved_site(options)
     gains = default_gains(options, site)
     gains = 1.0 if gains is None and not receiver.detector.needs_gains else gains
-    recording, survey = options.load(source, gains, with_data=options.decode != NONE)
+    recording, survey = options.load(source, gains, with_data=options.decode != NONE, modulation=options.modulation)
     require_top_fits(options.top, np.shape(recording.pilots)[1], has_truth=recording.activity is not None)
     has_data = recording.data is not None or options.decode in (None, NONE)
     require(has_data, f"decode={options.decode} needs data after the pilots, and the recording has none")

@@ -32,7 +32,6 @@ class RecordingOptions:
     noise_variance_db: Any = None
     gain_scale_db: Any = None
     max_delay: int | None = None
-    modulation: str | None = None
     device: Any = "auto"
     dtype: Any = "float32"
 
@@ -52,24 +51,30 @@ class RecordingOptions:
         )
 
     def load(
-        self, source: Recording | str | Path, gains: Any = None, *, with_data: bool = True
+        self,
+        source: Recording | str | Path,
+        gains: Any = None,
+        *,
+        with_data: bool = True,
+        modulation: str | None = None,
     ) -> tuple[Recording, Survey | None]:
         """The recording and the survey. Without gains, it takes those that the survey began from, or 1 to be scaled.
 
         Args:
             gains: for a recording without any, where there is neither a survey nor a scale.
             with_data: false for work on the pilots alone, which then neither reads nor checks the data.
+            modulation: of the data. It wins over the recording's.
         """
         require(
-            with_data or self.modulation is None,
-            f"modulation={self.modulation} would have no effect: only the pilots are used",
+            with_data or modulation is None,
+            f"modulation={modulation} would have no effect: only the pilots are used",
         )
         site = None if self.survey is None else load_survey(self.survey)
         gains = gains if self.gain_scale_db is None else 1.0
         if site is not None:
             gains = np.zeros(site.sizes[:2])
             gains[tuple(site.links.T)] = site.stated_gains
-        stated = {"max_delay": self.max_delay, "modulation": self.modulation, **self.statistics}
+        stated = {"max_delay": self.max_delay, "modulation": modulation, **self.statistics}
         return as_recording(source, self.names, self.axes, gains, with_data=with_data, **stated), site
 
 
