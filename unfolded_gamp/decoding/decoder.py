@@ -27,7 +27,7 @@ from unfolded_gamp.system.payload import Payload
 
 JOINT, LINEAR, NONE = "joint", "linear", "none"
 # Of `joint`. A frame that is left with more than so many times the expected noise gets the greater number.
-_ROUNDS, _MORE_ROUNDS, _SETTLED_MISFIT = 12, 36, 1.5
+_ROUNDS, _MORE_ROUNDS, _SETTLED_MISFIT = 9, 36, 1.3
 # A frame that still has so many times has not been explained, and gets `linear`.
 _MOST_MISFIT = 2.5
 # So does one with more bits than this on each sample of a symbol. EP then settles on guesses.
@@ -36,8 +36,8 @@ _MOST_LOAD = 8
 _CERTAIN = 60.0
 # Log-odds of activity that no data can turn.
 _TOLD = 1e30
-# Of a batch, for each symbol from `_FEW_SYMBOLS` on: symbols are folded in one by one, and each step needs enough work.
-_BATCH_BYTES, _FEW_SYMBOLS = {"cpu": 2**23, "cuda": 2**29}, 8
+# Of a batch, for each symbol within a range: symbols are folded in one by one, and each step needs enough work.
+_BATCH_BYTES, _FEW_SYMBOLS, _MANY_SYMBOLS = {"cpu": 2**24, "cuda": 2**29}, 8, 48
 _DECODED = ("llr", "evidence", "estimates", "bit_llr")
 
 
@@ -156,7 +156,7 @@ class Decoder:
 
     def batch_bytes(self, device: torch.device) -> int:
         """The memory that the frames of a batch are meant to fill."""
-        return _BATCH_BYTES.get(device.type, 0) * max(self.payload.symbols, _FEW_SYMBOLS)
+        return _BATCH_BYTES.get(device.type, 0) * min(max(self.payload.symbols, _FEW_SYMBOLS), _MANY_SYMBOLS)
 
     def _in_batches(
         self, decode: Callable[[Batch], Detection], network: Network, whole: Batch, model: Model

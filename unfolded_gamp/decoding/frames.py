@@ -20,6 +20,8 @@ from unfolded_gamp.system.payload import Constellation, Payload
 _ROUNDS, _LONGER_ROUNDS = 3, 8
 # The links of an AP whose direction counts: so many for each that is usually active, and some more.
 _DIRECTED_FOR_EACH, _DIRECTED_SPARE, _MOST_DIRECTED = 1.5, 12, 128
+# Long codes tell users apart themselves, so they get only so many over their length.
+_DIRECTED_SAMPLES = 768
 _TOLD_VARIANCE = 1e-6
 
 
@@ -128,7 +130,8 @@ class Frames:
 
     def directions(self, channels: Channels) -> Directions:
         usual = self.candidates.network.blocks[0].most_active
-        most = min(round(_DIRECTED_FOR_EACH * usual) + _DIRECTED_SPARE, _MOST_DIRECTED)
+        room = min(max(_DIRECTED_SAMPLES // self.codes.shape[2], 2 * _DIRECTED_SPARE), _MOST_DIRECTED)
+        most = min(round(_DIRECTED_FOR_EACH * usual) + _DIRECTED_SPARE, room)
         return Directions(normalize(channels.mean, dim=-1, eps=1e-100), most)
 
     def unknown_symbols(self, channels: Channels, probability: Tensor) -> Factors:

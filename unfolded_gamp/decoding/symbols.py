@@ -9,6 +9,7 @@ A vector is held as M + 1 entries: its coordinate along h, and what lies across 
 
 import math
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple, Self
 
 import torch
@@ -55,7 +56,15 @@ def joined(entries: Tensor, directions: Tensor) -> Tensor:
 
 def by_part(entries: Tensor) -> Tensor:
     """Sums: [..., M + 1] to [..., 2]."""
-    return torch.stack([entries[..., 0], entries[..., 1:].sum(-1)], -1)
+    return entries @ _parts(entries.shape[-1], entries.dtype, entries.device)
+
+
+@cache
+@torch.inference_mode(False)
+def _parts(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """[M + 1, 2]. A product is far quicker than a sum over so short an axis."""
+    first = torch.arange(count, device=device) == 0
+    return torch.stack([first, ~first], 1).to(dtype)
 
 
 def scaled(entries: Tensor, factors: Tensor) -> Tensor:

@@ -26,7 +26,7 @@ from unfolded_gamp.model.model import Model
 from unfolded_gamp.system.payload import BITS_PER_SYMBOL, Constellation
 
 # About so many frames are examined, spread over the recording, until there are so many symbols.
-_FRAMES, _ENOUGH_SYMBOLS = 16, 4000
+_FRAMES, _ENOUGH_SYMBOLS = 16, 2000
 # A user counts above these log-odds, since a false alarm has no symbols.
 _SURE = 3.0
 # The data's noise over the pilots', in the median frame.
