@@ -131,7 +131,8 @@ def _power(symbols: Tensor, variances: Tensor) -> tuple[float, float]:
     weights = (1 + variances) ** -2
     power = (weights * (squared(symbols) - variances)).sum() / weights.sum()
     spread = (weights * (squared(symbols) - variances - power)).square().sum().sqrt() / weights.sum()
-    return power.item(), spread.item()
+    # Few or noisy symbols can agree by chance, so it is at least what Gaussian ones of the stated power would have.
+    return power.item(), max(spread.item(), weights.sum().rsqrt().item())
 
 
 def _log_likelihoods(symbols: Tensor, variances: Tensor) -> dict[str, float]:
