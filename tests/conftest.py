@@ -128,6 +128,14 @@ def run(capsys, tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def figures(monkeypatch):
+    """The overviews of the last report, which are not saved."""
+    kept = {}
+    monkeypatch.setattr("unfolded_gamp.reports.report._save", lambda drawn, *_: kept.update(drawn))
+    return kept
+
+
+@pytest.fixture
 def refused(run, capsys):
     """Run a command that must fail, and return its one line."""
 

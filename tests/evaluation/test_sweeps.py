@@ -12,19 +12,12 @@ import unfolded_gamp as ug
 from unfolded_gamp.evaluation.studies import study_points
 from unfolded_gamp.io.scenarios import as_simulator, config_file
 from unfolded_gamp.receiver.receiver import Receiver
-from unfolded_gamp.reports import report
 from unfolded_gamp.scoring.metrics import nmse_gap
 
 CELL = {"name": "cell", "users_per_cell": 40, "pilot_length": 10, "antennas": 2}
 QUICK = ["trials=2", "validation_trials=1", "output_dir=out"]
 
-
-@pytest.fixture(autouse=True)
-def figures(monkeypatch):
-    """Those of the last report, which are not saved."""
-    kept = {}
-    monkeypatch.setattr(report, "_save", lambda drawn, *_: kept.update(drawn))
-    return kept
+pytestmark = pytest.mark.usefixtures("figures")
 
 
 def rows(name):

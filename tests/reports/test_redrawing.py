@@ -10,7 +10,6 @@ from reported import comparison, csv_rows, markdown_tables, redraw, renamed, rep
 
 import unfolded_gamp as ug
 from unfolded_gamp.errors import InputError
-from unfolded_gamp.reports import report
 from unfolded_gamp.reports.column_figure import column_figure
 from unfolded_gamp.reports.labels import resolve_labels
 
@@ -22,13 +21,7 @@ RELEASED_COLUMNS = (
     "false_alarm_rate_low false_alarm_rate_high nmse_gap_db nmse_gap_db_half_width "
 )
 
-
-@pytest.fixture(autouse=True)
-def figures(monkeypatch):
-    """The overviews of the last report, which are not saved."""
-    kept = {}
-    monkeypatch.setattr(report, "_save", lambda drawn, *_: kept.update(drawn))
-    return kept
+pytestmark = pytest.mark.usefixtures("figures")
 
 
 def shown(printed):

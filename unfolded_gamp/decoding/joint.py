@@ -17,6 +17,7 @@ from unfolded_gamp.decoding.linear_step import Factors, Solved, slope_and_varian
 from unfolded_gamp.decoding.pilots import Channels
 from unfolded_gamp.decoding.ramps import Ramps
 from unfolded_gamp.decoding.symbols import Folded, Gaussian, SymbolDenoiser, by_part, joined, scaled, split
+from unfolded_gamp.gamp.prior import probability_of
 from unfolded_gamp.system.payload import Constellation
 
 # Users who share samples confirm each other's guesses. The bits' LLRs are calibrated if what is left of the others
@@ -26,8 +27,6 @@ _WARINESS = 0.7
 _LEAK, _LEAK_CHANCE = 2.0, 0.1
 # Up to these sizes each symbol has its own Σ, which saves a third of the packets that an overloaded array loses.
 SHORT_CODES, _FEW_LINKS = 4, 48
-# Smaller probabilities change nothing, and would be slow denormals.
-_LOWEST_LOG_ODDS = -36.0
 
 
 class Refined(NamedTuple):
@@ -65,7 +64,7 @@ def refine(frames: Frames, first: Pilots, *, rounds: int, outsiders: Tensor) -> 
         prior = Gaussian(split(pilots.channels.mean, along), torch.stack([pilots.channels.variance] * 2, -1))
         folded, ramps, steadied = _denoise(denoiser, prior, seen, ramps=pilots.ramps, active=frames.active)
         evidence = pilots.evidence + _beside_outsiders(denoiser, folded, prior, leak)
-        probability = (frames.prior + evidence).clamp(min=_LOWEST_LOG_ODDS).sigmoid()
+        probability = probability_of(frames.prior + evidence)
         by_link = candidates.spread(probability)
         variance = (folded.channels.variance * denoiser.dimensions).sum(-1) / data.antennas[..., None]
         channels = Channels(joined(folded.channels.mean, along), variance)

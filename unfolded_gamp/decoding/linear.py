@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, einsum
 
 from unfolded_gamp.decoding.frames import Frames, Pilots
-from unfolded_gamp.decoding.linear_step import solve, squared, whitener_of
+from unfolded_gamp.decoding.linear_step import inverse_root, solve, squared, whitener_of
 from unfolded_gamp.decoding.samples import Samples
 from unfolded_gamp.hardware import require_memory
 
@@ -79,9 +79,7 @@ def _lmmse(frames: Frames, pilots: Pilots, data: Samples, codes: Tensor) -> tupl
         torch.view_as_complex(candidates.network.sum_over_ranks(torch.view_as_real(each))) for each in (matched, gram)
     )
 
-    identity = torch.eye(count, dtype=gram.dtype, device=gram.device)
-    factor = torch.linalg.cholesky_ex(gram.view(systems, n_frames, count, count) + identity).L
-    root = torch.linalg.solve_triangular(factor, identity, upper=False)
+    root = inverse_root(gram.view(systems, n_frames, count, count))
     estimates = einsum("jfyx,jfy->jfx", root.conj(), einsum("jfyx,jfx->jfy", root, matched))
     others = (0, frames.active.shape[1] - count)
     error = torch.nn.functional.pad(squared(root).sum(-2), others, value=1.0)

@@ -70,17 +70,17 @@ def slope_and_variance(posterior_variance: Tensor, tau: Tensor) -> tuple[Tensor,
     return slope, tau * slope / (1 - slope)
 
 
+def inverse_root(gram: Tensor) -> Tensor:
+    """R, with Rᴴ·R the inverse of I + ``gram``."""
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram + identity).L, identity, upper=False)
+
+
 def whitener_of(samples: Samples, codes: Tensor, variances: Tensor) -> Tensor:
     """W, [J or 1, F, U, S, S], with Wᴴ·W the inverse of noise + Σₖ variance·c·cᴴ."""
     roots = (samples.weights / samples.noise[..., None]).sqrt()
-    identity = torch.eye(codes.shape[2], dtype=codes.dtype, device=codes.device)
-    covariance = (
-        einsum("jfusk,futk->jfust", codes * variances[..., None, :], codes.conj())
-        * (roots[..., None] * roots[..., None, :])
-        + identity
-    )
-    factor = torch.linalg.cholesky_ex(covariance).L
-    return torch.linalg.solve_triangular(factor, identity, upper=False) * roots[..., None, :]
+    gram = einsum("jfusk,futk->jfust", codes * variances[..., None, :], codes.conj())
+    return inverse_root(gram * (roots[..., None] * roots[..., None, :])) * roots[..., None, :]
 
 
 def solve(samples: Samples, codes: Tensor, factors: Factors, directions: Directions | None = None) -> Solved:
@@ -136,9 +136,7 @@ class _Directed(NamedTuple):
         amplitudes = excess.take_along_dim(chosen[None], -1).sqrt()
         codes = whitened.take_along_dim(chosen[None, :, :, None], -1) * amplitudes[..., None, :]
         directions = directions.take_along_dim(chosen[..., None], 2)
-        gram = (codes.mH @ codes) * (directions.conj() @ directions.mT)
-        identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-        root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram + identity).L, identity, upper=False)
+        root = inverse_root((codes.mH @ codes) * (directions.conj() @ directions.mT))
         return cls(codes, directions, root.mH @ root)
 
     def applied_to(self, residual: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_gamp.detectors.baselines.base import Baseline
-from unfolded_gamp.detectors.baselines.group_lasso import energy
+from unfolded_gamp.detectors.baselines.group_lasso import energy, mean_power
 from unfolded_gamp.detectors.plain import Problem
 from unfolded_gamp.errors import require
 
@@ -97,8 +97,7 @@ class AmpDetector(Baseline):
 
 
 def _power(values: Tensor) -> Tensor:
-    """Of one entry: [T, U, M, L] to [T, U, 1]."""
-    return (energy(values).mean(-1, keepdim=True) / values.shape[2]).clamp(min=_LEAST_RESIDUAL)
+    return mean_power(values).clamp(min=_LEAST_RESIDUAL)
 
 
 def _has_diverged(state: Iterate) -> Tensor:

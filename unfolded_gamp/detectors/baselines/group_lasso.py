@@ -109,6 +109,11 @@ def energy(values: Tensor) -> Tensor:
     return (values.real.square() + values.imag.square()).sum(2)
 
 
+def mean_power(values: Tensor) -> Tensor:
+    """Of one entry, in each frame and at each AP: [T, U, M, L] to [T, U, 1]."""
+    return energy(values).mean(-1, keepdim=True) / values.shape[2]
+
+
 def _proximal(r: Tensor, weights: Tensor, threshold: Tensor, norms: Tensor) -> tuple[Tensor, Tensor]:
     """The group soft threshold, x_u = r_u·w_u ρ/(w_u ρ + θ_u), and its norms ρ, which start from ``norms``.
 

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from unfolded_gamp.detectors.baselines.group_lasso import energy, in_noise_units, likelihood_ratio_test
+from unfolded_gamp.detectors.baselines.group_lasso import energy, in_noise_units, likelihood_ratio_test, mean_power
 from unfolded_gamp.detectors.baselines.tied import TiedBaseline
 from unfolded_gamp.detectors.plain import Problem
 
@@ -64,7 +64,7 @@ class ListaDetector(TiedBaseline):
             k = min(number, len(self.momenta) - 1)
             ahead = x + self.momenta[k] * (x - before)
             residual = received - ahead @ pilots.T
-            variance = _power(residual) / energies.mean() + 1e-6
+            variance = mean_power(residual) / energies.mean() + 1e-6
             step = self.log_steps[k].exp() / (1 + load)
             r = ahead + (step[..., None] * residual) @ weights
             threshold = step * self.log_thresholds[k].exp() / (1 + self.log_selections[k].exp() * norms)
@@ -77,7 +77,7 @@ class ListaDetector(TiedBaseline):
         residual, load = received - x @ pilots.T, load.clamp(max=1.5)
         factor = (factor_offset + (1 + factor_slope) * load).exp()
         r = x + (factor[..., None] * residual) @ weights
-        variance = factor.square() * _power(residual) / energies * (variance_offset + variance_slope * load).exp()
+        variance = factor.square() * mean_power(residual) / energies * (variance_offset + variance_slope * load).exp()
         p_active = (problem.p_active.logit() + 3 * prior_offset).sigmoid()
         return likelihood_ratio_test(r, variance, gains, replace(problem, p_active=p_active))
 
@@ -85,11 +85,6 @@ class ListaDetector(TiedBaseline):
         """Two products with the pilots of each AP's users, and a layer's share of F·Y."""
         _, n_aps, length, antennas = problem.received.shape
         return length * antennas * (2 * int(problem.gains.count_nonzero()) + n_aps * length / self.iterations)
-
-
-def _power(residual: Tensor) -> Tensor:
-    """Of each frame and AP: [T, U, M, L] to [T, U, 1]."""
-    return energy(residual).mean(-1, keepdim=True) / residual.shape[2]
 
 
 def _soft_threshold(powers: Tensor, trust: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
