@@ -39,7 +39,10 @@ from unfolded_gamp.receiver.windows import Window
 # The choice GROUP=auto follows the checkpoint. Without one, it is this.
 AUTO = {"scenario": "antennas", "window": "default", "fronthaul": "ideal", "detector": "robust"}
 # Our files hide the user's of the same name, but for these. Users may have had such files before we did.
-_YIELDING = (*(f"detector/{name}" for name in ("somp", "group_lasso", "sbl", "amp", "lista")), "study/baselines")
+_YIELDING = (
+    *(f"detector/{name}" for name in ("somp", "group_lasso", "sbl", "amp", "lista")),
+    *(f"study/{name}" for name in ("baselines", "packets")),
+)
 
 
 def _yielded_to(config_dir: Path | None) -> frozenset[str]:
