@@ -4,7 +4,7 @@ TORCH ?= $(if $(shell command -v nvidia-smi),torch,torch==2.13.0)
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup demo test test-quick lint wheel mismatch checkpoints traffic
+.PHONY: setup demo test test-quick test-oldest lint wheel mismatch checkpoints traffic
 
 setup: $(READY)
 
@@ -26,6 +26,10 @@ test: $(READY)
 # Under a minute on two cores: the algorithm against its references, and a little of every other folder.
 test-quick: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=2 --dist=worksteal -m "quick and not slow"
+
+# The quick tests, on the oldest versions that pyproject.toml allows.
+test-oldest:
+	bash .ci/test-oldest
 
 lint: $(READY)
 	$(BIN)/ruff check .

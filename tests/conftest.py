@@ -13,6 +13,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 import torch
+from emulated_cuda import emulated_cuda
 
 import unfolded_gamp
 from unfolded_gamp import Network, Recording, Simulator, load_scenario, save_recording, simulate
@@ -112,6 +113,13 @@ def own_logging():
         handler.close()
     logging.root.handlers[:] = handlers
     logging.root.setLevel(level)
+
+
+@pytest.fixture
+def cuda():
+    """One emulated GPU, which ``device=auto`` takes."""
+    with emulated_cuda() as machine:
+        yield machine
 
 
 @pytest.fixture
