@@ -1,3 +1,5 @@
+# A survey keeps what was stated where that fits as well, and for users who were active in fewer than three frames.
+# Start a new one when devices have moved.
 defaults:
   - common
   - _self_
@@ -5,7 +7,7 @@ defaults:
 input: ??? # .npz, .mat or HDF5
 output: ??? # .npz
 plot: null # .png or .pdf of stated against learned gains; null is the output's name with .png
-survey: null # an earlier survey to continue from; it may be the output
+survey: null # an earlier survey to continue from; it may be the output. Frames that it has seen are left out
 
 passes: 2 # over the recording
 use_truth: false # use the recording's activity, and its true channels if it has them
@@ -23,4 +25,4 @@ p_active: null
 p_stay: null
 noise_variance: null
 noise_variance_db: null
-gain_scale_db: null # added to every gain, or learn. Where the file has no gains, it is the gain of all links
+gain_scale_db: null # added to every gain, or learn. Where the file has no gains, it is the gain of all links, and is needed

@@ -1,4 +1,4 @@
-# AMP with a group soft threshold, frame by frame. It needs no gains.
+# AMP with a group soft threshold, frame by frame. It needs no gains, but does need independent zero-mean pilots.
 # null is the value in the comment.
 name: amp
 iterations: null # 200

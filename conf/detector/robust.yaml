@@ -1,4 +1,5 @@
-# Stable with many antennas, and needs no training.
+# Stable with many antennas, and needs no training. Long pilots that are not independent and zero-mean need EP, which is
+# slow unless an AP has far fewer links than symbols.
 # null is the value in the comment.
 name: robust
 iterations: null # 100 at most; when streaming, a number is each step's exact count

@@ -1,4 +1,5 @@
-# Sparse Bayesian learning for several measurement vectors, frame by frame.
+# Sparse Bayesian learning for several measurement vectors with MacKay's update, frame by frame.
+# It is made for small cells: on scenario=paper a frame takes most of a minute.
 # null is the value in the comment.
 name: sbl
 iterations: null # 100

@@ -1,4 +1,4 @@
-# Simultaneous orthogonal matching pursuit, frame by frame.
+# Simultaneous orthogonal matching pursuit under the ℓ₂ norm across antennas, frame by frame.
 # null is the value in the comment.
 name: somp
 iterations: null # 1000, the most users that an AP selects; it never selects more than L

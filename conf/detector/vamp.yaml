@@ -1,4 +1,5 @@
-# Vector AMP, frame by frame.
+# Vector AMP, frame by frame. With few symbols for each antenna it diverges as published, as at L = 20, M = 32, 10 dB and
+# p_active 0.05. Damping its estimates does not help there, but damping its Onsager matrix does.
 # null is the value in the comment.
 name: vamp
 iterations: null # 50

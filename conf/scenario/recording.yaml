@@ -1,4 +1,5 @@
 # New activity, channels and noise on a recording's network. null takes the recording's own.
+# Its pilots, gains, noise, drift, steady parts and codes are used, or those of survey=FILE, but not its labels.
 defaults:
   - paper
   - _self_

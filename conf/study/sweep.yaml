@@ -1,5 +1,7 @@
 # @package _global_
 # EDR, misses, false alarms and NMSE against any setting of the scenario.
+# Every study refuses a scenario. value for the key that it sweeps, though a scenario's file may hold one. A size only gets
+# a warning, as it still keeps the study from shrinking. Sizes that you set are never shrunk.
 study:
   name: sweep
   kind: sweep
