@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import islice
 from typing import Any, Self
 
@@ -89,7 +90,7 @@ class DetectionRun:
     @classmethod
     def of(cls, known: Knowledge, context: LearningContext, deployed: DeployedReceiver) -> Self:
         network = deployed.network if deployed.receiver.detector.models_drift else deployed.network.flat
-        advice, learner = _context_for_advice(known, context, deployed), deployed.receiver.learner
+        advice, learner = partial(_context_for_advice, known, context, deployed), deployed.receiver.learner
         check = RecordingCheck(network, known.recording.received, advice, None if learner is None else learner.check)
         scorer = Scorer(known.recording, deployed.deployment)
         return cls(

@@ -9,7 +9,7 @@ False warnings are likelier with structured pilots, a single frame, or coverage 
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Protocol
 
@@ -24,7 +24,8 @@ from unfolded_gamp.diagnostics.advice import SiteLearning
 from unfolded_gamp.diagnostics.completion import completed
 from unfolded_gamp.diagnostics.examination import SHORTEST_PILOTS, Context, Diagnosis
 from unfolded_gamp.diagnostics.figures import Excerpt, Measurement
-from unfolded_gamp.diagnostics.findings import Finding, Fit
+from unfolded_gamp.diagnostics.findings import UNCHECKED, Finding, Fit
+from unfolded_gamp.diagnostics.guard import Guard, guarded_fit
 from unfolded_gamp.diagnostics.links import wrong_links
 from unfolded_gamp.diagnostics.load import changing_loads
 from unfolded_gamp.diagnostics.moves import moved_devices
@@ -73,6 +74,42 @@ class Checker(Protocol):
     def add_result(self, result: Detection) -> list[Finding]: ...
 
     def finish(self) -> list[Finding]: ...
+
+
+class GuardedCheck:
+    """The `Checker` that ``build`` gives, until it fails. That is reported once, and its earlier findings stand."""
+
+    def __init__(self, build: Callable[[], Checker]) -> None:
+        self._guard = Guard()
+        self._check: Checker | None = self._guard.run(build, None)
+        self._failure_is_known = False
+
+    @property
+    @guarded_fit
+    def fit(self) -> Fit:
+        return (Fit() if self._check is None else self._check.fit).with_findings(self._guard.failures)
+
+    def start(self, arrived: int = 0, decided: int = 0) -> None:
+        self._run(lambda check: check.start(arrived, decided))
+
+    def add_frame(self, frame: Tensor | np.ndarray) -> None:
+        self._run(lambda check: check.add_frame(frame))
+
+    def add_result(self, result: Detection) -> list[Finding]:
+        return self._new(self._run(lambda check: check.add_result(result)))
+
+    def finish(self) -> list[Finding]:
+        return self._new(self._run(lambda check: check.finish()))
+
+    def _run(self, stage: Callable[[Checker], list[Finding] | None]) -> list[Finding]:
+        check = self._check
+        return [] if check is None else self._guard.run(lambda: stage(check), None) or []
+
+    def _new(self, found: list[Finding]) -> list[Finding]:
+        failures = [finding for finding in (*found, *self._guard.failures) if finding.kind == UNCHECKED]
+        new_failures = [] if self._failure_is_known else failures[:1]
+        self._failure_is_known |= bool(failures)
+        return [finding for finding in found if finding.kind != UNCHECKED] + new_failures
 
 
 class FitCheck:
@@ -216,6 +253,13 @@ def _could_learn_links(context: Context) -> bool:
 @standard_arithmetic()
 def judge(network: Network, excerpt: Excerpt, context: Context) -> Fit:
     """The figures of the detector's own result, and the findings, for which `robust` stands in if that is poor."""
+    # A check that failed while something was learned is reported beside any finding, and hides none.
+    failures = [doubt for doubt in context.ambiguity if doubt.kind == UNCHECKED]
+    doubts = tuple(doubt for doubt in context.ambiguity if doubt.kind != UNCHECKED)
+    return _judge(network, excerpt, replace(context, ambiguity=doubts)).with_findings(failures)
+
+
+def _judge(network: Network, excerpt: Excerpt, context: Context) -> Fit:
     # Under torchrun each rank judges alone, as they need not all take the same steps.
     network = replace(network, sum_over_ranks=Network.sum_over_ranks)
     if excerpt.estimates is None:

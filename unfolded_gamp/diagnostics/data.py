@@ -19,6 +19,7 @@ from unfolded_gamp.decoding.linear_step import squared
 from unfolded_gamp.decoding.unstated_ramps import unstated_ramps
 from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.diagnostics.findings import Finding
+from unfolded_gamp.diagnostics.guard import Guard
 from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
@@ -67,18 +68,27 @@ class DataCheck:
         self._as_stated: list[_Examined] = []
         self._with_ramps: list[_Examined] = []
         self._drifts = False
+        self._guard = Guard()
 
     def wants(self, frames: int) -> bool:
         """Count the next so many frames, and say whether to `add` them."""
         self._seen += frames
         wanted = self._seen > self._due and sum(len(each.symbols) for each in self._as_stated) < _ENOUGH_SYMBOLS
         self._due += wanted * self._stride * frames
-        return wanted
+        return wanted and not self._guard.failures
+
+    def add(self, network: Network, detection: Detection, seen: tuple[Observation, Observation], model: Model) -> None:
+        """As a call of the decoder takes them."""
+        self._guard.run(lambda: self._add(network, detection, seen, model), None)
+
+    def findings(self) -> Iterator[Finding]:
+        """At most one."""
+        yield from self._guard.run(lambda: list(self._findings()), [])
+        yield from self._guard.failures
 
     @torch.no_grad()
     @standard_arithmetic()
-    def add(self, network: Network, detection: Detection, seen: tuple[Observation, Observation], model: Model) -> None:
-        """As a call of the decoder takes them."""
+    def _add(self, network: Network, detection: Detection, seen: tuple[Observation, Observation], model: Model) -> None:
         batch = Batch.of(network, detection, received=seen[0], data=seen[1], payload=self._decoder.payload)
         frames = batch.frames(network, model)
         found = equalise(frames, frames.from_pilots())
@@ -89,8 +99,7 @@ class DataCheck:
         self._with_ramps.append(_Examined.of(frames, found))
         self._drifts |= network.pilot_correlation is not None
 
-    def findings(self) -> Iterator[Finding]:
-        """At most one."""
+    def _findings(self) -> Iterator[Finding]:
         if not any(len(each.symbols) for each in self._as_stated):
             return
         payload = self._decoder.payload

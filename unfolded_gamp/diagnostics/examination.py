@@ -51,7 +51,8 @@ class Context:
         received: the whole recording, where there is one.
         drift: the ``drift`` option; ``ignored`` if the detector cannot model drift, ``stream`` in a live stream.
         temporal: the detector uses p_stay.
-        ambiguity: what `signatures.ambiguous_drift` found in the frames that the drift was learned from.
+        ambiguity: what `signatures.ambiguous_drift` found in the frames that the drift was learned from, and any
+            failure of the check during learning.
         markov: the priors are the Markov chain's, and no other traffic model's.
         could_take_traffic: they are, but the receiver would also take another model.
         allows_for_gain_errors: the detector's prior expects small gain errors and blocked links, which are no fault.

@@ -1,11 +1,14 @@
 """What the fit check reports."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from unfolded_gamp.errors import warn
+
+# The kind of finding that says that the check itself has failed.
+UNCHECKED = "unchecked"
 
 
 @dataclass(frozen=True)
@@ -47,22 +50,41 @@ class Fit:
 
     @property
     def ok(self) -> bool:
-        """Nothing called for a warning."""
+        """Nothing called for a warning, and no part of the check has failed."""
         return not any(finding.is_fault for finding in self.findings)
+
+    @property
+    def disagrees(self) -> bool:
+        """A fault was found in the data."""
+        return any(finding.is_fault and finding.kind != UNCHECKED for finding in self.findings)
+
+    @property
+    def failures(self) -> tuple[Finding, ...]:
+        """Of the check itself."""
+        return tuple(finding for finding in self.findings if finding.kind == UNCHECKED)
 
     @property
     def verdict(self) -> str:
         """In a few words."""
         if not self.ok:
-            return "see the warnings"
+            return "see the warnings" if self.disagrees else "the check failed"
         return "see the note" if "detector" in self.kinds else "no clear disagreement"
+
+    def with_findings(self, more: Iterable[Finding]) -> "Fit":
+        """With the first of each kind that it lacks."""
+        findings = list(self.findings)
+        for finding in more:
+            if all(finding.kind != known.kind for known in findings):
+                findings.append(finding)
+        return replace(self, findings=tuple(findings))
 
     @staticmethod
     def merged(parts: Sequence["Fit"]) -> "Fit":
         """Of several stretches or ranks: the mean of each AP's figures, and the first finding of each kind."""
         measured = [part for part in parts if len(part.aps)]
+        findings = [finding for part in parts for finding in part.findings]
         if len(measured) < 2:
-            return measured[0] if measured else Fit()
+            return (measured[0] if measured else Fit()).with_findings(findings)
         aps, place, counts = np.unique(
             np.concatenate([part.aps for part in measured]), return_inverse=True, return_counts=True
         )
@@ -70,11 +92,7 @@ class Fit:
             name: np.bincount(place, np.concatenate([part.figures[name] for part in measured])) / counts
             for name in measured[0].figures
         }
-        findings: dict[str, Finding] = {}
-        for part in measured:
-            for finding in part.findings:
-                findings.setdefault(finding.kind, finding)
-        return Fit(aps, figures, tuple(findings.values()))
+        return Fit(aps, figures).with_findings(findings)
 
 
 def listed(indices: Sequence[int]) -> str:

@@ -165,7 +165,9 @@ class _Estimate:
         self.noise = max(noise + cell.gains[rest].sum() / length, 1e-12 * cell.gains[active].sum())
         columns = cell.pilots[:, self.chosen] * np.sqrt(cell.gains[self.chosen] / self.noise)
         identity = np.eye(len(self.chosen))
-        root = solve_triangular(np.linalg.cholesky(columns.conj().T @ columns + identity), identity, lower=True)
+        factor = np.linalg.cholesky(columns.conj().T @ columns + identity)
+        # Nobody may be active, and SciPy before 1.14 refuses a 0×0 matrix.
+        root = solve_triangular(factor, identity, lower=True) if len(factor) else factor
         # Σ⁻¹ = (I - WᴴW)/ν, and the links' posterior covariance over their gains is rootᴴ·root.
         self.whitener = root @ columns.conj().T
         self.unknown = np.square(abs(root)).sum(0)

@@ -1,7 +1,6 @@
 """All checks of one stored recording: the fit check, and those that need every frame."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 
 import numpy as np
@@ -9,9 +8,10 @@ import torch
 import torch.distributed as dist
 
 from unfolded_gamp.detectors.base import Detection
-from unfolded_gamp.diagnostics.check import Checker, FitCheck
+from unfolded_gamp.diagnostics.check import Checker, FitCheck, GuardedCheck
 from unfolded_gamp.diagnostics.examination import Context
 from unfolded_gamp.diagnostics.findings import Finding, Fit, announce, listed
+from unfolded_gamp.diagnostics.guard import Guard, guarded_fit
 from unfolded_gamp.diagnostics.load import Load
 from unfolded_gamp.diagnostics.traffic import TrafficCheck
 from unfolded_gamp.errors import counted, warn
@@ -23,21 +23,34 @@ from unfolded_gamp.system.recording import Frames
 class RecordingCheck:
     """Takes the frames' results in order, as they are decided, and reads their samples beside them.
 
-    A stream that learns has its ``own`` fit check.
+    No stage raises: a failure becomes the finding ``unchecked``.
+
+    Args:
+        context: or a function that gives it, which is then one of those stages.
+        own: the fit check of a stream that learns.
     """
 
-    def __init__(self, network: Network, received: Frames, context: Context, own: Checker | None = None) -> None:
-        self._network, self._context = network, context
+    def __init__(
+        self, network: Network, received: Frames, context: Context | Callable[[], Context], own: Checker | None = None
+    ) -> None:
+        self._network, self._guard, n_frames = network, Guard(), received.shape[0]
+        self._context = context if isinstance(context, Context) else self._guard.run(context, Context())
         self._frames = enumerate(received)
-        self._fit_check = own or FitCheck(network, received.shape[0], context)
+        self._fit_check = GuardedCheck(lambda: own or FitCheck(network, n_frames, self._context))
         self._load = Load()
-        judges_traffic = context.could_take_traffic and not context.has_settled("traffic")
-        self._traffic = TrafficCheck(network, received.shape[0], context) if judges_traffic else None
+        self._traffic = self._guard.run(lambda: self._traffic_check(n_frames), None)
         self._blank_frames: list[int] = []
         self._dead_antennas = self._missing_symbols = self._symbols = 0
 
+    def _traffic_check(self, n_frames: int) -> TrafficCheck | None:
+        judges_traffic = self._context.could_take_traffic and not self._context.has_settled("traffic")
+        return TrafficCheck(self._network, n_frames, self._context) if judges_traffic else None
+
     def add(self, part: Detection) -> None:
         """The next frames, [1, frames, ...], at the detector's own threshold."""
+        self._guard.run(lambda: self._add(part), None)
+
+    def _add(self, part: Detection) -> None:
         for number, frame in islice(self._frames, part.llr.shape[1]):
             self._fit_check.add_frame(frame)
             self._note_missing_data(number, frame)
@@ -48,18 +61,20 @@ class RecordingCheck:
 
     def conclude(self, of_data: Iterable[Finding] = ()) -> Fit:
         """The outcome for all frames and ranks, with a warning for each fault. ``of_data`` are a `DataCheck`'s."""
-        self._fit_check.finish()
-        fit = self._of_all_ranks(self._fit_check.fit)
+        self._guard.run(self._fit_check.finish, [])
+        # Also a rank whose check has failed takes part, or the others would wait for ever.
+        fits = self._of_all_ranks(self._fit_check.fit.with_findings(self._guard.failures))
+        fit = guarded_fit(Fit.merged)(fits)
         # Any other fault, or a detector that fails, would explain any decisions.
         if set(fit.kinds) <= {"static", "steady"}:
-            fit = replace(fit, findings=(*fit.findings, *self._judge_activity()))
-        fit = replace(fit, findings=(*fit.findings, *of_data))
+            fit = fit.with_findings(self._guard.run(lambda: list(self._judge_activity()), []))
+        fit = fit.with_findings([*self._guard.failures, *of_data])
         if self._missing_symbols:
             message = (
                 f"{counted(self._missing_symbols, 'symbol')} of {self._symbols:,} are zero on all antennas, as in "
                 "padded frames; that counts as missing data"
             )
-            fit = replace(fit, findings=(*fit.findings, Finding("missing", message)))
+            fit = fit.with_findings([Finding("missing", message)])
         if self._blank_frames:
             warn(
                 f"received is all zero in frames {listed(self._blank_frames)}; they count as missing data, and "
@@ -87,12 +102,12 @@ class RecordingCheck:
         if not frame.all():
             self._missing_symbols += _count_missing_symbols(frame)
 
-    def _of_all_ranks(self, own: Fit) -> Fit:
+    def _of_all_ranks(self, own: Fit) -> list[Fit]:
         fits = [own]
         if self._network.is_shared:
             fits *= dist.get_world_size()
             dist.all_gather_object(fits, own)
-        return Fit.merged(fits)
+        return fits
 
 
 def _count_missing_symbols(frame: np.ndarray) -> int:

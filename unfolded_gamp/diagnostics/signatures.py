@@ -16,6 +16,7 @@ from torch import Tensor
 from unfolded_gamp.diagnostics.examination import SHORTEST_PILOTS, Context
 from unfolded_gamp.diagnostics.figures import Excerpt, Measurement, span, surprise
 from unfolded_gamp.diagnostics.findings import Finding, at_aps
+from unfolded_gamp.diagnostics.guard import Guard
 from unfolded_gamp.diagnostics.pursuit import CellSignals
 from unfolded_gamp.diagnostics.ramps import alias_spacing, are_sparse, find_ramps
 from unfolded_gamp.diagnostics.screening import screen
@@ -197,7 +198,16 @@ def drift(
 
 
 def ambiguous_drift(network: Network, received: Tensor, setting: str) -> Iterator[Finding]:
-    """Ramps in [1, T, U, L, M], where a ramp also turns one user's pilot into another's. No learning can tell which."""
+    """Ramps in [1, T, U, L, M], where a ramp also turns one user's pilot into another's. No learning can tell which.
+
+    It has a guard of its own, since a survey and the search for drift run it alone.
+    """
+    guard = Guard()
+    yield from guard.run(lambda: list(_ambiguous_drift(network, received, setting)), [])
+    yield from guard.failures
+
+
+def _ambiguous_drift(network: Network, received: Tensor, setting: str) -> Iterator[Finding]:
     if network.pilot_correlation is not None or network.pilot_length < SHORTEST_PILOTS:
         return
     spacing = alias_spacing(network.flat)
