@@ -20,7 +20,7 @@ from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.system.own_pilots import OwnPilots
 from unfolded_gamp.system.recording import DATA_KEYS, Recording
 from unfolded_gamp.system.scenario import Scenario
-from unfolded_gamp.system.seeding import make_generator
+from unfolded_gamp.system.seeding import host_generator
 from unfolded_gamp.system.simulator import Simulator
 
 _DENSE_TRUTH_BYTES = 256e6
@@ -123,5 +123,5 @@ def predict(
 ) -> Prediction:
     """State evolution on one deployment: EDR and MSE by iteration, with no pilot matrix formed."""
     simulator = as_simulator(scenario, seed, device, **changes).without_data()
-    generator = make_generator(simulator.device, seed, "test", "evolution", 0)
+    generator = host_generator(simulator.device, seed, "test", "evolution", 0)
     return evolve(simulator.deployment(), generator, window or Window(), fronthaul or Fronthaul(), iterations)

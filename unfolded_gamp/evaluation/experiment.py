@@ -50,7 +50,7 @@ from unfolded_gamp.scoring.equal_error import count_between
 from unfolded_gamp.scoring.packets import count_packets
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.own_pilots import OwnPilots
-from unfolded_gamp.system.seeding import make_generator
+from unfolded_gamp.system.seeding import host_generator
 from unfolded_gamp.system.simulator import Draw, Simulator
 from unfolded_gamp.workers import in_order
 from unfolded_gamp.workers.randomness import own_streams
@@ -318,7 +318,7 @@ class Experiment:
         for arm in self.arms:
             window, fronthaul = arm.receiver.window, arm.receiver.fronthaul
             if arm.predicted and can_predict(fronthaul):
-                generator = make_generator(deployment.device, self.simulator.seed, "test", "evolution", index)
+                generator = host_generator(deployment.device, self.simulator.seed, "test", "evolution", index)
                 predictions[arm.label] = asdict(evolve(deployment, generator, window, fronthaul, windows=windows))
         return predictions
 

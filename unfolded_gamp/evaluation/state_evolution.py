@@ -5,11 +5,14 @@ antenna, since the quantiser's range follows their power.
 """
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfolded_gamp.errors import require, warn
 from unfolded_gamp.gamp.messages import Extrinsic
@@ -19,6 +22,7 @@ from unfolded_gamp.hardware import require_memory, standard_arithmetic
 from unfolded_gamp.layout.block import Block, power
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
+from unfolded_gamp.layout.planning import plan_blocks
 from unfolded_gamp.model.channel.isotropic import IsotropicPrior, gaussian_slab
 from unfolded_gamp.receiver.fronthaul import Fronthaul, quantise
 from unfolded_gamp.receiver.windows import Window
@@ -85,7 +89,8 @@ def evolve(
     require_memory(48 * windows * window.size * network.n_links * antennas, "state evolution", network.device)
     chains = [markov_activity(deployment.chain, network.n_users, generator) for _ in range(windows)]
     activity = torch.stack([torch.stack([next(chain) for _ in range(window.size)]) for chain in chains])
-    parts = [_DrawnBlock(block, activity.float(), antennas, length, generator) for block in network.blocks]
+    units = _draw_units(deployment, network, (windows, window.size, 2, antennas), generator)
+    parts = [_DrawnBlock(block, activity.float(), length, next(units)) for block in network.blocks]
     bits = fronthaul.bits_in(network, antennas) if fronthaul.scheme == "qf" else None
 
     prior = steady_prior(network.chain, windows, network.n_users)
@@ -114,16 +119,45 @@ def _has_settled(curve: list[float], iterations_left: int) -> bool:
     return len(curve) > 2 and iterations_left * np.ptp(curve[-3:]) / 2 <= _SETTLED * curve[-1]
 
 
+class _Units(NamedTuple):
+    """Unit normal numbers for some APs: [G, B, T, 2, M, E] twice, and [G, 2, B, T, 2, M, samples]."""
+
+    channels: Tensor
+    noise: Tensor
+    samples: Tensor
+
+
+def _draw_units(
+    deployment: Deployment, network: Network, shape: tuple[int, ...], generator: torch.Generator
+) -> Iterator[_Units]:
+    """For each block; ``shape`` is [B, T, 2, M]. They are drawn in the CPU's blocks, however this device groups APs."""
+    on_cpu = replace(deployment, noise_variance=deployment.noise_variance.cpu())
+    groups, _ = plan_blocks(on_cpu, list(range(deployment.n_aps)), network.dtype, entries=None, with_pilots=False)
+    by_ap = {}
+    for group in groups:
+        width = deployment.links.counts[group[0]]
+        channels, noise = (normal(generator, len(group), *shape, width) for _ in range(2))
+        samples = normal(generator, 2, len(group), *shape, _QUANTISER_SAMPLES // shape[-1] + 1).transpose(0, 1)
+        by_ap |= dict(zip(group, zip(channels, noise, samples, strict=True), strict=True))
+
+    def stacked(rows: Sequence[Tensor], width: int) -> Tensor:
+        return torch.stack([pad(row, (0, width - row.shape[-1])) for row in rows])
+
+    for block in network.blocks:
+        of_channels, of_noise, of_samples = zip(*map(by_ap.pop, network.aps[block.rows].tolist()), strict=True)
+        width = block.gains.shape[-1]
+        yield _Units(stacked(of_channels, width), stacked(of_noise, width), torch.stack(of_samples))
+
+
 class _DrawnBlock:
     """The drawn channels and noise of one block of APs, and its ν^p. Shapes follow `layout.block`."""
 
-    def __init__(self, block: Block, activity: Tensor, antennas: int, length: int, generator: torch.Generator) -> None:
+    def __init__(self, block: Block, activity: Tensor, length: int, units: _Units) -> None:
         powers = block.gather(activity) * block.gains
-        shape = (*powers.shape[:3], 2, antennas)
         self.block, self.length = block, length
-        self.channels = (powers / 2).sqrt() * normal(generator, *shape, powers.shape[-1])
-        self.unit_noise = 0.5**0.5 * normal(generator, *shape, powers.shape[-1])
-        self.unit_samples = 0.5**0.5 * normal(generator, 2, *shape, _QUANTISER_SAMPLES // antennas + 1)
+        self.channels = (powers / 2).sqrt() * units.channels
+        self.unit_noise = 0.5**0.5 * units.noise
+        self.unit_samples = 0.5**0.5 * units.samples.transpose(0, 1)
         self.signal_power = power(self.channels).sum(-1, keepdim=True) / length
         self.p_variance = (block.p_active * block.gains).sum(-1, keepdim=True) / length
         self.evidence = powers.new_zeros(())

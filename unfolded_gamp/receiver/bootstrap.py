@@ -37,7 +37,7 @@ from unfolded_gamp.system.front_end import FrontEnd, NoiseLevels
 from unfolded_gamp.system.gain_errors import with_gain_errors
 from unfolded_gamp.system.replaying import ReplayingSimulator
 from unfolded_gamp.system.scenario import Scenario
-from unfolded_gamp.system.seeding import make_generator
+from unfolded_gamp.system.seeding import host_generator
 from unfolded_gamp.system.simulator import Draw
 from unfolded_gamp.workers.randomness import own_streams
 
@@ -161,7 +161,7 @@ class _Replay:
     def draw(self, trial: int) -> Iterator[Draw]:
         start, deployment, prior = self.starts[trial % len(self.starts)], self.deployment, self.model.channel
         if isinstance(prior, GainMixturePrior):
-            generator = make_generator(deployment.device, self.seed, "validation", "gain_factors", trial)
+            generator = host_generator(deployment.device, self.seed, "validation", "gain_factors", trial)
             deployment = with_gain_errors(deployment, prior.factors_db, prior.weights, generator)
         activity = [self._activity[frame] for frame in range(start, start + self.length)]
         simulator = ReplayingSimulator(

@@ -16,7 +16,7 @@ from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.links import ap_ranges
 from unfolded_gamp.system.payload import Payload
 from unfolded_gamp.system.scenario import Scenario
-from unfolded_gamp.system.seeding import make_generator, normal, uniform
+from unfolded_gamp.system.seeding import destination_of, host_generator, normal, uniform
 from unfolded_gamp.system.selectivity import (
     LONGEST_PILOTS,
     delay_correlation,
@@ -245,7 +245,7 @@ class ChannelModel:
 
     def _generator(self, purpose: str, *more: int) -> torch.Generator:
         split, index = self.deployment.origin
-        return make_generator(self.deployment.device, self.seed, split, purpose, index, *more)
+        return host_generator(self.deployment.device, self.seed, split, purpose, index, *more)
 
     def _colour(self, white: Tensor, users: Tensor, aps: slice) -> Tensor:
         if self.deployment.links.covariances is not None:
@@ -282,7 +282,7 @@ class ChannelModel:
         """[users, APs] in radians. Every array faces east. Without positions they are drawn, once for a seed."""
         deployment = self.deployment
         if deployment.user_positions is None or deployment.ap_positions is None:
-            generator = make_generator(deployment.device, self.seed, "recording", "angle", aps.start)
+            generator = host_generator(deployment.device, self.seed, "recording", "angle", aps.start)
             return 2 * math.pi * uniform(generator, deployment.n_users, aps.stop - aps.start)[users]
         offset = deployment.user_positions[users, None] - deployment.ap_positions[aps]
         return torch.atan2(offset[..., 1], offset[..., 0])
@@ -299,7 +299,7 @@ class FadingProcess:
         self.model = model
         self.generator = generator
         self.memory = model.scenario.channel_memory
-        deployment, device = model.deployment, generator.device
+        deployment, device = model.deployment, destination_of(generator)
         self.users = torch.empty(0, dtype=torch.int64, device=device)
         self._kept = torch.zeros(deployment.n_users, 1, 1, dtype=torch.float64, device=device)
         if 0 < self.memory < 1:

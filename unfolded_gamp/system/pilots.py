@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded_gamp.system.seeding import normal, uniform
+from unfolded_gamp.system.seeding import destination_of, normal, uniform
 
 _CONDITION_NUMBER = 100
 
@@ -31,7 +31,7 @@ def zadoff_chu_pilots(length: int, n_users: int, generator: torch.Generator) -> 
         period += 1
     pairs = uniform(generator, period * (period - 1)).argsort()[:n_users, None]
     root, shift = pairs // period + 1, pairs % period
-    position = (torch.arange(length, device=generator.device) + shift) % period
+    position = (torch.arange(length, device=destination_of(generator)) + shift) % period
     phase = (root * (position * (position + 1) // 2) % period).float() * (-2 * math.pi / period)
     return torch.polar(torch.full_like(phase, length**-0.5), phase).T
 
@@ -50,17 +50,20 @@ def binary_pilots(length: int, n_users: int, generator: torch.Generator) -> Tens
 
 def correlated_pilots(length: int, n_users: int, generator: torch.Generator) -> Tensor:
     """[L, N] complex64, unit norm: Gaussian pilots through a filter whose singular values fall geometrically by 100."""
-    rotation = torch.linalg.qr(normal(generator, length, length, dtype=torch.complex64)).Q
+    # On the CPU, since the phases of Q's columns are the library's choice.
+    rotation = torch.linalg.qr(normal(generator, length, length, dtype=torch.complex64).cpu()).Q
     decades = math.log10(_CONDITION_NUMBER)
-    singular_values = torch.logspace(0, -decades, length, dtype=torch.float32, device=generator.device)
-    pilots = (gaussian_pilots(length, n_users, generator).T * singular_values) @ rotation
+    singular_values = torch.logspace(0, -decades, length, dtype=torch.float32, device=destination_of(generator))
+    pilots = (gaussian_pilots(length, n_users, generator).T * singular_values) @ rotation.to(singular_values.device)
     return (pilots / torch.linalg.vector_norm(pilots, dim=1, keepdim=True)).T
 
 
 def reused_pilots(length: int, n_users: int, generator: torch.Generator) -> Tensor:
     """[L, N] complex64, unit norm: the L orthogonal DFT sequences, dealt out at random to N/L users each."""
     sequence = uniform(generator, n_users).argsort()[:, None] % length
-    phase = (sequence * torch.arange(length, device=generator.device) % length).float() * (-2 * math.pi / length)
+    phase = (sequence * torch.arange(length, device=destination_of(generator)) % length).float() * (
+        -2 * math.pi / length
+    )
     return torch.polar(torch.full_like(phase, length**-0.5), phase).T
 
 
@@ -68,7 +71,7 @@ def dft_pilots(length: int, n_users: int, generator: torch.Generator) -> Tensor:
     """[L, N] complex64, unit norm: L random rows of the DFT matrix of order max(L, N), cut to N columns."""
     order = max(length, n_users)
     rows = uniform(generator, order).argsort()[:length]
-    columns = torch.arange(n_users, device=generator.device)
+    columns = torch.arange(n_users, device=destination_of(generator))
     phase = (columns[:, None] * rows % order).float() * (-2 * math.pi / order)
     return torch.polar(torch.full_like(phase, length**-0.5), phase).T
 
@@ -77,7 +80,7 @@ def hadamard_pilots(length: int, n_users: int, generator: torch.Generator) -> Te
     """[L, N] complex64, unit norm: L random rows of the smallest Sylvester matrix that fits, cut to N columns."""
     order = 2 ** (max(length, n_users) - 1).bit_length()
     rows = uniform(generator, order).argsort()[:length]
-    columns = torch.arange(n_users, device=generator.device)
+    columns = torch.arange(n_users, device=destination_of(generator))
     # An entry's sign is the parity of the bits that its row and its column share.
     shared = columns[:, None].int() & rows.int()
     for shift in (16, 8, 4, 2, 1):

@@ -57,4 +57,5 @@ class _ResampledFading(ChannelModel):
         """One of the examples for each link, with a new phase."""
         shape = (len(users), aps.stop - aps.start)
         chosen = torch.randint(len(self.examples), shape, generator=generator, device=generator.device)
+        chosen = chosen.to(self.examples.device)
         return self.examples[chosen] * phasors(2 * math.pi * uniform(generator, *shape, 1)).to(self.examples.dtype)

@@ -2,9 +2,10 @@
 
 import inspect
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -26,7 +27,7 @@ from unfolded_gamp.system.own_pilots import OwnPilots
 from unfolded_gamp.system.pilots import PILOT_FAMILIES
 from unfolded_gamp.system.recording import Recording
 from unfolded_gamp.system.scenario import DATA_FIELDS, TRAFFIC_KINDS, Scenario
-from unfolded_gamp.system.seeding import SPLITS, make_generator, normal, uniform
+from unfolded_gamp.system.seeding import SPLITS, host_generator, normal, uniform
 from unfolded_gamp.system.selectivity import at_middle
 from unfolded_gamp.system.sending import DataSource, with_payload
 from unfolded_gamp.system.traffic.alarms import Alarms, places_of
@@ -84,7 +85,7 @@ class _OwnFading(ChannelModel):
     simulator: "Simulator" = field(kw_only=True)
 
     def draw(self, users: Tensor, aps: slice, generator: torch.Generator) -> Tensor:
-        return self.simulator._fading(self.deployment, users, aps, generator)
+        return self.simulator._fading(self.deployment, users, aps, generator).to(self.deployment.device)
 
     def _bearings(self, users: Tensor, aps: slice) -> Tensor:
         return self.simulator._sine_of_arrival(self.deployment, users, aps).asin()
@@ -92,7 +93,10 @@ class _OwnFading(ChannelModel):
 
 @dataclass(frozen=True)
 class Simulator:
-    """Draws that depend only on (seed, split, index), so on neither batching nor order.
+    """Draws that depend only on (seed, split, index), so on neither batching, order nor device.
+
+    The CPU draws the random numbers, and settles what rounding could tip: positions, coverage and traffic. The
+    ``device`` forms the signals, which therefore differ between devices by rounding alone.
 
     A subclass may override `deployment`, `frames` and `trials`. Every draw goes through `frames`.
 
@@ -217,7 +221,7 @@ class Simulator:
             return Burst(n_users, scenario.frame_s)
         source = deployment.source or deployment
         split, index = source.origin
-        generator = make_generator(self.device, self.seed, split, "devices", index)
+        generator = host_generator(CPU, self.seed, split, "devices", index)
         if (log := self.framed_log) is not None:
             return Replay.draw(log, n_users, generator)
         p_active = float(np.mean(np.asarray((self.recording or scenario).p_active, np.float64)))
@@ -296,13 +300,15 @@ class Simulator:
             excess = 10 ** ((deployment.snr_db - self.scenario.snr_db) / 10)
             deployment = replace(deployment, noise_variance=deployment.noise_variance * excess)
         if self.gain_factors is not None:
-            generator = make_generator(self.device, self.seed, split, "gain_factors", index)
+            generator = host_generator(self.device, self.seed, split, "gain_factors", index)
             deployment = with_gain_errors(deployment, *self.gain_factors, generator)
+
+        lognormal = partial(self._lognormal, split=split, index=index, n_users=deployment.n_users, device=self.device)
 
         def true_gains(users: Tensor, aps: slice) -> Tensor:
             gains = deployment.true_gains(users, aps)
             for purpose in ("shadowing", "gain_error"):
-                gains = gains * self._lognormal(purpose, split, index, deployment.n_users, users, aps)
+                gains = gains * lognormal(purpose, users=users, aps=aps)
             return gains
 
         return replace(deployment, true_gains=true_gains, origin=(split, index), departures=self._departures)
@@ -338,7 +344,7 @@ class Simulator:
 
     def _frames(self, batch: _Batch, *, split: str, trial: int, length: int | None, dense: bool) -> Iterator[Draw]:
         def stream(purpose: str) -> torch.Generator:
-            return make_generator(self.device, self.seed, split, purpose, trial)
+            return host_generator(self.device, self.seed, split, purpose, trial)
 
         model, traffic, front_end = batch.model, batch.traffic, batch.front_end
         # Each departure from the paper has its own stream, so that it leaves every other draw as it is.
@@ -354,7 +360,8 @@ class Simulator:
         if traffic is None:
             activities = ACTIVITY_MODELS[self.scenario.bursts](deployment.chain, n_users, generator)
         else:
-            activities = traffic.activity(Trial(split, stream("traffic"), length))
+            on_host = Trial(split, host_generator(CPU, self.seed, split, "traffic", trial), length)
+            activities = (activity.to(self.device) for activity in traffic.activity(on_host))
         for activity in activities:
             users = activity.nonzero()[:, 0]
             row_of_user = activity.cumsum(0) - 1
@@ -436,7 +443,8 @@ class Simulator:
 
     def _geometric_deployment(self, split: str, index: int) -> Deployment:
         scenario = self.scenario
-        aps, users = self._positions(split, index)
+        on_host = self._positions(split, index)
+        aps, users = (positions.to(self.device) for positions in on_host)
         n_users = len(users)
         if isinstance(scenario.pilots, OwnPilots):
             columns = scenario.pilots.matrix.shape[1]
@@ -446,15 +454,6 @@ class Simulator:
                 "change scenario.users_per_cell, or use scenario=cell",
             )
 
-        def true_gains(chosen: Tensor | slice, span: slice) -> Tensor:
-            distance = geometry.distances(users[chosen], aps[span]).clamp(min=scenario.min_distance_m)
-            gain = scenario.gain_at_1km * ((distance / 1000).log() * (-scenario.path_loss_slope_db / 10)).exp()
-            return gain * self._lognormal("shadowing", split, index, n_users, chosen, span)
-
-        def gains(span: slice) -> Tensor:
-            error = self._lognormal("gain_error", split, index, n_users, _EVERYONE, span)
-            return true_gains(_EVERYONE, span) * error
-
         def make_pilots() -> Tensor:
             if isinstance(scenario.pilots, OwnPilots):
                 return scenario.pilots.matrix.to(self.device, copy=True)
@@ -463,7 +462,10 @@ class Simulator:
             generator = self._sequence_generator("pilots", split, index)
             return PILOT_FAMILIES[scenario.pilots](scenario.pilot_length, n_users, generator).to(self.device)
 
-        links = Links.collect(len(aps), gains, self._coverage(aps, users, gains))
+        gains, true_gains = self._gains(aps, users, split, index)
+        gains_on_host, _ = self._gains(*on_host, split, index)
+        covered = self._coverage(*on_host, gains_on_host)
+        links = Links.collect(len(aps), gains, lambda span: covered(span).to(self.device))
         require(len(links), "no user is within any AP's coverage; raise scenario.coverage_radius")
         return Deployment(
             n_users=n_users,
@@ -481,23 +483,40 @@ class Simulator:
             departures=scenario.departures,
         )
 
+    def _gains(
+        self, aps: Tensor, users: Tensor, split: str, index: int
+    ) -> tuple[ApTable, Callable[[Tensor | slice, slice], Tensor]]:
+        """`Deployment.gains` and `Deployment.true_gains`, on the device of the positions."""
+        scenario = self.scenario
+        lognormal = partial(self._lognormal, split=split, index=index, n_users=len(users), device=users.device)
+
+        def true_gains(chosen: Tensor | slice, span: slice) -> Tensor:
+            distance = geometry.distances(users[chosen], aps[span]).clamp(min=scenario.min_distance_m)
+            gain = scenario.gain_at_1km * ((distance / 1000).log() * (-scenario.path_loss_slope_db / 10)).exp()
+            return gain * lognormal("shadowing", users=chosen, aps=span)
+
+        def gains(span: slice) -> Tensor:
+            return true_gains(_EVERYONE, span) * lognormal("gain_error", users=_EVERYONE, aps=span)
+
+        return gains, true_gains
+
     def _sequence_generator(self, purpose: str, split: str, index: int) -> torch.Generator:
         """For the pilots or the codes."""
         if self.scenario.pilot_seed is None:
-            return make_generator(self.device, self.seed, split, purpose, index)
-        # Those that `simulate` records with that seed on a CPU. A GPU's generator would draw others.
-        return make_generator(CPU, self.scenario.pilot_seed, "recording", purpose, 0)
+            return host_generator(self.device, self.seed, split, purpose, index)
+        # Those that `simulate` records with that seed, to the last bit.
+        return host_generator(CPU, self.scenario.pilot_seed, "recording", purpose, 0)
 
     def _positions(self, split: str, index: int) -> tuple[Tensor, Tensor]:
+        """Of the APs and the users, on the CPU."""
         scenario, sites, n_users = self.scenario, self.sites, self.n_users
         require_memory(600 * n_users, f"a network of {n_users:,} users", self.device)
-        aps = geometry.hexagonal_sites(scenario.tiers, scenario.r0_m, self.device) if sites is None else sites.positions
-        aps = aps.to(self.device)
+        aps = geometry.hexagonal_sites(scenario.tiers, scenario.r0_m) if sites is None else sites.positions.cpu()
         if self.users is not None:
-            return aps, self.users.positions.to(self.device)
+            return aps, self.users.positions.cpu()
         if scenario.equal_gains:
             return aps, aps.new_tensor([scenario.r0_m, 0]).expand(n_users, 2)
-        generator = make_generator(self.device, self.seed, split, "users", index)
+        generator = host_generator(CPU, self.seed, split, "users", index)
         return aps, geometry.scatter_users(
             aps,
             per_site=scenario.users_per_cell,
@@ -520,17 +539,26 @@ class Simulator:
         return lambda span: geometry.distances(origins, aps[span]) <= reach
 
     def _lognormal(
-        self, purpose: str, split: str, index: int, n_users: int, users: Tensor | slice, aps: slice
+        self,
+        purpose: str,
+        *,
+        split: str,
+        index: int,
+        n_users: int,
+        users: Tensor | slice,
+        aps: slice,
+        device: torch.device,
     ) -> Tensor | float:
         """[users, APs] factors that are fixed in a deployment. They are redrawn, not stored."""
         spread_db = getattr(self.scenario, f"{purpose}_db")
         if spread_db == 0:
             return 1.0
         columns = [
-            normal(make_generator(self.device, self.seed, split, purpose, index, ap), n_users)[users]
+            normal(host_generator(CPU, self.seed, split, purpose, index, ap), n_users)
             for ap in range(aps.start, aps.stop)
         ]
-        return 10 ** (torch.stack(columns, dim=1).double() * (spread_db / 10))
+        table = torch.stack(columns, dim=1).to(device)
+        return 10 ** (table[users].double() * (spread_db / 10))
 
 
 def _stacked_fields(draw: Draw) -> list[str]:

@@ -84,4 +84,5 @@ def places_of(positions: Tensor | None, n_users: int, generator: torch.Generator
     """[N, 2]: the users' ``positions`` in metres, all different, or without any, random places in a square."""
     if positions is None:
         return uniform(generator, n_users, 2)
-    return positions + _APART_M * uniform(generator, *positions.shape)
+    apart = _APART_M * uniform(generator, *positions.shape)
+    return positions.to(apart.device) + apart

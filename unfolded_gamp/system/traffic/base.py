@@ -34,7 +34,7 @@ class Traffic(Protocol):
         """The one steady chain for all users that fits it best."""
 
     def activity(self, trial: Trial) -> Iterator[Tensor]:
-        """Consecutive frames, each [N] bool, on the generator's device."""
+        """Consecutive frames, each [N] bool, on the device of the generator's numbers."""
 
 
 def fitted_chain(p_active: float, p_stay: float) -> MarkovChain:

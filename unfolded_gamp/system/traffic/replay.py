@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unfolded_gamp.errors import InputError, counted, require
 from unfolded_gamp.system.activity import MarkovChain
-from unfolded_gamp.system.seeding import uniform
+from unfolded_gamp.system.seeding import destination_of, uniform
 from unfolded_gamp.system.traffic.base import Trial, fitted_chain
 from unfolded_gamp.system.traffic.log import FramedLog
 
@@ -70,7 +70,7 @@ class Replay:
         copies = range(count_copies(log, n_users))
         for frame in log.stretch(split)[first:most]:
             active = np.stack([log.active_in(frame + copy * shift) for copy in copies])
-            yield torch.as_tensor(active[self.copies, self.devices], device=trial.generator.device)
+            yield torch.as_tensor(active[self.copies, self.devices], device=destination_of(trial.generator))
         raise self._too_long(split, f"more than {most - first:,}")
 
     def _too_long(self, split: str, frames: str) -> InputError:
