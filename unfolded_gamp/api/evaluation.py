@@ -39,6 +39,7 @@ from unfolded_gamp.learning.base import Knowledge, LearningContext
 from unfolded_gamp.learning.options import LearningOptions
 from unfolded_gamp.learning.site.result import SiteModel
 from unfolded_gamp.model.model import Model
+from unfolded_gamp.receiver.borrowing import gives_modules_back
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.receiver.windows import Window
@@ -61,6 +62,7 @@ _PUBLISHED = ("analytic", "cs_mmv_gamp", "si_amp", "vamp")
 @checked(
     EvaluationOptions, window=Window, fronthaul=Fronthaul, study=Study, scenario=Scenario, detector=detector_keywords
 )
+@gives_modules_back
 def evaluate(
     scenario: Simulator | Scenario | Mapping[str, Any] | str = "antennas",
     detector: Detector | Mapping[str, Any] | str = "unfolded",

@@ -20,6 +20,7 @@ from unfolded_gamp.evaluation.knowledge import DRIFT_ENDINGS, split_knowledge
 from unfolded_gamp.evaluation.oracle import Oracle
 from unfolded_gamp.evaluation.packets import DECODE_ENDINGS
 from unfolded_gamp.io.checkpoint_files import Checkpoints, checkpoint_files
+from unfolded_gamp.receiver.borrowing import give_back_later
 from unfolded_gamp.receiver.receiver import Receiver
 
 # What is chosen on validation draws, unless the user sets it. `damped` is analytic at its best constant damping.
@@ -97,6 +98,7 @@ def named_arm(
     base = "analytic" if kind == "damped" and kind not in own else kind
     exactly: dict[str, Any] = {"iterations": int(depth)} if depth else {}
     made = own[base](**exactly) if base in own else {"name": base}
+    give_back_later(made)
     if isinstance(made, Detector):
         files = checkpoint_files(source) if source else []
         if files:
