@@ -9,6 +9,7 @@ from unfolded_gamp.diagnostics.check import judge
 from unfolded_gamp.diagnostics.examination import SHORTEST_PILOTS, Context
 from unfolded_gamp.diagnostics.figures import Excerpt
 from unfolded_gamp.diagnostics.findings import Fit
+from unfolded_gamp.diagnostics.guard import guarded_fit
 from unfolded_gamp.layout.network import Network
 from unfolded_gamp.learning.base import Knowledge, LearningContext, Verdict
 from unfolded_gamp.learning.drift.search import detect_sample
@@ -77,7 +78,9 @@ def first_estimates(known: Knowledge, context: LearningContext) -> Knowledge:
         blanks: dict[str, Any] = dict.fromkeys(anew & set(STATISTICS))
         own = context.with_options(replace(options, gain_scale_db=LEARN) if "gain_scale_db" in anew else options)
         start = learn(replace(known, recording=replace(known.recording, **blanks)), own)
-        wanted = set() if attempt == _MOST_CURES else _cures(start, own) - context.given - set(start.learned)
+        fit = Fit() if attempt == _MOST_CURES else _first_look(start, own)
+        start = replace(start, doubts=(*start.doubts, *fit.failures))
+        wanted = {name for kind in fit.kinds for name in _CURES.get(kind, ())} - context.given - set(start.learned)
         if not wanted:
             break
         anew |= wanted
@@ -92,15 +95,15 @@ def _has_placeholders(known: Knowledge, context: LearningContext) -> bool:
     return abs(estimate_scale(recording, context)) > _FAR_OFF_DB
 
 
-def _cures(start: Knowledge, context: LearningContext) -> set[str]:
+def _first_look(start: Knowledge, context: LearningContext) -> Fit:
     context.sample_for("the model")
     network = context.lay_out(start.recording)
     if network.pilot_length < SHORTEST_PILOTS:
-        return set()
-    fit = fit_of_sample(network, start, start.receiver.model, context, site_learned=False)
-    return {name for kind in fit.kinds for name in _CURES.get(kind, ())}
+        return Fit()
+    return fit_of_sample(network, start, start.receiver.model, context, site_learned=False)
 
 
+@guarded_fit
 def fit_of_sample(
     network: Network, start: Knowledge, model: Model, context: LearningContext, site_learned: bool
 ) -> Fit:
