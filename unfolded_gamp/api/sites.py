@@ -109,4 +109,4 @@ def stream_setting(
         return StreamSetting(detector, network, learner.traffic or MARKOV, learner)
     known = with_site(site, known, options)
     network = Network.build(known.recording.deployment(network.device), network.dtype)
-    return StreamSetting(known.receiver.detector.to(network.device), network, known.receiver.traffic or MARKOV)
+    return StreamSetting(known.receiver.detector, network, known.receiver.traffic or MARKOV)

@@ -97,6 +97,12 @@ def elsewhere(things: Any, device: torch.device) -> list[nn.Module]:
     ]
 
 
+@torch.inference_mode(False)
+def move(things: Any, device: torch.device) -> None:
+    for module in elsewhere(things, device):
+        module.to(device)
+
+
 @contextmanager
 def kept_in_place(things: Any) -> Iterator[_Homes]:
     """However the block moves the modules in ``things``, and however it ends, they are then where they were."""
@@ -112,9 +118,7 @@ def kept_in_place(things: Any) -> Iterator[_Homes]:
 def borrowed(things: Any, device: torch.device) -> Iterator[None]:
     """The modules in ``things`` are on the ``device`` for a while."""
     with kept_in_place(things):
-        with torch.inference_mode(False):
-            for module in elsewhere(things, device):
-                module.to(device)
+        move(things, device)
         yield
 
 

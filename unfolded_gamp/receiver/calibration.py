@@ -189,7 +189,9 @@ class ValidationSet:
                 due = min(math.ceil(1.1 * due), 4 * fewest)
                 margins = torch.stack(rows)
                 inactive = margins[margins > -math.inf]
-                shift = inactive.kthvalue(max(math.ceil((1 - rate) * len(inactive)), 1)).values
+                # Not `kthvalue`, which torch 2.6 refuses on CUDA in deterministic mode.
+                rank = max(math.ceil((1 - rate) * len(inactive)), 1)
+                shift = inactive.topk(len(inactive) - rank + 1).values[-1]
                 alarms = (margins > shift).sum(1).double()
                 # With n - 3 for n, which allows for a spread that is itself estimated.
                 if alarms.var() / (len(rows) - 3) <= (_PRECISION * alarms.mean()).square():

@@ -44,7 +44,7 @@ class WindowLog:
 
 
 def convergence_advice(receiver: Receiver, fit: Fit, diverged: bool) -> str:
-    if not fit.ok:
+    if fit.disagrees:
         return "the data does not fit the model, so mend that first"
     if _was_cut_short(receiver) and not diverged:
         return "raise detector.iterations"

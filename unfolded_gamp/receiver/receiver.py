@@ -19,7 +19,6 @@ from unfolded_gamp.layout.network import Network
 from unfolded_gamp.model.activity.base import TrafficModel, Users
 from unfolded_gamp.model.model import Model
 from unfolded_gamp.parts import is_built_in
-from unfolded_gamp.receiver.borrowing import borrowed
 from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
 from unfolded_gamp.receiver.stream_learner import StreamLearner
 from unfolded_gamp.receiver.streaming import StreamingDetector
@@ -134,16 +133,15 @@ class Receiver:
         self, network: Network, frames: Iterable[Tensor], n_frames: int, progress: Progress | None
     ) -> Iterator[Detection]:
         assert self.traffic is not None and not isinstance(frames, Iterator)
-        model, users = self.traffic, Users.of(network)
+        model, users = self.traffic.to(network.device), Users.of(network)
         first_pass = _FIRST_PASS if self.window == Window() else self.window
         # Frames pass no messages under the model's priors, but a window's frames still share the estimate of the noise.
         side_by_side = Window(self.window.size, self.window.size, offset=0)
         parts = self._slide(network, iter(frames), n_frames, first_pass)
         for _ in range(ROUNDS):
             priors = _evidence_of(parts, n_frames, progress)
-            with borrowed(model, network.device):
-                for own in priors:  # in place, so that one array of this size is held between the rounds
-                    own.copy_(model.checked(model.smooth(own, users), own))
+            for own in priors:  # in place, so that one array of this size is held between the rounds
+                own.copy_(model.checked(model.smooth(own, users), own))
             parts = self._slide(network, iter(frames), n_frames, side_by_side, priors=priors)
         return parts
 
@@ -256,7 +254,7 @@ class Receiver:
             iterations=self.stream_iterations,
             fronthaul=self.fronthaul,
             check_fit=False,
-            traffic=MARKOV if self.traffic is None else self.traffic,
+            traffic=MARKOV if self.traffic is None else self.traffic.to(network.device),
         )
         stream.learner = self.learner
         return stream

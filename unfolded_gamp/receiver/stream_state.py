@@ -23,13 +23,24 @@ from unfolded_gamp.parts import BUILT_WITH, describe_part, is_built_in
 STATE_VERSION = 3
 # Written only where a traffic model has a state too, which an earlier release would drop.
 TRAFFIC_STATE_VERSION = 4
+# Beside each AP's messages. Earlier releases neither write nor read them.
+_GAINS = "link_gains"
+
+
+def on_cpu(saved: Any) -> Any:
+    """Tensors and plain data, with every tensor on the CPU."""
+    if isinstance(saved, dict):
+        return {key: on_cpu(value) for key, value in saved.items()}
+    if type(saved) in (list, tuple):
+        return type(saved)(map(on_cpu, saved))
+    return saved.cpu() if isinstance(saved, Tensor) else saved
 
 
 def by_ap(network: Network, seen: Observation, state: State) -> dict[int, dict[str, Tensor]]:
     """Stored AP by AP, so that a machine that groups APs differently can restore them."""
     saved = {}
     for block, messages in zip(network.blocks, state.blocks, strict=True):
-        own = {**seen.of_aps(block.rows).tensors(), **messages.tensors()}
+        own = {**seen.of_aps(block.rows).tensors(), **messages.tensors(), _GAINS: block.gains.detach()}
         for row, ap in enumerate(network.aps[block.rows].tolist()):
             saved[ap] = {name: value[row].clone() for name, value in own.items() if value is not None}
     return saved
@@ -49,21 +60,35 @@ def restore_observation(network: Network, saved: dict[int, dict[str, Tensor]]) -
     return Observation(**{name: stack(name) for name in Observation.__match_args__ if name in names})
 
 
+def _stacked(saved: dict[int, dict[str, Tensor]], name: str, aps: Tensor, like: Tensor) -> Tensor:
+    """Only the padding of the last axis depends on how APs were grouped."""
+    if name not in _saved_names(saved):
+        name = name.replace("factor", "site")
+    values = [saved[ap][name].to(like) for ap in aps.tolist()]
+    return torch.stack([torch.nn.functional.pad(each, (0, like.shape[-1] - each.shape[-1])) for each in values])
+
+
 def restore_blocks(network: Network, saved: dict[int, dict[str, Tensor]], fresh: State) -> tuple[Any, ...]:
-    """Records like those of ``fresh``. Only the padding of the last axis depends on how APs were grouped."""
-
-    def stack(name: str, aps: Tensor, like: Tensor) -> Tensor:
-        if name not in _saved_names(saved):
-            name = name.replace("factor", "site")
-        values = [saved[ap][name].to(like) for ap in aps.tolist()]
-        return torch.stack([torch.nn.functional.pad(each, (0, like.shape[-1] - each.shape[-1])) for each in values])
-
+    """Records like those of ``fresh``."""
     restored = []
     for block, record in zip(network.blocks, fresh.blocks, strict=True):
         aps = network.aps[block.rows]
-        tensors = {name: None if like is None else stack(name, aps, like) for name, like in record.tensors().items()}
+        tensors = {
+            name: None if like is None else _stacked(saved, name, aps, like) for name, like in record.tensors().items()
+        }
         restored.append(record.with_tensors(**tensors))
     return tuple(restored)
+
+
+def with_saved_gains(network: Network, saved: dict[int, dict[str, Tensor]]) -> Network:
+    """With the gains as they were rounded then. Some layers keep their messages in the order of the gains."""
+    if _GAINS not in _saved_names(saved):
+        return network
+    gains = [_stacked(saved, _GAINS, network.aps[block.rows], like=block.gains) for block in network.blocks]
+    pairs = list(zip(network.blocks, gains, strict=True))
+    if all(torch.equal(block.gains, own) for block, own in pairs):
+        return network
+    return replace(network, blocks=tuple(replace(block, gains=own) for block, own in pairs))
 
 
 def with_saved_step(network: Network, saved: dict[int, dict[str, Tensor]], fresh: State) -> Network:

@@ -45,7 +45,7 @@ class StreamTraffic:
     """The model's `Past` for each of the parallel streams. A window's ``start`` is negative before the first frame."""
 
     def __init__(self, model: TrafficModel, network: Network) -> None:
-        self.model, self.users = model.to(network.device), Users.of(network)
+        self.model, self.users = model, Users.of(network)
         self._pasts: list[Past] = []
 
     def follow(self, network: Network) -> None:

@@ -1,5 +1,6 @@
 """Detection on a live stream of frames."""
 
+from contextlib import AbstractContextManager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from unfolded_gamp.detectors.layered import LayeredDetector
 from unfolded_gamp.detectors.loop import Plan, Stopped, conclude, fall_back, iterate
 from unfolded_gamp.detectors.traffic_choice import AUTO, LEARN, choose_traffic, require_traffic_support
 from unfolded_gamp.diagnostics.advice import SiteLearning
-from unfolded_gamp.diagnostics.check import Checker, FitCheck
+from unfolded_gamp.diagnostics.check import Checker, FitCheck, GuardedCheck
 from unfolded_gamp.diagnostics.examination import Context
 from unfolded_gamp.diagnostics.findings import Fit, announce
 from unfolded_gamp.errors import InputError, require, require_at_least
@@ -26,6 +27,7 @@ from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.model.activity.base import TrafficModel
 from unfolded_gamp.model.channel.gain_mixture import GainMixturePrior
+from unfolded_gamp.receiver.borrowing import borrowed, elsewhere, kept_in_place, move
 from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
 from unfolded_gamp.receiver.stream_learner import Revision, StreamLearner
 from unfolded_gamp.receiver.stream_state import (
@@ -33,11 +35,13 @@ from unfolded_gamp.receiver.stream_state import (
     TRAFFIC_STATE_VERSION,
     by_ap,
     in_todays_words,
+    on_cpu,
     own_weights,
     released_stack,
     restore_blocks,
     restore_observation,
     settings_of,
+    with_saved_gains,
     with_saved_step,
     without_covariances,
 )
@@ -52,6 +56,9 @@ class StreamingDetector:
 
     The window holds the lag + step frames that are not yet decided. They keep their messages from step to
     step; decided frames leave, and live on in the forward Markov message.
+
+    It runs on the network's device. A detector or a model that is elsewhere is moved there for each frame, and back
+    again; move it yourself to save that time.
 
     Args:
         detector: a stack of layers: analytic, cs_mmv_gamp, robust, ep or unfolded.
@@ -93,6 +100,7 @@ class StreamingDetector:
             require_iterations(iterations, "iterations")
         require(traffic != LEARN, "a stream cannot fit a traffic model; pass the Result.traffic of traffic=learn")
         self.fronthaul = fronthaul or Fronthaul()
+        given = [detector, traffic, model]
         if model is not None:
             from unfolded_gamp.api.sites import stream_setting  # learners and files are built on streams
 
@@ -106,24 +114,39 @@ class StreamingDetector:
         self._traffic = None if activity is None else StreamTraffic(activity, self._stated)
         if activity is not None:
             require_traffic_support(detector, self.fronthaul.scheme)
-        self._check: Checker | None = None
-        if check_fit:
-            mixed_gains = isinstance(detector.model.channel, GainMixturePrior)
-            is_df = self.fronthaul.scheme == "df"
-            context = Context(
-                temporal=activity is None,
-                allows_for_gain_errors=mixed_gains,
-                model=detector.model,
-                site_learning=SiteLearning.of(detector, live=True, refused=is_df, has_site=model is not None),
-            )
-            self._check = FitCheck(network, context=context) if self.learner is None else self.learner.check
+        self._check = GuardedCheck(lambda: self._fit_check(network, has_site=model is not None)) if check_fit else None
+        # What the stream has loaded or copied stays on its device. The caller's modules only visit.
+        self._visitors = elsewhere([detector, activity], network.device)
+        if self._visitors:
+            with kept_in_place(given):
+                move(self._visitors, network.device)
+            self._visitors = elsewhere(self._visitors, network.device)
         self._reset()
         self._local.require_room(lag + step, antennas=1)
+
+    def _fit_check(self, network: Network, has_site: bool) -> Checker:
+        if self.learner is not None:
+            return self.learner.check
+        detector, is_df = self.detector, self.fronthaul.scheme == "df"
+        context = Context(
+            temporal=self._traffic is None,
+            allows_for_gain_errors=isinstance(detector.model.channel, GainMixturePrior),
+            model=detector.model,
+            site_learning=SiteLearning.of(detector, live=True, refused=is_df, has_site=has_site),
+        )
+        return FitCheck(network, context=context)
 
     @property
     def site(self) -> Any:
         """With ``model="learn"``, the `SiteModel` of the frames so far. Otherwise None."""
-        return None if self.learner is None else self.learner.site
+        if self.learner is None:
+            return None
+        with self._on_device():
+            return self.learner.site
+
+    def _on_device(self) -> AbstractContextManager[None]:
+        """Gradients must reach the weights where they are, so nothing is moved for a differentiable stream."""
+        return borrowed([] if self.differentiable else self._visitors, self._stated.device)
 
     @property
     def fit(self) -> Fit:
@@ -177,22 +200,24 @@ class StreamingDetector:
         self._shape = tuple(received.shape)
         self._pending.append(received)
         self.frames_received += 1
-        if self._check:
-            self._check.add_frame(received[0])
-        return self._advance(self.frames_received) if len(self._pending) == self.step else None
+        with self._on_device():
+            if self._check:
+                self._check.add_frame(received[0])
+            return self._advance(self.frames_received) if len(self._pending) == self.step else None
 
     def flush(self) -> Detection | None:
         """Decide every frame that is still waiting, and start a new stream. What was learned of the site stays."""
         results = []
         arrived = self.frames_received - len(self._pending)
         self._drop_leading_blanks()
-        while self._shape and self.frames_decided < self.frames_received:
-            blank = torch.zeros(self._shape, dtype=torch.complex64, device=self._whole.device)
-            self._pending += [blank] * (self.step - len(self._pending))
-            arrived += self.step
-            results.append(self._advance(arrived))
-        if self._check:
-            announce(self._check.finish())
+        with self._on_device():
+            while self._shape and self.frames_decided < self.frames_received:
+                blank = torch.zeros(self._shape, dtype=torch.complex64, device=self._whole.device)
+                self._pending += [blank] * (self.step - len(self._pending))
+                arrived += self.step
+                results.append(self._advance(arrived))
+            if self._check:
+                announce(self._check.finish())
         self._reset()
         decided = [result for result in results if result is not None]
         return Detection.in_sequence(decided) if decided else None
@@ -329,7 +354,7 @@ class StreamingDetector:
         return own_weights(self.detector, None if self._traffic is None else self._traffic.model)
 
     def state_dict(self) -> dict[str, Any]:
-        """Everything needed to go on, as tensors and plain data that `torch.load` reads with weights_only."""
+        """Everything needed to go on, on any device: CPU tensors and plain data, which `torch.load` reads anywhere."""
         saved: dict[str, Any] = {
             "version": STATE_VERSION,
             "identity": self._identity(),
@@ -354,10 +379,14 @@ class StreamingDetector:
             seen, state, central = self._window
             saved["aps"] = by_ap(self._local, seen, state)
             saved["users"] = [state.prior, state.evidence, state.llr, central.held, central.prior]
-        return saved
+        return on_cpu(saved)
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         """Go on from `state_dict`. The detector, its weights, the network and the settings must be the same."""
+        with self._on_device():
+            self._load(saved)
+
+    def _load(self, saved: dict[str, Any]) -> None:
         version = saved.get("version")
         require(version in range(1, _LEARNING_STATE_VERSION + 1), f"unknown stream state version {version}")
         had_learner = "learner" in saved
@@ -394,6 +423,7 @@ class StreamingDetector:
             self._traffic.load_state_dict(saved["traffic"])
         if "aps" not in saved:
             return
+        self._local = network = with_saved_gains(network, saved["aps"])
         seen = restore_observation(network, saved["aps"])
         self._local = network = with_saved_step(network, saved["aps"], self._plan(seen).start(seen))
         fresh = self._plan(seen).start(seen)
