@@ -1,4 +1,4 @@
-seed: 0
+seed: 0 # it draws the same on every device
 device: auto # auto, cpu, cuda or cuda:N
 dtype: float32 # or float64
 

@@ -34,5 +34,5 @@ workers: auto # cores that share the deployments
 size: quick # of a study: quick or full
 point: null # of a study: run only this one, counted from 0
 shard: 0 # run only every shards-th deployment, starting with this one
-shards: 1
+shards: 1 # on any devices. Those with one output_dir also share what they tune, learn or train; the first to finish counts
 merge: [] # other output folders whose finished trials count too

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 from unfolded_gamp.api.compared import UnderTest, comparisons_of, shipped_checkpoint, with_model
 from unfolded_gamp.api.depth import trainer_for_depths
+from unfolded_gamp.api.evaluated_site import learned_site
 from unfolded_gamp.api.evaluation_options import EvaluationOptions
-from unfolded_gamp.api.simulation import record
-from unfolded_gamp.api.sites import with_learned_site
+from unfolded_gamp.api.shards import outlook
 from unfolded_gamp.api.tied_pilots import on_tied_pilots
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.catalogue import DETECTORS
@@ -23,25 +23,22 @@ from unfolded_gamp.errors import counted, require, require_at_least, warn
 from unfolded_gamp.evaluation.arms import Makers
 from unfolded_gamp.evaluation.complexity import operation_counts
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
-from unfolded_gamp.evaluation.knowledge import SURVEYED_FRAMES
 from unfolded_gamp.evaluation.learned_site import experiments_at, gains_for, simulator_at, warn_of_other_noise
+from unfolded_gamp.evaluation.mismatch import differing_choices, earlier_cuda_note
 from unfolded_gamp.evaluation.monte_carlo import Budget, Outcome, run_trials
 from unfolded_gamp.evaluation.packets import require_decodable
 from unfolded_gamp.evaluation.results import average_predictions, summarise_outcome
 from unfolded_gamp.evaluation.state_evolution import can_predict
 from unfolded_gamp.evaluation.studies import Point, Study, require_kept, study_points
-from unfolded_gamp.hardware import resolve_dtype, standard_arithmetic
+from unfolded_gamp.hardware import standard_arithmetic
 from unfolded_gamp.io.checkpoint_files import checkpoint_files
 from unfolded_gamp.io.scenarios import as_simulator, detector_keywords
 from unfolded_gamp.io.site_models import load_model
 from unfolded_gamp.keywords import checked
-from unfolded_gamp.learning.base import Knowledge, LearningContext
-from unfolded_gamp.learning.options import LearningOptions
 from unfolded_gamp.learning.site.result import SiteModel
 from unfolded_gamp.model.model import Model
 from unfolded_gamp.receiver.borrowing import gives_modules_back
 from unfolded_gamp.receiver.fronthaul import Fronthaul
-from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.receiver.windows import Window
 from unfolded_gamp.reports import report
 from unfolded_gamp.reports.labels import resolve_labels
@@ -123,7 +120,7 @@ def evaluate(
         if study:
             _check_study_options(study, options)
             require_kept(study, simulator.scenario, scenario.keys() if isinstance(scenario, Mapping) else ())
-        site = _learned_site(simulator, receiver, options) if isinstance(model, str) else model
+        site = learned_site(simulator, receiver, options, say) if isinstance(model, str) else model
         if not study:
             if site is not None:
                 simulator = simulator_at(site, simulator)
@@ -132,9 +129,15 @@ def evaluate(
             return _run_comparison(options, simulator, arms, site, say)
         train = None
         if study.kind == "depth" and options.checkpoint is None:
-            where = options.training_folder("depth")
             train = trainer_for_depths(
-                simulator, receiver, steps=study.training_steps, folder=where, dtype=options.dtype, say=say
+                simulator,
+                receiver,
+                steps=study.training_steps,
+                folder=options.training_folder("depth"),
+                dtype=options.dtype,
+                say=say,
+                others=options.merged_training_folders(),
+                with_others=options.shards > 1 or options.point is not None,
             )
         elif any(str(name).partition("+")[0] == "unfolded" for name in study.detectors):
             say(f"Checkpoint: {', '.join(files)}")
@@ -161,23 +164,6 @@ def saved_or_learn(model: SiteModel | str | Path | None) -> SiteModel | str | No
     if model is None:
         return None
     return LEARN if isinstance(model, str) and model == LEARN else load_model(model)
-
-
-def _learned_site(simulator: Simulator, receiver: Receiver, options: EvaluationOptions) -> SiteModel:
-    """As `detect` would learn it: from the scenario's recording, or else from one that `simulate` draws."""
-    require(simulator.scenario.survey is None, "give survey or model, not both; a model holds all that a survey does")
-    recording = simulator.recording
-    if recording is None:
-        log = simulator.framed_log
-        # A log plays from its start, and its later frames are the trials'.
-        frames = SURVEYED_FRAMES if log is None else min(SURVEYED_FRAMES, len(log.stretch("train")))
-        recording = record(simulator.without_data(), frames, channels="none")
-    known = Knowledge(recording, replace(receiver, window=Window()))
-    learning = LearningOptions(model=LEARN, traffic=options.traffic, seed=simulator.seed)
-    dtype, model = resolve_dtype(options.dtype), known.receiver.model
-    context = LearningContext(recording.received, learning, simulator.device, dtype, progress=True, model=model)
-    _, site = with_learned_site(known, context, recording)
-    return site
 
 
 def _run_comparison(
@@ -209,6 +195,7 @@ def _run_comparison(
     folder = options.folder(name, [experiment])
     _say_scenario(experiment, say)
     _say_undecodable([experiment], say)
+    _say_other_draws([experiment], budget, folder, say)
     if uncovered := len(deployment.uncovered_users):
         warn(f"no AP covers {uncovered} of the users; they get the prior")
 
@@ -218,8 +205,11 @@ def _run_comparison(
         again = run_trials(experiment, budget, folder, compute=False)
         outcome = replace(outcome, batches=again.batches, stopped_by=again.stopped_by)
     if outcome.stopped_by == "waiting":
-        say(f"Shard {budget.shard} is done, in {folder}. The last shard to finish, or a run with merge=, reports.")
+        missing = budget.trials - sum(batch["trials"] for batch in outcome.batches)
+        say(f"Shard {budget.shard} is done, in {folder}. Other shards have {counted(missing, 'trial')} still to run.")
+        say(outlook([experiment], [experiment], budget, folder))
         return None
+    _warn_of_other_choices([outcome])
     results = Results(summarise_outcome(experiment, outcome))
     if labels:
         results["labels"] = labels
@@ -247,7 +237,8 @@ def _run_comparison(
 def _prepared(experiment: Experiment, options: EvaluationOptions, say: Callable[[str], Any]) -> Experiment:
     """At the operating point, and on the pilots of a detector that is tied to its own."""
     experiment = options.at_operating_point(experiment)
-    return on_tied_pilots(experiment, folder=options.training_folder("lista"), dtype=options.dtype, say=say)
+    folder, others = options.training_folder("lista"), options.merged_training_folders()
+    return on_tied_pilots(experiment, folder=folder, others=others, dtype=options.dtype, say=say)
 
 
 def _say_scenario(experiment: Experiment, say: Callable[[str], Any], where: str = "") -> None:
@@ -263,6 +254,21 @@ def _say_undecodable(experiments: Sequence[Experiment], say: Callable[[str], Any
         say("Under fronthaul=df the data are not decoded, since it forwards no samples.")
 
 
+def _say_other_draws(
+    experiments: Sequence[Experiment], budget: Budget, folder: Path, say: Callable[[str], Any]
+) -> None:
+    if note := earlier_cuda_note(experiments, [folder, *budget.related, *budget.merge]):
+        say(note)
+
+
+def _warn_of_other_choices(outcomes: Sequence[Outcome]) -> None:
+    if labels := dict.fromkeys(label for outcome in outcomes for label in differing_choices(outcome.batches)):
+        warn(
+            f"the merged runs chose other constants or thresholds for {'; '.join(labels)}, and the report names only "
+            "the first; shards that share output_dir agree on them"
+        )
+
+
 def _first_frame_map(experiment: Experiment, deployment: Deployment, labels: Mapping[str, str]) -> Figure | None:
     """The first scored frame of the first trial, as the detector under test decides it."""
     if deployment.ap_positions is None or deployment.user_positions is None:
@@ -274,7 +280,7 @@ def _first_frame_map(experiment: Experiment, deployment: Deployment, labels: Map
     result = experiment.decide(
         replace(arm, receiver=receiver), deployment, experiment.network(arm, deployment), draw, scored
     )
-    active = result.llr - result.threshold > shift if arm.top is None else result.active
+    _, active = arm.decisions(result, shift)
     tensors = (deployment.ap_positions, deployment.user_positions, active[0, 0], draw.activity[0, scored.start])
     aps, users, decided, truth = (tensor.cpu().numpy() for tensor in tensors)
     title = f"{labels.get(arm.label, arm.label)}, one frame of {simulator.scenario.name}"
@@ -311,6 +317,7 @@ def _run_study(
     experiments = options.resumed(name, [_prepared(each, options, say) for each in experiments], budget.trials)
     budget.related = options.related_folders(name)
     folder = options.folder(name, experiments)
+    _say_other_draws(experiments, budget, folder, say)
     ran = [
         run_trials(experiment, budget, folder, title=f"{study.name} {number + 1}/{len(points)}")
         for number, experiment in enumerate(experiments)
@@ -319,10 +326,13 @@ def _run_study(
     _say_reused(ran, say)
     # Gathered afterwards, so that whichever process finishes last sees everything.
     outcomes = [run_trials(experiment, budget, folder, compute=False) for experiment in experiments]
-    if waiting := sum(outcome.stopped_by == "waiting" for outcome in outcomes):
-        how_many = f"{waiting} of {counted(len(points), 'point')} {'waits' if waiting == 1 else 'wait'}"
+    waiting = [each for each, outcome in zip(experiments, outcomes, strict=True) if outcome.stopped_by == "waiting"]
+    if waiting:
+        how_many = f"{len(waiting)} of {counted(len(points), 'point')} {'waits' if len(waiting) == 1 else 'wait'}"
         say(f"This part is done, in {folder}. {how_many} for other shards or points.")
+        say(outlook(waiting, experiments, budget, folder))
         return None
+    _warn_of_other_choices(outcomes)
     summaries = map(summarise_outcome, experiments, outcomes)
     by_point = [point.place | summary for point, summary in zip(points, summaries, strict=True)]
     results = Results(study=vars(study), points=by_point, **({"labels": labels} if labels else {}))

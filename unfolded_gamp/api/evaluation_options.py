@@ -117,8 +117,12 @@ class EvaluationOptions:
         return [] if self.output_dir else sorted(_OUTPUTS.glob(f"{_safe(name)}-*"))
 
     def training_folder(self, name: str) -> Path:
-        """For the detectors that are trained on the way."""
+        """For the detectors that are trained on the way, and a model that is learned."""
         return Path(self.output_dir or _OUTPUTS / name).expanduser() / "trained"
+
+    def merged_training_folders(self) -> list[Path]:
+        """Those of the runs to ``merge``. What they have trained or learned, this run takes too."""
+        return [Path(folder) / "trained" for folder in self.budget(0).merge]
 
     def _path(self, name: str, experiments: Sequence[Experiment]) -> Path:
         digest = hashlib.sha256("".join(each.fingerprint for each in experiments).encode()).hexdigest()[:8]

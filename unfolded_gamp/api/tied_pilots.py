@@ -4,7 +4,7 @@ import hashlib
 import json
 import shutil
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from unfolded_gamp.atomic import prepare_folder
 from unfolded_gamp.detectors.baselines.tied import TiedBaseline
 from unfolded_gamp.detectors.catalogue import make_detector
 from unfolded_gamp.errors import InputError, Interrupted, counted
+from unfolded_gamp.evaluation.agreement import first_found
 from unfolded_gamp.evaluation.experiment import Arm, Experiment
 from unfolded_gamp.hardware import resolve_dtype
 from unfolded_gamp.model.saved.weights import digest_of_weights
@@ -24,8 +25,13 @@ from unfolded_gamp.training import tied
 _CHECKPOINT = "detector.ckpt"
 
 
-def on_tied_pilots(experiment: Experiment, *, folder: Path, dtype: Any, say: Callable[[str], Any]) -> Experiment:
-    """All its detectors get the pilots of those that are tied. One that has none yet is trained, in ``folder``."""
+def on_tied_pilots(
+    experiment: Experiment, *, folder: Path, dtype: Any, say: Callable[[str], Any], others: Sequence[Path] = ()
+) -> Experiment:
+    """All its detectors get the pilots of those that are tied.
+
+    One that has none yet is trained in ``folder``, unless that or one of the ``others`` has it already.
+    """
     detectors = [arm.receiver.detector for arm in experiment.arms]
     needy = [each for each in detectors if isinstance(each, TiedBaseline)]
     if not needy:
@@ -43,22 +49,25 @@ def on_tied_pilots(experiment: Experiment, *, folder: Path, dtype: Any, say: Cal
         say(tied.pilots_line(needy[0].name, simulator))
     experiment = replace(experiment, simulator=simulator)
     return replace(
-        experiment, arms=[_trained(arm, experiment, folder, dtype=dtype, say=say) for arm in experiment.arms]
+        experiment, arms=[_trained(arm, experiment, [folder, *others], dtype=dtype, say=say) for arm in experiment.arms]
     )
 
 
-def _trained(arm: Arm, experiment: Experiment, folder: Path, *, dtype: Any, say: Callable[[str], Any]) -> Arm:
+def _trained(
+    arm: Arm, experiment: Experiment, folders: Sequence[Path], *, dtype: Any, say: Callable[[str], Any]
+) -> Arm:
     """The arm itself, unless its detector is still to be tied."""
     detector, simulator = arm.receiver.detector, experiment.simulator
     if not isinstance(detector, TiedBaseline) or detector.is_tied:
         return arm
     receiver = Receiver(detector, Window(), arm.receiver.fronthaul)
     alone = Experiment(simulator, [Arm("", receiver)], dtype=resolve_dtype(dtype), site=experiment.site)
-    run = folder / f"{type(detector).__name__.removesuffix('Detector').lower()}-{_key(alone)}"
-    if not (run / _CHECKPOINT).is_file():
+    run = folders[0] / f"{type(detector).__name__.removesuffix('Detector').lower()}-{_key(alone)}"
+    checkpoint = first_found(Path(run.name, _CHECKPOINT), folders)
+    if checkpoint is None:
         say(f"Training {arm.label} for {counted(tied.STEPS, 'step')}, in {run}")
         _train(simulator, receiver, run, dtype)
-    trained = make_detector(detector, run / _CHECKPOINT).to(simulator.device)
+    trained = make_detector(detector, checkpoint or run / _CHECKPOINT).to(simulator.device)
     return replace(arm, receiver=replace(arm.receiver, detector=trained))
 
 

@@ -6,6 +6,9 @@ from dataclasses import asdict, dataclass, replace
 from itertools import product
 from typing import Any
 
+from torch import Tensor
+
+from unfolded_gamp.detectors.base import Detection
 from unfolded_gamp.detectors.baselines.base import Baseline
 from unfolded_gamp.evaluation.identity import own_digest
 from unfolded_gamp.evaluation.oracle import Oracle
@@ -86,6 +89,11 @@ class Arm:
         for name, value in constants.items():
             setattr(detector, name, value)
         return replace(self.receiver, detector=detector)
+
+    def decisions(self, result: Detection, shift: float) -> tuple[Tensor, Tensor]:
+        """The margins over the threshold plus its ``shift``, and who is declared active: by those, or by ``top``."""
+        margin = result.llr - result.threshold - shift
+        return margin, margin > 0 if self.top is None else result.active
 
     @property
     def calibrated(self) -> bool:

@@ -33,6 +33,7 @@ from unfolded_gamp.evaluation.packets import (
     packet_bytes,
 )
 from unfolded_gamp.evaluation.state_evolution import can_predict, evolve
+from unfolded_gamp.evaluation.timing import hardware_name
 from unfolded_gamp.evaluation.tracing import Trace
 from unfolded_gamp.evaluation.tuning import SHIFT, Choice, Scores, Tunable, Tuning
 from unfolded_gamp.hardware import clock, require_memory
@@ -60,6 +61,8 @@ from unfolded_gamp.workers.randomness import own_streams
 PREDICTED_DEPLOYMENTS, _PREDICTED_USER_WINDOWS = 8, 15_000
 # The release since which the same description gives the same counts. A detector that changes says so in `describe`.
 _COUNTS_SINCE = "0.1.0"
+# The ``device`` of every description: the CPU draws for all. Earlier releases drew on ``cuda`` too, and other numbers.
+DRAWN_BY = "cpu"
 # The fewest validation deployments behind a false-alarm rate. A long trial is dear, and shows more by itself.
 _SHORT_DEPLOYMENTS, _LONG_DEPLOYMENTS = 8, 4
 _TINY = 1e-9
@@ -144,7 +147,7 @@ class Experiment:
         return {
             "version": __version__,
             "seed": simulator.seed,
-            "device": simulator.device.type,
+            "device": DRAWN_BY,
             "dtype": str(self.dtype).removeprefix("torch."),
             "scenario": simulator.scenario.describe(),
             "trials_per_deployment": self.trials_per_deployment,
@@ -156,6 +159,11 @@ class Experiment:
             **present(digest="".join(filter(None, map(own_digest, replaceable)))),
             **present(model=self._describe_site()),
         }
+
+    @property
+    def is_recognisable(self) -> bool:
+        """Whether the same command would have the same `fingerprint` again; see `own_digest`."""
+        return replace(self).fingerprint == replace(self).fingerprint
 
     def _describe_arm(self, arm: Arm) -> dict[str, Any]:
         method = self.decoding_of(arm)
@@ -178,12 +186,12 @@ class Experiment:
         """Changes with anything that changes a count, the content of the user's files included."""
         return self.fingerprint_with(self.describe()["arms"])
 
-    def fingerprint_with(self, arms: Sequence[Mapping[str, Any]]) -> str:
+    def fingerprint_with(self, arms: Sequence[Mapping[str, Any]], drawn_by: str = DRAWN_BY) -> str:
         """That of the same draws with other arms, as they describe themselves."""
-        described = self.describe() | {"version": _COUNTS_SINCE, "arms": arms}
+        described = self.describe() | {"version": _COUNTS_SINCE, "device": drawn_by, "arms": arms}
         digest = hashlib.sha256(json.dumps(described, sort_keys=True).encode())
         simulator = self.simulator
-        arrays: list[Any] = [sites.positions.numpy() for sites in (simulator.sites, simulator.users) if sites]
+        arrays: list[Any] = [sites.positions.cpu() for sites in (simulator.sites, simulator.users) if sites]
         if type(simulator) is not Simulator:
             # Some releases passed over a subclass's `frames`, and saved the base class's counts under its digest.
             digest.update(b"with its overrides")
@@ -352,6 +360,7 @@ class Experiment:
             "layers": {arm.label: count_layers(arm.receiver, networks[arm.label], draw) for arm in self.arms},
             "complexity": {arm.label: complexity_of(arm.receiver, networks[arm.label], draw) for arm in self.arms},
             "choices": {arm.label: self.choices(arm) for arm in self.arms},
+            "hardware": {arm.label: hardware_name(device) for arm in self.arms},
             "arms": {label: _joined(measured) for label, measured in parts.items()},
         }
 
@@ -427,8 +436,7 @@ class Experiment:
             result = replace(result, bit_llr=declared.bit_llr)
         seconds = clock(network.device) - started - (trace.seconds if trace else 0)
 
-        margin = result.llr - result.threshold - shift
-        active = margin > 0 if arm.top is None else result.active
+        margin, active = arm.decisions(result, shift)
         counts = metrics.count_decisions(active, activity)
         if result.bit_llr is not None and draw.bits is not None:
             counts |= count_packets(active, result.bit_llr, activity=activity, bits=draw.bits[:, scored])

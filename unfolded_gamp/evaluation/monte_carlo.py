@@ -1,19 +1,20 @@
 """Monte Carlo that survives a kill and splits into shards. A batch is one deployment's trials."""
 
 import json
-from collections.abc import Generator, Iterator, Sequence
-from contextlib import closing, suppress
+from collections.abc import Generator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from unfolded_gamp.atomic import write_json
 from unfolded_gamp.errors import InputError, require, require_at_least, require_positive, warn
+from unfolded_gamp.evaluation.agreement import first_found, offer
 from unfolded_gamp.evaluation.budgets import bytes_for_choices, bytes_for_trials
 from unfolded_gamp.evaluation.experiment import Experiment
+from unfolded_gamp.evaluation.mismatch import nearest_difference, saved_settings
 from unfolded_gamp.evaluation.reuse import SETTINGS, Batch, EarlierTrials, joined
 from unfolded_gamp.progress import elapsed_time, progress_bar
 from unfolded_gamp.scoring.intervals import FEWEST_DEPLOYMENTS, rate_interval
@@ -26,6 +27,8 @@ FORMAT_VERSION = 1
 _FEWEST_TRIALS_TO_STOP = 8
 # Every batch's file is looked for before the first one runs, and all results are held in memory.
 _MOST_TRIALS = 10_000_000
+# Beside the batches: what the first shard chose on validation draws.
+_CHOICES = Path("choices", "choices.txt")
 
 
 @dataclass
@@ -135,30 +138,9 @@ def require_mergeable(experiments: Sequence[Experiment], others: Sequence[str]) 
     for folder in others:
         if holds_trials(folder, experiments) or any(EarlierTrials(each, [folder]) for each in experiments):
             continue
-        saved = []
-        for path in (*Path(folder).glob(f"batches/*/{SETTINGS}"), Path(folder) / "results.json"):
-            with suppress(OSError, ValueError, KeyError, TypeError):
-                content = json.loads(path.read_text(encoding="utf-8"))
-                saved += [point["settings"] for point in content.get("points", [content])]
-        ours = [json.loads(json.dumps(each.describe())) for each in experiments]
-        differences = [list(_differences(theirs, own)) for theirs in saved for own in ours]
-        nearest = min(differences, key=len, default=[])
-        detail = "; ".join(nearest[:3]) or "other settings, detectors or input files"
+        saved = saved_settings([*Path(folder).glob(f"batches/*/{SETTINGS}"), Path(folder) / "results.json"])
+        detail = nearest_difference(saved, experiments)
         raise InputError(f"merge: the trials in {folder} are of another evaluation: {detail}")
-
-
-def _differences(theirs: Any, ours: Any, name: str = "") -> Iterator[str]:
-    if name == "arms":
-        theirs = {arm["label"]: arm for arm in theirs}
-        ours = {arm["label"]: arm for arm in ours}
-        if list(theirs) != list(ours):
-            theirs, ours = list(theirs), list(ours)
-            name = "the list of detectors"
-    if isinstance(theirs, dict) and isinstance(ours, dict):
-        for key in {**ours, **theirs}:
-            yield from _differences(theirs.get(key), ours.get(key), f"{name}.{key}".lstrip("."))
-    elif theirs != ours and name != "version":
-        yield f"{name} is {str(theirs)[:60]} there and {str(ours)[:60]} here"
 
 
 def run_trials(
@@ -178,7 +160,7 @@ def run_trials(
     own = {index: count for index, count in plan if compute and index % budget.shards == budget.shard}
     missing = {index: count for index, count in own.items() if index not in saved}
     if missing:
-        _choose(experiment)
+        _choose(experiment, store, with_others=budget.shards > 1)
     batches: list[Batch] = []
     stopped_by = "trials"
     with closing(_run_batches(experiment, missing, begun, store, title)) as computed:
@@ -215,11 +197,25 @@ def _saved_batches(
     return saved, begun
 
 
-def _choose(experiment: Experiment) -> None:
-    """Make every arm's choices now, so that workers need not."""
+def _choose(experiment: Experiment, store: BatchStore, *, with_others: bool) -> None:
+    """Make every arm's choices now, so that workers need not. Shards all take those of the first to make them."""
+    _adopt_offered(experiment, store, [arm.label for arm in experiment.unchosen])
     arms = experiment.unchosen
     with elapsed_time("validation"):
         experiment.choose(arms, bytes_for_choices(experiment, arms))
+    own = {arm.label: experiment.choices(arm) for arm in experiment.arms if arm.calibrated}
+    if with_others and own and not offer(store.folders[0] / _CHOICES, lambda path: write_json(path, own)):
+        _adopt_offered(experiment, store, [arm.label for arm in arms])
+
+
+def _adopt_offered(experiment: Experiment, store: BatchStore, labels: Sequence[str]) -> None:
+    if (path := first_found(_CHOICES, store.folders)) is None:
+        return
+    try:
+        offered = json.loads(path.read_text(encoding="utf-8"))
+        experiment.adopt({label: {name: float(each) for name, each in offered[label].items()} for label in labels})
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        warn(f"{path} is damaged, so this run makes its own choices on the validation draws")
 
 
 def _run_batches(

@@ -15,7 +15,7 @@ from unfolded_gamp.model.model import Model
 from unfolded_gamp.model.output.clipping import Clipping
 from unfolded_gamp.model.output.impulses import Impulses
 from unfolded_gamp.receiver.calibration import ValidationSet, decide_trials
-from unfolded_gamp.receiver.packets import decode_frames, observed
+from unfolded_gamp.receiver.packets import decode_frames, method_behind, observed
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.system.deployment import Deployment
 from unfolded_gamp.system.front_end import FrontEnd
@@ -31,11 +31,13 @@ _SAMPLE_BYTES, _BIT_BYTES = 64, 24
 
 def method_of(arm: Arm, simulator: Simulator, decode: str | None) -> str | None:
     """``joint``, ``linear``, or None if it decodes nothing. ``decode`` is for an arm whose name does not say."""
-    method = arm.decode or decode or JOINT
-    if method == NONE or not simulator.sends_data or arm.receiver.fronthaul.scheme == "df":
-        return None
+    method = _method_asked_of(arm, decode) if simulator.sends_data else None
     # Fading takes the data's channel away from the one that the oracle is told, so it would bound nothing.
     return None if arm.is_bound and simulator.scenario.delay_spread else method
+
+
+def _method_asked_of(arm: Arm, decode: str | None) -> str | None:
+    return method_behind(arm.receiver.fronthaul, arm.decode or decode, asked_as=arm.label if arm.decode else None)
 
 
 def require_decodable(arms: Sequence[Arm], decode: str | None, *, has_data: bool) -> None:
@@ -44,11 +46,7 @@ def require_decodable(arms: Sequence[Arm], decode: str | None, *, has_data: bool
     require(has_data or decode in (None, NONE), f"decode={decode} needs {advice}")
     for arm in arms:
         require(has_data or arm.decode is None, f"{arm.label} needs {advice}")
-        asked = arm.label if arm.decode else f"decode={decode}"
-        require(
-            arm.receiver.fronthaul.scheme != "df" or (arm.decode or decode) in (None, NONE),
-            f"{asked} needs the APs' samples, and fronthaul=df forwards only LLRs",
-        )
+        _method_asked_of(arm, decode)
 
 
 def packet_bytes(simulator: Simulator, deployment: Deployment, frames: int) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 from unfolded_gamp.evaluation.arm import Arm, present
 from unfolded_gamp.evaluation.experiment import Experiment
 from unfolded_gamp.evaluation.monte_carlo import Batch, Outcome, clusters, gather
+from unfolded_gamp.evaluation.timing import hardware_of, times_of
 from unfolded_gamp.scoring import packets
 from unfolded_gamp.scoring.equal_error import equal_error_rate
 from unfolded_gamp.scoring.intervals import FEWEST_DEPLOYMENTS, paired_ratio_interval, ratio_half_width
@@ -27,8 +28,11 @@ _WORSE_THAN_ZERO_DB = 1.0
 def summarise_outcome(experiment: Experiment, outcome: Outcome) -> dict[str, Any]:
     batches = outcome.batches
     reported = experiment.reported if batches else {}
+    hardware = hardware_of(batches)
+    devices = sorted({name.partition(" ")[0] for name in hardware}) or [experiment.simulator.device.type]
     return {
-        "settings": experiment.describe(),
+        "settings": experiment.describe() | {"device": " and ".join(devices)},
+        "hardware": hardware,
         "snr_db": experiment.simulator.snr_db,
         "trials": sum(batch["trials"] for batch in batches),
         "deployments": len(batches),
@@ -117,7 +121,7 @@ def _summarise(experiment: Experiment, arms: Sequence[Arm], batches: Sequence[Ba
         "complexity": _complexity(arm, batches, iterations),
         "unconverged_trials": math.ceil((1 - values("converged")).sum()),
         "diverged_trials": math.ceil(values("diverged").sum()),
-        "seconds": float(np.mean([gather(batches, each.label, "seconds").sum() for each in arms])),
+        **times_of(batches, [each.label for each in arms]),
         "mean_latency": None if arm.receiver.uses_all_frames else arm.receiver.mean_latency,
         "fronthaul_bits": bits,
         "fronthaul_capacity": None if bits is None else bits * fronthaul.values_per_frame(*sizes),
@@ -130,7 +134,6 @@ def _summarise(experiment: Experiment, arms: Sequence[Arm], batches: Sequence[Ba
         },
         **_by_iteration(arms, batches, scores),
     }
-    summary["seconds_per_trial"] = summary["seconds"] / len(errors)
     summary["diverged"] = _has_diverged(arm, summary, trials=len(errors))
     if experiment.score_all_frames:
         summary["by_frame"] = []

@@ -12,7 +12,7 @@ Batch = dict[str, Any]
 # Beside the batches of each experiment, to say whose they are.
 SETTINGS = "settings.txt"
 # The entries of a batch that have one item for each detector. Batches of earlier releases lack some.
-_BY_LABEL = ("arms", "choices", "predictions", "layers", "complexity")
+_BY_LABEL = ("arms", "choices", "predictions", "layers", "complexity", "hardware")
 
 
 class EarlierTrials:

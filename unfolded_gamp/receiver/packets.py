@@ -32,13 +32,22 @@ def require_method(decode: str | None) -> None:
         require_choice("decode", decode, (JOINT, LINEAR, NONE))
 
 
+def method_behind(fronthaul: Fronthaul, decode: str | None, asked_as: str | None = None) -> str | None:
+    """``joint``, ``linear``, or None if nothing is decoded. Under DF nothing is, and to ask for it is refused."""
+    if decode == NONE or (decode is None and fronthaul.scheme == "df"):
+        return None
+    asked = asked_as or f"decode={decode}"
+    require(fronthaul.scheme != "df", f"{asked} needs the APs' samples, and fronthaul=df forwards only LLRs")
+    return decode or JOINT
+
+
 def decoder_for(deployment: Deployment, decode: str | None, fronthaul: Fronthaul, **options: bool) -> Decoder | None:
     """For the setting ``decode``, whose default is ``joint`` where data reach the central unit. See `Decoder.of`."""
     require_method(decode)
-    if decode == NONE or (decode is None and (deployment.payload is None or fronthaul.scheme == "df")):
+    method = method_behind(fronthaul, decode)
+    if method is None or (decode is None and deployment.payload is None):
         return None
-    require(fronthaul.scheme != "df", f"decode={decode} needs the APs' samples, and fronthaul=df forwards only LLRs")
-    return Decoder.of(deployment, decode or JOINT, **options)
+    return Decoder.of(deployment, method, **options)
 
 
 def observed(
@@ -55,15 +64,16 @@ def observed(
 def decode_frames(
     decoder: Decoder, receiver: Receiver, network: Network, detection: Detection, received: Tensor, data: Tensor
 ) -> Detection:
-    """The ``detection``, which the ``receiver`` made of these frames, with their bits."""
+    """The ``detection``, which the ``receiver`` has just made of these frames, with their bits."""
+    network, model = _assumed(receiver, network)
     seen = observed(decoder, receiver.fronthaul, network, received, data)
     if decoder.method != JOINT or receiver.detector.gives_posterior:
-        return decoder(network, detection, *seen, receiver.model)
+        return decoder(network, detection, *seen, model)
     # A mere score rules nobody out, however low it is.
     prior = detection.llr - detection.evidence
     floor = torch.minimum(prior - _DOUBT, detection.threshold)
     lifted = torch.maximum(detection.llr, floor - (floor - detection.llr).clamp(min=0).log1p() / 2)
-    found = decoder(network, replace(detection, llr=lifted, evidence=lifted - prior), *seen, receiver.model)
+    found = decoder(network, replace(detection, llr=lifted, evidence=lifted - prior), *seen, model)
     kept = found.llr == lifted
     return replace(
         found, llr=detection.llr.where(kept, found.llr), evidence=detection.evidence.where(kept, found.evidence)
@@ -109,9 +119,7 @@ def _assumed(receiver: Receiver, network: Network) -> tuple[Network, Model]:
 def _at_once(parts: Iterator[_Part], decoder: Decoder, receiver: Receiver, network: Network) -> Iterator[_Part]:
     """Each before the next is detected, so that no later frame has taught the model."""
     for part in parts:
-        known, model = _assumed(receiver, network)
-        seen = observed(decoder, receiver.fronthaul, known, part.received, part.data)
-        yield part._replace(detection=decoder(known, part.detection, *seen, model))
+        yield part._replace(detection=decode_frames(decoder, receiver, network, *part))
 
 
 def _in_tasks(parts: Iterator[_Part], decoder: Decoder, receiver: Receiver, network: Network) -> Iterator[_Part]:
