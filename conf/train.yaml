@@ -12,6 +12,8 @@ output_dir: outputs/train # each run gets its own version_N folder in here
 survey: null # of input, or of scenario=recording
 checkpoint: null # start from this detector's controls and weights; untrained is the hand-set ones
 resume: false # true continues the newest matching run in output_dir; auto starts one if none is the same; or a path
+# A run whose last.ckpt is damaged goes on from its best.ckpt, or is passed over. Damaged files are kept.
+# A requeued Slurm job continues its own run, whatever resume says. SIGUSR1 saves and requeues: sbatch --signal=USR1@120
 workers: auto # the cores that share a step's windows and the validation
 traffic: auto # learn trains a traffic model too; markov does not; auto does with scenario.traffic or a long input
 # For a TrafficModel of your own, write traffic: {_target_: MODULE.CLASS}.
@@ -37,7 +39,7 @@ training:
 # Passed to lightning.Trainer. Add other arguments as +trainer.NAME=VALUE.
 trainer:
   max_steps: null # 60; a resumed run's own
-  devices: 1
+  devices: 1 # a node's: a count, or of GPUs also auto, -1 or a list. Under srun, give it as many tasks on each node
   strategy: auto
   gradient_clip_val: 1.0
   log_every_n_steps: 5

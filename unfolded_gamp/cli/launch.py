@@ -4,7 +4,8 @@ import os
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from unfolded_gamp import slurm
 from unfolded_gamp.cli.arguments import key_of, protect, read_arguments
 from unfolded_gamp.cli.composition import AUTO, Composer, flatten, unresolved
 from unfolded_gamp.cli.invocation import Invocation
@@ -70,6 +72,8 @@ def launch(command: str, arguments: Sequence[str]) -> None:
                 # Hydra runs the other jobs, and raises this at the end.
                 typed: Any = OmegaConf.to_container(runtime.overrides.task)
                 raise InputError(f"job {runtime.job.num} of the sweep failed: {' '.join(typed)}") from None
+            if (notice := slurm.submitits_signal()) and stop.code == 128 + notice:
+                raise InputError(_out_of_time(command, runtime)) from None
             raise
 
     job.__module__ = f"unfolded_gamp.cli.{command}"  # Hydra names its log after this
@@ -78,8 +82,42 @@ def launch(command: str, arguments: Sequence[str]) -> None:
         patch.object(sys, "argv", for_hydra),
         patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
         composer.explaining(overrides),
+        _explaining_submitit(),
     ):
         hydra.main(str(CONFIG_DIR), command, version_base="1.3")(job)()
+
+
+def _out_of_time(command: str, runtime: Any) -> str:
+    """For the process that submitted a job, which submitit has not requeued."""
+    advice = {"evaluate": "repeat the command", "train": "repeat the command with resume=auto"}
+    go_on = f"To go on from what it saved, {advice[command]}. " if command in advice else ""
+    return (
+        f"job {runtime.job.num} of the sweep reached its time limit, and was not requeued. {go_on}"
+        "hydra.launcher.timeout_min sets that limit, and on Slurm hydra.launcher.max_num_timeout the requeues"
+    )
+
+
+@contextmanager
+def _explaining_submitit() -> Iterator[None]:
+    """One line where it cannot submit a job, or the job is killed. A job's own exceptions come back as they are."""
+    try:
+        yield
+    except RuntimeError as error:
+        if 'Could not detect "srun"' in str(error):
+            raise InputError(
+                "srun was not found; away from a Slurm cluster, use hydra/launcher=submitit_local"
+            ) from None
+        if not type(error).__module__.startswith("submitit"):
+            raise
+        raise InputError(f"submitit: {_gist(str(error))}") from None
+
+
+def _gist(report: str) -> str:
+    """Submitit's ``report`` without the job's log or traceback, but for the error that ends that."""
+    opening, *quoted = (part.strip().splitlines() for part in re.split(r"\n-{20,}\n", report.strip()))
+    if "with trace" in report and len(quoted) > 1:
+        return f"a job failed with {quoted[0][-1]}; its log is {quoted[-1][-2].strip(' -')}"
+    return " ".join(line for line in opening if line != "Error stream produced:")
 
 
 def _run_job(composer: Composer, config: DictConfig, defaults: DictConfig, swept: Sequence[str], runtime: Any) -> Any:
@@ -187,7 +225,7 @@ def _run(settings: dict[str, Any], invocation: Invocation) -> Any:
             if own and not settings.get("checkpoint"):
                 settings["checkpoint"] = own
     streams = own_streams(str(settings.get("seed")), os.environ.get("RANK", "0"))
-    with owning_process(), streams, standard_arithmetic():
+    with slurm.requeueing(), owning_process(), streams, standard_arithmetic():
         try:
             return import_module(f"unfolded_gamp.cli.{invocation.composer.command}").run(settings, invocation)
         except CannotBuild as error:

@@ -1,6 +1,5 @@
 """The train command."""
 
-import os
 import shlex
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +11,7 @@ from unfolded_gamp.cli.invocation import Invocation
 from unfolded_gamp.errors import require
 from unfolded_gamp.io.scenarios import scenario_file
 from unfolded_gamp.training.draws import Ranges
+from unfolded_gamp.training.placement import Placement
 from unfolded_gamp.training.process import seeded
 from unfolded_gamp.training.run import train
 from unfolded_gamp.training.settings import TrainingSettings
@@ -38,14 +38,13 @@ KEYS = parse.keys(
 )
 
 
-def _data(settings: parse.Settings) -> dict[str, Any]:
+def _data(settings: parse.Settings, placement: Placement) -> dict[str, Any]:
     """The arguments of `train` that say what it trains on."""
     if not settings.get("input"):
-        return {"scenario": parse.simulator(settings)}
+        return {"scenario": parse.simulator(settings | {"device": str(placement.device)})}
     usual = parse.scenario_values(settings) == scenario_file("antennas")
     require(usual, "input brings its own network, so scenario and its settings would have no effect; leave them out")
-    parse.hardware(settings)
-    return {key: settings.get(key) for key in ("input", "survey", "names", "axes", "seed", "device")}
+    return {key: settings.get(key) for key in ("input", "survey", "names", "axes", "seed")}
 
 
 def _trainee(settings: parse.Settings, overrides: Invocation) -> dict[str, Any]:
@@ -68,16 +67,17 @@ def run(settings: parse.Settings, overrides: Invocation) -> float | None:
         if isinstance(trainer.get(key), dict | list):
             overrides.allow_imports()
             trainer[key] = parse.instantiated(trainer[key], f"trainer.{key}")
-    devices = trainer.get("devices")
-    several = isinstance(devices, int) and devices > 1
-    restarts = several and not any(way in str(trainer.get("strategy")) for way in ("spawn", "fork"))
+    parse.hardware(settings)
+    placement = Placement.of(settings["device"], trainer)
     require(
-        not (overrides.sweeping and restarts) or "SLURM_NTASKS" in os.environ,
-        "ddp starts the whole command again for each device, so a sweep needs trainer.strategy=ddp_spawn",
+        not (overrides.sweeping and placement.reruns_the_command),
+        "ddp starts the whole command again for each device, so a sweep needs trainer.strategy=ddp_spawn, "
+        "or on Slurm a task for each device: hydra.launcher.tasks_per_node",
     )
     repeated = [item for item in overrides if not item.startswith(_WHERE)]
     result = train(
-        **_data(settings),
+        **_data(settings, placement),
+        device=placement.devices[0],
         resume=settings["resume"],
         window=parse.window(settings),
         fronthaul=parse.fronthaul(settings),

@@ -112,10 +112,12 @@ class DrawSource:
         knows_drift: the networks have the channels' true correlation along the pilot, and the largest delay.
         digest: of the user's data that the draws depend on, if any. A resumed run must have the same.
         labelled: the draws have their true activity, without which the layers cannot be trained.
+        is_drawn: the samples come from the simulator.
     """
 
     knows_drift = True
     labelled = True
+    is_drawn = True
 
     def __init__(self, simulator: Simulator, frames: int, dtype: torch.dtype, ranges: Ranges | None) -> None:
         self.simulator, self.frames, self.dtype, self.ranges = simulator.without_data(), frames, dtype, ranges

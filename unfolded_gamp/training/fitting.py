@@ -10,19 +10,22 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.checkpoints import ENTRY, read_checkpoint, save_checkpoint
-from unfolded_gamp.errors import InputError, Interrupted, counted, require
+from unfolded_gamp.errors import InputError, Interrupted, counted, require, warn
+from unfolded_gamp.slurm import stopped_by
 from unfolded_gamp.training.best import KeepBest
+from unfolded_gamp.training.damage import BEST, LAST, SMALL, damage_of, is_sound, mend, set_aside
 from unfolded_gamp.training.dashboard import Dashboard, PrintedProgress, ProgressBar
 from unfolded_gamp.training.events import EventFiles, EventLogger
 from unfolded_gamp.training.folders import resumes_in_place, run_folder
-from unfolded_gamp.training.interruption import KeepLast, how_to_resume, stopped_by
+from unfolded_gamp.training.interruption import KeepLast, how_to_resume
 from unfolded_gamp.training.module import UnfoldedModule
 from unfolded_gamp.training.objective import make_trainer, warn_of_skipped
+from unfolded_gamp.training.other_draws import VALIDATED_ANEW, has_other_draws
 from unfolded_gamp.training.process import Quiet
 from unfolded_gamp.training.provenance import provenance_of
-from unfolded_gamp.training.ranks import starting_ranks
+from unfolded_gamp.training.ranks import require_startable, starting_ranks
 from unfolded_gamp.training.saving import FailedWrites, LayerCheckpoints
-from unfolded_gamp.training.schedules import write_schedule
+from unfolded_gamp.training.schedules import is_whole_schedule, write_schedule
 from unfolded_gamp.training.starts import TRAINED
 from unfolded_gamp.training.summary import closing_lines, data_lines, opening_line, traffic_lines
 from unfolded_gamp.training.traffic_dashboard import TrafficDashboard
@@ -62,28 +65,36 @@ class LayerFit:
         self.trainer = make_trainer(module.source.simulator.device, every, arguments)
         if type(self.trainer.strategy.checkpoint_io) is TorchCheckpointIO:  # the user's own plugin stays
             self.trainer.strategy.checkpoint_io = self.writes.checkpoints
+        require_startable(self.trainer, module)
+        module.trainer = self.trainer
 
-    def fit(self, output_dir: Path, last: Path | None, stage: TrafficStage | None = None) -> Trained | None:
-        """The first rank runs the traffic ``stage``, if there is one, before the layers are trained."""
+    def fit(
+        self, output_dir: Path, last: Path | None, stage: TrafficStage | None = None, *, mark: str | None = None
+    ) -> Trained | None:
+        """The first rank runs the traffic ``stage``, if there is one, before the layers. See `run_folder`."""
         trainer, module = self.trainer, self.module
         layers_begun = last is not None and not is_before_layers(read_checkpoint(last))
         done = read_checkpoint(last)["global_step"] if last else 0
         if last and done >= trainer.max_steps:
             return self._finished_before(output_dir, last, done) if trainer.is_global_zero else None
+        if last and layers_begun and module.source.is_drawn:
+            module.had_other_draws = has_other_draws(read_checkpoint(last), last)
         # Only rank 0 writes, so the other ranks need no folder of their own.
         writes = trainer.is_global_zero and bool(self.logs or self.savers)
-        folder = run_folder(output_dir, last) if writes else output_dir
+        folder = run_folder(output_dir, last, mark) if writes else output_dir
         if self.logs:
             trainer.logger = EventLogger(folder, self.writes.events)
         self.dashboard.fresh = not (last and layers_begun and folder == last.parent)
         for saver in self.savers:
             saver.dirpath = str(folder.resolve())
         if self.savers:
-            self.keeper.path = folder / "last.ckpt"
+            self.keeper.path = folder / LAST
         if trainer.is_global_zero:
             self.say(opening_line(module, trainer.max_steps, folder if writes else None))
             if last:
                 self.say(f"Resuming {last} " + (f"after step {done}" if layers_begun else "before the layers' steps"))
+            if module.had_other_draws:
+                self.say(VALIDATED_ANEW)
             self.say("\n".join(data_lines(module.source)))
             if stage is not None:
                 stage.run(self.keeper.path, TrafficDashboard(folder if self.logs else None, self.writes.events))
@@ -97,7 +108,7 @@ class LayerFit:
             raise InputError(f"{failure}; {_what_is_kept(folder, last)}")
         written = [name for name, step in _steps(folder).items() if before.get(name) != step]
         if written:
-            result = self._result(folder, folder / "last.ckpt")
+            result = self._result(folder, folder / LAST)
             _write_results(folder, result.detector)
         else:
             edr = trainer.callback_metrics.get(f"edr/{TRAINED}")
@@ -123,27 +134,42 @@ class LayerFit:
         self.say(
             f"{last} already has {counted(done, 'step')}, so nothing was trained; raise trainer.max_steps to go on"
         )
-        folder, small = last.parent, last.with_name("detector.ckpt")
-        result = self._result(folder, last)
-        if not resumes_in_place(output_dir, last):
+        folder, small = last.parent, last.with_name(SMALL)
+        in_place = resumes_in_place(output_dir, last)
+        if in_place:
+            mend(folder)
+        elif (folder / BEST).is_file() and (damage := damage_of(folder / BEST)):
+            warn(f"{folder / BEST} {damage}")
+        result = self._result(folder, small if _has_ended_with(small, last) else last)
+        if not in_place:
             return result
         beside = _beside_detector(result.detector)
+        for path in (folder / name for name in beside):
+            if path.is_file() and not is_whole_schedule(path, result.detector):
+                warn(f"{path} is damaged; it is kept as {set_aside(path).name}")
         complete = small.is_file() and all((folder / name).is_file() for name in beside)
         if not complete or read_checkpoint(small)[ENTRY]["provenance"] != provenance_of(result.detector):
             _write_results(folder, result.detector)
             self.say(f"Wrote {' and '.join([*beside, 'the small detector.ckpt'])} in {folder}")
         return result
 
-    def _result(self, folder: Path, last: Path) -> Trained:
-        best = folder / "best.ckpt"
-        detector = load_like(best if best.is_file() else last, self.module.detector)
+    def _result(self, folder: Path, without_best: Path) -> Trained:
+        detector = load_like(folder / BEST if is_sound(folder / BEST) else without_best, self.module.detector)
         return Trained(detector, folder, provenance_of(detector).get("validation_edr"))
+
+
+def _has_ended_with(small: Path, last: Path) -> bool:
+    """Whether that detector.ckpt holds what the validations of this run chose, and not those of a shorter one."""
+    if not is_sound(small):
+        return False
+    chosen, latest = (read_checkpoint(path)[ENTRY]["provenance"] for path in (small, last))
+    return chosen.get("validation_edr") is not None and chosen.get("recipe") == latest.get("recipe")
 
 
 def _steps(folder: Path) -> dict[str, int]:
     """The step of each checkpoint that is there."""
-    paths = (folder / name for name in ("last.ckpt", "best.ckpt"))
-    return {path.name: read_checkpoint(path)["global_step"] for path in paths if path.is_file()}
+    paths = (folder / name for name in (LAST, BEST))
+    return {path.name: read_checkpoint(path)["global_step"] for path in paths if is_sound(path)}
 
 
 def _beside_detector(detector: Detector) -> list[str]:
@@ -152,7 +178,7 @@ def _beside_detector(detector: Detector) -> list[str]:
 
 def _write_results(folder: Path, detector: Detector) -> None:
     try:
-        save_checkpoint(folder / "detector.ckpt", detector)
+        save_checkpoint(folder / SMALL, detector)
         for name in _beside_detector(detector):
             write_schedule(folder / name, detector)
     except InputError as error:
@@ -161,9 +187,9 @@ def _write_results(folder: Path, detector: Detector) -> None:
 
 def _what_is_kept(folder: Path, resumed: Path | None) -> str:
     """For the message of a run that ends before its time."""
-    last = folder / "last.ckpt" if (folder / "last.ckpt").is_file() else resumed
+    last = folder / LAST if (folder / LAST).is_file() else resumed
     if last is not None:
         return f"{last} holds step {read_checkpoint(last)['global_step']}. {how_to_resume(last)}"
-    if (small := folder / "detector.ckpt").is_file():
+    if (small := folder / SMALL).is_file():
         return f"{small} holds the best layers so far"
     return "nothing was saved"

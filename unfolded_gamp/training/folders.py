@@ -1,17 +1,23 @@
 """The ``version_N`` folder of each run, and which of them a resumed run continues."""
 
-from collections.abc import Callable, Iterator, Mapping
+import hashlib
+import json
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-from unfolded_gamp.atomic import prepare_folder
+from unfolded_gamp import slurm
+from unfolded_gamp.atomic import prepare_folder, replacing
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.checkpoints import ENTRY, load_checkpoint, read_checkpoint
-from unfolded_gamp.errors import InputError, require
+from unfolded_gamp.errors import InputError, require, warn
+from unfolded_gamp.model.saved.parts import CannotBuild
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.system.scenario import Scenario
+from unfolded_gamp.training.damage import BEST, LAST, copy, damage_of, is_sound, mend
 from unfolded_gamp.training.settings import LATER_DEFAULTS, TrainingSettings, without_later_defaults
 from unfolded_gamp.training.traffic_progress import is_before_layers
 from unfolded_gamp.training.trainee import PARTS, UNFOLDED
@@ -41,12 +47,31 @@ def resumes_in_place(output_dir: Path, last: Path) -> bool:
     return last.resolve().parent.parent == output_dir.resolve()
 
 
-def run_folder(output_dir: Path, last: Path | None) -> Path:
-    """That of the ``last`` checkpoint where a run resumes in place, and otherwise a new one."""
-    if last is None or not resumes_in_place(output_dir, last):
-        return claim_version(output_dir)
-    prepare_folder(last.parent)
-    return last.parent
+def run_folder(output_dir: Path, last: Path | None, mark: str | None = None) -> Path:
+    """That of the ``last`` checkpoint where a run resumes in place, and otherwise a new one.
+
+    Args:
+        mark: the name of an empty file, by which a requeued job will find the folder. See `Request.job_mark`.
+    """
+    if last is not None and resumes_in_place(output_dir, last):
+        folder = last.parent
+        prepare_folder(folder)
+        mend(folder)
+    else:
+        folder = claim_version(output_dir)
+        if last is not None and _is_best_up_to(last.with_name(BEST), last):
+            copy(last.with_name(BEST), folder / BEST)
+    if mark is not None:
+        with replacing(folder / mark) as temporary:
+            temporary.touch()
+    return folder
+
+
+def _is_best_up_to(best: Path, last: Path) -> bool:
+    if last.name not in (LAST, BEST) or not is_sound(best):
+        return False
+    same_run = _provenance(best).get("settings") == _provenance(last).get("settings")
+    return same_run and read_checkpoint(best)["global_step"] <= read_checkpoint(last)["global_step"]
 
 
 @dataclass
@@ -59,6 +84,7 @@ class Request:
         checkpoint: where the parameters start.
         load: reads a checkpoint, with the parts that were given.
         default_training, default_steps: the detector's own, for a new run.
+        resume: which run it continues, as in conf/train.yaml.
     """
 
     settings: dict[str, Any]
@@ -69,6 +95,16 @@ class Request:
     load: Callable[[Path], Detector] = load_checkpoint
     default_training: dict[str, Any] = field(default_factory=dict)
     default_steps: int = DEFAULT_STEPS
+    resume: bool | str | Path = False
+
+    @property
+    def job_mark(self) -> str | None:
+        """The same where a Slurm job asks for this again, after a requeue. None outside Slurm."""
+        if (job := slurm.job_id()) is None:
+            return None
+        recipe = self.recipe()
+        asked = [self.settings, recipe | {"trainer": _without_hardware(recipe["trainer"])}, self.resume]
+        return f".job-{job}-{hashlib.sha256(json.dumps(asked, default=str).encode()).hexdigest()[:12]}"
 
     def recipe(self, released: bool = False) -> dict[str, Any]:
         """With ``settings``, what two runs share if they are the same run. A ``released`` one had other defaults."""
@@ -96,6 +132,7 @@ class Request:
         resumable = "optimizer_states" in content or is_before_layers(content)
         require(resumable, f"{path} has no optimiser state; use it as checkpoint=")
         provenance = content[ENTRY].get("provenance", {})
+        require("settings" in provenance, f"{path} does not say what it was trained on")
         # These come first, since the file of other parts may not load at all.
         if other_parts := list(self._other_parts(provenance.get("recipe", {}).get("detector", {}))):
             yield from other_parts
@@ -145,23 +182,21 @@ class Request:
                 continue
             yield "other samples, labels or pilots" if key == "data" else f"another {key} ({saved[key]}, not {value})"
 
-    def resumable(self, resume: bool | str | Path, output_dir: Path) -> Path | None:
-        """The last.ckpt to continue, if any."""
-        if not resume:
+    def resumable(self, output_dir: Path) -> Path | None:
+        """The checkpoint to continue, if any. A requeued job continues its own run, whatever ``resume`` says."""
+        if self.job_mark is not None and slurm.may_have_run_before():
+            own = _newest_first(mark.parent for mark in output_dir.glob(f"version_*/{self.job_mark}"))
+            if path := next(self._without_conflicts(own), None):
+                return path
+        if not self.resume:
             return None
-        found = sorted(output_dir.glob("version_*/last.ckpt"), key=lambda path: -path.stat().st_mtime)
-        if resume == "auto":
-            for path in found:
-                same_recipe = _provenance(path).get("recipe") in (self.recipe(), self.recipe(released=True))
-                if same_recipe and not any(self.conflicts(path)):
-                    return path
-            return None
-        if resume is not True:
-            path = Path(str(resume)).expanduser()
-            found = [path / "last.ckpt" if path.is_dir() else path]
-        require(found, f"resume=true, but {output_dir} holds no version_*/last.ckpt")
+        if self.resume == "auto":
+            found = _newest_first(output_dir.glob("version_*"))
+            return next(self._without_conflicts(filter(self._has_same_recipe, found)), None)
+        found = _newest_first(output_dir.glob("version_*")) if self.resume is True else _named(str(self.resume))
+        require(found, f"resume=true, but {output_dir} holds no version_*/last.ckpt that can be used")
         fitting = None
-        for path in found:
+        for path in self._without_conflicts(found) if len(found) > 1 else found:
             if not any(self.conflicts(path)):
                 # The jobs of a sweep share a folder, and each continues its own run.
                 its_training = _provenance(path).get("recipe", {}).get("training", self.training)
@@ -174,6 +209,65 @@ class Request:
                 f"place of resume=, or repeat the overrides of: {_provenance(found[0])['command']}"
             )
         return fitting
+
+    def _without_conflicts(self, paths: Iterable[Path]) -> Iterator[Path]:
+        for path in paths:
+            try:
+                fits = not any(self.conflicts(path))
+            except CannotBuild:
+                raise
+            except InputError as error:
+                warn(f"{error}, so that run is passed over")
+                continue
+            if fits:
+                yield path
+
+    def _has_same_recipe(self, path: Path) -> bool:
+        """On any device, if there are as many ranks. Earlier releases did not always record how many."""
+        saved = _provenance(path).get("recipe")
+        if not saved:
+            return False
+        ranks = saved["trainer"].get("devices")
+        if type(ranks) is int and ranks > 0 and ranks != self.trainer.get("devices"):
+            return False
+        saved, *asked = (
+            each | {"trainer": _without_hardware(each["trainer"])}
+            for each in (saved, self.recipe(), self.recipe(released=True))
+        )
+        return saved in asked
+
+
+def _without_hardware(trainer: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in trainer.items() if key not in ("accelerator", "devices")}
+
+
+def _newest_first(folders: Iterable[Path]) -> list[Path]:
+    """The checkpoint from which each run could go on: its last.ckpt, or where that is damaged its best.ckpt."""
+    found = []
+    for folder in folders:
+        last, best = folder / LAST, folder / BEST
+        if not os.path.lexists(last):
+            continue
+        if (damage := damage_of(last)) is None:
+            found.append(last)
+        elif is_sound(best):
+            warn(f"{last} {damage}, so that run can go on only from {BEST}")
+            found.append(best)
+        else:
+            warn(f"{last} {damage}, so that run is passed over")
+    return sorted(found, key=lambda path: -path.stat().st_mtime)
+
+
+def _named(resume: str) -> list[Path]:
+    """A run's folder stands for its newest sound checkpoint, and a file only for itself."""
+    named = Path(resume).expanduser()
+    path = named / LAST if named.is_dir() else named
+    if path.name == LAST and path.is_file() and (damage := damage_of(path)):
+        best = path.with_name(BEST)
+        require(is_sound(best), f"{path} {damage}, and its run has no sound {BEST} to go on from")
+        require(named.is_dir(), f"{path} {damage}; go on from an earlier step with resume={best}")
+        return _newest_first([named])
+    return [path]
 
 
 def _provenance(path: Path) -> dict[str, Any]:

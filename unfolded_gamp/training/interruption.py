@@ -1,4 +1,4 @@
-"""Stopping between two steps on SIGTERM or Ctrl-C, with nothing lost."""
+"""Stopping between two steps on SIGTERM, Ctrl-C or a notice of Slurm's, with nothing lost."""
 
 import shlex
 import signal
@@ -13,7 +13,7 @@ from lightning import Callback, Trainer
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.multiprocessing import ProcessExitedException
 
-from unfolded_gamp.errors import Interrupted
+from unfolded_gamp.slurm import notices, stopped_by
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _REPORTED = "stopped_by_signal"
@@ -23,15 +23,13 @@ def how_to_resume(last: Path) -> str:
     return f"To go on, repeat the command with resume={shlex.quote(str(last))}"
 
 
-def stopped_by(number: int) -> Interrupted:
-    return Interrupted(f"stopped by {signal.Signals(number).name}", number)
-
-
 def _handle(handler: Callable[[int, Any], None]) -> dict[signal.Signals, Any]:
     """Returns the handlers that it has replaced. Only the main thread can have any."""
     if threading.current_thread() is not threading.main_thread():
         return {}
-    return {number: signal.signal(number, handler) for number in _SIGNALS}
+    # Slurm's notice also reaches spawned ranks, and would end them.
+    fatal = [number for number in notices() if signal.getsignal(number) == signal.SIG_DFL]
+    return {number: signal.signal(number, handler) for number in (*_SIGNALS, *fatal)}
 
 
 def _restore(handlers: dict[signal.Signals, Any]) -> None:
@@ -41,7 +39,7 @@ def _restore(handlers: dict[signal.Signals, Any]) -> None:
 
 @contextmanager
 def stopping_at_once() -> Iterator[None]:
-    """Around work that has nothing to save: either signal raises `Interrupted`."""
+    """Around work that has nothing to save: either signal raises `errors.Interrupted`."""
 
     def stop(number: int, _: Any) -> None:
         raise stopped_by(number)
@@ -79,7 +77,7 @@ class KeepLast(Callback):
         def note(number: int, _: Any) -> None:
             self.received = self.received or number
             if forward and trainer.strategy.launcher is not None:
-                trainer.strategy.launcher.kill(number)
+                trainer.strategy.launcher.kill(number if number in _SIGNALS else signal.SIGTERM)
 
         return _handle(note)
 

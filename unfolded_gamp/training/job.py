@@ -17,6 +17,7 @@ from unfolded_gamp.training.draws import DrawSource
 from unfolded_gamp.training.fitting import LayerFit
 from unfolded_gamp.training.folders import Request
 from unfolded_gamp.training.module import UnfoldedModule
+from unfolded_gamp.training.placement import Placement
 from unfolded_gamp.training.provenance import forget_training, note_origin, provenance_of
 from unfolded_gamp.training.recorded import RecordedSource
 from unfolded_gamp.training.settings import TrainingSettings
@@ -40,6 +41,7 @@ class Job:
 
     trainee: Trainee
     request: Request
+    placement: Placement
     last: Path | None
     source: DrawSource
     window: Window
@@ -57,7 +59,8 @@ class Job:
             detector = self.trainee.new(trains_layers=False)
             note_origin(detector, command, self.request.settings, self.request.recipe())
         logs = self.request.trainer.get("logger") in (None, True)
-        return train_traffic_alone(self._traffic_stage(detector), output_dir, self.last, logs=logs)
+        stage = self._traffic_stage(detector)
+        return train_traffic_alone(stage, output_dir, self.last, logs=logs, mark=self.request.job_mark)
 
     def train_detector(self, output_dir: Path, command: str) -> Trained | None:
         """After its traffic model, if the run trains one."""
@@ -65,7 +68,7 @@ class Job:
         provenance = provenance_of(detector)
         module = UnfoldedModule(detector, self.source, _settings_of(detector), self.window, self.fronthaul)
         trainer = {"max_steps": provenance["recipe"]["trainer"]["max_steps"], **self.request.trainer}
-        fit = LayerFit(module, trainer, self.say)
+        fit = LayerFit(module, trainer | self.placement.arguments, self.say)
 
         with_traffic = "traffic" in provenance["settings"]
         own_traffic = with_traffic and isinstance(detector, LayeredDetector) and is_own_traffic(detector.model.traffic)
@@ -76,7 +79,8 @@ class Job:
             require(held, f"training.loss={module.loss.kind} needs the true channels, and input has none")
         try_detector(module)
         traffic_is_due = with_traffic and (self.last is None or self._unfinished is not None)
-        return fit.fit(output_dir, self.last, self._traffic_stage(detector) if traffic_is_due else None)
+        stage = self._traffic_stage(detector) if traffic_is_due else None
+        return fit.fit(output_dir, self.last, stage, mark=self.request.job_mark)
 
     def _new(self, command: str) -> Detector:
         detector = self.trainee.new(trains_layers=True)

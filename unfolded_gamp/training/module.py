@@ -88,9 +88,12 @@ class UnfoldedModule(Objective):
     @property
     def validation_loss(self) -> float:
         """Of the latest validation."""
-        losses = self.validations[TRAINED].losses
-        loss = sum(losses) / len(losses)
-        return loss if math.isfinite(loss) else math.inf
+        return _mean_loss(self.validations[TRAINED].losses)
+
+    def validation_loss_of(self, detector: Detector) -> float:
+        """Of another detector, on the same draws."""
+        due = {TRAINED: detector.to(self.device).eval()}
+        return _mean_loss([self._validate(due, index)[TRAINED].losses[0] for index in self.val_dataloader()])
 
     @property
     def errs_more_than_its_start(self) -> bool:
@@ -258,6 +261,7 @@ class UnfoldedModule(Objective):
         return scheduled(torch.optim.Adam(groups, self.settings.learning_rate), factors)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
         provenance = provenance_of(self.detector)
         validated = provenance.get("validation", {}).get("step") == self.global_step
         edr = self.validations[TRAINED].metrics()["edr"] if validated and self.validations else None
@@ -266,3 +270,10 @@ class UnfoldedModule(Objective):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.skipped_steps = checkpoint[checkpoints.ENTRY]["provenance"]["skipped_steps"]
+        if self.had_other_draws:
+            provenance_of(self.detector).pop("validation", None)
+
+
+def _mean_loss(losses: list[float]) -> float:
+    loss = sum(losses) / len(losses)
+    return loss if math.isfinite(loss) else math.inf

@@ -1,13 +1,18 @@
 """The one trainer, and what its objectives share: a detector's results, and the traffic's likelihood."""
 
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
+from unittest.mock import patch
 
 import lightning
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities import rank_zero_only
 
 from unfolded_gamp.errors import InputError, counted, first_line, warn
+from unfolded_gamp.training.other_draws import SAME_DRAWS
 
 
 class Objective(lightning.LightningModule):
@@ -15,11 +20,13 @@ class Objective(lightning.LightningModule):
 
     Attributes:
         skipped_steps: those whose gradients were not finite. They change nothing.
+        had_other_draws: the run that it resumes was validated on other draws than it will be.
     """
 
     def __init__(self) -> None:
         super().__init__()
         self.skipped_steps = 0
+        self.had_other_draws = False
 
     def train_dataloader(self) -> range:
         return range(self.trainer.max_steps * self.trainer.accumulate_grad_batches)
@@ -36,6 +43,37 @@ class Objective(lightning.LightningModule):
         # Asking to stop makes Lightning validate, so that the last step can become the best one.
         if self.global_step == self.trainer.max_steps:
             self.trainer.should_stop = True
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[SAME_DRAWS] = True
+
+
+class _Trainer(lightning.Trainer):
+    """It takes Slurm's tasks for its ranks only if a plugin says so, and loads only the checkpoint that it is given."""
+
+    def __init__(self, **arguments: Any) -> None:
+        with _unaware_of_slurm():
+            super().__init__(**arguments)
+
+    def fit(self, *arguments: Any, **options: Any) -> None:
+        # By itself Lightning takes a task's number for its rank, and would drop the logs of one that trains alone.
+        with _unaware_of_slurm(), patch.object(rank_zero_only, "rank", self.global_rank):
+            super().fit(*arguments, **options)
+
+
+@contextmanager
+def _unaware_of_slurm() -> Iterator[None]:
+    """This job name is Lightning's switch. Without it, any hpc_ckpt_N.ckpt in the working folder is continued."""
+    name = os.environ.get("SLURM_JOB_NAME")
+    try:
+        if "SLURM_NTASKS" in os.environ:
+            os.environ["SLURM_JOB_NAME"] = "interactive"
+        yield
+    finally:
+        if name is None:
+            os.environ.pop("SLURM_JOB_NAME", None)
+        else:
+            os.environ["SLURM_JOB_NAME"] = name
 
 
 def warn_of_skipped(steps: int, whose: str = "") -> None:
@@ -64,6 +102,6 @@ def make_trainer(device: torch.device, validate_every: int, given: Mapping[str, 
     if device.type == "cuda" and arguments["devices"] == 1:
         arguments["devices"] = [device.index]
     try:
-        return lightning.Trainer(**arguments)
+        return _Trainer(**arguments)
     except (TypeError, ValueError, AttributeError, RuntimeError, MisconfigurationException) as error:
         raise InputError(f"trainer: {first_line(error)}") from None

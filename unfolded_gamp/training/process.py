@@ -23,6 +23,7 @@ _IRRELEVANT = (
     ".*dirpath has changed",
     ".*but have no logger configured",
     ".*GPU available but not used",
+    ".*`srun` command is available",
 )
 
 

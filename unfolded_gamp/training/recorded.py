@@ -95,6 +95,8 @@ class RecordedSource(DrawSource):
         known: the training frames, with what has been learned from them.
     """
 
+    is_drawn = False
+
     def __init__(
         self,
         recording: Recording,

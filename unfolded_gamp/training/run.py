@@ -8,12 +8,14 @@ from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.plugins.environments import SLURMEnvironment
 
+from unfolded_gamp import slurm
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.baselines.tied import TiedBaseline
 from unfolded_gamp.detectors.traffic_choice import AUTO
 from unfolded_gamp.errors import require
-from unfolded_gamp.hardware import resolve_device, resolve_dtype
+from unfolded_gamp.hardware import resolve_dtype
 from unfolded_gamp.io.recordings import as_recording
 from unfolded_gamp.io.scenarios import as_simulator, detector_keywords
 from unfolded_gamp.keywords import checked
@@ -30,6 +32,7 @@ from unfolded_gamp.training.draws import DrawSource, Ranges
 from unfolded_gamp.training.folders import Request
 from unfolded_gamp.training.input_check import check_input
 from unfolded_gamp.training.job import Job
+from unfolded_gamp.training.placement import Placement, plugins_of
 from unfolded_gamp.training.process import own_settings
 from unfolded_gamp.training.recorded import RecordedSource
 from unfolded_gamp.training.settings import TrainingSettings
@@ -82,13 +85,17 @@ def train(
     Parts and detectors that you give are copied, and stay as they are. The trained ones are in the result.
 
     Args:
-        scenario: a `Simulator` brings its own ``seed`` and ``device``. A `Recording` is taken as ``recording``.
+        scenario: a `Simulator` brings its own ``seed``, and its ``device`` unless you choose one. A `Recording` is
+            taken as ``recording``.
         detector: a name, the arguments of `make_detector`, or a built one, which starts from what it holds.
             ``lista`` is tied to the pilots, so a family's are drawn once, with ``scenario.pilot_seed=0`` by default.
         recording: the command's ``input``. Its own samples and ``activity`` are trained on, in place of a scenario's.
             It gets the fit check of `detect`, and is refused if its signals contradict its model or its labels.
         traffic: ``learn`` trains a traffic model too, and ``markov`` does not. ``auto`` does where the scenario's
             traffic is not Markov, or a recording is long enough. A `TrafficModel` is trained in place of ours.
+        trainer: arguments of `lightning.Trainer`. Its ``accelerator`` and ``devices`` decide what ``device=auto`` is.
+            For several devices a notebook forks its ranks, and prepares on the CPU. One that has used CUDA starts new
+            processes instead, so your own classes must then come from a file.
         command: how to repeat the run, for the checkpoint's provenance.
         say: gets what the command prints.
         options: the detector's, such as ``iterations=20``, ``prior=MyDenoiser()`` or ``model=Model(...)``.
@@ -97,7 +104,8 @@ def train(
         The result on rank 0, and None on the others.
 
     Raises:
-        Interrupted: after SIGTERM or Ctrl-C, once last.ckpt is saved.
+        Interrupted: after SIGTERM or Ctrl-C, once last.ckpt is saved. Under Slurm, SIGUSR1 and submitit's signal do
+            the same and requeue the job, which then continues its run whatever ``resume`` says.
         InputError: also where a write fails. If that is the dashboard's, the training is finished and saved first.
     """
     window, fronthaul = window or Window(), fronthaul or Fronthaul()
@@ -107,9 +115,13 @@ def train(
     if isinstance(scenario, Recording):
         require(recording is None, "train was given a recording twice, by position and by name")
         scenario, recording = "antennas", scenario
+    placement = Placement.of(device, trainer, scenario.device if isinstance(scenario, Simulator) else None)
+    device, trainer["devices"] = placement.device, len(placement.devices)
     training = stated = {key: value for key, value in (training or {}).items() if value is not None}
     if recording is None:
         simulator = as_simulator(scenario, seed, device, survey=survey, names=names, axes=axes)
+        if simulator.device != device:
+            simulator = replace(simulator, device=device)
         if isinstance(trainee.built, TiedBaseline):
             simulator = _with_fixed_pilots(trainee.built, simulator, ranges, say)
         source = simulated_source(simulator, window, dtype, ranges)
@@ -117,7 +129,7 @@ def train(
         require(scenario == "antennas" and not ranges, "input brings its own network; leave out scenario and ranges")
         reading: dict[str, Any] = {"survey": survey, "names": names, "axes": axes}
         source, training = recorded_source(
-            recording, window, training, seed=seed, device=resolve_device(device), dtype=dtype, **reading
+            recording, window, training, seed=seed, device=device, dtype=dtype, **reading
         )
 
     with_traffic = trains_traffic(traffic, trainee, source, fronthaul)
@@ -125,29 +137,49 @@ def train(
     if traffic_alone:
         advice = "use detector=unfolded, or give it a part with an nn.Parameter"
         require(with_traffic, f"detector={trainee.name} has nothing to train; {advice}")
-        require_only_traffic_settings(trainee, stated, devices=trainer["devices"])
+        require_only_traffic_settings(trainee, stated, devices=placement.ranks)
         traffic_steps = traffic_steps or trainer.get("max_steps")
     settings = _settings(source, window, fronthaul)
     if steps := count_traffic_steps(traffic_steps, with_traffic):
         settings["traffic"] = {"steps": steps}
-    request = Request(settings, training, trainee.described, trainee.checkpoint, trainer, load=trainee.resumed)
+    request = Request(
+        settings, training, trainee.described, trainee.checkpoint, trainer, load=trainee.resumed, resume=resume
+    )
     if isinstance(trainee.built, TiedBaseline):
         Receiver(trainee.built, window, fronthaul)  # refuses what it could not be run with
         request = _tie(trainee.built, source, request)
     job = Job(
         trainee=trainee,
         request=request,
-        last=request.resumable(resume, output_dir),
+        placement=placement,
+        last=request.resumable(output_dir),
         source=source,
         window=window,
         fronthaul=fronthaul,
         read_input=partial(as_recording, recording or "", names, axes, default_gains=None),
         say=say,
     )
-    with using_cores(workers, source.simulator.device):
+    _say_what_slurm_means(job, output_dir)
+    with slurm.requeueing(*_own_notices(trainer)), using_cores(workers, device):
         if isinstance(source, RecordedSource):
             check_input(source, trains_traffic=with_traffic, progress=trainer.get("enable_progress_bar", True))
         return job.train_traffic(output_dir, command) if traffic_alone else job.train_detector(output_dir, command)
+
+
+def _say_what_slurm_means(job: Job, output_dir: Path) -> None:
+    if slurm.was_requeued() and job.last is None and job.placement.speaks:
+        job.say(f"Job {slurm.job_id()} was requeued, but {output_dir} holds nothing of this run, so it starts anew")
+    if job.placement.ranks == 1 and (tasks := slurm.count_tasks()) > 1:
+        job.say(
+            f"srun has started {tasks} tasks, and each trains by itself. For one training, give it one task, or set "
+            "trainer.devices to the tasks on a node"
+        )
+
+
+def _own_notices(trainer: Mapping[str, Any]) -> list[int]:
+    """The signals on which a user's own plugin would requeue, with a checkpoint that no run continues."""
+    plugins = [each for each in plugins_of(trainer) if isinstance(each, SLURMEnvironment) and each.auto_requeue]
+    return [each.requeue_signal for each in plugins if each.requeue_signal is not None]
 
 
 def _with_fixed_pilots(

@@ -37,6 +37,15 @@ def write_schedule(path: Path, detector: Detector) -> None:
     write_csv(path, ["stack", "layer", "ending", *Controls._fields], rows)
 
 
+def is_whole_schedule(path: Path, detector: Detector) -> bool:
+    """Whether the file has its heading and a full line for each layer."""
+    try:
+        text = path.read_text(encoding="utf-8")
+    except (OSError, UnicodeError):
+        return False
+    return text.startswith("stack,") and text.count("\n") > len(list(_rows(detector)))
+
+
 def schedule_table(detector: Detector) -> str:
     rows = []
     for stack, number, ending, controls in _rows(detector):

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from lightning import Trainer
 
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.detectors.layered import LayeredDetector
@@ -46,12 +47,19 @@ def opening_line(module: UnfoldedModule, steps: int, folder: Path | None) -> str
         trained.append(
             f"{what} from {'its own controls' if start == START else LABELS.get(start, 'its released start')}"
         )
-    where = f"scenario {source.simulator.scenario.name}, {counted(steps, 'step')} on {source.simulator.device}"
+    where = f"scenario {source.simulator.scenario.name}, {counted(steps, 'step')} on {_devices(module.trainer)}"
     line = f"Training {', and '.join(trained)}: {where}, writing {f'to {folder}' if folder else 'nothing'}"
     if shows_its_layers(detector) and detector.tolerance and not module.window.streaming:
         layers = counted(min(detector.iterations, MOST_UNROLLED), "layer")
         line += f"\nA step runs {layers} of {detector.name}, and validation goes on until a window has settled."
     return line
+
+
+def _devices(trainer: Trainer) -> str:
+    device = trainer.strategy.root_device
+    if trainer.world_size == 1:
+        return str(device)
+    return counted(trainer.world_size, "GPU") if device.type == "cuda" else f"cpu, in {trainer.world_size} ranks"
 
 
 def data_lines(source: DrawSource) -> list[str]:

@@ -11,9 +11,11 @@ from unfolded_gamp.training.traffic_stage import TrafficStage
 from unfolded_gamp.training.trained import Trained
 
 
-def train_traffic_alone(stage: TrafficStage, output_dir: Path, last: Path | None, *, logs: bool) -> Trained:
+def train_traffic_alone(
+    stage: TrafficStage, output_dir: Path, last: Path | None, *, logs: bool, mark: str | None
+) -> Trained:
     """The layers stay as they are."""
-    folder, detector, events, say = run_folder(output_dir, last), stage.detector, EventFiles(), stage.say
+    folder, detector, events, say = run_folder(output_dir, last, mark), stage.detector, EventFiles(), stage.say
     say("\n".join(data_lines(stage.source)))
     if not stage.source.labelled:
         say("The layers need labels, and are not trained. If input has some, name them with names.activity=NAME.")

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from unfolded_gamp.model.activity.base import TrafficModel
 from unfolded_gamp.model.activity.examples import Examples
+from unfolded_gamp.model.saved.weights import copy_of
 from unfolded_gamp.training.objective import Objective, make_trainer, scheduled
 from unfolded_gamp.training.process import seeded
 from unfolded_gamp.training.stretches import Stretch, smooths
@@ -67,13 +68,17 @@ class TrafficModule(Objective):
         return loss if loss.requires_grad else loss.requires_grad_()
 
     def validation_step(self, *_: Any) -> None:
-        for name, data in self.held_out.items():
+        for name in self.held_out:
             scored = self._scored_by(name)
-            with seeded(self.generator.initial_seed(), "traffic validation", device=self.device):
-                self.latest[name] = data.advantage(scored).item()
+            self.latest[name] = self._advantage(name, scored)
             self.at_start.setdefault(name, self.latest[name])
             if name not in self._best or self.latest[name] > self.advantages[name]:
                 self.advantages[name], self._best[name] = self.latest[name], deepcopy(scored.state_dict())
+
+    @torch.no_grad()
+    def _advantage(self, name: str, scored: Any) -> float:
+        with seeded(self.generator.initial_seed(), "traffic validation", device=self.device):
+            return self.held_out[name].advantage(scored).item()
 
     def take_best_weights(self) -> None:
         for name, weights in self._best.items():
@@ -81,6 +86,7 @@ class TrafficModule(Objective):
         self.model.eval().zero_grad()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
         checkpoint |= {"generator": self.generator.get_state(), "advantages": self.advantages, "best": self._best}
         checkpoint |= {"at_start": self.at_start, "skipped_steps": self.skipped_steps}
 
@@ -88,6 +94,13 @@ class TrafficModule(Objective):
         self.generator.set_state(checkpoint["generator"])
         self.advantages, self._best = checkpoint["advantages"], checkpoint["best"]
         self.at_start, self.skipped_steps = checkpoint.get("at_start", {}), checkpoint.get("skipped_steps", 0)
+        if self.had_other_draws:
+            # Lightning has yet to load the weights, so these are still the start's.
+            for name, weights in self._best.items():
+                scored = copy_of(self._scored_by(name)).to(self.trainer.strategy.root_device).eval()
+                self.at_start[name] = self._advantage(name, scored)
+                scored.load_state_dict(weights)
+                self.advantages[name] = self._advantage(name, scored)
 
     def configure_optimizers(self) -> Any:
         steps = self.trainer.max_steps

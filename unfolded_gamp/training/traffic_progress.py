@@ -15,6 +15,7 @@ from unfolded_gamp.atomic import write_torch
 from unfolded_gamp.detectors import checkpoints
 from unfolded_gamp.detectors.base import Detector
 from unfolded_gamp.errors import InputError
+from unfolded_gamp.training.other_draws import SAME_DRAWS, has_other_draws
 
 ENTRY = "traffic_stage"
 
@@ -41,6 +42,9 @@ class TrafficProgress(TorchCheckpointIO):
         self.detector, self.path = detector, path
         self.failure: str | None = None
         self.state = None if resumed is None else checkpoints.read_checkpoint(resumed)[ENTRY]["trainer"]
+        if resumed is not None and self.state is not None:
+            # `begin` writes it again, from the CPU.
+            self.state[SAME_DRAWS] = not has_other_draws(self.state, resumed)
 
     def begin(self) -> None:
         """While the detector still holds the model that the stage starts from. A failure is raised."""

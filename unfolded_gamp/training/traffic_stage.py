@@ -19,9 +19,11 @@ from unfolded_gamp.model.activity.neural import NeuralTraffic
 from unfolded_gamp.model.saved.weights import copy_of
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.receiver import Receiver
+from unfolded_gamp.slurm import stopped_by
 from unfolded_gamp.training.draws import DrawSource, LongTrial
-from unfolded_gamp.training.interruption import KeepLast, how_to_resume, stopped_by, stopping_at_once
+from unfolded_gamp.training.interruption import KeepLast, how_to_resume, stopping_at_once
 from unfolded_gamp.training.objective import warn_of_skipped
+from unfolded_gamp.training.other_draws import SAME_DRAWS, VALIDATED_ANEW
 from unfolded_gamp.training.process import seeded
 from unfolded_gamp.training.provenance import provenance_of
 from unfolded_gamp.training.stretches import Stretch, smooths
@@ -117,6 +119,9 @@ class TrafficStage:
         callbacks = [dashboard, keeper, SaveAtValidation(progress.path)]
         trainer = traffic_trainer(self.steps, self.source.simulator.device, callbacks)
         trainer.strategy.checkpoint_io = progress
+        if progress.state is not None and not progress.state[SAME_DRAWS] and self.source.is_drawn:
+            module.had_other_draws = True
+            self.say(VALIDATED_ANEW)
         with keeper.listening(trainer):
             trainer.fit(module, ckpt_path=None if progress.state is None else self.resumed)
         if keeper.received:
