@@ -29,7 +29,7 @@ def test_the_matlab_example_runs_in_octave(run, flag):
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # What the manual showed in a release must keep working.
 RELEASED_PAGES = sorted((ROOT / "tests" / "released" / "manual").glob("*.md"))
-# The recipes' long commands run with these added, and with a cluster's launcher on this machine.
+# The recipes' long commands run with these added.
 SHORTER = {
     "evaluate": ["trials=2", "validation_trials=1", "frames=12", "state_evolution=false"],
     "train": ["trainer.max_steps=1", "traffic_steps=2", "training.validation_windows=1"],
@@ -40,7 +40,7 @@ SHORTER = {
 
 def shortened(command, overrides):
     added = {each.split("=")[0] for each in SHORTER[command]}
-    kept = [each.replace("submitit_slurm", "submitit_local") for each in overrides if each.split("=")[0] not in added]
+    kept = [each for each in overrides if each.split("=")[0] not in added]
     return [*kept, *SHORTER[command]]
 
 
@@ -82,6 +82,8 @@ def test_the_documentation_holds(run, page, monkeypatch):
             overrides = shlex.split(arguments, comments=True)
             if language == "sh":
                 run(command, *overrides)
+            elif "hydra/launcher=submitit_slurm" in overrides:
+                continue  # test_cluster_recipe.py runs these under a mock of Slurm
             elif page.name == "recipes.md":
                 run(command, *shortened(command, overrides))
             elif "--multirun" not in overrides and "--cfg" not in overrides:
@@ -96,6 +98,7 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
     )
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
+    assert any("plain unfolded" in output.get("data", {}).get("text/plain", "") for output in outputs)
     assert not any("Warning" in output.get("text", "") for output in outputs)
 
 
