@@ -41,6 +41,7 @@ from unfolded_gamp.model.activity.files import SUFFIXES as TRAFFIC_SUFFIXES
 from unfolded_gamp.model.activity.files import save_traffic
 from unfolded_gamp.model.model import Model
 from unfolded_gamp.progress import elapsed_time, progress_bar
+from unfolded_gamp.receiver.borrowing import gives_modules_back
 from unfolded_gamp.receiver.deployed import ThresholdOptions
 from unfolded_gamp.receiver.fronthaul import Fronthaul
 from unfolded_gamp.receiver.packets import require_method
@@ -98,6 +99,7 @@ class _Inputs(NamedTuple):
 
 
 @checked(DetectOptions, detector_keywords, detector=detector_keywords, window=Window, fronthaul=Fronthaul)
+@gives_modules_back
 def detect(
     recording: Recording | str | Path,
     detector: Detector | Mapping[str, Any] | str = "auto",
