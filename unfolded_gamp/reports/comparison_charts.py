@@ -11,6 +11,7 @@ from unfolded_gamp.figures import legend_label
 from unfolded_gamp.reports import drawing
 from unfolded_gamp.reports.drawing import Chart, numbers
 from unfolded_gamp.reports.labels import label_of
+from unfolded_gamp.reports.notes import hardware_notes
 from unfolded_gamp.reports.styles import Style, style_of
 from unfolded_gamp.reports.summaries import (
     METRICS,
@@ -200,6 +201,7 @@ def draw_against_time(results: Mapping[str, Any], rate: str, panel: Axes) -> lis
     ends = [value for summary in having.values() for value in (_shown(summary, rate), interval(summary, rate)[1])]
     drawing.fit_log_axis(panel, "y", [*ends, predicted], room_below=0.2)
     notes = [*metric_notes(results, rate), "Bars: 95% intervals."]
+    notes += hardware_notes([(label_of(name, results), summary) for name, summary in summaries.items()])
     for name, summary in summaries.items():
         style, seconds = style_of(name), summary["seconds_per_trial"]
         low, high, shown = numbers([*interval(summary, rate), _shown(summary, rate)])

@@ -1,6 +1,6 @@
 """The sentences below a table."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from unfolded_gamp.reports.cells import DAGGER
@@ -23,7 +23,22 @@ def footnotes(points: Sequence[Mapping[str, Any]]) -> list[str]:
     if any(summary.get("diverged") for _, summary in shown):
         notes.append(f"{DAGGER} {DIVERGED}")
     notes += map(_joint_note, filter(decodes_jointly, points))
+    notes += hardware_notes(shown, literal)
     return list(map(paragraph, dict.fromkeys(notes)))
+
+
+def hardware_notes(shown: Sequence[tuple[str, Mapping[str, Any]]], quoted: Callable[[str], str] = str) -> list[str]:
+    """Where the trials of these labelled summaries ran on several kinds of hardware. Names are ``quoted``."""
+    labels: dict[str, list[str]] = {}
+    for label, summary in shown:
+        if "timed_on" in summary:
+            labels.setdefault(quoted(summary["timed_on"]), []).append(quoted(label))
+    if len(labels) > 1:
+        parts = [f"{', '.join(dict.fromkeys(own))} on {hardware}" for hardware, own in labels.items()]
+        return [f"Times are from different hardware, and cannot all be compared: {'; '.join(parts)}."]
+    if any("seconds_by_hardware" in summary for _, summary in shown):
+        return [f"Times are of the trials on {next(iter(labels))} alone; results.json has those of the other hardware."]
+    return []
 
 
 def _joint_note(results: Mapping[str, Any]) -> str:
