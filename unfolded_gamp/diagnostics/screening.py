@@ -121,6 +121,7 @@ def _surprise(table: Tensor) -> float:
 
     ``table`` is [cuts, links, 4], with `_shares` and the user.
     """
+    table = table.cpu()  # in deterministic mode, CUDA may refuse a cumulative sum
     strongest_first = table[..., :1].argsort(1, descending=True)
     strengths, shares, controls, users = table.take_along_dim(strongest_first, 1).unbind(2)
     users, places = users.sort(stable=True)
