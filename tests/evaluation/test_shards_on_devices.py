@@ -1,6 +1,7 @@
 """Shards and saved trials on CPU and GPU nodes."""
 
 import json
+import signal
 from dataclasses import replace
 from functools import partial
 
@@ -10,6 +11,7 @@ import torch
 import unfolded_gamp as ug
 from unfolded_gamp.api import evaluated_site
 from unfolded_gamp.api.depth import trainer_for_depths
+from unfolded_gamp.errors import Interrupted
 from unfolded_gamp.evaluation.experiment import Experiment
 from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.reports import report
@@ -154,6 +156,22 @@ def test_shards_take_one_trained_lista(evaluate, monkeypatch):
     shard = partial(evaluate, detector={"name": "lista", "iterations": 2}, shards=2)
     shard("cuda", shard=0)
     assert shard("cpu", shard=1, output_dir="other", merge=["out"])["trials"] == 4 and len(trained) == 1
+
+
+def test_a_slurm_job_finds_its_stopped_training_of_lista_again(evaluate, monkeypatch):
+    found = []
+
+    def train(simulator, output_dir, **_):
+        found.append((output_dir / "version_0").is_dir())
+        (output_dir / "version_0").mkdir(parents=True, exist_ok=True)
+        raise Interrupted("stopped", signal.SIGTERM)
+
+    monkeypatch.setattr("unfolded_gamp.training.run.train", train)
+    for job in ("7", "8", "7"):
+        monkeypatch.setenv("SLURM_JOB_ID", job)
+        with pytest.raises(Interrupted, match="stopped while lista was trained"):
+            evaluate("cpu", detector="lista")
+    assert found == [False, False, True]
 
 
 def test_shards_take_one_trained_detector_of_each_depth(cuda, tmp_path, monkeypatch):

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning"
 CPU, GPU = torch.device("cpu"), torch.device("cuda", 0)
 SIZES = {"tiers": 2, "users_per_cell": 20, "pilot_length": 20, "antennas": 2, "p_active": 0.1}
 CASES = {
-    "tiers": ({}, "unfolded", {}),
+    "tiers": ({"antennas": 1, "coverage_radius": 2.2}, "unfolded", {}),
     "covariances": ({"angular_spread_deg": 10.0, "known_covariances": True}, "robust", {}),
     "traffic": ({}, "robust", {"traffic": "general", "fronthaul": ug.Fronthaul("qf", 6)}),
     "learning": ({"tiers": 1, "impulse_rate": 0.05, "impulse_db": 25.0}, "robust", {"model": "learn"}),
@@ -48,6 +48,8 @@ def test_a_gpus_state_loads_without_one_and_goes_on(case):
         for frame in before:
             stream.push(frame)
         file, expected = through_a_file(stream.state_dict()), llr_of(stream, after)
+        if "model" in options:
+            assert [values.device for values in stream.site.model.output.state_dict().values()] == [CPU, CPU]
         again = open_stream(recording, name, GPU, **options)
         again.load_state_dict(torch.load(io.BytesIO(file.getvalue())))
         assert relative_error(llr_of(again, after), expected) < 1e-5
@@ -71,7 +73,8 @@ def test_an_earlier_releases_state_with_cuda_tensors_loads(cuda):
 
 
 def test_gains_that_round_differently_do_not_reorder_the_messages():
-    recording = ug.simulate("cell", 5, users_per_cell=100, pilot_length=30, pilots="qpsk", snr_db=10.0, device="cpu")
+    sizes = {"users_per_cell": 100, "pilot_length": 40, "antennas": 1}
+    recording = ug.simulate("cell", 5, **sizes, pilots="qpsk", snr_db=10.0, device="cpu")
     nudges = 1 + 1e-6 * torch.rand(recording.gains.shape, dtype=torch.float64).numpy()
     stream, restored = (
         open_stream(each, "unfolded", CPU) for each in (recording, replace(recording, gains=recording.gains * nudges))

@@ -58,7 +58,7 @@ def _key(simulator: Simulator, receiver: Receiver, options: EvaluationOptions) -
     alone = Experiment(simulator, [arm], dtype=resolve_dtype(options.dtype), frames=window.size)
     digest = hashlib.sha256(f"{alone.fingerprint} {options.traffic == AUTO} {_LEARNING_REVISION}".encode())
     for frame in () if simulator.recording is None else simulator.recording.received:
-        digest.update(np.ascontiguousarray(frame))
+        digest.update(np.asarray(frame).tobytes())
     return digest.hexdigest()[:12]
 
 

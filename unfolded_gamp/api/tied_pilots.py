@@ -5,10 +5,12 @@ import json
 import shutil
 import uuid
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from unfolded_gamp import slurm
 from unfolded_gamp.atomic import prepare_folder
 from unfolded_gamp.detectors.baselines.tied import TiedBaseline
 from unfolded_gamp.detectors.catalogue import make_detector
@@ -85,6 +87,11 @@ def _train(simulator: Simulator, receiver: Receiver, run: Path, dtype: Any) -> N
 
     prepare_folder(run.parent)
     scratch = run.with_name(f".{uuid.uuid4().hex}.part")
+    # Where a Slurm job leaves a stopped training, to go on after its requeue. One of its processes can claim that.
+    stopped = run.with_name(f".{run.name}-{slurm.job_id()}.part") if slurm.job_id() else None
+    if stopped is not None:
+        with suppress(OSError):
+            stopped.rename(scratch)
     try:
         result = train(
             simulator,
@@ -99,7 +106,10 @@ def _train(simulator: Simulator, receiver: Receiver, run: Path, dtype: Any) -> N
         assert result is not None and result.folder is not None
         result.folder.rename(run)
     except Interrupted as stop:
-        message = f"stopped while {receiver.detector.name} was trained; the same command trains it again"
+        if stopped is not None:
+            with suppress(OSError):
+                scratch.rename(stopped)
+        message = f"stopped while {receiver.detector.name} was trained. The same command trains it again"
         raise Interrupted(message, stop.status - 128) from None
     except OSError as error:
         if not (run / _CHECKPOINT).is_file():

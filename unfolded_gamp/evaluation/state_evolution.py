@@ -133,7 +133,7 @@ def _draw_units(
     """For each block; ``shape`` is [B, T, 2, M]. They are drawn in the CPU's blocks, however this device groups APs."""
     on_cpu = replace(deployment, noise_variance=deployment.noise_variance.cpu())
     groups, _ = plan_blocks(on_cpu, list(range(deployment.n_aps)), network.dtype, entries=None, with_pilots=False)
-    by_ap = {}
+    by_ap: dict[int, tuple[Tensor, ...]] = {}
     for group in groups:
         width = deployment.links.counts[group[0]]
         channels, noise = (normal(generator, len(group), *shape, width) for _ in range(2))

@@ -15,6 +15,8 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_gamp.hardware import CPU
+from unfolded_gamp.model.model import Model
+from unfolded_gamp.model.saved.weights import copy_of
 from unfolded_gamp.parts import attributes_of
 
 _Arguments = ParamSpec("_Arguments")
@@ -101,6 +103,14 @@ def elsewhere(things: Any, device: torch.device) -> list[nn.Module]:
 def move(things: Any, device: torch.device) -> None:
     for module in elsewhere(things, device):
         module.to(device)
+
+
+def usable_on_cpu(model: Model, callers: Any) -> Model:
+    """With copies of the parts that are on a GPU, but for the ``callers``, which stay as they are."""
+    theirs = {id(module) for root in modules_in(callers) for module in root.modules()}
+    parts = {role: getattr(model, role) for role in ("activity", "channel", "output")}
+    ours = {role: part for role, part in parts.items() if id(part) not in theirs and elsewhere(part, CPU)}
+    return model.with_parts(**{role: copy_of(part).to(CPU) for role, part in ours.items()}) if ours else model
 
 
 @contextmanager

@@ -27,7 +27,7 @@ from unfolded_gamp.layout.network import Network
 from unfolded_gamp.layout.observation import Observation
 from unfolded_gamp.model.activity.base import TrafficModel
 from unfolded_gamp.model.channel.gain_mixture import GainMixturePrior
-from unfolded_gamp.receiver.borrowing import borrowed, elsewhere, kept_in_place, move
+from unfolded_gamp.receiver.borrowing import borrowed, elsewhere, kept_in_place, move, usable_on_cpu
 from unfolded_gamp.receiver.fronthaul import CentralUnit, Fronthaul
 from unfolded_gamp.receiver.stream_learner import Revision, StreamLearner
 from unfolded_gamp.receiver.stream_state import (
@@ -100,7 +100,7 @@ class StreamingDetector:
             require_iterations(iterations, "iterations")
         require(traffic != LEARN, "a stream cannot fit a traffic model; pass the Result.traffic of traffic=learn")
         self.fronthaul = fronthaul or Fronthaul()
-        given = [detector, traffic, model]
+        self._given = [detector, traffic, model]
         if model is not None:
             from unfolded_gamp.api.sites import stream_setting  # learners and files are built on streams
 
@@ -118,7 +118,7 @@ class StreamingDetector:
         # What the stream has loaded or copied stays on its device. The caller's modules only visit.
         self._visitors = elsewhere([detector, activity], network.device)
         if self._visitors:
-            with kept_in_place(given):
+            with kept_in_place(self._given):
                 move(self._visitors, network.device)
             self._visitors = elsewhere(self._visitors, network.device)
         self._reset()
@@ -142,7 +142,8 @@ class StreamingDetector:
         if self.learner is None:
             return None
         with self._on_device():
-            return self.learner.site
+            site = self.learner.site
+        return replace(site, model=usable_on_cpu(site.model, self._given))
 
     def _on_device(self) -> AbstractContextManager[None]:
         """Gradients must reach the weights where they are, so nothing is moved for a differentiable stream."""
