@@ -12,9 +12,10 @@ from unfolded_gamp.errors import require
 from unfolded_gamp.io.scenarios import scenario_file
 from unfolded_gamp.training.draws import Ranges
 from unfolded_gamp.training.placement import Placement
-from unfolded_gamp.training.process import seeded
+from unfolded_gamp.training.process import own_settings, prepare_cublas
 from unfolded_gamp.training.run import train
 from unfolded_gamp.training.settings import TrainingSettings
+from unfolded_gamp.workers.randomness import own_streams
 
 _WHERE = ("output_dir=", "resume=", "workers=", "trainer.enable_progress_bar=")
 
@@ -51,7 +52,7 @@ def _trainee(settings: parse.Settings, overrides: Invocation) -> dict[str, Any]:
     """The arguments of `train` that say what it trains. The seed also decides the first weights of a user's parts."""
     config, traffic = overrides.named(settings["detector"]), settings.get("traffic", "auto")
     overrides.allow_imports()
-    with seeded(settings["seed"], "first weights"):
+    with own_streams(settings["seed"], "first weights"):
         detector = parse.detector(config) if "_target_" in config else parse.detector_arguments(config)
         if isinstance(traffic, dict):
             require("_target_" in traffic, "traffic's config needs the _target_ of your TrafficModel")
@@ -59,6 +60,7 @@ def _trainee(settings: parse.Settings, overrides: Invocation) -> dict[str, Any]:
     return {"detector": detector, "traffic": traffic}
 
 
+@own_settings()
 def run(settings: parse.Settings, overrides: Invocation) -> float | None:
     """Returns the validation EDR, for Hydra's sweepers to minimise."""
     # Without its key, Lightning's own default holds.
@@ -74,6 +76,7 @@ def run(settings: parse.Settings, overrides: Invocation) -> float | None:
         "ddp starts the whole command again for each device, so a sweep needs trainer.strategy=ddp_spawn, "
         "or on Slurm a task for each device: hydra.launcher.tasks_per_node",
     )
+    prepare_cublas(trainer)
     repeated = [item for item in overrides if not item.startswith(_WHERE)]
     result = train(
         **_data(settings, placement),

@@ -20,11 +20,11 @@ from unfolded_gamp.training.draws import DrawSource
 from unfolded_gamp.training.gradients import check_gradients
 from unfolded_gamp.training.module import UnfoldedModule
 from unfolded_gamp.training.outputs import Extent, count_layers, run_layers, shows_its_layers
-from unfolded_gamp.training.process import seeded
 from unfolded_gamp.training.settings import without_later_defaults
 from unfolded_gamp.training.stretches import Stretch, smooths
 from unfolded_gamp.training.trainee import Trainee
 from unfolded_gamp.training.weights import is_own_traffic, runs_own_code, trained_stacks, weights_of
+from unfolded_gamp.workers.randomness import own_streams
 
 _RATES = ("learning_rate", "weights_learning_rate")
 _TRIAL_FRAMES = 64
@@ -109,7 +109,7 @@ def try_detector(module: UnfoldedModule) -> None:
         )
         return loss.total(loss.means(outputs, network, activity=draw.activity, channels=draw.link_channels))
 
-    with seeded("trial", device=network.device):
+    with own_streams("trial"):
         kept = check_gradients(loss_of, weights_of(detector), of=detector, name=f"detector={detector.name}")
     what = "a training step (see training.batch_size and training.recompute)"
     require_memory(kept * module.settings.batch_size, what, network.device)
@@ -120,7 +120,7 @@ def try_traffic(given: TrafficModel, source: DrawSource) -> None:
     network = Network.build(source.simulator_for("train", 0).deployment("train", 0), source.dtype)
     model, users, name = copy_of(given).to(network.device).train(), Users.of(network), type(given).__name__
     weights = {f"{name}.{key}": values for key, values in model.named_parameters() if values.requires_grad}
-    with seeded("trial", device=network.device):
+    with own_streams("trial"):
         evidence = 4 * torch.randn(_TRIAL_FRAMES, len(users), device=network.device)
         stretch = Stretch.of(evidence, users, activity=None).opening()
         check_gradients(lambda: stretch.likelihood(model, smooths(model)), weights, of=model, name=name)

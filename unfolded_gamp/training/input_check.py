@@ -7,7 +7,8 @@ import numpy as np
 
 from unfolded_gamp.detectors.robust import RobustDetector
 from unfolded_gamp.diagnostics.examination import SHORTEST_PILOTS, Context
-from unfolded_gamp.diagnostics.findings import Fit
+from unfolded_gamp.diagnostics.findings import Fit, announce
+from unfolded_gamp.diagnostics.guard import Guard
 from unfolded_gamp.diagnostics.labels import confirm, contradiction
 from unfolded_gamp.diagnostics.recorded import RecordingCheck
 from unfolded_gamp.errors import InputError, require
@@ -26,21 +27,28 @@ _MOST_SCALE_DB = 20.0
 def check_input(source: RecordedSource, *, trains_traffic: bool, progress: bool) -> None:
     """Warn as `detect` does, and refuse what no training can mend."""
     fit, margins = _detect(source, trains_traffic=trains_traffic, progress=progress)
-    if reason := _meaningless(source, fit, margins > 0):
+    of_signals, of_labels = Guard(), Guard()
+    if reason := of_signals.run(lambda: _meaningless(source, fit, margins > 0), None):
         raise InputError(f"input cannot be trained on: {reason}. Mend that in the recording itself")
+    fault = of_labels.run(lambda: _fault_of_labels(source, fit, margins), None)
+    require(fault is None, f"input's labels {fault}")
+    if not fit.failures:
+        announce(of_signals.failures or of_labels.failures)
+
+
+def _fault_of_labels(source: RecordedSource, fit: Fit, margins: np.ndarray) -> str | None:
     if source.activity is None:
-        return
+        return None
     # In a crowded cell, a fault that the fit check cannot see makes the detector sure of the wrong users.
     _, n_aps, length, _ = source.received.shape
     crowded = (margins > 0).sum(1).mean() / n_aps > length / 2
-    fault = contradiction(source.activity.numpy(), margins, believable=not (fit.findings or crowded))
-    require(fault is None, f"input's labels {fault}")
+    return contradiction(source.activity.numpy(), margins, believable=not (fit.findings or crowded))
 
 
 def _detect(source: RecordedSource, *, trains_traffic: bool, progress: bool) -> tuple[Fit, np.ndarray]:
     """The outcome of the fit check, and each LLR less its threshold, [T, N]."""
     network, received = Network.build(source.simulator.deployment(), source.dtype), source.received
-    check = RecordingCheck(network, received.numpy(), _context_for_advice(source, trains_traffic))
+    check = RecordingCheck(network, received.numpy(), lambda: _context_for_advice(source, trains_traffic))
     margins = []
     with progress_bar(len(received), "frame", "check input", progress) as bar:
         for part in Receiver(RobustDetector()).decide(network, received[:, None].unbind(), len(received)):

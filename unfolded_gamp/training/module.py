@@ -29,7 +29,6 @@ from unfolded_gamp.training.losses import Loss
 from unfolded_gamp.training.memory import require_room_for_draws, step_bytes
 from unfolded_gamp.training.objective import Objective, scheduled
 from unfolded_gamp.training.outputs import Extent, count_layers, run_layers
-from unfolded_gamp.training.process import seeded
 from unfolded_gamp.training.provenance import provenance_of
 from unfolded_gamp.training.settings import TrainingSettings
 from unfolded_gamp.training.starts import (
@@ -45,6 +44,7 @@ from unfolded_gamp.training.threads import SideBySide
 from unfolded_gamp.training.validation import Validation, record_of
 from unfolded_gamp.training.weights import has_own_modules, trained_stacks, weights_of
 from unfolded_gamp.workers import in_order
+from unfolded_gamp.workers.randomness import own_streams
 
 # Neutral layers are unstable, so the gradient through several is noise. From there each layer first learns from its
 # own loss alone, for these steps.
@@ -160,7 +160,8 @@ class UnfoldedModule(Objective):
         for name, value in checkpoints.operating_point(deployment).items():
             values = [value, *ranges.get(name, [])]
             ranges[name] = [min(values), max(values)]
-        with seeded(self.source.simulator.seed, "train", trials.start, device=self.device):
+        # A user's code, such as dropout, then draws in a resumed run what it draws in an unbroken one.
+        with own_streams(self.source.simulator.seed, "train", trials.start):
             loss = self.loss_on(network, draw)
         if loss.isfinite():
             self.log("loss/train", loss.detach(), batch_size=len(draw.activity))
@@ -208,7 +209,7 @@ class UnfoldedModule(Objective):
         results = {}
         deployment, network, draw = self.source.draw("validation", index, range(index * size, (index + 1) * size))
         for name, detector in detectors.items():
-            with seeded(self.source.simulator.seed, "validation", index, device=self.device):
+            with own_streams(self.source.simulator.seed, "validation", index):
                 outputs = run_layers(detector, network, draw.received, self.window, self.fronthaul, extent=extent)
             means = self.loss.means(outputs, network, activity=draw.activity, channels=draw.link_channels)
             results[name] = Validation.of(outputs, deployment, draw, loss=self.loss.total(means).item())

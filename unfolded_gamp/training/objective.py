@@ -13,6 +13,7 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from unfolded_gamp.errors import InputError, counted, first_line, warn
 from unfolded_gamp.training.other_draws import SAME_DRAWS
+from unfolded_gamp.training.process import restoring_variables
 
 
 class Objective(lightning.LightningModule):
@@ -64,16 +65,10 @@ class _Trainer(lightning.Trainer):
 @contextmanager
 def _unaware_of_slurm() -> Iterator[None]:
     """This job name is Lightning's switch. Without it, any hpc_ckpt_N.ckpt in the working folder is continued."""
-    name = os.environ.get("SLURM_JOB_NAME")
-    try:
+    with restoring_variables("SLURM_JOB_NAME"):
         if "SLURM_NTASKS" in os.environ:
             os.environ["SLURM_JOB_NAME"] = "interactive"
         yield
-    finally:
-        if name is None:
-            os.environ.pop("SLURM_JOB_NAME", None)
-        else:
-            os.environ["SLURM_JOB_NAME"] = name
 
 
 def warn_of_skipped(steps: int, whose: str = "") -> None:

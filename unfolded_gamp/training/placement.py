@@ -1,7 +1,6 @@
 """Where a run trains: ``device``, the trainer's own settings and the tasks of ``srun``, read together."""
 
 import os
-import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -10,6 +9,7 @@ import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.accelerators import CPUAccelerator, CUDAAccelerator
 from lightning.pytorch.plugins.environments import ClusterEnvironment, SLURMEnvironment, TorchElasticEnvironment
+from lightning.pytorch.trainer.connectors import accelerator_connector
 
 from unfolded_gamp import slurm
 from unfolded_gamp.errors import InputError, counted, first_line, require
@@ -40,7 +40,8 @@ class Placement:
         """``usual`` stands for ``device=auto`` where the trainer's settings choose no other, as a simulator's does."""
         devices, nodes = _devices(device, trainer, usual), trainer.get("num_nodes", 1)
         require(type(nodes) is int and nodes >= 1, f"trainer.num_nodes must be a whole number from 1, got {nodes}")
-        on_cuda, start = devices[0].type == "cuda", _start(trainer.get("strategy", "auto"), len(devices), nodes)
+        strategy = trainer.get("strategy", "auto")
+        on_cuda, start = devices[0].type == "cuda", _start(strategy, len(devices), nodes)
         arguments: dict[str, Any] = {
             "accelerator": devices[0].type,
             "devices": [each.index for each in devices] if on_cuda else len(devices),
@@ -51,13 +52,13 @@ class Placement:
             start = SRUN
             if not _has_own_environment(trainer):
                 arguments["plugins"] = [*plugins_of(trainer), _Tasks(auto_requeue=False)]
-        elif start == FORK and torch.cuda.is_initialized():
-            strategy = trainer.get("strategy", "auto")
-            require(
-                isinstance(strategy, str), "a process that has used CUDA cannot fork ranks; leave out trainer.strategy"
-            )
+        elif start == FORK and torch.cuda.is_available() and isinstance(strategy, str):
             start = SPAWN
             arguments["strategy"] = SpawnedFromNotebook(find_unused_parameters=strategy.endswith("_true"))
+        require(
+            start != FORK or not torch.cuda.is_initialized(),
+            "a process that has used CUDA cannot fork ranks; leave out trainer.strategy",
+        )
         return cls(devices, nodes, start, arguments)
 
     @property
@@ -104,8 +105,7 @@ def _has_own_environment(trainer: Mapping[str, Any]) -> bool:
 
 
 def _in_notebook() -> bool:
-    """By Lightning's own test."""
-    return hasattr(sys, "ps1") or bool(sys.flags.interactive)
+    return accelerator_connector._IS_INTERACTIVE
 
 
 def _devices(device: str | torch.device, trainer: Mapping[str, Any], usual: torch.device | None) -> list[torch.device]:

@@ -1,16 +1,18 @@
 """The state of the process during a run. The caller's does not reach the run, and the run's does not outlast it."""
 
 import logging
+import os
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
 
 import lightning
 import torch
 
-from unfolded_gamp.hardware import CPU, standard_arithmetic
-from unfolded_gamp.workers.randomness import own_streams
+from unfolded_gamp.hardware import standard_arithmetic
 
+_CUBLAS = "CUBLAS_WORKSPACE_CONFIG"
 _LOGGERS = ("lightning.pytorch", "lightning.fabric")
 # Lightning's advice about data loaders and synchronised logging does not apply: there is no loader,
 # and every rank validates on the same draws.
@@ -40,7 +42,12 @@ def own_settings() -> Iterator[None]:
     mode, benchmark = torch.get_deterministic_debug_mode(), torch.backends.cudnn.benchmark
     levels = {name: logging.getLogger(name).level for name in _LOGGERS}
     try:
-        with standard_arithmetic(), torch.enable_grad(), warnings.catch_warnings():
+        with (
+            standard_arithmetic(),
+            torch.enable_grad(),
+            warnings.catch_warnings(),
+            restoring_variables(_CUBLAS, "CUDA_DEVICE_ORDER"),
+        ):
             _quieten()
             yield
     finally:
@@ -51,14 +58,23 @@ def own_settings() -> Iterator[None]:
 
 
 @contextmanager
-def seeded(*key: int | str, device: torch.device = CPU) -> Iterator[None]:
-    """A user's code, such as dropout, draws what the ``key`` says. So a resumed run draws what an unbroken one does."""
-    with own_streams(*key), ExitStack() as restoring:
-        if device.type == "cuda":
-            restoring.enter_context(torch.random.fork_rng([device]))
-            with torch.cuda.device(device):
-                torch.cuda.manual_seed(torch.initial_seed())
+def restoring_variables(*names: str) -> Iterator[None]:
+    """Of the environment. The others stay as they become: ddp's ranks go on needing theirs."""
+    before = {name: os.environ.get(name) for name in names}
+    try:
         yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+def prepare_cublas(trainer: Mapping[str, Any]) -> None:
+    """Within `own_settings`. Torch reads this at its first product on a GPU, which comes before Lightning sets it."""
+    if trainer.get("deterministic"):
+        os.environ.setdefault(_CUBLAS, ":4096:8")
 
 
 class Quiet(lightning.Callback):

@@ -1,15 +1,19 @@
 """The processes of a training with several devices: their start from a notebook, and torch's threads in them."""
 
-import io
 import os
 import pickle
+import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from multiprocessing.reduction import ForkingPickler
+from types import FunctionType, ModuleType
 from typing import Any
+from unittest.mock import patch
 
 import torch
-from lightning import LightningModule, Trainer
+from joblib import wrap_non_picklable_objects
+from lightning import Trainer
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
 
@@ -22,7 +26,10 @@ _context = threading.local()
 
 
 class SpawnedFromNotebook(DDPStrategy):
-    """For a notebook that has used CUDA, and so cannot fork ranks. See `require_startable`."""
+    """Where there is a GPU, a notebook's ranks are new processes.
+
+    Lightning would fork them, and a fork cannot use CUDA once its parent has. One backward pass on the CPU is enough.
+    """
 
     def __init__(self, *, find_unused_parameters: bool) -> None:
         super().__init__(start_method="spawn", find_unused_parameters=find_unused_parameters)
@@ -32,29 +39,40 @@ class SpawnedFromNotebook(DDPStrategy):
 
 
 class _NotebookLauncher(_MultiProcessingLauncher):
+    """A new process cannot import the notebook, so what that defines is sent along."""
+
     @property
     def is_interactive_compatible(self) -> bool:
         return True
 
+    def launch(self, *arguments: Any, **options: Any) -> Any:
+        main = sys.modules["__main__"]
+        try:
+            sys.modules["__main__"] = ModuleType("__main__")  # or each rank would run a script again
+            with patch.object(ForkingPickler, "reducer_override", _by_value, create=True):
+                return super().launch(*arguments, **options)
+        finally:
+            sys.modules["__main__"] = main
 
-class _ImportablePickler(pickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
-        if getattr(value, "__module__", None) == "__main__":
-            raise pickle.PicklingError(f"{getattr(value, '__name__', type(value).__name__)} is defined in the notebook")
+
+def _by_value(_: ForkingPickler, value: Any) -> Any:
+    if not (isinstance(value, type | FunctionType) and _cannot_be_imported(value)):
         return NotImplemented
-
-
-def require_startable(trainer: Trainer, module: LightningModule) -> None:
-    """A spawned rank imports the classes that it gets, and cannot import a notebook."""
-    if not isinstance(trainer.strategy, SpawnedFromNotebook):
-        return
     try:
-        _ImportablePickler(io.BytesIO()).dump((module, trainer))
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        load, arguments = wrap_non_picklable_objects((value,), keep_wrapper=False).__reduce__()
+    except (pickle.PicklingError, TypeError) as error:
         raise InputError(
-            f"this notebook has used CUDA, so its ranks are new processes, but {first_line(error)}; "
-            "import that from a file, or restart the notebook and train first"
+            f"{value.__name__} cannot be sent to the ranks ({first_line(error)}); import it from a file"
         ) from None
+    return _first_of, (load, arguments)
+
+
+def _cannot_be_imported(value: type | FunctionType) -> bool:
+    return value.__module__ == "__main__" or "<" in value.__qualname__
+
+
+def _first_of(load: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    return load(*arguments)[0]
 
 
 @contextmanager

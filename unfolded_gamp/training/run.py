@@ -33,7 +33,7 @@ from unfolded_gamp.training.folders import Request
 from unfolded_gamp.training.input_check import check_input
 from unfolded_gamp.training.job import Job
 from unfolded_gamp.training.placement import Placement, plugins_of
-from unfolded_gamp.training.process import own_settings
+from unfolded_gamp.training.process import own_settings, prepare_cublas
 from unfolded_gamp.training.recorded import RecordedSource
 from unfolded_gamp.training.settings import TrainingSettings
 from unfolded_gamp.training.sources import recorded_source, simulated_source
@@ -94,8 +94,7 @@ def train(
         traffic: ``learn`` trains a traffic model too, and ``markov`` does not. ``auto`` does where the scenario's
             traffic is not Markov, or a recording is long enough. A `TrafficModel` is trained in place of ours.
         trainer: arguments of `lightning.Trainer`. Its ``accelerator`` and ``devices`` decide what ``device=auto`` is.
-            For several devices a notebook forks its ranks, and prepares on the CPU. One that has used CUDA starts new
-            processes instead, so your own classes must then come from a file.
+            Several devices work from a notebook too, with classes that it defines.
         command: how to repeat the run, for the checkpoint's provenance.
         say: gets what the command prints.
         options: the detector's, such as ``iterations=20``, ``prior=MyDenoiser()`` or ``model=Model(...)``.
@@ -116,6 +115,7 @@ def train(
         require(recording is None, "train was given a recording twice, by position and by name")
         scenario, recording = "antennas", scenario
     placement = Placement.of(device, trainer, scenario.device if isinstance(scenario, Simulator) else None)
+    prepare_cublas(trainer)
     device, trainer["devices"] = placement.device, len(placement.devices)
     training = stated = {key: value for key, value in (training or {}).items() if value is not None}
     if recording is None:

@@ -12,8 +12,8 @@ from unfolded_gamp.model.activity.base import TrafficModel
 from unfolded_gamp.model.activity.examples import Examples
 from unfolded_gamp.model.saved.weights import copy_of
 from unfolded_gamp.training.objective import Objective, make_trainer, scheduled
-from unfolded_gamp.training.process import seeded
 from unfolded_gamp.training.stretches import Stretch, smooths
+from unfolded_gamp.workers.randomness import own_streams
 
 CORRECTORS = ("stored", "live")
 _BATCH, _MOST_VALIDATED, _VALIDATIONS = 2048, 60_000, 10
@@ -62,7 +62,7 @@ class TrafficModule(Objective):
         return data.batch(_BATCH, self.generator).advantage(self._scored_by(name))
 
     def training_step(self, *_: Any) -> Tensor:
-        with seeded(self.generator.initial_seed(), "traffic", self.global_step, device=self.device):
+        with own_streams(self.generator.initial_seed(), "traffic", self.global_step):
             loss = -torch.stack([self._gain(name) for name in self.examples]).sum()
         # A model whose only weights are in `start` has no gradient after a lead-in.
         return loss if loss.requires_grad else loss.requires_grad_()
@@ -77,7 +77,7 @@ class TrafficModule(Objective):
 
     @torch.no_grad()
     def _advantage(self, name: str, scored: Any) -> float:
-        with seeded(self.generator.initial_seed(), "traffic validation", device=self.device):
+        with own_streams(self.generator.initial_seed(), "traffic validation"):
             return self.held_out[name].advantage(scored).item()
 
     def take_best_weights(self) -> None:

@@ -24,13 +24,13 @@ from unfolded_gamp.training.draws import DrawSource, LongTrial
 from unfolded_gamp.training.interruption import KeepLast, how_to_resume, stopping_at_once
 from unfolded_gamp.training.objective import warn_of_skipped
 from unfolded_gamp.training.other_draws import SAME_DRAWS, VALIDATED_ANEW
-from unfolded_gamp.training.process import seeded
 from unfolded_gamp.training.provenance import provenance_of
 from unfolded_gamp.training.stretches import Stretch, smooths
 from unfolded_gamp.training.traffic_dashboard import TrafficDashboard
 from unfolded_gamp.training.traffic_module import CORRECTORS, Data, TrafficModule, traffic_trainer, validation_interval
 from unfolded_gamp.training.traffic_progress import SaveAtValidation, TrafficProgress
 from unfolded_gamp.training.weights import is_own_traffic, weights_of
+from unfolded_gamp.workers.randomness import own_streams
 
 _NEURAL_LEARNING_RATE = 2e-3
 
@@ -58,7 +58,7 @@ class TrafficStage:
         progress.begin()
         kept = "nothing was saved" if last is None else f"{last} holds its progress. {how_to_resume(last)}"
         try:
-            with stopping_at_once(), seeded(self.source.simulator.seed, "traffic stage"):
+            with stopping_at_once(), own_streams(self.source.simulator.seed, "traffic stage"):
                 self._train(progress, dashboard)
                 progress.finish()
         except Interrupted as stop:
