@@ -129,22 +129,25 @@ class Llrs(torch.nn.Module):
         return self.detector(self.network, received).llr
 
 
+@pytest.mark.oldest
 @pytest.mark.parametrize("antennas", [1, 4])
 def test_a_fixed_depth_exports(antennas, tmp_path):
     _, network, draw = tiny_case(dtype=torch.float32, antennas=antennas, tiers=1)
     module = Llrs(ug.make_detector("unfolded", iterations=2), network)
     expected = module(draw.received[1:])
-    program = torch.export.export(module, (draw.received[:1],))
+    torch.export.save(torch.export.export(module, (draw.received[:1],), strict=False), tmp_path / "detector.pt2")
+    program = torch.export.load(tmp_path / "detector.pt2")
     torch.testing.assert_close(program.module()(draw.received[1:]), expected, rtol=1e-3, atol=1e-3)
     torch.testing.assert_close(module(draw.received[1:]), expected)
 
 
+@pytest.mark.oldest
 def test_the_default_depth_says_how_to_export():
     _, network, draw = tiny_case(dtype=torch.float32, antennas=4, tiers=1)
     module = Llrs(ug.make_detector("unfolded"), network)
     module(draw.received)
     with pytest.raises(ug.InputError, match="fix its depth"):
-        torch.export.export(module, (draw.received,))
+        torch.export.export(module, (draw.received,), strict=False)
 
 
 def test_one_gain_serves_all_links_and_a_wrong_shape_is_named(recording):

@@ -81,6 +81,7 @@ def test_a_damaged_checkpoint_is_refused(tmp_path, damage, message):
         ug.make_detector("unfolded", tmp_path / "bad.ckpt")
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="Dynamo cannot trace dataclasses.replace there")
 @pytest.mark.parametrize("stack", ["mixed", "ep"])
 def test_a_fixed_depth_compiles_as_one_graph(stack):
     (network, received), detector = moderate(stack), ug.make_detector("unfolded", iterations=2)

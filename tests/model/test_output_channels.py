@@ -215,5 +215,5 @@ def test_an_exported_detector_keeps_it_and_finds_missing_symbols():
             return self.detector(network, samples).llr
 
     module = Llrs()
-    program = torch.export.export(module, (received[0],))
+    program = torch.export.export(module, (received[0],), strict=False)
     torch.testing.assert_close(program.module()(received[1]), module(received[1]), rtol=1e-3, atol=1e-3)

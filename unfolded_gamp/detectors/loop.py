@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from unfolded_gamp.detectors.base import Detection, Observer, Progress
+from unfolded_gamp.detectors.exporting import is_exporting
 from unfolded_gamp.detectors.stopping import expected_errors
 from unfolded_gamp.errors import InputError
 from unfolded_gamp.gamp.controls import Controls
@@ -76,11 +77,6 @@ class Stopped(NamedTuple):
         return Stopped(state, self.threshold[windows], self.iterations[windows], self.converged[windows])
 
 
-def _is_exporting() -> bool:
-    """Torch 2.6 cannot tell."""
-    return hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
-
-
 def iterate(plan: Plan, seen: Observation, state: State, observer: Observer | None = None) -> Stopped:
     """Run the layers from ``state``. A window leaves the batch when it stops."""
     network = plan.network
@@ -93,7 +89,7 @@ def iterate(plan: Plan, seen: Observation, state: State, observer: Observer | No
             llr, evidence = network.by_user(state.llr), network.by_user(state.evidence)
             observer(Progress(iteration, running, llr, controls.threshold, evidence, network.unranked(state.means)))
         going = plan.going(old, state) if iteration < plan.most else None
-        if going is not None and _is_exporting():
+        if going is not None and is_exporting():
             raise InputError(
                 "this detector stops when the data says so, which torch.export cannot hold; fix its depth, as in "
                 'ug.make_detector("unfolded", iterations=12)'

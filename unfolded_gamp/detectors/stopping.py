@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from unfolded_gamp.detectors.exporting import without_gradients
 from unfolded_gamp.gamp.messages import State
 from unfolded_gamp.layout.block import FRAME
 from unfolded_gamp.layout.network import Network
@@ -42,7 +43,7 @@ _FEWEST_STEPS, _QUICK_ITERATIONS = 5, 10
 _ALL_BUT_WINDOWS = (0, 2, 3, 4, 5)
 
 
-@torch.no_grad()
+@without_gradients
 def estimate_change(network: Network, old: Sequence[Tensor], new: Sequence[Tensor]) -> Tensor:
     """The paper's rule, ‖X̂ⁱ - X̂ⁱ⁻¹‖²/‖X̂ⁱ⁻¹‖². Infinite at first, when X̂ⁱ⁻¹ is zero."""
 
@@ -58,20 +59,20 @@ def estimate_change(network: Network, old: Sequence[Tensor], new: Sequence[Tenso
     return torch.where(moved == 0, 0, moved / size)
 
 
-@torch.no_grad()
+@without_gradients
 def decision_change(old_llr: Tensor, new_llr: Tensor) -> Tensor:
     """Σ|Δ Pr(active)| over the expected number of active users. A weak user counts as much as a strong one."""
     after = new_llr.sigmoid()
     return (after - old_llr.sigmoid()).abs().sum((1, 2)) / (1 + after.sum((1, 2)))
 
 
-@torch.no_grad()
+@without_gradients
 def expected_errors(llr: Tensor) -> Tensor:
     """The wrong decisions that the log-odds, [B, T, N], themselves predict."""
     return (-llr.abs()).sigmoid().sum((1, 2))
 
 
-@torch.no_grad()
+@without_gradients
 def level_change(network: Network, old: State, new: State, frames: slice = slice(None)) -> Tensor:
     """The mean relative change of ν^s. It shows weak users who rest only because strong ones still drown them."""
     levels = [
@@ -87,7 +88,7 @@ def unsettled(network: Network, old: State, new: State, frames: slice = slice(No
     return torch.maximum(decision_change(*_decisions(network, old, new, frames)), _LEVEL_WEIGHT * level)
 
 
-@torch.no_grad()
+@without_gradients
 def distance(network: Network, old: State, new: State, tolerance: float = TOLERANCE) -> Tensor:
     """Below 1 the window has settled: little is left to change, or it is at rest within the ``tolerance``."""
     step = torch.maximum(_decision_step(network, old, new), _level_step(network, old, new))

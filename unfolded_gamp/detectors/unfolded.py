@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from unfolded_gamp.detectors.base import require_iterations
+from unfolded_gamp.detectors.exporting import without_gradients
 from unfolded_gamp.detectors.loop import Plan
 from unfolded_gamp.detectors.regimes import ending_pays
 from unfolded_gamp.detectors.stopping import Rule, distance
@@ -82,7 +82,7 @@ class UnfoldedDetector(TrainableDetector):
         closing = Layer(LeaveOneOut(), last.recipe_prior, controls, model=self.model, index=last.index)
         closing.own_prior = last.own_prior
 
-        @torch.no_grad()
+        @without_gradients
         def converged(seen: Observation, old: State, new: State) -> Tensor:
             # That step moves settled decisions too, and hides the interference level. One more ordinary layer tells.
             return distance(plan.network, old, plan.apply(*plan.layer(plan.most - 2), seen, old)) < 1
