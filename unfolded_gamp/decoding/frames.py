@@ -11,7 +11,7 @@ from torch.nn.functional import normalize
 from unfolded_gamp.decoding.candidates import Candidates
 from unfolded_gamp.decoding.linear_step import Directions, Factors, squared
 from unfolded_gamp.decoding.pilots import Channels, PilotLook
-from unfolded_gamp.decoding.ramps import Ramps
+from unfolded_gamp.decoding.ramps import Places, Ramps, worth_searching
 from unfolded_gamp.decoding.samples import Samples
 from unfolded_gamp.model.model import Model
 from unfolded_gamp.system.payload import Constellation, Payload
@@ -68,6 +68,11 @@ class Frames:
     @cached_property
     def constellation(self) -> Constellation:
         return self.payload.constellation
+
+    @cached_property
+    def searched(self) -> Places:
+        """The candidates whose ramps are sought in their symbols."""
+        return worth_searching(self.candidates, self.active)
 
     def with_ramps(self, spread: float) -> Self:
         """Whose rates have this standard deviation about zero."""

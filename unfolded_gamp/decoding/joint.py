@@ -49,6 +49,7 @@ def refine(frames: Frames, first: Pilots, *, rounds: int, outsiders: Tensor) -> 
     """``outsiders``, [U], is the strongest gain outside each AP's coverage."""
     leak = (_LEAK * outsiders / len(frames.payload.spreading))[:, None, None]
     candidates, pilots = frames.candidates, first
+    leaks = bool(candidates.network.sum_over_ranks(leak.sum()))
     # Data cannot say whose they are where codes are alike. So they speak only of users whom the pilots leave a chance.
     possible = frames.active | (frames.prior + pilots.evidence > LOWEST_LLR)
     frames = replace(frames, codes=frames.codes * candidates.spread(possible)[:, :, None])
@@ -62,8 +63,8 @@ def refine(frames: Frames, first: Pilots, *, rounds: int, outsiders: Tensor) -> 
         data, along = solved.samples, directions.vectors
         seen = _extrinsic(factors, solved, along)
         prior = Gaussian(split(pilots.channels.mean, along), torch.stack([pilots.channels.variance] * 2, -1))
-        folded, ramps, steadied = _denoise(denoiser, prior, seen, ramps=pilots.ramps, active=frames.active)
-        evidence = pilots.evidence + _beside_outsiders(denoiser, folded, prior, leak)
+        folded, ramps, steadied = _denoise(denoiser, prior, seen, ramps=pilots.ramps, frames=frames)
+        evidence = pilots.evidence + (_beside_outsiders(denoiser, folded, prior, leak) if leaks else folded.evidence)
         probability = probability_of(frames.prior + evidence)
         by_link = candidates.spread(probability)
         variance = (folded.channels.variance * denoiser.dimensions).sum(-1) / data.antennas[..., None]
@@ -87,7 +88,7 @@ def _extrinsic(factors: Factors, solved: Solved, directions: Tensor) -> Gaussian
 
 
 def _denoise(
-    denoiser: SymbolDenoiser, prior: Gaussian, seen: Gaussian, *, ramps: Ramps | None, active: Tensor
+    denoiser: SymbolDenoiser, prior: Gaussian, seen: Gaussian, *, ramps: Ramps | None, frames: Frames
 ) -> tuple[Folded, Ramps | None, Gaussian]:
     """With the ramps that the symbols suggest, and what is ``seen`` once those are taken out."""
     if ramps is None:
@@ -96,7 +97,7 @@ def _denoise(
     inverse = (seen.variance + prior.variance).reciprocal()
     matched = torch.view_as_real((by_part(prior.mean.conj() * seen.mean) * inverse).sum(-1))
     matched, energies = (candidates.fuse(each, axis=1) for each in (matched, (powers * inverse).sum(-1)))
-    ramps = ramps.from_symbols(torch.view_as_complex(matched), energies, denoiser.constellation, active)
+    ramps = ramps.from_symbols(torch.view_as_complex(matched), energies, denoiser.constellation, frames.searched)
     phases = candidates.spread(ramps.phases, axis=1)[..., None]
     doubt = candidates.spread(ramps.phase_variances, axis=1)[..., None] * powers
     steadied = Gaussian(seen.mean * phases.conj(), seen.variance + doubt)
@@ -117,8 +118,6 @@ def _beside_outsiders(denoiser: SymbolDenoiser, folded: Folded, prior: Gaussian,
     A user outside coverage is no white noise. It sends true symbols through one channel, and passes for a weak user
     whose channel has the variance ``leak``.
     """
-    if not denoiser.candidates.network.sum_over_ranks(leak.sum()):
-        return folded.evidence
     found, before = folded.channels, prior.variance.reciprocal()
     precision = (found.variance.reciprocal() - before).clamp(min=0)
     weighted = scaled(found.mean, found.variance.reciprocal()) - scaled(prior.mean, before)

@@ -39,7 +39,7 @@ def equalise(frames: Frames, pilots: Pilots) -> Equalised:
     data = _with_learned_noise(frames, pilots, codes)
     symbols, variance = _lmmse(frames, pilots, data, codes)
     if ramps is not None:
-        ramps = ramps.from_symbols(symbols / variance, variance.reciprocal(), frames.constellation, frames.active)
+        ramps = ramps.from_symbols(symbols / variance, variance.reciprocal(), frames.constellation, frames.searched)
         # An error in the phase shrinks the symbol's mean, and turns the rest of its power into noise.
         kept = (-ramps.phase_variances).exp().clamp(min=_TINY)
         symbols, variance = symbols * ramps.phases.conj() / kept.sqrt(), (variance + 1 - kept) / kept

@@ -86,7 +86,7 @@ def _denoise(block: Block, mean: Tensor, variance: Tensor, samples: Samples, mod
     prior: ChannelPrior = IsotropicPrior() if beams is None else CovariancePrior()
     prior = prior if is_rayleigh(model.channel) else model.prior_in(_LAST_LAYER, prior)
     if beams is not None:
-        beams = beams if seen.alive.all() else beams.on_antennas(seen.alive)
+        beams = beams if samples.seen.all_alive or seen.alive.all() else beams.on_antennas(seen.alive)
         block, mean = replace(block, beams=beams), beams.from_antennas(mean)
         variance = variance.expand(-1, -1, -1, -1, mean.shape[ANTENNA], -1)
     extrinsic = Extrinsic(mean, variance, seen.live_antennas, torch.zeros_like(seen.samples))

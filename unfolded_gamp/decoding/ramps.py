@@ -27,6 +27,9 @@ _NEWTON_DAMPING = 0.7
 # The likeliest candidates have their rates searched: so many for each detected user, and some more.
 _SEARCHED_FOR_EACH, _SEARCHED_SPARE = 3, 32
 
+# Some candidates, by their frames and their numbers. A mask would make the host wait for a GPU at every use.
+Places = tuple[Tensor, ...]
+
 
 @dataclass(frozen=True)
 class Ramps:
@@ -114,18 +117,16 @@ class Ramps:
         step = variance * (gradient + (self.usual_rate - self.rate) / self.usual_variance)
         return replace(self, rate=self.rate + _NEWTON_DAMPING * step, variance=variance)
 
-    def from_symbols(self, matched: Tensor, energies: Tensor, constellation: Constellation, active: Tensor) -> Self:
-        """The likeliest rates, and the mean square of their errors. ``active``, [F, C], are the detected users.
+    def from_symbols(self, matched: Tensor, energies: Tensor, constellation: Constellation, searched: Places) -> Self:
+        """The likeliest rates of the ``searched`` candidates, and the mean square of their errors.
 
         The other arguments are those of `log_likelihoods`, [J, F, C].
         """
-        counts = _SEARCHED_SPARE + _SEARCHED_FOR_EACH * active.sum(1, keepdim=True)
-        searched = (torch.arange(active.shape[1], device=active.device) < counts) & self.candidates.real
         pilot_lengths = (len(self.symbol_times) * len(self.code_times)) / len(self.pilot_times) + 1
         steps = grid(min(math.ceil(_TRIED_PER_PILOT * pilot_lengths / 2), _MOST_TRIED // 2), self.rate)
         rates = self.rate[searched][:, None] + self.variance[searched].sqrt()[:, None] * steps
         phases = self.symbol_times[:, None, None] * rates
-        scores = log_likelihoods(matched[:, searched], energies[:, searched], phases, constellation)
+        scores = log_likelihoods(matched[:, *searched], energies[:, *searched], phases, constellation)
         posterior, spacing = (scores - steps.square() / 2).softmax(-1), rates[:, 1] - rates[:, 0]
         # The mean of the highest peak alone, since another one turns the symbols onto other points.
         near = posterior * ((steps - steps[posterior.argmax(-1, keepdim=True)]).abs() < 2.5 * (steps[1] - steps[0]))
@@ -133,9 +134,15 @@ class Ramps:
         variance = torch.maximum((posterior * (rates - rate[:, None]).square()).sum(-1), spacing.square() / 12)
         return replace(
             self,
-            rate=self.rate.masked_scatter(searched, rate),
-            variance=self.variance.masked_scatter(searched, variance),
+            rate=self.rate.index_put(searched, rate),
+            variance=self.variance.index_put(searched, variance),
         )
+
+
+def worth_searching(candidates: Candidates, active: Tensor) -> Places:
+    """``active``, [F, C], are the detected users."""
+    counts = _SEARCHED_SPARE + _SEARCHED_FOR_EACH * active.sum(1, keepdim=True)
+    return ((torch.arange(active.shape[1], device=active.device) < counts) & candidates.real).nonzero(as_tuple=True)
 
 
 def grid(each_side: int, like: Tensor) -> Tensor:

@@ -98,6 +98,11 @@ class Observation(TensorRecord):
         return self.live_antennas > 0
 
     @DerivedOnce
+    def all_alive(self) -> bool:
+        """Kept, since the host must wait for a GPU to learn it."""
+        return bool(self.alive.all())
+
+    @DerivedOnce
     def mean_weight(self) -> Tensor | float:
         """[U, B, T, 1, 1, 1]: the share of a pilot's energy that counts."""
         return 1.0 if self.weights is None else self.weights.mean(-1, keepdim=True)
