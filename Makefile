@@ -29,7 +29,7 @@ test-quick: $(READY)
 
 # The quick tests, on the oldest versions that pyproject.toml allows.
 test-oldest:
-	bash .ci/test-oldest
+	PYTHON=$(PYTHON) bash .ci/test-oldest
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -14,12 +14,13 @@ import sys
 import threading
 from collections import Counter
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, partial
 from types import SimpleNamespace
 from unittest.mock import patch
 
 import cuda_rules as rules
 import torch
+from cuda_liberties import STAND_INS
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils import _device as default_device
@@ -125,9 +126,11 @@ class CudaGenerator(_CpuGenerator):
         return _CpuGenerator().manual_seed(int.from_bytes(digest))
 
 
-class _AnyGenerator(type):
+class _AnyGenerator(type(_CpuGenerator)):
+    """Every generator is an instance of the class that stands in for torch's, but not of that one's subclasses."""
+
     def __instancecheck__(cls, value):
-        return isinstance(value, _CpuGenerator)
+        return isinstance(value, _CpuGenerator) if cls.__base__ is _CpuGenerator else super().__instancecheck__(value)
 
 
 class Machine:
@@ -146,15 +149,16 @@ class Machine:
         "set_rng_state get_rng_state_all set_rng_state_all"
     )
 
-    def __init__(self, devices, memory, capability):
+    def __init__(self, devices, *, memory, capability, takes_liberties):
+        self.stand_ins = STAND_INS if takes_liberties else {}
         self.count, self.memory, self.capability = devices, int(memory), capability
         self.held, self.peak = [0] * devices, [0] * devices
         self.generators = [CudaGenerator(f"cuda:{index}") for index in range(devices)]
         self.waits, self.operations = Counter(), 0
-        self.is_on, self.drawing = True, threading.RLock()
+        self.is_on, self.drawing, self.workspace = True, threading.RLock(), None
         self._thread = threading.local()
-        # The processes that first called the driver, and that made a context.
-        self._driver_pid = self._context_pid = None
+        # The processes that first called the driver, made a context, and ran a backward pass.
+        self._driver_pid = self._context_pid = self.autograd_pid = None
 
     def index(self, device=None):
         """Of a device in any of torch's spellings, or None for the CPU. It starts CUDA, as its use would."""
@@ -421,11 +425,18 @@ class _Devices(TorchFunctionMode):
         if copies or rules.waits(name, spelling, tensors, args, kwargs):
             self.machine.note_wait()
         on_host = [_holder(each) for each, place in zip(tensors, places, strict=True) if place is None] if mixed else ()
+        if name in self.machine.stand_ins:
+            function = partial(self.machine.stand_ins[name], function)
         return self.result(self.run(function, name, index, args, kwargs), index, on_host)
 
-    def refusal(self, *call):
+    def refusal(self, name, *call):
+        if name in rules.PRODUCTS:
+            # Torch 2.6 reads this once, at a process's first product.
+            self.machine.workspace = self.machine.workspace or os.environ.get("CUBLAS_WORKSPACE_CONFIG", "unset")
+            if torch.get_deterministic_debug_mode() == 2 and self.machine.workspace not in (":4096:8", ":16:8"):
+                return "CuBLAS is not deterministic unless CUBLAS_WORKSPACE_CONFIG was set before its first use"
         with _Devices(self.machine):
-            return rules.refusal(*call)
+            return rules.refusal(name, *call)
 
     def run(self, function, name, index, args, kwargs):
         """With the random numbers of the device."""
@@ -525,8 +536,10 @@ _AUGMENTED = {f"__i{name}__" for name in ("add", "sub", "mul", "div", "truediv",
 
 
 def _generator_class(machine):
-    class Generator(metaclass=_AnyGenerator):
+    class Generator(_CpuGenerator, metaclass=_AnyGenerator):
         def __new__(cls, device="cpu"):
+            if cls is not Generator:
+                return super().__new__(cls, device)
             if not machine.is_on or machine.index(device) is None:
                 return _CpuGenerator(device)
             return CudaGenerator(device)
@@ -566,6 +579,10 @@ def _in_backward_passes(machine):
     running = threading.local()
 
     def run(outputs, *args, **kwargs):
+        # With a GPU in the machine, the first pass starts a thread for it, even if all its tensors are on the CPU.
+        machine.autograd_pid = machine.autograd_pid or os.getpid()
+        if machine.autograd_pid != os.getpid():
+            raise RuntimeError("Unable to handle autograd's threading in combination with fork-based multiprocessing")
         running.index = next((_index_of(each) for each in outputs if isinstance(each, Tensor)), None)
         with _Devices(machine):
             return engine(outputs, *args, **kwargs)
@@ -583,9 +600,12 @@ def _in_backward_passes(machine):
 
 
 @contextmanager
-def emulated_cuda(devices=1, *, memory=16e9, capability=(8, 0)):
-    """A machine with this many GPUs, of ``memory`` bytes each. It yields their `Machine`."""
-    machine = Machine(devices, memory, capability)
+def emulated_cuda(devices=1, *, memory=16e9, capability=(8, 0), takes_liberties=False):
+    """A machine with this many GPUs, of ``memory`` bytes each. It yields their `Machine`.
+
+    Its operations give the CPU's very numbers, unless it takes the liberties of `cuda_liberties`.
+    """
+    machine = Machine(devices, memory=memory, capability=capability, takes_liberties=takes_liberties)
     functions = {name: getattr(machine, name) for name in Machine.CUDA_FUNCTIONS}
     registry = [_serialization(machine), *torch.serialization._package_registry]
     with ExitStack() as stack:
