@@ -48,11 +48,11 @@ def restart():
     "options", [{"device": "cpu"}, PERIODIC, {"detector": "lista"}], ids=["layers", "traffic", "lista"]
 )
 def test_a_stray_checkpoint_of_lightnings_is_not_continued(unbroken, options):
-    shutil.copy(unbroken / "best.ckpt", "hpc_ckpt_1.ckpt")
+    shutil.copy(unbroken / "last.ckpt", "hpc_ckpt_1.ckpt")
     variables = dict(os.environ)
     with steps_taken() as steps:
-        train("runs", {"max_steps": 1}, **options)
-    assert steps == [1] and os.environ == variables
+        train("runs", {"max_steps": 2, "limit_val_batches": 0}, **options)
+    assert steps == [1, 2] and os.environ == variables
 
 
 @pytest.mark.parametrize(
@@ -89,6 +89,37 @@ def test_a_requeued_job_takes_only_its_own_run(unbroken):
     with signal_in_step(1, signal.SIGTERM), pytest.raises(Interrupted, match=r"version_1/last\.ckpt holds step 1"):
         train("runs", device="cpu", say=said.append)
     assert "was requeued" in said[0] and "starts anew" in said[0]
+
+
+def test_a_job_of_submitits_local_executor_goes_on_too():
+    """That sets no count of restarts."""
+    os.environ.update(SUBMITIT_EXECUTOR="local", SUBMITIT_LOCAL_JOB_ID="77")
+    with steps_taken() as steps:
+        with signal_in_step(1, signal.SIGTERM), pytest.raises(Interrupted):
+            train("runs", {"max_steps": 2}, device="cpu")
+        train("runs", {"max_steps": 2}, device="cpu")
+    assert steps == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        ["detector=lista", "compare=[]"],
+        ["study=depth", "study.values=[2]", "study.detectors=[unfolded]", "study.steps=3"],
+    ],
+    ids=["lista", "depth"],
+)
+def test_a_training_that_evaluate_has_started_is_requeued(cluster, unbroken, run, figures, monkeypatch, settings):
+    monkeypatch.setattr("unfolded_gamp.training.tied.STEPS", 3)
+    shutil.copy(unbroken / "last.ckpt", "hpc_ckpt_1.ckpt")
+    sizes = [each for each in COMMAND if each.startswith("scenario")]
+    command = ["evaluate", *sizes, *settings, "trials=1", "state_evolution=false", "device=cpu", "workers=1"]
+    with steps_taken() as steps:
+        with signal_in_step(2, signal.SIGUSR1), pytest.raises(SystemExit):
+            run(*command)
+        restart()
+        run(*command)
+    assert steps == [1, 2, 3] and len(cluster.calls("scontrol")) == 1
 
 
 def test_a_job_that_continues_another_run_goes_on_from_its_own_progress(unbroken):

@@ -125,8 +125,8 @@ def as_released_on_a_gpu(path):
 @pytest.mark.parametrize("score", [0.0, 1e9], ids=["easier draws", "harder draws"])
 def test_the_best_step_of_an_earlier_release_on_a_gpu_is_validated_anew(tmp_path, score):
     """At the low rate the last step is the best, and at the high one the start."""
-    training = {"learning_rate": 0.01, "loss": "mse"} if score == 0 else {"learning_rate": 3.0, "start": "hand_set"}
-    options = {"trainer": {"max_steps": 2}, "training": training, "device": "cpu"}
+    training = {"learning_rate": 0.001} if score == 0 else {"learning_rate": 3.0, "start": "hand_set"}
+    options = {"trainer": {"max_steps": 2}, "training": training, "seed": 1, "device": "cpu"}
     whole = train(tmp_path / "whole", **options).detector.provenance
     assert whole["steps"] == (2 if score == 0 else 0)
     with signal_in_step(1, signal.SIGTERM), pytest.raises(Interrupted):
@@ -135,7 +135,7 @@ def test_the_best_step_of_an_earlier_release_on_a_gpu_is_validated_anew(tmp_path
         (best,) = (each for each in state["callbacks"].values() if each.get("monitor"))
         scored = torch.tensor(score)
         best.update(best_model_score=scored, kth_value=scored, best_k_models={best["best_model_path"]: scored})
-        state[ENTRY]["provenance"]["validation"]["errors"]["start"] = [[0, 0]]
+        state[ENTRY]["provenance"]["validation"]["errors"]["start"] = [[0, 0]]  # it would veto every step
     said = []
     resumed = train(tmp_path, resume="auto", say=said.append, **options).detector.provenance
     assert resumed["validation"] == whole["validation"] and "validated anew" in "".join(said)
@@ -144,13 +144,14 @@ def test_the_best_step_of_an_earlier_release_on_a_gpu_is_validated_anew(tmp_path
 def test_so_is_the_best_step_of_its_traffic_model(tmp_path, monkeypatch):
     monkeypatch.setattr("unfolded_gamp.training.draws._LONG_FRAMES", {"train": 48, "validation": 16})
     options = {"trainer": ONE_STEP, "scenario": CELL | {"traffic": "periodic"}, "traffic_steps": 2, "device": "cpu"}
-    whole = train(tmp_path / "whole", **options).detector.model.traffic.provenance
+    whole = ug.load_traffic(train(tmp_path / "whole", **options).folder / "detector.ckpt").provenance
     with signal_in_step(1, signal.SIGTERM, kind=TrafficModule), pytest.raises(Interrupted):
         train(tmp_path, **options)
     with as_released_on_a_gpu(tmp_path / "version_0/last.ckpt") as state:
         state["advantages"] = dict.fromkeys(state["advantages"], 1e9)
     said = []
-    resumed = train(tmp_path, resume="auto", say=said.append, **options).detector.model.traffic.provenance
+    folder = train(tmp_path, resume="auto", say=said.append, **options).folder
+    resumed = ug.load_traffic(folder / "detector.ckpt").provenance
     assert resumed["validation"] == whole["validation"] and "validated anew" in "".join(said)
 
 

@@ -84,7 +84,6 @@ class Request:
         checkpoint: where the parameters start.
         load: reads a checkpoint, with the parts that were given.
         default_training, default_steps: the detector's own, for a new run.
-        resume: which run it continues, as in conf/train.yaml.
     """
 
     settings: dict[str, Any]
@@ -95,15 +94,12 @@ class Request:
     load: Callable[[Path], Detector] = load_checkpoint
     default_training: dict[str, Any] = field(default_factory=dict)
     default_steps: int = DEFAULT_STEPS
-    resume: bool | str | Path = False
 
-    @property
-    def job_mark(self) -> str | None:
+    def job_mark(self, resume: bool | str | Path) -> str | None:
         """The same where a Slurm job asks for this again, after a requeue. None outside Slurm."""
         if (job := slurm.job_id()) is None:
             return None
-        recipe = self.recipe()
-        asked = [self.settings, recipe | {"trainer": _without_hardware(recipe["trainer"])}, self.resume]
+        asked = [self.settings, self.recipe(), resume]
         return f".job-{job}-{hashlib.sha256(json.dumps(asked, default=str).encode()).hexdigest()[:12]}"
 
     def recipe(self, released: bool = False) -> dict[str, Any]:
@@ -182,27 +178,26 @@ class Request:
                 continue
             yield "other samples, labels or pilots" if key == "data" else f"another {key} ({saved[key]}, not {value})"
 
-    def resumable(self, output_dir: Path) -> Path | None:
+    def resumable(self, resume: bool | str | Path, output_dir: Path) -> Path | None:
         """The checkpoint to continue, if any. A requeued job continues its own run, whatever ``resume`` says."""
-        if self.job_mark is not None and slurm.may_have_run_before():
-            own = _newest_first(mark.parent for mark in output_dir.glob(f"version_*/{self.job_mark}"))
+        if (mark := self.job_mark(resume)) is not None and slurm.may_have_run_before():
+            own = _newest_first(path.parent for path in output_dir.glob(f"version_*/{mark}"))
             if path := next(self._without_conflicts(own), None):
                 return path
-        if not self.resume:
+        if not resume:
             return None
-        if self.resume == "auto":
+        if resume == "auto":
             found = _newest_first(output_dir.glob("version_*"))
             return next(self._without_conflicts(filter(self._has_same_recipe, found)), None)
-        found = _newest_first(output_dir.glob("version_*")) if self.resume is True else _named(str(self.resume))
+        found = _newest_first(output_dir.glob("version_*")) if resume is True else _named(str(resume))
         require(found, f"resume=true, but {output_dir} holds no version_*/last.ckpt that can be used")
         fitting = None
-        for path in self._without_conflicts(found) if len(found) > 1 else found:
-            if not any(self.conflicts(path)):
-                # The jobs of a sweep share a folder, and each continues its own run.
-                its_training = _provenance(path).get("recipe", {}).get("training", self.training)
-                if without_later_defaults(self.training).items() <= its_training.items():
-                    return path
-                fitting = fitting or path
+        for path in self._without_conflicts(found, passes_over=len(found) > 1):
+            # The jobs of a sweep share a folder, and each continues its own run.
+            its_training = _provenance(path).get("recipe", {}).get("training", self.training)
+            if without_later_defaults(self.training).items() <= its_training.items():
+                return path
+            fitting = fitting or path
         if fitting is None:
             raise InputError(
                 f"{found[0]} was trained with {next(self.conflicts(found[0]))}; start from it with checkpoint= in "
@@ -210,13 +205,14 @@ class Request:
             )
         return fitting
 
-    def _without_conflicts(self, paths: Iterable[Path]) -> Iterator[Path]:
+    def _without_conflicts(self, paths: Iterable[Path], *, passes_over: bool = True) -> Iterator[Path]:
+        """If it ``passes_over`` a run that does not load, that is a warning."""
         for path in paths:
             try:
                 fits = not any(self.conflicts(path))
-            except CannotBuild:
-                raise
             except InputError as error:
+                if isinstance(error, CannotBuild) or not passes_over:
+                    raise
                 warn(f"{error}, so that run is passed over")
                 continue
             if fits:

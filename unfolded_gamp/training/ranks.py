@@ -2,10 +2,12 @@
 
 import os
 import pickle
+import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from multiprocessing import resource_tracker
 from multiprocessing.reduction import ForkingPickler
 from types import FunctionType, ModuleType
 from typing import Any
@@ -17,6 +19,7 @@ from lightning import Trainer
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
 
+from unfolded_gamp import slurm
 from unfolded_gamp.errors import InputError, first_line
 from unfolded_gamp.workers import count_workers
 
@@ -87,6 +90,8 @@ def starting_ranks(trainer: Trainer) -> Iterator[None]:
         yield
         return
     forks = launcher.is_interactive_compatible
+    if isinstance(launcher, _MultiProcessingLauncher) and not forks and slurm.notices():
+        _start_tracker()
     unset = _THREADS not in os.environ
     try:
         _context.forks = forks
@@ -97,6 +102,15 @@ def starting_ranks(trainer: Trainer) -> Iterator[None]:
         _context.forks = False
         if unset:
             os.environ.pop(_THREADS, None)
+
+
+def _start_tracker() -> None:
+    """Python's helper process for spawning. Slurm's notice would end it, and its successor prints tracebacks."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, slurm.notices())
+    try:
+        resource_tracker.ensure_running()
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _after_fork() -> None:
