@@ -105,7 +105,7 @@ def test_a_job_of_submitits_local_executor_goes_on_too():
     "settings",
     [
         ["detector=lista", "compare=[]"],
-        ["study=depth", "study.values=[2]", "study.detectors=[unfolded]", "study.steps=3"],
+        ["study=depth", "study.values=[2]", "study.detectors=[unfolded]", "study.training_steps=3"],
     ],
     ids=["lista", "depth"],
 )

@@ -36,6 +36,7 @@ class Job:
 
     Attributes:
         last: the last.ckpt that it resumes, if any.
+        mark: by which its Slurm job finds the run after a requeue.
         read_input: gives the recording again, where ``source`` is of one.
     """
 
@@ -43,6 +44,7 @@ class Job:
     request: Request
     placement: Placement
     last: Path | None
+    mark: str | None
     source: DrawSource
     window: Window
     fronthaul: Fronthaul
@@ -60,7 +62,7 @@ class Job:
             note_origin(detector, command, self.request.settings, self.request.recipe())
         logs = self.request.trainer.get("logger") in (None, True)
         stage = self._traffic_stage(detector)
-        return train_traffic_alone(stage, output_dir, self.last, logs=logs, mark=self.request.job_mark)
+        return train_traffic_alone(stage, output_dir, self.last, logs=logs, mark=self.mark)
 
     def train_detector(self, output_dir: Path, command: str) -> Trained | None:
         """After its traffic model, if the run trains one."""
@@ -80,7 +82,7 @@ class Job:
         try_detector(module)
         traffic_is_due = with_traffic and (self.last is None or self._unfinished is not None)
         stage = self._traffic_stage(detector) if traffic_is_due else None
-        return fit.fit(output_dir, self.last, stage, mark=self.request.job_mark)
+        return fit.fit(output_dir, self.last, stage, mark=self.mark)
 
     def _new(self, command: str) -> Detector:
         detector = self.trainee.new(trains_layers=True)

@@ -142,9 +142,7 @@ def train(
     settings = _settings(source, window, fronthaul)
     if steps := count_traffic_steps(traffic_steps, with_traffic):
         settings["traffic"] = {"steps": steps}
-    request = Request(
-        settings, training, trainee.described, trainee.checkpoint, trainer, load=trainee.resumed, resume=resume
-    )
+    request = Request(settings, training, trainee.described, trainee.checkpoint, trainer, load=trainee.resumed)
     if isinstance(trainee.built, TiedBaseline):
         Receiver(trainee.built, window, fronthaul)  # refuses what it could not be run with
         request = _tie(trainee.built, source, request)
@@ -152,7 +150,8 @@ def train(
         trainee=trainee,
         request=request,
         placement=placement,
-        last=request.resumable(output_dir),
+        last=request.resumable(resume, output_dir),
+        mark=request.job_mark(resume),
         source=source,
         window=window,
         fronthaul=fronthaul,
