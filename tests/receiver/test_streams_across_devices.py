@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_map_only
 
 import unfolded_gamp as ug
 from unfolded_gamp.detectors.base import Detection
+from unfolded_gamp.system.selectivity import offset_correlation
 
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")
 CPU, GPU = torch.device("cpu"), torch.device("cuda", 0)
@@ -18,6 +19,7 @@ SIZES = {"tiers": 2, "users_per_cell": 20, "pilot_length": 20, "antennas": 2, "p
 CASES = {
     "tiers": ({"antennas": 1, "coverage_radius": 2.2}, "unfolded", {}),
     "covariances": ({"angular_spread_deg": 10.0, "known_covariances": True}, "robust", {}),
+    "drift": ({"tiers": 1, "frequency_offset": 0.3, "max_delay": 1}, "robust", {}),
     "traffic": ({}, "robust", {"traffic": "general", "fronthaul": ug.Fronthaul("qf", 6)}),
     "learning": ({"tiers": 1, "impulse_rate": 0.05, "impulse_db": 25.0}, "robust", {"model": "learn"}),
 }
@@ -42,8 +44,10 @@ def llr_of(stream, frames):
 def test_a_gpus_state_loads_without_one_and_goes_on(case):
     changes, name, options = CASES[case]
     recording = ug.simulate(ug.Scenario(**SIZES | changes), 11 if "model" in options else 6, device="cpu")
+    if case == "drift":
+        recording = replace(recording, pilot_correlation=offset_correlation(0.3, 20).numpy(), max_delay=1)
     before, after = recording.received[:-2], recording.received[-2:]
-    with emulated_cuda():
+    with emulated_cuda(takes_liberties=True):
         stream = open_stream(recording, name, GPU, **options)
         for frame in before:
             stream.push(frame)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 import torch
 from conftest import relative_error
+from emulated_cuda import emulated_cuda
 
 import unfolded_gamp as ug
 from unfolded_gamp.evaluation.state_evolution import evolve
@@ -29,6 +30,13 @@ DEPARTURES = [
     {"traffic": "burst", "frame_s": 2.0},
     *({"pilots": family} for family in PILOT_FAMILIES if family != "gaussian"),
 ]
+
+
+@pytest.fixture
+def cuda():
+    """It also rounds, and turns eigenvectors, in its own way."""
+    with emulated_cuda(takes_liberties=True):
+        yield
 
 
 def assert_same_trials(on_cpu, on_gpu):
