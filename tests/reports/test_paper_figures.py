@@ -198,7 +198,8 @@ def test_letters_that_no_font_has_get_one_warning(tmp_path, monkeypatch):
     results = comparison()
     with pytest.warns(DetectionWarning) as caught:
         redraw(results, tmp_path, labels={"robust": "ℓ₁ 中文"})
-    assert len(caught) == 1 and "letters 中文," in str(caught[0].message)
+    (shown,) = (each for each in caught if not issubclass(each.category, DeprecationWarning))
+    assert "letters 中文," in str(shown.message)
 
 
 @pytest.mark.parametrize("kind", ["grid", "mismatch", "depth", "fronthaul", "several"])
