@@ -5,12 +5,15 @@ from dataclasses import replace
 from functools import cache
 from itertools import count
 from pkgutil import resolve_name
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 
 import unfolded_gamp as ug
+from unfolded_gamp.diagnostics import check
+from unfolded_gamp.diagnostics.findings import Finding, Fit
 
 pytestmark = pytest.mark.oldest
 SIZES = {"users_per_cell": 40, "pilot_length": 16}
@@ -117,7 +120,7 @@ def test_a_filter_that_makes_warnings_errors_holds(plant, monkeypatch):
     plant(STAGES["judging"])
     with pytest.raises(ug.DetectionWarning, match="the fit check failed"):
         ug.detect(recording(), workers=1)
-    monkeypatch.setattr("unfolded_gamp.diagnostics.check.judge", lambda *_: np.log(np.zeros(1)))
+    monkeypatch.setattr(check, "judge", lambda *_: np.log(np.zeros(1)))
     with warnings.catch_warnings(), pytest.raises(RuntimeWarning, match="divide by zero"):
         warnings.simplefilter("error", RuntimeWarning)
         ug.detect(recording(), workers=1)
@@ -165,6 +168,13 @@ def test_a_stream_learns_its_site(plant):
     plant(STAGES["figures"])
     stream, llr = with_one_warning(lambda: streamed(recording(20), model="learn"))
     assert llr.shape[1] == 20 and stream.site is not None and stream.fit.kinds == ["unchecked"]
+
+
+def test_a_failure_stays_known_when_a_later_review_succeeds():
+    failure = Finding("unchecked", "planted")
+    reviews = iter([[failure], [failure], []])
+    guarded = check.GuardedCheck(lambda: SimpleNamespace(fit=Fit(), finish=lambda: next(reviews)))
+    assert [guarded.finish() for _ in range(3)] == [[failure], [], []] and guarded.fit.findings == (failure,)
 
 
 def test_a_survey_is_returned(plant):

@@ -82,12 +82,13 @@ class GuardedCheck:
     def __init__(self, build: Callable[[], Checker]) -> None:
         self._guard = Guard()
         self._check: Checker | None = self._guard.run(build, None)
-        self._failure_is_known = False
+        self._reported: tuple[Finding, ...] = ()
 
     @property
     @guarded_fit
     def fit(self) -> Fit:
-        return (Fit() if self._check is None else self._check.fit).with_findings(self._guard.failures)
+        so_far = Fit() if self._check is None else self._check.fit
+        return so_far.with_findings((*self._reported, *self._guard.failures))
 
     def start(self, arrived: int = 0, decided: int = 0) -> None:
         self._run(lambda check: check.start(arrived, decided))
@@ -103,13 +104,16 @@ class GuardedCheck:
 
     def _run(self, stage: Callable[[Checker], list[Finding] | None]) -> list[Finding]:
         check = self._check
-        return [] if check is None else self._guard.run(lambda: stage(check), None) or []
+        if check is None:
+            return list(self._guard.failures)
+        return self._guard.findings(lambda: stage(check) or [])
 
     def _new(self, found: list[Finding]) -> list[Finding]:
-        failures = [finding for finding in (*found, *self._guard.failures) if finding.kind == UNCHECKED]
-        new_failures = [] if self._failure_is_known else failures[:1]
-        self._failure_is_known |= bool(failures)
-        return [finding for finding in found if finding.kind != UNCHECKED] + new_failures
+        """Of the failures, only the first is new. It stays in `fit`, even if later frames can be checked."""
+        if self._reported:
+            return [finding for finding in found if finding.kind != UNCHECKED]
+        self._reported = Fit(findings=tuple(found)).failures
+        return found
 
 
 class FitCheck:

@@ -83,8 +83,7 @@ class DataCheck:
 
     def findings(self) -> Iterator[Finding]:
         """At most one."""
-        yield from self._guard.run(lambda: list(self._findings()), [])
-        yield from self._guard.failures
+        yield from self._guard.findings(self._findings)
 
     @torch.no_grad()
     @standard_arithmetic()

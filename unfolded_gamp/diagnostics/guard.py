@@ -5,7 +5,7 @@ little memory, is such a fault too. Whoever refuses a recording for what the che
 """
 
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import wraps
 from pathlib import Path
 from typing import ParamSpec, TypeVar
@@ -38,6 +38,11 @@ class Guard:
             self.failures = (_failure(error),)
             return otherwise
 
+    def findings(self, stage: Callable[[], Iterable[Finding]]) -> list[Finding]:
+        """The stage's, or else the failure."""
+        found: list[Finding] = self.run(lambda: list(stage()), [])
+        return [*found, *self.failures]
+
 
 def guarded_fit(test: Callable[Arguments, Fit]) -> Callable[Arguments, Fit]:
     """For a check that keeps no state. If it fails, its `Fit` says only that."""
@@ -51,10 +56,9 @@ def guarded_fit(test: Callable[Arguments, Fit]) -> Callable[Arguments, Fit]:
 
 
 def _failure(error: Exception) -> Finding:
-    name, words = type(error).__name__, first_line(error)
     place = traceback.extract_tb(error.__traceback__)[-1]
-    return Finding(
-        UNCHECKED,
-        f"the fit check failed, so wrong units, pilots or statistics may have gone unnoticed. It met {name} in "
-        f"{place.name} ({Path(place.filename).name}, line {place.lineno}){'' if words == name else f': {words}'}",
-    )
+    cause = f"{type(error).__name__} in {place.name} ({Path(place.filename).name}, line {place.lineno})"
+    if str(error):
+        cause += f": {first_line(error)}"
+    what = "the fit check failed, so wrong units, pilots or statistics may have gone unnoticed"
+    return Finding(UNCHECKED, f"{what}. It met {cause}")

@@ -26,15 +26,15 @@ class RecordingCheck:
     No stage raises: a failure becomes the finding ``unchecked``.
 
     Args:
-        context: or a function that gives it, which is then one of those stages.
+        context: gives what the advice must know. It is called here, as the first stage.
         own: the fit check of a stream that learns.
     """
 
     def __init__(
-        self, network: Network, received: Frames, context: Context | Callable[[], Context], own: Checker | None = None
+        self, network: Network, received: Frames, context: Callable[[], Context], own: Checker | None = None
     ) -> None:
         self._network, self._guard, n_frames = network, Guard(), received.shape[0]
-        self._context = context if isinstance(context, Context) else self._guard.run(context, Context())
+        self._context = self._guard.run(context, Context())
         self._frames = enumerate(received)
         self._fit_check = GuardedCheck(lambda: own or FitCheck(network, n_frames, self._context))
         self._load = Load()
@@ -61,14 +61,14 @@ class RecordingCheck:
 
     def conclude(self, of_data: Iterable[Finding] = ()) -> Fit:
         """The outcome for all frames and ranks, with a warning for each fault. ``of_data`` are a `DataCheck`'s."""
-        self._guard.run(self._fit_check.finish, [])
+        self._guard.run(self._fit_check.finish, None)
         # Also a rank whose check has failed takes part, or the others would wait for ever.
         fits = self._of_all_ranks(self._fit_check.fit.with_findings(self._guard.failures))
         fit = guarded_fit(Fit.merged)(fits)
         # Any other fault, or a detector that fails, would explain any decisions.
         if set(fit.kinds) <= {"static", "steady"}:
-            fit = fit.with_findings(self._guard.run(lambda: list(self._judge_activity()), []))
-        fit = fit.with_findings([*self._guard.failures, *of_data])
+            fit = fit.with_findings(self._guard.findings(self._judge_activity))
+        fit = fit.with_findings(of_data)
         if self._missing_symbols:
             message = (
                 f"{counted(self._missing_symbols, 'symbol')} of {self._symbols:,} are zero on all antennas, as in "

@@ -202,9 +202,7 @@ def ambiguous_drift(network: Network, received: Tensor, setting: str) -> Iterato
 
     It has a guard of its own, since a survey and the search for drift run it alone.
     """
-    guard = Guard()
-    yield from guard.run(lambda: list(_ambiguous_drift(network, received, setting)), [])
-    yield from guard.failures
+    yield from Guard().findings(lambda: _ambiguous_drift(network, received, setting))
 
 
 def _ambiguous_drift(network: Network, received: Tensor, setting: str) -> Iterator[Finding]:
