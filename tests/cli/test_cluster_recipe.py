@@ -102,15 +102,16 @@ def test_a_job_that_slurm_refuses_or_kills_gets_one_line(run, refused, cluster, 
     assert "srun was not found" in refused(*command)
 
 
-def test_the_tasks_of_srun_train_one_run_on_two_nodes_through_a_requeue(cluster, tmp_path):
-    settings = [*TRAINING, "trainer.max_steps=3", "training.validate_every=1"]
+def test_the_tasks_of_srun_on_two_nodes_share_one_run_and_stop_together(run, cluster):
+    run("train", *TRAINING, "trainer.max_steps=1", "output_dir=earlier")
+    settings = [*TRAINING, "trainer.max_steps=9", "training.validate_every=1", "resume=earlier/version_0"]
     command = shlex.join([sys.executable, "-m", "unfolded_gamp", "train", *settings, "+trainer.num_nodes=2"])
     options = "".join(f"#SBATCH --{each}\n" for each in ("nodes=2", "ntasks=2", "signal=USR1@120"))
-    (tmp_path / "job.sh").write_text(f"#!/bin/bash\n{options}srun {command}\n")
+    Path("job.sh").write_text(f"#!/bin/bash\n{options}srun {command}\n")
     cluster.end_time_at("last.ckpt")
-    job = subprocess.run(["sbatch", "--wait", "job.sh"], cwd=tmp_path, capture_output=True, text=True, timeout=300)
-    assert job.returncode == 0 and "Traceback" not in job.stderr, job.stderr
-    assert cluster.calls("scontrol") == [["requeue", JOB]]
-    assert job.stdout.count("in 2 ranks") == 2 and "last.ckpt after step 2" in job.stdout
-    (version,) = (tmp_path / "outputs/train").iterdir()
-    assert read_checkpoint(version / "last.ckpt")["global_step"] == 3 and not list(tmp_path.glob("hpc_ckpt*"))
+    (cluster.folder / "no requeue").touch()
+    job = subprocess.run(["sbatch", "--wait", "job.sh"], capture_output=True, text=True, timeout=300)
+    assert "holds step 3" in job.stderr and "Traceback" not in job.stderr, job.stderr
+    assert cluster.calls("scontrol") == [["requeue", JOB]] and job.stdout.count("in 2 ranks") == 1
+    (version,) = Path("outputs/train").iterdir()
+    assert read_checkpoint(version / "last.ckpt")["global_step"] == 3 and not list(Path().glob("hpc_ckpt*"))

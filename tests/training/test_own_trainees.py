@@ -190,6 +190,15 @@ def test_the_command_trains_what_a_config_names_from_the_seeds_first_weights(run
     assert "the traffic model Lags for 1 step" in run(*COMMAND, *traffic).out
 
 
+def test_an_old_torch_refuses_complex_weights_on_two_cpus(tmp_path, monkeypatch):
+    monkeypatch.setattr(torch, "__version__", type(torch.__version__)("2.6.0"))
+    detector = ug.make_detector("unfolded", iterations=1)
+    detector.register_buffer("mix", torch.ones(2, dtype=torch.complex64))
+    with pytest.raises(ug.InputError, match=r"need torch 2\.9 for complex weights"):
+        ug.train("small", detector=detector, device="cpu", output_dir=tmp_path, trainer={"devices": 2})
+
+
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="Gloo takes no complex numbers there")
 @pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn"])
 def test_two_ranks_train_complex_weights(run_script, tmp_path, strategy):
     write_configs(tmp_path)

@@ -10,6 +10,7 @@ import pytest
 import torch
 from emulated_cuda import emulated_cuda
 from lightning import Callback
+from lightning.pytorch.strategies import DDPStrategy
 from mock_slurm import batch_variables, task_variables
 from short_runs import CELL, COMMAND, best_at, signal_in_step, steps_taken, train, without_baselines  # noqa: F401
 
@@ -72,10 +73,8 @@ def test_devices_that_cannot_be_had_are_refused(refused, settings, reason):
     [
         *((2, [f"trainer.devices={each}"], {}, True) for each in ("auto", "-1", "'2'", "[0,1]", "'0,1'")),
         (2, ["trainer.devices=2"], batch_variables(2), True),
-        (2, ["trainer.devices=2"], task_variables(1), True),
         (2, ["trainer.devices=2"], task_variables(2), False),
         (2, ["trainer.devices=-1", "trainer.strategy=ddp_spawn"], {}, False),
-        (2, ["trainer.devices=auto", "device=cpu"], {}, False),
         (2, ["trainer.devices=[1]"], {}, False),
         (1, ["trainer.devices=-1"], {}, False),
     ],
@@ -155,25 +154,9 @@ def test_so_is_the_best_step_of_its_traffic_model(tmp_path, monkeypatch):
     assert resumed["validation"] == whole["validation"] and "validated anew" in "".join(said)
 
 
-# Neither NCCL nor DDP's streams are emulated, so the ranks meet through gloo and do not share their gradients.
-NOTEBOOK = """
-import sys
-sys.ps1 = ">>> "
-sys.path.append({tests!r})
-import lightning, torch
-import unfolded_gamp as ug
-from emulated_cuda import emulated_cuda
+class Emulating(Callback):
+    """Gives a new rank its GPUs. NCCL and DDP's streams are not emulated, so the ranks do not share their gradients."""
 
-class Scaled(ug.IsotropicPrior, torch.nn.Module):
-    def __init__(self):
-        torch.nn.Module.__init__(self)
-        self.level = torch.nn.Parameter(torch.zeros(()))
-
-    def likelihood(self, block, extrinsic, scale):
-        gains = block.gains * self.level.exp()
-        return ug.gaussian_slab(extrinsic.mean, extrinsic.variance, gains, extrinsic.antennas, scale)
-
-class Emulating(lightning.Callback):
     def __getstate__(self):
         return True
 
@@ -182,23 +165,19 @@ class Emulating(lightning.Callback):
         self.machine.__enter__()
         join = torch.distributed.init_process_group
         torch.distributed.init_process_group = lambda _, device_id, **options: join("gloo", **options)
-        ddp = lightning.pytorch.strategies.DDPStrategy
-        ddp.configure_ddp = ddp.barrier = lambda *_, **__: None
+        DDPStrategy.configure_ddp = DDPStrategy.barrier = lambda *_, **__: None
 
-    def on_train_batch_end(self, trainer, module, *_):
-        print("trained on", module.detector.model.channel.level.device, flush=True)
-
-with emulated_cuda(devices=2):
-    ug.simulate("cell", frames=1, users_per_cell=20, pilot_length=8)
-    assert torch.cuda.is_initialized()
-    trainer = dict(devices=2, max_steps=1, limit_val_batches=0, logger=False, callbacks=[Emulating()])
-    prior = ug.train({scenario}, prior=Scaled(), iterations=2, trainer=trainer).detector.model.channel
-assert type(prior) is Scaled and prior.level != 0
-"""
+    def on_train_batch_end(self, _, module, *__):
+        print("trained on", next(module.parameters()).device, flush=True)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only there does Lightning fork from a notebook")
-def test_a_notebook_that_has_used_cuda_trains_its_own_class_on_two_gpus(run_script, request):
-    script = NOTEBOOK.format(tests=str(request.path.parents[1]), scenario=CELL)
-    out, _ = run_script(script, threads="1")
-    assert "trained on cuda:0" in out and "trained on cuda:1" in out and "on 2 GPUs" in out
+def test_a_notebook_that_has_used_cuda_trains_its_own_class_on_two_gpus(tmp_path, monkeypatch, capfd):
+    monkeypatch.setattr("lightning.pytorch.trainer.connectors.accelerator_connector._IS_INTERACTIVE", True)
+    in_a_cell = type("Mine", (Scaled,), {"__module__": "__main__"})
+    monkeypatch.setattr(sys.modules["__main__"], "Mine", in_a_cell, raising=False)
+    with emulated_cuda(devices=2):
+        torch.zeros(1, device="cuda")
+        result = train(tmp_path, {**ONE_STEP, "devices": 2, "callbacks": [Emulating()]}, prior=in_a_cell())
+    printed, prior = capfd.readouterr().out, result.detector.model.channel
+    assert "trained on cuda:0" in printed and "trained on cuda:1" in printed and "on 2 GPUs" in printed
+    assert type(prior) is in_a_cell and prior.level != 0

@@ -23,7 +23,7 @@ from unfolded_gamp.training.objective import make_trainer, warn_of_skipped
 from unfolded_gamp.training.other_draws import VALIDATED_ANEW, has_other_draws
 from unfolded_gamp.training.process import Quiet
 from unfolded_gamp.training.provenance import provenance_of
-from unfolded_gamp.training.ranks import starting_ranks
+from unfolded_gamp.training.ranks import require_sendable_weights, starting_ranks
 from unfolded_gamp.training.saving import FailedWrites, LayerCheckpoints
 from unfolded_gamp.training.schedules import is_whole_schedule, write_schedule
 from unfolded_gamp.training.starts import TRAINED
@@ -65,6 +65,7 @@ class LayerFit:
         self.trainer = make_trainer(module.source.simulator.device, every, arguments)
         if type(self.trainer.strategy.checkpoint_io) is TorchCheckpointIO:  # the user's own plugin stays
             self.trainer.strategy.checkpoint_io = self.writes.checkpoints
+        require_sendable_weights(self.trainer, module)
         module.trainer = self.trainer
 
     def fit(

@@ -20,7 +20,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
 
 from unfolded_gamp import slurm
-from unfolded_gamp.errors import InputError, first_line
+from unfolded_gamp.errors import InputError, first_line, require
 from unfolded_gamp.workers import count_workers
 
 _THREADS = "OMP_NUM_THREADS"
@@ -76,6 +76,16 @@ def _cannot_be_imported(value: type | FunctionType) -> bool:
 
 def _first_of(load: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     return load(*arguments)[0]
+
+
+def require_sendable_weights(trainer: Trainer, module: torch.nn.Module) -> None:
+    """Ranks on the CPU talk through Gloo, which before torch 2.9 ends in "Invalid scalar type" on complex weights."""
+    if torch.__version__ < "2.9" and trainer.world_size > 1 and trainer.strategy.root_device.type == "cpu":
+        require(
+            not any(weight.is_complex() for weight in (*module.parameters(), *module.buffers())),
+            "several ranks on the CPU need torch 2.9 for complex weights; keep them as torch.view_as_real, or train "
+            "on one device",
+        )
 
 
 @contextmanager
