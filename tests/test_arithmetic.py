@@ -7,6 +7,7 @@ import torch
 
 import unfolded_gamp as ug
 from unfolded_gamp.hardware import standard_arithmetic
+from unfolded_gamp.layout.precision import Bfloat16Matrices
 
 pytestmark = pytest.mark.quick
 
@@ -80,3 +81,18 @@ def test_two_threads_that_detect_at_once_keep_each_others_settings(recording):
         first_done.set()
         second.result()
     assert seen == {("highest", torch.float32)} and settings() == theirs
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("allowed", [True, False])
+def test_bfloat16_products_on_cuda_are_summed_in_float32(cuda, recording, monkeypatch, allowed):
+    cublas, times, seen = torch.backends.cuda.matmul, Bfloat16Matrices.times, set()
+
+    def watched(*arguments, **options):
+        seen.add(cublas.allow_bf16_reduced_precision_reduction)
+        return times(*arguments, **options)
+
+    monkeypatch.setattr(Bfloat16Matrices, "times", watched)
+    monkeypatch.setattr(cublas, "allow_bf16_reduced_precision_reduction", allowed)
+    ug.detect(recording, "robust", precision="bfloat16", iterations=3, tolerance=0)
+    assert seen == {False} and cublas.allow_bf16_reduced_precision_reduction == allowed

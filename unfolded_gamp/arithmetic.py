@@ -1,4 +1,4 @@
-"""Torch's default precision, whatever the caller has set."""
+"""The precision that the detectors rely on, whatever the caller has set."""
 
 import os
 import threading
@@ -53,8 +53,10 @@ if hasattr(os, "register_at_fork"):
 def standard_arithmetic() -> Iterator[None]:
     """Torch's own defaults for a while: no TF32 or bfloat16 in float32 products, no autocast, float32 by default.
 
-    Under TF32, what is left of a strong user after cancellation drowns the weak ones. It also serves as a decorator.
-    Threads may overlap in it, and settings that are standard already are not touched.
+    Under TF32, what is left of a strong user after cancellation drowns the weak ones. Once CUDA is in use, bfloat16
+    products also keep their partial sums in float32, as on a CPU. That alone is not torch's default.
+
+    It also serves as a decorator. Threads may overlap in it, and settings that are right already are not touched.
     """
     with ExitStack() as contexts:
         if _loan.borrow():
@@ -78,6 +80,10 @@ def _make_standard() -> Undo:
             each.fp32_precision = "ieee"
         undo["precision"] = partial(_set_precision, torch.get_float32_matmul_precision(), switches)
         torch.set_float32_matmul_precision("highest")
+    cublas = torch.backends.cuda.matmul
+    if torch.cuda.is_initialized() and cublas.allow_bf16_reduced_precision_reduction:
+        undo["sums"] = partial(setattr, cublas, "allow_bf16_reduced_precision_reduction", True)
+        cublas.allow_bf16_reduced_precision_reduction = False
     return undo
 
 
