@@ -182,7 +182,8 @@ def _levels(deployment: Deployment, energy: Tensor) -> Tensor:
     links, length = deployment.links, deployment.pilot_length
     p_active = deployment.chain.p_active.expand(deployment.n_users)[links.users]
     left = []
-    for powers, rates in zip(energy.split(links.counts), p_active.split(links.counts), strict=True):
+    # On the CPU: equal rates can add up to just L/2, and a GPU's rounding would then take another link.
+    for powers, rates in zip(energy.cpu().split(links.counts), p_active.cpu().split(links.counts), strict=True):
         powers, order = powers.sort(descending=True)
         left.append((powers * rates[order] * (rates[order].cumsum(0) > length / 2)).sum())
-    return deployment.noise_variance + deployment.interference + torch.stack(left) / length
+    return deployment.noise_variance + deployment.interference + torch.stack(left).to(energy.device) / length

@@ -92,6 +92,15 @@ def plan_blocks(
     return groups, pack
 
 
+def block_sizes_on_cpu(blocks: Sequence[Block], length: int) -> list[int]:
+    """How many APs each block would hold on a CPU. They come in the same order on every device."""
+    if blocks[0].users.is_cpu:
+        return [len(block.counts) for block in blocks]
+    counts = [count for block in blocks for count in block.counts]
+    groups = _group_aps(list(range(len(counts))), counts, most_links=_CPU_BLOCK_ENTRIES / length, side_by_side=1)
+    return [len(group) for group in groups]
+
+
 def _group_aps(aps: list[int], counts: list[int], most_links: float, side_by_side: int) -> list[list[int]]:
     """Groups of APs of similar size, largest first, so that little is padded."""
     groups: list[list[int]] = []

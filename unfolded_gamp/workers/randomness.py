@@ -40,17 +40,22 @@ def own_streams(*key: int | str, origin: Origin = (0, 0, 0)) -> Iterator[None]:
         yield
         return
     of_torch, of_numpy, of_python = _states()
+    # Asking for its states would start CUDA, in a job that may never use it.
+    of_cuda = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
     calls = getattr(_context, "calls", None)
     for_torch, for_numpy, for_python = (_digest(number, start, key) for number, start in enumerate(origin))
     try:
         _context.calls = itertools.count()
         torch.default_generator.manual_seed(for_torch)
+        if of_cuda:
+            torch.cuda.manual_seed_all(for_torch)
         np.random.seed(for_numpy)  # noqa: NPY002
         random.seed(for_python)
         yield
     finally:
         _context.calls = calls
         torch.set_rng_state(of_torch)
+        torch.cuda.set_rng_state_all(of_cuda)
         np.random.set_state(of_numpy)  # noqa: NPY002
         random.setstate(of_python)
 

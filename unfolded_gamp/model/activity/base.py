@@ -7,6 +7,7 @@ from typing import Self
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from unfolded_gamp.errors import require
 from unfolded_gamp.layout.network import Network
@@ -86,7 +87,7 @@ class TrafficModel(Part, nn.Module, ABC):
         """[N], each user's log-odds of being active in ``past.frame``."""
 
     def start(self, users: Users) -> dict[str, Tensor]:
-        """The memory before the first frame."""
+        """The memory before the first frame. Its tensors are then moved to the users' device."""
         return {}
 
     def remember(self, past: Past, evidence: Tensor) -> dict[str, Tensor]:
@@ -113,7 +114,8 @@ class TrafficModel(Part, nn.Module, ABC):
         return f"{type(self).__qualname__} {digest.hexdigest()[:12]}"
 
     def before_first_frame(self, users: Users) -> Past:
-        return Past(0, users, self.start(users))
+        memory = tree_map_only(Tensor, lambda values: values.to(users.cells.device), self.start(users))
+        return Past(0, users, memory)
 
     def after_frame(self, past: Past, evidence: Tensor) -> Past:
         return replace(past, frame=past.frame + 1, memory=self.remember(past, evidence))
