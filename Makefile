@@ -1,10 +1,10 @@
-# Every target sets up .venv first. TORCH picks the build, for example: make demo TORCH=torch==2.13.0
+# A target sets up .venv if it needs one. TORCH picks the build, for example: make demo TORCH=torch==2.13.0
 PYTHON ?= python3
 TORCH ?= $(if $(shell command -v nvidia-smi),torch,torch==2.13.0)
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup demo test test-quick test-oldest lint wheel mismatch checkpoints traffic
+.PHONY: setup demo test test-quick test-cuda test-oldest lint wheel mismatch checkpoints traffic
 
 setup: $(READY)
 
@@ -26,6 +26,15 @@ test: $(READY)
 # Under a minute on two cores: the algorithm against its references, and a little of every other folder.
 test-quick: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=2 --dist=worksteal -m "quick and not slow"
+
+# Compares a GPU with the CPU, and writes outputs/cuda/report.md. A cluster's own Python serves if it has all we need.
+IMPORTS := pytest, torch, scipy, h5py, lightning, hydra, tensorboard, matplotlib, psutil, pyproj, tqdm, joblib, platformdirs, lazy_loader
+test-cuda:
+	@for python in $(BIN)/python $(PYTHON) python; do \
+		if $$python -c "import $(IMPORTS)" 2>/dev/null; then exec $$python -m pytest tests/cuda; fi; \
+	done; \
+	command -v nvidia-smi >/dev/null || { echo "tests/cuda needs a GPU, and there is no nvidia-smi" >&2; exit 1; }; \
+	$(MAKE) setup && $(BIN)/python -m pytest tests/cuda
 
 # The quick tests, on the oldest versions that pyproject.toml allows.
 test-oldest:

@@ -23,7 +23,31 @@ from unfolded_gamp.detectors.base import Detection
 ROOT = Path(__file__).resolve().parent.parent
 TINY = {"users_per_cell": 30, "pilot_length": 16}
 TINY_OVERRIDES = ["scenario=small", *(f"scenario.{key}={value}" for key, value in TINY.items())]
+CUDA_REPORT = pytest.StashKey[Path]()
 needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="workers are threads here")
+
+
+def pytest_addoption(parser):
+    group = parser.getgroup("tests/cuda")
+    group.addoption("--emulate-cuda", action="store_true", help="run it without a GPU, under the emulation")
+    group.addoption("--cuda-report", type=Path, default=ROOT / "outputs/cuda/report.md", help="where its report goes")
+
+
+def pytest_configure(config):
+    """Only tests/cuda sees a GPU. In all other tests, and what they start, ``device=auto`` is the CPU."""
+    named = [(config.invocation_params.dir / each.partition("::")[0]).resolve() for each in config.args]
+    for_gpu = [path.is_relative_to(ROOT / "tests/cuda") for path in named]
+    if any(for_gpu) and not all(for_gpu):
+        pytest.exit("run tests/cuda alone, since the other tests hide the GPU", returncode=pytest.ExitCode.USAGE_ERROR)
+    if not any(for_gpu) or config.getoption("emulate_cuda"):
+        os.environ["CUDA_VISIBLE_DEVICES"] = "-1"
+    elif not torch.cuda.is_available():
+        pytest.exit(f"tests/cuda needs a GPU, and torch {torch.__version__} finds none", returncode=1)
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if CUDA_REPORT in config.stash:
+        terminalreporter.write_line(f"The report is in {config.stash[CUDA_REPORT]}")
 
 
 def shared_file(name):

@@ -9,6 +9,8 @@ from cuda_rules import PRODUCTS, names
 from torch import Tensor
 
 _BITS = {torch.float32: torch.int32, torch.float64: torch.int64}
+# Moving the pilots of a large network would take far longer than a product with them.
+_MOST_ENTRIES = 200_000
 # Their errors are those of slightly other inputs, which counts where terms cancel.
 _ACCUMULATING = PRODUCTS | names(
     "sum mean cumsum var std logsumexp index_add scatter_add linalg_vecdot linalg_vector_norm fft_fft fft_ifft "
@@ -25,7 +27,7 @@ def nudged(values):
     """Half of the entries move by their last bit. Round numbers, which a GPU gets exactly too, stay."""
     if isinstance(values, tuple | list):
         return type(values)([nudged(each) for each in values])
-    if not isinstance(values, Tensor) or values.is_meta or values.is_sparse:
+    if not isinstance(values, Tensor) or values.is_meta or values.is_sparse or values.numel() > _MOST_ENTRIES:
         return values
     plain = values.detach().resolve_conj().resolve_neg()
     real = torch.view_as_real(plain) if plain.is_complex() else plain

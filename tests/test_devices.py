@@ -1,11 +1,10 @@
-"""What can be checked of CUDA without one, and the comparison where there is one."""
+"""Single passes on the meta device, which shows any wait or stray tensor. Whole jobs are in test_emulated_jobs.py."""
 
-import math
 from dataclasses import fields, is_dataclass, replace
 
 import pytest
 import torch
-from conftest import for_pilots, relative_error, tiny_case
+from conftest import for_pilots, tiny_case
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -13,8 +12,6 @@ from unfolded_gamp import Fronthaul, InputError, Network, Simulator, detect, loa
 from unfolded_gamp.benchmark.parts import Bench, launches
 from unfolded_gamp.detectors.catalogue import DETECTORS
 from unfolded_gamp.hardware import resolve_device
-
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 
 
 class OneDevice(TorchDispatchMode):
@@ -91,24 +88,6 @@ def test_auto_takes_cuda_where_there_is_one(monkeypatch):
         resolve_device("cuda")
 
 
-@needs_cuda
-@pytest.mark.parametrize("name", DETECTORS)
-def test_cuda_equals_the_cpu(name, recording):
-    detector = for_pilots(make_detector(name, iterations=10), recording.pilots)
-    cpu, cuda = (detect(recording, detector, device=device, dtype="float64") for device in ("cpu", "cuda"))
-    assert relative_error(cuda.estimates, cpu.estimates) < 1e-6
-    assert (cuda.active == cpu.active).all()
-
-
-@needs_cuda
-def test_cuda_draws_on_the_device():
-    simulator = Simulator(load_scenario("small"), device=resolve_device("cuda"))
-    deployment = simulator.deployment()
-    first, second = (simulator.trials(deployment, "test", [0], 2).received for _ in range(2))
-    assert first.is_cuda and torch.equal(first, second)
-    assert len(Network.build(deployment).blocks) == len(Network.build(deployment, block_entries=math.inf).blocks)
-
-
 def steady_site():
     sizes = {"users_per_cell": 60, "pilot_length": 16, "antennas": 2, "snr_db": 3.0, "p_stay": 0.3}
     recording = simulate("cell", 48, **sizes, steady_share=0.95, impulse_rate=0.05, impulse_db=25.0, device="cpu")
@@ -122,12 +101,3 @@ def test_learning_a_site_makes_no_tensor_on_the_default_device(streaming):
     with torch.device("meta"):
         result = detect(recording, detector, model="learn", device="cpu", window={"streaming": streaming})
     assert {"output", "covariances"} <= set(result.site.kept)
-
-
-@needs_cuda
-@pytest.mark.parametrize("streaming", [False, True])
-def test_cuda_learns_the_site_that_the_cpu_does(streaming):
-    options = {"model": "learn", "dtype": "float64", "window": {"streaming": streaming}}
-    cpu, cuda = (detect(steady_site(), device=device, **options) for device in ("cpu", "cuda"))
-    assert cuda.site.kept == cpu.site.kept and (cuda.active != cpu.active).mean() < 0.002
-    assert (detect(steady_site(), model=cpu.site, device="cuda").active != cpu.active).mean() < 0.02
