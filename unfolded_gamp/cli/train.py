@@ -42,7 +42,7 @@ KEYS = parse.keys(
 def _data(settings: parse.Settings, placement: Placement) -> dict[str, Any]:
     """The arguments of `train` that say what it trains on."""
     if not settings.get("input"):
-        return {"scenario": parse.simulator(settings | {"device": str(placement.device)})}
+        return {"scenario": parse.simulator(type(settings)(settings, device=str(placement.device)))}
     usual = parse.scenario_values(settings) == scenario_file("antennas")
     require(usual, "input brings its own network, so scenario and its settings would have no effect; leave them out")
     return {key: settings.get(key) for key in ("input", "survey", "names", "axes", "seed")}
