@@ -181,3 +181,21 @@ def test_a_notebook_that_has_used_cuda_trains_its_own_class_on_two_gpus(tmp_path
     printed, prior = capfd.readouterr().out, result.detector.model.channel
     assert "trained on cuda:0" in printed and "trained on cuda:1" in printed and "on 2 GPUs" in printed
     assert type(prior) is in_a_cell and prior.level != 0
+
+
+def test_so_is_that_of_a_run_that_goes_on_with_other_validation_draws(tmp_path):
+    training = {"learning_rate": 3.0, "start": "hand_set"}
+    options = {"trainer": {"max_steps": 2}, "seed": 1, "device": "cpu"}
+    more = training | {"validation_deployments": 3}
+    whole = train(tmp_path / "whole", training=more, **options)
+    with signal_in_step(1, signal.SIGTERM), pytest.raises(Interrupted):
+        train(tmp_path, training=training, **options)
+    said = []
+    resumed = train(tmp_path, resume=True, training=more, say=said.append, **options)
+
+    def best_loss(run):
+        callbacks = read_checkpoint(run.folder / "last.ckpt")["callbacks"].values()
+        return next(float(each["best_model_score"]) for each in callbacks if each.get("monitor"))
+
+    assert best_loss(resumed) == pytest.approx(best_loss(whole))
+    assert "training.validation_deployments has changed" in "".join(said)

@@ -20,7 +20,7 @@ from unfolded_gamp.training.folders import resumes_in_place, run_folder
 from unfolded_gamp.training.interruption import KeepLast, how_to_resume
 from unfolded_gamp.training.module import UnfoldedModule
 from unfolded_gamp.training.objective import make_trainer, warn_of_skipped
-from unfolded_gamp.training.other_draws import VALIDATED_ANEW, has_other_draws
+from unfolded_gamp.training.other_draws import VALIDATED_ANEW, changed_validation, has_other_draws
 from unfolded_gamp.training.process import Quiet
 from unfolded_gamp.training.provenance import provenance_of
 from unfolded_gamp.training.ranks import require_sendable_weights, starting_ranks
@@ -77,8 +77,8 @@ class LayerFit:
         done = read_checkpoint(last)["global_step"] if last else 0
         if last and done >= trainer.max_steps:
             return self._finished_before(output_dir, last, done) if trainer.is_global_zero else None
-        if last and layers_begun and module.source.is_drawn:
-            module.had_other_draws = has_other_draws(read_checkpoint(last), last)
+        revalidation = self._why_validate_anew(last) if last and layers_begun else None
+        module.had_other_draws = revalidation is not None
         # Only rank 0 writes, so the other ranks need no folder of their own.
         writes = trainer.is_global_zero and bool(self.logs or self.savers)
         folder = run_folder(output_dir, last, mark) if writes else output_dir
@@ -93,8 +93,8 @@ class LayerFit:
             self.say(opening_line(module, trainer.max_steps, folder if writes else None))
             if last:
                 self.say(f"Resuming {last} " + (f"after step {done}" if layers_begun else "before the layers' steps"))
-            if module.had_other_draws:
-                self.say(VALIDATED_ANEW)
+            if revalidation:
+                self.say(revalidation)
             self.say("\n".join(data_lines(module.source)))
             if stage is not None:
                 stage.run(self.keeper.path, TrafficDashboard(folder if self.logs else None, self.writes.events))
@@ -128,6 +128,12 @@ class LayerFit:
         if self.logs:
             self.say(self.writes.events.closing_line(output_dir))
         return result
+
+    def _why_validate_anew(self, last: Path) -> str | None:
+        content = read_checkpoint(last)
+        if self.module.source.is_drawn and has_other_draws(content, last):
+            return VALIDATED_ANEW
+        return changed_validation(content[ENTRY]["provenance"], provenance_of(self.module.detector))
 
     def _finished_before(self, output_dir: Path, last: Path, done: int) -> Trained:
         """Its results are written now, if they could not be then."""
