@@ -7,15 +7,23 @@ defaults:
   - _self_
   - study: null
 
+# A detector's saved trials are reused wherever the settings and input files are the same. They are looked for in
+# output_dir, or else in the same study's folders under outputs/. Trials that an earlier release ran on CUDA had other
+# draws, and are run again. Changes to your own detector's code and weights are noticed, but not to a file that it reads.
 output_dir: null # null is outputs/NAME-HASH, so the same command resumes
 survey: null # with scenario=recording: draw from this survey of it
+# learn uses the recording's own samples, which needs its gains, or else 480 simulated frames. The model is kept in trained/.
 model: null # learn, or a file of detect model_output=, with scenario=recording or the scenario and seed that were simulated
 checkpoint: null # the detector's if it is of that kind, else unfolded's; null is the scenario's shipped one, or general
 # Several training seeds are a list, or a pattern such as runs/*/detector.ckpt. They give their mean and spread.
+# unfolded@10 keeps its EP layers at the end, and robust@10 does not. +surveyed learns from 480 other frames. +stated,
+# +surveyed and +true never get the model. With data, the default is the other decoder and oracle, which decodes from the
+# true channels; its NMSE stays that of the pilots. The paired intervals of one table hold together in 95% of runs.
 compare: null # other detectors, such as [robust,robust@10,damped@10,covariance,robust+surveyed,robust+drift_known,mine:FILE]
 label: null # the first detector's name in the report; null is its own, or its file's if that gives it a prior or model
 labels: null # your own words in figures and tables: [Ours,SOMP] in the detectors' order, or {somp:SOMP}
-false_alarm: null # a target false-alarm rate, which every detector meets by a threshold from validation draws
+false_alarm: null # a target false-alarm rate, which every detector meets to about 7% by a threshold from validation draws
+# That is chosen after joint decoding, with the constant that has the fewest misses. Tables have the rate that was reached.
 top: null # or each frame's K highest scores are active; known is each frame's true number
 learn: [] # any of p_active, p_stay, noise_variance: hidden from the first detector, which learns them
 drift: auto # for robust, ep and unfolded: auto, learn or none, as in detect; known tells them the true correlation

@@ -1,6 +1,10 @@
 """What each part of a site's model gains, on frames that the model was not learned from.
 
 Run as ``python -m unfolded_gamp.benchmark.site_parts``; ``--help`` lists the options.
+
+"Without the part" is the learned model with that part taken out. Without the output or the drift, the noise is learned
+anew. Without missing symbols, their zeros pass for samples. "No model" already learns drift and leaves those out.
+Gains that are wrong, and that no part has learned, make the Markov chain over all frames too sure of itself.
 """
 
 import argparse

@@ -2,6 +2,10 @@
 
 A round takes one linear step on the pilots and one on each symbol's samples. `symbols` then puts together what they say
 of each user. What other frames say of its activity stays as the detector left it.
+
+Every round factors an L×L and an S×S matrix at each AP. The method gains little where a packet has one unspread symbol.
+Where nearly all packets are lost anyway, it can invent a few more than `linear`. A phase ramp at a low SNR costs both
+decoders many packets.
 """
 
 import math

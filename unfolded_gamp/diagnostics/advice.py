@@ -1,4 +1,8 @@
-"""Advice to learn the whole site: how to ask for it, and what else must change for it to cure a finding."""
+"""Advice to learn the whole site: how to ask for it, and what else must change for it to cure a finding.
+
+It is not given once ``model=learn`` has run, under torchrun, for 1-bit samples or a limit on the magnitude, or for
+drift that ``drift=auto`` missed.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass

@@ -1,4 +1,9 @@
-"""A comparison at the site that a model was learned on: what is drawn there, and what each detector gets."""
+"""A comparison at the site that a model was learned on: what is drawn there, and what each detector gets.
+
+Every detector is told the model's gains, noise and statistics, and those with layers also get its parts. ``traffic=``,
+``NAME+markov`` and ``NAME+general`` replace its traffic. A study that sweeps the noise, p_active or p_stay tells each
+point's own.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

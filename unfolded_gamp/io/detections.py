@@ -1,4 +1,13 @@
-"""The files that the detect command writes."""
+"""The files that the detect command writes.
+
+docs/data.md lists the keys. Beside those, ``decode`` and ``modulation`` say how ``bit_llr`` came about, which supposes
+that the user did send. ``pilot_correlation`` and ``traffic_model`` are those that were used. ``model`` has the lines
+that say what was learned, and ``model_kept`` the kept parts' names, separated by commas.
+
+A .csv has the columns ``frame_from_0,user_from_0,llr``, then ``delay`` with ``max_delay``, and ``bit_llr_0`` and so on
+with data. A user whose APs are all missing in a frame is never active there, and has the LLR that the chain makes of
+the frames around, or under a traffic model that of ``p_active``. A user that no AP covers gets the prior.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence

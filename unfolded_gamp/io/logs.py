@@ -1,4 +1,16 @@
-"""Logs of who sent when, as network servers and spreadsheets export them."""
+"""Logs of who sent when, as network servers and spreadsheets export them.
+
+A log may be compressed with gzip, bzip2 or xz, and holds up to 200 MB unpacked. Columns are chosen by their headings
+and their values. Row numbers and gateways are not taken for devices, and columns that agree count as one.
+
+Times:
+    A date with a clock: ``2025-02-03T21:00:00Z``, ``03.02.2025 21:00``, ``Mon Feb 3 21:00:00 CET 2025``,
+        ``202502032100`` or ``20250203_210000``. Without a zone it is taken as it stands.
+    A clock, with its date in another column: ``21:00:00``, ``9:00:00 PM`` or ``210000``. The last needs the heading
+        ``time_hhmmss`` where it could be seconds. Or columns ``year``, ``month``, ``day``, ``hour``, and so on.
+    Epoch times: in s, ms, µs or ns, told by their size.
+    Counts from any start: seconds, or the heading's unit (ns, us, ms, s, min, h, d), as in ``t [10 ms]``.
+"""
 
 import re
 from collections.abc import Sequence

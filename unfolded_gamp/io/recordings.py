@@ -1,4 +1,14 @@
-"""Recordings in files."""
+"""Recordings in files.
+
+Shapes are as the writer's language indexes them, and pilots and gains are constant over the frames. NaN, Inf and
+negative gains are refused, but -Inf dB is no link. Covariances must be Hermitian and positive semidefinite to within
+1e-5 of their trace, and ``link_steady`` needs them with several antennas. ``bits`` need ``activity``. ``max_delay`` is
+read only from a file that `save_recording` wrote. A recording has version 3 only if it holds ``link_steady``.
+
+HDF5, v7.3 and an .npz whose slowest axis is T are read frame by frame, and other files whole. Some HDF5 compression
+filters need hdf5plugin. An HDF5 file that is still being written is refused, unless its writer uses SWMR mode. Frames
+that were never written read as the fill value. They are refused if they are all the frames, or over half and 1,000.
+"""
 
 from collections.abc import Mapping
 from contextlib import suppress

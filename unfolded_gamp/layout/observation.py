@@ -1,4 +1,13 @@
-"""What the detector sees of the received signals."""
+"""What the detector sees of the received signals.
+
+A symbol that is zero on all antennas of an AP is missing from that frame. A coarse converter with few antennas also
+rounds a whole symbol to zero now and then. Such zeros count as samples, unless a frame has far more of them than the
+zeros among its other values explain.
+
+Under GAMP, pooled variances take every pilot to lose the same share of its energy. EP and ``covariance`` run exactly on
+the shorter pilots, and a `PlainDetector` gets the zeros, with a warning. Behind a fronthaul the central unit knows
+which symbols are missing; transform coding pays L + 8 bits for that. The learners leave them out.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace

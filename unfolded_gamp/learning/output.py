@@ -6,6 +6,9 @@ detection and the fit of the impulses take turns, and statistics that the record
 
 Impulses are kept if weights from half of the frames make the other half clearly likelier. Clipping has nothing to fit,
 so all frames judge it: it is kept if detection under it predicts the samples clearly better.
+
+All APs share one part, whose levels lie 5 dB apart and go by each AP's own noise. An impulse that is then clipped shows
+only that it passed the limit, so its level is underestimated. Transform coding hides the ties of clipping.
 """
 
 import math

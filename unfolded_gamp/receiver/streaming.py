@@ -66,7 +66,8 @@ class StreamingDetector:
         step: frames decided at once. The mean latency is lag + (step - 1)/2.
         iterations: exactly so many per step. By default a step gets its recipe's budget, and more until it has settled.
         check_fit: warn, once for each cause, where the frames contradict the network. Of parallel streams only
-            the first is checked.
+            the first is checked: its first 4 frames, and then 4 of every 256. On a large network, a check can take
+            seconds if the frames look wrong.
         traffic: ``markov``, ``general``, a saved model's file or a `TrafficModel`. ``auto`` is the activity of
             the detector's model. It sees the past, and the frames that wait.
         model: ``learn`` learns the site from the frames so far; `site` has what it has found. Or a site's model, as a
@@ -138,7 +139,7 @@ class StreamingDetector:
 
     @property
     def site(self) -> Any:
-        """With ``model="learn"``, the `SiteModel` of the frames so far. Otherwise None."""
+        """With ``model="learn"``, the `SiteModel` of the frames so far, also after `flush`. Otherwise None."""
         if self.learner is None:
             return None
         with self._on_device():
@@ -355,7 +356,11 @@ class StreamingDetector:
         return own_weights(self.detector, None if self._traffic is None else self._traffic.model)
 
     def state_dict(self) -> dict[str, Any]:
-        """Everything needed to go on, on any device: CPU tensors and plain data, which `torch.load` reads anywhere."""
+        """Everything needed to go on, on any device: CPU tensors and plain data, which `torch.load` reads anywhere.
+
+        It has version 5 only if the stream learns a model. A state of the first four releases knows only the sizes
+        of its network.
+        """
         saved: dict[str, Any] = {
             "version": STATE_VERSION,
             "identity": self._identity(),

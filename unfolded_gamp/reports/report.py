@@ -1,4 +1,9 @@
-"""The files that an evaluation leaves: JSON, tables, plots and TensorBoard events."""
+"""The files that an evaluation leaves: JSON, tables, plots and TensorBoard events.
+
+Each PDF in ``paper/`` is 3.5 in wide, with embedded TrueType fonts, for ``width=\\columnwidth``. Where a detector made
+no error, an arrow marks the upper bound, and a ring marks a point where it diverged. A study's bars of NMSE show the
+gap between detectors, since a few near users set its level for all alike.
+"""
 
 import re
 import sys

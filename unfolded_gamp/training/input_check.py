@@ -1,6 +1,10 @@
 """Whether a recording is fit to train on: the fit check of `detect`, and its labels against its signals.
 
 `robust` decides the frames, since the layers that a run starts from may be far poorer.
+
+A recording is refused if its pilots do not explain its signals, or if its samples are over 20 dB off their gains. Its
+labels are refused if the decisions clearly contradict them. Noisy or incomplete labels pass. So may wrong ones in a
+hard cell, in a few bursts, or for only some users.
 """
 
 import numpy as np
