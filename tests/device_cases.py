@@ -27,9 +27,9 @@ from unfolded_gamp.model.activity import fitting
 
 # The most relative error of real values, and the most decisions that may differ, over those that are positive.
 LIMITS = {"float64": (1e-5, 0.0), "float32": (0.02, 0.05), "bfloat16": (0.1, 0.1)}
-# Some jobs get no less than these. The simulator and a traffic model compute in float32 whatever the dtype. And where
-# neutral controls put a layer on the kink of a maximum, the last bit decides a gradient.
-PARTLY_SINGLE, AT_KINKS = (2e-3, 0.02), (0.03, 0.0)
+# Some jobs get no less than these. The simulator and a traffic model compute in float32 whatever the dtype. And a sure
+# user puts EP's slope on the kink of a minimum, where the last bit decides a gradient.
+PARTLY_SINGLE, AT_KINKS = (2e-3, 0.02), (0.05, 0.0)
 
 SEVEN_CELLS = {"scenario": "small", "users_per_cell": 30, "pilot_length": 20, "antennas": 2}
 CELL = {"scenario": "cell", "users_per_cell": 50, "pilot_length": 20, "antennas": 4, "snr_db": 0.0}
@@ -59,6 +59,8 @@ class Case:
         with (
             chdir(folder),
             patch.dict(os.environ, UNFOLDED_GAMP_CACHE=str(folder / "cache")),
+            # Or a fault in the fit check would become a warning.
+            patch("unfolded_gamp.diagnostics.guard._failure", _raise),
             warnings.catch_warnings(action="ignore", category=ug.DetectionWarning),
         ):
             torch.manual_seed(0)
@@ -76,6 +78,10 @@ class Case:
         limits = tuple(map(max, LIMITS[dtype], self.least_limits))
         assert found.keys() == expected.keys()
         return [_difference(name, found[name], expected[name], limits) for name in expected]
+
+
+def _raise(error):
+    raise error
 
 
 def _difference(name, found, expected, limits):
@@ -413,7 +419,6 @@ def training(name, arguments):
         return _trained(result.folder)
 
 
-_HAND_SET = {"training": {"start": "hand_set"}}
 training(
     "an own denoiser, recomputed and deterministic",
     lambda: {
@@ -427,12 +432,14 @@ training(
 training("lista", lambda: {"scenario": scenario_of(CELL), "detector": "lista", "iterations": 3})
 training(
     "streams",
-    lambda: {"scenario": scenario_of(CELL), "iterations": 2, "window": ug.Window(streaming=True), **_HAND_SET},
+    lambda: {"scenario": scenario_of(CELL), "iterations": 2, "window": ug.Window(streaming=True), "cavity": False},
 )
 training(
     "a traffic model", lambda: {"scenario": scenario_of(CELL, traffic="periodic"), "iterations": 2, "traffic_steps": 4}
 )
-training("on a recording", lambda: {"recording": recorded(24, CELL), "iterations": 3, "traffic": "markov", **_HAND_SET})
+training(
+    "on a recording", lambda: {"recording": recorded(24, CELL), "iterations": 3, "traffic": "markov", "cavity": False}
+)
 
 
 def _scores(results):
@@ -511,16 +518,16 @@ evaluation("convergence", lambda: _study("convergence", [None, 5], ["analytic@5"
 
 @case("command: benchmark", dtypes=("float32",))
 def benchmarked(**hardware):
-    """The parts that start no process. Those call what the other jobs do."""
+    """Only parts that stay in this process, since no other one would see an emulated GPU."""
 
     def tiny(name, **changes):
-        return ug.load_scenario(name, **{"users_per_cell": 10, "pilot_length": 8} | changes)
+        return ug.load_scenario(name, **{"tiers": 1, "users_per_cell": 10, "pilot_length": 12} | changes)
 
-    sizes = ("scenarios=[small]", "parts=[iteration,decision,live,launches]", "repeats=1", "windows=1")
+    sizes = ("scenarios=[small]", "parts=[iteration,decision,live]", "repeats=1", "windows=1")
     with patch("unfolded_gamp.benchmark.parts.load_scenario", tiny):
         command("benchmark", *sizes, "output_dir=out", **hardware)
     parts = json.loads(Path("out/benchmark.json").read_text())["parts"]
     return {
         "rows": [len(rows) for rows in parts.values()],
-        "timed": [row["ms per frame"] > 0 for row in parts["cell/live"]],
+        "timed": [row["ms per frame"] > 0 for row in parts["small/live"]],
     }

@@ -13,6 +13,7 @@ from emulated_cuda import emulated_cuda
 import unfolded_gamp as ug
 from unfolded_gamp import hardware
 from unfolded_gamp.decoding import decoder, joint, linear_step
+from unfolded_gamp.diagnostics import figures
 from unfolded_gamp.gamp import output
 from unfolded_gamp.layout import columns, planning
 from unfolded_gamp.learning.drift import filling
@@ -55,6 +56,7 @@ REFUSED = {
     "a stray tensor": (DECODING, "same device", linear_step.inverse_root, ", device=gram.device", ""),
     "indices on the GPU": (DECODING, "same device", ug.Network.in_noise_units, ".to(received.device)", ""),
     "NumPy": ("detector: analytic", "to numpy", Scorer.summary, ".cpu()", ""),
+    "a fault in the fit check": ("detector: analytic", "to numpy", figures._measure_block, ".cpu()", ""),
     "a generator": (SIMULATION, "generator", seeding.normal, "=generator.device", "=destination_of(generator)"),
     "a product of integers": (
         SIMULATION,

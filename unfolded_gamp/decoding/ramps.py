@@ -126,7 +126,8 @@ class Ramps:
         steps = grid(min(math.ceil(_TRIED_PER_PILOT * pilot_lengths / 2), _MOST_TRIED // 2), self.rate)
         rates = self.rate[searched][:, None] + self.variance[searched].sqrt()[:, None] * steps
         phases = self.symbol_times[:, None, None] * rates
-        scores = log_likelihoods(matched[:, *searched], energies[:, *searched], phases, constellation)
+        frames, numbers = searched
+        scores = log_likelihoods(matched[:, frames, numbers], energies[:, frames, numbers], phases, constellation)
         posterior, spacing = (scores - steps.square() / 2).softmax(-1), rates[:, 1] - rates[:, 0]
         # The mean of the highest peak alone, since another one turns the symbols onto other points.
         near = posterior * ((steps - steps[posterior.argmax(-1, keepdim=True)]).abs() < 2.5 * (steps[1] - steps[0]))
