@@ -35,6 +35,9 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     """Only tests/cuda sees a GPU. In all other tests, and what they start, ``device=auto`` is the CPU."""
+    # A GPU is often had inside a Slurm job, which the tests' trainings would take for their own.
+    for name in [name for name in os.environ if name.startswith(("SLURM_", "SUBMITIT_"))]:
+        del os.environ[name]
     named = [(config.invocation_params.dir / each.partition("::")[0]).resolve() for each in config.args]
     for_gpu = [path.is_relative_to(ROOT / "tests/cuda") for path in named]
     if any(for_gpu) and not all(for_gpu):

@@ -198,6 +198,8 @@ detection(
 )
 detection("detector: robust with steady parts", of_cell(4, steady_share=0.9, known_covariances=True))
 detection("detector: robust on reused pilots", of_cell(4, pilots="reused"))
+detection("detector: ep on long pilots", of_cell(3, users_per_cell=20, pilot_length=64), {"detector": "ep"})
+detection("detector: unfolded on a crowd", of_cell(3, users_per_cell=600, p_active=0.01), {"detector": "unfolded"})
 
 
 class MatchedFilter(ug.PlainDetector):
@@ -231,7 +233,11 @@ detection(
 detection("part: impulses", of_cell(impulse_rate=0.05), lambda: {"model": ug.Model(output=ug.Impulses())})
 detection("part: clipping", of_cell(clip_level=1.0), lambda: {"model": ug.Model(output=ug.Clipping())})
 detection("part: missing symbols", lambda: recorded(shortest_pilot=14))
-detection("part: missing symbols under EP", of_cell(shortest_pilot=14), {"detector": "ep"})
+detection(
+    "part: missing symbols under EP",
+    of_cell(3, users_per_cell=20, pilot_length=64, shortest_pilot=40),
+    {"detector": "ep"},
+)
 detection("part: stated drift", of_cell(frequency_offset=0.3), {"frequency_offset": 0.3, "responses": True})
 detection("part: late devices", of_cell(max_delay=1), {"max_delay": 1}, shows=lambda result: result.delays.max() == 1)
 detection(
@@ -371,7 +377,7 @@ for _name, _sizes in _DEPARTURES.items():
 def detected_into_files(**hardware):
     ug.save_recording("in.mat", recorded(8))
     outputs = ("output=[out.npz,out.csv]", "map=map.png")
-    command("detect", "input=in.mat", *outputs, "window.streaming=true", "workers=1", **hardware)
+    command("detect", "input=in.mat", *outputs, "window.streaming=true", "window.segment=4", "workers=1", **hardware)
     with np.load("out.npz") as result:
         return {"active": result["active"].astype(bool), "estimates": result["estimates"]}
 
@@ -431,14 +437,11 @@ training(
 )
 training("lista", lambda: {"scenario": scenario_of(CELL), "detector": "lista", "iterations": 3})
 training(
-    "streams",
-    lambda: {"scenario": scenario_of(CELL), "iterations": 2, "window": ug.Window(streaming=True), "cavity": False},
-)
-training(
     "a traffic model", lambda: {"scenario": scenario_of(CELL, traffic="periodic"), "iterations": 2, "traffic_steps": 4}
 )
 training(
-    "on a recording", lambda: {"recording": recorded(24, CELL), "iterations": 3, "traffic": "markov", "cavity": False}
+    "streams by GAMP on a recording",
+    lambda: {"recording": recorded(40, CELL), "iterations": 2, "cavity": False, "window": ug.Window(streaming=True)},
 )
 
 
@@ -512,6 +515,8 @@ evaluation(
     },
 )
 evaluation("a survey", lambda: _study("survey", [8], ["robust@5"], CELL | {"gain_error_db": 3.0}))
+evaluation("windows", lambda: _study("window", [2, 3], ["robust@3"]))
+evaluation("fronthauls", lambda: _study("fronthaul", {"qf": [4], "df": [2]}, ["robust@3"]))
 evaluation("a sweep", lambda: _study("sweep", [-3, 3], ["robust@5"], parameter="snr_db"))
 evaluation("convergence", lambda: _study("convergence", [None, 5], ["analytic@5"]))
 

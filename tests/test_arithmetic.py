@@ -26,6 +26,7 @@ def defaults_afterwards():
     yield
     torch.set_default_dtype(torch.float32)
     torch.set_float32_matmul_precision("highest")
+    torch.backends.cuda.matmul.allow_bf16_reduced_precision_reduction = True
 
 
 @pytest.mark.parametrize(
@@ -93,6 +94,7 @@ def test_bfloat16_products_on_cuda_are_summed_in_float32(cuda, recording, monkey
         return times(*arguments, **options)
 
     monkeypatch.setattr(Bfloat16Matrices, "times", watched)
-    monkeypatch.setattr(cublas, "allow_bf16_reduced_precision_reduction", allowed)
-    ug.detect(recording, "robust", precision="bfloat16", iterations=3, tolerance=0)
+    cublas.allow_bf16_reduced_precision_reduction = allowed
+    with warnings.catch_warnings(action="ignore"):
+        ug.detect(recording, "robust", precision="bfloat16", cavity=False, iterations=3)
     assert seen == {False} and cublas.allow_bf16_reduced_precision_reduction == allowed

@@ -34,6 +34,7 @@ def plain_pytest(tmp_path):
         environment |= {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1", "PYTHONPATH": str(tmp_path), "OMP_NUM_THREADS": "1"}
         if plugin:
             del environment["CUDA_VISIBLE_DEVICES"]
+            environment |= {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "8"}
         options = ["-p", "machine", "-p", "no:cacheprovider", f"--basetemp={tmp_path / 'temporary'}"]
         command = [sys.executable, "-m", "pytest", *options, f"--cuda-report={tmp_path / 'report.md'}", *arguments]
         return subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=300)
@@ -46,13 +47,14 @@ def seen_by_a_session_fixture():
     return torch.cuda.is_available()
 
 
-def test_no_gpu_is_seen(seen_by_a_session_fixture):
+def test_no_gpu_and_no_slurm_job_is_seen(seen_by_a_session_fixture):
     child = subprocess.check_output([sys.executable, "-c", "import os; print(os.environ['CUDA_VISIBLE_DEVICES'])"])
     assert not seen_by_a_session_fixture and not torch.cuda.is_available() and child.strip() == b"-1"
+    assert "SLURM_JOB_ID" not in os.environ
 
 
 def test_a_machines_gpu_is_hidden_from_all_but_tests_cuda(plain_pytest):
-    ordinary = plain_pytest("tests/test_cuda_suite.py::test_no_gpu_is_seen", plugin=WITH_A_GPU)
+    ordinary = plain_pytest("tests/test_cuda_suite.py::test_no_gpu_and_no_slurm_job_is_seen", plugin=WITH_A_GPU)
     assert ordinary.returncode == 0, ordinary.stdout
     own = plain_pytest("tests/cuda", "--collect-only", plugin=WITH_A_GPU)
     assert own.returncode == 0 and "test_errors_and_times_at_full_size" in own.stdout

@@ -12,12 +12,14 @@ from emulated_cuda import emulated_cuda
 
 import unfolded_gamp as ug
 from unfolded_gamp import hardware
+from unfolded_gamp.api.detection import DetectOptions, run_detection
 from unfolded_gamp.decoding import decoder, joint, linear_step
 from unfolded_gamp.diagnostics import figures
 from unfolded_gamp.gamp import output
 from unfolded_gamp.layout import columns, planning
 from unfolded_gamp.learning.drift import filling
 from unfolded_gamp.receiver import stream_state
+from unfolded_gamp.receiver.receiver import Receiver
 from unfolded_gamp.scoring.recorded import Scorer
 from unfolded_gamp.system import payload, seeding
 from unfolded_gamp.workers import cores, in_order
@@ -145,6 +147,22 @@ def test_workers_never_get_the_gpu_and_still_serve_the_cpu(cuda, plant):
     plant(cores.count_workers, 'device.type != "cpu" or ', "")
     with pytest.raises(RuntimeError, match="forked subprocess"):
         list(in_order(torch.ones(1).cuda().add, range(2), workers=2, device=torch.device("cuda")))
+
+
+def test_ranks_exchange_only_what_nccl_can(cuda, monkeypatch):
+    """As the first of two ranks, whose partner adds nothing."""
+    exchanged = []
+
+    def note(values, *_):
+        exchanged.append(values.is_cuda and values.is_contiguous() and not values.is_complex())
+
+    calls = {"all_reduce": note, "recv": note, "get_rank": lambda: 0, "get_world_size": lambda: 2}
+    for name, call in (calls | {"all_gather_object": lambda *_: None}).items():
+        monkeypatch.setattr(torch.distributed, name, call)
+    monkeypatch.setenv("RANK", "0")
+    receiver, options = Receiver(ug.RobustDetector(3)), DetectOptions()
+    run_detection(recorded(2, data_symbols=2), receiver, options, progress=False, in_memory=True, shared=True)
+    assert len(exchanged) > 10 and all(exchanged)
 
 
 def test_a_state_that_keeps_its_device_cannot_be_loaded_elsewhere(plant, tmp_path):
