@@ -535,6 +535,12 @@ def _common_place(name, spelling, args, tensors, places):
 _AUGMENTED = {f"__i{name}__" for name in ("add", "sub", "mul", "div", "truediv", "pow", "and", "or", "xor")}
 
 
+def _while_on(machine, name):
+    """A module that is first imported inside may keep the function, which must then be torch's own again."""
+    emulated, real = getattr(machine, name), getattr(torch.cuda, name)
+    return lambda *args, **kwargs: (emulated if machine.is_on else real)(*args, **kwargs)
+
+
 def _generator_class(machine):
     class Generator(_CpuGenerator, metaclass=_AnyGenerator):
         def __new__(cls, device="cpu"):
@@ -606,12 +612,12 @@ def emulated_cuda(devices=1, *, memory=16e9, capability=(8, 0), takes_liberties=
     Its operations give the CPU's very numbers, unless it takes the liberties of `cuda_liberties`.
     """
     machine = Machine(devices, memory=memory, capability=capability, takes_liberties=takes_liberties)
-    functions = {name: getattr(machine, name) for name in Machine.CUDA_FUNCTIONS}
+    functions = {name: _while_on(machine, name) for name in Machine.CUDA_FUNCTIONS}
     registry = [_serialization(machine), *torch.serialization._package_registry]
     with ExitStack() as stack:
         stack.callback(setattr, machine, "is_on", False)
         for each in (
-            patch.multiple(torch.cuda, _initialized=False, create=True, **functions),
+            patch.multiple(torch.cuda, _initialized=False, **functions),
             # A build for CUDA would ask the real driver for its streams.
             patch.object(torch.accelerator, "current_accelerator", lambda check_available=False: None),
             patch.object(torch, "Generator", _generator_class(machine)),

@@ -232,6 +232,6 @@ def test_waits_and_memory_are_counted():
 def test_nothing_is_left_behind():
     generator = torch.Generator
     with emulated_cuda():
-        values = torch.ones(2, device="cuda")
-    assert torch.Generator is generator and not torch.cuda.is_available() and not torch.cuda.is_initialized()
+        values, is_available = torch.ones(2, device="cuda"), torch.cuda.is_available
+    assert torch.Generator is generator and not is_available() and not torch.cuda.is_initialized()
     assert values.numpy().tolist() == [1, 1]
