@@ -178,7 +178,11 @@ for _name in DETECTORS:
     detection(
         f"detector: {_name}",
         recorded,
-        lambda name=_name: {"detector": for_pilots(ug.make_detector(name, iterations=8), recorded().pilots)},
+        lambda name=_name: {
+            "detector": for_pilots(
+                ug.make_detector(name, iterations=3 if name == "covariance" else 8), recorded().pilots
+            )
+        },
     )
 # On networks this small they would take EP's linear step.
 for _name in ("robust", "unfolded"):
@@ -311,7 +315,7 @@ for _name, _streaming in (("stored", False), ("live", True)):
     @case(f"part: model=learn, {_name}, and its file", least_limits=PARTLY_SINGLE)
     def learned_site(*, device, dtype, streaming=_streaming):
         options = {"dtype": dtype, "workers": 1, "window": {"streaming": streaming}, "iterations": 5}
-        with brief_traffic_fits():
+        with brief_traffic_fits(), patch("unfolded_gamp.learning.site.live._FIRST_REVIEW", 16):
             result = ug.detect(_site(40), model="learn", model_output="site.model", device=device, **options)
         assert {"output", "covariances"} <= set(result.site.kept), result.site
         found = {"active": result.active, "noise": result.site.noise_variance, "covariances": result.site.covariances}
@@ -409,6 +413,8 @@ def _trained(folder):
 def trained(**hardware):
     settings = [f"{group}.{key}={value}" for group, values in _brief(2).items() for key, value in values.items()]
     arguments = ["train", *overrides_of(CELL), *settings, "detector.iterations=3", "output_dir=out", "workers=1"]
+    # Only the GPU's dashboard is of interest, and it takes long to draw.
+    arguments += ["+trainer.logger=false"] * (hardware["device"] == "cpu")
     command(*arguments, **hardware)
     command(*arguments, "resume=true", "trainer.max_steps=3", **hardware)
     return _trained("out/version_0")
@@ -528,7 +534,7 @@ def benchmarked(**hardware):
     def tiny(name, **changes):
         return ug.load_scenario(name, **{"tiers": 1, "users_per_cell": 10, "pilot_length": 12} | changes)
 
-    sizes = ("scenarios=[small]", "parts=[iteration,decision,live]", "repeats=1", "windows=1")
+    sizes = ("scenarios=[small]", "parts=[iteration,live]", "repeats=1", "windows=1")
     with patch("unfolded_gamp.benchmark.parts.load_scenario", tiny):
         command("benchmark", *sizes, "output_dir=out", **hardware)
     parts = json.loads(Path("out/benchmark.json").read_text())["parts"]

@@ -16,7 +16,7 @@ torch.cuda.is_available = functools.cache(lambda: os.environ.get("CUDA_VISIBLE_D
 """
 # The timed scenarios are small, and one detector has a fault.
 SMALL_AND_FAULTY = """
-import functools, torch, unfolded_gamp as ug
+import functools, unfolded_gamp as ug
 from unfolded_gamp.detectors.baselines.somp import SompDetector
 simulate, forward = ug.simulate, SompDetector.forward
 ug.simulate = functools.partial(simulate, tiers=1, users_per_cell=20, pilot_length=12)
@@ -74,7 +74,7 @@ def test_the_report_holds_differences_failures_and_times(plain_pytest, tmp_path)
     assert "**No GPU was used.**" in report and f"torch {torch.__version__}" in report
     assert "2 of 3 checks passed, and 1 failed. It took" in report
     assert re.search(r"detector: vamp \| float64 \| passed \| active 0 \(0\); estimates \S+e-1\d \(1e-05\)", report)
-    assert "detector: somp | float64 | **FAILED**" in report and "can't convert cuda:0 device type" in report
+    assert "detector: somp | float64 | FAILED" in report and "can't convert cuda:0 device type" in report
     rows = re.findall(r"\| antennas \| unfolded \| (\d+) \| (\S+) \| (\S+) \| (\S+) \|", report)
     assert [frames for frames, *_ in rows] == ["4", "32"]
     assert all(float(ratio) == pytest.approx(float(cpu) / float(gpu), rel=0.02) for _, cpu, gpu, ratio in rows)

@@ -28,7 +28,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning"
 
 
 def too_large(name, folder, dtype=None):
-    with emulated_cuda(takes_liberties=True):
+    # Liberties cost half as much time again, so the longest jobs go without.
+    with emulated_cuda(takes_liberties=not any(word in name for word in ("model=learn", "train", "benchmark"))):
         return [each for each in CASES[name].compare(dtype or CASES[name].dtypes[0], folder) if not each.is_small]
 
 

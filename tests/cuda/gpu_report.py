@@ -52,7 +52,7 @@ class Report:
                 raise AssertionError(f"the GPU differs from the CPU in {'; '.join(large)}")
             verdict = "passed"
         except (Exception, SystemExit) as error:
-            verdict = "**FAILED**"
+            verdict = "FAILED"
             self.failures.append(f"### {name}, {dtype}\n\n```text\n{_last_calls(error)}```")
             raise
         finally:
