@@ -3,7 +3,10 @@
 import numpy as np
 import pytest
 import torch
+from conftest import tiny_case
 
+from unfolded_gamp.detectors.inference import infer
+from unfolded_gamp.detectors.robust import RobustDetector
 from unfolded_gamp.learning.site.link_choice import fit_links
 from unfolded_gamp.learning.site.sightings import Sightings
 from unfolded_gamp.system.links import Links
@@ -126,3 +129,10 @@ def test_bursts_end_at_a_gap_at_another_link_and_when_they_are_long():
 def test_only_the_latest_sightings_of_a_link_stay():
     both = sightings_at([0, 1, 0], [0, 0, 1]).followed_by(sightings_at([0, 2], [2, 2]), most=2)
     assert list(zip(both.links.tolist(), both.frames.tolist(), strict=True)) == [(1, 0), (0, 1), (0, 2), (2, 2)]
+
+
+def test_a_frame_without_a_number_gives_no_sighting():
+    _, network, draw = tiny_case(windows=1)
+    beliefs = infer(RobustDetector(iterations=3), network, draw.received)
+    seen = Sightings.of(beliefs, torch.tensor([[0, 1, -1, -1]]))
+    assert set(seen.frames.tolist()) == {0, 1}

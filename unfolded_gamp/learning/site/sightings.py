@@ -78,7 +78,7 @@ class Sightings:
                 scale / columns.shares[columns.orders].sqrt(),
                 active * columns.leading,
             )
-        chance = (frames[:, None].double() * _BY_FRAME + (network.link_users[links] + 0.5).double() * _BY_USER).frac()
+        chance = (frames[:, None].double() * _BY_FRAME + (network.link_users[links] + 0.5).double() * _BY_USER) % 1
         places, taken = (active > _LEAST_WEIGHT * chance).nonzero().unbind(1)
         found = cls(
             links=network.link_numbers[links[taken]],
