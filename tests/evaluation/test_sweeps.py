@@ -269,3 +269,9 @@ def test_a_null_point_is_named_in_the_tables_and_the_figure(run, figures):
     assert [row["x"] for row in rows("sweep.csv")] == ["null", "5"] and rows("roc.csv")[0]["x"] == "null"
     assert [label.get_text() for label in figures["sweep"].axes[0].get_xticklabels()] == ["null", "5"]
     assert [point["x"] for point in points()] == [None, 5]
+
+
+@pytest.mark.parametrize("kind", ["fronthaul", "mismatch", "grid"])
+def test_a_list_is_refused_where_a_study_needs_a_mapping(kind):
+    with pytest.raises(ug.InputError, match="must be a mapping"):
+        ug.Study("mine", kind, None, [3, 5], ["robust"])
