@@ -237,3 +237,12 @@ def test_a_users_draws_on_the_gpu_repeat_and_leave_its_generator_alone(cuda):
 
     first = draws()
     assert first == draws() and first[0] != first[1] and torch.equal(before, torch.cuda.get_rng_state())
+
+
+def test_amp_runs_in_deterministic_mode(monkeypatch, tmp_path):
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    torch.set_deterministic_debug_mode("error")
+    try:
+        assert not too_large("detector: amp", tmp_path)
+    finally:
+        torch.set_deterministic_debug_mode("default")

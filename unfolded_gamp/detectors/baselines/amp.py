@@ -109,7 +109,9 @@ def _least_threshold(norms: Tensor, length: int, antennas: int) -> Tensor:
     """[T, U, 1]: the least θ at which b is within its bound. While the k largest rows are kept, b is linear in θ."""
     norms = norms.sort(descending=True).values
     kept = torch.arange(1, norms.shape[-1] + 1, dtype=norms.dtype, device=norms.device)
-    at_bound = (kept - _MOST_ONSAGER * length) / ((1 - 0.5 / antennas) * norms.reciprocal().cumsum(-1))
+    # In deterministic mode, CUDA may refuse a cumulative sum.
+    inverses = norms.reciprocal().cpu() if torch.are_deterministic_algorithms_enabled() else norms.reciprocal()
+    at_bound = (kept - _MOST_ONSAGER * length) / ((1 - 0.5 / antennas) * inverses.cumsum(-1).to(norms.device))
     return at_bound.minimum(norms).amax(-1, keepdim=True)
 
 
