@@ -27,6 +27,7 @@ _TIMES = (
     "Medians after a warm-up, in float32 with each detector's defaults. The devices took turns on the same frames, and "
     "the GPU was synchronised. The CPU had {cores}. No time is a check."
 )
+_LEFT_OUT = "left out"
 _TIMES_HEADER = ("Scenario", "Detector", "Frames", "CPU, s", "GPU, s", "CPU over GPU", "CPU errors", "GPU errors")
 
 
@@ -39,6 +40,14 @@ class Report:
         self.checks, self.times, self.failures = [], [], []
         self.started, self.machine = time.monotonic(), _machine()
         prepare_folder(path.parent)
+        self.write()
+
+    @property
+    def seconds(self):
+        return time.monotonic() - self.started
+
+    def leave_out(self, name, dtype):
+        self.checks.append((name, dtype, _LEFT_OUT, "-"))
         self.write()
 
     @contextmanager
@@ -67,11 +76,13 @@ class Report:
     def write(self):
         passed = sum(verdict == "passed" for _, _, verdict, _ in self.checks)
         outcome = f"{passed} of {self.planned} checks passed, and {len(self.failures)} failed"
-        if missing := self.planned - passed - len(self.failures):
+        if left_out := sum(verdict == _LEFT_OUT for _, _, verdict, _ in self.checks):
+            outcome += f". For lack of time, {left_out} repeats in a second precision were left out"
+        if missing := self.planned - passed - left_out - len(self.failures):
             outcome += f". **Unfinished:** {missing} did not end"
         sections = ["# CUDA against the CPU" + (", emulated" if self.is_emulated else "")]
         sections += [_EMULATED] * self.is_emulated
-        sections += [f"{outcome}. It took {time.monotonic() - self.started:.0f} s.", self.machine]
+        sections += [f"{outcome}. It took {self.seconds:.0f} s.", self.machine]
         if self.times:
             cores = f"{self.cores} core{'s' * (self.cores > 1)}"
             sections += ["## Times", _TIMES.format(cores=cores), markdown_table(_TIMES_HEADER, self.times)]

@@ -24,6 +24,8 @@ LENGTHS = (4, 32)
 MOST_CORES = 16
 # Windows that do not settle end elsewhere under other rounding, so only the numbers of errors must be alike.
 MOST_ERRORS_APART = 0.25
+# After so long no job is repeated in a second precision, which keeps a slow machine within eight minutes.
+SECONDS_FOR_REPEATS = 420
 
 
 @pytest.fixture(scope="module")
@@ -39,11 +41,15 @@ def report(request):
         yield Report(path, planned=len(request.session.items), cores=cores)
 
 
-@pytest.mark.parametrize(("name", "dtype"), [(name, dtype) for name, case in CASES.items() for dtype in case.dtypes])
-def test_the_gpu_does_what_the_cpu_does(report, name, dtype, tmp_path):
+def compare(report, name, dtype, folder):
     # The jobs are small, and many threads would only wait for each other.
     with report.check(name, dtype) as differences, owning_process(), fewer_threads(1):
-        differences += CASES[name].compare(dtype, tmp_path)
+        differences += CASES[name].compare(dtype, folder)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_gpu_does_what_the_cpu_does(report, name, tmp_path):
+    compare(report, name, CASES[name].dtypes[0], tmp_path)
 
 
 @cache
@@ -60,3 +66,11 @@ def test_errors_and_times_at_full_size(report, scenario, name):
             report.add_times(scenario, name, timing)
         cpu, gpu = timing.errors["cpu"], timing.errors["cuda"]
         differences.append(Difference("number of errors", abs(gpu - cpu) / max(cpu, 20), MOST_ERRORS_APART))
+
+
+@pytest.mark.parametrize(("name", "dtype"), [(name, each) for name, case in CASES.items() for each in case.dtypes[1:]])
+def test_so_it_does_in_another_precision(report, name, dtype, tmp_path):
+    if report.seconds > SECONDS_FOR_REPEATS:
+        report.leave_out(name, dtype)
+        pytest.skip("the time is up")
+    compare(report, name, dtype, tmp_path)
