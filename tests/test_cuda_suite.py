@@ -14,13 +14,16 @@ WITH_A_GPU = """
 import functools, os, torch
 torch.cuda.is_available = functools.cache(lambda: os.environ.get("CUDA_VISIBLE_DEVICES") != "-1")
 """
-# The timed scenarios are small, and one detector has a fault.
+# The timed scenarios are small, one detector has a fault, and no time is left for repeats.
 SMALL_AND_FAULTY = """
 import functools, unfolded_gamp as ug
 from unfolded_gamp.detectors.baselines.somp import SompDetector
 simulate, forward = ug.simulate, SompDetector.forward
 ug.simulate = functools.partial(simulate, tiers=1, users_per_cell=20, pilot_length=12)
 SompDetector.forward = lambda self, net, *more, **named: (net.link_scale.numpy(), forward(self, net, *more, **named))[1]
+
+def pytest_collection_finish(session):
+    session.items[0].module.SECONDS_FOR_REPEATS = 0
 """
 
 
@@ -67,12 +70,13 @@ def test_without_a_gpu_it_says_so_and_fails(plain_pytest, tmp_path):
 
 
 def test_the_report_holds_differences_failures_and_times(plain_pytest, tmp_path):
-    chosen = "(float64 and (vamp or somp)) or antennas-unfolded"
+    chosen = "(float64 and (vamp or somp)) or antennas-unfolded or (float32 and sbl and another)"
     done = plain_pytest("tests/cuda", "--emulate-cuda", "-k", chosen, plugin=SMALL_AND_FAULTY)
     assert done.returncode == 1 and f"The report is in {tmp_path / 'report.md'}" in done.stdout, done.stdout
     report = re.sub(" +", " ", (tmp_path / "report.md").read_text())
     assert "**No GPU was used.**" in report and f"torch {torch.__version__}" in report
-    assert "2 of 3 checks passed, and 1 failed. It took" in report
+    assert "2 of 4 checks passed, and 1 failed. For lack of time, 1 of the repeats" in report
+    assert "detector: sbl | float32 | left out" in report and "Unfinished" not in report
     assert re.search(r"detector: vamp \| float64 \| passed \| active 0 \(0\); estimates \S+e-1\d \(1e-05\)", report)
     assert "detector: somp | float64 | FAILED" in report and "can't convert cuda:0 device type" in report
     rows = re.findall(r"\| antennas \| unfolded \| (\d+) \| (\S+) \| (\S+) \| (\S+) \|", report)

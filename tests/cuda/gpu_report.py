@@ -77,7 +77,7 @@ class Report:
         passed = sum(verdict == "passed" for _, _, verdict, _ in self.checks)
         outcome = f"{passed} of {self.planned} checks passed, and {len(self.failures)} failed"
         if left_out := sum(verdict == _LEFT_OUT for _, _, verdict, _ in self.checks):
-            outcome += f". For lack of time, {left_out} repeats in a second precision were left out"
+            outcome += f". For lack of time, {left_out} of the repeats in a second precision did not run"
         if missing := self.planned - passed - left_out - len(self.failures):
             outcome += f". **Unfinished:** {missing} did not end"
         sections = ["# CUDA against the CPU" + (", emulated" if self.is_emulated else "")]

@@ -47,9 +47,9 @@ def compare(report, name, dtype, folder):
         differences += CASES[name].compare(dtype, folder)
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_the_gpu_does_what_the_cpu_does(report, name, tmp_path):
-    compare(report, name, CASES[name].dtypes[0], tmp_path)
+@pytest.mark.parametrize(("name", "dtype"), [(name, case.dtypes[0]) for name, case in CASES.items()])
+def test_the_gpu_does_what_the_cpu_does(report, name, dtype, tmp_path):
+    compare(report, name, dtype, tmp_path)
 
 
 @cache
