@@ -272,6 +272,6 @@ def test_a_null_point_is_named_in_the_tables_and_the_figure(run, figures):
 
 
 @pytest.mark.parametrize("kind", ["fronthaul", "mismatch", "grid"])
-def test_a_list_is_refused_where_a_study_needs_a_mapping(kind):
+def test_a_list_is_refused_where_a_study_needs_a_mapping(kind, tmp_path):
     with pytest.raises(ug.InputError, match="must be a mapping"):
-        ug.Study("mine", kind, None, [3, 5], ["robust"])
+        ug.evaluate(CELL, study=ug.Study("mine", kind, None, [3, 5], ["robust"]), output_dir=tmp_path)

@@ -57,9 +57,6 @@ class Study:
         if isinstance(self.values, np.ndarray | range | tuple):
             self.values = [value.item() if isinstance(value, np.generic) else value for value in self.values]
         require(self.values and isinstance(self.values, list | dict), "study.values must be a list that is not empty")
-        if self.kind in ("fronthaul", "mismatch", "grid"):
-            advice = f"conf/study/ has examples of kind {self.kind}"
-            require(isinstance(self.values, dict), f"study.values must be a mapping, not a list; {advice}")
         require(self.detectors, "study.detectors is empty")
         require_at_least("study.training_steps", self.training_steps, 1)
         if self.parameter is not None:
@@ -333,6 +330,10 @@ def study_points(
     require(
         study.kind not in ("convergence", "fronthaul") or receiver.fronthaul == Fronthaul(),
         f"fronthaul would have no effect: study={study.name} varies it; give the bits in study.values",
+    )
+    require(
+        study.kind not in ("fronthaul", "mismatch", "grid") or isinstance(study.values, dict),
+        f"study.values must be a mapping, not a list; conf/study/ has examples of kind {study.kind}",
     )
     bench = _Bench(study, simulator, receiver, checkpoint, own, names=names, axes=axes, train=train)
     points = list(_KINDS[study.kind](bench))
