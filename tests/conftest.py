@@ -1,3 +1,4 @@
+import gc
 import logging
 import math
 import os
@@ -46,6 +47,12 @@ def pytest_configure(config):
         os.environ["CUDA_VISIBLE_DEVICES"] = "-1"
     elif not torch.cuda.is_available():
         pytest.exit(f"tests/cuda needs a GPU, and torch {torch.__version__} finds none", returncode=1)
+
+
+def pytest_collection_finish():
+    """The garbage collector would spend a tenth of the run on looking through the libraries' objects."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def pytest_terminal_summary(terminalreporter, config):
@@ -168,6 +175,19 @@ def figures(monkeypatch):
     kept = {}
     monkeypatch.setattr("unfolded_gamp.reports.report._save", lambda drawn, *_: kept.update(drawn))
     return kept
+
+
+@pytest.fixture
+def brief_tuning():
+    """Constants are chosen on few validation draws. A tiny network would otherwise get thousands."""
+    with patch.multiple("unfolded_gamp.evaluation.tuning", _ACTIVES_TO_COMPARE=50, _DEPLOYMENTS=2):
+        yield
+
+
+@pytest.fixture
+def no_paper_figures(monkeypatch):
+    """They take most of a report's time, and tests/reports looks at them."""
+    monkeypatch.setattr("unfolded_gamp.reports.report.save_column_figure", lambda *_: None)
 
 
 @pytest.fixture

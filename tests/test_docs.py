@@ -59,7 +59,7 @@ def test_every_link_leads_somewhere(page):
 
 @pytest.mark.filterwarnings("ignore::unfolded_gamp.DetectionWarning")
 @pytest.mark.parametrize("page", [*PAGES, *RELEASED_PAGES], ids=lambda page: f"{page.parent.name}/{page.name}")
-def test_the_documentation_holds(run, page, monkeypatch):
+def test_the_documentation_holds(run, page, monkeypatch, brief_tuning, no_paper_figures):
     """Python and `sh` blocks are run. `console` blocks take minutes: the recipes' run shortened, others are composed.
 
     A block whose first line is a comment with a file name is saved as that file.

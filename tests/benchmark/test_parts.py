@@ -2,7 +2,7 @@ import json
 from pathlib import Path
 
 from unfolded_gamp import load_scenario
-from unfolded_gamp.benchmark import decoding, drift, parts, site, traffic
+from unfolded_gamp.benchmark import decoding, drift, parts, scaling, site, traffic
 
 
 def test_the_benchmark_runs_every_part(run, monkeypatch):
@@ -21,11 +21,22 @@ def test_the_benchmark_runs_every_part(run, monkeypatch):
     monkeypatch.setattr(decoding, "GROWTH", 2)
     for module in (parts, site, traffic, decoding):
         monkeypatch.setattr(module, "in_new_process", lambda function, *arguments: function(*arguments))
+    timed, time_command = {}, scaling.time_command
+
+    def once_for_each_job(arguments, *others):
+        """Each new Python takes seconds to start."""
+        job = tuple(each for each in arguments if each != "workers=1")
+        if job not in timed:
+            timed[job] = time_command(arguments, *others)
+        return timed[job]
+
+    monkeypatch.setattr(scaling, "time_command", once_for_each_job)
     run(
         "benchmark", "scenarios=[small]", "repeats=1", "windows=1", "stream_frames=3", "scale_tiers=3", "output_dir=out"
     )
     found = json.loads(Path("out/benchmark.json").read_text())["parts"]
     assert list(found) == [f"small/{part}" for part in parts.PARTS]
+    assert [row["one worker: s"] for row in found["small/workers"]] == [seconds for seconds, _ in timed.values()]
     methods = [row["method"] for row in found["small/iteration"]]
     assert methods[:5] == ["floor", "matmul floor", "plain", "analytic", "robust"]
     sizes = [(row["users"], row["frames"]) for row in found["small/traffic"][::3]]

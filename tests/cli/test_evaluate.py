@@ -95,7 +95,7 @@ def test_evaluate_reports_everything(run):
         ["learn=[p_active,noise_variance]", "false_alarm=0.05", "compare=[covariance@1]"],
     ],
 )
-def test_evaluate_modes_score_every_detector_on_the_same_frames(run, overrides):
+def test_evaluate_modes_score_every_detector_on_the_same_frames(run, overrides, brief_tuning, figures):
     run("evaluate", *QUICK, "trials=2", "validation_trials=1", "output_dir=out", *overrides)
     arms = results("out")["detectors"].values()
     assert len(arms) > 1 and len({arm["miss_rate_counts"][1] for arm in arms}) == 1
@@ -127,7 +127,7 @@ def test_no_errors_is_an_upper_bound(run):
     assert f"< {1 - 0.025 ** (1 / 1680):.2g} (0/1680)" in printed
 
 
-def test_shards_and_batch_sizes_give_the_same_counts(run):
+def test_shards_and_batch_sizes_give_the_same_counts(run, brief_tuning, figures):
     width = ["trials=60", "interval_width=1.0", "dtype=float64"]
     run("evaluate", *QUICK, *width, "output_dir=whole")
     assert results("whole")["stopped_by"] == "interval_width" and results("whole")["trials"] < 60
@@ -138,12 +138,12 @@ def test_shards_and_batch_sizes_give_the_same_counts(run):
     assert counts("merged") == counts("whole")
 
 
-def test_changed_settings_do_not_reuse_trials(run):
+def test_changed_settings_do_not_reuse_trials(run, brief_tuning, figures):
     run("evaluate", *QUICK, "trials=2", "output_dir=out")
     assert "earlier run" not in run("evaluate", *QUICK, "trials=2", "seed=1", "output_dir=out").out
 
 
-def test_a_killed_study_resumes_to_the_same_counts(run):
+def test_a_killed_study_resumes_to_the_same_counts(run, figures):
     process = subprocess.Popen([sys.executable, ROOT / "evaluate.py", *STUDY, "trials=20", "output_dir=killed"])
     while len(finished := list(Path("killed").glob("batches/*/*.json"))) < 3:
         assert process.poll() is None
@@ -165,7 +165,7 @@ def test_a_killed_study_resumes_to_the_same_counts(run):
         ("hydra_submitit_launcher", ["hydra/launcher=submitit_local", "point=0,1"]),
     ],
 )
-def test_launchers_give_the_same_counts(run, plugin, launcher):
+def test_launchers_give_the_same_counts(run, plugin, launcher, figures):
     pytest.importorskip(f"hydra_plugins.{plugin}")
     subprocess.run(
         [sys.executable, ROOT / "evaluate.py", "--multirun", *STUDY, "trials=4", "output_dir=spread", *launcher],
@@ -187,7 +187,7 @@ SMALLER = {
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "conf" / "study").glob("*.yaml")))
-def test_every_study_writes_its_files(run, name):
+def test_every_study_writes_its_files(run, name, no_paper_figures):
     detectors = "study.detectors=[analytic@3,robust@3]" if name == "stability" else "study.detectors=[analytic@3]"
     small = [
         "scenario.users_per_cell=12",

@@ -16,7 +16,7 @@ OVERRIDES = ["scenario=cell", *(f"scenario.{key}={value}" for key, value in CELL
 
 
 @pytest.fixture(autouse=True)
-def in_a_folder_without_plots(monkeypatch, tmp_path):
+def in_a_folder_without_plots(monkeypatch, tmp_path, brief_tuning):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(report, "_save", lambda *_: None)
 
