@@ -131,7 +131,16 @@ def test_every_job_of_a_sweep_keeps_its_report_though_one_fails(run):
 
 def test_null_is_a_choice_in_a_sweep(run):
     assert "study" not in compose("evaluate", ["study=null"])
-    run("evaluate", "-m", *TINY, *QUICK, "study=null,detection_distance", "trials=1", "validation_trials=1", "output_dir=ev")
+    run(
+        "evaluate",
+        "-m",
+        *TINY,
+        *QUICK,
+        "study=null,detection_distance",
+        "trials=1",
+        "validation_trials=1",
+        "output_dir=ev",
+    )
     assert {"study" in results(folder) for folder in Path("ev").iterdir()} == {True, False}
 
 
